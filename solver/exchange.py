@@ -1,0 +1,236 @@
+"""One step of local search: the best trade of servers between a host and a few others.
+
+Each side gives a parcel of no, one or two servers, which covers shifts and swaps. A
+trade is scored by the weighted overload that it leaves, plus a price for each server
+that ends away from home. Offers lie in flat float32 rows, so that the processor scores
+many at once; the loads themselves stay exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from solver.compiled import Random, below, helper
+from solver.neighborhood import MOST_KINDS, Layout
+from solver.packing import Packing, lift, permitted, put
+from solver.problem import Floats, Ints
+
+Singles = NDArray[np.float32]
+
+NONE = -1
+MOST_PARTNERS = 24
+_ENOUGH_OFFERS = 96
+_MOST_SINGLES = 24
+_MOST_PAIRS = 8
+_WIDTH = _ENOUGH_OFFERS + 2 * (_MOST_SINGLES + _MOST_PAIRS + 1) + 16
+_FORBIDDEN = 1e30
+
+
+class Market(NamedTuple):
+    parcels: Ints  # [offer, 2]: the host's own first, then its partners'
+    partners: Ints
+    starts: Ints  # where each partner's offers begin
+    seen: Ints  # the last listing that met each kind; the final entry counts listings
+    size: Singles  # [dimension, offer]
+    excess: Singles  # the partner's, without the parcel
+    weight: Singles
+    base: Singles
+    score: Singles
+    best: Singles
+    best_with: NDArray[np.int32]
+
+
+def new_market(dimensions: int) -> Market:
+    return Market(
+        parcels=np.zeros((_WIDTH, 2), np.int64),
+        partners=np.zeros(MOST_PARTNERS, np.int64),
+        starts=np.zeros(MOST_PARTNERS + 1, np.int64),
+        seen=np.zeros(MOST_KINDS + 1, np.int64),
+        size=np.zeros((dimensions, _WIDTH), np.float32),
+        excess=np.zeros((dimensions, _WIDTH), np.float32),
+        weight=np.zeros((dimensions, _WIDTH), np.float32),
+        base=np.zeros(_WIDTH, np.float32),
+        score=np.zeros(_WIDTH, np.float32),
+        best=np.zeros(_WIDTH, np.float32),
+        best_with=np.zeros(_WIDTH, np.int32),
+    )
+
+
+@helper
+def penalty(packing: Packing, weight: Floats, host: int) -> float:
+    total = 0.0
+    for d in range(weight.shape[1]):
+        total += weight[host, d] * max(packing.excess[host, d], 0)
+    return total
+
+
+@helper
+def at_home(layout: Layout, packing: Packing, server: int, host: int, ahead: int) -> int:
+    """1 if the host would count this server as its own after `ahead` more of its kind."""
+    kind = layout.kind[server]
+    if kind < 0:
+        return 1 if layout.home[server] == host else 0
+    return 1 if packing.surplus[host, kind] + ahead <= 0 else 0
+
+
+@helper
+def _natives(
+    layout: Layout, packing: Packing, market: Market, offer: int, host: int, arriving: int
+) -> int:
+    """How many of a parcel are at home on a host that they leave (0) or arrive at (1)."""
+    first, second = market.parcels[offer, 0], market.parcels[offer, 1]
+    if first == NONE:
+        return 0
+    count = at_home(layout, packing, first, host, arriving)
+    if second != NONE:
+        twin = 1 if layout.kind[first] == layout.kind[second] else 0
+        count += at_home(layout, packing, second, host, arriving + twin * (2 * arriving - 1))
+    return count
+
+
+@helper
+def _barred(layout: Layout, packing: Packing, market: Market, offer: int, host: int) -> bool:
+    barred = False
+    for side in range(2):
+        server = market.parcels[offer, side]
+        if server != NONE:
+            barred |= not permitted(layout, packing, server, host)
+    return barred
+
+
+@helper
+def _list_parcels(
+    layout: Layout, packing: Packing, market: Market, random: Random, host: int, end: int,
+    guests_only: bool,
+) -> int:  # fmt: skip
+    """Add the empty parcel, a sample of distinct servers, and some pairs of those."""
+    market.parcels[end, 0] = market.parcels[end, 1] = NONE
+    start = end = end + 1
+    market.seen[MOST_KINDS] += 1
+    count = packing.count[host]
+    slot = below(random, count)
+    for _ in range(min(count, 4 * _MOST_SINGLES)):
+        slot = slot + 1 if slot + 1 < count else 0
+        server = np.int64(packing.slots[host, slot])
+        if guests_only and at_home(layout, packing, server, host, np.int64(0)):
+            continue
+        kind = layout.kind[server]
+        if kind >= 0:
+            if market.seen[kind] == market.seen[MOST_KINDS]:
+                continue
+            market.seen[kind] = market.seen[MOST_KINDS]
+        market.parcels[end, 0], market.parcels[end, 1] = server, NONE
+        end += 1
+        if end - start == _MOST_SINGLES:
+            break
+    singles = end - start
+    for _ in range(min(singles // 2, _MOST_PAIRS)):
+        first = market.parcels[start + below(random, singles), 0]
+        second = market.parcels[start + below(random, singles), 0]
+        # `permitted` looks at one server, so two that may share a group cannot go together.
+        if first != second and layout.groups_from[first] == layout.groups_from[first + 1]:
+            market.parcels[end, 0], market.parcels[end, 1] = first, second
+            end += 1
+    for offer in range(start - 1, end):
+        first, second = market.parcels[offer, 0], market.parcels[offer, 1]
+        for d in range(len(layout.unit)):
+            size = 0 if first == NONE else layout.demand[first, d]
+            market.size[d, offer] = size if second == NONE else size + layout.demand[second, d]
+    return end
+
+
+@helper
+def trade(
+    layout: Layout, packing: Packing, market: Market, weight: Floats, random: Random,
+    host: int, partner_count: int, price: float, guests_only: bool,
+) -> tuple[int, int, int]:  # fmt: skip
+    """Make the best trade between the host and `market.partners`, if one gains.
+
+    Returns the partner (or NONE), the change in servers away from home, and the work done.
+    """
+    own = end = _list_parcels(layout, packing, market, random, host, np.int64(0), guests_only)
+    strict = len(layout.members) > 0 or len(layout.mask) > 1
+    listed = 0
+    while listed < partner_count and end - own < _ENOUGH_OFFERS:
+        partner = market.partners[listed]
+        market.starts[listed] = start = end
+        end = _list_parcels(layout, packing, market, random, partner, end, guests_only)
+        now = penalty(packing, weight, partner)
+        for offer in range(start, end):
+            moves = _natives(layout, packing, market, offer, partner, np.int64(0))
+            moves -= _natives(layout, packing, market, offer, host, np.int64(1))
+            market.base[offer] = price * moves - now
+            if strict and _barred(layout, packing, market, offer, host):
+                market.base[offer] = _FORBIDDEN
+            market.best[offer] = _FORBIDDEN
+            for d in range(len(layout.unit)):
+                market.excess[d, offer] = packing.excess[partner, d] - market.size[d, offer]
+                market.weight[d, offer] = weight[partner, d]
+        listed += 1
+    market.starts[listed] = end
+    for mine in range(own):
+        _score(layout, packing, market, weight, host, mine, listed, price, strict)
+
+    now = penalty(packing, weight, host)
+    # The slight noise lets a search drift across trades that change nothing.
+    lowest, theirs, partner = now * (1 - 1e-5) - 1e-5 * price, NONE, NONE
+    for index in range(listed):
+        for offer in range(market.starts[index], market.starts[index + 1]):
+            if market.best[offer] < lowest:
+                other = market.partners[index]
+                if not (
+                    _barred(layout, packing, market, offer, host)
+                    or _barred(layout, packing, market, np.int64(market.best_with[offer]), other)
+                ):
+                    lowest, theirs, partner = market.best[offer], offer, other
+    work = (end - own) * (own + 24) * len(layout.unit) // 16 + (own + 8) * listed + 40
+    if partner == NONE:
+        return NONE, 0, work
+    change = 0
+    for step in range(4):
+        offer = np.int64(market.best_with[theirs]) if step < 2 else theirs
+        server = market.parcels[offer, step % 2]
+        if server != NONE:
+            target = partner if step < 2 else host
+            change += at_home(layout, packing, server, packing.where[server], np.int64(0))
+            change -= at_home(layout, packing, server, target, np.int64(1))
+            lift(layout, packing, server)
+            put(layout, packing, server, target)
+    return partner, change, work
+
+
+@helper
+def _score(
+    layout: Layout, packing: Packing, market: Market, weight: Floats,
+    host: int, mine: int, listed: int, price: float, strict: bool,
+) -> None:  # fmt: skip
+    """Score one of the host's parcels against every offer, and keep each offer's best."""
+    # Unsigned indices need no check for wrap-around, which lets the loops vectorise.
+    start, end = np.uint64(market.starts[0]), np.uint64(market.starts[listed])
+    zero = np.float32(0)
+    leaving = np.float32(price * _natives(layout, packing, market, mine, host, np.int64(0)))
+    for offer in range(start, end):
+        market.score[offer] = market.base[offer] + leaving
+    for index in range(listed):
+        partner = market.partners[index]
+        bonus = price * _natives(layout, packing, market, mine, partner, np.int64(1))
+        if strict and _barred(layout, packing, market, mine, partner):
+            bonus = -_FORBIDDEN
+        if bonus != 0:
+            for place in range(market.starts[index], market.starts[index + 1]):
+                market.score[place] -= bonus
+    for d in range(len(layout.unit)):
+        size = market.size[d, mine]
+        rest = np.float32(packing.excess[host, d] - size)
+        here = np.float32(weight[host, d])
+        for offer in range(start, end):
+            mine_after, theirs_after = rest + market.size[d, offer], market.excess[d, offer] + size
+            market.score[offer] += here * (mine_after if mine_after > zero else zero)
+            market.score[offer] += market.weight[d, offer] * (
+                theirs_after if theirs_after > zero else zero
+            )
+    for offer in range(start, end):
+        score, best, best_with = market.score[offer], market.best[offer], market.best_with[offer]
+        market.best_with[offer] = np.int32(mine) if score < best else best_with
+        market.best[offer] = score if score < best else best

@@ -1,0 +1,59 @@
+"""What every solver has in common: it fills a table of the best plan for each number of hosts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solver.bounds import Bounds, slack
+from solver.neighborhood import Neighborhood
+from solver.ordering import Step, match_homes, order
+from solver.problem import Flags, Ints, Params
+
+
+@dataclass(frozen=True)
+class Draft:
+    where: Ints
+    steps: list[Step]
+    released: Flags
+    hosts: int
+    toll: float  # the number of moves, and a trifle for their memory
+
+
+class Frontier:
+    """The best plans found so far in one neighborhood. Solvers subclass it and add `search`."""
+
+    def __init__(
+        self, hood: Neighborhood, params: Params, rng: np.random.Generator, halt: Flags
+    ) -> None:
+        self.hood, self.params, self.rng, self.halt = hood, params, rng, halt
+        self.bounds = Bounds(hood)
+        nothing = Draft(hood.layout.home, [], np.zeros(len(hood.hosts), np.bool_), 0, 0.0)
+        self.drafts = {0: nothing}
+
+    def search(self, most_hosts: int, share: float) -> None:
+        """Look for plans that release up to this many hosts, with a share of the usual effort."""
+        raise NotImplementedError
+
+    def best(self, most_hosts: int) -> Draft:
+        """Ψ+, the plan that the colonies share."""
+        return self.drafts[max(hosts for hosts in self.drafts if hosts <= most_hosts)]
+
+    def offer(self, where: Ints) -> Draft | None:
+        """Keep a placement if it is the best of its size. Returns it as a plan, if it is one."""
+        hood = self.hood
+        where = match_homes(hood.layout, where)
+        steps = order(hood, where)
+        if steps is None:
+            return None
+        where = hood.layout.home.copy()
+        for server, host in steps:
+            where[server] = host
+        released = hood.occupied & (np.bincount(where, minlength=len(hood.hosts)) == 0)
+        given_up = hood.layout.capacity[released].sum(axis=0)
+        if (released & ~hood.releasable).any() or (given_up > slack(hood)).any():
+            return None
+        toll = float(hood.layout.toll[[server for server, _ in steps]].sum())
+        draft = Draft(where, steps, released, int(released.sum()), toll)
+        if draft.hosts not in self.drafts or toll < self.drafts[draft.hosts].toll:
+            self.drafts[draft.hosts] = draft
+        return draft

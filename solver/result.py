@@ -1,0 +1,25 @@
+"""What the solver gives back."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    server: int
+    source: int
+    destination: int
+    waits_for: tuple[int, ...] = ()
+    """Positions of earlier moves that must end first. All others may run at the same time."""
+    serves: tuple[int, ...] = ()
+    """The released hosts that need this move."""
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    moves: tuple[Move, ...]
+    """Safe one at a time in this order, which empties one host after another."""
+    released: tuple[int, ...]
+    released_bound: int
+    """Proven: no plan under the same rules and budget releases more hosts."""
+    stopped: bool = False
+    """The time limit or the stop rule ended the search, so this plan may not repeat."""
