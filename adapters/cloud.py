@@ -1,0 +1,79 @@
+"""What the product asks of a cloud. A dry run is given a `Reader` and nothing else."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Protocol
+
+from adapters.snapshot import Resources, Snapshot, is_ours
+
+ENDED = frozenset({"completed", "error", "failed", "cancelled"})
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    enabled: bool
+    disabled_reason: str | None
+    up: bool
+    heartbeat: str | None  # changes each time that nova-compute reports
+
+    @property
+    def disabled_by_us(self) -> bool:
+        return is_ours(self.enabled, self.disabled_reason)
+
+
+@dataclass(frozen=True, slots=True)
+class Whereabouts:
+    host: str | None
+    status: str
+    task: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Migration:
+    id: int
+    status: str
+    destination: str | None  # None until the scheduler has accepted it
+
+
+class Reader(Protocol):
+    """Every method may raise CloudError."""
+
+    def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
+        """The whole cloud, or only these hosts and their servers. It has no measurements."""
+
+    def services(self) -> dict[str, Service]: ...
+
+    def free_capacity(self) -> dict[str, Resources]:
+        """What Placement can still allocate on each host, in a few calls. Absent is zero."""
+
+    def whereabouts(self, server: str) -> Whereabouts | None:
+        """None if the server has been deleted."""
+
+    def migrations(self, server: str) -> list[Migration]:
+        """The server's live migrations, oldest first."""
+
+    def failure_reason(self, server: str, request: str) -> str | None: ...
+
+    def cpu_seconds(self, server: str) -> float | None:
+        """A counter of the CPU time used, which restarts with the guest; None if not running."""
+
+
+class Writer(Protocol):
+    """No write is retried here: after `Unclear`, look for its effect first."""
+
+    def migrate(self, server: str, destination: str) -> str:
+        """Start a live migration, and return the request's id."""
+
+    def abort(self, server: str, migration: int) -> None: ...
+
+    def force_complete(self, server: str, migration: int) -> None: ...
+
+    def disable(self, host: str, reason: str) -> None: ...
+
+    def enable(self, host: str) -> None: ...
+
+    def mark(self, host: str, mark: str) -> None:
+        """Put the host in one of our aggregates, which is made if need be."""
+
+    def unmark(self, host: str, mark: str) -> None:
+        """Take it out, and delete the aggregate once it is empty."""

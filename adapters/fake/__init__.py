@@ -1,0 +1,1 @@
+"""A cloud in memory, with an HTTP face, for demos, rehearsals, tests and simulation."""

@@ -1,0 +1,360 @@
+"""The fake cloud's model. It is a Reader, a Writer and a Power switch.
+
+It keeps Nova's rules in its own code, apart from the product's, so that the two are
+not wrong in the same way. tests/contract holds it to real Nova.
+"""
+
+import heapq
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+from msgspec.structs import replace
+
+from adapters.clock import Clock
+from adapters.cloud import ENDED, Migration, Service, Whereabouts
+from adapters.errors import Refused
+from adapters.snapshot import DISK_GB, Resources, Server, Snapshot
+
+SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
+_HEARTBEAT_SECONDS = 10
+_UNMEASURED = dict.fromkeys(("cpu_used", "memory_used_mb", "cpu_sustained", "memory_sustained_mb"))
+
+
+@dataclass
+class Fault:
+    """How a server's migrations go wrong.
+
+    precheck  the destination refuses before anything starts
+    rollback  the copy fails, and Nova rolls back
+    error     the driver fails: ERROR on the source
+    post      the clean-up fails: ERROR on the destination
+    stuck     the copy never ends by itself
+    """
+
+    kind: Literal["precheck", "rollback", "error", "post", "stuck"]
+    destination: str | None = None
+    times: float = float("inf")
+
+
+@dataclass
+class Record:
+    id: int
+    server: str
+    source: str
+    target: str
+    status: str = "accepted"
+    claimed: bool = False
+    fault: str | None = None
+    reason: str | None = None
+    resume: str = "ACTIVE"
+
+
+class FakeCloud:
+    def __init__(self, snapshot: Snapshot, clock: Clock, migrate_seconds: float = 1.0) -> None:
+        self.clock = clock
+        self.migrate_seconds: Callable[[Server], float] = lambda _: migrate_seconds
+        self.boot_seconds = 180.0
+        self.hosts = {host.name: replace(host, leaked={}, **_UNMEASURED) for host in snapshot.hosts}
+        self.groups = list(snapshot.server_groups)
+        self.aggregate_metadata = dict(snapshot.aggregate_metadata)
+        self.servers: dict[str, Server] = {}
+        self.residents: dict[str, dict[str, None]] = {name: {} for name in self.hosts}
+        self.allocations: dict[str, dict[str, Resources]] = {name: {} for name in self.hosts}
+        self.free = {name: host.capacity() for name, host in self.hosts.items()}
+        self.cores_busy: dict[str, float] = {}
+        self.faults: dict[str, Fault] = {}
+        self.off_since: dict[str, float] = {}  # hosts whose nova-compute is silent
+        self.powered_off: set[str] = set()
+        self.never_boots: set[str] = set()
+        self.records: dict[str, list[Record]] = defaultdict(list)
+        self.writes: list[tuple[str, ...]] = []
+        self._queues: dict[str, list[Record]] = defaultdict(list)
+        self._events: list[tuple[float, int, Callable[[], object]]] = []
+        self._numbers = itertools.count(1)
+        self._started = self._time = clock.now()
+        for host in snapshot.hosts:
+            for consumer, amounts in host.leaked.items():
+                self.allocate(host.name, consumer, amounts)
+        for server in snapshot.servers:
+            self.add_server(server)
+
+    # What tenants, operators and time do.
+
+    def add_server(self, server: Server) -> None:
+        self.cores_busy[server.id] = server.vcpus if server.cpu_used is None else server.cpu_used
+        self.servers[server.id] = replace(server, **_UNMEASURED)
+        self.residents[server.host][server.id] = None
+        self.allocate(server.host, server.id, server.allocation())
+
+    def delete_server(self, server: str) -> None:
+        """In flight, this leaves one allocation behind, as Nova does."""
+        host = self.servers.pop(server).host
+        del self.residents[host][server], self.cores_busy[server]
+        for record in self.records.pop(server, ()):
+            if record.status not in ENDED:
+                self._end(record, "cancelled")
+                self._release(record.target, server)
+        self._release(host, server)
+
+    def change_server(self, server: str, **fields: object) -> None:
+        self.servers[server] = replace(self.servers[server], **fields)
+
+    def change_host(self, host: str, **fields: object) -> None:
+        self.hosts[host] = replace(self.hosts[host], **fields)
+
+    def allocate(self, host: str, consumer: str, amounts: Resources) -> None:
+        self.allocations[host][consumer] = amounts
+        self._charge(host, amounts, -1)
+
+    def after(self, seconds: float, event: Callable[[], object]) -> None:
+        heapq.heappush(self._events, (self._time + seconds, next(self._numbers), event))
+
+    def advance(self) -> None:
+        """Let everything happen that is due. Each call does this first."""
+        now = self.clock.now()
+        while self._events and self._events[0][0] <= now:
+            self._time, _, event = heapq.heappop(self._events)
+            event()
+        self._time = now
+
+    def is_up(self, name: str) -> bool:
+        host, silent = self.hosts[name], self._time - self.off_since.get(name, self._time)
+        return host.up and not host.forced_down and silent < SERVICE_DOWN_SECONDS
+
+    def accepts(self, server: Server, name: str) -> bool:
+        """Would Nova's scheduler put this server there?"""
+        host = self.hosts[name]
+        if not host.enabled or not self.is_up(name):
+            return False
+        for resource, amount in server.allocation().items():
+            free = self.free[name].get(resource, amount if resource == DISK_GB else 0)
+            if amount and amount > min(free, host.max_unit.get(resource, amount)):
+                return False
+        traits = set(host.traits)
+        if not traits >= set(server.required_traits) or traits & set(server.forbidden_traits):
+            return False
+        for group in (group for group in self.groups if server.id in group.members):
+            others = Counter(
+                self.servers[m].host for m in group.members if m != server.id and m in self.servers
+            )
+            if group.policy == "anti-affinity" and others[name] >= group.max_server_per_host:
+                return False
+            if group.policy == "affinity" and others and name not in others:
+                return False
+        return True
+
+    # Reader.
+
+    def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
+        self.advance()
+        names = [name for name in (self.hosts if hosts is None else hosts) if name in self.hosts]
+        names = sorted({name for name in names if self.hosts[name].hypervisor_type != "ironic"})
+        return Snapshot(
+            hosts=tuple(
+                replace(self.hosts[name], up=self.is_up(name), leaked=self._leaked(name))
+                for name in names
+            ),
+            servers=tuple(self.servers[id_] for name in names for id_ in self.residents[name]),
+            server_groups=tuple(
+                replace(group, members=tuple(m for m in group.members if m in self.servers))
+                for group in self.groups
+            ),
+            aggregate_metadata=self.aggregate_metadata,
+        )
+
+    def services(self) -> dict[str, Service]:
+        self.advance()
+        return {
+            name: Service(
+                host.enabled, host.disabled_reason, self.is_up(name),
+                str(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS),
+            )
+            for name, host in self.hosts.items()
+        }  # fmt: skip
+
+    def free_capacity(self) -> dict[str, Resources]:
+        self.advance()
+        return {name: dict(free) for name, free in self.free.items()}
+
+    def whereabouts(self, server: str) -> Whereabouts | None:
+        self.advance()
+        found = self.servers.get(server)
+        return Whereabouts(found.host, found.status, found.task) if found else None
+
+    def migrations(self, server: str) -> list[Migration]:
+        self.advance()
+        return [
+            Migration(record.id, record.status, record.target if record.claimed else None)
+            for record in self.records.get(server, ())
+        ]
+
+    def failure_reason(self, server: str, request: str) -> str | None:
+        records = self.records.get(server, ())
+        return next((r.reason for r in records if f"req-{r.id}" == request), None)
+
+    def cpu_seconds(self, server: str) -> float | None:
+        found = self.whereabouts(server)
+        if not found or found.status not in ("ACTIVE", "MIGRATING"):
+            return None
+        return self.cores_busy[server] * (self.clock.now() - self._started)
+
+    # Writer.
+
+    def migrate(self, server: str, destination: str) -> str:
+        self._write("migrate", server, destination)
+        found = self.servers.get(server)
+        if not found:
+            raise Refused(f"Instance {server} could not be found.")
+        if found.status not in ("ACTIVE", "PAUSED") or found.task:
+            raise Refused(f"Cannot 'os-migrateLive' instance {server} while it is {found.status}")
+        if destination not in self.hosts:
+            raise Refused(f"Compute host {destination} could not be found.")
+        record = Record(next(self._numbers), server, found.host, destination, resume=found.status)
+        fault = self.faults.get(server)
+        if fault and fault.times > 0 and fault.destination in (None, destination):
+            record.fault, fault.times = fault.kind, fault.times - 1
+        self.change_server(server, status="MIGRATING", task="migrating")
+        # The record and the claim come a moment after the answer.
+        self.after(min(0.1, self.migrate_seconds(found)), lambda: self._schedule(record))
+        return f"req-{record.id}"
+
+    def abort(self, server: str, migration: int) -> None:
+        self._write("abort", server)
+        self._roll_back(self._in_state(server, migration, "queued", "running"), "cancelled")
+
+    def force_complete(self, server: str, migration: int) -> None:
+        self._write("force_complete", server)
+        record = self._in_state(server, migration, "running")
+        record.fault = None
+        self._finish(record)
+
+    def disable(self, host: str, reason: str) -> None:
+        self._write("disable", host)
+        self.change_host(host, enabled=False, disabled_reason=reason)
+
+    def enable(self, host: str) -> None:
+        self._write("enable", host)
+        self.change_host(host, enabled=True, disabled_reason=None)
+
+    def mark(self, host: str, mark: str) -> None:
+        self._write("mark", host, mark)
+        self.change_host(host, marks=tuple(sorted({*self.hosts[host].marks, mark})))
+
+    def unmark(self, host: str, mark: str) -> None:
+        self._write("unmark", host, mark)
+        self.change_host(host, marks=tuple(m for m in self.hosts[host].marks if m != mark))
+
+    # Power.
+
+    def is_on(self, host: str) -> bool | None:
+        self.advance()
+        return host not in self.powered_off
+
+    def turn_on(self, host: str) -> None:
+        self._write("turn_on", host)
+        self.powered_off.discard(host)
+
+        def booted() -> None:
+            if host not in self.powered_off | self.never_boots:
+                self.off_since.pop(host, None)
+
+        self.after(self.boot_seconds, booted)
+
+    def turn_off(self, host: str) -> None:
+        self._write("turn_off", host)
+        self.powered_off.add(host)
+        self.off_since.setdefault(host, self._time)
+
+    # The life of a migration.
+
+    def _schedule(self, record: Record) -> None:
+        server = self.servers.get(record.server)
+        if not server:
+            return
+        self.records[server.id].append(record)
+        source, target = self.hosts[record.source], self.hosts[record.target]
+        if (
+            source is target
+            or not self.is_up(source.name)
+            or not self.accepts(server, target.name)
+            or target.hypervisor_type != source.hypervisor_type
+            or target.hypervisor_version < source.hypervisor_version
+            or not set(target.cpu_features) >= set(source.cpu_features)
+            or record.fault == "precheck"
+        ):
+            record.status, record.reason = "error", "No valid host was found."
+            self.change_server(server.id, status=record.resume, task=None)
+            return
+        self._release(source.name, server.id)
+        self.allocate(source.name, f"migration-{record.id}", server.allocation())
+        self.allocate(target.name, server.id, server.allocation())
+        record.status, record.claimed = "queued", True
+        self._queues[source.name].append(record)
+        self._run_next(source.name)
+
+    def _run_next(self, source: str) -> None:
+        """A source copies one server at a time."""
+        for record in self._queues[source][:1]:
+            if record.status == "queued":
+                record.status = "running"
+                seconds = self.migrate_seconds(self.servers[record.server])
+                self.after(seconds, partial(self._finish, record))
+
+    def _finish(self, record: Record) -> None:
+        if record.status != "running" or record.fault == "stuck":
+            return
+        if record.fault == "rollback" or not (
+            self.is_up(record.source) and self.is_up(record.target)
+        ):
+            self._roll_back(record, "failed")
+            return
+        if record.fault != "error":
+            del self.residents[record.source][record.server]
+            self.residents[record.target][record.server] = None
+            self.change_server(record.server, host=record.target)
+        if record.fault:  # the allocations stay on both hosts
+            self.change_server(record.server, status="ERROR", task=None)
+            self._end(record, "error")
+        else:
+            self._release(record.source, f"migration-{record.id}")
+            self.change_server(record.server, status=record.resume, task=None)
+            self._end(record, "completed")
+
+    def _roll_back(self, record: Record, status: str) -> None:
+        self._release(record.target, record.server)
+        self._release(record.source, f"migration-{record.id}")
+        self.allocate(record.source, record.server, self.servers[record.server].allocation())
+        self.change_server(record.server, status=record.resume, task=None)
+        self._end(record, status)
+
+    def _end(self, record: Record, status: str) -> None:
+        record.status = status
+        self._queues[record.source].remove(record)
+        self._run_next(record.source)
+
+    def _in_state(self, server: str, migration: int, *states: str) -> Record:
+        for record in self.records.get(server, ()):
+            if record.id == migration and record.status in states:
+                return record
+        raise Refused(f"Migration {migration} of instance {server} is not in progress.")
+
+    def _write(self, *call: str) -> None:
+        self.advance()
+        self.writes.append(call)
+
+    def _leaked(self, host: str) -> dict[str, Resources]:
+        held = self.allocations[host]
+        return {consumer: held[consumer] for consumer in sorted(held.keys() - self.residents[host])}
+
+    def _release(self, host: str, consumer: str) -> None:
+        self._charge(host, self.allocations[host].pop(consumer, {}), +1)
+
+    def _charge(self, host: str, amounts: Resources, sign: int) -> None:
+        free = self.free[host]
+        for resource, amount in amounts.items():
+            if resource in free:
+                free[resource] += sign * amount

@@ -1,0 +1,234 @@
+"""The fake cloud as Nova's API shows it."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from adapters.errors import Refused
+from adapters.fake.cloud import FakeCloud
+from adapters.fake.http import Accepted, Handler, HttpError, Json, Request, uuid_of
+from adapters.snapshot import MARKS, Host, Server
+
+OPT_OUT_KEY = "moacs_opt_out"
+_SPEC_FOR = {
+    "pinned CPUs": {"hw:cpu_policy": "dedicated"},
+    "huge pages": {"hw:mem_page_size": "large"},
+    "PCI devices": {"pci_passthrough:alias": "nic:1"},
+    "accelerators": {"accel:device_profile": "fpga"},
+}
+
+
+class Nova:
+    def __init__(self, cloud: FakeCloud) -> None:
+        self.cloud = cloud
+        self.newest = (2, 100)
+        self.page_size = 1000
+        self.overrides: dict[str, Json] = {}  # merged into a server's document
+        self.down_cell: set[str] = set()  # hosts whose database does not answer
+        self._marks = {mark for host in cloud.hosts.values() for mark in host.marks}
+        self._by_uuid = {
+            uuid_of(k, name): name for name in cloud.hosts for k in ("node", "service")
+        }
+
+    def table(self) -> dict[str, Handler]:
+        return {
+            "GET /os-services": self.services,
+            "PUT /os-services/{}": self.set_service,
+            "GET /os-hypervisors/detail": self.hypervisors,
+            "GET /os-hypervisors/{}": lambda _, id_: {"hypervisor": self._node(self._host(id_))},
+            "GET /os-aggregates": lambda _: {"aggregates": self._aggregates()},
+            "POST /os-aggregates": self.create_aggregate,
+            "POST /os-aggregates/{}/action": self.change_aggregate,
+            "DELETE /os-aggregates/{}": self.delete_aggregate,
+            "GET /os-server-groups": self.groups,
+            "GET /os-migrations": self.migrations,
+            "GET /servers/detail": self.servers,
+            "GET /servers/{}": lambda r, id_: {"server": self._document(self._server(id_), r)},
+            "GET /servers/{}/diagnostics": self.diagnostics,
+            "GET /servers/{}/os-instance-actions/{}": self.action,
+            "POST /servers/{}/action": self.migrate,
+            "DELETE /servers/{}/migrations/{}": self.abort,
+            "POST /servers/{}/migrations/{}/action": self.force_complete,
+        }
+
+    def services(self, request: Request) -> Json:
+        found = []
+        for name, service in self.cloud.services().items():
+            stub: Json = {"binary": "nova-compute", "host": name, "status": "UNKNOWN"}
+            if name not in self.down_cell:
+                stub |= {
+                    "id": uuid_of("service", name),
+                    "zone": self.cloud.hosts[name].zone or "nova",
+                    "status": "enabled" if service.enabled else "disabled",
+                    "disabled_reason": service.disabled_reason,
+                    "state": "up" if service.up else "down",
+                    "forced_down": self.cloud.hosts[name].forced_down,
+                    "updated_at": service.heartbeat,
+                }
+            if request.query.get("host", name) == name:
+                found.append(stub)
+        return {"services": found}
+
+    def set_service(self, request: Request, id_: str) -> Json:
+        name, reason = self._host(id_).name, request.body.get("disabled_reason")
+        if len(reason or "") > 255:
+            raise HttpError(400, "Invalid input for field/attribute disabled_reason.")
+        if request.body["status"] == "enabled":
+            self.cloud.enable(name)
+        else:
+            self.cloud.disable(name, reason)
+        return {"service": self.services(Request({"host": name}, None, (2, 1)))["services"][0]}
+
+    def hypervisors(self, request: Request) -> Json:
+        ids = [uuid_of("node", name) for name in self.cloud.hosts if name not in self.down_cell]
+        page = self._page(ids, request)
+        return self._listing("hypervisors", [self._node(self._host(id_)) for id_ in page], request)
+
+    def servers(self, request: Request) -> Json:
+        servers: Iterable[Server] = self.cloud.servers.values()
+        if "all_tenants" not in request.query:
+            servers = ()
+        host = request.query.get("host")
+        ids = [s.id for s in servers if host in (None, s.host) and s.host not in self.down_cell]
+        page = [self._document(self._server(id_), request) for id_ in self._page(ids, request)]
+        return self._listing("servers", page, request)
+
+    def groups(self, request: Request) -> Json:
+        start = int(request.query.get("offset", 0))
+        return {
+            "server_groups": [
+                {
+                    "id": uuid_of("group", str(start + index)),
+                    "name": group.name,
+                    "policy": group.policy,
+                    "rules": {"max_server_per_host": group.max_server_per_host},
+                    "members": [m for m in group.members if m in self.cloud.servers],
+                }
+                for index, group in enumerate(self.cloud.groups[start : start + self.page_size])
+            ]
+        }
+
+    def create_aggregate(self, request: Request) -> Json:
+        name = request.body["aggregate"]["name"]
+        if name not in MARKS or name in self._marks:
+            raise HttpError(409, f"Aggregate {name} exists, or is not one that the fake can make.")
+        self._marks.add(name)
+        return {"aggregate": {"id": MARKS.index(name) + 1, "name": name}}
+
+    def change_aggregate(self, request: Request, id_: str) -> Json:
+        ((action, body),) = request.body.items()
+        change = self.cloud.mark if action == "add_host" else self.cloud.unmark
+        change(body["host"], MARKS[int(id_) - 1])
+        return {}
+
+    def delete_aggregate(self, _: Request, id_: str) -> Json:
+        mark = MARKS[int(id_) - 1]
+        if any(mark in host.marks for host in self.cloud.hosts.values()):
+            raise HttpError(400, "Cannot remove aggregate: Host aggregate is not empty.")
+        self._marks.discard(mark)
+        return {}
+
+    def migrations(self, request: Request) -> Json:
+        found = self.cloud.migrations(request.query["instance_uuid"])[::-1]
+        records = [{"id": m.id, "status": m.status, "dest_compute": m.destination} for m in found]
+        return {"migrations": records}
+
+    def diagnostics(self, _: Request, id_: str) -> Json:
+        seconds = self.cloud.cpu_seconds(self._server(id_).id)
+        if seconds is None:
+            raise HttpError(409, f"Cannot 'get_diagnostics' instance {id_} in its power state")
+        return {"cpu_details": [{"id": 0, "time": int(seconds * 1e9), "utilisation": None}]}
+
+    def action(self, _: Request, id_: str, request_id: str) -> Json:
+        reason = self.cloud.failure_reason(id_, request_id)
+        return {"instanceAction": {"events": [{"details": reason}]}}
+
+    def migrate(self, request: Request, id_: str) -> Accepted:
+        host = request.body["os-migrateLive"]["host"]
+        try:
+            return Accepted(self.cloud.migrate(self._server(id_).id, host))
+        except Refused as error:
+            raise HttpError(409 if host in self.cloud.hosts else 400, str(error)) from None
+
+    def abort(self, _: Request, id_: str, migration: str) -> Accepted:
+        self.cloud.abort(self._server(id_).id, int(migration))
+        return Accepted()
+
+    def force_complete(self, _: Request, id_: str, migration: str) -> Accepted:
+        self.cloud.force_complete(self._server(id_).id, int(migration))
+        return Accepted()
+
+    def _host(self, uuid: str) -> Host:
+        if uuid not in self._by_uuid:
+            raise HttpError(404, f"{uuid} could not be found.")
+        return self.cloud.hosts[self._by_uuid[uuid]]
+
+    def _server(self, id_: str) -> Server:
+        if id_ not in self.cloud.servers:
+            raise HttpError(404, f"Instance {id_} could not be found.")
+        return self.cloud.servers[id_]
+
+    def _limit(self, request: Request) -> int:
+        return min(int(request.query.get("limit", self.page_size)), self.page_size)
+
+    def _page(self, ids: list[str], request: Request) -> list[str]:
+        marker = request.query.get("marker")
+        start = ids.index(marker) + 1 if marker else 0
+        return ids[start : start + self._limit(request)]
+
+    def _listing(self, key: str, items: list[Json], request: Request) -> Json:
+        full = len(items) == self._limit(request)
+        links = (
+            {f"{key}_links": [{"rel": "next", "href": f"?marker={items[-1]['id']}"}]}
+            if full
+            else {}
+        )
+        return {key: items} | links
+
+    def _aggregates(self) -> list[Json]:
+        members: dict[str, list[str]] = defaultdict(list, {mark: [] for mark in self._marks})
+        for host in self.cloud.hosts.values():
+            for name in (*host.aggregates, *host.marks):
+                members[name].append(host.name)
+        return [
+            {
+                "id": MARKS.index(name) + 1 if name in MARKS else number,
+                "name": name,
+                "hosts": hosts,
+                "metadata": self.cloud.aggregate_metadata.get(name, {}),
+            }
+            for number, (name, hosts) in enumerate(members.items(), len(MARKS) + 1)
+        ]
+
+    def _node(self, host: Host) -> Json:
+        return {
+            "id": uuid_of("node", host.name),
+            "hypervisor_hostname": host.node or f"{host.name}.fake.test",
+            "hypervisor_type": host.hypervisor_type or "QEMU",
+            "hypervisor_version": host.hypervisor_version,
+            "cpu_info": {"features": host.cpu_features},
+            "service": {"id": uuid_of("service", host.name), "host": host.name},
+        }
+
+    def _document(self, server: Server, request: Request) -> Json:
+        specs = {f"trait:{name}": "required" for name in server.required_traits}
+        specs |= {f"trait:{name}": "forbidden" for name in server.forbidden_traits}
+        for what in server.unmodelled:
+            specs |= _SPEC_FOR.get(what, {"hw:numa_nodes": "1"})
+        return {
+            "id": server.id,
+            "name": server.name,
+            "tenant_id": server.project,
+            "status": server.status,
+            "locked": server.locked or not server.movable,
+            "metadata": {OPT_OUT_KEY: "true"} if server.opted_out else {},
+            "image": {"id": "image"} | ({"properties": {}} if request.version >= (2, 98) else {}),
+            "flavor": {
+                "original_name": server.flavor,
+                "vcpus": server.vcpus,
+                "ram": server.memory_mb,
+                "disk": server.disk_gb,
+                "extra_specs": specs,
+            },
+            "OS-EXT-SRV-ATTR:host": server.host,
+            "OS-EXT-STS:task_state": server.task,
+        } | self.overrides.get(server.id, {})

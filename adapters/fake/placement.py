@@ -1,0 +1,93 @@
+"""The fake cloud as Placement's API shows it."""
+
+from adapters.fake.cloud import FakeCloud
+from adapters.fake.http import Handler, HttpError, Json, Request, uuid_of
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources
+
+
+class Placement:
+    def __init__(self, cloud: FakeCloud) -> None:
+        self.cloud = cloud
+        self.newest = (1, 39)
+        self.nested: dict[str, dict[str, Resources]] = {}  # a host's child: its allocations
+        self._by_uuid = {uuid_of("node", name): name for name in cloud.hosts}
+
+    def table(self) -> dict[str, Handler]:
+        return {
+            "GET /resource_providers": self.providers,
+            "GET /resource_providers/{}/inventories": self.inventories,
+            "GET /resource_providers/{}/allocations": self.allocations,
+            "GET /resource_providers/{}/traits": lambda _, id_: {"traits": self._host(id_).traits},
+            # A storage pool's aggregate has the pool's own uuid.
+            "GET /resource_providers/{}/aggregates": lambda _, id_: {"aggregates": [id_]},
+            "GET /allocation_candidates": self.candidates,
+        }
+
+    def providers(self, request: Request) -> Json:
+        query, hosts = request.query, self.cloud.hosts
+        if "required" in query:
+            pools = sorted({host.shared_storage for host in hosts.values() if host.shared_storage})
+            return {"resource_providers": [_provider("pool", name) for name in pools]}
+        names = list(hosts)
+        if "in_tree" in query:
+            names = [self._host(query["in_tree"]).name]
+        if "member_of" in query:
+            pool = query["member_of"].removeprefix("in:")
+            names = [n for n in names if uuid_of("pool", hosts[n].shared_storage or "") == pool]
+        children = [_provider("child", name) for name in names if name in self.nested]
+        return {"resource_providers": [_provider("node", name) for name in names] + children}
+
+    def inventories(self, _: Request, id_: str) -> Json:
+        host = self._host(id_)
+        stock = {name: (total, 1.0) for name, total in host.resources.items()} | {
+            VCPU: (host.vcpus, host.cpu_allocation_ratio),
+            MEMORY_MB: (host.memory_mb, host.ram_allocation_ratio),
+        }
+        if host.disk_gb is not None:
+            stock[DISK_GB] = (host.disk_gb, host.disk_allocation_ratio)
+        return {
+            "inventories": {
+                name: {
+                    "total": total,
+                    "allocation_ratio": ratio,
+                    "reserved": 0 if name in host.resources else host.reserved.get(name, 0),
+                    "max_unit": host.max_unit.get(name, 2**31 - 1),
+                }
+                for name, (total, ratio) in stock.items()
+            }
+        }
+
+    def allocations(self, _: Request, id_: str) -> Json:
+        children = {uuid_of("child", name): held for name, held in self.nested.items()}
+        held = children[id_] if id_ in children else self.cloud.allocations[self._host(id_).name]
+        return {
+            "allocations": {
+                consumer: {
+                    "resources": {name: amount for name, amount in amounts.items() if amount}
+                }
+                for consumer, amounts in held.items()
+            }
+        }
+
+    def candidates(self, request: Request) -> Json:
+        wanted, amount = request.query["resources"].split(":")
+        summaries = {}
+        for uuid, name in self._by_uuid.items():
+            host, free = self.cloud.hosts[name], self.cloud.free[name]
+            if free.get(wanted, 0) >= int(amount):
+                stock = host.capacity().items()
+                resources = {r: {"capacity": total, "used": total - free[r]} for r, total in stock}
+                summaries[uuid] = {"resources": resources, "traits": host.traits}
+        return {"provider_summaries": summaries}
+
+    def _host(self, uuid: str) -> Host:
+        if uuid not in self._by_uuid:
+            raise HttpError(404, f"No resource provider with uuid {uuid} found")
+        return self.cloud.hosts[self._by_uuid[uuid]]
+
+
+def _provider(kind: str, name: str) -> Json:
+    uuid = uuid_of(kind, name)
+    parent = uuid_of("node", name) if kind == "child" else None
+    root = parent or uuid
+    return {"uuid": uuid, "name": name, "parent_provider_uuid": parent, "root_provider_uuid": root}

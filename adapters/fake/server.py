@@ -1,0 +1,191 @@
+"""The fake cloud's HTTP server, on loopback: Keystone, discovery, and injected faults."""
+
+import json
+import re
+import secrets
+import threading
+import time
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from adapters.errors import Refused
+from adapters.fake.cloud import FakeCloud
+from adapters.fake.http import Accepted, HttpError, Json, Request, routes
+from adapters.fake.nova import Nova
+from adapters.fake.placement import Placement
+
+CLOUD_NAME = "fake"
+_PATHS = {
+    "identity": "/identity/v3",
+    "compute": "/compute/v2.1",
+    "placement": "/placement",
+    "image": "/image/v2",
+}
+_HANG_UP = 0
+
+
+@dataclass
+class Outage:
+    """Calls that match `pattern`, such as "POST .*/action", get this status. 0 hangs up."""
+
+    pattern: str
+    status: int = 503
+    times: float = float("inf")
+    takes_effect: bool = False
+
+
+class FakeServer:
+    """Use as a context manager. The user `admin` may do everything; any other, nothing."""
+
+    def __init__(self, cloud: FakeCloud, port: int = 0) -> None:
+        self.cloud, self.nova, self.placement = cloud, Nova(cloud), Placement(cloud)
+        self.image: Json = {}
+        self.outages: list[Outage] = []
+        self.latency_seconds = 0.0
+        self.calls: list[str] = []
+        self.tokens: dict[str, str] = {}  # clear it to make every token expire
+        self.lock = threading.Lock()
+        self._password = secrets.token_hex(12)
+        self._routes = [
+            *routes(_PATHS["compute"], self.nova.table()),
+            *routes(_PATHS["placement"], self.placement.table()),
+            *routes(_PATHS["image"], {"GET /images/{}": lambda *_: self.image}),
+        ]
+        self._http = _Listener(("127.0.0.1", port), _Handler)
+        self._http.fake = self
+        self.url = f"http://127.0.0.1:{self._http.server_port}"
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self._http.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._http.shutdown()
+        self._http.server_close()
+
+    def credentials(self, user: str = "admin") -> Json:
+        return {
+            "auth_url": self.url + _PATHS["identity"],
+            "username": user,
+            "password": self._password,
+            "project_name": "admin",
+            "user_domain_id": "default",
+            "project_domain_id": "default",
+        }
+
+    def write_clouds_yaml(self, path: Path) -> None:
+        path.touch(mode=0o600)
+        path.write_text(json.dumps({"clouds": {CLOUD_NAME: {"auth": self.credentials()}}}))
+
+    def answer(self, line: str, request: Request, token: str) -> tuple[int, Any, dict[str, str]]:
+        time.sleep(self.latency_seconds)
+        with self.lock:
+            self.calls.append(line)
+            self.cloud.advance()
+            outage = next((o for o in self.outages if o.times and re.match(o.pattern, line)), None)
+            if outage:
+                outage.times -= 1
+                if outage.takes_effect:
+                    self._serve(line, request, token)
+                return outage.status, {"fault": {"message": "An injected outage."}}, {}
+            return self._serve(line, request, token)
+
+    def _serve(self, line: str, request: Request, token: str) -> tuple[int, Any, dict[str, str]]:
+        try:
+            if line == f"POST {_PATHS['identity']}/auth/tokens":
+                return self._log_in(request)
+            if document := self._discovery(line.removeprefix("GET ").rstrip("/")):
+                return 200, document, {}
+            if token not in self.tokens:
+                raise HttpError(401, "The request you have made requires authentication.")
+            if self.tokens[token] != "admin":
+                raise HttpError(403, "Policy doesn't allow this to be performed.")
+            for pattern, handler in self._routes:
+                if found := pattern.fullmatch(line):
+                    reply = handler(request, *map(unquote, found.groups()))
+                    if isinstance(reply, Accepted):
+                        return 202, None, {"x-openstack-request-id": reply.request}
+                    return 200, reply, {}
+            raise HttpError(404, "The fake cloud serves only the calls that moacs makes.")
+        except HttpError as error:
+            return error.status, {"fault": {"message": str(error)}}, {}
+        except (Refused, LookupError, TypeError, ValueError, AttributeError) as error:
+            return 400, {"badRequest": {"message": str(error)}}, {}
+
+    def _log_in(self, request: Request) -> tuple[int, Json, dict[str, str]]:
+        user = request.body["auth"]["identity"]["password"]["user"]
+        if not secrets.compare_digest(user["password"].encode(), self._password.encode()):
+            raise HttpError(401, "The request you have made requires authentication.")
+        token = secrets.token_hex(16)
+        self.tokens[token] = user["name"]
+        named = {"id": "admin", "name": "admin", "domain": {"id": "default", "name": "Default"}}
+        catalog = [
+            {"type": kind, "endpoints": [{"interface": "public", "url": self.url + path}]}
+            for kind, path in _PATHS.items()
+        ]
+        body = {
+            "methods": ["password"],
+            "expires_at": "2999-01-01T00:00:00Z",
+            "user": named,
+            "project": named,
+            "roles": [{"id": "role", "name": user["name"]}],
+            "catalog": catalog,
+        }
+        return 201, {"token": body}, {"X-Subject-Token": token}
+
+    def _discovery(self, path: str) -> Json | None:
+        nova, placement = (f"{a}.{b}" for a, b in (self.nova.newest, self.placement.newest))
+        versions = {
+            "identity": {"id": "v3.14"},
+            "compute": {"id": "v2.1", "min_version": "2.1", "version": nova},
+            "placement": {"id": "v1.0", "min_version": "1.0", "max_version": placement},
+            "image": {"id": "v2.0"},
+        }
+        for kind, version in versions.items():
+            if path in (_PATHS[kind], f"/{kind}"):
+                links = [{"rel": "self", "href": self.url + _PATHS[kind]}]
+                return {"versions": [version | {"status": "CURRENT", "links": links}]}
+        return None
+
+
+class _Listener(ThreadingHTTPServer):
+    fake: FakeServer
+    request_queue_size = 128
+
+    def handle_error(self, *_: object) -> None:
+        """Clients that are killed mid-call are part of the job."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+    server: _Listener
+
+    def _handle(self) -> None:
+        url = urlsplit(self.path)
+        raw = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        asked = re.search(r"(\d+)\.(\d+)", self.headers.get("OpenStack-API-Version", ""))
+        version = (int(asked[1]), int(asked[2])) if asked else (0, 0)
+        request = Request(dict(parse_qsl(url.query)), json.loads(raw or "null"), version)
+        token = self.headers.get("X-Auth-Token", "")
+        status, body, headers = self.server.fake.answer(
+            f"{self.command} {url.path}", request, token
+        )
+        if status == _HANG_UP:
+            self.close_connection = True
+            return
+        content = b"" if body is None else json.dumps(body).encode()
+        self.send_response(status)
+        headers |= {"Content-Type": "application/json", "Content-Length": str(len(content))}
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(content)
+
+    do_GET = do_POST = do_PUT = do_DELETE = _handle  # noqa: N815
+
+    def log_message(self, *_: object) -> None:
+        pass

@@ -1,0 +1,151 @@
+"""The one place that reads what users save: any common encoding, gzip, and limits."""
+
+import codecs
+import gzip
+import io
+import json
+import re
+import sys
+import zlib
+from collections import Counter
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import msgspec
+
+from adapters.errors import InputError, brief, nearest
+
+Document = TypeVar("Document", bound=msgspec.Struct)
+
+MIB = 2**20
+LARGEST_FILE = 512 * MIB
+DEEPEST_NESTING = 32
+UNDECODABLE = re.compile("[\udc80-\udcff]")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, limit: int = LARGEST_FILE) -> str:
+    """The file's text with plain newlines; `-` is standard input.
+
+    Bytes that are not UTF-8 come back as `UNDECODABLE`, for the caller to refuse
+    where they matter: in a comment they do not.
+    """
+    raw = _read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as UTF-8.")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def require_decoded(path: Path, text: str, first_line: int = 1) -> None:
+    if not text.isascii() and (found := UNDECODABLE.search(text)):
+        line = first_line + text.count("\n", 0, found.start())
+        raise InputError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.")
+
+
+def _read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if str(path) == "-":
+            raw = sys.stdin.buffer.read(limit + 1)
+        elif path.stat().st_size > limit:
+            _too_large(path, limit)
+        else:
+            with path.open("rb") as file:
+                raw = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path and who may read it.") from None
+    if raw[:2] == b"\x1f\x8b" and len(raw) <= limit:
+        try:
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: the gzip data is broken ({error}). Copy it again.") from None
+    if len(raw) > limit:
+        _too_large(path, limit)
+    return raw
+
+
+def _too_large(path: Path, limit: int) -> NoReturn:
+    raise InputError(f"{path}: over the limit of {limit // MIB} MiB, unpacked. Use a smaller file.")
+
+
+def read_json(path: Path, kind: type[Document], version: int) -> Document:
+    """Read a versioned JSON document into a checked, frozen value."""
+    noun = kind.__name__.lower()
+    text = read_text(path)
+    require_decoded(path, text)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty, but a {noun} is needed. Save it again.")
+    if _too_deep(text):
+        raise InputError(f"{path}: nested over {DEEPEST_NESTING} deep, so it is not a {noun}.")
+    try:
+        data = json.loads(text.rstrip(), object_pairs_hook=_unique, parse_constant=_not_a_number)
+        if re.search(r"\\u[dD][89a-fA-F]", text):
+            json.dumps(data, ensure_ascii=False).encode()
+        if isinstance(data, dict) and data.get("version", version) not in (version, str(version)):
+            raise InputError(
+                f"{path}: format version {brief(data['version'], 20)}, but this release reads "
+                f"version {version}. Upgrade moacs-operator."
+            )
+        _refuse_typos(path, data, msgspec.inspect.type_info(kind))
+        return msgspec.convert(data, kind, strict=False)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{path}, {place}: broken JSON ({error.msg}). Mend it there.") from None
+    except (ValueError, OverflowError, msgspec.ValidationError) as error:
+        raise InputError(
+            f"{path}: not a valid {noun}: {brief(error)}. See docs/formats.md."
+        ) from None
+
+
+def to_json(value: object) -> str:
+    # ASCII, so that no control character of a name reaches a terminal.
+    return json.dumps(msgspec.to_builtins(value), indent=1)
+
+
+def _too_deep(text: str) -> bool:
+    brackets = re.sub(r'"(?:[^"\\]++|\\.)*+"?|[^\[\]{}"]+', "", text)
+    brackets = brackets.replace("{", "[").replace("}", "]")
+    for _ in range(DEEPEST_NESTING):
+        if "[" * (DEEPEST_NESTING + 1) in brackets:
+            return True
+        brackets = brackets.replace("[]", "")
+    return "[]" in brackets
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        ((twice, _),) = Counter(name for name, _ in pairs).most_common(1)
+        raise ValueError(f"the field {twice!r} appears twice in one object")
+    return fields
+
+
+def _not_a_number(word: str) -> NoReturn:
+    raise ValueError(f"{word} is not a number")
+
+
+def _refuse_typos(path: Path, data: object, info: msgspec.inspect.Type) -> None:
+    """Other tools may add fields, but `moveable: false` must not be quietly ignored."""
+    if isinstance(info, msgspec.inspect.VarTupleType) and isinstance(data, list):
+        merged = {name: None for item in data if isinstance(item, dict) for name in item}
+        _refuse_typos(path, merged, info.item_type)
+    elif isinstance(info, msgspec.inspect.StructType) and isinstance(data, dict):
+        known = {field.name: field.type for field in info.fields}
+        for name in list(data)[:1000]:
+            if name in known:
+                _refuse_typos(path, data[name], known[name])
+            elif match := nearest(name.strip().lower(), known, 0.85):
+                raise InputError(f"{path}: no field is called {name!r}. Did you mean {match!r}?")

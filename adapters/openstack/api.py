@@ -1,0 +1,196 @@
+"""Calls to OpenStack: credentials, microversions, timeouts, retries and plain errors.
+
+These are raw calls on openstacksdk's proxies. Its resource objects cost 40 times as
+much to build, and several of its helpers trust a stale object and send nothing.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from urllib.parse import quote
+
+import keystoneauth1.exceptions as auth_errors
+import openstack
+import openstack.exceptions as sdk_errors
+import requests
+import tenacity
+import yaml
+from openstack.connection import Connection
+
+from adapters.errors import CloudError, InputError, Refused, Unavailable, Unclear, brief
+
+Json = dict[str, Any]
+Version = tuple[int, int]
+
+OLDEST_RELEASE = "Stein"
+OLDEST: dict[str, Version] = {"compute": (2, 72), "placement": (1, 31)}
+_NAMES = {"compute": "Nova", "placement": "Placement", "image": "Glance", "baremetal": "Ironic"}
+_PAGE = 1000
+
+
+class NotFound(Refused):
+    pass
+
+
+class Forbidden(CloudError):
+    pass
+
+
+def connect(cloud: str | None, timeout: float, **settings: Any) -> Connection:
+    """Read clouds.yaml and OS_* as every OpenStack client does. Nothing is sent yet."""
+    cure = "Name a cloud from clouds.yaml with --os-cloud, or source an openrc file."
+    try:
+        # The SDK's own retries would send a write twice.
+        connection = openstack.connect(
+            cloud, app_name="moacs-operator", api_timeout=timeout, connect_retries=0,
+            status_code_retries=0, **settings,
+        )  # fmt: skip
+        _ = connection.session
+    except yaml.YAMLError as error:  # its text quotes the line, which may hold a password
+        mark = getattr(error, "problem_mark", None)
+        place = f"{mark.name}, line {mark.line + 1}" if mark else "clouds.yaml"
+        raise InputError(f"{place}: broken YAML. Mend it there.") from None
+    except (sdk_errors.SDKException, auth_errors.ClientException, OSError) as error:
+        raise InputError(f"No usable credentials: {brief(error).rstrip('.')}. {cure}") from None
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f"clouds.yaml is not laid out as openstacksdk expects. {cure}") from None
+    return connection
+
+
+def segment(name: object) -> str:
+    """A name from the cloud, as one part of a path."""
+    return quote(str(name), safe="")
+
+
+class Api:
+    def __init__(self, connection: Connection, attempts: int = 4) -> None:
+        self.connection = connection
+        self._newest: dict[str, Version] = {}
+        self._retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(Unavailable),
+            stop=tenacity.stop_after_attempt(attempts),
+            wait=tenacity.wait_random_exponential(multiplier=0.5, max=10),
+            reraise=True,
+        )
+
+    def roles(self) -> list[str]:
+        with _plain_errors("Keystone"):
+            auth: Any = self.connection.session.auth
+            return list(auth.get_access(self.connection.session).role_names)
+
+    def newest(self, service: str) -> Version:
+        """The service's newest microversion. Refuses a release that is too old."""
+        if service not in self._newest:
+            newest = self._retrying.copy()(self._discover, service)
+            if newest < OLDEST[service]:
+                raise CloudError(
+                    f"{_NAMES[service]} speaks API {_dotted(newest)}, but "
+                    f"{_dotted(OLDEST[service])} is needed. Upgrade to {OLDEST_RELEASE} or later."
+                )
+            self._newest[service] = newest
+        return self._newest[service]
+
+    def get(self, service: str, path: str, *, up_to: Version | None = None, **query: Any) -> Json:
+        """Read, with retries. `up_to` asks for a newer microversion where there is one."""
+        version = self._version(service, up_to)
+        return self._retrying.copy()(self._read, service, path, version, query)
+
+    def pages(self, path: str, key: str, up_to: Version, **query: Any) -> Iterator[Json]:
+        """Every item of one of Nova's paged lists."""
+        while True:
+            page = self.get("compute", path, up_to=up_to, limit=_PAGE, **query)
+            yield from page[key]
+            if not page[key] or not page.get(f"{key}_links"):
+                return
+            query["marker"] = page[key][-1]["id"]
+
+    def write(self, service: str, method: str, path: str, body: Json | None = None) -> str:
+        """Send once, and return the request's id."""
+        version = self._version(service, None)
+        reply = self._call(service, method, path, version, json=body)
+        return reply.headers.get("x-openstack-request-id", "")
+
+    def _version(self, service: str, up_to: Version | None) -> str | None:
+        if service not in OLDEST:
+            return "1.27" if service == "baremetal" else None  # soft power off
+        return _dotted(min(self.newest(service), up_to or OLDEST[service]))
+
+    def _proxy(self, service: str) -> Any:
+        with _plain_errors("Keystone"):
+            self.connection.session.get_token()
+        with _plain_errors(_NAMES[service]):
+            return getattr(self.connection, service)
+
+    def _discover(self, service: str) -> Version:
+        proxy = self._proxy(service)
+        with _plain_errors(_NAMES[service]):
+            found = proxy.get_endpoint_data()
+        if not found or not found.max_microversion:
+            raise Unavailable(f"{_NAMES[service]} does not say its version. Check that it is up.")
+        return found.max_microversion[0], found.max_microversion[1]
+
+    def _read(self, service: str, path: str, version: str | None, query: Json) -> Json:
+        try:
+            body = self._call(service, "GET", path, version, params=query).json()
+        except ValueError:
+            body = None
+        if not isinstance(body, dict):
+            raise Unavailable(f"{_NAMES[service]} sent no JSON for {path}. Check its proxy.")
+        return body
+
+    def _call(
+        self, service: str, method: str, path: str, version: str | None, **content: Any
+    ) -> requests.Response:
+        name = _NAMES[service]
+        # The proxy is made once; logging in first keeps Keystone's failures apart.
+        proxy = self._proxy(service)
+        no_answer = Unavailable if method == "GET" else Unclear
+        with _plain_errors(name, no_answer):
+            reply: requests.Response = proxy.request(
+                path, method, microversion=version, raise_exc=False, connect_retries=0, **content
+            )
+        status = reply.status_code
+        if status < 400:
+            return reply
+        said = f"{name} answered {status} to {method} {path}: {_message(reply)}"
+        if status == 403:
+            raise Forbidden(
+                f"{said.rstrip('.')}. Give this user the admin role; a dry run can do with the "
+                "policy files that `moacs samples` writes."
+            )
+        if status >= 500:
+            raise no_answer(said)
+        raise {401: Unavailable, 404: NotFound, 429: Unavailable}.get(status, Refused)(said)
+
+
+@contextmanager
+def _plain_errors(name: str, no_answer: type[CloudError] = Unavailable) -> Iterator[None]:
+    try:
+        yield
+    except auth_errors.Unauthorized:
+        raise CloudError(
+            "Keystone refused the credentials. Check the user, password and project "
+            "in clouds.yaml or OS_*."
+        ) from None
+    except auth_errors.SSLError as error:
+        raise CloudError(f"TLS to {name} failed: {brief(error)}. Check `cacert`.") from None
+    except (auth_errors.CatalogException, sdk_errors.ServiceDisabledException):
+        raise CloudError(
+            f"The catalog has no endpoint for {name}. Check the region and interface."
+        ) from None
+    except (auth_errors.ClientException, sdk_errors.SDKException, OSError) as error:
+        cause = brief(str(error).split(": HTTP")[0], 200).rstrip(".")
+        raise no_answer(f"Cannot reach {name}: {cause}. Check that it is up.") from None
+
+
+def _message(reply: requests.Response) -> str:
+    try:
+        (fault,) = reply.json().values()
+        fault = fault[0] if isinstance(fault, list) else fault
+        return brief(fault if isinstance(fault, str) else fault.get("message") or fault["detail"])
+    except (ValueError, AttributeError, LookupError):
+        return brief(reply.reason)
+
+
+def _dotted(version: Version) -> str:
+    return f"{version[0]}.{version[1]}"

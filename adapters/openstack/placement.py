@@ -1,0 +1,92 @@
+"""Placement's view of the hosts: what they have, and who holds it."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from adapters.openstack.api import Api, Json, NotFound, segment
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
+
+_FEW = 8  # up to this many hosts, asking for each is cheaper than listing all
+
+
+@dataclass(frozen=True)
+class Provider:
+    inventories: dict[str, Json]
+    traits: tuple[str, ...]
+    allocations: dict[str, dict[str, int]]  # by consumer
+    nested: dict[str, dict[str, int]]  # the same, on its children
+    shared_storage: str | None
+
+
+def read_providers(api: Api, pool: Executor, uuids: Collection[str]) -> dict[str, Provider]:
+    """Two calls a host, and one for each nested provider. Unknown providers are left out."""
+    few = len(uuids) <= _FEW
+    queries: list[Json] = [{"in_tree": uuid} for uuid in uuids] if few else [{}]
+    children = defaultdict(list)
+    for query in queries:
+        for provider in _providers(api, **query):
+            if provider["parent_provider_uuid"]:
+                children[provider["root_provider_uuid"]].append(provider["uuid"])
+    summaries = {} if few else _summaries(api, VCPU)
+    storage = _shared_storage(api)
+
+    def read(uuid: str) -> Provider | None:
+        try:
+            # The summaries leave out hosts that are full.
+            traits = (summaries.get(uuid) or _part(api, uuid, "traits"))["traits"]
+            return Provider(
+                inventories=_part(api, uuid, "inventories")["inventories"],
+                traits=tuple(sorted(traits)),
+                allocations=_allocations(api, uuid),
+                nested={
+                    k: v for child in children[uuid] for k, v in _allocations(api, child).items()
+                },
+                shared_storage=storage.get(uuid),
+            )
+        except NotFound:
+            return None
+
+    found = zip(uuids, pool.map(read, uuids), strict=True)
+    return {uuid: provider for uuid, provider in found if provider}
+
+
+def free_capacity(api: Api) -> dict[str, Resources]:
+    """By provider. A host that is full in one class is still listed under the others."""
+    summaries = _summaries(api, DISK_GB) | _summaries(api, MEMORY_MB) | _summaries(api, VCPU)
+    return {
+        uuid: {name: r["capacity"] - r["used"] for name, r in summary["resources"].items()}
+        for uuid, summary in summaries.items()
+    }
+
+
+def _providers(api: Api, **query: str) -> list[Json]:
+    providers: list[Json] = api.get("placement", "/resource_providers", up_to=None, **query)[
+        "resource_providers"
+    ]
+    return providers
+
+
+def _part(api: Api, uuid: str, part: str) -> Json:
+    return api.get("placement", f"/resource_providers/{segment(uuid)}/{part}")
+
+
+def _allocations(api: Api, uuid: str) -> dict[str, dict[str, int]]:
+    held = _part(api, uuid, "allocations")["allocations"]
+    return {consumer: allocation["resources"] for consumer, allocation in held.items()}
+
+
+def _summaries(api: Api, resource: str) -> dict[str, Json]:
+    found = api.get("placement", "/allocation_candidates", resources=f"{resource}:1")
+    return dict(found["provider_summaries"])
+
+
+def _shared_storage(api: Api) -> dict[str, str]:
+    """For each provider that draws on a sharing provider, that provider's name."""
+    pools = {}
+    for pool in _providers(api, required="MISC_SHARES_VIA_AGGREGATE"):
+        if aggregates := _part(api, pool["uuid"], "aggregates")["aggregates"]:
+            for member in _providers(api, member_of="in:" + ",".join(aggregates)):
+                pools[member["uuid"]] = pool["name"]
+    return pools

@@ -1,0 +1,243 @@
+"""Reads a cloud. Nothing here can change it."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from adapters.cloud import Migration, Service, Whereabouts
+from adapters.errors import Refused, brief
+from adapters.openstack import placement
+from adapters.openstack.api import Api, Forbidden, Json, NotFound, segment
+from adapters.openstack.servers import HOST, TASK, parse_server
+from adapters.snapshot import (
+    DISK_GB,
+    MARKS,
+    MEMORY_MB,
+    VCPU,
+    Host,
+    Resources,
+    Server,
+    ServerGroup,
+    Snapshot,
+)
+
+_WITH_IMAGE_PROPERTIES = (2, 98)
+_WITH_CPU_INFO = (2, 87)
+
+
+class OpenStackReader:
+    def __init__(
+        self, api: Api, *, concurrency: int = 8, opt_out_keys: Collection[str] = ()
+    ) -> None:
+        self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
+        self._provider_of: dict[str, str] = {}  # names only: nothing that could go stale unseen
+
+    def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
+        notes: list[str] = []
+        services = compute_services(self.api)
+        nodes = self._nodes(hosts, notes)
+        aggregates = self.api.get("compute", "/os-aggregates")["aggregates"]
+        with ThreadPoolExecutor(self._concurrency, "reader") as pool:
+            listed = self._servers(hosts, notes)
+            groups = pool.submit(self._groups)
+            # After the servers, so that one booted meanwhile shows as an allocation.
+            providers = placement.read_providers(self.api, pool, [n["id"] for n in nodes.values()])
+        member_of = defaultdict(list)
+        for aggregate in aggregates:
+            for name in aggregate["hosts"]:
+                member_of[name].append(aggregate["name"])
+        images: dict[str, Json] = {}
+        found_hosts, servers = [], []
+        for name, node in sorted(nodes.items()):
+            provider, service = providers.get(node["id"]), services.get(name)
+            if not provider or not service or service["status"] == "UNKNOWN":
+                notes.append(f"Left out host {name}: Nova or Placement does not know it in full.")
+                continue
+            here = [self._server(raw, provider, images) for raw in listed.get(name, ())]
+            servers += sorted(here, key=lambda server: server.id)
+            found_hosts.append(_host(node, service, provider, member_of[name], here))
+        if silent := sum(service["status"] == "UNKNOWN" for service in services.values()):
+            notes.append(f"Left out {silent} host(s) of a cell that does not answer.")
+        return Snapshot(
+            taken_at=datetime.now(UTC).isoformat(timespec="seconds"),
+            hosts=tuple(found_hosts),
+            servers=tuple(servers),
+            server_groups=groups.result(),
+            aggregate_metadata={a["name"]: a["metadata"] for a in aggregates if a["metadata"]},
+            notes=tuple(notes),
+        )
+
+    def services(self) -> dict[str, Service]:
+        return {
+            name: Service(
+                raw["status"] == "enabled", raw["disabled_reason"], _is_up(raw), raw["updated_at"]
+            )
+            for name, raw in compute_services(self.api).items()
+            if raw["status"] != "UNKNOWN"
+        }
+
+    def free_capacity(self) -> dict[str, Resources]:
+        if not self._provider_of:
+            self._nodes(None, [])
+        free = placement.free_capacity(self.api)
+        return {name: free[uuid] for name, uuid in self._provider_of.items() if uuid in free}
+
+    def whereabouts(self, server: str) -> Whereabouts | None:
+        try:
+            raw = self.api.get("compute", f"/servers/{segment(server)}")["server"]
+        except NotFound:
+            return None
+        return Whereabouts(raw.get(HOST), raw["status"], raw.get(TASK))
+
+    def migrations(self, server: str) -> list[Migration]:
+        query = {"instance_uuid": server, "migration_type": "live-migration"}
+        records = self.api.get("compute", "/os-migrations", up_to=None, **query)["migrations"]
+        found = [Migration(raw["id"], raw["status"], raw["dest_compute"]) for raw in records]
+        return sorted(found, key=lambda migration: migration.id)
+
+    def failure_reason(self, server: str, request: str) -> str | None:
+        path = f"/servers/{segment(server)}/os-instance-actions/{segment(request)}"
+        try:
+            action = self.api.get("compute", path, up_to=(2, 84))["instanceAction"]
+        except NotFound:
+            return None
+        details = [event["details"] for event in action.get("events", ()) if event.get("details")]
+        return brief(details[0]) if details else None
+
+    def cpu_seconds(self, server: str) -> float | None:
+        try:
+            report = self.api.get("compute", f"/servers/{segment(server)}/diagnostics")
+        except Refused:
+            return None
+        times = [cpu.get("time") for cpu in report.get("cpu_details", ())]
+        return sum(times) / 1e9 if times and None not in times else None
+
+    def _nodes(self, hosts: Collection[str] | None, notes: list[str]) -> dict[str, Json]:
+        """Hypervisors by service host, without bare metal or services that run several."""
+        if hosts is not None and all(name in self._provider_of for name in hosts):
+            with suppress(NotFound):
+                paths = {name: f"/os-hypervisors/{self._provider_of[name]}" for name in hosts}
+                return {
+                    name: self.api.get("compute", path, up_to=_WITH_CPU_INFO)["hypervisor"]
+                    for name, path in paths.items()
+                }
+        every = list(self.api.pages("/os-hypervisors/detail", "hypervisors", _WITH_CPU_INFO))
+        count = Counter(node["service"]["host"] for node in every)
+        nodes = {
+            node["service"]["host"]: node
+            for node in every
+            if node["hypervisor_type"] != "ironic" and count[node["service"]["host"]] == 1
+        }
+        if len(nodes) < len(every):
+            notes.append(f"Left out {len(every) - len(nodes)} bare-metal or clustered node(s).")
+        self._provider_of = {name: node["id"] for name, node in nodes.items()}
+        return {name: node for name, node in nodes.items() if hosts is None or name in hosts}
+
+    def _servers(self, hosts: Collection[str] | None, notes: list[str]) -> dict[str, list[Json]]:
+        by_id = {}
+        queries: list[Json] = [{}] if hosts is None else [{"host": name} for name in hosts]
+        for query in queries:
+            path = "/servers/detail"
+            for raw in self.api.pages(
+                path, "servers", _WITH_IMAGE_PROPERTIES, all_tenants=1, **query
+            ):
+                by_id[raw["id"]] = raw
+        by_host = defaultdict(list)
+        for raw in by_id.values():
+            if raw["status"] == "UNKNOWN" and "name" not in raw:
+                notes.append(f"Left out server {raw['id']}: its cell does not answer.")
+            elif HOST not in raw:
+                raise Forbidden("Nova hides the hosts of servers. Give this user the admin role.")
+            else:
+                by_host[raw[HOST]].append(raw)
+        return by_host
+
+    def _server(self, raw: Json, provider: placement.Provider, images: dict[str, Json]) -> Server:
+        image = raw.get("image") or {}
+        if "id" in image and "properties" not in image and image["id"] not in images:
+            # Before 2.98 only Glance has them: one call an image, which may be gone by now.
+            images[image["id"]] = {}
+            with suppress(NotFound, Forbidden):
+                images[image["id"]] = self.api.get("image", f"/images/{segment(image['id'])}")
+        return parse_server(
+            raw if "id" in image else raw | {"image": ""},
+            provider.allocations.get(raw["id"]),
+            nested=raw["id"] in provider.nested,
+            image=image.get("properties") or images.get(image.get("id", ""), {}),
+            opt_out_keys=self._opt_out_keys,
+        )
+
+    def _groups(self) -> tuple[ServerGroup, ...]:
+        """This list gives no link to its next page, so ask until one comes back empty."""
+        groups: list[Json] = []
+        while page := self.api.get(
+            "compute", "/os-server-groups", all_projects="True", offset=len(groups)
+        )["server_groups"]:
+            groups += page
+        return tuple(
+            ServerGroup(
+                name=raw["name"],
+                policy=raw["policy"],
+                members=tuple(raw["members"]),
+                max_server_per_host=int((raw.get("rules") or {}).get("max_server_per_host", 1)),
+            )
+            for raw in groups
+            if raw["members"]
+        )
+
+
+def compute_services(api: Api, **query: str) -> dict[str, Json]:
+    found = api.get("compute", "/os-services", up_to=None, binary="nova-compute", **query)
+    return {service["host"]: service for service in found["services"]}
+
+
+def _is_up(service: Json) -> bool:
+    return bool(service["state"] == "up" and not service["forced_down"])
+
+
+def _host(
+    node: Json, service: Json, provider: placement.Provider, aggregates: list[str],
+    servers: list[Server],
+) -> Host:  # fmt: skip
+    stock = provider.inventories
+    cpu, memory, disk = (stock.get(name, {}) for name in (VCPU, MEMORY_MB, DISK_GB))
+    known = {server.id for server in servers}
+    held: Mapping[str, dict[str, int]] = provider.nested | provider.allocations
+    cpu_info = node.get("cpu_info") or {}
+    if isinstance(cpu_info, str):
+        cpu_info = json.loads(cpu_info)
+    features = [*cpu_info.get("features", ()), *filter(None, map(cpu_info.get, ("arch", "vendor")))]
+    return Host(
+        name=service["host"],
+        vcpus=cpu.get("total", 0),
+        memory_mb=memory.get("total", 0),
+        disk_gb=disk.get("total"),
+        cpu_allocation_ratio=cpu.get("allocation_ratio", 1.0),
+        ram_allocation_ratio=memory.get("allocation_ratio", 1.0),
+        disk_allocation_ratio=disk.get("allocation_ratio", 1.0),
+        reserved={name: item["reserved"] for name, item in stock.items() if item["reserved"]},
+        # Placement's default for "no limit" is 2**31 - 1.
+        max_unit={name: min(item["max_unit"], 10**9) for name, item in stock.items()},
+        resources={
+            name: min(int((item["total"] - item["reserved"]) * item["allocation_ratio"]), 10**9)
+            for name, item in stock.items()
+            if name not in (VCPU, MEMORY_MB, DISK_GB)
+        },
+        leaked={consumer: amounts for consumer, amounts in held.items() if consumer not in known},
+        shared_storage=provider.shared_storage,
+        aggregates=tuple(sorted(name for name in aggregates if name not in MARKS)),
+        marks=tuple(sorted(name for name in aggregates if name in MARKS)),
+        zone=service["zone"],
+        traits=provider.traits,
+        enabled=service["status"] == "enabled",
+        disabled_reason=service["disabled_reason"],
+        up=_is_up(service),
+        forced_down=service["forced_down"],
+        node=node["hypervisor_hostname"],
+        hypervisor_type=node["hypervisor_type"],
+        hypervisor_version=node["hypervisor_version"],
+        cpu_features=tuple(sorted(features)),
+    )

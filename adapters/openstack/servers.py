@@ -1,0 +1,80 @@
+"""Nova's description of a server, as a `Server`."""
+
+import re
+from collections.abc import Collection, Mapping
+
+from adapters.openstack.api import Json
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources, Server
+
+HOST = "OS-EXT-SRV-ATTR:host"
+TASK = "OS-EXT-STS:task_state"
+
+_TRAIT = re.compile(r"trait[\w-]*:(.+)")
+_OFF = frozenset({"false", "no", "off", "0"})
+# Flavor keys, with `hw_` from an image read as `hw:`, and the values that ask for nothing.
+_UNMODELLED = {
+    "NUMA topology": (re.compile(r"hw:numa_|hw:pmem"), ()),
+    "pinned CPUs": (re.compile(r"hw:cpu_policy|resources\w*:PCPU"), ("shared", "0")),
+    "huge pages": (re.compile(r"hw:mem_page_size"), ()),
+    "PCI devices": (re.compile(r"pci_passthrough:alias"), ()),
+    "accelerators": (re.compile(r"accel:device_profile|resources\w*:VGPU"), ("0",)),
+    "encrypted memory": (re.compile(r"hw:mem_encryption$"), _OFF),
+    "a virtual TPM": (re.compile(r"hw:tpm_version"), ()),
+    "host capability rules": (re.compile(r"capabilities:"), ()),
+}
+NESTED = "resources from a nested provider"
+UNALLOCATED = "no allocation in Placement"
+
+
+def parse_server(
+    raw: Json,
+    allocation: Resources | None,
+    *,
+    nested: bool,
+    image: Mapping[str, object],
+    opt_out_keys: Collection[str],
+) -> Server:
+    """Keeps no metadata or user data, which can hold a tenant's secrets."""
+    flavor = raw["flavor"]
+    wishes = [
+        (re.sub("^hw_", "hw:", key), str(value).lower())
+        for key, value in (*flavor.get("extra_specs", {}).items(), *image.items())
+    ]
+    traits = [(found[1], value) for key, value in wishes if (found := _TRAIT.fullmatch(key))]
+    unmodelled = [
+        what
+        for what, (keys, harmless) in _UNMODELLED.items()
+        if any(keys.match(key) and value not in harmless for key, value in wishes)
+    ]
+    if nested:
+        unmodelled.append(NESTED)
+    if allocation is None:
+        unmodelled.append(UNALLOCATED)
+    held = dict(_from_flavor(raw) if allocation is None else allocation)
+    metadata = raw.get("metadata") or {}
+    return Server(
+        id=raw["id"],
+        host=raw[HOST],
+        vcpus=held.pop(VCPU, 0),
+        memory_mb=held.pop(MEMORY_MB, 0),
+        disk_gb=held.pop(DISK_GB, 0),
+        resources=held,
+        name=raw.get("name") or "",
+        project=raw.get("tenant_id") or "",
+        flavor=flavor.get("original_name", ""),
+        status=raw["status"],
+        task=raw.get(TASK),
+        locked=bool(raw.get("locked")),
+        opted_out=any(metadata.get(key, "no").strip().lower() not in _OFF for key in opt_out_keys),
+        unmodelled=tuple(unmodelled),
+        required_traits=tuple(sorted({name for name, value in traits if value == "required"})),
+        forbidden_traits=tuple(sorted({name for name, value in traits if value == "forbidden"})),
+    )
+
+
+def _from_flavor(raw: Json) -> Resources:
+    flavor = raw["flavor"]
+    root = flavor["disk"] if raw.get("image") else 0  # a volume-backed server has no image
+    swap = -(-int(flavor.get("swap") or 0) // 1024)
+    disk = root + flavor.get("ephemeral", 0) + swap
+    return {VCPU: flavor["vcpus"], MEMORY_MB: flavor["ram"], DISK_GB: disk}

@@ -1,0 +1,57 @@
+"""Every change that the product can make to Nova."""
+
+from adapters.errors import Refused
+from adapters.openstack.api import Api, Json, segment
+from adapters.openstack.reader import compute_services
+
+
+class OpenStackWriter:
+    def __init__(self, api: Api) -> None:
+        self._api = api
+
+    def migrate(self, server: str, destination: str) -> str:
+        # Never `force`: it skips the scheduler, and can leave a group's member in ERROR.
+        body = {"os-migrateLive": {"host": destination, "block_migration": "auto"}}
+        return self._send("POST", f"/servers/{segment(server)}/action", body)
+
+    def abort(self, server: str, migration: int) -> None:
+        self._send("DELETE", f"/servers/{segment(server)}/migrations/{migration}")
+
+    def force_complete(self, server: str, migration: int) -> None:
+        path = f"/servers/{segment(server)}/migrations/{migration}/action"
+        self._send("POST", path, {"force_complete": None})
+
+    def disable(self, host: str, reason: str) -> None:
+        self._set_service(host, {"status": "disabled", "disabled_reason": reason[:255]})
+
+    def enable(self, host: str) -> None:
+        self._set_service(host, {"status": "enabled"})
+
+    def mark(self, host: str, mark: str) -> None:
+        if not self._aggregate(mark):
+            self._send("POST", "/os-aggregates", {"aggregate": {"name": mark}})
+        aggregate = self._aggregate(mark)
+        if aggregate and host not in aggregate["hosts"]:
+            path = f"/os-aggregates/{aggregate['id']}/action"
+            self._send("POST", path, {"add_host": {"host": host}})
+
+    def unmark(self, host: str, mark: str) -> None:
+        if aggregate := self._aggregate(mark):
+            path = f"/os-aggregates/{aggregate['id']}"
+            if host in aggregate["hosts"]:
+                self._send("POST", f"{path}/action", {"remove_host": {"host": host}})
+            if set(aggregate["hosts"]) <= {host}:
+                self._send("DELETE", path)
+
+    def _aggregate(self, name: str) -> Json | None:
+        aggregates = self._api.get("compute", "/os-aggregates")["aggregates"]
+        return next((aggregate for aggregate in aggregates if aggregate["name"] == name), None)
+
+    def _set_service(self, host: str, body: Json) -> None:
+        service = compute_services(self._api, host=host).get(host)
+        if not service or "id" not in service:
+            raise Refused(f"Nova has no compute service on {host}.")
+        self._send("PUT", f"/os-services/{service['id']}", body)
+
+    def _send(self, method: str, path: str, body: Json | None = None) -> str:
+        return self._api.write("compute", method, path, body)

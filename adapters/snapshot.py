@@ -1,0 +1,151 @@
+"""One reading of a cloud, as frozen values, and its file. docs/formats.md has the fields."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+from msgspec.structs import replace
+
+from adapters.errors import InputError, did_you_mean
+from adapters.files import read_json
+
+VERSION = 1
+VCPU, MEMORY_MB, DISK_GB = "VCPU", "MEMORY_MB", "DISK_GB"
+OUR_REASON = "moacs:"
+DRAINING, HOT = "moacs-draining", "moacs-hot"
+MARKS = (DRAINING, HOT)
+"""The aggregates through which the daemon tells the scheduler plugin about hosts."""
+
+Name = Annotated[str, Meta(min_length=1, max_length=255)]
+Amount = Annotated[int, Meta(ge=0, le=10**9)]
+Measure = Annotated[float, Meta(ge=0, le=10**9)]
+Ratio = Annotated[float, Meta(ge=0, le=1000)]
+Resources = Mapping[str, int]
+
+
+class Use(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Measured use, in cores and MiB. None is "not measured", which is not zero."""
+
+    cpu_used: Measure | None = None  # a high percentile over the window
+    memory_used_mb: Measure | None = None
+    cpu_sustained: Measure | None = None  # the lowest of the last few minutes
+    memory_sustained_mb: Measure | None = None
+
+
+class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
+    name: Name  # the service's host, which is what a migration names
+    vcpus: Amount
+    memory_mb: Amount
+    disk_gb: Amount | None = None
+    cpu_allocation_ratio: Ratio = 1.0
+    ram_allocation_ratio: Ratio = 1.0
+    disk_allocation_ratio: Ratio = 1.0
+    reserved: dict[str, Amount] = {}
+    max_unit: dict[str, Amount] = {}
+    resources: dict[str, Amount] = {}  # the capacity of every other class
+    leaked: dict[str, dict[str, Amount]] = {}  # allocations that no server here accounts for
+    shared_storage: str | None = None
+    aggregates: tuple[str, ...] = ()
+    marks: tuple[str, ...] = ()
+    zone: str | None = None
+    traits: tuple[str, ...] = ()
+    enabled: bool = True
+    disabled_reason: str | None = None
+    up: bool = True
+    forced_down: bool = False
+    node: str | None = None
+    hypervisor_type: str | None = None
+    hypervisor_version: int = 0
+    cpu_features: tuple[str, ...] = ()
+
+    def capacity(self) -> dict[str, int]:
+        """Placement's capacity, (total - reserved) * ratio. Unlimited disk is left out."""
+        stock = {
+            VCPU: (self.vcpus, self.cpu_allocation_ratio),
+            MEMORY_MB: (self.memory_mb, self.ram_allocation_ratio),
+            DISK_GB: (self.disk_gb, self.disk_allocation_ratio),
+        }
+        return self.resources | {
+            name: max(0, int((total - self.reserved.get(name, 0)) * ratio))
+            for name, (total, ratio) in stock.items()
+            if total is not None
+        }
+
+    @property
+    def disabled_by_us(self) -> bool:
+        return is_ours(self.enabled, self.disabled_reason)
+
+    def woken(self) -> "Host":
+        return replace(self, enabled=True, disabled_reason=None, up=True)
+
+
+class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
+    id: Name
+    host: Name
+    vcpus: Amount
+    memory_mb: Amount
+    disk_gb: Amount = 0
+    resources: dict[str, Amount] = {}
+    name: str = ""
+    project: str = ""
+    flavor: str = ""
+    status: str = "ACTIVE"
+    task: str | None = None
+    locked: bool = False
+    opted_out: bool = False
+    movable: bool = True
+    unmodelled: tuple[str, ...] = ()  # what it has that we cannot plan for
+    required_traits: tuple[str, ...] = ()
+    forbidden_traits: tuple[str, ...] = ()
+
+    def allocation(self) -> dict[str, int]:
+        own = {VCPU: self.vcpus, MEMORY_MB: self.memory_mb, DISK_GB: self.disk_gb}
+        return self.resources | own if self.resources else own
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.id})" if self.name and self.name != self.id else self.id
+
+
+class ServerGroup(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    name: str
+    policy: Literal["anti-affinity", "affinity", "soft-anti-affinity", "soft-affinity"]
+    members: tuple[str, ...]
+    max_server_per_host: Annotated[int, Meta(ge=1, le=10**9)] = 1
+
+
+class Snapshot(Struct, frozen=True, kw_only=True):
+    version: int = VERSION
+    taken_at: str | None = None
+    hosts: tuple[Host, ...]
+    servers: tuple[Server, ...]
+    server_groups: tuple[ServerGroup, ...] = ()
+    aggregate_metadata: dict[str, dict[str, str]] = {}
+    notes: tuple[str, ...] = ()  # what the reading left out
+
+
+def is_ours(enabled: bool, reason: str | None) -> bool:
+    return not enabled and (reason or "").startswith(OUR_REASON)
+
+
+def read_snapshot(path: str | Path) -> Snapshot:
+    """Read a snapshot file, plain or gzip. Raises InputError."""
+    snapshot = read_json(Path(path), Snapshot, VERSION)
+    hosts = {host.name for host in snapshot.hosts}
+    _require_unique(path, "host name", (host.name for host in snapshot.hosts))
+    _require_unique(path, "server id", (server.id for server in snapshot.servers))
+    for index, server in enumerate(snapshot.servers):
+        if server.host not in hosts:
+            cure = did_you_mean(server.host, hosts, "Add that host, or remove the server.")
+            raise InputError(
+                f"{path}: servers[{index}] is on {server.host!r}, which is not in hosts. {cure}"
+            )
+    return snapshot
+
+
+def _require_unique(path: str | Path, what: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise InputError(f"{path}: the {what} {name!r} appears {count} times. Keep only one.")

@@ -1,0 +1,139 @@
+"""Measured use from Prometheus: two queries for each measure, whatever the cloud's size."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import requests
+
+from adapters.errors import CloudError, brief
+from adapters.snapshot import Snapshot, Use
+from adapters.usage.source import Context, Usage, UsageSource
+
+_STEP_SECONDS = 300
+_FINE_STEP_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Instant queries in cores and MiB, and the label that names the server or host."""
+
+    label: str = ""
+    cpu: str = ""
+    memory: str = ""
+
+
+_DOMAIN = (
+    " * on (domain, instance) group_left (instance_id)"
+    " max by (domain, instance, instance_id) (libvirt_domain_openstack_info)"
+)
+_NODE = " * on (instance) group_left (nodename) max by (instance, nodename) (node_uname_info)"
+PRESETS = {
+    # Ceilometer polls every five minutes by default.
+    "ceilometer": Queries(
+        "resource",
+        "rate(ceilometer_cpu[15m]) / 1e9",
+        "last_over_time(ceilometer_memory_usage[15m])",
+    ),
+    "libvirt": Queries(
+        "instance_id",
+        "rate(libvirt_domain_info_cpu_time_seconds_total[5m])" + _DOMAIN,
+        "libvirt_domain_memory_stats_rss_bytes / 1048576" + _DOMAIN,
+    ),
+    "node_exporter": Queries(
+        "nodename",
+        "sum by (instance) (clamp_min(1 - max by (instance, cpu)"
+        ' (rate(node_cpu_seconds_total{mode="idle"}[5m])), 0))' + _NODE,
+        "(node_memory_MemTotal_bytes - node_memory_MemAvailable_bytes) / 1048576" + _NODE,
+    ),
+    "none": Queries(),
+}
+
+
+class Prometheus(UsageSource):
+    def __init__(
+        self, context: Context, *, url: str, session: requests.Session, timeout: float,
+        servers: Queries, hosts: Queries,
+    ) -> None:  # fmt: skip
+        super().__init__(context)
+        self._url, self._session, self._timeout = url.rstrip("/"), session, timeout
+        self._servers, self._hosts = servers, hosts
+
+    def measure(self, snapshot: Snapshot) -> Usage:
+        readings = self._uses(self._hosts)
+        by_short = defaultdict(list)
+        for name, use in readings.items():
+            by_short[_short(name)].append(use)
+        hosts = {}
+        for host in snapshot.hosts:
+            exact = readings.get(host.name) or readings.get(host.node or "")
+            alike = [exact] if exact else by_short[_short(host.name)]
+            if len(alike) == 1:
+                hosts[host.name] = alike[0]
+        return Usage(servers=self._uses(self._servers), hosts=hosts)
+
+    def _uses(self, queries: Queries) -> dict[str, Use]:
+        cpu, cpu_sustained = self._summaries(queries.cpu, queries.label)
+        memory, memory_sustained = self._summaries(queries.memory, queries.label)
+        return {
+            key: Use(
+                cpu_used=cpu.get(key),
+                memory_used_mb=memory.get(key),
+                cpu_sustained=cpu_sustained.get(key),
+                memory_sustained_mb=memory_sustained.get(key),
+            )
+            for key in cpu.keys() | memory.keys()
+        }
+
+    def _summaries(self, query: str, label: str) -> tuple[dict[str, float], dict[str, float]]:
+        if not query:
+            return {}, {}
+        context = self.context
+        # `max` joins the series of a server that changed host, and ignores duplicates.
+        now = f"max by ({label}) ({query})"
+        fresh = f"count_over_time(({now})[{_span(context.max_age_seconds, _FINE_STEP_SECONDS)}])"
+        window = _span(context.window_seconds, _STEP_SECONDS)
+        high = f"quantile_over_time({context.percentile / 100}, ({now})[{window}]) and {fresh}"
+        recent = f"({now})[{_span(context.sustained_seconds, _FINE_STEP_SECONDS)}]"
+        steps = max(1, int(context.sustained_seconds // _FINE_STEP_SECONDS))
+        low = f"min_over_time({recent}) and count_over_time({recent}) >= {steps}"
+        return self._query(high, label), self._query(low, label)
+
+    def _query(self, query: str, label: str) -> dict[str, float]:
+        self.context.keep_going()
+        form = {"query": query, "time": f"{self.context.clock.now():.0f}"}
+        try:
+            reply = self._session.post(
+                f"{self._url}/api/v1/query",
+                form,
+                timeout=self._timeout,
+                verify=self._session.verify,
+            )
+        except requests.exceptions.SSLError:
+            raise CloudError("TLS to Prometheus failed. Check [prometheus] ca_file.") from None
+        except (OSError, ValueError) as error:
+            cause = type(error).__name__
+            raise CloudError(
+                f"Cannot reach Prometheus ({cause}). Check [prometheus] url."
+            ) from None
+        if reply.status_code in (401, 403):
+            raise CloudError("Prometheus refused the credentials. Check [prometheus].")
+        try:
+            body = reply.json()
+            if body["status"] != "success":
+                raise CloudError(f"Prometheus refused a query: {brief(body['error'])}. Mend it.")
+            series = body["data"]["result"]
+            values = {s["metric"].get(label, ""): float(s["value"][1]) for s in series}
+        except (ValueError, LookupError, TypeError):
+            raise CloudError(
+                f"The reply ({reply.status_code}) is not from Prometheus. Check [prometheus] url."
+            ) from None
+        return {key: value for key, value in values.items() if key and math.isfinite(value)}
+
+
+def _span(seconds: float, step: int) -> str:
+    return f"{max(int(seconds), step)}s:{step}s"
+
+
+def _short(name: str) -> str:
+    return name.split(":")[0].split(".")[0].lower()
