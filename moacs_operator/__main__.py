@@ -1,0 +1,3 @@
+from moacs_operator.cli.main import main
+
+main()

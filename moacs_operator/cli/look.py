@@ -1,0 +1,86 @@
+"""The commands that only read: plan, explain, snapshot and doctor."""
+
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from adapters.anonymize import anonymize as without_names
+from adapters.errors import InputError
+from adapters.snapshot import Snapshot, read_snapshot
+from moacs_operator.cli import terminal, views
+from moacs_operator.config.file import load_config
+from moacs_operator.config.options import Config
+from moacs_operator.holds import Holds
+from moacs_operator.policy.explain import Explanation
+from moacs_operator.policy.rules import Rules
+from moacs_operator.pulse import Pulse
+from moacs_operator.signals import stop_on_signals
+
+
+def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -> None:
+    if report and (report.is_dir() or not report.parent.is_dir()):
+        raise InputError(f"{report}: cannot write there. Name a file in a folder that exists.")
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{report}: the report is a web page. End its name with .html.")
+    decision = _decide(**flags)
+    if report:
+        from moacs_operator.report.page import render
+
+        report.write_text(render(decision), encoding="utf-8")
+    terminal.show(output, decision.plan, lambda: views.plan(decision.plan, every_move=every_move))
+
+
+def explain(*, name: str, output: str, **flags: Any) -> None:
+    verdict = _decide(**flags).find(name.strip())
+    terminal.show(output, verdict, lambda: views.verdict(verdict))
+
+
+def snapshot(
+    *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, output: str,
+    anonymize: bool,
+) -> None:  # fmt: skip
+    cloud, _ = _read(load_config(config_file), os_cloud, snapshot)
+    cloud = without_names(cloud) if anonymize else cloud
+    terminal.show(output, cloud, lambda: views.hosts(cloud))
+
+
+def doctor(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
+    from moacs_operator.doctor import examine
+
+    findings = examine(load_config(config_file), os_cloud)
+    terminal.show(output, findings, lambda: views.findings(findings))
+    return all(check.result != "FAIL" for check in findings.checks)
+
+
+def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snapshot, Holds]:
+    """A file gives the same plan anywhere, so this machine's journal has no say in it."""
+    if file:
+        return read_snapshot(file), Holds()
+    from moacs_operator.cycle import observe
+    from moacs_operator.journal.database import JournalError
+    from moacs_operator.wiring import Site
+
+    eyes = Site(config, os_cloud, Pulse()).eyes
+    cloud = observe(eyes)
+    try:
+        return cloud, eyes.journal.holds() if eyes.journal.database.exists else Holds()
+    except JournalError as error:
+        note = f"Quarantines and cooldowns are unknown. {error}"
+        return replace(cloud, notes=(*cloud.notes, note)), Holds()
+
+
+def _decide(
+    *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, solver: str | None,
+    seed: int | None, time_limit: float | None,
+) -> Explanation:  # fmt: skip
+    config = load_config(config_file)
+    chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
+    settings = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
+    cloud, holds = _read(config, os_cloud, snapshot)
+
+    from moacs_operator.policy.planner import decide  # after the input is known to be good
+
+    pulse = Pulse()
+    stop_on_signals(pulse)
+    return decide(Rules(cloud, replace(config, solver=settings), holds), lambda: not pulse.beat())

@@ -1,0 +1,306 @@
+"""The commands and their flags. Each imports its work only when it runs."""
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from adapters.errors import InputError, MoacsError
+from moacs_operator.text import printable
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+# Spelled out here, because importing the solver takes a second.
+SOLVERS = ("moacs", "moacs-paper", "acs", "feller-aco", "best-fit")
+FILE = click.Path(path_type=Path, readable=False)
+
+
+class Number(click.FloatRange):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        number = super().convert(value, param, ctx)
+        if math.isnan(number):
+            self.fail("nan is not a number.", param, ctx)
+        return number
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  moacs {line}" for line in lines)
+
+
+def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def output_option(default: str = "table") -> Callable[[Command], Command]:
+    choices = click.Choice(["table", "json"], case_sensitive=False)
+    return click.option(
+        "-f", "--format", "output", type=choices, default=default, show_default=True
+    )
+
+
+config_option = click.option(
+    "--config-file",
+    type=FILE,
+    metavar="FILE",
+    help="[default: /etc/moacs/moacs.conf, if it exists]",
+)
+cloud_option = click.option(
+    "--os-cloud", metavar="NAME", help="A cloud in clouds.yaml. [env: OS_CLOUD]"
+)
+snapshot_option = click.option(
+    "--snapshot", type=FILE, metavar="FILE", help="Use this snapshot instead of a cloud."
+)
+common = stack(cloud_option, config_option, output_option())
+solving = stack(
+    snapshot_option,
+    click.option("--solver", type=click.Choice(SOLVERS), metavar="NAME", help=", ".join(SOLVERS)),
+    click.option(
+        "--seed", type=click.IntRange(0, 2**63), metavar="N", help="Same seed, same plan."
+    ),
+    click.option(
+        "--time-limit",
+        type=Number(0, 10**6),
+        metavar="SECONDS",
+        help="Then take the best plan so far.",
+    ),
+)
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples("demo", "plan --os-cloud prod", "run --os-cloud prod --once --no-dry-run"),
+)
+@click.version_option(package_name="moacs-operator", message="moacs-operator %(version)s")
+def moacs() -> None:
+    """Empty OpenStack compute hosts with the fewest live migrations.
+
+    Only `apply`, `restore` and `run --no-dry-run` change a cloud.
+    Exit status: 0 done, 1 something failed, 2 bad usage or input.
+    """
+
+
+@moacs.command(epilog=examples("demo", "demo --snapshot cloud.json"))
+@stack(snapshot_option, config_option, output_option())
+def demo(**flags: Any) -> None:
+    """Consolidate a fake cloud, and show before and after."""
+    _run("rehearse", "demo", flags)
+
+
+@moacs.command(epilog=examples("doctor --os-cloud prod"))
+@common
+def doctor(**flags: Any) -> None:
+    """Check credentials, services and settings. Sends no write."""
+    _run("look", "doctor", flags)
+
+
+@moacs.command(
+    epilog=examples(
+        "plan --os-cloud prod --report plan.html", "plan --snapshot cloud.json -f json > plan.json"
+    )
+)
+@stack(common, solving)
+@click.option("--report", type=FILE, metavar="FILE.html", help="Also write a self-contained page.")
+@click.option("--all", "every_move", is_flag=True, help="List every move of a large plan.")
+def plan(**flags: Any) -> None:
+    """Print the proposed migrations. Sends no write."""
+    _run("look", "plan", flags)
+
+
+@moacs.command(epilog=examples("explain cmp012", "explain web-3 --snapshot cloud.json"))
+@click.argument("name", metavar="HOST|SERVER")
+@stack(common, solving)
+def explain(**flags: Any) -> None:
+    """Say why a host or server is released, kept or pinned."""
+    _run("look", "explain", flags)
+
+
+@moacs.command(epilog=examples("snapshot > cloud.json", "snapshot --anonymize > bug-report.json"))
+@stack(cloud_option, config_option, output_option("json"), snapshot_option)
+@click.option("--anonymize", is_flag=True, help="Replace every name, for a bug report.")
+def snapshot(**flags: Any) -> None:
+    """Print the cloud as a file that `plan` can replay."""
+    _run("look", "snapshot", flags)
+
+
+@moacs.command(epilog=examples("plan -f json > plan.json", "apply plan.json"))
+@click.argument("plan_file", metavar="PLAN", type=FILE)
+@common
+def apply(**flags: Any) -> None:
+    """Carry out a saved plan, unless it has gone stale."""
+    _run("act", "apply", flags)
+
+
+@moacs.command(
+    epilog=examples("run --once", "run --once --no-dry-run", "run --config-file moacs.conf")
+)
+@common
+@click.option("--once", is_flag=True, help="Run one cycle and exit.")
+@click.option(
+    "--dry-run/--no-dry-run", default=None, help="Overrides [run] dry_run, which is true."
+)
+def run(**flags: Any) -> None:
+    """The daemon. A dry run, unless told otherwise."""
+    _run("act", "run", flags)
+
+
+@moacs.command(epilog=examples("status", "status --clear cmp012", "status --clear breaker"))
+@common
+@click.option(
+    "--clear", metavar="NAME", multiple=True,
+    help="Lift the holds on a host or server id; or `breaker`, or `all` but the pause.",
+)  # fmt: skip
+def status(**flags: Any) -> None:
+    """Show the current cycle, history and quarantines.
+
+    Exits with 1 if the last cycle failed, or a quarantine or the breaker is in force.
+    """
+    _run("control", "status", flags)
+
+
+@moacs.command(epilog=examples('pause --reason "storage upgrade"'))
+@common
+@click.option("--reason", default="", help="Shown by `moacs status`.")
+def pause(**flags: Any) -> None:
+    """Start no more migrations. Hosts are still woken."""
+    _run("control", "pause", flags)
+
+
+@moacs.command(epilog=examples("resume"))
+@common
+def resume(**flags: Any) -> None:
+    """End a pause."""
+    _run("control", "resume", flags)
+
+
+@moacs.command(epilog=examples("restore --os-cloud prod"))
+@common
+def restore(**flags: Any) -> None:
+    """Enable every host that moacs disabled; remove its marks."""
+    _run("act", "restore", flags)
+
+
+@moacs.command(
+    epilog=examples("simulate", "simulate --trace week.csv --hosts 16 --host-memory-gb 576")
+)
+@stack(config_option, output_option())
+@click.option(
+    "--trace", type=FILE, metavar="FILE", help="CSV of use or arrivals. [default: a daily pattern]"
+)
+@click.option(
+    "--hosts", type=click.IntRange(1, 10_000), metavar="N", help="[default: enough for the peak]"
+)
+@click.option(
+    "--host-cores", type=click.IntRange(1, 10**4), default=64, metavar="N", help="[default: 64]"
+)
+@click.option(
+    "--host-memory-gb",
+    type=click.IntRange(1, 10**5),
+    default=256,
+    metavar="N",
+    help="[default: 256]",
+)
+@click.option("--cpu-ratio", type=Number(0.1, 100), default=4.0, metavar="X", help="[default: 4]")
+@click.option(
+    "--sample-seconds",
+    type=Number(1, 86_400),
+    default=300.0,
+    metavar="S",
+    help="Between a usage trace's columns. [default: 300]",
+)
+@click.option(
+    "--boot-seconds",
+    type=Number(0, 86_400),
+    default=180.0,
+    metavar="S",
+    help="For a host. [default: 180]",
+)
+@click.option(
+    "--copy-seconds",
+    type=Number(0, 1000),
+    default=1.0,
+    metavar="S",
+    help="For each GiB migrated. [default: 1]",
+)
+@click.option(
+    "--from-hour",
+    type=Number(0, 10**5),
+    default=0.0,
+    metavar="H",
+    help="Leave earlier hours out of the figures.",
+)
+@click.option("--to-hour", type=Number(0, 10**5), metavar="H", help="Stop here.")
+@click.option(
+    "--plugin/--no-plugin", default=True, help="Whether new servers are packed or spread."
+)
+def simulate(**flags: Any) -> None:
+    """Try settings on a trace, in simulated time."""
+    _run("rehearse", "simulate", flags)
+
+
+@moacs.command("fake-cloud", epilog=examples("fake-cloud --snapshot cloud.json"))
+@snapshot_option
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65_535),
+    default=0,
+    metavar="N",
+    help="On 127.0.0.1. [default: any]",
+)
+def fake_cloud(**flags: Any) -> None:
+    """Serve a copy of a cloud on loopback, to rehearse on."""
+    _run("rehearse", "fake_cloud", flags)
+
+
+@moacs.command(epilog=examples("samples ./moacs-samples"))
+@click.argument("directory", type=FILE)
+def samples(**flags: Any) -> None:
+    """Write out the sample configuration and systemd units."""
+    _run("control", "samples", flags)
+
+
+@moacs.command(
+    epilog=examples("completion bash > ~/.local/share/bash-completion/completions/moacs")
+)
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print a script for shell completion."""
+    from click.shell_completion import get_completion_class
+
+    script: Any = get_completion_class(shell)
+    click.echo(script(moacs, {}, "moacs", "_MOACS_COMPLETE").source())
+
+
+def _run(module: str, function: str, flags: dict[str, Any]) -> None:
+    from importlib import import_module
+
+    from moacs_operator import logs
+
+    logs.configure()
+    try:
+        succeeded = getattr(import_module(f"moacs_operator.cli.{module}"), function)(**flags)
+        sys.stdout.flush()
+    except MoacsError as error:
+        for line in getattr(error, "lines", [f"Error: {error}"]):
+            click.echo(printable(line), err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        raise  # click ends quietly
+    except OSError as error:
+        place = error.filename or "the output"
+        click.echo(printable(f"Error: cannot use {place}: {error.strerror}."), err=True)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the last flush fails again
+        sys.exit(1)
+    sys.exit(1 if succeeded is False else 0)
+
+
+def main() -> None:
+    moacs(prog_name="moacs")

@@ -1,0 +1,93 @@
+"""The commands that run on a fake cloud: demo, fake-cloud and simulate."""
+
+import os
+import shlex
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from adapters.clock import SystemClock
+from adapters.errors import InputError
+from adapters.fake.cloud import FakeCloud
+from adapters.fake.sample import sample_cloud
+from adapters.fake.server import CLOUD_NAME, FakeServer
+from adapters.snapshot import read_snapshot
+from moacs_operator import logs
+from moacs_operator.cli import terminal, views
+from moacs_operator.config import options
+from moacs_operator.config.file import load_config
+from moacs_operator.pulse import Pulse
+from moacs_operator.signals import stop_on_signals
+
+
+def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> bool:
+    from adapters.openstack.api import Api, connect
+    from moacs_operator.cycle import run_cycle
+    from moacs_operator.execution.keeper import Keeper
+    from moacs_operator.wiring import Site
+
+    config = load_config(config_file) if config_file else options.Config()
+    before = read_snapshot(snapshot) if snapshot else sample_cloud()
+    cloud = FakeCloud(before, SystemClock(), migrate_seconds=0.2)
+    os.environ["no_proxy"] = "127.0.0.1"
+    with tempfile.TemporaryDirectory() as state, FakeServer(cloud) as server:
+        # Whatever the file says, nothing real is touched: no journal, power or Prometheus.
+        config = replace(
+            config, state=options.State(directory=state), power=replace(config.power, driver="none"),
+            usage=options.Usage(diagnostics_per_second=500), run=options.Run(),
+            migration=replace(config.migration, poll_seconds=0.1),
+        )  # fmt: skip
+        only_these = {
+            "load_yaml_config": False,
+            "load_envvars": False,
+            "auth": server.credentials(),
+        }
+        site = Site(config, None, Pulse(), api=Api(connect(None, 30, **only_these)))
+        cycle = run_cycle(site.eyes, Keeper(site.hands(has_lock=lambda: True)))
+        after = site.eyes.reader.snapshot()
+    document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}
+
+    def view() -> None:
+        views.cycle(cycle.plan, cycle.outcome)
+        views.before_and_after(before, after)
+
+    terminal.show(output, document, view)
+    terminal.complain(cycle.outcome.errors)
+    return cycle.outcome.status != "failed"
+
+
+def fake_cloud(*, snapshot: Path | None, port: int) -> None:
+    cloud = FakeCloud(read_snapshot(snapshot) if snapshot else sample_cloud(), SystemClock())
+    try:
+        server = FakeServer(cloud, port)
+    except OSError as error:
+        raise InputError(f"Cannot listen on port {port}: {error.strerror}. Use another.") from None
+    pulse = Pulse()
+    stop_on_signals(pulse)
+    with tempfile.TemporaryDirectory() as folder, server:
+        clouds = Path(folder, "clouds.yaml")
+        server.write_clouds_yaml(clouds)
+        # A state directory of its own keeps a rehearsal's cooldowns out of the real journal.
+        names = {"OS_CLIENT_CONFIG_FILE": clouds, "OS_CLOUD": CLOUD_NAME, "STATE_DIRECTORY": folder}
+        print("# Serving until Ctrl-C. In another shell:")
+        print("export", *(f"{k}={shlex.quote(str(v))}" for k, v in names.items()), flush=True)
+        while pulse.beat():
+            time.sleep(0.1)
+
+
+def simulate(*, config_file: Path | None, output: str, trace: Path | None, **flags: Any) -> None:
+    from moacs_operator.simulation.run import compare
+    from moacs_operator.simulation.traces import read_trace
+    from moacs_operator.simulation.workload import daily_pattern
+    from moacs_operator.simulation.world import Setup
+
+    config, step = load_config(config_file), flags.pop("sample_seconds")
+    workload = read_trace(trace, step) if trace else daily_pattern()
+    logs.silence()
+    with terminal.progress("Simulating") as advance:
+        comparison = compare(workload, Setup(**flags), config, advance)
+    terminal.show(output, comparison, lambda: views.simulation(comparison))

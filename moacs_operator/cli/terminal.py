@@ -1,0 +1,62 @@
+"""Printing. All text is escaped here, and none is read as markup."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from adapters.files import to_json
+from moacs_operator.text import printable
+
+
+def _console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False)
+
+
+def show(output: str, result: object, view: Callable[[], None]) -> None:
+    if output == "json":
+        print(to_json(result))
+    else:
+        sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+        view()
+
+
+def say(text: str = "", style: str = "") -> None:
+    console = _console()
+    for line in Text(printable(text), style).wrap(console, console.width):
+        line.rstrip()
+        console.print(line)
+
+
+def complain(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line), file=sys.stderr)
+
+
+def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A heading that starts with > is aligned right. Long cells fold; nothing is cut off."""
+    grid = Table(
+        box=None, pad_edge=False, header_style="dim", collapse_padding=True, padding=(0, 2, 0, 0)
+    )
+    for heading in headings:
+        right = heading.startswith(">")
+        grid.add_column(heading.lstrip(">"), justify="right" if right else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    if grid.row_count:
+        say()
+        say(title, "bold")
+        _console().print(grid)
+
+
+@contextmanager
+def progress(what: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done. Shows on a terminal only."""
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(what, total=1)
+        yield lambda share: bar.update(task, completed=share)

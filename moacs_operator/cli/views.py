@@ -1,0 +1,193 @@
+"""What each result looks like on a terminal of 80 columns."""
+
+from collections import Counter, defaultdict
+from typing import TYPE_CHECKING
+
+from adapters.snapshot import Host, Snapshot
+from moacs_operator.cli.terminal import say, table
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.plan import Plan
+from moacs_operator.summary import headline, particulars
+from moacs_operator.text import count, some
+
+if TYPE_CHECKING:
+    from moacs_operator.doctor import Findings
+    from moacs_operator.policy.explain import Verdict
+    from moacs_operator.simulation.run import Comparison
+    from moacs_operator.status import Status
+
+_MOST_MOVES = 60
+_MOST_ROWS = 20
+_BAR = 12
+
+
+def plan(result: Plan, *, every_move: bool = False) -> None:
+    say(headline(result), "bold")
+    for line in particulars(result):
+        say(line)
+    moves = result.migrations
+    if every_move or len(moves) <= _MOST_MOVES:
+        rows = [(m.name, m.server, m.source, m.destination + " *" * m.relief) for m in moves]
+        named = any(move.name for move in moves)
+        title = "Migrations, in order" + " (* for relief)" * any(move.relief for move in moves)
+        table(
+            title, ("Server", "Id", "From", "To")[not named :], (row[not named :] for row in rows)
+        )
+    else:
+        targets = defaultdict(list)
+        for move in moves:
+            targets[move.source].append(move.destination)
+        shown = [(source, len(to), some(sorted(set(to)), 4)) for source, to in targets.items()]
+        table("Migrations, by source", ("From", ">Moves", "To"), shown[:_MOST_ROWS])
+        rest = f"And {count(len(shown) - _MOST_ROWS, 'more host')}. " * (len(shown) > _MOST_ROWS)
+        say(f"{rest}`moacs plan --all`, `-f json` or `--report` lists every move.")
+    table(
+        "Why the other hosts stay (Costs: at most this many could go but for it)",
+        ("Reason", ">Keeps", ">Costs", "For example"),
+        ((b.rule, b.keeps, b.costs, b.example) for b in result.blockers[:6]),
+    )
+    _notes(result.notes)
+
+
+def cycle(planned: Plan | None, outcome: Outcome) -> None:
+    if planned:
+        plan(planned)
+        say()
+    if outcome.status == "dry-run":
+        say("This was a dry run. `--no-dry-run` carries it out.")
+        return
+    failures = [
+        (a.name or a.server, a.source, a.destination, a.detail) for a in outcome.failed_attempts
+    ]
+    say(f"{outcome.status.capitalize()}: {outcome.counts()}.", "bold")
+    table("Failed attempts", ("Server", "From", "To", "Why"), failures)
+    _notes(outcome.notes)
+
+
+def _notes(notes: "list[str] | tuple[str, ...]") -> None:
+    if notes:
+        say()
+    for note in notes[:_MOST_ROWS]:
+        say(f"Note: {note}")
+    if len(notes) > _MOST_ROWS:
+        say(f"And {count(len(notes) - _MOST_ROWS, 'more note')}; see `-f json`.")
+
+
+def verdict(result: "Verdict") -> None:
+    say(f"{result.subject}: {result.fate} ({result.rule})", "bold")
+    for reason in result.reasons[:_MOST_ROWS]:
+        say(f"- {reason}")
+    if len(result.reasons) > _MOST_ROWS:
+        say(f"- and {len(result.reasons) - _MOST_ROWS} more; see `-f json`")
+
+
+def _bars(snapshot: Snapshot) -> dict[str, tuple[str, int, str]]:
+    """Each host's allocated memory as a bar, its servers, and its state."""
+    memory: Counter[str] = Counter()
+    for server in snapshot.servers:
+        memory[server.host] += server.memory_mb
+    servers = Counter(server.host for server in snapshot.servers)
+
+    def row(host: Host) -> tuple[str, int, str]:
+        filled = min(_BAR, -(-_BAR * memory[host.name] // max(host.memory_mb, 1)))
+        state = (
+            "enabled"
+            if host.enabled
+            else "disabled by moacs"
+            if host.disabled_by_us
+            else "disabled"
+        )
+        return "#" * filled + "." * (_BAR - filled), servers[host.name], state
+
+    return {host.name: row(host) for host in snapshot.hosts}
+
+
+def hosts(snapshot: Snapshot) -> None:
+    say(f"{count(len(snapshot.hosts), 'host')}, {count(len(snapshot.servers), 'server')}", "bold")
+    rows = ((name, *row) for name, row in _bars(snapshot).items())
+    table("Hosts", ("Host", "Memory", ">Servers", "State"), rows)
+
+
+def before_and_after(before: Snapshot, after: Snapshot) -> None:
+    old, new = _bars(before), _bars(after)
+    rows = [(name, *old[name][:2], *new[name]) for name in new]
+    headings = ("Host", "Before", ">Servers", "After", ">Servers", "State")
+    table("Memory in use, before and after", headings, rows[:_MOST_MOVES])
+    if len(rows) > _MOST_MOVES:
+        say(f"And {count(len(rows) - _MOST_MOVES, 'more host')}.")
+
+
+def findings(result: "Findings") -> None:
+    failed = sum(check.result == "FAIL" for check in result.checks)
+    say(f"{count(failed, 'check')} failed." if failed else "No check failed.", "bold")
+    table(
+        "Checks",
+        ("Check", "Result", "Detail"),
+        ((c.name, c.result, c.detail) for c in result.checks),
+    )
+    rows = [(n.name, len(n.hosts), some(n.hosts, 3), n.basis) for n in result.neighborhoods]
+    table("Neighborhoods", ("Name", ">Hosts", "Such as", "Made from"), rows[:_MOST_MOVES])
+    if len(rows) > _MOST_MOVES:
+        say(f"And {len(rows) - _MOST_MOVES} more; see `-f json`.")
+
+
+def status(result: "Status") -> None:
+    say(result.headline, "bold")
+    say(f"Journal: {result.journal}")
+    holds = [(h["kind"], h["subject"], h["until"] or "cleared", h["reason"]) for h in result.holds]
+    table("Holds (lift one with --clear)", ("Kind", "On", "Until", "Why"), holds)
+    if result.cooldowns:
+        say(f"Cooldowns in force: {result.cooldowns}")
+    states = defaultdict(list)
+    for host, state in result.sleeping.items():
+        states[state].append(host)
+    table(
+        "Hosts that moacs disabled",
+        ("State", "Hosts"),
+        ((s, some(h, 12)) for s, h in states.items()),
+    )
+    cycles = [(c["started"], c["mode"], c["outcome"], c["summary"]) for c in result.cycles]
+    table("Cycles", ("Started (UTC)", "Mode", "Outcome", "Summary"), cycles)
+    moves = [
+        (m["name"] or m["server"], f"{m['source']} > {m['destination']}", m["outcome"], m["detail"])
+        for m in result.moves
+    ]
+    table(
+        "Migrations that are running or went wrong", ("Server", "Move", "Outcome", "Detail"), moves
+    )
+
+
+def simulation(result: "Comparison") -> None:
+    ours, plain, least = result.moacs, result.no_consolidation, result.least_needed
+    say(
+        f"Simulated: {result.host_hours_saved_percent:.1f}% fewer host-hours and "
+        f"{result.kwh_saved_percent:.1f}% less energy than with no consolidation.",
+        "bold",
+    )
+    say(result.method)
+    lines = {
+        "Host-hours powered": ("host_hours", ",.0f"),
+        "Energy, kWh": ("kwh", ",.0f"),
+        "Migrations": ("migrations", ","),
+        "Migrations per server-day": ("migrations_per_server_day", ".3f"),
+        "Host time over capacity, %": ("overloaded_percent", ".3f"),
+        "Host time over the limit, %": ("over_limit_percent", ".3f"),
+        "Boots": ("boots", ","),
+        "Boots refused": ("refused_boots", ","),
+        "Power cycles": ("power_cycles", ","),
+    }
+    rows = [
+        (
+            label,
+            *(
+                "-" if (v := getattr(run, field)) is None else format(v, style)
+                for run in (ours, plain, least)
+            ),
+        )
+        for label, (field, style) in lines.items()
+    ]
+    table("Results", ("", ">moacs", ">No consolidation", ">Least needed"), rows)
+    if ours.boots:
+        say()
+        say(f"Refused only because of consolidation: {result.refused_by_consolidation:,} boots "
+            f"({result.refused_by_consolidation_percent:.3f}%).")  # fmt: skip

@@ -1,0 +1,1 @@
+"""The configuration: its options, its file, and the sample made from them."""

@@ -1,0 +1,109 @@
+"""Read an INI file into a Config. Every mistake is refused, with its line."""
+
+import configparser
+import os
+import re
+from pathlib import Path
+
+import msgspec
+from msgspec import inspect
+
+from adapters.errors import InputError, brief, did_you_mean, nearest
+from adapters.files import MIB, read_text, require_decoded
+from moacs_operator.config.catalog import Option, sections
+from moacs_operator.config.options import Config
+
+DEFAULT_PATH = Path("/etc/moacs/moacs.conf")
+_COMMENT = re.compile(r"(^|\s)[#;].*")
+_QUOTES = ('""', "''", "“”")
+
+
+def load_config(path: Path | None) -> Config:
+    if path is None:
+        try:
+            DEFAULT_PATH.stat()
+        except FileNotFoundError:
+            return Config()
+        except OSError:
+            pass  # it may well be there, and going on without its rules could do harm
+        path = DEFAULT_PATH
+    values: dict[str, dict[str, object]] = {}
+    section = None
+    # By hand, because configparser keeps no line numbers and joins indented lines.
+    for number, raw in enumerate(read_text(path, MIB).split("\n"), 1):
+        line, place = _COMMENT.sub("", raw).strip(), f"{path}, line {number}"
+        require_decoded(path, line, number)
+        if heading := re.fullmatch(r"\[(.*)\]", line):
+            section = _section(heading[1].strip().lower(), place)
+            values.setdefault(section, {})
+        elif setting := re.fullmatch(r"([\w.-]+)\s*[=:](.*)", line):
+            name, value = _setting(section, setting[1], _unquoted(setting[2].strip()), place)
+            if name in values[section or ""]:
+                raise InputError(f"{place}: {name} is set twice in [{section}]. Keep one.")
+            values[section or ""][name] = value
+        elif line:  # not quoted back: it may be half of a password
+            raise InputError(f"{place}: expected `[section]` or `option = value`, on one line.")
+    parts: dict[str, object] = {"usage_options": values.pop("usage_options", {})}
+    for name, options in values.items():
+        try:
+            parts[name] = sections()[name].type(**options)
+        except ValueError as error:
+            raise InputError(f"{path}, [{name}]: {brief(error)}.") from None
+    return Config(**parts)  # type: ignore[arg-type]
+
+
+def state_directory(config: Config) -> Path:
+    if chosen := config.state.directory or os.environ.get("STATE_DIRECTORY", "").split(":")[0]:
+        return Path(os.path.expanduser(chosen)).absolute()  # noqa: PTH111
+    base = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(base, "moacs").absolute()
+
+
+def _section(name: str, place: str) -> str:
+    if name not in (*sections(), "usage_options", "default"):
+        cure = did_you_mean(name, sections(), f"Use one of {', '.join(sections())}.")
+        raise InputError(f"{place}: no section is called [{brief(name, 60)}]. {cure}")
+    return name if name != "default" else "run"
+
+
+def _setting(section: str | None, written: str, text: str, place: str) -> tuple[str, object]:
+    if section == "usage_options":
+        return written, text
+    name = written.lower().replace("-", "_")
+    options = sections()[section].options if section else {}
+    if name in options:
+        return name, _convert(options[name], text, place)
+    homes = {option: home for home, s in sections().items() for option in s.options}
+    if name in homes:
+        raise InputError(f"{place}: {name} belongs under [{homes[name]}]. Move it there.")
+    if match := nearest(name, options, 0.75) or nearest(name, homes, 0.5):
+        cure = f"Did you mean {match}" + ("?" if match in options else f", under [{homes[match]}]?")
+    else:
+        cure = "See docs/configuration.md."
+    raise InputError(f"{place}: no option is called {brief(name, 60)}. {cure}")
+
+
+def _unquoted(text: str) -> str:
+    quoted = len(text) > 1 and text[0] + text[-1] in _QUOTES and text[-1] not in text[1:-1]
+    return text[1:-1] if quoted else text
+
+
+def _convert(option: Option, text: str, place: str) -> object:
+    if isinstance(option.kind, inspect.StrType):
+        return text
+    if isinstance(option.kind, inspect.VarTupleType):
+        words = tuple(word for part in text.split(",") if (word := _unquoted(part.strip())))
+        if any(";" in word or word.startswith(('["', "['")) for word in words):
+            raise InputError(f"{place}: write {option.name} as a plain list with commas: a, b")
+        return words
+    value: object = text.lower()
+    try:
+        if isinstance(option.kind, inspect.BoolType):
+            value = configparser.ConfigParser.BOOLEAN_STATES[text.lower()]
+        elif not isinstance(option.kind, inspect.LiteralType):
+            value = float(text.removesuffix("%") if "percent" in option.name else text)
+        return msgspec.convert(value, option.annotation, strict=False)
+    except (KeyError, ValueError, msgspec.ValidationError):
+        raise InputError(
+            f"{place}: {option.name} must be {option.accepts}, not {brief(text, 60)!r}."
+        ) from None

@@ -1,0 +1,93 @@
+"""Maintenance windows, cron schedules and time zones. Bad text raises ValueError."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+_DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_DAY = "|".join(_DAYS)
+_TIME = r"([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)"
+_WINDOW = re.compile(rf"(?:({_DAY})[a-z]*(?:\s*-\s*({_DAY})[a-z]*)?\s+)?{_TIME}\s*-\s*{_TIME}")
+
+
+@dataclass(frozen=True)
+class Window:
+    days: frozenset[int]
+    opens: int  # minutes after midnight
+    closes: int
+
+    def contains(self, moment: datetime) -> bool:
+        day, minute = moment.weekday(), moment.hour * 60 + moment.minute
+        if self.opens < self.closes:
+            return day in self.days and self.opens <= minute < self.closes
+        return (day in self.days and minute >= self.opens) or (
+            (day - 1) % 7 in self.days and minute < self.closes
+        )
+
+
+def parse_windows(texts: Iterable[str]) -> list[Window]:
+    windows = []
+    for text in texts:
+        found = _WINDOW.fullmatch(text.lower().replace("\N{EN DASH}", "-"))
+        if not found:
+            raise ValueError(f"`windows` needs entries like `Mon-Fri 22:00-06:00`, not {text!r}")
+        first = _DAYS.index(found[1] or "mon")
+        last = _DAYS.index(found[2] or found[1] or "sun")
+        days = frozenset((first + step) % 7 for step in range((last - first) % 7 + 1))
+        opens, closes = (int(found[i]) * 60 + int(found[i + 1]) for i in (3, 5))
+        windows.append(Window(days, opens, closes))
+    return windows
+
+
+def within(windows: Iterable[str], zone: str, now: float) -> bool:
+    parsed, moment = parse_windows(windows), datetime.fromtimestamp(now, time_zone(zone))
+    return not parsed or any(window.contains(moment) for window in parsed)
+
+
+def time_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"`time_zone` needs a name like Europe/Helsinki, not {name!r}") from None
+
+
+def cron_trigger(line: str, zone: str) -> Any:
+    from apscheduler.triggers.cron import CronTrigger
+
+    try:
+        minute, hour, day, month, weekday = line.lower().split()
+        trigger = CronTrigger(
+            minute=minute, hour=hour, day=day, month=month, day_of_week=_weekdays(weekday),
+            timezone=time_zone(zone),
+        )  # fmt: skip
+    except ValueError as error:
+        raise ValueError(f"`cron` needs five fields like `0 22 * * mon-fri` ({error})") from None
+    if "*" not in (day, weekday):  # cron would take either, and APScheduler both
+        raise ValueError("`cron` can set the day of the month or of the week, but not both")
+    if trigger.get_next_fire_time(None, datetime.now(time_zone(zone))) is None:
+        raise ValueError("`cron` names a date that never comes")
+    return trigger
+
+
+def next_cycle(line: str, zone: str, now: float) -> float:
+    moment = cron_trigger(line, zone).get_next_fire_time(
+        None, datetime.fromtimestamp(now, time_zone(zone))
+    )
+    return float(moment.timestamp())
+
+
+def _weekdays(field: str) -> str:
+    """In cron, 0 and 7 are Sunday. APScheduler would read 0 as Monday, so give it names."""
+    numbered = re.sub(_DAY, lambda day: str((_DAYS.index(day[0]) + 1) % 7), field)
+    names = set()
+    for part in numbered.replace("*", "0-6").split(","):
+        found = re.fullmatch(r"([0-7])(?:-([0-7])(?:/([1-7]))?)?", part)
+        if not found:
+            raise ValueError(f"{field!r} is not a day of the week")
+        first, last = int(found[1]), int(found[2] or found[1])
+        days = range(first, last + (7 if last < first else 0) + 1, int(found[3] or 1))
+        names |= {_DAYS[(day - 1) % 7] for day in days}
+    return ",".join(sorted(names))

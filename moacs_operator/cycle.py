@@ -1,0 +1,171 @@
+"""One cycle: observe, decide, act. Start reading here."""
+
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+import structlog
+from msgspec.structs import replace
+
+from adapters.cloud import Reader
+from adapters.errors import MoacsError, brief
+from adapters.snapshot import Snapshot
+from adapters.usage.source import Usage, UsageSource, with_usage
+from moacs_operator.config.options import Config
+from moacs_operator.execution import recovery
+from moacs_operator.execution.executor import Executor
+from moacs_operator.execution.keeper import Keeper
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.holds import Kind
+from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.store import Journal
+from moacs_operator.plan import Plan
+from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.planner import decide
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.verify import UnsafePlan, replay
+from moacs_operator.pulse import Pulse
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Eyes:
+    """All that a dry run holds. Nothing in it can change the cloud."""
+
+    config: Config
+    reader: Reader
+    usage: UsageSource
+    journal: Journal
+    pulse: Pulse = field(default_factory=Pulse)
+
+
+@dataclass
+class Cycle:
+    id: str
+    outcome: Outcome
+    snapshot: Snapshot | None = None
+    plan: Plan | None = None
+
+
+def run_cycle(eyes: Eyes, keeper: Keeper | None, then: Callable[[], None] = lambda: None) -> Cycle:
+    """With no keeper, and so no hands, it is a dry run. Failures end up in the outcome."""
+    with recorded(eyes.journal, "run" if keeper else "dry-run") as cycle:
+        cycle.snapshot = observe(eyes, _recover(keeper, cycle) if keeper else None)
+        rules = Rules(cycle.snapshot, eyes.config, eyes.journal.holds())
+        decision = decide(rules, stop=lambda: not eyes.pulse.beat())
+        cycle.plan = decision.plan
+        _announce(eyes.journal, cycle, decision.plan)
+        if keeper:
+            _act(keeper, cycle, decision.plan, decision.after)
+        then()
+        eyes.journal.prune(eyes.config.state.retention_days)
+    return cycle
+
+
+def apply_plan(eyes: Eyes, keeper: Keeper, plan: Plan) -> Cycle:
+    """Carry out a saved plan, if it still holds for the cloud as it is now."""
+    with recorded(eyes.journal, "apply") as cycle:
+        if why := keeper.hands.why_halt():
+            raise MoacsError(f"Nothing was changed: {why}.")
+        cycle.snapshot = observe(eyes, _recover(keeper, cycle))
+        after, faults = replay(
+            plan, Rules(cycle.snapshot, _lenient(eyes.config), eyes.journal.holds())
+        )
+        if faults:
+            cure = "Nothing was changed. Make a new plan with `moacs plan`."
+            raise UnsafePlan("The plan does not fit the cloud as it is now:", faults, cure)
+        cycle.plan = plan
+        _announce(eyes.journal, cycle, plan)
+        _act(keeper, cycle, plan, after)
+    return cycle
+
+
+def observe(eyes: Eyes, snapshot: Snapshot | None = None) -> Snapshot:
+    """The cloud, with its measured use. If that cannot be had, servers count in full."""
+    snapshot = snapshot or _read(eyes.reader)
+    eyes.pulse.beat()
+    log.info("Measuring use", hosts=len(snapshot.hosts), servers=len(snapshot.servers))
+    try:
+        usage = eyes.usage.measure(snapshot)
+    except Exception as error:  # a source from another package may raise anything
+        log.warning("Use could not be measured", error=brief(error))
+        usage = Usage(notes=(f"Use could not be measured: {brief(error)}",))
+    return with_usage(snapshot, usage)
+
+
+def _read(reader: Reader) -> Snapshot:
+    log.info("Reading the cloud")
+    return reader.snapshot()
+
+
+def _recover(keeper: Keeper, cycle: Cycle) -> Snapshot:
+    hands = keeper.hands
+    hands.journal.close_abandoned_cycles(cycle.id)
+    recovery.adopt_flights(keeper, cycle.outcome)
+    snapshot = _read(hands.reader)
+    return _read(hands.reader) if recovery.tidy(keeper, snapshot) else snapshot
+
+
+def _act(keeper: Keeper, cycle: Cycle, plan: Plan, after: Ledger) -> None:
+    hands, outcome = keeper.hands, cycle.outcome
+    keeper.learn(after.rules)
+    recovery.publish_hot_hosts(hands, after.rules)
+    recovery.wake(keeper, list(plan.wake), "the plan needs it", outcome)
+    if not (plan.migrations or plan.to_disable):
+        return
+    if not (why := hands.why_halt()):
+        Executor(keeper, cycle.id, plan, after, outcome).run()
+    elif hands.journal.holds(Kind.BREAKER).all:
+        outcome.fail(f"No move was started: {why}.")
+    else:
+        outcome.stop(why)
+
+
+def _lenient(config: Config) -> Config:
+    """Plans fill hosts to the target, and no two measurements agree: allow five points more."""
+    load = config.load
+    cpu = min(load.cpu_target_percent + 5, load.cpu_limit_percent or load.cpu_target_percent)
+    memory = min(
+        load.memory_target_percent + 5, load.memory_limit_percent or load.memory_target_percent
+    )
+    return replace(config, load=replace(load, cpu_target_percent=cpu, memory_target_percent=memory))
+
+
+def _announce(journal: Journal, cycle: Cycle, plan: Plan) -> None:
+    counts = {
+        "migrations": len(plan.migrations),
+        "disable": len(plan.to_disable),
+        "wake": len(plan.wake),
+    }
+    blockers = {blocker.rule: blocker.keeps for blocker in plan.blockers[:5]}
+    log.info("Planned", **counts, bound=plan.released_bound, kept_by=blockers, notes=plan.notes[:5])
+    text = "Planned {migrations} migration(s), {disable} host(s) to disable, {wake} to wake."
+    journal.describe_cycle(cycle.id, text.format(**counts))
+    if cycle.outcome.status == "dry-run":
+        cycle.outcome.notes.append(text.format(**counts))
+
+
+@contextmanager
+def recorded(journal: Journal, mode: str) -> Iterator[Cycle]:
+    """Give work an id, in the logs and the journal, and turn its failure into an outcome."""
+    cycle = Cycle(uuid.uuid4().hex[:8], Outcome(status="dry-run" if mode == "dry-run" else "done"))
+    outcome = cycle.outcome
+    with structlog.contextvars.bound_contextvars(cycle=cycle.id):
+        try:
+            journal.begin_cycle(cycle.id, mode)
+            yield cycle
+        except MoacsError as error:
+            for line in error.lines if isinstance(error, UnsafePlan) else [str(error)]:
+                outcome.fail(line)
+        except Exception as error:
+            outcome.fail(f"A fault in moacs: {type(error).__name__}.")
+            with suppress(JournalError):
+                journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
+            raise
+        try:
+            journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
+        except JournalError as error:
+            if str(error) not in outcome.errors:
+                outcome.fail(str(error))

@@ -1,0 +1,111 @@
+"""Prometheus metrics and the health endpoint."""
+
+import socket
+import threading
+from collections import Counter as Tally
+from collections.abc import Callable
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import get_args
+
+import prometheus_client
+from prometheus_client import CollectorRegistry, Counter, Gauge
+
+from moacs_operator.cycle import Cycle
+from moacs_operator.execution.outcome import Status
+from moacs_operator.holds import Holds, Kind
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        prometheus_client.ProcessCollector(registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"moacs_{name}", text, labels, registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"moacs_{name}", text, labels, registry=registry)
+
+        self.active = gauge("active", "1 while this daemon holds the lock.")
+        self.dry_run = gauge("dry_run", "1 in a dry run.")
+        self.check_failures = counter("check_failures", "Reserve checks that failed.")
+        self.wakes = counter("hosts_woken", "Hosts enabled again.")
+        self.short = gauge(
+            "neighborhoods_short", "Below their reserve, with hosts that do not wake."
+        )
+        self._cycles = counter("cycles", "Cycles, by outcome.", "outcome")
+        self._moves = counter("migrations", "Migrations, by result.", "result")
+        self._last = gauge("last_cycle_timestamp_seconds", "When the last cycle ended.")
+        self._hosts = gauge("hosts", "Hosts at the start of the last cycle.", "state")
+        self._planned = gauge("plan", "The size of the last plan.", "item")
+        self._unmeasured = gauge(
+            "unmeasured_ratio", "The share of servers with no CPU measurement."
+        )
+        self._holds = gauge("holds", "Quarantines, cooldowns, pause and the breaker.", "kind")
+        # A series that first appears at 1 shows no increase, so start them all at 0.
+        for status in get_args(Status):
+            self._cycles.labels(status)
+        self._count_moves({"completed": 0, "failed": 0, "rolled-back": 0})
+
+    def after_cycle(self, cycle: Cycle) -> None:
+        outcome, plan = cycle.outcome, cycle.plan
+        self._cycles.labels(outcome.status).inc()
+        self._last.set_to_current_time()
+        failed, undone = len(outcome.failed_attempts), len(outcome.rolled_back)
+        self._count_moves(
+            {"completed": len(outcome.moved), "failed": failed, "rolled-back": undone}
+        )
+        if cycle.snapshot:
+            states = Tally(
+                "enabled" if host.enabled else "asleep" if host.disabled_by_us else "disabled"
+                for host in cycle.snapshot.hosts
+            )
+            for state in ("enabled", "asleep", "disabled"):
+                self._hosts.labels(state).set(states[state])
+        if plan:
+            self._planned.labels("migrations").set(len(plan.migrations))
+            self._planned.labels("released").set(len(plan.released))
+            self._planned.labels("released_bound").set(plan.released_bound or 0)
+            self._unmeasured.set(plan.unmeasured_cpu / max(plan.servers, 1))
+
+    def show_holds(self, holds: Holds) -> None:
+        kinds = Tally(hold.kind for hold in holds.all)
+        for kind in Kind:
+            self._holds.labels(kind.value).set(kinds[kind])
+
+    def _count_moves(self, results: dict[str, int]) -> None:
+        for result, number in results.items():
+            self._moves.labels(result).inc(number)
+
+
+def serve(listen: str, metrics: Metrics, is_healthy: Callable[[], bool]) -> ThreadingHTTPServer:
+    """Raises OSError if the address cannot be had."""
+    host, _, port = listen.rpartition(":")
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path = self.path.partition("?")[0]
+            status, body = 404, b"Try /metrics or /healthz\n"
+            if path == "/metrics":
+                status, body = 200, prometheus_client.generate_latest(metrics.registry)
+            elif path == "/healthz":
+                status, body = (200, b"ok\n") if is_healthy() else (503, b"hung\n")
+            self.send_response(status)
+            self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_: object) -> None:
+            pass
+
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
+        def handle_error(self, *_: object) -> None:
+            """A scraper that hangs up is not worth a traceback."""
+
+    server = Server((host.strip("[]"), int(port)), Handler)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return server

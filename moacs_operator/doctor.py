@@ -1,0 +1,189 @@
+"""Checks of everything that a cycle depends on. None sends a write to the cloud."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal
+
+from msgspec import Struct
+
+from adapters.errors import MoacsError, brief
+from adapters.snapshot import Snapshot
+from moacs_operator.config.file import state_directory
+from moacs_operator.config.options import Config
+from moacs_operator.lock import Lock
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.scope import scope_notes
+from moacs_operator.pulse import Pulse
+from moacs_operator.text import count, some
+from moacs_operator.wiring import Site
+
+Result = Literal["ok", "warn", "FAIL", "skip"]
+Answer = tuple[Result, str]
+
+_HOSTS_TO_ASK_FOR_POWER = 20
+
+
+class Check(Struct, frozen=True):
+    name: str
+    result: Result
+    detail: str
+
+
+class Neighborhood(Struct, frozen=True):
+    name: str
+    hosts: list[str]
+    basis: str
+
+
+class Findings(Struct):
+    checks: list[Check] = []
+    neighborhoods: list[Neighborhood] = []
+
+    def run(self, name: str, check: Callable[[], Answer], *, possible: bool = True) -> bool:
+        try:
+            answer = check() if possible else ("skip", "Mend the failure above first.")
+        except MoacsError as error:
+            answer = "FAIL", str(error)
+        self.checks.append(Check(name, *answer))
+        return answer[0] in ("ok", "warn")
+
+
+def examine(config: Config, os_cloud: str | None) -> Findings:
+    findings, doctor = Findings(), _Doctor(Site(config, os_cloud, Pulse()))
+    logged_in = findings.run("Credentials", doctor.credentials)
+    findings.run("Roles", doctor.roles, possible=logged_in)
+    nova = findings.run("Nova", lambda: doctor.version("compute"), possible=logged_in)
+    placement = findings.run("Placement", lambda: doctor.version("placement"), possible=logged_in)
+    readable = findings.run("Reading", doctor.reading, possible=nova and placement)
+    findings.run("Allocations", doctor.allocations, possible=readable)
+    findings.run("Scope", doctor.scope, possible=readable)
+    findings.run("Usage", doctor.usage, possible=readable)
+    findings.run("Journal", doctor.journal)
+    findings.run("Lock", doctor.lock)
+    findings.run("Power", doctor.power, possible=readable)
+    findings.neighborhoods = _neighborhoods(Rules(doctor.snapshot, config))
+    return findings
+
+
+class _Doctor:
+    def __init__(self, site: Site) -> None:
+        self._site, self._config = site, site.eyes.config
+        self.snapshot = Snapshot(hosts=(), servers=())
+
+    def credentials(self) -> Answer:
+        self._site.api.roles()
+        return "ok", "Keystone accepts them."
+
+    def roles(self) -> Answer:
+        roles = self._site.api.roles()
+        listed = ", ".join(sorted(roles))
+        if "admin" in roles:
+            return "ok", listed
+        return "warn" if self._config.run.dry_run else "FAIL", (
+            f"{listed or 'None'}. To act, grant admin. For a dry run, the role moacs-reader "
+            "with the policy files of `moacs samples` is enough."
+        )
+
+    def version(self, service: str) -> Answer:
+        return "ok", "API {}.{}".format(*self._site.api.newest(service))
+
+    def reading(self) -> Answer:
+        self.snapshot = cloud = self._site.eyes.reader.snapshot()
+        found = f"{count(len(cloud.hosts), 'host')}, {count(len(cloud.servers), 'server')}."
+        return "warn" if cloud.notes or not cloud.hosts else "ok", " ".join(
+            [found, *cloud.notes[:3]]
+        )
+
+    def allocations(self) -> Answer:
+        if leaking := [host.name for host in self.snapshot.hosts if host.leaked]:
+            return "warn", (
+                f"Placement has allocations for no server on {some(leaking, 5)}, which keeps them "
+                "in use. If no migration is running, try `nova-manage placement audit`."
+            )
+        return "ok", "Each belongs to a server on its host."
+
+    def scope(self) -> Answer:
+        rules = Rules(self.snapshot, self._config)
+        inside = sum(map(rules.in_scope, self.snapshot.hosts))
+        if notes := scope_notes(rules):
+            return "warn", " ".join([*notes, "Check the spelling."])
+        return "ok", f"{count(inside, 'host')} in scope."
+
+    def usage(self) -> Answer:
+        source, cloud = self._config.usage.source, self.snapshot
+        try:
+            usage = self._site.eyes.usage.measure(cloud)
+        except MoacsError:
+            raise
+        except Exception as error:  # a source from another package may raise anything
+            return "FAIL", f"{source} failed: {brief(error)}. Check [usage_options]."
+        uses = [usage.servers[s.id] for s in cloud.servers if s.id in usage.servers]
+        cpu = sum(use.cpu_used is not None for use in uses)
+        memory = sum(use.memory_used_mb is not None for use in uses)
+        text = (
+            f"{source}: CPU of {cpu} and memory of {memory} of {count(len(cloud.servers), 'server')}; "
+            f"the load of {count(len(usage.hosts), 'host')}."
+        )
+        if 2 * cpu >= len(cloud.servers) or source == "none":
+            return "ok", " ".join([text, *usage.notes])
+        cure = "The rest count in full, so fewer hosts are released. Check [usage] and its source."
+        return "warn" if cpu else "FAIL", " ".join([text, *usage.notes, cure])
+
+    def journal(self) -> Answer:
+        journal = self._site.eyes.journal
+        name = journal.database.name
+        if not self._config.state.journal_url and not _writable(Path(name)):
+            return "FAIL", f"{name} cannot be written. Check its owner, or set [state] directory."
+        if not journal.database.exists:
+            return "ok", f"{name} will be made by the first run."
+        return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
+
+    def lock(self) -> Answer:
+        directory = state_directory(self._config)
+        lock = Lock(self._config.state.lock_url, directory)
+        if not self._config.state.lock_url and not _writable(directory):
+            return (
+                "FAIL",
+                f"{directory} cannot be written. Check its owner, or set [state] directory.",
+            )
+        free = lock.acquire()
+        lock.release()
+        return "ok", f"{lock.name} is {'free' if free else 'held by a running moacs'}."
+
+    def power(self) -> Answer:
+        power = self._site.power()
+        if not power:
+            return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
+        rules = Rules(self.snapshot, self._config)
+        hosts = list(filter(rules.in_scope, self.snapshot.hosts))[:_HOSTS_TO_ASK_FOR_POWER]
+        # A host that Nova hears from is on. If the driver disagrees, it has the wrong machine.
+        if odd := [host.name for host in hosts if not power.is_on(host.name) and host.up]:
+            return "FAIL", f"The driver does not say that {some(odd, 5)} is on. Check [power]."
+        return (
+            "ok",
+            f"{self._config.power.driver} answers for the first {count(len(hosts), 'host')}.",
+        )
+
+
+def _writable(path: Path) -> bool:
+    nearest = next(p for p in (path, *path.parents) if os.access(p, os.F_OK))
+    return os.access(nearest, os.W_OK) and (nearest == path or nearest.is_dir())
+
+
+def _neighborhoods(rules: Rules) -> list[Neighborhood]:
+    layout, members = rules.neighborhoods, defaultdict(list)
+    for host in rules.snapshot.hosts:
+        members[layout.of[host.name]].append(host)
+    found = []
+    for name, hosts in members.items():
+        first = hosts[0]
+        aggregates = sorted({aggregate for host in hosts for aggregate in host.aggregates})
+        basis = [f"aggregates {some(aggregates, 4)}" if aggregates else "hosts in no aggregate"]
+        basis += [f"zone {first.zone}"] * bool(first.zone)
+        if first.name in layout.lone:
+            pool = layout.pool_of[first.name]
+            basis.append(f"alone, so it may move servers to {pool}" if pool != name else "alone")
+        found.append(Neighborhood(name, [host.name for host in hosts], "; ".join(basis)))
+    return found

@@ -1,0 +1,141 @@
+"""The light, frequent check: wake hosts when the reserve runs short, and power idle ones off."""
+
+import threading
+from collections.abc import Callable, Collection
+
+import structlog
+
+from adapters.cloud import Service
+from adapters.errors import CloudError
+from adapters.snapshot import Host, Resources
+from moacs_operator.execution.hands import BEING_DRAINED, Hands
+from moacs_operator.execution.sleep import Sleepers
+from moacs_operator.execution.waiting import Waiter
+from moacs_operator.policy.reserve import Reserve
+from moacs_operator.policy.rules import Rules
+
+log = structlog.get_logger()
+
+_RELEARN_SECONDS = 3600
+
+
+class Keeper:
+    """Sizes and neighborhoods come from the last full reading; states and free room are fresh."""
+
+    def __init__(self, hands: Hands, on_wake: Callable[[], None] = lambda: None) -> None:
+        self.hands = hands
+        self.sleepers = Sleepers(hands, on_wake)
+        self.short = 0  # neighborhoods whose sleeping hosts could not restore the reserve
+        self._reserves: list[Reserve] = []
+        self._learned_at = self._checked_at = -float("inf")
+        self._mutex = threading.RLock()
+
+    def learn(self, rules: Rules) -> None:
+        self._reserves = [Reserve(rules, pool) for pool in rules.neighborhoods.pools]
+        self._learned_at = self.hands.clock.now()
+
+    def check(self) -> None:
+        hands = self.hands
+        with self._mutex:
+            self._checked_at = hands.clock.now()
+            if self._checked_at > self._learned_at + _RELEARN_SECONDS:
+                self.learn(Rules(hands.reader.snapshot(), hands.config))
+            services = hands.reader.services()
+            ours = {name for r in self._reserves for name in r.hosts if name in services}
+            if not any(services[name].disabled_by_us for name in ours) and not self.sleepers.states:
+                return
+            self.sleepers.follow(services, ours)
+            self._keep_reserves()
+            self.sleepers.power_off_the_due(ours)
+
+    def check_if_due(self) -> None:
+        """For long work to call often. A failure here must not end that work."""
+        if self.hands.clock.now() >= self._checked_at + self.hands.config.reserve.check_seconds:
+            try:
+                self.check()
+            except CloudError as error:
+                log.warning("The reserve could not be checked", error=str(error))
+
+    def check_and_wait(self) -> None:
+        """For a single run, which has no later check to finish a wake."""
+        self.check()
+        if waking := [h for h in self.sleepers.states if self.sleepers.state_of(h) == "waking"]:
+            self.wake(waking, "the reserve ran short")
+
+    def can_spare(self, host: str) -> bool:
+        """Does the reserve hold without this host, as things are now?"""
+        reserve = next(reserve for reserve in self._reserves if host in reserve.hosts)
+        if not reserve.is_on:
+            return True
+        reader = self.hands.reader
+        with self._mutex:
+            self.sleepers.recall()
+            free = self._free(reserve, reader.services(), reader.free_capacity())
+        free.pop(host, None)
+        return reserve.holds(free, to_sleep=False)
+
+    def wake(self, hosts: Collection[str], why: str) -> None:
+        """Wake these hosts, and wait until each is enabled or given up on."""
+        wanted = set(hosts)
+
+        def step() -> bool:
+            with self._mutex:
+                services = self.hands.reader.services()
+                self.sleepers.follow(services, hosts)
+                for host in sorted(wanted):
+                    if self.sleepers.state_of(host) != "stopping":
+                        wanted.remove(host)
+                        if host in self.sleepers.states:
+                            self.sleepers.wake(host, services[host], why)
+                busy = wanted or any(self.sleepers.state_of(host) == "waking" for host in hosts)
+            return not busy or not self.hands.pulse.beat()
+
+        Waiter(self.hands, self.check_if_due if self._reserves else lambda: None).until(step)
+
+    def _keep_reserves(self) -> None:
+        reader = self.hands.reader
+        services, capacity = reader.services(), reader.free_capacity()
+        self.short = 0
+        for reserve in self._reserves:
+            given_up: set[str] = set()
+            while hosts := reserve.to_wake(
+                self._free(reserve, services, capacity), self._wakeable(reserve, services, given_up)
+            ):
+                for host in hosts:
+                    self.sleepers.wake(host, services[host], "the reserve ran short")
+                given_up.update(hosts)  # whatever came of it, each is tried once a check
+                services = reader.services()
+            if any(map(self.sleepers.state_of, reserve.hosts)):
+                short = reserve.shortfall(self._free(reserve, services, capacity), to_sleep=False)
+                self.short += max(short.values()) > 0
+
+    def _free(
+        self, reserve: Reserve, services: dict[str, Service], capacity: dict[str, Resources]
+    ) -> dict[str, Resources]:
+        """Hosts that are booting count, or every check would wake another."""
+        return {
+            name: capacity.get(name, {})
+            for name in reserve.hosts.keys() & services.keys()
+            if (
+                services[name].enabled
+                and services[name].up
+                and name not in self.sleepers.quarantined
+            )
+            or self.sleepers.state_of(name) == "waking"
+        }
+
+    def _wakeable(
+        self, reserve: Reserve, services: dict[str, Service], skip: Collection[str]
+    ) -> list[Host]:
+        """Those that are still on come first, since they take no time."""
+        hosts = [
+            host
+            for name, host in reserve.hosts.items()
+            if self.sleepers.state_of(name) in ("asleep", "off")
+            and name not in (*skip, *self.sleepers.quarantined)
+            and name in services
+            and services[name].disabled_reason != BEING_DRAINED
+            and not host.forced_down
+            and (services[name].up or self.hands.power)
+        ]
+        return sorted(hosts, key=lambda h: (self.sleepers.state_of(h.name) == "off", -h.memory_mb))

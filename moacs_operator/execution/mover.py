@@ -1,0 +1,225 @@
+"""Starts migrations within the limits, checks each against the live cloud, and retries."""
+
+from collections.abc import Callable, Collection, Iterable
+
+import structlog
+from msgspec.structs import replace
+
+from adapters.errors import CloudError
+from adapters.snapshot import MEMORY_MB, Host, Server
+from moacs_operator.execution.flight import End, Flight, Landing
+from moacs_operator.execution.hands import BEING_DRAINED, Hands
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.tasks import Task
+from moacs_operator.holds import ROUTINE, Hold, Kind
+from moacs_operator.journal.store import Intent
+from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.rules import Reason
+
+log = structlog.get_logger()
+
+# Nova frees a source, and ends a tenant's task, a little after the fact.
+PATIENCE_SECONDS = 30
+_MAY_PASS = ("no room", "busy server", "anti-affinity")
+_BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
+
+
+class Mover:
+    """`future` is the cloud as the plan will leave it: other destinations are chosen in it."""
+
+    def __init__(
+        self, hands: Hands, cycle: str, future: Ledger, leaving: Collection[str], outcome: Outcome
+    ) -> None:
+        self.flights: dict[Task, Flight] = {}
+        self.failures = self.planned = 0
+        self.on_look: Callable[[Ledger, str], None] = lambda ledger, source: None
+        self._hands, self._cycle, self._outcome = hands, cycle, outcome
+        self._future, self._leaving = future, leaving
+        self._settings = hands.config.migration
+        self._carried: dict[str, Server] = {}
+
+    def land(self) -> None:
+        """Look at every flight. One that cannot be seen does not keep us from the others."""
+        error = None
+        for task, flight in list(self.flights.items()):
+            try:
+                if landing := flight.poll():
+                    del self.flights[task]
+                    self._landed(task, landing)
+            except CloudError as caught:
+                error = caught
+        if error:
+            raise error
+
+    def launch(self, tasks: Iterable[Task]) -> None:
+        """Start what is ready, in this order, until the slots are full."""
+        for task in tasks:
+            if len(self.flights) >= self._settings.concurrent or not self._hands.pulse.beat():
+                return
+            if task.state == "pending" and self._is_ready(task):
+                self._start(task)
+
+    def look(self, *hosts: str) -> Ledger:
+        """These hosts as they are now, with our own arrivals counted once."""
+        rules = self._future.rules
+        rules.holds = self._hands.journal.holds(*_BINDING)
+        view = self._hands.reader.snapshot(set(hosts))
+        here = {server.id: server.host for server in view.servers}
+        arriving = {
+            task.server: task.destination
+            for task in self.flights
+            if task.destination in hosts and here.get(task.server) != task.destination
+        }
+        seen = tuple(_as_planned(host, arriving) for host in view.hosts)
+        ledger = Ledger(rules, replace(view, hosts=seen))
+        for server, destination in arriving.items():
+            if destination in ledger.hosts:
+                ledger.charge(self._carried[server], destination)
+        return ledger
+
+    def adopt(self, server: Server, drain: str) -> Task:
+        """A move for a server that came to a draining host after the plan was made."""
+        task = Task(
+            server=server.id, name=server.name, source=drain, destination=drain, purpose="drain",
+            serves=(drain,),
+        )  # fmt: skip
+        future = self._future
+        if server.id in future.where:
+            future.charge(future.servers[server.id], future.where[server.id], -1)
+        future.servers[server.id], future.where[server.id] = server, drain
+        future.charge(server, drain)
+        if not self._redirect(task):
+            task.state, task.why = "failed", "it is new there, and no other host can take it"
+        return task
+
+    def _is_ready(self, task: Task) -> bool:
+        flying, groups = self.flights, self._future.groups
+        mates = {member for group in groups.get(task.server, ()) for member in group.members}
+        return (
+            task.not_before <= self._hands.clock.now()
+            and all(earlier.is_clear for earlier in task.waits_for)
+            and sum(other.source == task.source for other in flying) < self._settings.per_source
+            and sum(o.destination == task.destination for o in flying)
+            < self._settings.per_destination
+            # Nova can put one of two members in ERROR if both move at once.
+            and not any(other.server in mates or other.server == task.server for other in flying)
+        )
+
+    def _start(self, task: Task) -> None:
+        hands = self._hands
+        ledger = self.look(task.source, task.destination)
+        if task.source not in ledger.hosts:
+            task.state, task.why = "failed", f"{task.source} has vanished"
+            return
+        self.on_look(ledger, task.source)
+        if ledger.where.get(task.server) != task.source:
+            log.info(
+                "Skipped a server that is no longer there", server=task.server, source=task.source
+            )
+            task.state = "skipped"
+            return
+        server = ledger.servers[task.server]
+        if reason := ledger.pin(server) or self._changed(ledger, task.source):
+            self._blocked(task, reason, elsewhere=False)
+            return
+        if reason := self._changed(ledger, task.destination) or ledger.no_entry(
+            server, task.source, task.destination
+        ):
+            self._blocked(task, reason, elsewhere=True)
+            return
+        known = [record.id for record in hands.reader.migrations(task.server)]
+        allowed = self._settings.deadline_seconds_per_gb * server.memory_mb / 1024
+        now = hands.clock.now()
+        intent = Intent(
+            cycle=self._cycle, server=task.server, name=server.name, source=task.source,
+            destination=task.destination, purpose=task.purpose, after_record=max(known, default=0),
+            started=now, deadline=now + self._settings.deadline_seconds + allowed,
+        )  # fmt: skip
+        if not hands.pulse.beat():
+            return
+        self.flights[task] = Flight.launch(hands, intent)
+        task.state, task.name, task.blocked_since = "flying", server.name, None
+        self._carried[task.server] = server
+        log.info("Migrating", server=task.label, source=task.source, destination=task.destination)
+
+    def _changed(self, ledger: Ledger, name: str) -> Reason | None:
+        host, planned = ledger.hosts.get(name), ledger.rules.hosts[name]
+        if not host or (set(host.aggregates), host.zone) != (set(planned.aggregates), planned.zone):
+            return Reason("changed", f"{name} has vanished, or changed its zone or aggregates")
+        return ledger.rules.off_limits(host)
+
+    def _blocked(self, task: Task, reason: Reason, *, elsewhere: bool) -> None:
+        now = self._hands.clock.now()
+        if task.blocked_since is None or any(o.source == task.destination for o in self.flights):
+            task.blocked_since = now
+        if reason.rule in _MAY_PASS and now < task.blocked_since + PATIENCE_SECONDS:
+            task.not_before = now + 2 * self._settings.poll_seconds
+        elif elsewhere and len(task.tried) < 2 * self._settings.attempts and self._redirect(task):
+            log.info("Chose another destination", server=task.label, because=reason.text)
+        else:
+            task.state, task.why = "failed", reason.text
+
+    def _redirect(self, task: Task) -> bool:
+        """Aim at the fullest other host that stays, without taking room that the plan needs."""
+        task.tried.add(task.destination)
+        if task.purpose in ("hop", "rollback"):
+            return False
+        future = self._future
+        neighborhoods, server = future.rules.neighborhoods, future.servers[task.server]
+        options = [
+            name
+            for host in neighborhoods.pools[neighborhoods.pool_of[task.source]]
+            if (name := host.name) not in (*task.tried, task.source)
+            and name not in self._leaving
+            and (future.residents[name] or task.purpose == "relief")
+            and not future.no_entry(server, task.source, name)
+        ]
+        if options:
+            task.destination = min(options, key=lambda name: future.free[name][MEMORY_MB])
+            task.blocked_since = None
+            future.move(task.server, task.destination)
+        return bool(options)
+
+    def _landed(self, task: Task, landing: Landing) -> None:
+        where = {"server": task.label, "source": task.source, "destination": task.destination}
+        if landing.end == End.COMPLETED:
+            task.state = "done"
+            undo = task.purpose == "rollback"
+            (self._outcome.rolled_back if undo else self._outcome.moved).append(task.attempt())
+            progress = f"{len(self._outcome.moved)}/{self.planned}"
+            log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
+        elif landing.end == End.DELETED:
+            task.state = "skipped"
+            log.info("The server was deleted in flight", **where)
+        else:
+            log.warning("A migration failed", **where, why=landing.detail)
+            self._outcome.failed_attempts.append(task.attempt(landing.detail))
+            self.failures += 1
+            task.failures += 1
+            task.why = landing.detail
+            if landing.end == End.BROKEN:
+                task.state = "broken"
+            else:
+                self._retry(task, refused=landing.end == End.REFUSED)
+
+    def _retry(self, task: Task, *, refused: bool) -> None:
+        settings, now = self._settings, self._hands.clock.now()
+        left = settings.attempts - task.failures
+        redirected = left > 0 and (refused or left == 1) and self._redirect(task)
+        if left > 0 and (redirected or not refused):
+            task.state = "pending"
+            task.not_before = now + settings.retry_seconds * 2 ** min(task.failures - 1, 6)
+            return
+        task.state = "failed"
+        if left <= 0:
+            until = now + settings.avoid_hours * 3600
+            self._hands.journal.hold(Hold(Kind.FAILING_SERVER, task.server, task.why, until))
+
+
+def _as_planned(host: Host, arriving: Collection[str]) -> Host:
+    """Our own early disabling, and our own claims, are no obstacles."""
+    if not host.enabled and host.disabled_reason == BEING_DRAINED:
+        host = replace(host, enabled=True)
+    return replace(
+        host, leaked={who: held for who, held in host.leaked.items() if who not in arriving}
+    )

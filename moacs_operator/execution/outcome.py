@@ -1,0 +1,48 @@
+"""What a cycle did."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+Status = Literal["done", "dry-run", "stopped", "failed"]
+
+
+class Attempt(Struct, frozen=True, kw_only=True):
+    server: str
+    name: str
+    source: str
+    destination: str
+    detail: str = ""
+
+
+class Outcome(Struct, kw_only=True):
+    status: Status = "done"
+    moved: list[Attempt] = []
+    rolled_back: list[Attempt] = []
+    failed_attempts: list[Attempt] = []
+    disabled: list[str] = []
+    woken: list[str] = []
+    errors: list[str] = []  # any of these makes the cycle a failure
+    notes: list[str] = []
+
+    def fail(self, error: str) -> None:
+        self.status = "failed"
+        self.errors.append(error)
+
+    def stop(self, why: str) -> None:
+        self.status = "stopped" if self.status == "done" else self.status
+        self.notes.append(f"No further move was started: {why}.")
+
+    def counts(self) -> str:
+        counts = {
+            "moved": self.moved,
+            "disabled": self.disabled,
+            "woken": self.woken,
+            "failed attempt(s)": self.failed_attempts,
+            "rolled back": self.rolled_back,
+        }
+        done = ", ".join(f"{len(items)} {what}" for what, items in counts.items() if items)
+        return done or "nothing changed"
+
+    def summary(self) -> str:
+        return " ".join([f"{self.counts().capitalize()}.", *self.errors, *self.notes])

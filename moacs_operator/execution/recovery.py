@@ -1,0 +1,94 @@
+"""Pick up after a crash, and put back everything that we changed."""
+
+import structlog
+
+from adapters.errors import Refused
+from adapters.snapshot import DRAINING, HOT, Snapshot
+from moacs_operator.execution.flight import End, Flight
+from moacs_operator.execution.hands import BEING_DRAINED, Hands
+from moacs_operator.execution.keeper import Keeper
+from moacs_operator.execution.outcome import Attempt, Outcome
+from moacs_operator.execution.waiting import Waiter
+from moacs_operator.policy.relief import running_hot
+from moacs_operator.policy.rules import Rules
+
+log = structlog.get_logger()
+
+
+def adopt_flights(keeper: Keeper, outcome: Outcome) -> None:
+    """Follow to their end the migrations that the journal left open. None is sent again."""
+    hands = keeper.hands
+    flights = [Flight(hands, entry, intent) for entry, intent in hands.journal.open_moves().items()]
+    if flights:
+        log.info("Adopting migrations from an earlier run", count=len(flights))
+
+    def step() -> bool:
+        for flight in list(flights):
+            if landing := flight.poll():
+                flights.remove(flight)
+                intent = flight.intent
+                attempt = Attempt(
+                    server=intent.server, name=intent.name, source=intent.source,
+                    destination=intent.destination, detail=landing.detail,
+                )  # fmt: skip
+                if landing.end == End.COMPLETED:
+                    outcome.moved.append(attempt)
+                elif landing.end not in (End.DELETED, End.NOT_SENT):
+                    outcome.failed_attempts.append(attempt)
+                if landing.end == End.BROKEN:
+                    outcome.fail(f"{intent.server} is in quarantine: {landing.detail}.")
+        return not flights
+
+    Waiter(hands, keeper.check_if_due).until(step)
+
+
+def tidy(keeper: Keeper, snapshot: Snapshot) -> bool:
+    """Clear what an unfinished drain left. True if hosts changed, so that a new reading is due."""
+    hands = keeper.hands
+    occupied = {server.host for server in snapshot.servers}
+    stale = []
+    for host in snapshot.hosts:
+        if DRAINING in host.marks:
+            hands.set_mark(host.name, DRAINING, on=False)
+        if host.disabled_by_us and (host.name in occupied or host.disabled_reason == BEING_DRAINED):
+            stale.append(host)
+    for host in stale:
+        if not host.up and hands.power:
+            keeper.wake([host.name], "it has a server")
+            continue
+        try:
+            hands.enable(host.name, "it has a server, or its drain did not finish")
+        except Refused as error:
+            log.warning("A host was left as it is", host=host.name, why=str(error))
+    return bool(stale)
+
+
+def publish_hot_hosts(hands: Hands, rules: Rules) -> None:
+    hot = running_hot(rules) if hands.config.migration.publish_marks else set()
+    for host in rules.snapshot.hosts:
+        if (host.name in hot) != (HOT in host.marks):
+            hands.set_mark(host.name, HOT, on=host.name in hot)
+
+
+def restore(keeper: Keeper, outcome: Outcome) -> None:
+    """Enable every host that we disabled, in scope or not, and remove our marks."""
+    hands = keeper.hands
+    snapshot = hands.reader.snapshot()
+    ours = [host.name for host in snapshot.hosts if host.disabled_by_us]
+    for host in snapshot.hosts:
+        for mark in host.marks:
+            if not hands.set_mark(host.name, mark, on=False):
+                outcome.fail(f"{host.name} is still in the aggregate {mark}.")
+    wake(keeper, ours, "`moacs restore`", outcome)
+
+
+def wake(keeper: Keeper, hosts: list[str], why: str, outcome: Outcome) -> None:
+    if not hosts:
+        return
+    keeper.wake(hosts, why)
+    services = keeper.hands.reader.services()
+    for host in hosts:
+        if host in services and services[host].enabled:
+            outcome.woken.append(host)
+        else:
+            outcome.fail(f"{host} did not wake. Check its power and its nova-compute.")

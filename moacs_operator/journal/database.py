@@ -1,0 +1,110 @@
+"""The connection to the journal's database, and its migrations."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy
+from sqlalchemy.exc import SQLAlchemyError
+
+from adapters.errors import InputError, MoacsError, brief, without_secrets
+from moacs_operator.journal.tables import REVISION
+
+IN_MEMORY = "sqlite://"
+
+
+class JournalError(MoacsError):
+    """The journal cannot be read or written, so nothing may be sent."""
+
+
+class Database:
+    """Connects on first use, and again after a failure, so that an outage is never fatal."""
+
+    def __init__(self, url: str | Path) -> None:
+        if isinstance(url, Path):
+            self.name, parsed = str(url), sqlalchemy.URL.create("sqlite", database=str(url))
+        try:
+            if not isinstance(url, Path):
+                self.name, parsed = without_secrets(url), sqlalchemy.make_url(url)
+            self._engine = sqlalchemy.create_engine(
+                parsed, hide_parameters=True, **_options(parsed)
+            )
+        except (SQLAlchemyError, ImportError, ValueError) as error:
+            raise InputError(
+                f"[state] journal_url cannot be used ({type(error).__name__}). For MariaDB, use "
+                "mysql+pymysql://user:password@host/moacs and install moacs-operator[mariadb]."
+            ) from None
+        on_disk = parsed.get_backend_name() == "sqlite" and parsed.database
+        self._file = Path(parsed.database or "") if on_disk else None
+        self._lock = threading.RLock()
+        self._ready = False
+
+    @property
+    def exists(self) -> bool:
+        try:
+            return not self._file or self._file.exists()
+        except OSError:
+            return True  # using it will say what is wrong
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlalchemy.Connection]:
+        with self._lock:
+            try:
+                if self._ready and not self.exists:
+                    self._ready = False
+                if not self._ready:
+                    self._prepare()
+                with self._engine.begin() as connection:
+                    yield connection
+            except (SQLAlchemyError, OSError) as error:
+                self._ready = False
+                cause = brief(getattr(error, "orig", None) or error).rstrip(".")
+                raise JournalError(
+                    f"The journal {self.name} cannot be used: {cause}. Check its disk or server; "
+                    "a damaged file can be moved away."
+                ) from None
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    def _prepare(self) -> None:
+        if self._file:
+            self._file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._engine.dispose()  # the file may have been replaced
+        with self._engine.begin() as connection:
+            found = None
+            if sqlalchemy.inspect(connection).has_table("alembic_version"):
+                found = connection.exec_driver_sql(
+                    "SELECT version_num FROM alembic_version"
+                ).scalar()
+            if found and found > REVISION:
+                raise JournalError(
+                    f"The journal {self.name} is from a newer release. Upgrade moacs."
+                )
+            if found != REVISION:
+                _upgrade(connection)
+        self._ready = True
+
+
+def _options(url: sqlalchemy.URL) -> dict[str, Any]:
+    if url.get_backend_name() != "sqlite":
+        timeouts = dict.fromkeys(("connect_timeout", "read_timeout", "write_timeout"), 20)
+        return {
+            "pool_pre_ping": True,
+            "connect_args": timeouts if url.get_driver_name() == "pymysql" else {},
+        }
+    return {
+        "poolclass": sqlalchemy.StaticPool,
+        "connect_args": {"check_same_thread": False, "timeout": 20},
+    }
+
+
+def _upgrade(connection: sqlalchemy.Connection) -> None:
+    from alembic import command, config
+
+    settings = config.Config(attributes={"connection": connection})
+    folder = str(Path(__file__).with_name("migrations"))
+    settings.set_main_option("script_location", folder.replace("%", "%%"))
+    command.upgrade(settings, "head")

@@ -1,0 +1,167 @@
+"""Reading and writing the journal. Every method may raise JournalError."""
+
+from collections.abc import Collection, Iterable
+from typing import Any, Literal
+
+from msgspec import Struct, structs
+from sqlalchemy import Executable, delete, insert, or_, select, update
+
+from adapters.clock import Clock
+from moacs_operator.config.file import state_directory
+from moacs_operator.config.options import Config
+from moacs_operator.holds import Hold, Holds, Kind
+from moacs_operator.journal import tables
+from moacs_operator.journal.database import Database
+
+RUNNING = "running"
+Purpose = Literal["drain", "hop", "relief", "rollback"]
+Sleep = Literal["asleep", "stopping", "off", "waking"]
+_LONGEST_TEXT = 10_000
+
+
+class Intent(Struct, frozen=True, kw_only=True):
+    """A migration that is about to be sent, with all that it takes to adopt it after a crash."""
+
+    cycle: str
+    server: str
+    name: str
+    source: str
+    destination: str
+    purpose: Purpose
+    after_record: int
+    started: float
+    deadline: float
+
+
+class Sleeper(Struct, frozen=True):
+    host: str
+    state: Sleep
+    since: float
+    heartbeat: str | None = None
+
+
+class Journal:
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self.database, self._clock = database, clock
+
+    def begin_cycle(self, cycle: str, mode: str) -> None:
+        values = {"id": cycle, "mode": mode, "outcome": RUNNING, "summary": ""}
+        self._write(insert(tables.cycles).values(started=self._clock.now(), **values))
+
+    def describe_cycle(self, cycle: str, summary: str, outcome: str = RUNNING) -> None:
+        ended = None if outcome == RUNNING else self._clock.now()
+        change = update(tables.cycles).where(tables.cycles.c.id == cycle)
+        self._write(change.values(summary=summary[:_LONGEST_TEXT], outcome=outcome, ended=ended))
+
+    def close_abandoned_cycles(self, current: str) -> None:
+        """Only the holder of the lock may call this."""
+        cycles = tables.cycles
+        change = update(cycles).where(cycles.c.outcome == RUNNING, cycles.c.id != current)
+        self._write(change.values(outcome="interrupted", ended=self._clock.now()))
+
+    def begin_move(self, intent: Intent) -> int:
+        values = structs.asdict(intent) | {"name": intent.name[:255]}
+        with self.database.transaction() as connection:
+            done = connection.execute(
+                insert(tables.moves), values | {"outcome": RUNNING, "detail": ""}
+            )
+            return int(done.lastrowid)
+
+    def end_move(self, move: int, outcome: str, detail: str, holds: Iterable[Hold] = ()) -> None:
+        """The outcome and what follows from it are one write."""
+        change = update(tables.moves).where(tables.moves.c.id == move)
+        ending = change.values(outcome=outcome, detail=detail, ended=self._clock.now())
+        self._write(ending, *_setting(holds))
+
+    def open_moves(self) -> dict[int, Intent]:
+        rows = self._read(select(tables.moves).where(tables.moves.c.outcome == RUNNING))
+        return {row["id"]: Intent(**{f: row[f] for f in Intent.__struct_fields__}) for row in rows}
+
+    def note_action(self, action: str, subject: str, detail: str = "") -> None:
+        values = {"action": action, "subject": subject, "detail": detail}
+        self._write(insert(tables.actions).values(at=self._clock.now(), **values))
+
+    def hold(self, *holds: Hold) -> None:
+        self._write(*_setting(holds))
+
+    def holds(self, *kinds: Kind) -> Holds:
+        table = tables.holds
+        current = or_(table.c.until.is_(None), table.c.until > self._clock.now())
+        rows = self._read(select(table).where(current, table.c.kind.in_(kinds or tuple(Kind))))
+        return Holds(
+            Hold(Kind(row["kind"]), row["subject"], row["reason"], row["until"], row["other"])
+            for row in rows
+        )
+
+    def release(self, holds: Collection[Hold]) -> None:
+        self._write(*map(_removal, holds))
+
+    def sleepers(self) -> dict[str, Sleeper]:
+        return {row["host"]: Sleeper(**row) for row in self._read(select(tables.sleepers))}
+
+    def set_sleep(self, host: str, state: Sleep | None, heartbeat: str | None = None) -> None:
+        statements: list[Executable] = [
+            delete(tables.sleepers).where(tables.sleepers.c.host == host)
+        ]
+        if state:
+            row = structs.asdict(Sleeper(host, state, self._clock.now(), heartbeat))
+            statements.append(insert(tables.sleepers).values(row))
+        self._write(*statements)
+
+    def history(self, limit: int) -> dict[str, list[dict[str, Any]]]:
+        """The latest cycles, moves that are running or went wrong, and actions; newest first."""
+        cycles, moves, actions = tables.cycles, tables.moves, tables.actions
+        notable = select(moves).where(moves.c.outcome != "completed")
+        return {
+            "cycles": self._read(select(cycles).order_by(cycles.c.started.desc()).limit(limit)),
+            "moves": self._read(notable.order_by(moves.c.id.desc()).limit(limit)),
+            "actions": self._read(select(actions).order_by(actions.c.id.desc()).limit(limit)),
+        }
+
+    def prune(self, days: float) -> None:
+        """Never a move that is still open, nor a hold that still applies."""
+        now = self._clock.now()
+        cutoff = now - days * 86_400
+        self._write(
+            delete(tables.cycles).where(
+                tables.cycles.c.started < cutoff, tables.cycles.c.ended.is_not(None)
+            ),
+            delete(tables.moves).where(
+                tables.moves.c.started < cutoff, tables.moves.c.ended.is_not(None)
+            ),
+            delete(tables.actions).where(tables.actions.c.at < cutoff),
+            delete(tables.holds).where(tables.holds.c.until < now),
+        )
+
+    def _write(self, *statements: Executable) -> None:
+        with self.database.transaction() as connection:
+            for statement in statements:
+                connection.execute(statement)
+
+    def _read(self, query: Executable) -> list[dict[str, Any]]:
+        with self.database.transaction() as connection:
+            return [dict(row) for row in connection.execute(query).mappings()]
+
+
+def open_journal(config: Config, clock: Clock) -> Journal:
+    """Touches nothing until it is first used."""
+    location = config.state.journal_url or state_directory(config) / "journal.sqlite"
+    return Journal(Database(location), clock)
+
+
+def _removal(hold: Hold) -> Executable:
+    column = tables.holds.c
+    same = (
+        column.kind == hold.kind.value,
+        column.subject == hold.subject,
+        column.other == hold.other,
+    )
+    return delete(tables.holds).where(*same)
+
+
+def _setting(holds: Iterable[Hold]) -> list[Executable]:
+    statements = []
+    for hold in holds:
+        row = structs.asdict(hold) | {"kind": hold.kind.value}
+        statements += [_removal(hold), insert(tables.holds).values(row)]
+    return statements

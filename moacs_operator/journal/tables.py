@@ -1,0 +1,66 @@
+"""The journal's schema as it is now. Change it only together with a new migration."""
+
+from sqlalchemy import Column, Double, Integer, MetaData, String, Table, Text
+
+REVISION = "0001"
+
+metadata = MetaData()
+
+cycles = Table(
+    "cycles",
+    metadata,
+    Column("id", String(32), primary_key=True),
+    Column("mode", String(16), nullable=False),
+    Column("started", Double, nullable=False, index=True),
+    Column("ended", Double),
+    Column("outcome", String(16), nullable=False),
+    Column("summary", Text, nullable=False),
+)
+
+moves = Table(
+    "moves",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("cycle", String(32), nullable=False),
+    Column("server", String(255), nullable=False),
+    Column("name", String(255), nullable=False),
+    Column("source", String(255), nullable=False),
+    Column("destination", String(255), nullable=False),
+    Column("purpose", String(16), nullable=False),
+    Column("after_record", Integer, nullable=False),  # Nova's newest record before ours
+    Column("started", Double, nullable=False, index=True),
+    Column("deadline", Double, nullable=False),
+    Column("ended", Double),
+    Column("outcome", String(16), nullable=False),
+    Column("detail", Text, nullable=False),
+)
+
+actions = Table(
+    "actions",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("at", Double, nullable=False, index=True),
+    Column("action", String(32), nullable=False),
+    Column("subject", String(255), nullable=False),
+    Column("detail", Text, nullable=False),
+)
+
+holds = Table(
+    "holds",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("kind", String(32), nullable=False),
+    Column("subject", String(255), nullable=False, index=True),
+    Column("other", String(255), nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("until", Double),
+)
+
+sleepers = Table(
+    "sleepers",
+    metadata,
+    Column("host", String(255), primary_key=True),
+    Column("state", String(16), nullable=False),
+    Column("since", Double, nullable=False),
+    Column("heartbeat", String(64)),
+)

@@ -1,0 +1,217 @@
+"""Why each host is released or kept, and each server moved or left."""
+
+from collections import Counter, defaultdict
+from functools import cached_property
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from adapters.errors import InputError, did_you_mean
+from adapters.snapshot import Host, Server
+from moacs_operator.plan import Blocker, Plan
+from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.rules import UNLIMITED, Reason, amount
+
+
+class Verdict(Struct, frozen=True, kw_only=True):
+    subject: str
+    fate: str  # released, disabled, woken, kept, asleep; or moved, pinned, stays
+    rule: str
+    reasons: tuple[str, ...]
+
+
+class Explanation:
+    """`after` is the cloud as the plan leaves it."""
+
+    def __init__(self, plan: Plan, candidates: Candidates, after: Ledger) -> None:
+        self._plan, self.candidates, self.after = plan, candidates, after
+        self.rules = candidates.rules
+        self._released, self._disabled = set(plan.released), set(plan.to_disable)
+        self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
+
+    @cached_property
+    def plan(self) -> Plan:
+        return replace(self._plan, blockers=self._blockers())
+
+    @cached_property
+    def hosts(self) -> dict[str, Verdict]:
+        return {host.name: self._judge_host(host) for host in self.rules.snapshot.hosts}
+
+    def find(self, name: str) -> Verdict:
+        """A host by its service or node name, or a server by its id or name."""
+        for host in self.rules.snapshot.hosts:
+            if name in (host.name, host.node):
+                return self._judge_host(host)
+        servers = self.rules.snapshot.servers
+        found = [s for s in servers if name == s.id] or [s for s in servers if name == s.name]
+        if len(found) == 1:
+            return self._judge_server(found[0])
+        if found:
+            ids = ", ".join(server.id for server in found[:3])
+            raise InputError(
+                f"{len(found)} servers are called {name!r}. Give an id, such as {ids}."
+            )
+        known = [*self.rules.hosts, *(server.name or server.id for server in servers[:5000])]
+        cure = did_you_mean(name, known, "`moacs snapshot` lists them.")
+        raise InputError(f"No host or server is called {name!r}. {cure}")
+
+    def _judge_server(self, server: Server) -> Verdict:
+        def verdict(fate: str, rule: str, *reasons: str) -> Verdict:
+            return Verdict(subject=server.label, fate=fate, rule=rule, reasons=reasons)
+
+        if moves := [move for move in self._plan.migrations if move.server == server.id]:
+            path = " to ".join([server.host, *(move.destination for move in moves)])
+            if moves[0].relief:
+                return verdict("moved", "relief", f"it moves from {path}, to relieve {server.host}")
+            serves = ", ".join(moves[0].serves or ())
+            return verdict("moved", "consolidation", f"it moves from {path}, to release {serves}")
+        if pin := self.candidates.pin(server):
+            return verdict("pinned", pin.rule, pin.text)
+        host = self._judge_host(self.rules.hosts[server.host])
+        return verdict("stays", host.rule, f"its host, {server.host}, is kept", *host.reasons)
+
+    def _judge_host(self, host: Host) -> Verdict:
+        name, count = host.name, len(self.rules.residents[host.name])
+        if name in self._plan.wake:
+            text = "its neighborhood is short of its reserve, or an overloaded host needs it"
+            fate, reasons = "woken", [Reason("waking", text)]
+        elif name in self._released:
+            targets = sorted({self.after.where[s.id] for s in self.rules.residents[name]})
+            text = f"its {count} server(s) fit on {', '.join(targets)}"
+            fate, reasons = "released", [Reason("consolidation", text)]
+            if name not in self._disabled:
+                reasons.append(
+                    Reason("reserve", "it stays enabled, as room for the largest flavor")
+                )
+        elif name in self._disabled:
+            fate, reasons = (
+                "disabled",
+                [Reason("idle", "it is empty, and the reserve holds without it")],
+            )
+        else:
+            fate, reasons = "asleep" if host.disabled_by_us else "kept", self._why_kept(host)
+        texts = tuple(reason.text for reason in reasons)
+        return Verdict(subject=name, fate=fate, rule=reasons[0].rule, reasons=texts)
+
+    def _why_kept(self, host: Host) -> list[Reason]:
+        candidates = self.candidates
+        if reason := self.rules.off_limits(host):
+            return [reason]
+        pins = map(candidates.pin, self.rules.residents[host.name])
+        found = filter(None, (*pins, candidates.must_stay(host), candidates.left_out(host)))
+        return list(found) or [
+            self._no_room(host) or self._stranded(host) or self._last_resort(host)
+        ]
+
+    def _slack(self, pool: str) -> tuple[Counter[str], Counter[str]]:
+        """What is free on the hosts that stay in use; and on all that stay, beyond the reserve."""
+        if pool not in self._slacks:
+            free = self.candidates.free(pool, self.after)
+            free = {host: left for host, left in free.items() if host not in self._disabled}
+            in_use: Counter[str] = Counter()
+            for host, left in free.items():
+                if self.after.residents[host]:
+                    in_use.update({resource: max(value, 0) for resource, value in left.items()})
+            short = self.candidates.reserves[pool].shortfall(free, to_sleep=True)
+            self._slacks[pool] = in_use, Counter({r: -value for r, value in short.items()})
+        return self._slacks[pool]
+
+    def _size(self, host: Host) -> dict[str, int]:
+        """What the neighborhood loses with the host: its gaps, and room for its servers."""
+        capacity, free = self.rules.capacity(host), self.after.free[host.name]
+        return {r: size - min(free[r], 0) for r, size in capacity.items() if size < UNLIMITED // 2}
+
+    def _no_room(self, host: Host) -> Reason | None:
+        pool = self.rules.neighborhoods.pool_of[host.name]
+        in_use, beyond_reserve = self._slack(pool)
+        size, occupied = self._size(host), bool(self.after.residents[host.name])
+        if occupied and len(self.rules.neighborhoods.pools[pool]) == 1:
+            return Reason("neighborhood", f"no other host shares its zone and aggregates ({pool})")
+        for resource, needed in size.items():
+            if occupied and (short := needed - in_use[resource]) > 0:
+                text = f"the other hosts in use in {pool} are short of {amount(resource, short)}"
+                return Reason("needed", f"{text} for its servers")
+        for resource, extra in beyond_reserve.items():
+            if (short := size.get(resource, 0) - extra) > 0:
+                text = (
+                    f"without it, the reserve of {pool} would be short of {amount(resource, short)}"
+                )
+                return Reason("reserve", text)
+        return None
+
+    def _stranded(self, host: Host) -> Reason | None:
+        """A server that a rule keeps from every other host."""
+        neighborhoods, after = self.rules.neighborhoods, self.after
+        pool = neighborhoods.pools[neighborhoods.pool_of[host.name]]
+        for server in self.rules.residents[host.name]:
+            refusals = []
+            for other in pool:
+                if other is not host and after.residents[other.name]:
+                    refusal = after.no_entry(server, host.name, other.name)
+                    if not refusal or refusal.rule == "no room":
+                        break
+                    refusals.append(refusal)
+            else:
+                if refusals:
+                    ((rule, _),) = Counter(refusal.rule for refusal in refusals).most_common(1)
+                    text = next(refusal.text for refusal in refusals if refusal.rule == rule)
+                    return Reason(rule, f"{server.label} has nowhere to go: {text}")
+        return None
+
+    def _last_resort(self, host: Host) -> Reason:
+        plan, budget = self._plan, self.rules.config.budget
+        count = len(self.after.residents[host.name])
+        moves, hosts = len(plan.migrations) + count, len(plan.released) + 1
+        for option, limit, needed in (
+            ("max_hosts", budget.max_hosts, hosts),
+            ("max_migrations", budget.max_migrations, moves),
+            ("max_migrations_per_host", budget.max_migrations_per_host, moves / hosts),
+        ):
+            if count and 0 < limit < needed:
+                text = (
+                    f"moving its {count} server(s) too would exceed [budget] {option} = {limit:g}"
+                )
+                return Reason("budget", text)
+        reserve = self.candidates.reserves[self.rules.neighborhoods.pool_of[host.name]]
+        gap = reserve.can_boot_largest({host.name: self.after.free[host.name]})
+        if reserve.largest_server and gap:
+            return Reason("reserve", "it has the room that is kept for the largest flavor in use")
+        text = f"no way was found to fit its {count} server(s) into the gaps that the rules leave"
+        return Reason("packing", text)
+
+    def _blockers(self) -> tuple[Blocker, ...]:
+        kept: dict[str, list[Host]] = defaultdict(list)
+        for name, verdict in self.hosts.items():
+            if verdict.fate == "kept":
+                kept[verdict.rule].append(self.rules.hosts[name])
+        blockers = [
+            Blocker(
+                rule=rule,
+                keeps=len(hosts),
+                costs=self._could_go(hosts, within_reserve=rule != "reserve"),
+                example=f"{hosts[0].name}: {self.hosts[hosts[0].name].reasons[0]}",
+            )
+            for rule, hosts in kept.items()
+        ]
+        return tuple(sorted(blockers, key=lambda blocker: (-blocker.costs, -blocker.keeps)))
+
+    def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
+        """How many of these hosts the rest could absorb, going by capacity alone."""
+        left: dict[str, list[Counter[str]]] = {}
+        count = 0
+        for host in sorted(hosts, key=lambda host: host.memory_mb):
+            if not host.enabled:
+                continue
+            pool, size = self.rules.neighborhoods.pool_of[host.name], self._size(host)
+            if self.rules.off_limits(host):  # its own gaps are not among the slack
+                size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
+            in_use, beyond = left.setdefault(pool, [slack.copy() for slack in self._slack(pool)])
+            limits = [in_use] * bool(self.after.residents[host.name]) + [beyond] * within_reserve
+            if all(
+                size.get(r, 0) <= spare for slack in limits for r, spare in slack.items()
+            ) and all(limits):
+                count += 1
+                for slack in limits:
+                    slack.subtract({r: size.get(r, 0) for r in slack})
+        return count

@@ -1,0 +1,90 @@
+"""The one answer to "may this server go there?", in plain Python, apart from the solver."""
+
+from collections import defaultdict
+
+from adapters.snapshot import Server, ServerGroup, Snapshot
+from moacs_operator.policy.rules import Reason, Rules, amount
+
+
+class Ledger:
+    """Where servers are and what room is left, as moves are made on paper."""
+
+    def __init__(self, rules: Rules, snapshot: Snapshot | None = None) -> None:
+        snapshot = snapshot or rules.snapshot
+        self.rules = rules
+        self.hosts = {host.name: host for host in snapshot.hosts}
+        self.servers = {server.id: server for server in snapshot.servers}
+        self.where = {server.id: server.host for server in snapshot.servers}
+        self.residents: dict[str, dict[str, Server]] = {name: {} for name in self.hosts}
+        self.free = {host.name: rules.capacity(host) for host in snapshot.hosts}
+        for server in snapshot.servers:
+            self.charge(server, server.host)
+        self.groups: dict[str, list[ServerGroup]] = defaultdict(list)
+        for group in snapshot.server_groups:
+            if rules.config.scope.honor_soft_groups or not group.policy.startswith("soft-"):
+                for member in set(group.members):
+                    self.groups[member].append(group)
+
+    def charge(self, server: Server, host: str, sign: int = 1) -> None:
+        free = self.free[host]
+        for resource, needed in self.rules.demand(server).items():
+            free[resource] = free.get(resource, 0) - sign * needed
+        if sign > 0:
+            self.residents[host][server.id] = server
+        else:
+            del self.residents[host][server.id]
+
+    def move(self, server: str, destination: str) -> None:
+        self.charge(self.servers[server], self.where[server], -1)
+        self.charge(self.servers[server], destination)
+        self.where[server] = destination
+
+    def why_not(self, server_id: str, destination: str) -> Reason | None:
+        server, source = self.servers[server_id], self.hosts[self.where[server_id]]
+        return (
+            self.pin(server)
+            or self.rules.off_limits(source)
+            or self.no_entry(server, source.name, destination)
+        )
+
+    def pin(self, server: Server) -> Reason | None:
+        if reason := self.rules.pin(server):
+            return reason
+        for group in self.groups.get(server.id, ()):
+            together = (
+                len(set(group.members)) > 1
+                if group.policy == "affinity"
+                else group.policy == "soft-affinity" and self._mates(group, server, server.host) > 0
+            )
+            if together:
+                text = (
+                    f"{server.label} must stay with the rest of {group.policy} group {group.name}"
+                )
+                return Reason("affinity", text)
+        return None
+
+    def no_entry(self, server: Server, source: str, destination: str) -> Reason | None:
+        target = self.hosts[destination]
+        reason = self.rules.off_limits(target) or self.rules.mismatch(
+            server, self.hosts[source], target
+        )
+        if reason:
+            return reason
+        for group in self.groups.get(server.id, ()):
+            apart = group.policy.endswith("anti-affinity")
+            if apart and self._mates(group, server, destination) >= group.max_server_per_host:
+                text = f"{destination} has its fill of {group.policy} group {group.name}"
+                return Reason("anti-affinity", text)
+        free = self.free[destination]
+        for resource, needed in self.rules.demand(server).items():
+            if (short := needed - free.get(resource, 0)) > 0:
+                return Reason("no room", f"{destination} is short of {amount(resource, short)}")
+        return None
+
+    def is_empty(self, host: str) -> bool:
+        return not self.residents[host] and not self.hosts[host].leaked
+
+    def _mates(self, group: ServerGroup, server: Server, host: str) -> int:
+        """Other members on the host. One that is on its way there shows as an allocation."""
+        present = self.residents[host].keys() | self.hosts[host].leaked.keys()
+        return len(present.intersection(group.members) - {server.id})

@@ -1,0 +1,87 @@
+"""Aggregates overlap; neighborhoods do not. This turns the one into the other."""
+
+from collections import Counter, defaultdict
+
+from adapters.snapshot import Host, Snapshot
+from moacs_operator.config import options
+
+# A host's zone and aggregate metadata: all that Nova's scheduler could hold against a move.
+Signature = tuple[str | None, frozenset[tuple[str, str]]]
+
+
+class Neighborhoods:
+    """`of` names each host's neighborhood.
+
+    A host that is alone in its own may give its servers to hosts with the same signature.
+    It is planned, and shares a reserve, with the roomiest such neighborhood: its `pool`.
+    """
+
+    def __init__(self, snapshot: Snapshot, settings: options.Neighborhoods) -> None:
+        self._metadata, self._key = snapshot.aggregate_metadata, settings.metadata_key
+        self._joined: dict[str, frozenset[str]] = {}
+        for text in settings.equivalent:
+            names = {name.strip() for name in text.split("+")}
+            names = names.union(*(self._joined.get(name, ()) for name in names))
+            self._joined |= dict.fromkeys(names, frozenset(names))
+        self.signature = {host.name: self._signature(host) for host in snapshot.hosts}
+        self.of = self._name_all(snapshot.hosts)
+        size = Counter(self.of.values())
+        self.lone = {host for host, name in self.of.items() if size[name] == 1}
+        self.pool_of = self.of | self._adopt_lone(snapshot)
+        self.pools: dict[str, list[Host]] = defaultdict(list)
+        for host in snapshot.hosts:
+            self.pools[self.pool_of[host.name]].append(host)
+
+    def may_move(self, source: str, destination: str) -> bool:
+        return self.of[source] == self.of[destination] or (
+            source in self.lone and self.signature[source] == self.signature[destination]
+        )
+
+    def _signature(self, host: Host) -> Signature:
+        pairs = set()
+        for name in host.aggregates:
+            if name in self._joined:  # the operator vouches for these, short of the zone
+                pairs.add(("", min(self._joined[name])))
+            for key, value in self._metadata.get(name, {}).items():
+                if key == "availability_zone" or (key != self._key and name not in self._joined):
+                    pairs.add((key, value))
+        return host.zone, frozenset(pairs)
+
+    def _parts(self, host: Host) -> frozenset[str]:
+        """What the host's neighborhood is known by."""
+        parts = set()
+        for name in host.aggregates:
+            if name in self._joined:
+                parts.add("+".join(sorted(self._joined[name])))
+            elif self._key in self._metadata.get(name, {}):
+                parts.add(f"{self._key}={self._metadata[name][self._key]}")
+            elif not any(self._key in self._metadata.get(other, {}) for other in host.aggregates):
+                parts.add(name)
+        return frozenset(parts)
+
+    def _name_all(self, hosts: tuple[Host, ...]) -> dict[str, str]:
+        keys = {host.name: (self._parts(host), self.signature[host.name]) for host in hosts}
+        names: dict[object, str] = {}
+        taken: set[str] = set()
+        for key in dict.fromkeys(keys.values()):
+            name = base = ", ".join(sorted(key[0])) or "(no aggregate)"
+            copy = 1
+            while name in taken:
+                copy += 1
+                name = f"{base} #{copy}"
+            names[key] = name
+            taken.add(name)
+        return {host: names[key] for host, key in keys.items()}
+
+    def _adopt_lone(self, snapshot: Snapshot) -> dict[str, str]:
+        if not self.lone:
+            return {}
+        room: Counter[str] = Counter()
+        enabled = {host.name for host in snapshot.hosts if host.enabled}
+        for host in snapshot.hosts:
+            room[self.of[host.name]] += host.memory_mb if host.enabled else 0
+        for server in snapshot.servers:
+            room[self.of[server.host]] -= server.memory_mb if server.host in enabled else 0
+        ranked = sorted(self.of, key=lambda h: (h not in self.lone, room[self.of[h]], h))
+        best = {self.signature[host]: self.of[host] for host in ranked}
+        return {host: best[self.signature[host]] for host in self.lone}

@@ -1,0 +1,34 @@
+"""Names in the configuration that match nothing in the cloud."""
+
+from moacs_operator.policy.rules import Rules, matches
+
+
+def scope_notes(rules: Rules) -> list[str]:
+    """A mistyped name would otherwise exclude or include nothing, in silence."""
+    hosts, config = rules.snapshot.hosts, rules.config
+    aggregates = {name for host in hosts for name in host.aggregates}
+    joined = [name.strip() for text in config.neighborhoods.equivalent for name in text.split("+")]
+    lists = {
+        "[scope] aggregates": (config.scope.aggregates, aggregates),
+        "[scope] zones": (config.scope.zones, {host.zone or "" for host in hosts}),
+        "[scope] hosts": (config.scope.hosts, set(rules.hosts)),
+        "[scope] exclude_hosts": (config.scope.exclude_hosts, set(rules.hosts)),
+        "[scope] exclude_projects": (
+            config.scope.exclude_projects,
+            {s.project for s in rules.snapshot.servers},
+        ),
+        "[scope] exclude_flavors": (
+            config.scope.exclude_flavors,
+            {s.flavor for s in rules.snapshot.servers},
+        ),
+        "[neighborhoods] equivalent": (tuple(joined), aggregates),
+    }
+    notes = [
+        f"{option}: {pattern!r} matches nothing in this cloud."
+        for option, (patterns, names) in lists.items()
+        for pattern in patterns
+        if not any(matches(name, [pattern]) for name in names)
+    ]
+    if not any(map(rules.in_scope, hosts)):
+        notes.append("No host is in scope, so nothing is touched.")
+    return notes

@@ -1,0 +1,17 @@
+"""The first SIGTERM or Ctrl-C ends work in good order. A second ends the process."""
+
+import signal
+
+from moacs_operator.pulse import Pulse
+
+STOPPING = "moacs was asked to stop"
+
+
+def stop_on_signals(pulse: Pulse) -> None:
+    def handle(*_: object) -> None:
+        pulse.stop_reason = STOPPING
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, handle)

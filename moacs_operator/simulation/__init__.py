@@ -1,0 +1,1 @@
+"""Replays a workload through the real policy, solver and executor, in simulated time."""

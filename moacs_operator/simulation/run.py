@@ -1,0 +1,186 @@
+"""Run a workload with the daemon and without, and compare."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from adapters.errors import InputError, MoacsError
+from moacs_operator.config.options import Config
+from moacs_operator.config.times import next_cycle
+from moacs_operator.cycle import Eyes, run_cycle
+from moacs_operator.execution.hands import Hands
+from moacs_operator.execution.keeper import Keeper
+from moacs_operator.journal.database import IN_MEMORY, Database
+from moacs_operator.journal.store import Journal
+from moacs_operator.simulation.usage import TraceUsage
+from moacs_operator.simulation.workload import DAY, Workload
+from moacs_operator.simulation.world import (
+    SET_UP_SECONDS,
+    START,
+    TICK_SECONDS,
+    Meters,
+    Setup,
+    World,
+)
+from moacs_operator.wiring import usage_context
+
+
+class Figures(Struct, frozen=True, kw_only=True):
+    host_hours: float
+    kwh: float
+    hosts_by_hour: list[float]
+    migrations: int | None = None
+    migrations_per_server_day: float | None = None
+    overloaded_percent: float | None = None  # None where the trace has no use
+    over_limit_percent: float | None = None
+    boots: int | None = None
+    refused_boots: int | None = None
+    power_cycles: int | None = None
+
+
+class Comparison(Struct, frozen=True, kw_only=True):
+    method: str
+    hosts: int
+    host_hours_saved_percent: float
+    kwh_saved_percent: float
+    refused_by_consolidation: int
+    refused_by_consolidation_percent: float
+    moacs: Figures
+    no_consolidation: Figures
+    least_needed: Figures
+
+
+def compare(
+    workload: Workload,
+    setup: Setup,
+    config: Config,
+    progress: Callable[[float], None] = lambda _: None,
+) -> Comparison:
+    start, end = setup.from_hour * 3600, workload.seconds
+    if setup.to_hour is not None:
+        end = min(end, setup.to_hour * 3600)
+    if end - start < TICK_SECONDS:
+        hours = workload.seconds / 3600
+        raise InputError(
+            f"--from-hour and --to-hour leave nothing of a trace of {hours:.2f} hours."
+        )
+    load = config.load
+    limits = np.array([load.cpu_limit_percent or 100, load.memory_limit_percent or 100]) / 100
+    plain = World(workload, setup, packs=False, limits=limits)
+    plain.clock.sleep(end)
+    plain.advance()
+    world = World(workload, setup, packs=setup.plugin, limits=limits)
+    _operate(world, workload, config, end, progress)
+
+    period = _Period(workload, config, start, end)
+    ours, baseline = period.figures(world.meters), period.figures(plain.meters)
+    extra = period.count(
+        [at for row, at in world.meters.refused.items() if row not in plain.meters.refused]
+    )
+    return Comparison(
+        method=(
+            f"Hours {start / 3600:g} to {end / 3600:.4g}, on {len(world.hosts)} hosts of {setup.host_cores} "
+            f"cores and {setup.host_memory_gb} GiB at a CPU ratio of {setup.cpu_ratio:g}. A host draws "
+            f"{config.power.idle_watts:g} W idle, {config.power.peak_watts:g} W at full CPU, linearly "
+            f"between, and nothing when off; it boots in {setup.boot_seconds:g} s. A migration takes "
+            f"{SET_UP_SECONDS} s, and {setup.copy_seconds:g} s for each GiB. Power control is assumed."
+        ),
+        hosts=len(world.hosts),
+        host_hours_saved_percent=_saved(ours.host_hours, baseline.host_hours),
+        kwh_saved_percent=_saved(ours.kwh, baseline.kwh),
+        refused_by_consolidation=extra,
+        refused_by_consolidation_percent=_percent(
+            extra, (baseline.boots or 0) - (baseline.refused_boots or 0)
+        ),
+        moacs=ours,
+        no_consolidation=baseline,
+        least_needed=period.energy(plain.meters.needed, plain.meters),
+    )
+
+
+def _operate(
+    world: World, workload: Workload, config: Config, end: float, progress: Callable[[float], None]
+) -> None:
+    """The daemon's two jobs, on the world's clock."""
+    config = replace(
+        config,
+        power=replace(config.power, driver="ironic"),  # any but "none": the world is the switch
+        migration=replace(config.migration, poll_seconds=max(config.migration.poll_seconds, 5)),
+        reserve=replace(config.reserve, check_seconds=max(config.reserve.check_seconds, 5)),
+    )
+    clock, run = world.clock, config.run
+    journal = Journal(Database(IN_MEMORY), clock)
+    usage = TraceUsage(usage_context(config, world, clock), workload, START, config.usage.source)
+    eyes = Eyes(config, world, usage, journal)
+    keeper = Keeper(
+        Hands(
+            config=config, reader=world, writer=world, power=world, journal=journal, clock=clock,
+            has_lock=lambda: True,
+        )
+    )  # fmt: skip
+    due = next_cycle(run.cron, run.time_zone, START) if run.cron else START
+    while clock.now() < START + end:
+        if clock.now() >= due:
+            cycle = run_cycle(eyes, keeper)
+            if not cycle.plan:
+                raise MoacsError(" ".join(cycle.outcome.errors))
+            interval = max(run.interval_seconds, TICK_SECONDS)
+            due += interval * (math.floor((clock.now() - due) / interval) + 1)
+            due = next_cycle(run.cron, run.time_zone, clock.now() + 1) if run.cron else due
+            progress((clock.now() - START) / end)
+            world.writes.clear()
+        keeper.check_if_due()
+        clock.sleep(min(config.reserve.check_seconds, due - clock.now()))
+    world.advance()
+
+
+class _Period:
+    def __init__(self, workload: Workload, config: Config, start: float, end: float) -> None:
+        self._workload, self._power, self._start, self._end = workload, config.power, start, end
+        self._ticks = slice(int(start // TICK_SECONDS), int(end // TICK_SECONDS))
+
+    def count(self, times: list[float]) -> int:
+        return sum(self._start <= time < self._end for time in times)
+
+    def energy(self, powered: list[int], meters: Meters) -> Figures:
+        hosts, hours, power = powered[self._ticks], TICK_SECONDS / 3600, self._power
+        busy = sum(meters.busy_hosts[self._ticks])
+        watts = sum(hosts) * power.idle_watts + busy * (power.peak_watts - power.idle_watts)
+        each = 3600 // TICK_SECONDS
+        return Figures(
+            host_hours=round(sum(hosts) * hours, 2),
+            kwh=round(watts * hours / 1000, 2),
+            hosts_by_hour=[
+                round(float(np.mean(hosts[i : i + each])), 2) for i in range(0, len(hosts), each)
+            ],
+        )
+
+    def figures(self, meters: Meters) -> Figures:
+        ticks, measured = self._ticks, self._workload.cpu is not None
+        migrations, powered = self.count(meters.migrations), sum(meters.powered[ticks])
+        server_days = sum(meters.servers[ticks]) * TICK_SECONDS / DAY
+        return replace(
+            self.energy(meters.powered, meters),
+            migrations=migrations,
+            migrations_per_server_day=round(migrations / server_days, 4) if server_days else 0,
+            overloaded_percent=_percent(sum(meters.overloaded[ticks]), powered)
+            if measured
+            else None,
+            over_limit_percent=_percent(sum(meters.over_limit[ticks]), powered)
+            if measured
+            else None,
+            boots=self.count(self._workload.arrives.tolist()),
+            refused_boots=self.count(list(meters.refused.values())),
+            power_cycles=self.count(meters.power_cycles),
+        )
+
+
+def _percent(part: float, whole: float) -> float:
+    return round(100 * part / whole, 4) if whole else 0.0
+
+
+def _saved(ours: float, baseline: float) -> float:
+    return _percent(baseline - ours, baseline)

@@ -1,0 +1,168 @@
+"""The fake cloud with tenants, a scheduler and meters."""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from adapters.clock import SimulatedClock
+from adapters.errors import InputError
+from adapters.fake.cloud import FakeCloud
+from adapters.snapshot import DRAINING, HOT, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
+from moacs_operator.simulation.usage import filled
+from moacs_operator.simulation.workload import Floats, Workload
+
+START = 1_799_625_600.0  # a Monday, 00:00 UTC, for maintenance windows
+TICK_SECONDS = 60
+SET_UP_SECONDS = 10  # of a migration, besides the copy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    hosts: int | None = None
+    host_cores: int = 64
+    host_memory_gb: int = 256
+    cpu_ratio: float = 4
+    boot_seconds: float = 180
+    copy_seconds: float = 1
+    from_hour: float = 0
+    to_hour: float | None = None
+    plugin: bool = True
+
+    @property
+    def capacity(self) -> Floats:
+        return np.array(
+            [max(1, int(self.host_cores * self.cpu_ratio)), self.host_memory_gb * 1024.0]
+        )
+
+    def hosts_for(self, workload: Workload) -> int:
+        """As given, or what the peak allocation needs with a tenth to spare."""
+        if self.hosts:
+            return self.hosts
+        times = np.concatenate([workload.leaves, workload.arrives])
+        sizes = np.column_stack([workload.vcpus, workload.memory_mb])
+        held = np.concatenate([-sizes, sizes])[np.argsort(times, kind="stable")].cumsum(axis=0)
+        hosts = math.ceil(1.1 * (held.max(axis=0) / self.capacity).max())
+        if hosts > 10_000:
+            raise InputError("The trace needs over 10,000 hosts. Use larger ones, or part of it.")
+        return hosts
+
+
+@dataclass
+class Meters:
+    """One reading a tick."""
+
+    powered: list[int] = field(default_factory=list)
+    needed: list[int] = field(default_factory=list)
+    busy_hosts: list[float] = field(default_factory=list)  # the cores in use, in hosts
+    overloaded: list[int] = field(default_factory=list)
+    over_limit: list[int] = field(default_factory=list)
+    servers: list[int] = field(default_factory=list)
+    migrations: list[float] = field(default_factory=list)  # these three hold times
+    power_cycles: list[float] = field(default_factory=list)
+    refused: dict[int, float] = field(default_factory=dict)
+
+
+class World(FakeCloud):
+    """Servers are named by their row in the workload."""
+
+    def __init__(self, workload: Workload, setup: Setup, *, packs: bool, limits: Floats) -> None:
+        names = [f"host{number:05}" for number in range(setup.hosts_for(workload))]
+        self._number = {name: number for number, name in enumerate(names)}
+        self._names, self._workload, self._setup = names, workload, setup
+        self._packs, self._limits = packs, limits
+        # The model's state again as arrays, because a trace can have a million boots.
+        self._free = np.tile(setup.capacity[:, None], len(names))
+        self._standing = np.zeros(len(names))
+        self._cpu, self._memory = (
+            s if s is None else filled(s) for s in (workload.cpu, workload.memory)
+        )
+        self.meters = Meters()
+        size = {"vcpus": setup.host_cores, "memory_mb": setup.host_memory_gb * 1024}
+        hosts = tuple(
+            Host(name=name, cpu_allocation_ratio=setup.cpu_ratio, **size) for name in names
+        )  # type: ignore[arg-type]
+        super().__init__(Snapshot(hosts=hosts, servers=()), SimulatedClock(START))
+        self.boot_seconds = setup.boot_seconds
+        self.migrate_seconds = lambda s: SET_UP_SECONDS + setup.copy_seconds * s.memory_mb / 1024
+        for row in np.argsort(-workload.memory_mb, kind="stable").tolist():
+            if workload.arrives[row] >= 0:
+                self.after(workload.arrives[row], partial(self._boot, row, packed=packs))
+            elif not self._boot(row, packed=False):
+                raise InputError(
+                    f"A server of {workload.vcpus[row]} vCPUs and {workload.memory_mb[row]} MB does "
+                    "not fit at the start. Raise --hosts, --host-cores or --host-memory-gb."
+                )
+        self.after(TICK_SECONDS / 2, self._tick)
+
+    def migrate(self, server: str, destination: str) -> str:
+        self.meters.migrations.append(self.clock.now() - START)
+        return super().migrate(server, destination)
+
+    def turn_off(self, host: str) -> None:
+        self.meters.power_cycles.append(self.clock.now() - START)
+        super().turn_off(host)
+
+    def change_host(self, host: str, **fields: object) -> None:
+        super().change_host(host, **fields)
+        now = self.hosts[host]
+        marked = 4 * (DRAINING in now.marks) + 2 * (HOT in now.marks)
+        self._standing[self._number[host]] = -marked * self._packs if now.enabled else -np.inf
+
+    def _charge(self, host: str, amounts: Resources, sign: int) -> None:
+        super()._charge(host, amounts, sign)
+        self._free[:, self._number[host]] = self.free[host][VCPU], self.free[host][MEMORY_MB]
+
+    def _boot(self, row: int, *, packed: bool) -> bool:
+        """Onto the fullest host, as the plugin does; or the emptiest, as Nova does."""
+        workload, (cores, memory) = self._workload, self._free
+        vcpus, memory_mb = int(workload.vcpus[row]), int(workload.memory_mb[row])
+        emptiness = (0.5 / self._setup.capacity) @ self._free
+        weight = self._standing + (-emptiness if packed else emptiness)
+        weight[(cores < vcpus) | (memory < memory_mb)] = -np.inf
+        best = int(weight.argmax())
+        if weight[best] == -np.inf:
+            self.meters.refused[row] = self._time - START
+            return False
+        self.add_server(
+            Server(id=str(row), host=self._names[best], vcpus=vcpus, memory_mb=memory_mb)
+        )
+        if workload.leaves[row] < workload.seconds:
+            self.after(workload.leaves[row] - (self._time - START), partial(self._delete, str(row)))
+        return True
+
+    def _delete(self, server: str) -> None:
+        leaks = [(r.source, f"migration-{r.id}") for r in self.records.get(server, ())]
+        self.delete_server(server)
+        for leak in leaks:  # as an operator's periodic audit would
+            self._release(*leak)
+
+    def _tick(self) -> None:
+        self.after(TICK_SECONDS, self._tick)
+        meters, setup = self.meters, self._setup
+        allocated = 1 - self._free / setup.capacity[:, None]
+        load = self._load() if self._cpu is not None else allocated
+        meters.powered.append(len(self._names) - len(self.powered_off))
+        meters.needed.append(math.ceil(max(allocated.sum(axis=1).max(), load[0].sum()) - 1e-9))
+        meters.busy_hosts.append(float(load[0].clip(0, 1).sum()))
+        meters.overloaded.append(int((load > 1).any(axis=0).sum()))
+        meters.over_limit.append(int((load > self._limits[:, None]).any(axis=0).sum()))
+        meters.servers.append(len(self.servers))
+
+    def _load(self) -> Floats:
+        """Each host's real use of CPU and memory, as shares of what it physically has."""
+        workload, setup, load = self._workload, self._setup, np.zeros(self._free.shape)
+        rows = np.array(list(map(int, self.servers)), np.int64)
+        where = np.array([self._number[server.host] for server in self.servers.values()], np.int64)
+        for d, (series, sizes, physical) in enumerate((
+            (self._cpu, workload.vcpus, setup.host_cores),
+            (self._memory, workload.memory_mb, setup.host_memory_gb * 1024),
+        )):  # fmt: skip
+            if series is not None:
+                sample = min(int((self._time - START) // workload.step), series.shape[1] - 1)
+                load[d] = (
+                    np.bincount(where, series[rows, sample] * sizes[rows], len(self._names))
+                    / physical
+                )
+        return load

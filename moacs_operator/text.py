@@ -1,0 +1,20 @@
+"""Names from the cloud stay text on a terminal."""
+
+from collections.abc import Sequence
+
+
+def printable(text: object) -> str:
+    """Show control characters as escapes, so that they cannot move the cursor or forge a line."""
+    plain = str(text)
+    if plain.isprintable():
+        return plain
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in plain)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

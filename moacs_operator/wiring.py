@@ -1,0 +1,127 @@
+"""The parts that a cycle works with, put together from the configuration."""
+
+import os
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+
+import requests
+
+from adapters.clock import Clock, SystemClock
+from adapters.cloud import Reader
+from adapters.errors import InputError, did_you_mean
+from adapters.files import MIB, read_text
+from adapters.openstack.api import Api, connect
+from adapters.openstack.reader import OpenStackReader
+from adapters.openstack.writer import OpenStackWriter
+from adapters.power import CommandPower, IronicPower, Power
+from adapters.usage import Context, UsageSource
+from adapters.usage.diagnostics import Diagnostics
+from adapters.usage.prometheus import PRESETS, Prometheus, Queries
+from moacs_operator.config import options
+from moacs_operator.config.file import state_directory
+from moacs_operator.config.options import Config
+from moacs_operator.cycle import Eyes
+from moacs_operator.execution.hands import Hands
+from moacs_operator.journal.store import Journal, open_journal
+from moacs_operator.pulse import Pulse
+
+ENTRY_POINTS = "moacs.usage_sources"
+
+
+class Site:
+    """A real cloud. Making one sends nothing."""
+
+    def __init__(
+        self, config: Config, os_cloud: str | None, pulse: Pulse, *, api: Api | None = None,
+        journal: Journal | None = None,
+    ) -> None:  # fmt: skip
+        name = os_cloud or os.environ.get("OS_CLOUD") or config.cloud.name or None
+        self.api = api or Api(connect(name, config.cloud.timeout_seconds))
+        clock = SystemClock()
+        reader = OpenStackReader(
+            self.api,
+            concurrency=config.cloud.concurrency,
+            opt_out_keys=config.scope.opt_out_metadata,
+        )
+        usage = usage_source(config, usage_context(config, reader, clock, pulse.beat))
+        self.eyes = Eyes(config, reader, usage, journal or open_journal(config, clock), pulse)
+        self._clock = clock
+
+    def hands(self, has_lock: Callable[[], bool]) -> Hands:
+        """The only way to a writer."""
+        eyes = self.eyes
+        return Hands(
+            config=eyes.config, reader=eyes.reader, writer=OpenStackWriter(self.api),
+            power=self.power(), journal=eyes.journal, clock=self._clock, has_lock=has_lock,
+            pulse=eyes.pulse,
+        )  # fmt: skip
+
+    def power(self) -> Power | None:
+        config = self.eyes.config
+        if config.power.driver == "command":
+            return CommandPower(config.power.command)
+        if config.power.driver == "ironic":
+            other = config.power.ironic_cloud
+            api = Api(connect(other, config.cloud.timeout_seconds)) if other else self.api
+            return IronicPower(api, config.power.ironic_node)
+        return None
+
+
+def usage_context(
+    config: Config, reader: Reader, clock: Clock, keep_going: Callable[[], bool] = lambda: True
+) -> Context:
+    return Context(
+        reader=reader,
+        clock=clock,
+        percentile=config.usage.percentile,
+        window_seconds=config.usage.window_hours * 3600,
+        sustained_seconds=config.load.sustained_minutes * 60,
+        max_age_seconds=config.usage.max_age_minutes * 60,
+        state_directory=state_directory(config),
+        options=config.usage_options,
+        keep_going=keep_going,
+    )
+
+
+def usage_source(config: Config, context: Context) -> UsageSource:
+    settings = config.usage
+    built_in: dict[str, Callable[[Context], UsageSource]] = {
+        "diagnostics": lambda context: Diagnostics(context, settings.diagnostics_per_second),
+        "prometheus": lambda context: _prometheus(context, config.prometheus, config.cloud),
+        "none": UsageSource,
+    }
+    if settings.source.lower() in built_in:
+        return built_in[settings.source.lower()](context)
+    installed = metadata.entry_points(group=ENTRY_POINTS)
+    if settings.source not in installed.names:
+        names = [*built_in, *installed.names]
+        cure = did_you_mean(settings.source, names, f"Choose from {', '.join(names)}.")
+        raise InputError(f"[usage] source: nothing is called {settings.source!r}. {cure}")
+    source: UsageSource = installed[settings.source].load()(context)
+    return source
+
+
+def _prometheus(context: Context, settings: options.Prometheus, cloud: options.Cloud) -> Prometheus:
+    session = requests.Session()
+    session.verify, session.cert = settings.ca_file or True, settings.client_cert_file or None
+    if settings.secret_file:
+        path = Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), settings.secret_file)
+        secret = read_text(path, MIB).strip()
+        if settings.username:
+            session.auth = (settings.username.encode(), secret.encode(errors="surrogateescape"))  # type: ignore[assignment]
+        else:
+            session.headers["Authorization"] = f"Bearer {secret}"
+
+    def queries(kind: str, preset: Queries) -> Queries:
+        return Queries(
+            getattr(settings, f"{kind}_label") or preset.label,
+            getattr(settings, f"{kind}_cpu_query") or preset.cpu,
+            getattr(settings, f"{kind}_memory_query") or preset.memory,
+        )
+
+    return Prometheus(
+        context, url=settings.url, session=session, timeout=max(cloud.timeout_seconds, 120),
+        servers=queries("server", PRESETS[settings.servers]),
+        hosts=queries("host", PRESETS[settings.hosts]),
+    )  # fmt: skip
