@@ -123,7 +123,7 @@ class _Doctor:
         cpu = sum(use.cpu_used is not None for use in uses)
         memory = sum(use.memory_used_mb is not None for use in uses)
         text = (
-            f"{source}: CPU of {cpu} and memory of {memory} of {count(len(cloud.servers), 'server')}; "
+            f"{source}: CPU of {cpu} and memory of {memory} of {len(cloud.servers)} servers; "
             f"the load of {count(len(usage.hosts), 'host')}."
         )
         if 2 * cpu >= len(cloud.servers) or source == "none":

@@ -5,13 +5,15 @@ from moacs_operator.text import count, some
 
 
 def headline(plan: Plan) -> str:
+    moves = count(len(plan.migrations), "migration")
+    if plan.released and plan.released_bound is None:
+        return f"Releases {count(len(plan.released), 'host')}, with {moves}."
     if plan.released:
-        bound = "" if plan.released_bound is None else f" of at most {plan.released_bound:,}"
-        hosts = "host" if (plan.released_bound or len(plan.released)) == 1 else "hosts"
-        return f"Releases {len(plan.released):,}{bound} {hosts}, with {count(len(plan.migrations), 'migration')}."
+        most = count(plan.released_bound or 0, "host")
+        return f"Releases {len(plan.released):,} of at most {most}, with {moves}."
     if plan.migrations:
         sources = {move.source for move in plan.migrations}
-        return f"Relieves {count(len(sources), 'host')}, with {count(len(plan.migrations), 'migration')}."
+        return f"Relieves {count(len(sources), 'host')}, with {moves}."
     if not plan.blockers:
         return "No migrations: no enabled host has a server to move."
     main = plan.blockers[0]
@@ -29,13 +31,9 @@ def particulars(plan: Plan) -> list[str]:
     if plan.wake:
         lines.append(f"Wakes {len(plan.wake):,}: {some(plan.wake, 8)}.")
     if plan.saving_watts > 0:
-        kilowatts = plan.saving_watts / 1000
-        lines.append(
-            f"Saves about {kilowatts:,.2f} kW, or {kilowatts * 24:,.0f} kWh a day, once those are powered off."
-        )
-    if plan.unmeasured_cpu or plan.unmeasured_memory:
-        lines.append(
-            f"Not measured, so counted in full: CPU of {count(plan.unmeasured_cpu, 'server')}, "
-            f"memory of {plan.unmeasured_memory:,}."
-        )
+        power = plan.saving_watts / 1000
+        lines.append(f"Saves about {power:,.2f} kW ({power * 24:,.0f} kWh a day), if powered off.")
+    missing = {"CPU": plan.unmeasured_cpu, "memory": plan.unmeasured_memory}
+    if parts := [f"{what} of {count(n, 'server')}" for what, n in missing.items() if n]:
+        lines.append(f"Not measured, so counted in full: {', '.join(parts)}.")
     return lines

@@ -56,7 +56,7 @@ def drain_in_turn(
     for host in hosts:
         first, last = starts[host], starts[host + 1]
         # A host that has taken servers in stays, so that no server moves twice.
-        if packing.count[host] > last - first or not can_spare(layout, slack, host):
+        if packing.held[host] > last - first or not can_spare(layout, slack, host):
             continue
         is_open[host] = False
         for index in range(first, last):

@@ -20,7 +20,8 @@ class Bounds:
     def __init__(self, hood: Neighborhood) -> None:
         layout = hood.layout
         self.candidates = np.flatnonzero(hood.releasable)
-        self.toll = np.bincount(layout.home, layout.toll, len(hood.hosts))[self.candidates]
+        tolls = np.bincount(layout.home, layout.toll, len(hood.hosts))
+        self.toll = tolls[self.candidates].astype(np.float64)
         self._hood = hood
         size, self._room = _rows(hood)
         self._sack = new_knapsack(size[self.candidates])

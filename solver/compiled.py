@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 Function = TypeVar("Function", bound=Callable[..., Any])
 Random = NDArray[np.uint64]
 
+# numba compiles a helper again for each literal and each width of integer that it is given.
+plain: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+
 # Kernels allocate nothing, so they can do without reference counts, which would
 # otherwise cost more than the search itself.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from solver.compiled import Random, below, helper
+from solver.compiled import Random, below, helper, plain
 from solver.neighborhood import MOST_KINDS, Layout
 from solver.packing import Packing, lift, permitted, put
 from solver.problem import Floats, Ints
@@ -108,12 +108,12 @@ def _list_parcels(
     market.parcels[end, 0] = market.parcels[end, 1] = NONE
     start = end = end + 1
     market.seen[MOST_KINDS] += 1
-    count = packing.count[host]
+    count = packing.held[host]
     slot = below(random, count)
     for _ in range(min(count, 4 * _MOST_SINGLES)):
         slot = slot + 1 if slot + 1 < count else 0
-        server = np.int64(packing.slots[host, slot])
-        if guests_only and at_home(layout, packing, server, host, np.int64(0)):
+        server = plain(packing.slots[host, slot])
+        if guests_only and at_home(layout, packing, server, host, plain(0)):
             continue
         kind = layout.kind[server]
         if kind >= 0:
@@ -149,7 +149,7 @@ def trade(
 
     Returns the partner (or NONE), the change in servers away from home, and the work done.
     """
-    own = end = _list_parcels(layout, packing, market, random, host, np.int64(0), guests_only)
+    own = end = _list_parcels(layout, packing, market, random, host, plain(0), guests_only)
     strict = len(layout.members) > 0 or len(layout.mask) > 1
     listed = 0
     while listed < partner_count and end - own < _ENOUGH_OFFERS:
@@ -158,8 +158,8 @@ def trade(
         end = _list_parcels(layout, packing, market, random, partner, end, guests_only)
         now = penalty(packing, weight, partner)
         for offer in range(start, end):
-            moves = _natives(layout, packing, market, offer, partner, np.int64(0))
-            moves -= _natives(layout, packing, market, offer, host, np.int64(1))
+            moves = _natives(layout, packing, market, offer, partner, plain(0))
+            moves -= _natives(layout, packing, market, offer, host, plain(1))
             market.base[offer] = price * moves - now
             if strict and _barred(layout, packing, market, offer, host):
                 market.base[offer] = _FORBIDDEN
@@ -181,7 +181,7 @@ def trade(
                 other = market.partners[index]
                 if not (
                     _barred(layout, packing, market, offer, host)
-                    or _barred(layout, packing, market, np.int64(market.best_with[offer]), other)
+                    or _barred(layout, packing, market, plain(market.best_with[offer]), other)
                 ):
                     lowest, theirs, partner = market.best[offer], offer, other
     work = (end - own) * (own + 24) * len(layout.unit) // 16 + (own + 8) * listed + 40
@@ -189,12 +189,12 @@ def trade(
         return NONE, 0, work
     change = 0
     for step in range(4):
-        offer = np.int64(market.best_with[theirs]) if step < 2 else theirs
+        offer = plain(market.best_with[theirs]) if step < 2 else theirs
         server = market.parcels[offer, step % 2]
         if server != NONE:
             target = partner if step < 2 else host
-            change += at_home(layout, packing, server, packing.where[server], np.int64(0))
-            change -= at_home(layout, packing, server, target, np.int64(1))
+            change += at_home(layout, packing, server, packing.where[server], plain(0))
+            change -= at_home(layout, packing, server, target, plain(1))
             lift(layout, packing, server)
             put(layout, packing, server, target)
     return partner, change, work
@@ -209,12 +209,12 @@ def _score(
     # Unsigned indices need no check for wrap-around, which lets the loops vectorise.
     start, end = np.uint64(market.starts[0]), np.uint64(market.starts[listed])
     zero = np.float32(0)
-    leaving = np.float32(price * _natives(layout, packing, market, mine, host, np.int64(0)))
+    leaving = np.float32(price * _natives(layout, packing, market, mine, host, plain(0)))
     for offer in range(start, end):
         market.score[offer] = market.base[offer] + leaving
     for index in range(listed):
         partner = market.partners[index]
-        bonus = price * _natives(layout, packing, market, mine, partner, np.int64(1))
+        bonus = price * _natives(layout, packing, market, mine, partner, plain(1))
         if strict and _barred(layout, packing, market, mine, partner):
             bonus = -_FORBIDDEN
         if bonus != 0:

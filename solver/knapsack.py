@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solver.compiled import helper, kernel
+from solver.compiled import helper, kernel, plain
 from solver.problem import Flags, Floats, Ints
 
 _PRICE_ROUNDS = 60
@@ -191,7 +191,7 @@ def _branch(
 ) -> tuple[float, bool]:
     """Depth-first branch and bound. Also says whether it saw the whole tree."""
     items = len(cost)
-    total = _take_first(sack, cost, np.int64(0))
+    total = _take_first(sack, cost, plain(0))
     for place in range(items):
         sack.prefix[place + 1] = sack.prefix[place] + sack.priced[sack.order[place]]
         sack.skipped[place] = 0

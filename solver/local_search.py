@@ -139,7 +139,7 @@ def _count_away(layout: Layout, packing: Packing) -> int:
     for server in range(len(layout.home)):
         if layout.kind[server] < 0 and packing.where[server] != layout.home[server]:
             away += 1
-    for host in range(len(packing.count)):
+    for host in range(len(packing.held)):
         for kind in range(packing.surplus.shape[1]):
             away += max(packing.surplus[host, kind], 0)
     return away
@@ -152,9 +152,9 @@ def _pick_partners(
 ) -> int:  # fmt: skip
     """The candidate list: the home of one of the host's guests, then hosts at random."""
     count = 0
-    if packing.count[host]:
+    if packing.held[host]:
         for _ in range(4):
-            home = layout.home[packing.slots[host, below(random, packing.count[host])]]
+            home = layout.home[packing.slots[host, below(random, packing.held[host])]]
             if home != host and is_open[home]:
                 market.partners[0], count = home, 1
                 break

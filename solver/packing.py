@@ -16,8 +16,8 @@ _MOST_SLOTS = 30_000_000
 class Packing(NamedTuple):
     where: Ints
     excess: Ints  # load - capacity: above zero is overload
-    count: Ints  # movable servers on each host
-    slots: NDArray[np.int32]  # slots[host, :count[host]] are those servers
+    held: Ints  # movable servers on each host
+    slots: NDArray[np.int32]  # slots[host, :held[host]] are those servers
     slot_of: Ints
     surplus: NDArray[np.int32]  # [host, kind]: how many more than at the start
 
@@ -31,7 +31,7 @@ def new_packing(layout: Layout) -> Packing:
     return Packing(
         where=np.zeros(servers, np.int64),
         excess=np.zeros_like(layout.capacity),
-        count=np.zeros(hosts, np.int64),
+        held=np.zeros(hosts, np.int64),
         slots=np.zeros((hosts, width), np.int32),
         slot_of=np.zeros(servers, np.int64),
         surplus=np.zeros((hosts, min(MOST_KINDS, int(layout.kind.max()) + 2)), np.int32),
@@ -41,13 +41,13 @@ def new_packing(layout: Layout) -> Packing:
 @helper
 def reset(layout: Layout, packing: Packing) -> None:
     """Put every server at home."""
-    for host in range(len(packing.count)):
-        packing.count[host] = 0
+    for host in range(len(packing.held)):
+        packing.held[host] = 0
         for d in range(len(layout.unit)):
             packing.excess[host, d] = -layout.capacity[host, d]
     for server in range(len(layout.home)):
         put(layout, packing, server, layout.home[server])
-    for host in range(len(packing.count)):
+    for host in range(len(packing.held)):
         for kind in range(packing.surplus.shape[1]):
             packing.surplus[host, kind] = 0
 
@@ -58,8 +58,8 @@ def lift(layout: Layout, packing: Packing, server: int) -> None:
     packing.where[server] = NOWHERE
     for d in range(len(layout.unit)):
         packing.excess[host, d] -= layout.demand[server, d]
-    packing.count[host] -= 1
-    last = packing.slots[host, packing.count[host]]
+    packing.held[host] -= 1
+    last = packing.slots[host, packing.held[host]]
     packing.slots[host, packing.slot_of[server]] = last
     packing.slot_of[last] = packing.slot_of[server]
     if layout.kind[server] >= 0:
@@ -72,9 +72,9 @@ def put(layout: Layout, packing: Packing, server: int, host: int) -> None:
     for d in range(len(layout.unit)):
         packing.excess[host, d] += layout.demand[server, d]
     if layout.movable[server]:
-        packing.slots[host, packing.count[host]] = server
-        packing.slot_of[server] = packing.count[host]
-        packing.count[host] += 1
+        packing.slots[host, packing.held[host]] = server
+        packing.slot_of[server] = packing.held[host]
+        packing.held[host] += 1
     if layout.kind[server] >= 0:
         packing.surplus[host, layout.kind[server]] += 1
 
@@ -92,7 +92,7 @@ def permitted(layout: Layout, packing: Packing, server: int, host: int) -> bool:
                 present += 1
         if present >= layout.group_limit[group]:
             return False
-    return bool(packing.count[host] + 2 <= packing.slots.shape[1])
+    return bool(packing.held[host] + 2 <= packing.slots.shape[1])
 
 
 @helper

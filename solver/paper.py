@@ -173,7 +173,7 @@ def traverse(
         index = tuples.live[place]
         server, target = tuples.server[index], tuples.host[index]
         source = packing.where[server]
-        if packing.count[source] == 1:
+        if packing.held[source] == 1:
             if not can_spare(layout, slack, source):
                 tuples.appeals[place], target = 0.0, source
                 continue

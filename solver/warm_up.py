@@ -49,7 +49,7 @@ def _load_local_search() -> None:
     improve(layout, *parts, np.ones(3, np.bool_), np.ones(1, np.bool_), 0, 0, 0, 0.0)
 
 
-class _Once(event.Listener):
+class _Once(event.Listener):  # type: ignore[misc]
     def __init__(self, action: Callable[[], None]) -> None:
         self._pending = [action]
 

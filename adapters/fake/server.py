@@ -16,6 +16,7 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, HttpError, Json, Request, routes
 from adapters.fake.nova import Nova
 from adapters.fake.placement import Placement
+from adapters.openstack.api import Api, connect
 
 CLOUD_NAME = "fake"
 _PATHS = {
@@ -75,6 +76,11 @@ class FakeServer:
             "user_domain_id": "default",
             "project_domain_id": "default",
         }
+
+    def api(self, user: str = "admin", attempts: int = 4) -> Api:
+        """A client that no clouds.yaml or OS_* variable can point anywhere else."""
+        only_ours = {"load_yaml_config": False, "load_envvars": False}
+        return Api(connect(None, 30, auth=self.credentials(user), **only_ours), attempts)
 
     def write_clouds_yaml(self, path: Path) -> None:
         path.touch(mode=0o600)

@@ -25,7 +25,6 @@ from moacs_operator.signals import stop_on_signals
 
 
 def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> bool:
-    from adapters.openstack.api import Api, connect
     from moacs_operator.cycle import run_cycle
     from moacs_operator.execution.keeper import Keeper
     from moacs_operator.wiring import Site
@@ -37,16 +36,12 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
     with tempfile.TemporaryDirectory() as state, FakeServer(cloud) as server:
         # Whatever the file says, nothing real is touched: no journal, power or Prometheus.
         config = replace(
-            config, state=options.State(directory=state), power=replace(config.power, driver="none"),
-            usage=options.Usage(diagnostics_per_second=500), run=options.Run(),
+            config, state=options.State(directory=state), run=options.Run(),
+            power=replace(config.power, driver="none"),
+            usage=options.Usage(diagnostics_per_second=500),
             migration=replace(config.migration, poll_seconds=0.1),
         )  # fmt: skip
-        only_these = {
-            "load_yaml_config": False,
-            "load_envvars": False,
-            "auth": server.credentials(),
-        }
-        site = Site(config, None, Pulse(), api=Api(connect(None, 30, **only_these)))
+        site = Site(config, None, Pulse(), api=server.api())
         cycle = run_cycle(site.eyes, Keeper(site.hands(has_lock=lambda: True)))
         after = site.eyes.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}

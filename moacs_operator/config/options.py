@@ -1,4 +1,4 @@
-"""Every option, with its default, its limits and its help. The sample and the docs come from here."""
+"""Every option, with its default, its limits and its help. The sample and docs are made of it."""
 
 import re
 import shlex
@@ -220,7 +220,7 @@ class Reserve(Struct, frozen=True, kw_only=True):
     """Capacity that stays enabled and free in each neighborhood: the larger of the two spares."""
 
     spare_hosts: Annotated[Span, about("This many times its largest host.")] = 1
-    spare_percent: Annotated[Percent, about("This share of what is allocated.")] = 10
+    spare_percent: Annotated[Percent, about("This share of all its hosts, awake or asleep.")] = 5
     sleep_margin_percent: Annotated[
         Percent, about("Hosts sleep only if this further share of what is allocated stays free.")
     ] = 5

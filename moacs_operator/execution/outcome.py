@@ -1,5 +1,6 @@
 """What a cycle did."""
 
+from collections.abc import Sized
 from typing import Literal
 
 from msgspec import Struct
@@ -34,7 +35,7 @@ class Outcome(Struct, kw_only=True):
         self.notes.append(f"No further move was started: {why}.")
 
     def counts(self) -> str:
-        counts = {
+        counts: dict[str, Sized] = {
             "moved": self.moved,
             "disabled": self.disabled,
             "woken": self.woken,

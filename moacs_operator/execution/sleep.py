@@ -123,7 +123,8 @@ class Sleepers:
             and sleeper.state in ("stopping", "waking")
             and hands.clock.now() > sleeper.since + minutes * 60
         ):
-            why = f"it did not {'shut down' if sleeper.state == 'stopping' else 'come back'} in {minutes:g} min"
+            awaited = "shut down" if sleeper.state == "stopping" else "come back"
+            why = f"it did not {awaited} in {minutes:g} min"
             log.error("A host is put in quarantine", host=host, why=why)
             hands.journal.hold(Hold(Kind.HOST_QUARANTINE, host, why))
             self.quarantined.add(host)

@@ -22,9 +22,15 @@ class Reserve:
             for resource in (VCPU, MEMORY_MB, DISK_GB)
             if all(resource in capacity for capacity in self._capacity.values())
         ]
-        # Sleeping hosts count, or putting the largest to sleep would shrink the reserve.
+        # Sleeping hosts count, or the reserve would shrink with each that goes to sleep.
         ours = [self._capacity[h.name] for h in members if h.enabled or h.disabled_by_us]
-        self._largest = {r: max((c[r] for c in ours), default=0) for r in self.classes}
+        self._spare = {
+            r: max(
+                settings.spare_hosts * max((capacity[r] for capacity in ours), default=0),
+                settings.spare_percent / 100 * sum(capacity[r] for capacity in ours),
+            )
+            for r in self.classes
+        }
         self.is_on = settings.spare_hosts > 0 or settings.spare_percent > 0
         servers = (server for host in members for server in rules.residents[host.name])
         self.largest_server: Server | None = None
@@ -33,17 +39,11 @@ class Reserve:
 
     def needed(self, free: Free, *, to_sleep: bool) -> dict[str, int]:
         """What must stay free. Sleeping asks for more than waking, so that hosts do not flap."""
-        settings, needed = self._settings, {}
-        margin = settings.sleep_margin_percent if to_sleep and self.is_on else 0
-        for r in self.classes:
-            used = sum(
-                self._capacity[host][r] - max(left.get(r, 0), 0) for host, left in free.items()
-            )
-            spare = max(
-                settings.spare_hosts * self._largest[r], settings.spare_percent / 100 * used
-            )
-            needed[r] = math.ceil(spare + margin / 100 * used)
-        return needed
+        needed = dict(self._spare)
+        for r in self.classes if to_sleep and self.is_on else ():
+            used = sum(self._capacity[h][r] - max(left.get(r, 0), 0) for h, left in free.items())
+            needed[r] += self._settings.sleep_margin_percent / 100 * used
+        return {r: math.ceil(amount) for r, amount in needed.items()}
 
     def shortfall(self, free: Free, *, to_sleep: bool) -> dict[str, int]:
         """By how much each class misses the reserve; below zero where it has more."""
@@ -58,25 +58,26 @@ class Reserve:
 
     def can_boot_largest(self, free: Free) -> list[str]:
         wanted = self.largest_server.allocation() if self.largest_server else {}
-        return [
-            host
-            for host, left in free.items()
-            if all(
-                wanted.get(r, 0) <= min(left.get(r, 0), self.hosts[host].max_unit.get(r, math.inf))
-                for r in self.classes
-            )
-        ]
+        hosts = list(free)
+        for r in self.classes:
+            size = wanted.get(r, 0)
+            hosts = [h for h in hosts if free[h].get(r, 0) >= size]
+            hosts = [h for h in hosts if self.hosts[h].max_unit.get(r, size) >= size]
+        return hosts
 
     def to_wake(self, free: Free, asleep: Iterable[Host]) -> list[str]:
         """The first of `asleep` that it takes to restore the reserve."""
-        free, woken = dict(free), []
+        short, woken = self.shortfall(free, to_sleep=False), []
+        has_gap = not self.largest_server or bool(self.can_boot_largest(free))
         for host in asleep:
-            short = max(self.shortfall(free, to_sleep=False).values()) > 0
-            if not short and (not self.largest_server or self.can_boot_largest(free)):
-                break
-            if short or self.can_boot_largest({host.name: self._capacity[host.name]}):
-                free[host.name] = self._capacity[host.name]
+            capacity = self._capacity[host.name]
+            gives_gap = bool(self.can_boot_largest({host.name: capacity}))
+            if max(short.values()) > 0 or (gives_gap and not has_gap):
+                short = {r: missing - capacity[r] for r, missing in short.items()}
+                has_gap |= gives_gap
                 woken.append(host.name)
+            elif has_gap:
+                break
         return woken
 
     def to_sleep(self, free: Free, idle: Iterable[str]) -> list[str]:

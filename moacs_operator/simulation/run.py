@@ -81,13 +81,7 @@ def compare(
         [at for row, at in world.meters.refused.items() if row not in plain.meters.refused]
     )
     return Comparison(
-        method=(
-            f"Hours {start / 3600:g} to {end / 3600:.4g}, on {len(world.hosts)} hosts of {setup.host_cores} "
-            f"cores and {setup.host_memory_gb} GiB at a CPU ratio of {setup.cpu_ratio:g}. A host draws "
-            f"{config.power.idle_watts:g} W idle, {config.power.peak_watts:g} W at full CPU, linearly "
-            f"between, and nothing when off; it boots in {setup.boot_seconds:g} s. A migration takes "
-            f"{SET_UP_SECONDS} s, and {setup.copy_seconds:g} s for each GiB. Power control is assumed."
-        ),
+        method=_method(setup, config, len(world.hosts), end),
         hosts=len(world.hosts),
         host_hours_saved_percent=_saved(ours.host_hours, baseline.host_hours),
         kwh_saved_percent=_saved(ours.kwh, baseline.kwh),
@@ -98,6 +92,17 @@ def compare(
         moacs=ours,
         no_consolidation=baseline,
         least_needed=period.energy(plain.meters.needed, plain.meters),
+    )
+
+
+def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
+    power = config.power
+    return (
+        f"Hours {setup.from_hour:g} to {end / 3600:.4g}, on {hosts} hosts of {setup.host_cores} "
+        f"cores and {setup.host_memory_gb} GiB at a CPU ratio of {setup.cpu_ratio:g}. A host "
+        f"draws {power.idle_watts:g} W idle, {power.peak_watts:g} W at full CPU, linearly between, "
+        f"and nothing when off; it boots in {setup.boot_seconds:g} s. A migration takes "
+        f"{SET_UP_SECONDS} s, and {setup.copy_seconds:g} s a GiB. Power control is assumed."
     )
 
 

@@ -25,7 +25,7 @@ def read_trace(path: Path, step: float) -> Workload:
         workload = _use(table, step)
     else:
         raise InputError(
-            f"{path}: a trace needs the column arrival_s, or vm, metric and t0. See docs/formats.md."
+            f"{path}: it needs the column arrival_s, or vm, metric and t0. See docs/formats.md."
         )
     if workload.seconds > LONGEST_DAYS * DAY:
         raise InputError(f"{path}: it covers over {LONGEST_DAYS} days. Check its unit, or cut it.")

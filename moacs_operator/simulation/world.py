@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from msgspec.structs import replace
 
 from adapters.clock import SimulatedClock
 from adapters.errors import InputError
@@ -43,7 +44,7 @@ class Setup:
         times = np.concatenate([workload.leaves, workload.arrives])
         sizes = np.column_stack([workload.vcpus, workload.memory_mb])
         held = np.concatenate([-sizes, sizes])[np.argsort(times, kind="stable")].cumsum(axis=0)
-        hosts = math.ceil(1.1 * (held.max(axis=0) / self.capacity).max())
+        hosts: int = math.ceil(1.1 * (held.max(axis=0) / self.capacity).max())
         if hosts > 10_000:
             raise InputError("The trace needs over 10,000 hosts. Use larger ones, or part of it.")
         return hosts
@@ -79,10 +80,13 @@ class World(FakeCloud):
             s if s is None else filled(s) for s in (workload.cpu, workload.memory)
         )
         self.meters = Meters()
-        size = {"vcpus": setup.host_cores, "memory_mb": setup.host_memory_gb * 1024}
-        hosts = tuple(
-            Host(name=name, cpu_allocation_ratio=setup.cpu_ratio, **size) for name in names
-        )  # type: ignore[arg-type]
+        model = Host(
+            name="",
+            vcpus=setup.host_cores,
+            memory_mb=setup.host_memory_gb * 1024,
+            cpu_allocation_ratio=setup.cpu_ratio,
+        )
+        hosts = tuple(replace(model, name=name) for name in names)
         super().__init__(Snapshot(hosts=hosts, servers=()), SimulatedClock(START))
         self.boot_seconds = setup.boot_seconds
         self.migrate_seconds = lambda s: SET_UP_SECONDS + setup.copy_seconds * s.memory_mb / 1024
@@ -91,8 +95,8 @@ class World(FakeCloud):
                 self.after(workload.arrives[row], partial(self._boot, row, packed=packs))
             elif not self._boot(row, packed=False):
                 raise InputError(
-                    f"A server of {workload.vcpus[row]} vCPUs and {workload.memory_mb[row]} MB does "
-                    "not fit at the start. Raise --hosts, --host-cores or --host-memory-gb."
+                    f"A server of {workload.vcpus[row]} vCPUs and {workload.memory_mb[row]} MB "
+                    "does not fit at the start. Use more hosts, or larger ones."
                 )
         self.after(TICK_SECONDS / 2, self._tick)
 
