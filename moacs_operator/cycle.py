@@ -1,8 +1,8 @@
 """One cycle: observe, decide, act. Start reading here."""
 
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import structlog
@@ -51,7 +51,8 @@ class Cycle:
 
 def run_cycle(eyes: Eyes, keeper: Keeper | None, then: Callable[[], None] = lambda: None) -> Cycle:
     """With no keeper, and so no hands, it is a dry run. Failures end up in the outcome."""
-    with recorded(eyes.journal, "run" if keeper else "dry-run") as cycle:
+
+    def work(cycle: Cycle) -> None:
         cycle.snapshot = observe(eyes, _recover(keeper, cycle) if keeper else None)
         rules = Rules(cycle.snapshot, eyes.config, eyes.journal.holds())
         decision = decide(rules, stop=lambda: not eyes.pulse.beat())
@@ -61,12 +62,14 @@ def run_cycle(eyes: Eyes, keeper: Keeper | None, then: Callable[[], None] = lamb
             _act(keeper, cycle, decision.plan, decision.after)
         then()
         eyes.journal.prune(eyes.config.state.retention_days)
-    return cycle
+
+    return record(eyes.journal, "run" if keeper else "dry-run", work)
 
 
 def apply_plan(eyes: Eyes, keeper: Keeper, plan: Plan) -> Cycle:
     """Carry out a saved plan, if it still holds for the cloud as it is now."""
-    with recorded(eyes.journal, "apply") as cycle:
+
+    def work(cycle: Cycle) -> None:
         if why := keeper.hands.why_halt():
             raise MoacsError(f"Nothing was changed: {why}.")
         cycle.snapshot = observe(eyes, _recover(keeper, cycle))
@@ -79,7 +82,8 @@ def apply_plan(eyes: Eyes, keeper: Keeper, plan: Plan) -> Cycle:
         cycle.plan = plan
         _announce(eyes.journal, cycle, plan)
         _act(keeper, cycle, plan, after)
-    return cycle
+
+    return record(eyes.journal, "apply", work)
 
 
 def observe(eyes: Eyes, snapshot: Snapshot | None = None) -> Snapshot:
@@ -147,15 +151,14 @@ def _announce(journal: Journal, cycle: Cycle, plan: Plan) -> None:
         cycle.outcome.notes.append(text.format(**counts))
 
 
-@contextmanager
-def recorded(journal: Journal, mode: str) -> Iterator[Cycle]:
+def record(journal: Journal, mode: str, work: Callable[[Cycle], None]) -> Cycle:
     """Give work an id, in the logs and the journal, and turn its failure into an outcome."""
     cycle = Cycle(uuid.uuid4().hex[:8], Outcome(status="dry-run" if mode == "dry-run" else "done"))
     outcome = cycle.outcome
     with structlog.contextvars.bound_contextvars(cycle=cycle.id):
         try:
             journal.begin_cycle(cycle.id, mode)
-            yield cycle
+            work(cycle)
         except MoacsError as error:
             for line in error.lines if isinstance(error, UnsafePlan) else [str(error)]:
                 outcome.fail(line)
@@ -169,3 +172,4 @@ def recorded(journal: Journal, mode: str) -> Iterator[Cycle]:
         except JournalError as error:
             if str(error) not in outcome.errors:
                 outcome.fail(str(error))
+    return cycle

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from moacs_operator.cli import terminal, views
 from moacs_operator.config.file import load_config, state_directory
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import Cycle, Eyes, apply_plan, recorded, run_cycle
+from moacs_operator.cycle import Cycle, Eyes, apply_plan, record, run_cycle
 from moacs_operator.daemon.service import Daemon
 from moacs_operator.execution import recovery
 from moacs_operator.execution.keeper import Keeper
@@ -48,11 +48,8 @@ def apply(*, plan_file: Path, os_cloud: str | None, config_file: Path | None, ou
 
 
 def restore(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    with (
-        _acting(load_config(config_file), os_cloud) as (eyes, keeper),
-        recorded(eyes.journal, "restore") as cycle,
-    ):
-        recovery.restore(keeper, cycle.outcome)
+    with _acting(load_config(config_file), os_cloud) as (eyes, keeper):
+        cycle = record(eyes.journal, "restore", lambda c: recovery.restore(keeper, c.outcome))
     return show_cycle(output, cycle)
 
 

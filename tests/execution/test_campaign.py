@@ -1,0 +1,16 @@
+import os
+
+import pytest
+
+from tests.support.campaign import run_campaign
+
+RUNS = int(os.environ.get("CAMPAIGN_RUNS", "200"))
+PARTS = 4
+
+
+@pytest.mark.parametrize("part", range(PARTS))
+def test_no_storm_of_faults_breaks_a_promise_and_the_cloud_converges_after_it(part):
+    seen = run_campaign(range(part, RUNS, PARTS))
+    print(dict(seen))
+    faults = {"crash", "outage", "lost reply", "boot", "delete", "host down"}
+    assert seen.keys() >= faults | {"abort", "rollback", "enable", "turn_off", "turn_on"}

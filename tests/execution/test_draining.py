@@ -1,0 +1,165 @@
+"""Drains: disabling, rollback, quarantine, and the operator's controls."""
+
+import pytest
+
+from adapters.fake.cloud import Fault
+from moacs_operator.execution import recovery
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.holds import Hold, Kind
+from moacs_operator.status import read_status
+from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
+from tests.support.rig import Rig
+
+TWO_DRAINS = plan_of(("a1", "c"), ("a2", "c"), ("a3", "c"), ("b1", "c"), released=("a", "b"))
+
+
+def with_a_failing_drain(fault="rollback", **migration):
+    rig = Rig(cloud(*spread(3, 1, 4)), migration=migration)
+    rig.cloud.faults["a3"] = Fault(fault)
+    return rig
+
+
+def test_row_24_a_drain_that_cannot_finish_is_rolled_back_and_others_keep_their_results():
+    rig = with_a_failing_drain()
+    outcome = rig.apply(TWO_DRAINS)
+    assert rig.sent("migrate")[-2:] == [("a2", "a"), ("a1", "a")]
+    assert [rig.where[s] for s in ("a1", "a2", "a3", "b1")] == ["a", "a", "a", "c"]
+    assert (rig.disabled, rig.cloud.hosts["a"].marks) == ({"b"}, ())
+    assert (outcome.status, len(outcome.rolled_back)) == ("failed", 2)
+    status = read_status(rig.journal)
+    assert not status.healthy
+    assert "a was not released: a3 could not leave" in status.cycles[0]["summary"]
+
+
+def test_completed_moves_are_kept_by_option():
+    rig = with_a_failing_drain(on_failure="keep")
+    assert rig.apply(TWO_DRAINS).status == "failed"
+    assert [rig.where[s] for s in ("a1", "a2", "a3")] == ["c", "c", "a"]
+
+
+def test_a_rollback_that_fails_stops_and_says_where_each_server_is():
+    rig = with_a_failing_drain()
+    rig.cloud.faults["a2"] = Fault("rollback", destination="a")
+    assert rig.apply(TWO_DRAINS).errors[1:] == [
+        "The rollback stopped at a2: the migration failed.",
+        "a2 came from a and is now ACTIVE on c.",
+        "a1 came from a and is now ACTIVE on c.",
+    ]
+    assert ("a1", "a") not in rig.sent("migrate")
+
+
+def test_disabling_first_comes_before_the_moves_and_is_undone_for_a_rollback():
+    rig = with_a_failing_drain(disable_first=True)
+    rig.apply(TWO_DRAINS)
+    writes = rig.cloud.writes
+    assert writes.index(("disable", "a")) < writes.index(("migrate", "a1", "c"))
+    assert (rig.where["a1"], rig.disabled) == ("a", {"b"})
+
+
+@pytest.mark.parametrize("fault", ["error", "post"])
+def test_row_23_after_error_the_server_and_both_hosts_are_quarantined(fault):
+    rig = Rig(cloud(*spread(2, 4)), power={"driver": "ironic"})
+    rig.cloud.faults["a2"] = Fault(fault)
+    assert rig.apply(plan_of(("a1", "b"), ("a2", "b"))).status == "failed"
+    assert rig.held(Kind.SERVER_QUARANTINE) == {"a2"}
+    assert rig.held(Kind.HOST_QUARANTINE) == {"a", "b"}
+    rig.wait(60)
+    rig.run()
+    assert rig.sent("migrate") == [("a1", "b"), ("a2", "b")]
+    assert rig.sent("disable") == rig.sent("turn_off") == []
+
+
+def test_too_many_failures_open_the_breaker_which_closes_in_time():
+    rig = Rig(cloud(*spread(*[1] * 8)), migration={"breaker_failures": 2, "concurrent": 1})
+    rig.cloud.faults = {id_: Fault("rollback") for id_ in rig.where}
+    assert "circuit breaker opened" in " ".join(rig.run().errors)
+    rig.cloud.faults = {}
+    assert rig.run().status == "failed"
+    assert len(rig.sent("migrate")) == 2
+    rig.clock.sleep(3601)
+    assert len(rig.run().disabled) == 7
+
+
+def test_row_26_a_server_that_lands_on_a_draining_host_is_moved_too():
+    rig = Rig(cloud(*spread(2, 4)))
+    rig.after("migrate", lambda: rig.cloud.add_server(server("new", "a")), skip=1)
+    assert rig.run().status == "done"
+    assert (rig.where["new"], rig.disabled) == ("b", {"a"})
+
+
+def test_row_26_a_server_that_lands_as_the_host_is_disabled_has_it_enabled_again():
+    rig = Rig(cloud(*spread(1, 4)))
+    rig.before("disable", lambda: rig.cloud.add_server(server("new", "a", locked=True)))
+    assert rig.run().disabled == []
+    assert (rig.sent("enable"), rig.disabled) == ([("a",)], set())
+
+
+def test_row_6_a_host_is_not_disabled_while_placement_shows_an_allocation():
+    rig = Rig(cloud(*spread(1, 4)))
+    rig.after("migrate", lambda: rig.cloud.allocate("a", "ghost", {"VCPU": 1}))
+    assert "still shows ghost" in rig.run().errors[0]
+    assert rig.sent("disable") == []
+
+
+def test_row_18_another_partys_reason_is_never_overwritten():
+    rig = Rig(cloud(*spread(1, 4)))
+    rig.after("migrate", lambda: rig.cloud.change_host("a", **THEIRS))
+    rig.run()
+    assert rig.cloud.hosts["a"].disabled_reason == THEIRS["disabled_reason"]
+    assert rig.sent("disable") == rig.sent("enable") == []
+
+
+def test_row_18_restore_enables_only_our_hosts_even_with_a_lost_journal():
+    marked = host("c", marks=("moacs-draining", "moacs-hot"))
+    rig = Rig(cloud(host("a", **OURS), host("b", **THEIRS), marked, host("d", enabled=False)))
+    outcome = Outcome()
+    recovery.restore(rig.keeper, outcome)
+    assert (outcome.woken, rig.disabled) == (["a"], {"b", "d"})
+    assert rig.cloud.hosts["c"].marks == ()
+
+
+def test_a_stale_plan_is_refused_with_what_changed():
+    rig = Rig(cloud(*spread(2, 4, 1)))
+    rig.cloud.delete_server("a1")
+    rig.cloud.add_server(server("new", "a"))
+    errors = "\n".join(rig.apply(plan_of(("a1", "b"), ("a2", "b"))).errors)
+    assert "server a1 is gone" in errors
+    assert "a would still hold new" in errors
+    assert rig.cloud.writes == []
+
+
+def test_a_pause_lets_the_move_in_flight_end_and_starts_no_other():
+    rig = Rig(cloud(*spread(3, 4)))
+    rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
+    outcome = rig.run()
+    assert (outcome.status, len(outcome.moved), len(rig.sent("migrate"))) == ("stopped", 1, 1)
+    assert rig.cloud.hosts["a"].marks == ()
+    rig.journal.release([Hold(Kind.PAUSED)])
+    assert rig.run().disabled == ["a"]
+
+
+def test_moves_start_only_within_a_window_in_its_time_zone():
+    rig = Rig(
+        cloud(*spread(1, 4)), run={"windows": ("Fri 22:00-02:00",), "time_zone": "Asia/Tokyo"}
+    )
+    assert rig.run().status == "stopped"  # the clock starts on a Friday, at 17:00 in Tokyo
+    assert rig.cloud.writes == []
+    rig.clock.sleep(8 * 3600)
+    assert rig.run().disabled == ["a"]
+
+
+def test_row_16_a_server_that_was_moved_rests_before_it_moves_again():
+    rig = Rig(cloud(*spread(1, 2)), budget={"server_cooldown_hours": 12})
+    rig.run()
+    rig.cloud.enable("a")
+    rig.cloud.add_server(server("big", "a", 8, locked=True))
+    assert rig.run().moved == []
+    rig.clock.sleep(12 * 3600)
+    assert rig.run().disabled == ["b"]
+
+
+def test_a_host_whose_drain_failed_is_not_tried_again_at_once():
+    rig = Rig(cloud(*spread(1, 2, 2, 2)), DEFAULTS)
+    rig.cloud.faults["a1"] = Fault("rollback")
+    rig.run()
+    assert rig.held(Kind.HOST_COOLDOWN) == {"a"}

@@ -1,0 +1,161 @@
+"""The reserve, waking, relief and power."""
+
+from adapters.errors import CloudError
+from moacs_operator.execution import recovery
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.holds import Hold, Kind
+from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, server, spread
+from tests.support.rig import Rig
+
+POWER = {"driver": "ironic"}
+
+
+def quiet_cloud(**sections):
+    """After one cycle: a is in use, one host is spare, and three sleep."""
+    rig = Rig(cloud(*spread(2, 0, 0, 0, 0), host("x", **THEIRS)), DEFAULTS, **sections)
+    rig.run()
+    return rig
+
+
+def fill(rig):
+    for name, fake in rig.cloud.hosts.items():
+        while fake.enabled and rig.cloud.free[name]["VCPU"] > 2:
+            rig.cloud.add_server(server(f"new{len(rig.where)}", name))
+
+
+def empty(rig):
+    for id_ in rig.where:
+        if id_.startswith("new"):
+            rig.cloud.delete_server(id_)
+
+
+def test_row_27_a_first_run_on_a_quiet_cloud_sleeps_hosts_and_keeps_a_spare():
+    assert len(quiet_cloud().disabled - {"x"}) == 3
+
+
+def test_row_27_a_cloud_with_no_servers_keeps_a_host_enabled():
+    rig = Rig(cloud(*spread(0, 0, 0)), DEFAULTS)
+    rig.run()
+    assert len(rig.disabled) == 2
+
+
+def test_demand_wakes_one_of_ours_on_the_next_check_even_when_paused_or_outside_a_window():
+    rig = quiet_cloud(run={"windows": ("Fri 07:00-09:00",)})
+    rig.clock.sleep(7200)
+    rig.journal.hold(Hold(Kind.PAUSED))
+    fill(rig)
+    rig.keeper.check()
+    assert len(rig.sent("enable")) == 1
+    assert "x" in rig.disabled
+
+
+def test_a_host_is_woken_during_a_long_drain():
+    rig = Rig(cloud(*spread(1, 3, 3), host("z", **OURS)), DEFAULTS, migrate_seconds=300)
+    rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 6)) for h in "abc"])
+    moved_by_then = []
+    rig.after("enable", lambda: moved_by_then.append(rig.where["a1"] != "a"))
+    rig.run()
+    assert (rig.sent("enable"), moved_by_then) == ([("z",)], [False])
+
+
+def test_after_a_wake_hosts_are_slow_to_sleep_again():
+    rig = quiet_cloud()
+    fill(rig)
+    rig.keeper.check()
+    empty(rig)
+    rig.wait(110)
+    assert rig.run().disabled == []
+    rig.wait(20)
+    assert len(rig.run().disabled) == 1
+
+
+def test_load_that_hovers_at_the_threshold_does_not_flap():
+    no_delay = {"sleep_delay_minutes": 0, "sleep_margin_percent": 20}
+    rig = Rig(
+        cloud(*spread(8, 0, 0)), DEFAULTS, reserve=no_delay, budget={"host_cooldown_hours": 0}
+    )
+    for _ in range(5):
+        rig.run()
+        rig.cloud.add_server(server("new", min(set("bc") - rig.disabled), 1))
+        rig.wait(1)
+        empty(rig)
+    assert rig.sent("enable") == []
+
+
+def test_a_host_is_not_disabled_if_the_reserve_has_come_to_need_it():
+    rig = Rig(cloud(*spread(1, 2, 2)), DEFAULTS)
+    rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 8)) for h in "bc"])
+    assert rig.run().notes == ["a was not disabled: the reserve needs it."]
+
+
+def test_relief_wakes_a_host_and_moves_before_anything_is_consolidated():
+    hot = [server(f"a{n}", "a", 8, cpu_used=7.8, cpu_sustained=7.5) for n in (1, 2)]
+    rig = Rig(cloud(host("a"), host("b", **OURS), *hot), DEFAULTS, power=POWER)
+    rig.cloud.turn_off("b")
+    rig.clock.sleep(600)
+    outcome = rig.run()
+    assert (outcome.status, outcome.woken, len(outcome.moved)) == ("done", ["b"], 1)
+    assert ("a", "moacs-hot") in rig.sent("mark")
+    rig.run()
+    assert rig.cloud.hosts["a"].marks == ()
+
+
+def test_power_is_left_alone_by_default():
+    rig = quiet_cloud()
+    rig.wait(120)
+    assert rig.sent("turn_off") == []
+
+
+def test_only_our_empty_hosts_are_powered_off_after_the_delay_and_none_in_quarantine():
+    rig = quiet_cloud(power=POWER)
+    free, leaking, quarantined = sorted(rig.disabled - {"x"})
+    rig.cloud.allocate(leaking, "ghost", {"VCPU": 1})
+    rig.journal.hold(Hold(Kind.HOST_QUARANTINE, quarantined))
+    rig.wait(29)
+    assert rig.sent("turn_off") == []
+    rig.wait(60)
+    assert rig.sent("turn_off") == [(free,)]
+
+
+def test_row_28_a_host_is_enabled_only_once_it_is_on_and_nova_compute_reports():
+    rig = quiet_cloud(power=POWER)
+    rig.wait(31.5)  # just switched off, so Nova still calls them up
+    assert len(rig.cloud.powered_off) == 3
+    fill(rig)
+    rig.wait(3)
+    assert (len(rig.sent("turn_on")), rig.sent("enable")) == (1, [])
+    rig.wait(1.5)
+    assert rig.sent("enable") == rig.sent("turn_on")
+
+
+def test_row_28_a_host_that_does_not_shut_down_is_reported_and_never_cut_off():
+    rig = quiet_cloud(power=POWER)
+    rig.after("turn_off", rig.cloud.powered_off.clear, times=99)
+    rig.wait(120)
+    assert len(rig.sent("turn_off")) == len(rig.held(Kind.HOST_QUARANTINE)) == 3
+
+
+def test_a_host_that_does_not_come_back_is_reported_and_another_is_woken():
+    rig = quiet_cloud(power=POWER)
+    rig.wait(40)
+    rig.after("turn_on", lambda: rig.cloud.never_boots.update(rig.sent("turn_on")[0]))
+    fill(rig)
+    rig.wait(21)
+    dead, second = rig.sent("turn_on")
+    assert (rig.held(Kind.HOST_QUARANTINE), rig.sent("enable")) == (set(dead), [second])
+
+
+def test_a_dead_power_driver_does_not_keep_a_running_host_asleep():
+    rig = quiet_cloud(power=POWER)
+    rig.before("is_on", CloudError("no route to the BMC"), times=99)
+    fill(rig)
+    rig.wait(0.5)
+    assert len(rig.sent("enable")) == 1
+
+
+def test_restore_powers_hosts_on():
+    rig, outcome = quiet_cloud(power=POWER), Outcome()
+    rig.wait(40)
+    rig.restart()
+    recovery.restore(rig.keeper, outcome)
+    assert (outcome.status, rig.cloud.powered_off, rig.disabled) == ("done", set(), {"x"})

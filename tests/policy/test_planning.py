@@ -1,0 +1,158 @@
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from adapters.anonymize import anonymize
+from adapters.errors import InputError
+from adapters.fake.sample import sample_cloud
+from adapters.files import to_json
+from moacs_operator.plan import Move, Plan
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.verify import replay
+from moacs_operator.summary import headline
+from tests.support.clouds import (
+    BARE, DEFAULTS, OURS, THEIRS, cloud, decision, group, host, moves, server, spread,
+)  # fmt: skip
+from tests.support.rig import Rig
+
+
+def untidy_cloud(seed):
+    rng = random.Random(seed)
+
+    def rarely(**fields):
+        return {name: value for name, value in fields.items() if rng.random() < 0.08}
+
+    hosts = [
+        host(
+            f"secret-h{n}", rng.choice([16, 32]), cpu_allocation_ratio=rng.choice([1.0, 4.0]),
+            aggregates=tuple(rng.sample(["secret-x", "secret-y"], rng.choice([0, 0, 0, 1, 2]))),
+            **rng.choice([{}] * 8 + [OURS, THEIRS]),
+            **rarely(
+                zone="secret-z", traits=("CUSTOM_SECRET",), up=False, hypervisor_version=2,
+                cpu_features=("avx",), leaked={"secret-l": {"VCPU": 2}}, max_unit={"VCPU": 2},
+                cpu_used=9.0, disk_gb=100, shared_storage="secret-pool",
+            ),
+        )
+        for n in range(rng.randint(1, 12))
+    ]  # fmt: skip
+    servers = [
+        server(
+            f"secret-s{n}", rng.choice(hosts).name, size := rng.choice([1, 2, 4]),
+            name="secret-name", project="secret-p", flavor="secret-f", disk_gb=10,
+            cpu_used=(used := rng.choice([None, 0.2, size])), cpu_sustained=used,
+            **rarely(locked=True, required_traits=("CUSTOM_SECRET",)),
+        )
+        for n in range(rng.randint(0, 4 * len(hosts)))
+    ]  # fmt: skip
+    policy = rng.choice(["anti-affinity", "soft-anti-affinity", "affinity", "soft-affinity"])
+    members = [s.id for s in servers if rng.random() < 0.15]
+    return cloud(*hosts, *servers, group(policy, *members))
+
+
+clouds, settings_ = st.integers(0, 10**9).map(untidy_cloud), st.sampled_from([BARE, DEFAULTS])
+
+
+@settings(max_examples=200)
+@given(clouds, settings_)
+def test_the_fake_nova_refuses_no_move_of_any_plan_and_every_host_is_explained(snapshot, config):
+    result = decision(snapshot, config)
+    assert all(verdict.reasons[0] for verdict in result.hosts.values())
+    outcome = Rig(snapshot, config).run()
+    assert (outcome.errors, outcome.failed_attempts) == ([], [])
+
+
+@settings(max_examples=60)
+@given(clouds)
+def test_an_anonymized_snapshot_keeps_no_name_and_gives_as_good_a_plan(snapshot):
+    hidden = anonymize(snapshot)
+    assert "secret" not in to_json(hidden).lower()
+    assert decision(hidden).plan.released_bound == decision(snapshot).plan.released_bound
+
+
+def test_row_14_a_cloud_where_every_host_is_nearly_idle_is_consolidated():
+    plan = decision(cloud(*spread(*[1] * 20, vcpus=1)), DEFAULTS).plan
+    assert (len(plan.released), plan.released_bound) == (17, 17)
+
+
+def test_row_15_113_hosts_with_15769_servers_are_planned_within_the_time_limit():
+    rng = random.Random(15)
+    servers = [server(str(n), f"h{n % 113}", rng.choice([1, 2, 4])) for n in range(15_769)]
+    plan = decision(cloud(*(host(f"h{n}", 512) for n in range(113)), *servers)).plan
+    assert (len(plan.released), plan.notes) == (plan.released_bound, ())
+    assert plan.released
+
+
+@pytest.mark.parametrize("config", [BARE, DEFAULTS])
+@pytest.mark.parametrize("seed", range(8))
+def test_row_16_a_second_run_over_an_unchanged_cloud_makes_no_move(seed, config):
+    rig = Rig(sample_cloud(18, 70, seed=seed), config)
+    assert rig.run().moved
+    rig.cloud.writes.clear()
+    rig.clock.sleep(86_400)  # past every cooldown
+    rig.run()
+    assert rig.cloud.writes == []
+
+
+def test_the_solver_drains_no_host_that_the_reserve_would_then_keep_on():
+    plan = decision(cloud(*spread(2, 2, 2)), DEFAULTS).plan
+    assert (len(plan.migrations), plan.disable) == (2, plan.released)
+
+
+def test_the_reserve_keeps_room_for_the_largest_flavor_in_use():
+    parts = [*spread(3, 3, 3, 0), host("e"), server("e1", "e", 12)]
+    result = decision(cloud(*parts), reserve={"spare_percent": 1})
+    awake = set(result.after.free) - set(result.plan.disable)
+    assert max(result.after.free[name]["VCPU"] for name in awake) >= 12
+    assert len(awake) == 3
+
+
+def test_relief_moves_the_fewest_servers_that_cure_the_host():
+    loads = {"a1": 1, "a2": 1, "a3": 4, "a4": 4, "a5": 6}
+    busy = [server(n, "a", 3, cpu_used=v, cpu_sustained=v) for n, v in loads.items()]
+    plan = decision(cloud(host("a"), *busy, *spread(0, 1, 1)[1:]), DEFAULTS).plan
+    assert ([move.relief for move in plan.migrations], plan.released) == ([True], ())
+
+
+def test_a_peak_that_does_not_last_gets_no_relief():
+    peaky = [server(f"a{n}", "a", 8, cpu_used=8, cpu_sustained=2) for n in (1, 2)]
+    assert moves(decision(cloud(host("a"), host("b"), *peaky), DEFAULTS).plan) == []
+
+
+def test_a_plan_with_no_moves_says_why():
+    plan = decision(cloud(*spread(7, 7))).plan
+    assert headline(plan) == "No migrations. The main reason is 'needed', which keeps 2 hosts."
+    assert "short of 12 vCPUs" in plan.blockers[0].example
+
+
+def test_blockers_are_ranked_by_the_hosts_that_they_cost():
+    stuck = [server(f"{n}9", n, status="SHUTOFF") for n in "abc"]
+    plan = decision(cloud(*spread(0, 0, 0, 0), *stuck, server("d9", "d", locked=True))).plan
+    assert [(b.rule, b.keeps, b.costs) for b in plan.blockers] == [
+        ("server not running", 3, 3),
+        ("locked server", 1, 1),
+    ]
+
+
+def test_explain_names_the_budget_and_suggests_the_nearest_name():
+    result = decision(cloud(*spread(1, 2, 3), host("compute-9")), budget={"max_migrations": 2})
+    assert result.find("b").rule == "budget"
+    with pytest.raises(InputError, match="Did you mean 'compute-9'"):
+        result.find("compute9")
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"source": "b"}, "a1 is on a, not b"),
+        ({"destination": "c"}, "c is short of 2 vCPUs"),
+        ({"destination": "z"}, "host z is gone"),
+        ({"waits_for": (0,)}, "waits for a later move"),
+    ],
+)
+def test_verification_finds_an_unsafe_step(change, fault):
+    rules, move = Rules(cloud(*spread(1, 1, 8)), BARE), Move(server="a1", source="a", destination="b")
+    assert replay(Plan(migrations=(move,), released=("a",)), rules)[1] == []
+    assert fault in replay(Plan(migrations=(replace(move, **change),), released=()), rules)[1][0]

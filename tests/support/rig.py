@@ -1,0 +1,110 @@
+"""The real cycle, executor and journal on the fake cloud, in simulated time."""
+
+from adapters.clock import SimulatedClock
+from adapters.fake.cloud import FakeCloud
+from adapters.usage import Usage, UsageSource
+from moacs_operator.cycle import Eyes, apply_plan, run_cycle
+from moacs_operator.execution.hands import Hands
+from moacs_operator.execution.keeper import Keeper
+from moacs_operator.journal.database import IN_MEMORY, Database
+from moacs_operator.journal.store import Journal
+from moacs_operator.pulse import Pulse
+from tests.support.clouds import BARE, configured
+
+
+class Crash(BaseException):
+    """Like kill -9, nothing in the product can catch it."""
+
+
+class Tapped:
+    """Stands in for an object, and sends each method call through `tap(name, call, args)`."""
+
+    def __init__(self, target, tap):
+        self._target, self._tap = target, tap
+
+    def __getattr__(self, name):
+        found = getattr(self._target, name)
+        if not callable(found):
+            return found
+        return lambda *args: self._tap(name, lambda: found(*args), args)
+
+
+class _Recorded(UsageSource):
+    def __init__(self, snapshot):
+        self.servers = {server.id: server for server in snapshot.servers}
+
+    def measure(self, snapshot):
+        return Usage(servers=self.servers)
+
+
+class Rig:
+    def __init__(self, snapshot, base=BARE, migrate_seconds=10, model=FakeCloud, **sections):
+        self.clock = SimulatedClock()
+        self.cloud = model(snapshot, self.clock, migrate_seconds)
+        self.config = configured(base, **sections)
+        self.journal = Journal(Database(IN_MEMORY), self.clock)
+        self.usage = _Recorded(snapshot)
+        self.has_lock = True
+        self._hooks = []
+        self.restart()
+
+    def restart(self):
+        """A new process: only the cloud and the journal are left."""
+        cloud, journal = Tapped(self.cloud, self.tap), Tapped(self.journal, self.tap)
+        self.pulse = Pulse()
+        self.eyes = Eyes(self.config, cloud, self.usage, journal, self.pulse)
+        self.keeper = Keeper(
+            Hands(
+                config=self.config, reader=cloud, writer=cloud, journal=journal, clock=self.clock,
+                power=None if self.config.power.driver == "none" else cloud,
+                has_lock=lambda: self.has_lock, pulse=self.pulse,
+            )
+        )  # fmt: skip
+
+    def before(self, method, event, skip=0, times=1):
+        """Let `event` happen, or raise it, just before a call to the cloud or the journal."""
+        self._hooks.append({"at": ("before", method), "event": event, "skip": skip, "times": times})
+
+    def after(self, method, event, skip=0, times=1):
+        self._hooks.append({"at": ("after", method), "event": event, "skip": skip, "times": times})
+
+    def tap(self, name, call, args):
+        self._fire("before", name)
+        result = call()
+        self._fire("after", name)
+        return result
+
+    def _fire(self, *at):
+        for hook in self._hooks:
+            if hook["at"] == at:
+                hook["skip"] -= 1
+                if -hook["times"] <= hook["skip"] < 0:
+                    if isinstance(hook["event"], BaseException):
+                        raise hook["event"]
+                    hook["event"]()
+
+    def run(self):
+        return run_cycle(self.eyes, self.keeper).outcome
+
+    def apply(self, plan):
+        return apply_plan(self.eyes, self.keeper, plan).outcome
+
+    def wait(self, minutes):
+        """As the daemon does between cycles."""
+        for _ in range(int(minutes * 2)):
+            self.clock.sleep(30)
+            self.keeper.check()
+
+    def sent(self, action):
+        return [call[1:] for call in self.cloud.writes if call[0] == action]
+
+    def held(self, kind):
+        return {hold.subject for hold in self.journal.holds(kind).all}
+
+    @property
+    def where(self):
+        return {server.id: server.host for server in self.cloud.servers.values()}
+
+    @property
+    def disabled(self):
+        return {name for name, host in self.cloud.hosts.items() if not host.enabled}
