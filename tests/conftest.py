@@ -1,8 +1,12 @@
 import os
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from adapters.clock import SystemClock
+from adapters.fake.cloud import FakeCloud
+from adapters.fake.server import CLOUD_NAME, FakeServer
 from moacs_operator import logs
 
 settings.register_profile(
@@ -27,3 +31,18 @@ def _isolated(monkeypatch, tmp_path):
     monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / "state"))
     monkeypatch.setenv("COLUMNS", "80")
     logs.silence()
+
+
+@pytest.fixture
+def serve(tmp_path, monkeypatch):
+    """Serves a snapshot over HTTP, as the cloud that commands will find."""
+    with ExitStack() as stack:
+
+        def start(snapshot, migrate_seconds=0.05):
+            server = FakeServer(FakeCloud(snapshot, SystemClock(), migrate_seconds))
+            server.write_clouds_yaml(tmp_path / "clouds.yaml")
+            monkeypatch.setenv("OS_CLIENT_CONFIG_FILE", str(tmp_path / "clouds.yaml"))
+            monkeypatch.setenv("OS_CLOUD", CLOUD_NAME)
+            return stack.enter_context(server)
+
+        yield start

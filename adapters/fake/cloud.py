@@ -21,6 +21,7 @@ from adapters.snapshot import DISK_GB, Resources, Server, Snapshot
 
 SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
 _HEARTBEAT_SECONDS = 10
+_REFUSALS: dict[str | None, str] = {"precheck": "Migration pre-check error: an injected fault"}
 _UNMEASURED = dict.fromkeys(("cpu_used", "memory_used_mb", "cpu_sustained", "memory_sustained_mb"))
 
 
@@ -286,7 +287,8 @@ class FakeCloud:
             or not set(target.cpu_features) >= set(source.cpu_features)
             or record.fault == "precheck"
         ):
-            record.status, record.reason = "error", "No valid host was found."
+            record.status = "error"
+            record.reason = _REFUSALS.get(record.fault, "No valid host was found.")
             self.change_server(server.id, status=record.resume, task=None)
             return
         self._release(source.name, server.id)

@@ -14,7 +14,17 @@ from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.verify import replay
 from moacs_operator.summary import headline
 from tests.support.clouds import (
-    BARE, DEFAULTS, OURS, THEIRS, cloud, decision, group, host, moves, server, spread,
+    BARE,
+    DEFAULTS,
+    OURS,
+    THEIRS,
+    cloud,
+    decision,
+    group,
+    host,
+    moves,
+    server,
+    spread,
 )  # fmt: skip
 from tests.support.rig import Rig
 
@@ -153,6 +163,9 @@ def test_explain_names_the_budget_and_suggests_the_nearest_name():
     ],
 )
 def test_verification_finds_an_unsafe_step(change, fault):
-    rules, move = Rules(cloud(*spread(1, 1, 8)), BARE), Move(server="a1", source="a", destination="b")
+    rules, move = (
+        Rules(cloud(*spread(1, 1, 8)), BARE),
+        Move(server="a1", source="a", destination="b"),
+    )
     assert replay(Plan(migrations=(move,), released=("a",)), rules)[1] == []
     assert fault in replay(Plan(migrations=(replace(move, **change),), released=()), rules)[1][0]

@@ -119,7 +119,9 @@ def test_row_6_a_leaked_allocation_counts_as_used_and_keeps_its_host():
 
 @pytest.mark.parametrize(("used", "fits"), [(None, False), (0, True), (14, True), (14.1, False)])
 def test_rows_7_and_9_measured_load_is_held_against_physical_cores(used, fits):
-    result = pair(b={"cpu_allocation_ratio": 4.0}, mover={"vcpus": 15, "memory_mb": 1, "cpu_used": used})
+    result = pair(
+        b={"cpu_allocation_ratio": 4.0}, mover={"vcpus": 15, "memory_mb": 1, "cpu_used": used}
+    )
     assert bool(result.plan.migrations) == fits
     assert result.plan.unmeasured_cpu == 1 + (used is None)
 

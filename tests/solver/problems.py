@@ -85,8 +85,9 @@ def optimum(problem):
     """The most hosts that any sequence of safe moves releases, and the fewest moves for it."""
     seen, layer, best = {tuple(problem.home)}, [problem.home], (0, 0)
     pairs = list(itertools.product(range(len(problem.home)), range(len(problem.capacity))))
-    for length in itertools.count(1):
-        following = []
+    length = 0
+    while layer:
+        length, following = length + 1, []
         for where, (server, host) in itertools.product(layer, pairs):
             after = where.copy()
             after[server] = host
@@ -95,5 +96,5 @@ def optimum(problem):
                 following.append(after)
                 if len(released(problem, after) or ()) > best[0]:
                     best = len(released(problem, after)), length
-        if not (layer := following):
-            return best
+        layer = following
+    return best

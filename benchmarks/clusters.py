@@ -1,0 +1,58 @@
+"""A folder of snapshots: the default solver against the baselines and OpenStack Watcher."""
+
+import argparse
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.measure import BENCHMARK_CONF, MOACS, ROOT, run, snapshots, table
+
+PLANNERS = ("moacs", "best-fit", "moacs-paper", "acs", "feller-aco", "watcher")
+
+
+def rows(path: Path, planner: str, args: argparse.Namespace) -> Iterator[tuple[object, ...]]:
+    for seed in args.seeds if planner == "moacs" else args.seeds[:1]:
+        command: list[object] = [*MOACS, "plan", "--snapshot", path, "-f", "json", "--seed", seed]
+        command += ["--config-file", BENCHMARK_CONF, "--solver", planner]
+        if planner == "watcher":
+            command = [ROOT / ".lab/watcher/bin/python", ROOT / "benchmarks/watcher_plan.py", path]
+        done = run(command, args.timeout, {"PYTHONHASHSEED": "0"})
+        cost = f"{done.seconds:.1f}", done.peak_mib
+        if not done.succeeded:
+            yield planner, seed, *"----", *cost, "no answer"
+            continue
+        plan = json.loads(done.output)
+        counts = len(plan["released"]), plan.get("released_bound", "-"), len(plan["migrations"])
+        verdict = "-"
+        if args.judge:
+            judge = [sys.executable, args.judge, path, "-"]
+            unsafe = subprocess.run(judge, input=done.output, capture_output=True, check=False)
+            verdict = "UNSAFE" if unsafe.returncode else "safe"
+        yield planner, seed, *counts, plan["solver_seconds"], *cost, verdict
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--planners", nargs="+", choices=PLANNERS, default=PLANNERS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], help="for moacs")
+    parser.add_argument("--timeout", type=float, default=150, help="seconds for each process")
+    parser.add_argument("--judge", type=Path, help="a Python script, run as JUDGE SNAPSHOT -")
+    args = parser.parse_args()
+    run([sys.executable, "-c", "import solver; solver.warm_up(); solver.warm_up('acs')"])
+    headings = "Cluster,Planner,Seed,Hosts,Bound,Moves,Solver s,Process s,Peak MiB,Judge"
+    table(
+        headings.split(","),
+        (
+            (name, *row)
+            for name, path in snapshots(args.folder).items()
+            for planner in args.planners
+            for row in rows(path, planner, args)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

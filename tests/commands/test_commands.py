@@ -1,0 +1,175 @@
+"""The command line, as a process, on the fake cloud."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import solver
+from adapters.fake.cloud import Fault
+from adapters.fake.sample import sample_cloud
+from adapters.files import to_json
+from moacs_operator.cli import main
+from moacs_operator.config.options import SolverName
+from tests.support.clouds import OURS, cloud, host, server, spread
+from tests.support.processes import MOACS, eventually, moacs, moacs_json, quick_conf, running
+
+
+def saved(folder, value, name="cloud.json"):
+    (folder / name).write_text(to_json(value))
+    return folder / name
+
+
+def test_the_demo_consolidates_and_fits_80_columns():
+    said = moacs("demo").stdout
+    assert "disabled by moacs" in said
+    assert max(map(len, said.splitlines())) <= 80
+
+
+def test_row_17_no_dry_run_sends_a_write_whatever_the_options(serve, tmp_path):
+    hot = server("hot", "hot", 16, cpu_used=16)
+    stale = host("stale", marks=("moacs-draining",), **OURS)
+    fake = serve(cloud(*spread(1, 2, 0), host("hot"), hot, stale, server("s", "stale")))
+    eager = "[run]\ndry_run = false\n[migration]\ndisable_first = true\n[power]\ndriver = command\n"
+    conf = quick_conf(tmp_path, eager + f"command = touch {tmp_path / 'switched'}")
+    for command in ("plan", "snapshot", "explain a", "run --once --dry-run", "status"):
+        moacs(*command.split(), *conf, cwd=tmp_path)
+    moacs("run", "--once")
+    assert {call for call in fake.calls if not call.startswith("GET")} == {
+        "POST /identity/v3/auth/tokens"
+    }
+    assert not (tmp_path / "switched").exists()
+
+
+def test_a_snapshot_replays_to_the_same_plan_which_applies_once(serve, tmp_path):
+    fake, conf = serve(sample_cloud(6, 14)).cloud, quick_conf(tmp_path)
+    file = saved(tmp_path, moacs_json("snapshot", *conf))
+    plan = moacs_json("plan", *conf)
+    assert moacs_json("plan", "--snapshot", file, *conf)["migrations"] == plan["migrations"]
+    outcome = moacs_json("apply", saved(tmp_path, plan, "plan.json"), *conf)["outcome"]
+    assert sorted(outcome["disabled"]) == sorted(plan["released"]) != []
+    fake.writes.clear()
+    assert (
+        "does not fit the cloud" in moacs("apply", tmp_path / "plan.json", *conf, status=1).stderr
+    )
+    assert fake.writes == []
+
+
+def test_row_24_a_failure_shows_in_the_exit_code_and_the_status(serve, tmp_path):
+    serve(cloud(*spread(1, 2))).cloud.faults["a1"] = Fault("error")
+    conf = quick_conf(tmp_path)
+    assert "in ERROR" in moacs("run", "--once", "--no-dry-run", *conf, status=1).stderr
+    assert "host-quarantine" in moacs("status", status=1).stdout
+    assert "Did you mean 'a1'" in moacs("status", "--clear", "a11", status=2).stderr
+    assert len(moacs_json("status", "--clear", "a1")["holds"]) == 2
+
+
+def test_pause_and_resume(serve, tmp_path):
+    fake, run = serve(cloud(*spread(1, 2))).cloud, ("run", "--once", "--no-dry-run")
+    moacs("pause", "--reason", "upgrade")
+    assert "moacs is paused" in moacs(*run, *quick_conf(tmp_path)).stdout
+    assert (fake.writes, moacs_json("status")["holds"][0]["reason"]) == ([], "upgrade")
+    moacs("resume")
+    assert moacs_json(*run, *quick_conf(tmp_path))["outcome"]["disabled"] == ["a"]
+
+
+def test_a_journal_that_cannot_be_written_stops_a_run_before_any_write(serve, tmp_path):
+    fake, conf = serve(cloud(*spread(1, 2))).cloud, quick_conf(tmp_path)
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "journal.sqlite").symlink_to("/dev/full")
+    assert "cannot be used" in moacs("run", "--once", "--no-dry-run", *conf, status=1).stderr
+    assert fake.writes == []
+
+
+def test_doctor_shows_neighborhoods_and_gives_a_cure_for_each_failure(serve, tmp_path):
+    fake = serve(sample_cloud(12, 12))
+    findings = moacs_json("doctor")
+    assert {check["result"] for check in findings["checks"]} == {"ok"}
+    assert [n["name"] for n in findings["neighborhoods"]] == ["rack-1", "rack-2"]
+    conf = quick_conf(tmp_path, "[power]\ndriver = command\ncommand = false")
+    assert "Try it by hand" in " ".join(moacs("doctor", *conf, status=1).stdout.split())
+    assert fake.cloud.writes == []
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"password": "wrong-sesame"}, "Keystone refused the credentials"),
+        ({"username": "tenant"}, "Give this user the admin role"),
+        ({}, "Cannot reach Keystone"),
+    ],
+)
+def test_a_cloud_that_cannot_be_used_gets_one_message(serve, tmp_path, change, message):
+    fake = serve(sample_cloud())
+    auth = fake.credentials() | change
+    (tmp_path / "clouds.yaml").write_text(json.dumps({"clouds": {"fake": {"auth": auth}}}))
+    if not change:
+        fake.__exit__()
+    done = moacs("plan", status=1)
+    assert (done.stdout, done.stderr.count("Error:")) == ("", 1)
+    assert message in done.stderr
+    assert auth["password"] not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("plan", "No usable credentials"),
+        ("plan --os-cloud nowhere", "nowhere was not found"),
+        ("plan --snapshot missing.json", "missing.json: No such file"),
+        ("plan --config-file missing.conf", "missing.conf: No such file"),
+        ("plan --time-limit nan", "not a number"),
+        ("plan --report no/such/folder.html", "cannot write there"),
+        ("apply .", "Is a directory"),
+        ("simulate --from-hour 999", "leave nothing"),
+    ],
+)
+def test_bad_usage_exits_with_2(tmp_path, arguments, message):
+    assert message in moacs(*arguments.split(), status=2, cwd=tmp_path).stderr
+
+
+def test_names_from_the_cloud_stay_text_on_the_terminal(tmp_path):
+    name = "\x1b[2J[red]x\nError: forged"
+    file = saved(tmp_path, cloud(*spread(0, 2), server("a1", "a", name=name)))
+    for command in ("plan", "explain a1", "snapshot"):
+        said = moacs(*command.split(), "--snapshot", file, *quick_conf(tmp_path)).stdout
+        assert "\x1b" not in said
+        assert "\nError" not in said
+        assert "[red]" in said
+
+
+def test_a_large_plan_is_summarised_within_80_columns(tmp_path):
+    said = moacs("plan", "--snapshot", saved(tmp_path, sample_cloud(300, 900))).stdout.splitlines()
+    assert len(said) < 60
+    assert max(map(len, said)) <= 80
+
+
+def test_the_fake_cloud_can_be_served_on_its_own(tmp_path):
+    command = [MOACS, "fake-cloud", "--snapshot", saved(tmp_path, cloud(*spread(1, 2)))]
+    with running(command, log := tmp_path / "log"):
+        line = eventually(lambda: re.search(r"export (.*)\n", log.read_text()))[1]
+        env = os.environ | dict(pair.split("=") for pair in shlex.split(line))
+        run = ("run", "--once", "--no-dry-run", *quick_conf(tmp_path))
+        assert moacs_json(*run, env=env)["outcome"]["disabled"] == ["a"]
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, moacs_operator.cli.main; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "numba", "openstack", "rich", "sqlalchemy", "structlog"} & set(loaded)
+
+
+def test_every_command_has_examples_and_completes():
+    assert all("Examples" in command.epilog for command in main.moacs.commands.values())
+    env = os.environ | {
+        "_MOACS_COMPLETE": "bash_complete",
+        "COMP_WORDS": "moacs pl",
+        "COMP_CWORD": "1",
+    }
+    assert moacs(env=env).stdout.split() == ["plain,plan"]
+    assert "_MOACS_COMPLETE" in moacs("completion", "bash").stdout
+    assert main.SOLVERS == solver.SOLVERS == SolverName.__args__

@@ -1,0 +1,143 @@
+"""The daemon as a process, with a real notify socket."""
+
+import json
+import os
+import re
+import signal
+import socket
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import requests
+
+from adapters.fake.server import Outage
+from tests.support.clouds import ROOT, cloud, spread
+from tests.support.processes import (
+    MOACS,
+    eventually,
+    free_port,
+    moacs,
+    moacs_json,
+    quick_conf,
+    running,
+)  # fmt: skip
+
+
+class Daemon:
+    def __init__(self, folder):
+        self.folder, self.port = folder, free_port()
+
+    def configure(self, run="", every="interval_seconds = 0.3"):
+        text = f"[reserve]\ncheck_seconds = 0.3\n[run]\nlisten = 127.0.0.1:{self.port}\n{every}\n"
+        return quick_conf(self.folder, text + run)
+
+    @contextmanager
+    def started(self, conf):
+        with (
+            tempfile.TemporaryDirectory() as short,  # a socket's path has about 100 bytes
+            socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as self.systemd,
+        ):
+            self.systemd.bind(path := str(Path(short, "notify")))
+            self.systemd.settimeout(90)
+            env = os.environ | {"NOTIFY_SOCKET": path, "WATCHDOG_USEC": "600000"}
+            with running([MOACS, "run", *conf], self.folder / "log", env=env) as self.process:
+                self.hears("READY=1")
+                yield
+
+    def hears(self, message):
+        while not self.systemd.recv(1000).decode().startswith(message):
+            pass
+
+    def logs(self, event):
+        lines = map(json.loads, (self.folder / "log").read_text().split("\n")[:-1])
+        return [line for line in lines if line["event"] == event]
+
+    def get(self, path):
+        return requests.get(f"http://127.0.0.1:{self.port}{path}", timeout=30)
+
+
+@pytest.fixture
+def daemon(tmp_path):
+    return Daemon(tmp_path)
+
+
+def test_systemd_hears_ready_watchdog_and_stopping_and_sigterm_leaves_a_clean_journal(
+    serve, daemon
+):
+    fake = serve(cloud(*spread(3, 4)), migrate_seconds=2).cloud
+    with daemon.started(conf := daemon.configure("dry_run = false")):
+        daemon.hears("WATCHDOG=1")
+        eventually(lambda: daemon.logs("Migrating"))
+        assert "Another moacs holds the lock" in moacs("restore", *conf, status=1).stderr
+        daemon.process.terminate()
+        daemon.hears("STOPPING=1")
+        assert daemon.process.wait(60) == 0
+    status = moacs_json("status", *conf)
+    assert (status["moves"], [cycle["outcome"] for cycle in status["cycles"]]) == ([], ["stopped"])
+    assert not any(server.task for server in fake.servers.values())
+    assert daemon.logs("Migrating")[0]["cycle"] == status["cycles"][0]["id"]
+
+
+def test_a_dry_run_logs_its_moves_and_a_reload_takes_a_good_file_but_not_a_bad_one(serve, daemon):
+    fake = serve(cloud(*spread(1, 2))).cloud
+    with daemon.started(daemon.configure()):
+        assert eventually(lambda: daemon.logs("Would migrate"))[0]["server"] == "a1"
+        daemon.configure("dry_run = false\ndry_rum = 1")
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.hears("RELOADING=1")
+        daemon.hears("READY=1")
+        assert "dry_rum" in daemon.logs("The old configuration stays in force")[0]["error"]
+        assert fake.writes == []
+        daemon.configure("dry_run = false")
+        daemon.process.send_signal(signal.SIGHUP)
+        eventually(lambda: ("disable", "a") in fake.writes)
+
+
+def test_the_watchdog_and_the_health_check_notice_a_hung_cycle(serve, daemon):
+    server = serve(cloud(*spread(1)))
+    with daemon.started(daemon.configure("hung_seconds = 1")):
+        eventually(lambda: daemon.logs("Cycle ended") and daemon.get("/healthz").ok)
+        with server.lock:
+            eventually(lambda: daemon.get("/healthz").status_code == 503)
+            daemon.systemd.settimeout(1)
+            with pytest.raises(TimeoutError):
+                for _ in range(100):
+                    daemon.systemd.recv(1000)
+        daemon.systemd.settimeout(90)
+        daemon.hears("WATCHDOG=1")
+
+
+def test_outages_never_kill_the_daemon_and_the_alerts_use_metrics_that_it_has(serve, daemon):
+    server = serve(cloud(*spread(2, 3)))
+    server.outages = [Outage("POST /identity")]
+    with daemon.started(daemon.configure("dry_run = false")):
+        assert "Keystone" in eventually(lambda: daemon.logs("Cycle ended"))[0]["summary"]
+        server.outages = [
+            Outage("GET .*/servers/detail", 429, 2),
+            Outage("POST .*/servers/.*/action", 0, 1, takes_effect=True),
+            Outage("GET .*/os-migrations", 500, 2),
+            Outage("PUT .*/os-services", 502, 1),
+        ]
+        eventually(lambda: daemon.logs("Migrating"))
+        server.tokens.clear()
+        eventually(lambda: 'result="completed"} 2' in daemon.get("/metrics").text)
+        metrics = daemon.get("/metrics").text
+    assert [call[0] for call in server.cloud.writes].count("migrate") == 2
+    assert not server.cloud.hosts["a"].enabled
+    for name in re.findall(r"moacs_\w+", (ROOT / "etc" / "alerts.yaml").read_text()):
+        assert re.search(rf"^{name}\b", metrics, re.MULTILINE), name
+    assert server.credentials()["password"] not in (daemon.folder / "log").read_text()
+
+
+def test_cycles_never_overlap(serve, daemon):
+    serve(cloud(*spread(1))).latency_seconds = 0.02
+    with daemon.started(conf := daemon.configure(every="interval_seconds = 0.01")):
+        eventually(lambda: len(daemon.logs("Cycle ended")) >= 4)
+    lines = [json.loads(line) for line in (daemon.folder / "log").read_text().splitlines()]
+    marks = [
+        line["event"] for line in lines if line["event"] in ("Reading the cloud", "Cycle ended")
+    ]
+    assert marks[:8] == ["Reading the cloud", "Cycle ended"] * 4
+    assert moacs_json("status", *conf)["cycles"][-1]["mode"] == "dry-run"

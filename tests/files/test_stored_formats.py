@@ -1,0 +1,57 @@
+"""Files of each released format version, which every later release must open whole.
+
+Never regenerate the files in v1/: add a folder for a new version.
+"""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from adapters.clock import SimulatedClock
+from adapters.files import to_json
+from adapters.snapshot import read_snapshot
+from moacs_operator.holds import Kind
+from moacs_operator.journal import tables
+from moacs_operator.journal.database import Database, JournalError
+from moacs_operator.journal.store import Journal
+from moacs_operator.plan import read_plan
+
+V1 = Path(__file__).with_name("v1")
+
+
+@pytest.mark.parametrize(("read", "name"), [(read_snapshot, "snapshot"), (read_plan, "plan")])
+def test_a_version_1_file_opens_whole(read, name):
+    path = V1 / f"{name}.json"
+    assert json.loads(to_json(read(path))).items() >= json.loads(path.read_text()).items()
+
+
+def journal_of(script, folder):
+    with closing(sqlite3.connect(folder / "journal.sqlite")) as connection:
+        connection.executescript(script)
+    return Journal(Database(folder / "journal.sqlite"), SimulatedClock())
+
+
+def test_a_version_1_journal_opens_whole(tmp_path):
+    journal = journal_of((V1 / "journal.sql").read_text(), tmp_path)
+    assert [(m.server, m.destination) for m in journal.open_moves().values()] == [("a2", "b")]
+    assert journal.holds().get(Kind.HOST_QUARANTINE, "d").until is None
+    assert journal.sleepers()["c"].state == "asleep"
+    assert [len(rows) for rows in journal.history(99).values()] == [1, 1, 2]
+
+
+def test_the_migrations_make_the_schema_that_the_code_uses(tmp_path):
+    with Database(tmp_path / "new.sqlite").transaction() as connection:
+        context = MigrationContext.configure(connection)
+        assert compare_metadata(context, tables.metadata) == []
+        assert context.get_current_revision() == tables.REVISION
+
+
+def test_a_journal_from_a_later_release_is_refused(tmp_path):
+    script = (V1 / "journal.sql").read_text().replace("'0001'", "'9999'")
+    with pytest.raises(JournalError, match="from a newer release"):
+        journal_of(script, tmp_path).holds()

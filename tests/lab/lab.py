@@ -1,0 +1,370 @@
+#!/usr/bin/env python3
+"""Run a real Keystone + Placement + Nova on loopback, with fake hypervisors.
+
+    make .lab/nova            install them, once
+    lab.py up --hosts 20      start an empty cloud and write DIR/run/clouds.yaml
+    lab.py status
+    lab.py down
+
+Standard library only; Linux only. Every `up` starts from empty databases.
+The services themselves are started by labd.py, inside the venv.
+"""
+
+import argparse
+import json
+import os
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+SHIPPED = HERE.parents[1] / "etc"
+LOOPBACK = "127.0.0.1"
+HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+# cloud name in clouds.yaml -> (project, roles)
+ACCOUNTS = {
+    "demo": ("demo", ["member"]),
+    "admin-reader": ("admin", ["reader"]),
+    "moacs-reader": ("service", ["reader", "moacs-reader"]),
+    "service": ("service", ["admin", "service"]),
+}
+
+
+def free_ports(names):
+    sockets = {name: socket.socket() for name in names}
+    for sock in sockets.values():
+        sock.bind((LOOPBACK, 0))
+    ports = {name: sock.getsockname()[1] for name, sock in sockets.items()}
+    for sock in sockets.values():
+        sock.close()
+    return ports
+
+
+def write_ini(path, sections):
+    with path.open("w") as out:
+        for section, options in sections.items():
+            out.write(f"[{section}]\n")
+            out.writelines(f"{key} = {value}\n" for key, value in options.items())
+            out.write("\n")
+
+
+def write_configs(run, lab, debug):
+    urls = lab["urls"]
+    common = {"debug": debug, "use_stderr": True}
+    login = {
+        "auth_type": "password",
+        "auth_url": urls["identity"],
+        "username": "service",
+        "password": lab["password"],
+        "project_name": "service",
+        "user_domain_id": "default",
+        "project_domain_id": "default",
+    }
+    authtoken = {
+        **login,
+        "www_authenticate_uri": urls["identity"],
+        "interface": "public",
+        "service_token_roles_required": True,
+    }
+    client = {**login, "valid_interfaces": "public", "region_name": "RegionOne"}
+
+    def database(name):
+        return {"connection": f"sqlite:///{run}/{name}.db?timeout=60", "sqlite_synchronous": False}
+
+    write_ini(
+        run / "keystone.conf",
+        {
+            "DEFAULT": common,
+            "database": database("keystone"),
+            "cache": {"enabled": True, "backend": "dogpile.cache.memory"},
+            "identity": {"password_hash_rounds": 4},
+            "fernet_tokens": {"key_repository": run / "fernet"},
+            "fernet_receipts": {"key_repository": run / "fernet"},
+            "credential": {"key_repository": run / "credential"},
+        },
+    )
+    write_ini(
+        run / "placement.conf",
+        {
+            "DEFAULT": common,
+            "placement_database": database("placement"),
+            "oslo_policy": {"policy_file": SHIPPED / "placement-policy.yaml"},
+            "keystone_authtoken": authtoken,
+        },
+    )
+    write_ini(
+        run / "nova.conf",
+        {
+            "DEFAULT": {
+                **common,
+                "host": "controller",
+                "my_ip": LOOPBACK,
+                "state_path": run,
+                "transport_url": "fake:/",
+                "compute_driver": "lab.LabDriver",
+                "default_thread_pool_size": 64,
+                "cell_worker_thread_pool_size": 16,
+            },
+            "api_database": database("nova_api"),
+            "oslo_policy": {"policy_file": SHIPPED / "nova-policy.yaml"},
+            "database": database("nova_cell1"),
+            "keystone_authtoken": authtoken,
+            "placement": client,
+            "neutron": client,
+            "glance": {"valid_interfaces": "public"},
+            "keystone": {"valid_interfaces": "public"},
+            "oslo_concurrency": {"lock_path": run / "locks"},
+            "oslo_messaging_notifications": {"driver": "noop"},
+            "quota": {
+                "instances": -1,
+                "cores": -1,
+                "ram": -1,
+                "server_groups": -1,
+                "server_group_members": -1,
+            },
+            "vnc": {"enabled": False},
+        },
+    )
+
+
+def write_clouds(path, lab):
+    clouds = {}
+    for name, (project, _) in {"admin": ("admin", []), **ACCOUNTS}.items():
+        scope = {"project_name": project, "project_domain_id": "default"}
+        clouds[f"lab-{name}"] = {
+            "region_name": "RegionOne",
+            "auth": {
+                "auth_url": lab["urls"]["identity"],
+                "username": name,
+                "password": lab["password"],
+                "user_domain_id": "default",
+                **scope,
+            },
+        }
+    path.write_text(json.dumps({"clouds": clouds}, indent=2))  # JSON is YAML
+
+
+def call(method, url, body=None, token=None):
+    headers = {"Content-Type": "application/json"}
+    if token:
+        headers["X-Auth-Token"] = token
+    data = None if body is None else json.dumps(body).encode()
+    with HTTP.open(urllib.request.Request(url, data, headers, method=method), timeout=60) as reply:
+        return json.loads(reply.read() or "null"), reply.headers
+
+
+def populate_keystone(lab):
+    base = lab["urls"]["identity"]
+    domain = {"id": "default"}
+    issued, headers = call(
+        "POST",
+        f"{base}/auth/tokens",
+        {
+            "auth": {
+                "identity": {
+                    "methods": ["password"],
+                    "password": {
+                        "user": {"name": "admin", "domain": domain, "password": lab["password"]}
+                    },
+                },
+                "scope": {"project": {"name": "admin", "domain": domain}},
+            }
+        },
+    )
+    token = headers["X-Subject-Token"]
+
+    def create(kind, **fields):
+        return call("POST", f"{base}/{kind}s", {kind: fields}, token)[0][kind]["id"]
+
+    roles = {
+        role["name"]: role["id"] for role in call("GET", f"{base}/roles", token=token)[0]["roles"]
+    }
+    roles["moacs-reader"] = create("role", name="moacs-reader")
+    projects = {
+        name: create("project", name=name, domain_id="default") for name in ("demo", "service")
+    }
+    projects["admin"] = issued["token"]["project"]["id"]
+    for name, (project, granted) in ACCOUNTS.items():
+        user = create("user", name=name, password=lab["password"], domain_id="default")
+        scope = f"projects/{projects[project]}"
+        for role in granted:
+            call("PUT", f"{base}/{scope}/users/{user}/roles/{roles[role]}", token=token)
+    for kind in ("compute", "placement", "image", "network"):
+        create(
+            "endpoint",
+            service_id=create("service", type=kind, name=kind),
+            interface="public",
+            region_id="RegionOne",
+            url=lab["urls"][kind],
+        )
+
+
+def birth(pid):
+    """Start time of a live process, so that a reused pid is never signalled."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    return None if fields[0] == "Z" else fields[19]
+
+
+def running(root):
+    try:
+        known = json.loads((root / "pids.json").read_text())
+    except FileNotFoundError:
+        return {}
+    return {name: pid for name, (pid, born) in known.items() if born and birth(pid) == born}
+
+
+def up(args):
+    root, run = args.dir, args.dir / "run"
+    if running(root):
+        sys.exit("the lab is already up; run `down` first")
+    if run.exists() and not (run / "lab.json").exists():
+        sys.exit(f"{run} exists and was not made by this script")
+    if not (args.venv / "bin/python").exists():
+        sys.exit("Nova is not installed; run `make .lab/nova` first")
+    started = time.monotonic()
+    shutil.rmtree(run, ignore_errors=True)
+    run.mkdir(parents=True, mode=0o700)
+    ports = free_ports(["identity", "placement", "compute", "image", "network"])
+    suffix = {"identity": "/v3", "compute": "/v2.1"}
+    lab = {
+        "ports": ports,
+        "password": secrets.token_hex(12),
+        "urls": {
+            kind: f"http://{LOOPBACK}:{port}{suffix.get(kind, '')}" for kind, port in ports.items()
+        },
+        "hosts": args.hosts,
+        "sizes": args.size or [[16, 65536, 1000]],
+        "migrate_seconds": args.migrate_seconds,
+        "nova_conf": [str(path.resolve(strict=True)) for path in args.nova_conf],
+    }
+    (run / "lab.json").write_text(json.dumps(lab, indent=2))
+    write_configs(run, lab, args.debug)
+
+    env = {
+        key: value
+        for key, value in os.environ.items()
+        if not key.startswith("OS_") and not key.lower().endswith("_proxy")
+    }
+    env["PYTHONPATH"] = os.pathsep.join(str(p.resolve()) for p in args.pythonpath)
+    children, pids = {}, {}
+
+    def wait_for(name):
+        while not (run / f"{name}.ready").exists():
+            for other, child in children.items():
+                if child.poll() is not None:
+                    tail = (run / f"{other}.log").read_text()[-3000:]
+                    raise RuntimeError(f"{other} exited:\n{tail}")
+            if time.monotonic() - started > args.timeout:
+                raise RuntimeError(f"{name} was not ready in time; logs are in {run}")
+            time.sleep(0.1)
+
+    try:
+        for name in ("keystone", "placement", "nova"):
+            with (run / f"{name}.log").open("w") as log:
+                child = children[name] = subprocess.Popen(
+                    [args.venv / "bin/python", HERE / "labd.py", name],
+                    cwd=run,
+                    env=env,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+            pids[name] = (child.pid, birth(child.pid))
+            (root / "pids.json").write_text(json.dumps(pids))
+        wait_for("keystone")
+        populate_keystone(lab)
+        (run / "catalog.ready").touch()
+        wait_for("placement")
+        wait_for("nova")
+    except BaseException:
+        down(args)
+        raise
+    write_clouds(run / "clouds.yaml", lab)
+    print(f"# {args.hosts} hosts up in {time.monotonic() - started:.1f}s")
+    print(f"export OS_CLIENT_CONFIG_FILE={run / 'clouds.yaml'} OS_CLOUD=lab-admin")
+
+
+def down(args):
+    for sig in (signal.SIGTERM, signal.SIGKILL):
+        for pid in running(args.dir).values():
+            with suppress(ProcessLookupError):
+                os.kill(pid, sig)
+        deadline = time.monotonic() + 5
+        while running(args.dir) and time.monotonic() < deadline:
+            time.sleep(0.05)
+    if running(args.dir):
+        sys.exit(f"still running: {running(args.dir)}")
+    (args.dir / "pids.json").unlink(missing_ok=True)
+
+
+def status(args):
+    alive = running(args.dir)
+    for name, pid in alive.items():
+        pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+        print(f"{name}: pid {pid}, {pages * os.sysconf('SC_PAGE_SIZE') >> 20} MiB")
+    if len(alive) != 3:
+        sys.exit("the lab is not up")
+
+
+def size(text):
+    vcpus, ram, disk = map(int, text.split(":"))
+    return [vcpus, ram, disk]
+
+
+def main():
+    shared = argparse.ArgumentParser(add_help=False)
+    shared.add_argument(
+        "--dir",
+        type=Path,
+        default=HERE.parents[1] / ".lab/cloud",
+        help="state directory (default: .lab/cloud)",
+    )
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    commands = parser.add_subparsers(required=True)
+    for name, action in (("down", down), ("status", status), ("up", up)):
+        sub = commands.add_parser(name, parents=[shared])
+        sub.set_defaults(action=action)
+    sub.add_argument("--hosts", type=int, default=8)
+    sub.add_argument(
+        "--size",
+        type=size,
+        action="append",
+        metavar="VCPU:MB:GB",
+        help="host size; several are dealt out in turn (16:65536:1000)",
+    )
+    sub.add_argument("--migrate-seconds", type=float, default=0.5)
+    sub.add_argument(
+        "--nova-conf", type=Path, action="append", default=[], help="extra nova.conf, read last"
+    )
+    sub.add_argument(
+        "--pythonpath",
+        type=Path,
+        action="append",
+        default=[],
+        help="directory holding a scheduler plugin",
+    )
+    sub.add_argument("--timeout", type=float, default=600)
+    sub.add_argument("--debug", action="store_true")
+    args = parser.parse_args()
+    args.dir = args.dir.resolve()
+    args.venv = HERE.parents[1] / ".lab/nova"
+    args.action(args)
+
+
+if __name__ == "__main__":
+    main()

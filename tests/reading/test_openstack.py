@@ -1,0 +1,128 @@
+"""The OpenStack adapter on the fake cloud: what the lab cannot show."""
+
+import pytest
+from msgspec.structs import replace
+
+from adapters.errors import CloudError, Unavailable, Unclear
+from adapters.fake.sample import sample_cloud
+from adapters.fake.server import Outage
+from adapters.files import to_json
+from adapters.openstack.reader import OpenStackReader
+from adapters.openstack.writer import OpenStackWriter
+from tests.support.clouds import cloud, decision, group, host, server, spread
+
+
+def read(fake):
+    return OpenStackReader(fake.api(), opt_out_keys=["moacs_opt_out"]).snapshot()
+
+
+def flavor(**fields):
+    return {"flavor": {"vcpus": 2, "ram": 2048, "disk": 100, "extra_specs": {}} | fields}
+
+
+def test_row_1_a_volume_backed_server_is_charged_no_root_disk(serve):
+    fake = serve(cloud(host("a", disk_gb=50), server("a1", "a"), server("a2", "a")))
+    fake.nova.overrides = dict.fromkeys(("a1", "a2"), flavor() | {"image": ""})
+    del fake.cloud.allocations["a"]["a2"]  # so that its size has to come from the flavor
+    assert [s.disk_gb for s in read(fake).servers] == [0, 0]
+
+
+def test_rows_2_and_3_each_host_is_read_with_its_own_inventory_and_names(serve):
+    rich = host(
+        "a", disk_gb=90, cpu_allocation_ratio=4.0, ram_allocation_ratio=1.5, node="node-7",
+        reserved={"MEMORY_MB": 512}, max_unit={"VCPU": 8}, resources={"CUSTOM_X": 3},
+        shared_storage="ceph", traits=("CUSTOM_T",), zone="east", aggregates=("rack",),
+    )  # fmt: skip
+    found, plain = read(serve(cloud(rich, host("b")))).hosts
+    assert found.capacity() == {"VCPU": 64, "MEMORY_MB": 23_808, "DISK_GB": 90, "CUSTOM_X": 3}
+    assert replace(found, max_unit=rich.max_unit, hypervisor_type=None) == rich
+    assert (found.max_unit["VCPU"], plain.shared_storage) == (8, None)
+
+
+def test_row_4_an_ironic_hypervisor_is_never_used_counted_or_disabled(serve):
+    metal = host("metal", 999, hypervisor_type="ironic")
+    snapshot = read(serve(cloud(*spread(1), metal)))
+    assert [h.name for h in snapshot.hosts] == ["a"]
+    assert decision(cloud(*spread(1), metal)).plan.is_empty
+
+
+def test_row_5_all_of_2500_servers_and_1200_groups_are_seen_with_no_call_per_server(serve):
+    snapshot = sample_cloud(20, 2500)
+    groups = tuple(group("anti-affinity", s.id) for s in snapshot.servers[:1200])
+    fake = serve(replace(snapshot, server_groups=groups))
+    found = read(fake)
+    assert (len(found.servers), len(found.server_groups)) == (2500, 1200)
+    assert len(fake.calls) < 90
+
+
+def test_row_6_a_server_that_nova_does_not_list_still_counts(serve):
+    fake = serve(cloud(*spread(1, 1, 1)))
+    fake.nova.down_cell = {"c"}
+    del fake.cloud.servers["b1"]
+    snapshot = read(fake)
+    assert {h.name: list(h.leaked) for h in snapshot.hosts} == {"a": [], "b": ["b1"]}
+    assert "a cell that does not answer" in snapshot.notes[-1]
+    assert "b" not in decision(snapshot).plan.disable
+
+
+@pytest.mark.parametrize(
+    ("override", "what"),
+    [
+        (flavor(extra_specs={"hw:numa_nodes": "2"}), "NUMA topology"),
+        (flavor(extra_specs={"hw:cpu_policy": "dedicated"}), "pinned CPUs"),
+        (flavor(extra_specs={"hw:mem_page_size": "1GB"}), "huge pages"),
+        (flavor(extra_specs={"pci_passthrough:alias": "a:1"}), "PCI devices"),
+        (flavor(extra_specs={"accel:device_profile": "x"}), "accelerators"),
+        ({"image": {"id": "i", "properties": {"hw_cpu_policy": "dedicated"}}}, "pinned CPUs"),
+    ],
+)
+def test_row_13_what_cannot_be_modelled_stays_in_place_and_says_so(serve, override, what):
+    fake = serve(cloud(*spread(1, 3)))
+    fake.nova.overrides["a1"] = override
+    verdict = decision(read(fake)).find("a1")
+    assert (verdict.fate, verdict.reasons) == ("pinned", (f"a1 has {what}, so it stays",))
+
+
+def test_a_server_with_resources_of_a_nested_provider_stays(serve):
+    fake = serve(cloud(*spread(2)))
+    fake.placement.nested["a"] = {"a1": {"VGPU": 1}}
+    assert [bool(s.unmodelled) for s in read(fake).servers] == [True, False]
+
+
+def test_on_an_older_release_an_images_traits_come_from_glance_in_one_call(serve):
+    fake = serve(cloud(*spread(3)))
+    fake.nova.newest, fake.image = (2, 72), {"trait:HW_CPU_X86_AVX2": "required"}
+    assert {s.required_traits for s in read(fake).servers} == {("HW_CPU_X86_AVX2",)}
+    assert sum("/images/" in call for call in fake.calls) == 1
+
+
+def test_a_release_that_is_too_old_is_refused(serve):
+    fake = serve(cloud(*spread(1)))
+    fake.nova.newest = (2, 65)
+    with pytest.raises(CloudError, match=r"Nova speaks API 2\.65.*Upgrade to Stein"):
+        read(fake)
+
+
+def test_an_opt_out_is_read_and_no_metadata_is_kept(serve):
+    fake = serve(cloud(*spread(2)))
+    fake.nova.overrides["a1"] = {"metadata": {"moacs_opt_out": "Yes", "key": "sesame"}}
+    fake.nova.overrides["a2"] = {"metadata": {"moacs_opt_out": "False"}}
+    snapshot = read(fake)
+    assert [s.opted_out for s in snapshot.servers] == [True, False]
+    assert "sesame" not in to_json(snapshot)
+
+
+@pytest.mark.parametrize("status", [0, 429, 503])
+def test_row_21_a_read_is_retried(serve, status):
+    fake = serve(cloud(*spread(1)))
+    fake.outages = [Outage("GET .*/servers/detail", status, times=2)]
+    assert len(read(fake).servers) == 1
+
+
+@pytest.mark.parametrize(("status", "error"), [(0, Unclear), (504, Unclear), (429, Unavailable)])
+def test_row_21_a_write_is_sent_once(serve, status, error):
+    fake = serve(cloud(*spread(1, 1)))
+    fake.outages = [Outage("POST .*/action", status)]
+    with pytest.raises(error):
+        OpenStackWriter(fake.api()).migrate("a1", "b")
+    assert sum(call.endswith("/action") for call in fake.calls) == 1

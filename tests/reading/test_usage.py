@@ -1,0 +1,96 @@
+import sys
+
+import pytest
+
+from adapters.clock import SimulatedClock
+from adapters.errors import InputError, Unavailable
+from adapters.fake.cloud import FakeCloud
+from moacs_operator.cycle import Eyes, observe
+from moacs_operator.wiring import usage_context, usage_source
+from tests.support.clouds import DEFAULTS, cloud, configured, host, server, spread
+
+
+class Counters(FakeCloud):
+    """Each server's CPU counter is whatever the test sets."""
+
+    def __init__(self, snapshot):
+        super().__init__(snapshot, SimulatedClock())
+        self.counter, self.asked = 0, []
+
+    def cpu_seconds(self, server):
+        self.asked.append(self.clock.now())
+        if self.counter is None:
+            raise Unavailable("Nova is down.")
+        return self.counter
+
+
+def source(fake, config=DEFAULTS):
+    return usage_source(config, usage_context(config, fake, fake.clock))
+
+
+def after(fake, *cores):
+    """Five minutes at each load, with a new process each time. Then the server's use."""
+    for busy in cores:
+        source(fake).sample(fake.snapshot())
+        fake.clock.sleep(300)
+        fake.counter += 300 * busy
+    return source(fake).measure(fake.snapshot()).servers.get("a1")
+
+
+def test_row_7_a_first_run_measures_zero_as_zero_and_leaves_the_rest_unknown():
+    guests = server("idle", "a", cpu_used=0), server("busy", "a", cpu_used=1.5)
+    fake = FakeCloud(
+        cloud(host("a"), *guests, server("off", "a", status="SHUTOFF")), SimulatedClock()
+    )
+    seen = observe(Eyes(DEFAULTS, fake, source(fake), None))
+    assert [s.cpu_used for s in seen.servers] == [0, pytest.approx(1.5, abs=0.05), None]
+    assert {s.memory_used_mb for s in seen.servers} == {None}
+    assert "may have missed peaks" in seen.notes[0]
+
+
+def test_samples_outlast_the_process_and_give_a_high_percentile():
+    use = after(Counters(cloud(*spread(1))), 2, *[0.5] * 10, 1.5, 1.5, *[0.25] * 10)
+    assert (use.cpu_used, use.cpu_sustained) == (1.5, 0.25)
+
+
+def test_a_counter_that_restarts_gives_no_rate():
+    fake = Counters(cloud(*spread(1)))
+    after(fake, 1, 1)
+    fake.clock.sleep(300)
+    fake.counter = 5
+    assert after(fake, 1).cpu_sustained == 1
+
+
+def test_row_7_stale_samples_count_as_missing():
+    fake = Counters(cloud(*spread(1)))
+    after(fake, 1, 1)
+    fake.clock.sleep(3600)
+    fake.counter = None
+    usage = source(fake).measure(fake.snapshot())
+    assert (usage.servers, usage.notes) == ({}, ("Diagnostics failed: Nova is down.",))
+
+
+def test_sampling_keeps_to_its_rate():
+    fake = Counters(cloud(*spread(101)))
+    began = fake.clock.now()
+    source(fake).sample(fake.snapshot())
+    assert (len(fake.asked), fake.clock.now() - began) == (101, pytest.approx(5, abs=0.01))
+
+
+def test_another_package_can_add_a_source(tmp_path, monkeypatch):
+    (info := tmp_path / "site-1.0.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: site\nVersion: 1.0")
+    (info / "entry_points.txt").write_text("[moacs.usage_sources]\nours = site_usage:Ours")
+    (tmp_path / "site_usage.py").write_text(
+        "from adapters.usage import Usage, UsageSource, Use\n"
+        "class Ours(UsageSource):\n"
+        "    def measure(self, snapshot):\n"
+        "        return Usage(servers={'a1': Use(cpu_used=0.5, memory_used_mb=float('nan'))})\n"
+    )
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    fake = FakeCloud(cloud(*spread(1)), SimulatedClock())
+    ours = source(fake, configured(usage={"source": "ours"}))
+    (seen,) = observe(Eyes(DEFAULTS, fake, ours, None)).servers
+    assert (seen.cpu_used, seen.memory_used_mb) == (0.5, None)
+    with pytest.raises(InputError, match="Did you mean 'ours'"):
+        source(fake, configured(usage={"source": "our"}))

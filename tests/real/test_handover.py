@@ -1,0 +1,112 @@
+"""Two daemons that share a real MariaDB journal and a real Redis or etcd lock."""
+
+import getpass
+import signal
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from moacs_operator.journal import tables
+from moacs_operator.journal.database import Database
+from tests.support.clouds import cloud, server, spread
+from tests.support.processes import (
+    MOACS,
+    eventually,
+    free_port,
+    moacs,
+    moacs_json,
+    quick_conf,
+    running,
+)  # fmt: skip
+
+pytestmark = pytest.mark.real
+
+
+@pytest.fixture
+def mariadb(tmp_path):
+    """The journal's URL, and a function that starts the server."""
+    port, data, setup = free_port(), tmp_path / "data", tmp_path / "setup.sql"
+    common = ["--no-defaults", f"--datadir={data}", f"--user={getpass.getuser()}"]
+    subprocess.run(["mariadb-install-db", *common], check=True, capture_output=True)
+    setup.write_text(
+        "CREATE DATABASE IF NOT EXISTS moacs;\n"
+        "GRANT ALL ON moacs.* TO moacs@'127.0.0.1' IDENTIFIED BY 'sesame';\n"
+    )
+    command = ["/usr/sbin/mariadbd", *common, "--bind-address=127.0.0.1", f"--port={port}"]
+    command += [f"--socket={tmp_path}/socket", f"--init-file={setup}", "--skip-name-resolve"]
+    url = f"mysql+pymysql://moacs:sesame@127.0.0.1:{port}/moacs"
+    return url, lambda: running(command, tmp_path / "mariadb.log", port)
+
+
+@pytest.fixture
+def lock_url(request, tmp_path):
+    port, peer = free_port(), f"http://127.0.0.1:{free_port()}"
+    if request.param == "redis":
+        command = f"redis-server --bind 127.0.0.1 --port {port}"
+        url = f"redis://127.0.0.1:{port}?timeout=4"
+    else:
+        client = f"http://127.0.0.1:{port}"
+        command = f"etcd --listen-client-urls {client} --advertise-client-urls {client}"
+        command += f" --listen-peer-urls {peer} --initial-advertise-peer-urls {peer}"
+        command += f" --initial-cluster default={peer}"
+        url = f"etcd3+{client}?timeout=4"
+    with running(command.split(), tmp_path / "lock.log", port, cwd=tmp_path):
+        yield url
+
+
+def daemon(tmp_path, name, state):
+    text = (
+        f"[run]\nlisten =\ninterval_seconds = 1\n[reserve]\ncheck_seconds = 0.5\n[state]\n{state}"
+    )
+    conf = quick_conf(tmp_path, f"{text}\ndirectory = {tmp_path / name}", f"{name}.conf")
+    return running([MOACS, "run", "--no-dry-run", *conf], tmp_path / f"{name}.log")
+
+
+def acts(tmp_path, name):
+    return (tmp_path / f"{name}.log").read_text().count('"event": "Migrating"')
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("lock_url", ["redis", "etcd"], indirect=True)
+def test_the_standby_takes_over_and_the_two_never_act_at_once(
+    serve, tmp_path, mariadb, lock_url, blow
+):
+    fake, (journal_url, database) = serve(cloud(*spread(3, 3, 4, 4, vcpus=1)), 600).cloud, mariadb
+    state = f"journal_url = {journal_url}\nlock_url = {lock_url}"
+    with ExitStack() as stack:
+        stack.enter_context(database())
+        first = stack.enter_context(daemon(tmp_path, "first", state))
+        eventually(lambda: acts(tmp_path, "first") == 2)
+        stack.enter_context(daemon(tmp_path, "second", state))
+        eventually(lambda: "Standing by" in (tmp_path / "second.log").read_text())
+        said = moacs("restore", "--config-file", tmp_path / "second.conf", status=1).stderr
+        assert "Another moacs holds the lock" in said
+        first.send_signal(blow)
+        eventually(lambda: "Adopting" in (tmp_path / "second.log").read_text())
+        first.send_signal(signal.SIGCONT)  # a daemon that was only frozen must not carry on
+        fake.migrate_seconds = lambda _: 0.1
+        for id_, (record,) in list(fake.records.items()):
+            fake.force_complete(id_, record.id)
+        eventually(lambda: sum(not host.enabled for host in fake.hosts.values()) == 3)
+    sent = [call[1] for call in fake.writes if call[0] == "migrate"]
+    assert (len(sent), len(set(sent)), acts(tmp_path, "first")) == (10, 10, 2)
+
+
+def test_a_daemon_outlives_its_database_and_sends_nothing_meanwhile(serve, tmp_path, mariadb):
+    fake, (url, database), log = serve(cloud(*spread(1, 0))).cloud, mariadb, tmp_path / "one.log"
+    with daemon(tmp_path, "one", f"journal_url = {url}") as process:
+        eventually(lambda: "cannot be used" in log.read_text())
+        fake.add_server(server("b1", "b"))
+        assert (fake.writes, process.poll()) == ([], None)
+        with database():
+            eventually(lambda: ("disable", "a") in fake.writes or ("disable", "b") in fake.writes)
+            status = moacs_json("status", "--config-file", tmp_path / "one.conf")
+            with Database(url).transaction() as connection:
+                assert (
+                    compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
+                )
+    assert status["actions"]
+    assert "sesame" not in log.read_text() + str(status)

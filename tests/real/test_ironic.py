@@ -1,0 +1,78 @@
+import subprocess
+
+import pytest
+import requests
+
+from adapters.errors import CloudError
+from adapters.openstack.api import Api, connect
+from adapters.power import IronicPower
+from tests.support.clouds import ROOT
+from tests.support.processes import eventually, free_port, running
+
+pytestmark = pytest.mark.real
+
+CONFIGURATION = """
+[DEFAULT]
+host = 127.0.0.1
+auth_strategy = noauth
+rpc_transport = none
+state_path = {folder}
+enabled_hardware_types = fake-hardware
+{interfaces}
+enabled_network_interfaces = noop
+[api]
+host_ip = 127.0.0.1
+port = {port}
+[json_rpc]
+host_ip = 127.0.0.1
+[local_rpc]
+host_ip = 127.0.0.1
+temporary_path = {folder}
+[database]
+connection = sqlite:///{folder}/ironic.db
+[dhcp]
+dhcp_provider = none
+[fake]
+power_delay = 1
+"""
+
+
+@pytest.fixture
+def ironic(tmp_path):
+    port, conf = free_port(), tmp_path / "ironic.conf"
+    kinds = (
+        "bios",
+        "boot",
+        "deploy",
+        "firmware",
+        "inspect",
+        "management",
+        "power",
+        "raid",
+        "vendor",
+    )
+    interfaces = "\n".join(f"enabled_{kind}_interfaces = fake" for kind in kinds)
+    conf.write_text(CONFIGURATION.format(folder=tmp_path, port=port, interfaces=interfaces))
+    command = [
+        ROOT / ".lab/ironic/bin/python",
+        ROOT / "tests/lab/ironicd.py",
+        "--config-file",
+        conf,
+    ]
+    subprocess.run([*command, "create_schema"], check=True)
+    with running(command, tmp_path / "log", port):
+        yield f"http://127.0.0.1:{port}"
+
+
+def test_row_28_the_driver_switches_a_node_and_polls_its_state(ironic):
+    node = {"name": "bm-cmp1", "driver": "fake-hardware"}
+    version = {"X-OpenStack-Ironic-API-Version": "1.27"}
+    eventually(lambda: requests.post(f"{ironic}/v1/nodes", json=node, headers=version).ok)
+    api = Api(connect(None, 30, auth_type="none", baremetal_endpoint_override=ironic))
+    power, host = IronicPower(api, "bm-{short}"), "cmp1.example.org"
+    for switch, state in ((power.turn_on, True), (power.turn_off, False), (power.turn_on, True)):
+        switch(host)
+        assert power.is_on(host) is None
+        eventually(lambda state=state: power.is_on(host) is state, 30)
+    with pytest.raises(CloudError, match="Node bm-other could not be found"):
+        power.is_on("other")

@@ -1,0 +1,186 @@
+"""The commands, as an operator runs them, on real Keystone, Placement and Nova."""
+
+from collections import Counter
+
+import pytest
+
+from tests.support.processes import MOACS, eventually, moacs, moacs_json, quick_conf, running
+from tests.support.stages import real_nova
+
+pytestmark = pytest.mark.real
+
+ACT = ("run", "--once", "--no-dry-run")
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    with real_nova(tmp_path_factory.mktemp("lab"), 8) as stage:
+        yield stage
+
+
+@pytest.fixture
+def nova(lab, monkeypatch):
+    monkeypatch.setenv("OS_CLIENT_CONFIG_FILE", str(lab.clouds_yaml))
+    monkeypatch.setenv("OS_CLOUD", "lab-admin")
+    yield lab
+    lab.clear()
+
+
+def state(nova):
+    cloud = nova.reader.snapshot()
+    return cloud.hosts, cloud.servers, nova.records()
+
+
+def disabled(nova):
+    return {name: s.disabled_reason for name, s in nova.reader.services().items() if not s.enabled}
+
+
+def test_a_dry_run_changes_nothing_a_run_packs_and_a_second_run_changes_nothing(nova, tmp_path):
+    for number in range(20):
+        nova.boot(nova.hosts[number % 8], 2, 4096)
+    before = state(nova)
+    assert "No check failed" in moacs("doctor").stdout
+    assert "This was a dry run" in moacs("run", "--once").stdout
+    plan = moacs_json("plan", "--report", tmp_path / "plan.html")
+    assert moacs_json("explain", plan["released"][0])["fate"] == "released"
+    assert plan["migrations"][0]["server"] in (tmp_path / "plan.html").read_text()
+    assert (plan["unmeasured_cpu"], state(nova)) == (0, before)
+
+    outcome = moacs_json(*ACT)["outcome"]
+    occupied = {server.host for server in nova.reader.snapshot().servers}
+    assert (len(occupied), outcome["failed_attempts"]) == (3, [])
+    assert disabled(nova).keys() == set(nova.hosts) - occupied
+    assert all(reason.startswith("moacs") for reason in disabled(nova).values())
+    after = state(nova)
+    assert (moacs_json(*ACT)["migrations"], state(nova)) == ([], after)
+    moacs("restore")
+    assert (disabled(nova), nova.call("GET", "/os-aggregates")["aggregates"]) == ({}, [])
+
+
+def test_an_untidy_cloud_is_consolidated_and_nova_refuses_no_move(nova, tmp_path):
+    east, west = nova.hosts[:5], nova.hosts[5:]
+    nova.zone("east", east)
+    nova.zone("west", west)
+    apart, together = nova.group("anti-affinity"), nova.group("affinity")
+    for host in east[1:3]:
+        nova.give_trait(host, "HW_CPU_X86_AVX2")
+    nova.act(stopped := nova.boot(east[0]), "os-stop")
+    pair = [nova.boot(east[1], group=together) for _ in range(2)]
+    nova.boot(east[2], specs={"trait:HW_CPU_X86_AVX2": "required"})
+    nova.boot(east[2], group=apart)
+    nova.boot(east[3], group=apart)
+    nova.boot(east[3], specs={"trait:HW_CPU_X86_AVX2": "forbidden"})
+    nova.act(nova.boot(east[4]), "pause")
+    nova.act(locked := nova.boot(west[0]), "lock")
+    nova.boot(west[1])
+    under_repair = nova.boot(west[2])
+    nova.writer.disable(west[2], "new disks")
+
+    # The shipped policy shows a reader all that an admin's plan rests on, and no more.
+    as_reader = ("--os-cloud", "lab-moacs-reader")
+    seen = [moacs_json("snapshot", *quick_conf(tmp_path), *who) for who in ((), as_reader)]
+    assert seen[0] | {"taken_at": ""} == seen[1] | {"taken_at": ""}
+    assert moacs_json("plan", *as_reader)["unmeasured_cpu"] == 1  # the stopped server
+    before = state(nova)
+    moacs(
+        *ACT,
+        *as_reader,
+        *quick_conf(tmp_path, "[state]\ndirectory = reader"),
+        status=1,
+        cwd=tmp_path,
+    )
+    assert state(nova) == before
+
+    outcome = moacs_json(*ACT, *quick_conf(tmp_path))["outcome"]
+    assert sorted(outcome["disabled"]) == [*east[2:], west[1]]
+    assert Counter(record["status"] for record in nova.records()) == {"completed": 6}
+    assert not {stopped, locked, under_repair, *pair} & {m["server"] for m in outcome["moved"]}
+    assert all((m["source"] in east) == (m["destination"] in east) for m in outcome["moved"])
+    moacs("restore")
+    assert disabled(nova) == {west[2]: "new disks"}
+
+
+def test_a_missing_role_gets_one_message(nova):
+    said = moacs("plan", "--os-cloud", "lab-admin-reader", status=1).stderr
+    assert "Give this user the admin role" in said.splitlines()[-1]
+
+
+def test_a_restart_after_kill_9_finishes_the_job_with_no_repeated_move(nova, tmp_path):
+    for host in nova.hosts[:4] * 2:
+        nova.boot(host, seconds=6)
+    command = (*ACT, *quick_conf(tmp_path))
+    with running([MOACS, *command], tmp_path / "log") as process:
+        eventually(lambda: sum(record["status"] == "running" for record in nova.records()) >= 2)
+        process.kill()
+    assert "Adopting" in moacs(*command).stderr
+    records = nova.records()
+    assert len({record["instance_uuid"] for record in records}) == len(records) == 6
+    assert (len(disabled(nova)), nova.call("GET", "/os-aggregates")["aggregates"]) == (7, [])
+
+
+def drain_with_a_fault(nova, tmp_path, fault, settings=""):
+    """Only the first host can go. Its larger server moves first; the other has the fault."""
+    good, bad = nova.boot(nova.hosts[0], 4), nova.boot(nova.hosts[0], fault=fault)
+    nova.boot(nova.hosts[1], 2, 32_768)
+    settings = f"[scope]\nlargest_server_mb = 2048\n[migration]\n{settings}"
+    return good, bad, moacs_json(*ACT, *quick_conf(tmp_path, settings), status=1)["outcome"]
+
+
+@pytest.mark.parametrize("disable_first", ["false", "true"])
+def test_rows_3_and_24_a_failed_drain_is_rolled_back_and_shown(nova, tmp_path, disable_first):
+    settings = f"attempts = 1\ndisable_first = {disable_first}"
+    good, _, outcome = drain_with_a_fault(nova, tmp_path, "rollback", settings)
+    assert [move["server"] for move in outcome["rolled_back"]] == [good]
+    assert nova.reader.whereabouts(good).host == nova.hosts[0]
+    assert nova.hosts[0] not in disabled(nova)
+    assert "Last cycle: failed" in moacs("status", status=1).stdout
+
+
+def test_row_20_a_stuck_move_is_aborted_before_it_is_retried(nova, tmp_path):
+    settings = "attempts = 2\ndeadline_seconds = 6\ndeadline_seconds_per_gb = 0\non_failure = keep"
+    _, bad, _ = drain_with_a_fault(nova, tmp_path, "stuck", settings)
+    assert [record.status for record in nova.reader.migrations(bad)] == ["cancelled"] * 2
+
+
+def test_row_23_a_server_in_error_is_quarantined_with_both_hosts(nova, tmp_path):
+    _, bad, outcome = drain_with_a_fault(nova, tmp_path, "post")
+    holds = moacs_json("status", status=1)["holds"]
+    assert ({h["subject"] for h in holds}, outcome["rolled_back"]) == ({bad, *nova.hosts[:2]}, [])
+    assert moacs_json("status", "--clear", "all")["holds"] == []
+
+
+def test_rows_19_22_25_and_26_tenants_come_and_go_during_a_drain(nova, tmp_path):
+    first, second, third, *homes = nova.hosts[:5]
+    apart = nova.group("anti-affinity")
+    slow, doomed = nova.boot(first, 4, group=apart, seconds=15), nova.boot(first)
+    mate, quick = nova.boot(second, group=apart), [nova.boot(third), nova.boot(third)]
+    for home in homes:
+        nova.boot(home, 2, 32_768)
+    settings = quick_conf(tmp_path, "[scope]\nlargest_server_mb = 2048")
+    with running([MOACS, *ACT, *settings], tmp_path / "log") as process:
+        eventually(lambda: nova.reader.migrations(slow))
+        nova.delete(doomed)
+        newcomer = nova.boot(first)
+        assert process.wait(200) == 0
+    ids = {record["instance_uuid"]: record for record in nova.records()}
+    assert ids.keys() == {slow, mate, newcomer, *quick}
+    earlier, later = sorted((ids[slow], ids[mate]), key=lambda record: record["id"])
+    assert earlier["updated_at"] <= later["created_at"]
+    assert all(ids[server]["created_at"] < ids[slow]["updated_at"] for server in quick)
+    assert disabled(nova).keys() >= {first, second, third}
+
+
+def test_an_idle_cloud_keeps_a_spare_and_demand_wakes_only_our_hosts(nova, tmp_path):
+    theirs = nova.hosts[-1]
+    nova.writer.disable(theirs, "new disks")
+    nova.boot(nova.hosts[0])
+    settings = tmp_path / "moacs.conf"
+    settings.write_text("[run]\nlisten =")  # no fixed port in a test; the rest is default
+    command = [MOACS, "run", "--no-dry-run", "--config-file", settings]
+    with running(command, tmp_path / "log"):
+        eventually(lambda: "Cycle ended" in (tmp_path / "log").read_text())
+        assert len(disabled(nova)) == 6
+        for _ in range(3):
+            nova.boot(None, 2, 24_000)
+        eventually(lambda: len(disabled(nova)) == 5, 40)
+    assert disabled(nova)[theirs] == "new disks"

@@ -1,0 +1,86 @@
+"""The report in headless Chromium."""
+
+import os
+import shutil
+
+import pytest
+from msgspec.structs import replace
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from adapters.fake.sample import sample_cloud
+from moacs_operator.report.page import render
+from tests.support.clouds import cloud, decision, host, server
+
+pytestmark = pytest.mark.real
+
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --disable-dev-shm-usage"
+)
+
+
+@pytest.fixture
+def show(tmp_path):
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in (*FLAGS.split(), f"--user-data-dir={tmp_path / 'profile'}"):
+        options.add_argument(flag)
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(
+        options, webdriver.ChromeService(shutil.which("chromedriver"))
+    ) as browser:
+
+        def load(result):
+            (tmp_path / "plan.html").write_text(render(result), encoding="utf-8")
+            browser.get((tmp_path / "plan.html").as_uri())
+            return browser
+
+        yield load
+
+
+def count(browser, selector):
+    script = (
+        "return [...document.querySelectorAll(arguments[0])].filter(e => e.offsetParent).length"
+    )
+    return browser.execute_script(script, selector)
+
+
+@pytest.mark.parametrize(("hosts", "rack"), [(10, 5), (1000, 40), (1000, 1000)])
+def test_the_page_shows_every_host_and_move_and_fits_the_window_and_the_paper(show, hosts, rack):
+    result = decision(sample_cloud(hosts, 3 * hosts, rack))
+    browser, plan = show(result), result.plan
+    assert (
+        f"{len(plan.released)} of at most {plan.released_bound}"
+        in browser.find_element(By.TAG_NAME, "h1").text
+    )
+    assert count(browser, ".host") == 2 * hosts
+    assert count(browser, "#blockers tbody tr") == len(plan.blockers) > 0
+    assert browser.execute_script("return performance.getEntriesByType('resource')") == []
+    for media, width in (("screen", 1280), ("screen", 600), ("print", 720)):
+        browser.set_window_size(width, 900)
+        browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media})
+        assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
+    assert count(browser, "#moves tbody tr") == len(plan.migrations)
+    assert browser.execute_script(
+        "e = document.querySelector('.scroll'); return e.scrollHeight == e.clientHeight"
+    )
+
+
+def test_the_search_narrows_the_moves(show):
+    result = decision(sample_cloud())
+    browser, move = show(result), result.plan.migrations[3]
+    browser.find_element(By.ID, "search").send_keys(f"{move.source.upper()} {move.server[:8]}")
+    assert count(browser, "#moves tbody tr") == 1
+    assert browser.find_element(By.ID, "shown").text == f"1 of {len(result.plan.migrations)} shown"
+
+
+def test_names_from_the_cloud_stay_text(show):
+    name = '"></div></script><img src=x onerror="document.title=1">{{7*7}}'
+    hosts = [host(name + n, aggregates=(name,)) for n in "ab"]
+    guests = [server(name + h.name, h.name, name=name) for h in hosts]
+    browser = show(decision(replace(cloud(*hosts, *guests), notes=(name,))))
+    assert (browser.find_elements(By.TAG_NAME, "img"), browser.title) == ([], "Consolidation plan")
+    assert name in browser.find_element(By.ID, "moves").text

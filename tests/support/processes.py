@@ -1,0 +1,87 @@
+"""Processes that a test starts on loopback, and ends by their id."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tests.support.clouds import BENCHMARK_CONF
+
+MOACS = Path(sys.executable).with_name("moacs")
+
+
+def moacs(*args, status=0, **options):
+    done = subprocess.run(
+        [MOACS, *map(str, args)],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+        **options,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def moacs_json(*args, **options):
+    return json.loads(moacs(*args, "-f", "json", **options).stdout)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(check, seconds=90):
+    """The first true answer. Until then a refused connection counts as no."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            if answer := check():
+                return answer
+        except OSError:
+            pass
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.1)
+
+
+def listens(port):
+    socket.create_connection(("127.0.0.1", port), 1).close()
+    return True
+
+
+@contextmanager
+def running(command, log, port=None, **options):
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            list(map(str, command)),
+            start_new_session=True,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            **options,
+        )
+    try:
+        if port:
+            eventually(lambda: process.poll() is not None or listens(port))
+            assert process.poll() is None, log.read_text()
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)  # its own session, so only its own children
+        process.wait()
+        print(log.read_text()[-3000:])  # pytest shows it if the test fails
+
+
+def quick_conf(folder, text="", name="moacs.conf"):
+    """The flags for a configuration with no margins and no waiting, and then `text`."""
+    quick = "[usage]\nsource = none\n[migration]\npoll_seconds = 0.2\nretry_seconds = 0\n"
+    (folder / name).write_text(BENCHMARK_CONF.read_text() + quick + text)
+    return "--config-file", folder / name

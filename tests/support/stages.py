@@ -1,0 +1,136 @@
+"""A tenant and an operator, who set the stage in the same way on real Nova and on the fake."""
+
+import json
+import subprocess
+import sys
+import uuid
+from contextlib import contextmanager
+
+from msgspec.structs import replace
+
+from adapters.clock import SystemClock
+from adapters.fake.cloud import FakeCloud, Fault
+from adapters.openstack.api import Api, connect
+from adapters.openstack.reader import OpenStackReader
+from adapters.openstack.writer import OpenStackWriter
+from tests.support import clouds
+from tests.support.processes import eventually
+
+IMAGE = "11111111-1111-4111-8111-111111111111"
+_STATUS_AFTER = {"os-stop": "SHUTOFF", "pause": "PAUSED", "lock": "ACTIVE"}
+
+
+class FakeStage:
+    def __init__(self, hosts):
+        self.hosts = [f"cmp{number + 1:03}" for number in range(hosts)]
+        sizes = {"memory_mb": 65_536, "disk_gb": 1000, "cpu_allocation_ratio": 4.0}
+        snapshot = clouds.cloud(*(clouds.host(name, **sizes) for name in self.hosts))
+        self.reader = self.writer = self.cloud = FakeCloud(snapshot, SystemClock(), 0.2)
+
+    def boot(self, host, vcpus=1, memory_mb=1024, group=None, fault=None):
+        id_ = str(uuid.uuid4())
+        self.cloud.add_server(clouds.server(id_, host, vcpus, memory_mb=memory_mb, disk_gb=1))
+        if fault:
+            self.cloud.faults[id_] = Fault(fault)
+        if group is not None:
+            old = self.cloud.groups[group]
+            self.cloud.groups[group] = replace(old, members=(*old.members, id_))
+        return id_
+
+    def group(self, policy):
+        self.cloud.groups.append(clouds.group(policy))
+        return len(self.cloud.groups) - 1
+
+    def act(self, server, action):
+        self.cloud.change_server(server, status=_STATUS_AFTER[action], locked=action == "lock")
+
+    def delete(self, server):
+        self.cloud.delete_server(server)
+
+
+class NovaStage:
+    def __init__(self, hosts, folder):
+        self.hosts = [f"cmp{number + 1:03}" for number in range(hosts)]
+        self.clouds_yaml = folder / "run" / "clouds.yaml"
+        admin = json.loads(self.clouds_yaml.read_text())["clouds"]["lab-admin"]
+        self.api = Api(connect(None, 60, load_yaml_config=False, load_envvars=False, **admin))
+        self.api.connection.session.session.trust_env = False
+        self.reader, self.writer = OpenStackReader(self.api), OpenStackWriter(self.api)
+
+    def call(self, method, path, body=None, service="compute"):
+        version = {"compute": "2.87", "placement": "1.31"}[service]
+        proxy = getattr(self.api.connection, service)
+        reply = proxy.request(path, method, json=body, microversion=version, raise_exc=False)
+        assert reply.ok, reply.text
+        return reply.json() if reply.content else None
+
+    def boot(
+        self, host=None, vcpus=1, memory_mb=1024, group=None, fault=None, specs=None, **metadata
+    ):
+        size = {"name": uuid.uuid4().hex, "vcpus": vcpus, "ram": memory_mb, "disk": 1}
+        flavor = self.call("POST", "/flavors", {"flavor": size})["flavor"]["id"]
+        if specs:
+            self.call("POST", f"/flavors/{flavor}/os-extra_specs", {"extra_specs": specs})
+        metadata |= {"seconds": 600} if fault == "stuck" else {"fail": fault} if fault else {}
+        server = {"name": f"vm-{size['name'][:4]}", "flavorRef": flavor, "imageRef": IMAGE}
+        server |= {
+            "networks": "none",
+            "metadata": {f"lab:{k}": str(v) for k, v in metadata.items()},
+        }
+        hints = {"os:scheduler_hints": {"group": group}} if group else {}
+        body = {"server": server | ({"host": host} if host else {})} | hints
+        id_ = self.call("POST", "/servers", body)["server"]["id"]
+        eventually(lambda: self.reader.whereabouts(id_).status != "BUILD")
+        assert self.reader.whereabouts(id_).status == "ACTIVE"
+        return id_
+
+    def group(self, policy):
+        body = {"server_group": {"name": policy, "policy": policy}}
+        return self.call("POST", "/os-server-groups", body)["server_group"]["id"]
+
+    def act(self, server, action):
+        self.call("POST", f"/servers/{server}/action", {action: None})
+        eventually(lambda: self.reader.whereabouts(server).status == _STATUS_AFTER[action])
+
+    def delete(self, server):
+        self.call("DELETE", f"/servers/{server}")
+        eventually(lambda: not self.reader.whereabouts(server))
+
+    def zone(self, name, hosts):
+        body = {"aggregate": {"name": name, "availability_zone": name}}
+        id_ = self.call("POST", "/os-aggregates", body)["aggregate"]["id"]
+        for host in hosts:
+            self.call("POST", f"/os-aggregates/{id_}/action", {"add_host": {"host": host}})
+
+    def give_trait(self, host, trait):
+        found = self.call("GET", f"/resource_providers?name={host}.lab.test", service="placement")
+        path = f"/resource_providers/{found['resource_providers'][0]['uuid']}/traits"
+        old = self.call("GET", path, service="placement")
+        self.call("PUT", path, old | {"traits": [*{*old["traits"], trait}]}, "placement")
+
+    def records(self):
+        return self.call("GET", "/os-migrations")["migrations"]
+
+    def clear(self):
+        """Back to an empty cloud, which is much quicker than a new one."""
+        servers = self.reader.snapshot().servers
+        for server in servers:
+            self.call("DELETE", f"/servers/{server.id}")
+        eventually(lambda: not self.call("GET", "/servers")["servers"])
+        for host in self.reader.snapshot().hosts:
+            for consumer in host.leaked:
+                self.api.connection.placement.delete(f"/allocations/{consumer}")
+            if not host.enabled:
+                self.writer.enable(host.name)
+            for aggregate in (*host.aggregates, *host.marks):
+                self.writer.unmark(host.name, aggregate)
+
+
+@contextmanager
+def real_nova(folder, hosts, *options):
+    lab = [sys.executable, clouds.ROOT / "tests" / "lab" / "lab.py"]
+    subprocess.run([*lab, "up", "--dir", folder, "--hosts", str(hosts), *options], check=True)
+    try:
+        yield NovaStage(hosts, folder)
+    finally:
+        subprocess.run([*lab, "down", "--dir", folder], check=True)
