@@ -16,6 +16,7 @@ def rows(path: Path, planner: str, args: argparse.Namespace) -> Iterator[tuple[o
     for seed in args.seeds if planner == "moacs" else args.seeds[:1]:
         command: list[object] = [*MOACS, "plan", "--snapshot", path, "-f", "json", "--seed", seed]
         command += ["--config-file", BENCHMARK_CONF, "--solver", planner]
+        command += ["--time-limit", args.time_limit] * (planner != "moacs")
         if planner == "watcher":
             command = [ROOT / ".lab/watcher/bin/python", ROOT / "benchmarks/watcher_plan.py", path]
         done = run(command, args.timeout, {"PYTHONHASHSEED": "0"})
@@ -39,6 +40,7 @@ def main() -> None:
     parser.add_argument("--planners", nargs="+", choices=PLANNERS, default=PLANNERS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], help="for moacs")
     parser.add_argument("--timeout", type=float, default=150, help="seconds for each process")
+    parser.add_argument("--time-limit", type=float, default=10, help="seconds for each baseline")
     parser.add_argument("--judge", type=Path, help="a Python script, run as JUDGE SNAPSHOT -")
     args = parser.parse_args()
     run([sys.executable, "-c", "import solver; solver.warm_up(); solver.warm_up('acs')"])
