@@ -82,8 +82,8 @@ class _Doctor:
         if "admin" in roles:
             return "ok", listed
         return "warn" if self._config.run.dry_run else "FAIL", (
-            f"{listed or 'None'}. To act, grant admin. For a dry run, the role moacs-reader "
-            "with the policy files of `moacs samples` is enough."
+            f"{listed or 'None'}. To act, grant admin. A rougher dry run works with the role "
+            "moacs-reader and the policy files of `moacs samples`."
         )
 
     def version(self, service: str) -> Answer:
@@ -129,7 +129,9 @@ class _Doctor:
         if 2 * cpu >= len(cloud.servers) or source == "none":
             return "ok", " ".join([text, *usage.notes])
         cure = "The rest count in full, so fewer hosts are released. Check [usage] and its source."
-        return "warn" if cpu else "FAIL", " ".join([text, *usage.notes, cure])
+        return "warn" if cpu or source == "diagnostics" else "FAIL", " ".join(
+            [text, *usage.notes, cure]
+        )
 
     def journal(self) -> Answer:
         journal = self._site.eyes.journal

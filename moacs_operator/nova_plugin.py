@@ -45,6 +45,12 @@ def _soft_group_merit(host: Any, request: Any) -> int:
     return sign * len(set(host.instances) & set(group.members)) if group and sign else 0
 
 
+def _would_strand_devices(host: Any, request: Any) -> bool:
+    """Nova's own PCI weigher guards against this, but ours outweighs it."""
+    wanted = "pci_requests" in request and request.pci_requests and request.pci_requests.requests
+    return not wanted and any(pool["count"] for pool in getattr(host.pci_stats, "pools", ()))
+
+
 class PackingWeigher(weights.BaseHostWeigher):  # type: ignore[misc]
     """Prefers the fullest host, among those that suit a soft group and are not marked."""
 
@@ -71,6 +77,7 @@ class PackingWeigher(weights.BaseHostWeigher):  # type: ignore[misc]
                 _soft_group_merit(host, request),
                 DRAINING not in _marks(host),
                 HOT not in _marks(host),
+                not _would_strand_devices(host, request),
             )
             for host in hosts
         ]

@@ -230,6 +230,8 @@ class FakeCloud:
     def force_complete(self, server: str, migration: int) -> None:
         self._write("force_complete", server)
         record = self._in_state(server, migration, "running")
+        if record.resume == "PAUSED":
+            raise Refused(f"Cannot 'force_complete' instance {server} while it is paused")
         record.fault = None
         self._finish(record)
 

@@ -210,6 +210,8 @@ class Nova:
         }
 
     def _document(self, server: Server, request: Request) -> Json:
+        if server.host in self.down_cell:
+            return {"id": server.id, "status": "UNKNOWN"}
         specs = {f"trait:{name}": "required" for name in server.required_traits}
         specs |= {f"trait:{name}": "forbidden" for name in server.forbidden_traits}
         for what in server.unmodelled:

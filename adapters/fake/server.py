@@ -24,6 +24,8 @@ _PATHS = {
     "compute": "/compute/v2.1",
     "placement": "/placement",
     "image": "/image/v2",
+    "network": "/network/v2.0",
+    "block-storage": "/volume/v3",
 }
 _HANG_UP = 0
 
@@ -44,6 +46,8 @@ class FakeServer:
     def __init__(self, cloud: FakeCloud, port: int = 0) -> None:
         self.cloud, self.nova, self.placement = cloud, Nova(cloud), Placement(cloud)
         self.image: Json = {}
+        self.ports: list[Json] = []
+        self.volumes: dict[str, Json] = {}
         self.outages: list[Outage] = []
         self.latency_seconds = 0.0
         self.calls: list[str] = []
@@ -54,6 +58,14 @@ class FakeServer:
             *routes(_PATHS["compute"], self.nova.table()),
             *routes(_PATHS["placement"], self.placement.table()),
             *routes(_PATHS["image"], {"GET /images/{}": lambda *_: self.image}),
+            *routes(_PATHS["network"], {"GET /ports": lambda _: {"ports": self.ports}}),
+            *routes(
+                _PATHS["block-storage"],
+                {
+                    "GET /volumes/detail": lambda _: {"volumes": list(self.volumes.values())},
+                    "GET /volumes/{}": lambda _, id_: {"volume": self.volumes[id_]},
+                },
+            ),
         ]
         self._http = _Listener(("127.0.0.1", port), _Handler)
         self._http.fake = self
@@ -149,9 +161,11 @@ class FakeServer:
             "compute": {"id": "v2.1", "min_version": "2.1", "version": nova},
             "placement": {"id": "v1.0", "min_version": "1.0", "max_version": placement},
             "image": {"id": "v2.0"},
+            "network": {"id": "v2.0"},
+            "block-storage": {"id": "v3.0"},
         }
         for kind, version in versions.items():
-            if path in (_PATHS[kind], f"/{kind}"):
+            if path in (_PATHS[kind], _PATHS[kind].rpartition("/")[0] or None):
                 links = [{"rel": "self", "href": self.url + _PATHS[kind]}]
                 return {"versions": [version | {"status": "CURRENT", "links": links}]}
         return None

@@ -24,7 +24,14 @@ Version = tuple[int, int]
 
 OLDEST_RELEASE = "Stein"
 OLDEST: dict[str, Version] = {"compute": (2, 72), "placement": (1, 31)}
-_NAMES = {"compute": "Nova", "placement": "Placement", "image": "Glance", "baremetal": "Ironic"}
+_NAMES = {
+    "compute": "Nova",
+    "placement": "Placement",
+    "image": "Glance",
+    "baremetal": "Ironic",
+    "network": "Neutron",
+    "block_storage": "Cinder",
+}
 _PAGE = 1000
 
 
@@ -33,6 +40,10 @@ class NotFound(Refused):
 
 
 class Forbidden(CloudError):
+    pass
+
+
+class NoEndpoint(CloudError):
     pass
 
 
@@ -95,12 +106,16 @@ class Api:
         version = self._version(service, up_to)
         return self._retrying.copy()(self._read, service, path, version, query)
 
-    def pages(self, path: str, key: str, up_to: Version, **query: Any) -> Iterator[Json]:
-        """Every item of one of Nova's paged lists."""
+    def pages(
+        self, service: str, path: str, key: str, up_to: Version | None, **query: Any
+    ) -> Iterator[Json]:
+        """Every item of a paged list."""
         while True:
-            page = self.get("compute", path, up_to=up_to, limit=_PAGE, **query)
+            page = self.get(service, path, up_to=up_to, limit=_PAGE, **query)
             yield from page[key]
-            if not page[key] or not page.get(f"{key}_links"):
+            if not page[key] or "next" not in (
+                link["rel"] for link in page.get(f"{key}_links", ())
+            ):
                 return
             query["marker"] = page[key][-1]["id"]
 
@@ -175,7 +190,7 @@ def _plain_errors(name: str, no_answer: type[CloudError] = Unavailable) -> Itera
     except auth_errors.SSLError as error:
         raise CloudError(f"TLS to {name} failed: {brief(error)}. Check `cacert`.") from None
     except (auth_errors.CatalogException, sdk_errors.ServiceDisabledException):
-        raise CloudError(
+        raise NoEndpoint(
             f"The catalog has no endpoint for {name}. Check the region and interface."
         ) from None
     except (auth_errors.ClientException, sdk_errors.SDKException, OSError) as error:

@@ -8,9 +8,10 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from adapters.cloud import Migration, Service, Whereabouts
-from adapters.errors import Refused, brief
+from adapters.errors import Refused, Unavailable, brief
 from adapters.openstack import placement
 from adapters.openstack.api import Api, Forbidden, Json, NotFound, segment
+from adapters.openstack.equipment import Equipment
 from adapters.openstack.servers import HOST, TASK, parse_server
 from adapters.snapshot import (
     DISK_GB,
@@ -26,6 +27,11 @@ from adapters.snapshot import (
 
 _WITH_IMAGE_PROPERTIES = (2, 98)
 _WITH_CPU_INFO = (2, 87)
+_WITH_HINTS = (2, 100)
+_NOT_ADMIN = (
+    "Without the admin role, Nova hides other projects' server groups and diagnostics, "
+    "whatever its policy. An admin's plan may differ."
+)
 
 
 class OpenStackReader:
@@ -33,15 +39,22 @@ class OpenStackReader:
         self, api: Api, *, concurrency: int = 8, opt_out_keys: Collection[str] = ()
     ) -> None:
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
+        self._equipment = Equipment(api)
         self._provider_of: dict[str, str] = {}  # names only: nothing that could go stale unseen
 
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
         notes: list[str] = []
         services = compute_services(self.api)
-        nodes = self._nodes(hosts, notes)
+        silent = sum(service["status"] == "UNKNOWN" for service in services.values())
+        try:
+            nodes = self._nodes(hosts, notes)
+        except Unavailable as error:
+            cause = f" A cell with {silent} host(s) does not answer: check its database."
+            raise Unavailable(str(error) + cause * bool(silent)) from None
         aggregates = self.api.get("compute", "/os-aggregates")["aggregates"]
         with ThreadPoolExecutor(self._concurrency, "reader") as pool:
-            listed = self._servers(hosts, notes)
+            listed = self._servers(hosts)
+            extras = pool.submit(self._extras, listed, notes, whole_cloud=hosts is None)
             groups = pool.submit(self._groups)
             # After the servers, so that one booted meanwhile shows as an allocation.
             providers = placement.read_providers(self.api, pool, [n["id"] for n in nodes.values()])
@@ -49,17 +62,16 @@ class OpenStackReader:
         for aggregate in aggregates:
             for name in aggregate["hosts"]:
                 member_of[name].append(aggregate["name"])
-        images: dict[str, Json] = {}
         found_hosts, servers = [], []
         for name, node in sorted(nodes.items()):
             provider, service = providers.get(node["id"]), services.get(name)
             if not provider or not service or service["status"] == "UNKNOWN":
                 notes.append(f"Left out host {name}: Nova or Placement does not know it in full.")
                 continue
-            here = [self._server(raw, provider, images) for raw in listed.get(name, ())]
+            here = [self._server(raw, provider, *extras.result()) for raw in listed.get(name, ())]
             servers += sorted(here, key=lambda server: server.id)
             found_hosts.append(_host(node, service, provider, member_of[name], here))
-        if silent := sum(service["status"] == "UNKNOWN" for service in services.values()):
+        if silent:
             notes.append(f"Left out {silent} host(s) of a cell that does not answer.")
         return Snapshot(
             taken_at=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -90,6 +102,8 @@ class OpenStackReader:
             raw = self.api.get("compute", f"/servers/{segment(server)}")["server"]
         except NotFound:
             return None
+        if HOST not in raw:  # a stub, which says nothing of a migration
+            raise Unavailable(f"The cell of server {server} does not answer. Check its database.")
         return Whereabouts(raw.get(HOST), raw["status"], raw.get(TASK))
 
     def migrations(self, server: str) -> list[Migration]:
@@ -124,7 +138,7 @@ class OpenStackReader:
                     name: self.api.get("compute", path, up_to=_WITH_CPU_INFO)["hypervisor"]
                     for name, path in paths.items()
                 }
-        every = list(self.api.pages("/os-hypervisors/detail", "hypervisors", _WITH_CPU_INFO))
+        every = self._hypervisors()
         count = Counter(node["service"]["host"] for node in every)
         nodes = {
             node["service"]["host"]: node
@@ -136,39 +150,83 @@ class OpenStackReader:
         self._provider_of = {name: node["id"] for name, node in nodes.items()}
         return {name: node for name, node in nodes.items() if hosts is None or name in hosts}
 
-    def _servers(self, hosts: Collection[str] | None, notes: list[str]) -> dict[str, list[Json]]:
-        by_id = {}
+    def _servers(self, hosts: Collection[str] | None) -> dict[str, list[Json]]:
+        """By host. A paged list leaves out a cell that is down, but Placement shows its servers."""
+        by_id, version = {}, _WITH_IMAGE_PROPERTIES if self._is_admin() else _WITH_HINTS
         queries: list[Json] = [{}] if hosts is None else [{"host": name} for name in hosts]
         for query in queries:
             path = "/servers/detail"
-            for raw in self.api.pages(
-                path, "servers", _WITH_IMAGE_PROPERTIES, all_tenants=1, **query
-            ):
+            for raw in self.api.pages("compute", path, "servers", version, all_tenants=1, **query):
                 by_id[raw["id"]] = raw
         by_host = defaultdict(list)
         for raw in by_id.values():
-            if raw["status"] == "UNKNOWN" and "name" not in raw:
-                notes.append(f"Left out server {raw['id']}: its cell does not answer.")
-            elif HOST not in raw:
+            if HOST not in raw:
                 raise Forbidden("Nova hides the hosts of servers. Give this user the admin role.")
-            else:
+            if raw[HOST]:
                 by_host[raw[HOST]].append(raw)
         return by_host
 
-    def _server(self, raw: Json, provider: placement.Provider, images: dict[str, Json]) -> Server:
-        image = raw.get("image") or {}
-        if "id" in image and "properties" not in image and image["id"] not in images:
-            # Before 2.98 only Glance has them: one call an image, which may be gone by now.
-            images[image["id"]] = {}
-            with suppress(NotFound, Forbidden):
-                images[image["id"]] = self.api.get("image", f"/images/{segment(image['id'])}")
+    def _extras(
+        self, listed: dict[str, list[Json]], notes: list[str], *, whole_cloud: bool
+    ) -> tuple[dict[str, Json], dict[str, list[str]]]:
+        """For each server, its image's properties, and what else it has that keeps it in place."""
+        images: dict[str, Json] = {}
+        found: dict[str, list[str]] = defaultdict(list)
+        servers = [raw for on_host in listed.values() for raw in on_host]
+        try:
+            images = self._equipment.image_properties(servers, whole_cloud=whole_cloud)
+            for server in self._equipment.passed_through(servers):
+                found[server].append("an SR-IOV port")
+        except Unavailable as error:
+            if not whole_cloud:
+                raise
+            # The reading goes on, because waking hosts depends on it.
+            notes.append(f"No server is moved: {error}")
+            found |= {raw["id"]: ["ports or an image that could not be read"] for raw in servers}
+        if not self._is_admin():
+            notes.append(_NOT_ADMIN)
+            for raw in servers:
+                if (raw.get("scheduler_hints") or {}).get("group"):
+                    found[raw["id"]].append("a server group that only an admin can read")
+        return images, found
+
+    def _is_admin(self) -> bool:
+        return "admin" in map(str.lower, self.api.roles())
+
+    def _server(
+        self,
+        raw: Json,
+        provider: placement.Provider,
+        images: dict[str, Json],
+        also: dict[str, list[str]],
+    ) -> Server:
+        nested = ["resources from a nested provider"] * (raw["id"] in provider.nested)
         return parse_server(
-            raw if "id" in image else raw | {"image": ""},
+            raw,
             provider.allocations.get(raw["id"]),
-            nested=raw["id"] in provider.nested,
-            image=image.get("properties") or images.get(image.get("id", ""), {}),
+            also=also[raw["id"]] + nested,
+            image=images.get(raw["id"], {}),
             opt_out_keys=self._opt_out_keys,
         )
+
+    def _hypervisors(self) -> list[Json]:
+        """A page with an orphaned node comes back short and with no link, so always ask again."""
+        path = "/os-hypervisors/detail"
+        nodes: list[Json] = []
+        marker: Json = {}
+        while True:
+            try:
+                page = list(
+                    self.api.pages("compute", path, "hypervisors", _WITH_CPU_INFO, **marker)
+                )
+            except Refused:
+                if not marker:
+                    raise
+                page = []
+            if not page:
+                return nodes
+            nodes += page
+            marker = {"marker": page[-1]["id"]}
 
     def _groups(self) -> tuple[ServerGroup, ...]:
         """This list gives no link to its next page, so ask until one comes back empty."""

@@ -22,19 +22,20 @@ _UNMODELLED = {
     "a virtual TPM": (re.compile(r"hw:tpm_version"), ()),
     "host capability rules": (re.compile(r"capabilities:"), ()),
 }
-NESTED = "resources from a nested provider"
-UNALLOCATED = "no allocation in Placement"
 
 
 def parse_server(
     raw: Json,
     allocation: Resources | None,
     *,
-    nested: bool,
+    also: Collection[str],
     image: Mapping[str, object],
     opt_out_keys: Collection[str],
 ) -> Server:
-    """Keeps no metadata or user data, which can hold a tenant's secrets."""
+    """Keeps no metadata or user data, which can hold a tenant's secrets.
+
+    `also` is what others than Nova show the server to have, and we cannot model.
+    """
     flavor = raw["flavor"]
     wishes = [
         (re.sub("^hw_", "hw:", key), str(value).lower())
@@ -46,10 +47,9 @@ def parse_server(
         for what, (keys, harmless) in _UNMODELLED.items()
         if any(keys.match(key) and value not in harmless for key, value in wishes)
     ]
-    if nested:
-        unmodelled.append(NESTED)
+    unmodelled += also
     if allocation is None:
-        unmodelled.append(UNALLOCATED)
+        unmodelled.append("no allocation in Placement")
     held = dict(_from_flavor(raw) if allocation is None else allocation)
     metadata = raw.get("metadata") or {}
     return Server(

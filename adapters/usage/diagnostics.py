@@ -37,6 +37,7 @@ class Diagnostics(UsageSource):
         self._lock = threading.Lock()
         self._path = context.state_directory / _FILE if context.state_directory else None
         self._history: dict[str, _History] = {}
+        self._asked: dict[str, float] = {}  # so that those that fail do not always go first
         self._error: CloudError | None = None
         if self._path:
             # Only a cache: if it is lost, servers count in full until they are sampled again.
@@ -70,7 +71,7 @@ class Diagnostics(UsageSource):
     def _sample(self, servers: list[Server]) -> None:
         """Those that have waited longest go first, as a large cloud takes several passes."""
         clock = self.context.clock
-        servers = sorted(servers, key=lambda s: h.at if (h := self._history.get(s.id)) else 0)
+        servers = sorted(servers, key=self._last_asked)
         began, slots = clock.now(), threading.Semaphore(_WORKERS)
         with ThreadPoolExecutor(_WORKERS, "diagnostics") as pool:
             for number, server in enumerate(servers):
@@ -80,7 +81,12 @@ class Diagnostics(UsageSource):
                 slots.acquire()
                 pool.submit(self._read, server).add_done_callback(lambda _: slots.release())
 
+    def _last_asked(self, server: Server) -> float:
+        history = self._history.get(server.id)
+        return max(history.at if history else 0, self._asked.get(server.id, 0))
+
     def _read(self, server: Server) -> None:
+        self._asked[server.id] = self.context.clock.now()
         try:
             counter = self.context.reader.cpu_seconds(server.id)
         except CloudError as error:
@@ -115,6 +121,7 @@ class Diagnostics(UsageSource):
         self._history = {
             s.id: self._history[s.id] for s in snapshot.servers if s.id in self._history
         }
+        self._asked = {s.id: self._asked[s.id] for s in snapshot.servers if s.id in self._asked}
         if self._path:
             scratch = self._path.with_suffix(f".{os.getpid()}")
             with suppress(OSError):
@@ -127,4 +134,6 @@ class Diagnostics(UsageSource):
 
 
 def _running(snapshot: Snapshot) -> list[Server]:
-    return [server for server in snapshot.servers if server.status in ("ACTIVE", "PAUSED")]
+    """A call to a dead host hangs, and one for a paused server is recorded as its fault."""
+    up = {host.name for host in snapshot.hosts if host.up}
+    return [s for s in snapshot.servers if s.status == "ACTIVE" and s.host in up]

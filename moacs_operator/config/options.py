@@ -245,8 +245,11 @@ class Migration(Struct, frozen=True, kw_only=True):
     ] = 5
     deadline_seconds: Annotated[Period, about("A migration may take this long,")] = 300
     deadline_seconds_per_gb: Annotated[
-        Span, about("and this much more for each GiB of memory.")
+        Span, about("and this much more for each GiB of memory,")
     ] = 30
+    deadline_seconds_per_disk_gb: Annotated[
+        Span, about("and for each GB of disk, which Nova copies unless storage is shared.")
+    ] = 10
     on_deadline: Annotated[
         Literal["abort", "force-complete"], about("`force-complete` may pause the guest.")
     ] = "abort"

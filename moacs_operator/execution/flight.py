@@ -40,7 +40,7 @@ class Flight:
         self._request: str | None = None
         self._verdict: Landing | None = None
         self._overdue_since: float | None = None
-        self._intervened = False
+        self._intervened = self._force_refused = False
 
     @classmethod
     def launch(cls, hands: Hands, intent: Intent) -> "Flight":
@@ -121,25 +121,19 @@ class Flight:
         self._overdue_since = self._overdue_since or hands.clock.now()
         if hands.clock.now() > self._overdue_since + _TO_STOP_SECONDS:
             return Landing(End.BROKEN, "the migration does not end, even after its deadline")
-        ours = record and record.destination == self.intent.destination
-        if (
-            record
-            and ours
-            and record.status in ("queued", "preparing", "running")
-            and not self._intervened
-        ):
-            force = (
-                hands.config.migration.on_deadline == "force-complete"
-                and record.status == "running"
-            )
+        ours = record and record.destination == self.intent.destination and not self._intervened
+        if record and ours and record.status in ("queued", "preparing", "running"):
+            # Nova cannot force a paused guest's migration, or one that has not begun.
+            force = hands.config.migration.on_deadline == "force-complete"
+            force &= record.status == "running" and not self._force_refused
             action = "force-complete" if force else "abort"
             log.warning("A migration passed its deadline", server=server, action=action)
             hands.announce(action, server)
             try:
                 (hands.writer.force_complete if force else hands.writer.abort)(server, record.id)
+                self._intervened = True
             except Refused:
-                return None  # it has moved on to a stage that cannot be stopped
-            self._intervened = True
+                self._force_refused = True
         return None
 
     def _consequences(self, landing: Landing) -> list[Hold]:

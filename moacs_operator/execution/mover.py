@@ -129,6 +129,7 @@ class Mover:
             return
         known = [record.id for record in hands.reader.migrations(task.server)]
         allowed = self._settings.deadline_seconds_per_gb * server.memory_mb / 1024
+        allowed += self._settings.deadline_seconds_per_disk_gb * server.disk_gb
         now = hands.clock.now()
         intent = Intent(
             cycle=self._cycle, server=task.server, name=server.name, source=task.source,

@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 from adapters.snapshot import Host, Snapshot
 from moacs_operator.config import options
 
-# A host's zone and aggregate metadata: all that Nova's scheduler could hold against a move.
+# A host's zone and aggregate metadata: what Nova's scheduler could hold against a move.
+# It also keeps to the cell, which no API shows.
 Signature = tuple[str | None, frozenset[tuple[str, str]]]
 
 

@@ -110,7 +110,7 @@ def test_the_next_plan_avoids_a_pair_that_nova_refused():
     rig = Rig(cloud(*spread(1, 7)))
     rig.cloud.faults["a1"] = Fault("precheck")
     rig.cloud.change_server("b1", locked=True)
-    assert "No valid host" in rig.run().errors[0]
+    assert "Nova refused: Migration pre-check" in rig.run().errors[0]
     assert rig.run().status == "done"
     assert len(rig.sent("migrate")) == 1
     rig.clock.sleep(25 * 3600)
@@ -151,6 +151,13 @@ def test_a_stuck_move_is_force_completed_by_option():
     rig.cloud.faults["a1"] = Fault("stuck")
     assert rig.run().disabled == ["a"]
     assert (rig.sent("force_complete"), rig.sent("abort")) == ([("a1",)], [])
+
+
+def test_a_paused_servers_move_cannot_be_forced_and_is_aborted():
+    rig = Rig(cloud(*spread(1, 2)), migration={"on_deadline": "force-complete"})
+    rig.cloud.change_server("a1", status="PAUSED")
+    rig.cloud.faults["a1"] = Fault("stuck", times=1)
+    assert (rig.run().disabled, rig.sent("abort")) == (["a"], [("a1",)])
 
 
 def test_an_earlier_completed_record_is_not_taken_for_the_new_one():

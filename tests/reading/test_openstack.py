@@ -89,9 +89,10 @@ def test_a_server_with_resources_of_a_nested_provider_stays(serve):
     assert [bool(s.unmodelled) for s in read(fake).servers] == [True, False]
 
 
-def test_on_an_older_release_an_images_traits_come_from_glance_in_one_call(serve):
+@pytest.mark.parametrize("version", [(2, 72), (2, 100)])
+def test_an_images_traits_come_from_glance_in_one_call(serve, version):
     fake = serve(cloud(*spread(3)))
-    fake.nova.newest, fake.image = (2, 72), {"trait:HW_CPU_X86_AVX2": "required"}
+    fake.nova.newest, fake.image = version, {"trait:HW_CPU_X86_AVX2": "required"}
     assert {s.required_traits for s in read(fake).servers} == {("HW_CPU_X86_AVX2",)}
     assert sum("/images/" in call for call in fake.calls) == 1
 
@@ -126,3 +127,36 @@ def test_row_21_a_write_is_sent_once(serve, status, error):
     with pytest.raises(error):
         OpenStackWriter(fake.api()).migrate("a1", "b")
     assert sum(call.endswith("/action") for call in fake.calls) == 1
+
+
+def test_row_13_a_server_with_an_sr_iov_port_stays(serve):
+    fake = serve(cloud(*spread(2)))
+    kinds = {"a1": "direct", "a2": "normal"}
+    fake.ports = [{"device_id": id_, "binding:vnic_type": kind} for id_, kind in kinds.items()]
+    assert [s.unmodelled for s in read(fake).servers] == [("an SR-IOV port",), ()]
+
+
+@pytest.mark.parametrize("count", [1, 50])
+def test_row_13_a_boot_volumes_image_properties_count(serve, count):
+    fake = serve(cloud(*spread(count)))
+    for id_ in fake.cloud.servers:
+        attached = {"os-extended-volumes:volumes_attached": [{"id": id_}]}
+        fake.nova.overrides[id_] = {"image": ""} | attached
+        fake.volumes[id_] = {"id": id_, "volume_image_metadata": {"hw_numa_nodes": "2"}}
+    assert {s.unmodelled for s in read(fake).servers} == {("NUMA topology",)}
+    assert sum("/volumes/" in call for call in fake.calls) == 1
+
+
+def test_while_neutron_is_down_the_cloud_is_read_but_no_server_moves(serve):
+    fake = serve(cloud(*spread(1, 1)))
+    fake.outages = [Outage("GET /network")]
+    plan = decision(OpenStackReader(fake.api(attempts=1)).snapshot()).plan
+    assert plan.migrations == ()
+    assert "Neutron" in plan.notes[0]
+
+
+def test_a_server_in_a_cell_that_is_down_is_not_taken_for_settled(serve):
+    fake = serve(cloud(*spread(1)))
+    fake.nova.down_cell = {"a"}
+    with pytest.raises(Unavailable, match="does not answer"):
+        OpenStackReader(fake.api()).whereabouts("a1")

@@ -70,6 +70,13 @@ def test_row_7_stale_samples_count_as_missing():
     assert (usage.servers, usage.notes) == ({}, ("Diagnostics failed: Nova is down.",))
 
 
+def test_paused_servers_and_dead_hosts_are_not_asked():
+    guests = server("a1", "a", status="PAUSED"), server("b1", "b")
+    fake = Counters(cloud(host("a"), host("b", up=False), *guests))
+    source(fake).sample(fake.snapshot())
+    assert fake.asked == []
+
+
 def test_sampling_keeps_to_its_rate():
     fake = Counters(cloud(*spread(101)))
     began = fake.clock.now()

@@ -76,11 +76,16 @@ def test_an_untidy_cloud_is_consolidated_and_nova_refuses_no_move(nova, tmp_path
     under_repair = nova.boot(west[2])
     nova.writer.disable(west[2], "new disks")
 
-    # The shipped policy shows a reader all that an admin's plan rests on, and no more.
+    # With the shipped policy a reader can plan, leaves the groups that it cannot see, and no more.
     as_reader = ("--os-cloud", "lab-moacs-reader")
     seen = [moacs_json("snapshot", *quick_conf(tmp_path), *who) for who in ((), as_reader)]
-    assert seen[0] | {"taken_at": ""} == seen[1] | {"taken_at": ""}
-    assert moacs_json("plan", *as_reader)["unmeasured_cpu"] == 1  # the stopped server
+    pinned = [server.pop("unmodelled", None) for server in seen[1]["servers"]]
+    assert (seen[0]["hosts"], seen[0]["servers"]) == (seen[1]["hosts"], seen[1]["servers"])
+    assert pinned.count(["a server group that only an admin can read"]) == 4
+    plan = moacs_json("plan", *as_reader)
+    assert plan["migrations"]
+    assert "Without the admin role" in plan["notes"][0]
+    moacs("doctor", *as_reader)
     before = state(nova)
     moacs(
         *ACT,
@@ -137,7 +142,8 @@ def test_rows_3_and_24_a_failed_drain_is_rolled_back_and_shown(nova, tmp_path, d
 
 
 def test_row_20_a_stuck_move_is_aborted_before_it_is_retried(nova, tmp_path):
-    settings = "attempts = 2\ndeadline_seconds = 6\ndeadline_seconds_per_gb = 0\non_failure = keep"
+    settings = "attempts = 2\ndeadline_seconds = 6\ndeadline_seconds_per_gb = 0\n"
+    settings += "deadline_seconds_per_disk_gb = 0\non_failure = keep"
     _, bad, _ = drain_with_a_fault(nova, tmp_path, "stuck", settings)
     assert [record.status for record in nova.reader.migrations(bad)] == ["cancelled"] * 2
 
