@@ -14,6 +14,7 @@ class Service:
     enabled: bool
     disabled_reason: str | None
     up: bool
+    forced_down: bool
     heartbeat: str | None  # changes each time that nova-compute reports
 
     @property

@@ -5,7 +5,7 @@ import subprocess
 from typing import TYPE_CHECKING, Protocol
 from urllib.parse import quote
 
-from adapters.errors import CloudError, Unclear, brief
+from adapters.errors import Refused, Unclear, brief
 
 if TYPE_CHECKING:
     from adapters.openstack.api import Api
@@ -67,7 +67,7 @@ class CommandPower:
         # Arguments and output stay out of errors: either may hold a BMC's password.
         what = f"The power command ({action} {host})"
         if host.startswith("-"):
-            raise CloudError(f"{what} would take this host's name for an option. Rename it.")
+            raise Refused(f"{what} would take this host's name for an option. Rename it.")
         try:
             done = subprocess.run(
                 [*self._command, action, host], stdin=subprocess.DEVNULL, capture_output=True,
@@ -77,7 +77,7 @@ class CommandPower:
             raise Unclear(f"{what} ran over {_COMMAND_SECONDS} s. Try it by hand.") from None
         except OSError as error:
             cause = brief(error.strerror)
-            raise CloudError(f"{what} cannot start: {cause}. Check [power] command.") from None
+            raise Refused(f"{what} cannot start: {cause}. Check [power] command.") from None
         if done.returncode:
-            raise CloudError(f"{what} exited with status {done.returncode}. Try it by hand.")
+            raise Unclear(f"{what} exited with status {done.returncode}. Try it by hand.")
         return done.stdout

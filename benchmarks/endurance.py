@@ -18,9 +18,8 @@ from moacs_operator import logs
 from moacs_operator.config.options import Config, Power, State
 from moacs_operator.cycle import Eyes, run_cycle
 from moacs_operator.daemon.monitoring import Metrics
-from moacs_operator.execution.hands import Hands
-from moacs_operator.execution.keeper import Keeper
 from moacs_operator.journal.store import open_journal
+from moacs_operator.simulation.run import keeper_of
 from moacs_operator.wiring import usage_context, usage_source
 
 CYCLES = 1000
@@ -36,12 +35,7 @@ def rows(state: str) -> Iterator[tuple[object, ...]]:
         usage_source(config, usage_context(config, cloud, clock)),
     )
     eyes = Eyes(config, cloud, usage, journal)
-    keeper = Keeper(
-        Hands(
-            config=config, reader=cloud, writer=cloud, power=cloud, journal=journal, clock=clock,
-            has_lock=lambda: True,
-        )
-    )  # fmt: skip
+    keeper = keeper_of(cloud, config, journal)
     numbers, migrations = itertools.count(), 0
     for number in range(1, CYCLES + 1):
         by_day = number % _CYCLES_A_DAY < _CYCLES_A_DAY / 2

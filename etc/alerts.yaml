@@ -32,6 +32,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A server or host is in quarantine.
+      - alert: MoacsPowerFault
+        expr: 'moacs_holds{kind="power-fault"} > 0'
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A host did not shut down, or did not come back.
       - alert: MoacsBreakerOpen
         expr: 'moacs_holds{kind="breaker"} > 0'
         for: 1m

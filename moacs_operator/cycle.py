@@ -86,6 +86,11 @@ def apply_plan(eyes: Eyes, keeper: Keeper, plan: Plan) -> Cycle:
     return record(eyes.journal, "apply", work)
 
 
+def recover(keeper: Keeper) -> Cycle:
+    """Only what a cycle does first: follow what is in flight, and undo half-finished drains."""
+    return record(keeper.hands.journal, "recover", lambda cycle: _recover(keeper, cycle))
+
+
 def observe(eyes: Eyes, snapshot: Snapshot | None = None) -> Snapshot:
     """The cloud, with its measured use. If that cannot be had, servers count in full."""
     snapshot = snapshot or _read(eyes.reader)
@@ -151,7 +156,7 @@ def _announce(journal: Journal, cycle: Cycle, plan: Plan) -> None:
         cycle.outcome.notes.append(text.format(**counts))
 
 
-def record(journal: Journal, mode: str, work: Callable[[Cycle], None]) -> Cycle:
+def record(journal: Journal, mode: str, work: Callable[[Cycle], object]) -> Cycle:
     """Give work an id, in the logs and the journal, and turn its failure into an outcome."""
     cycle = Cycle(uuid.uuid4().hex[:8], Outcome(status="dry-run" if mode == "dry-run" else "done"))
     outcome = cycle.outcome

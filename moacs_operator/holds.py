@@ -11,6 +11,7 @@ class Kind(StrEnum):
 
     SERVER_QUARANTINE = "server-quarantine"
     HOST_QUARANTINE = "host-quarantine"
+    POWER_FAULT = "power-fault"  # not powered off again, and woken last
     FAILING_SERVER = "failing-server"
     REFUSED_PAIR = "refused-pair"  # `subject` is the server and `other` the destination
     SERVER_COOLDOWN = "server-cooldown"

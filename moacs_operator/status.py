@@ -12,7 +12,7 @@ Row = dict[str, Any]
 
 _ROWS = 10
 _TIMES = ("started", "ended", "deadline", "at", "until")
-_ALARMS = (Kind.HOST_QUARANTINE, Kind.SERVER_QUARANTINE, Kind.BREAKER)
+_ALARMS = (Kind.HOST_QUARANTINE, Kind.SERVER_QUARANTINE, Kind.POWER_FAULT, Kind.BREAKER)
 
 
 class Status(Struct, frozen=True, kw_only=True):

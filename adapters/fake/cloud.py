@@ -171,7 +171,7 @@ class FakeCloud:
         self.advance()
         return {
             name: Service(
-                host.enabled, host.disabled_reason, self.is_up(name),
+                host.enabled, host.disabled_reason, self.is_up(name), host.forced_down,
                 str(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS),
             )
             for name, host in self.hosts.items()

@@ -85,7 +85,11 @@ class OpenStackReader:
     def services(self) -> dict[str, Service]:
         return {
             name: Service(
-                raw["status"] == "enabled", raw["disabled_reason"], _is_up(raw), raw["updated_at"]
+                raw["status"] == "enabled",
+                raw["disabled_reason"],
+                _is_up(raw),
+                raw["forced_down"],
+                raw["updated_at"],
             )
             for name, raw in compute_services(self.api).items()
             if raw["status"] != "UNKNOWN"

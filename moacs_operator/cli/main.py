@@ -161,7 +161,7 @@ def run(**flags: Any) -> None:
 def status(**flags: Any) -> None:
     """Show the current cycle, history and quarantines.
 
-    Exits with 1 if the last cycle failed, or a quarantine or the breaker is in force.
+    Exits with 1 if the last cycle failed, or on a quarantine, power fault or open breaker.
     """
     _run("control", "status", flags)
 

@@ -84,8 +84,8 @@ def reference_page() -> str:
         "<!-- Made from moacs_operator/config/options.py by `make generated`. -->\n\n"
         "Every command works with no file. It reads `--config-file`, or else "
         "`/etc/moacs/moacs.conf` if that exists.\n"
-        "`moacs samples DIR` writes a commented sample. Lists take commas. A `#` at the start "
-        "of a line, or after a space, starts a comment.\n"
+        "`moacs samples DIR` writes a commented sample. Lists take commas. A `#` or `;` at the "
+        "start of a line, or after a space, starts a comment.\n"
         "A section `[usage_options]` is passed as it is to a usage source from another package."
     ]
     for name, section in sections().items():

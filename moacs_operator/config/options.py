@@ -258,7 +258,7 @@ class Migration(Struct, frozen=True, kw_only=True):
         about("What becomes of the moves of a drain that cannot finish."),
     ] = "roll-back"
     avoid_hours: Annotated[
-        Span, about("How long plans avoid a refused destination, or a server that keeps failing.")
+        Span, about("How long a refused destination, a failing server or a power fault is avoided.")
     ] = 24
     breaker_failures: Annotated[Positive, about("This many failed attempts halt the cycle,")] = 10
     breaker_minutes: Annotated[Span, about("and further cycles for this long.")] = 60

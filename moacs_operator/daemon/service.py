@@ -16,7 +16,7 @@ from adapters.snapshot import Snapshot
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import cron_trigger
-from moacs_operator.cycle import run_cycle
+from moacs_operator.cycle import recover, run_cycle
 from moacs_operator.daemon import monitoring, systemd
 from moacs_operator.execution.keeper import Keeper
 from moacs_operator.lock import Lock
@@ -41,6 +41,7 @@ class Daemon:
         self._next: tuple[Site, Keeper | None] | None = None  # reloaded, and waiting for its turn
         self._reload_asked = False
         self._active: bool | None = None
+        self._recovery_due = False
         self._snapshot: Snapshot | None = None
         self._in_cycle, self._in_check = threading.Lock(), threading.Lock()
         self._scheduler = BackgroundScheduler(
@@ -98,6 +99,11 @@ class Daemon:
         for job, trigger, first in (
             (self._cycle, cycles, now if at_once and not config.run.cron else {}),
             (self._check, IntervalTrigger(seconds=config.reserve.check_seconds, timezone=UTC), now),
+            (
+                self._recover,
+                IntervalTrigger(seconds=config.reserve.check_seconds, timezone=UTC),
+                {},
+            ),
             (self._sample, IntervalTrigger(seconds=_SAMPLE_SECONDS, timezone=UTC), {}),
         ):
             self._scheduler.add_job(
@@ -127,15 +133,20 @@ class Daemon:
         if held != was:
             log.info("Holding the lock" if held else "Standing by: another moacs holds the lock")
             systemd.notify(f"STATUS={'Active' if held else 'Standing by'}")
-            if held and (was is False or self._site.eyes.journal.open_moves()):
-                self._scheduler.modify_job("_cycle", next_run_time=datetime.now(UTC))
+            self._recovery_due |= held
         return held
 
     def _cycle(self) -> None:
-        with self._in_cycle:
-            if self._keeper and not self._may_act():
+        while not self._in_cycle.acquire(timeout=1):
+            self._pulse.beat()
+        try:
+            if not self._pulse.beat() or (self._keeper and not self._may_act()):
                 return
             cycle = run_cycle(self._site.eyes, self._keeper)
+            if cycle.plan:
+                self._recovery_due = cycle.outcome.status == "failed"
+        finally:
+            self._in_cycle.release()
         self._snapshot = cycle.snapshot or self._snapshot
         self._metrics.after_cycle(cycle)
         outcome = cycle.outcome
@@ -149,13 +160,23 @@ class Daemon:
         report("Cycle ended", cycle=cycle.id, status=outcome.status, summary=outcome.summary())
         self._metrics.show_holds(self._site.eyes.journal.holds())
 
+    def _recover(self) -> None:
+        """After a takeover or a failure. With cron, the next cycle can be a day away."""
+        if self._recovery_due and self._in_cycle.acquire(blocking=False):
+            try:
+                if self._keeper and self._may_act():
+                    self._recovery_due = recover(self._keeper).outcome.status == "failed"
+            finally:
+                self._in_cycle.release()
+
     def _check(self) -> None:
         with self._in_check:
             keeper = self._keeper
             if not keeper:
                 return
             try:
-                if self._may_act():
+                # A cycle that has lost the lock must not get it back, and go on with an old plan.
+                if self._lock.is_held() if self._in_cycle.locked() else self._may_act():
                     keeper.check()
                     self._metrics.show_holds(keeper.hands.journal.holds())
                     self._metrics.short.set(keeper.short)

@@ -8,7 +8,7 @@ import structlog
 from adapters.errors import CloudError, Unavailable
 from moacs_operator.execution.drain import Drain
 from moacs_operator.execution.keeper import Keeper
-from moacs_operator.execution.mover import PATIENCE_SECONDS, Mover
+from moacs_operator.execution.mover import Mover
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.rollback import roll_back
 from moacs_operator.execution.tasks import Task, tasks_of
@@ -19,6 +19,7 @@ from moacs_operator.policy.ledger import Ledger
 
 log = structlog.get_logger()
 
+_TO_CONFIRM_SECONDS = 120  # for Nova to free a source, or to list a server that it has placed
 _MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
 
 
@@ -135,6 +136,9 @@ class Executor:
         )
 
     def _finish(self, drain: Drain) -> None:
+        if self._halted:
+            self._keep(drain, "the cycle was halted")
+            return
         now = self._hands.clock.now()
         ledger = self._mover.look(drain.host)
         self._adopt_newcomers(ledger, drain.host)
@@ -147,7 +151,7 @@ class Executor:
             drain.unconfirmed_since = drain.unconfirmed_since or now
             if not drain.tasks:
                 self._keep(drain, "it is no longer empty")
-            elif now > drain.unconfirmed_since + PATIENCE_SECONDS:
+            elif now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS:
                 holder = min((*ledger.residents[drain.host], *host.leaked))
                 self._fail(drain, f"Nova or Placement still shows {holder} on it")
         elif not drain.to_disable or not self._keeper.can_spare(drain.host):
@@ -174,6 +178,7 @@ class Executor:
             if newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._tasks):
                 task.state, task.why = "failed", "it is new there, and the budget is spent"
             drain.tasks.insert(0, task)
+            drain.unconfirmed_since = None
             self._tasks.append(task)
 
     def _keep(self, drain: Drain, why: str) -> None:

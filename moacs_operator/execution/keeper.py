@@ -11,6 +11,7 @@ from adapters.snapshot import Host, Resources
 from moacs_operator.execution.hands import BEING_DRAINED, Hands
 from moacs_operator.execution.sleep import Sleepers
 from moacs_operator.execution.waiting import Waiter
+from moacs_operator.holds import Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.rules import Rules
 
@@ -39,7 +40,7 @@ class Keeper:
         with self._mutex:
             self._checked_at = hands.clock.now()
             if self._checked_at > self._learned_at + _RELEARN_SECONDS:
-                self.learn(Rules(hands.reader.snapshot(), hands.config))
+                self._relearn()
             services = hands.reader.services()
             ours = {name for r in self._reserves for name in r.hosts if name in services}
             if not any(services[name].disabled_by_us for name in ours) and not self.sleepers.states:
@@ -63,13 +64,16 @@ class Keeper:
             self.wake(waking, "the reserve ran short")
 
     def can_spare(self, host: str) -> bool:
-        """Does the reserve hold without this host, as things are now?"""
+        """Does the reserve hold without this host, as things are now? Just after a wake, no."""
         reserve = next(reserve for reserve in self._reserves if host in reserve.hosts)
         if not reserve.is_on:
             return True
-        reader = self.hands.reader
+        reader, sleepers = self.hands.reader, self.sleepers
         with self._mutex:
-            self.sleepers.recall()
+            sleepers.recall()
+            for name in reserve.hosts:
+                if sleepers.holds.get(Kind.WOKEN, name) or sleepers.state_of(name) == "waking":
+                    return False
             free = self._free(reserve, reader.services(), reader.free_capacity())
         free.pop(host, None)
         return reserve.holds(free, to_sleep=False)
@@ -91,6 +95,16 @@ class Keeper:
             return not busy or not self.hands.pulse.beat()
 
         Waiter(self.hands, self.check_if_due if self._reserves else lambda: None).until(step)
+
+    def _relearn(self) -> None:
+        """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
+        try:
+            self.learn(Rules(self.hands.reader.snapshot(), self.hands.config))
+        except CloudError as error:
+            if not self._reserves:
+                raise
+            self._learned_at = self.hands.clock.now()
+            log.warning("The reserve goes by an old reading", error=str(error))
 
     def _keep_reserves(self) -> None:
         reader = self.hands.reader
@@ -119,7 +133,7 @@ class Keeper:
             if (
                 services[name].enabled
                 and services[name].up
-                and name not in self.sleepers.quarantined
+                and not self.sleepers.holds.get(Kind.HOST_QUARANTINE, name)
             )
             or self.sleepers.state_of(name) == "waking"
         }
@@ -127,15 +141,26 @@ class Keeper:
     def _wakeable(
         self, reserve: Reserve, services: dict[str, Service], skip: Collection[str]
     ) -> list[Host]:
-        """Those that are still on come first, since they take no time."""
+        """Those that are still on come first, and those whose power failed latest come last."""
+        sleepers = self.sleepers
+
+        def is_wakeable(name: str, service: Service) -> bool:
+            return (
+                sleepers.state_of(name) in ("asleep", "off")
+                and name not in skip
+                and not sleepers.holds.get(Kind.HOST_QUARANTINE, name)
+                and service.disabled_by_us
+                and service.disabled_reason != BEING_DRAINED
+                and not service.forced_down
+                and bool(service.up or self.hands.power)
+            )
+
+        def order(host: Host) -> tuple[float, bool, int]:
+            fault = sleepers.holds.get(Kind.POWER_FAULT, host.name)
+            is_off = sleepers.state_of(host.name) == "off"
+            return (fault and fault.until) or 0, is_off, -host.memory_mb
+
         hosts = [
-            host
-            for name, host in reserve.hosts.items()
-            if self.sleepers.state_of(name) in ("asleep", "off")
-            and name not in (*skip, *self.sleepers.quarantined)
-            and name in services
-            and services[name].disabled_reason != BEING_DRAINED
-            and not host.forced_down
-            and (services[name].up or self.hands.power)
+            h for n, h in reserve.hosts.items() if n in services and is_wakeable(n, services[n])
         ]
-        return sorted(hosts, key=lambda h: (self.sleepers.state_of(h.name) == "off", -h.memory_mb))
+        return sorted(hosts, key=order)

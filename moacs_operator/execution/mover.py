@@ -19,7 +19,8 @@ from moacs_operator.policy.rules import Reason
 log = structlog.get_logger()
 
 # Nova frees a source, and ends a tenant's task, a little after the fact.
-PATIENCE_SECONDS = 30
+_PATIENCE_SECONDS = 30
+_PATIENCE_FOR_A_BOOT_SECONDS = 600
 _MAY_PASS = ("no room", "busy server", "anti-affinity")
 _BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
 
@@ -120,7 +121,7 @@ class Mover:
             return
         server = ledger.servers[task.server]
         if reason := ledger.pin(server) or self._changed(ledger, task.source):
-            self._blocked(task, reason, elsewhere=False)
+            self._blocked(task, reason, elsewhere=False, booting=server.status == "BUILD")
             return
         if reason := self._changed(ledger, task.destination) or ledger.no_entry(
             server, task.source, task.destination
@@ -149,11 +150,14 @@ class Mover:
             return Reason("changed", f"{name} has vanished, or changed its zone or aggregates")
         return ledger.rules.off_limits(host)
 
-    def _blocked(self, task: Task, reason: Reason, *, elsewhere: bool) -> None:
+    def _blocked(
+        self, task: Task, reason: Reason, *, elsewhere: bool, booting: bool = False
+    ) -> None:
         now = self._hands.clock.now()
         if task.blocked_since is None or any(o.source == task.destination for o in self.flights):
             task.blocked_since = now
-        if reason.rule in _MAY_PASS and now < task.blocked_since + PATIENCE_SECONDS:
+        patience = _PATIENCE_FOR_A_BOOT_SECONDS if booting else _PATIENCE_SECONDS
+        if (booting or reason.rule in _MAY_PASS) and now < task.blocked_since + patience:
             task.not_before = now + 2 * self._settings.poll_seconds
         elif elsewhere and len(task.tried) < 2 * self._settings.attempts and self._redirect(task):
             log.info("Chose another destination", server=task.label, because=reason.text)

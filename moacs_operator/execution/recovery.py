@@ -52,8 +52,10 @@ def tidy(keeper: Keeper, snapshot: Snapshot) -> bool:
             hands.set_mark(host.name, DRAINING, on=False)
         if host.disabled_by_us and (host.name in occupied or host.disabled_reason == BEING_DRAINED):
             stale.append(host)
+    sleepers = hands.journal.sleepers() if stale else {}
     for host in stale:
-        if not host.up and hands.power:
+        # One that we did not switch off may have been fenced.
+        if (sleeper := sleepers.get(host.name)) and sleeper.state != "asleep":
             keeper.wake([host.name], "it has a server")
             continue
         try:
@@ -79,6 +81,7 @@ def restore(keeper: Keeper, outcome: Outcome) -> None:
         for mark in host.marks:
             if not hands.set_mark(host.name, mark, on=False):
                 outcome.fail(f"{host.name} is still in the aggregate {mark}.")
+    keeper.sleepers.follow(hands.reader.services(), ours)  # powers on any that others enabled
     wake(keeper, ours, "`moacs restore`", outcome)
 
 

@@ -9,19 +9,22 @@ from contextlib import contextmanager
 import structlog
 
 from adapters.cloud import Service
-from adapters.errors import CloudError
+from adapters.errors import CloudError, Refused, Unavailable
+from adapters.power import Power
 from moacs_operator.execution.hands import ASLEEP, Hands
-from moacs_operator.holds import Hold, Kind
+from moacs_operator.holds import Hold, Holds, Kind
 from moacs_operator.journal.store import Sleep, Sleeper
 
 log = structlog.get_logger()
+
+_SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
 
 
 class Sleepers:
     def __init__(self, hands: Hands, on_wake: Callable[[], None]) -> None:
         self._hands, self._on_wake = hands, on_wake
         self.states: dict[str, Sleeper] = {}
-        self.quarantined: set[str] = set()
+        self.holds = Holds()
 
     def state_of(self, host: str) -> Sleep | None:
         return self.states[host].state if host in self.states else None
@@ -29,16 +32,17 @@ class Sleepers:
     def recall(self) -> None:
         journal = self._hands.journal
         self.states = journal.sleepers()
-        self.quarantined = {hold.subject for hold in journal.holds(Kind.HOST_QUARANTINE).all}
+        self.holds = journal.holds(Kind.HOST_QUARANTINE, Kind.POWER_FAULT, Kind.WOKEN)
 
     def follow(self, services: dict[str, Service], hosts: Collection[str]) -> None:
         """Bring the journal in line with the cloud, and see what came of earlier power calls."""
         self.recall()
         for host in sorted({*hosts, *self.states}):
             service, state = services.get(host), self.state_of(host)
-            if not service or not service.disabled_by_us:
-                if state and service and service.enabled and state in ("stopping", "off"):
-                    log.warning("Someone enabled a host that is powered off", host=host)
+            if service and service.enabled and state not in (None, "asleep"):
+                with self._noting_failure(host):
+                    self._follow_enabled(host, service)
+            elif not service or not service.disabled_by_us:
                 if state:
                     self._set(host, None)
             elif state is None:
@@ -55,7 +59,8 @@ class Sleepers:
         log.info("Waking", host=host, why=why)
         with self._noting_failure(host):
             never_off = self.state_of(host) == "asleep" and service.up
-            if not hands.power or (never_off and self._seems_on(host)):
+            # A host that was forced down may be fenced, and must not be switched on.
+            if not hands.power or service.forced_down or (never_off and self._seems_on(host)):
                 self._enable(host, why)
                 return
             self._rest_after_wake(host, why)
@@ -63,34 +68,40 @@ class Sleepers:
             self._follow_power(host, service)
 
     def power_off_the_due(self, hosts: Collection[str]) -> None:
-        hands = self._hands
-        ripe = hands.clock.now() - hands.config.power.off_delay_minutes * 60
+        hands, began = self._hands, self._hands.clock.now()
+        ripe = began - hands.config.power.off_delay_minutes * 60
+        barred = {hold.subject for hold in self.holds.all if hold.kind != Kind.WOKEN}
         due = [
             host
             for host, sleeper in self.states.items()
             if sleeper.state == "asleep" and sleeper.since <= ripe
-            and host in hosts and host not in self.quarantined
+            and host in hosts and host not in barred
         ]  # fmt: skip
         if not hands.power or not due or hands.why_halt():
             return
-        for name in due:
-            with self._noting_failure(name):
-                if hands.power.is_on(name) is False:
-                    self._set(name, "off")
-                    continue
-                view = hands.reader.snapshot([name])
-                safe = [
-                    h
-                    for h in view.hosts
-                    if not (h.enabled or h.leaked) and h.disabled_reason == ASLEEP
-                ]
-                if not safe or view.servers:
-                    self._set(name, "asleep")  # look again after another delay
-                    continue
-                self._set(name, "stopping")
-                hands.announce("power off", name)
-                log.info("Powering off", host=name)
-                hands.power.turn_off(name)
+        for host in due:
+            if hands.clock.now() > began + _SECONDS_FOR_POWERING_OFF:
+                return
+            self._set(host, "asleep")  # unless it goes off now, it waits for another delay
+            with self._noting_failure(host):
+                self._power_off(host, hands.power)
+
+    def _power_off(self, host: str, power: Power) -> None:
+        if power.is_on(host) is False:
+            self._set(host, "off")
+            return
+        view = self._hands.reader.snapshot([host])
+        idle = any(not (h.enabled or h.leaked) and h.disabled_reason == ASLEEP for h in view.hosts)
+        if not idle or view.servers:
+            return
+        self._set(host, "stopping")
+        self._hands.announce("power off", host)
+        log.info("Powering off", host=host)
+        try:
+            power.turn_off(host)
+        except (Refused, Unavailable):  # it surely runs on, so it can be woken at once
+            self._set(host, "asleep")
+            raise
 
     def _seems_on(self, host: str) -> bool:
         """A dead BMC must not keep a host asleep whose nova-compute is reporting."""
@@ -109,26 +120,41 @@ class Sleepers:
             if on is False:
                 self._set(host, "off")
         elif on is False:
-            hands.announce("power on", host)
-            hands.power.turn_on(host)
+            if not service.forced_down:
+                self._turn_on(host, hands.power)
         # Nova calls a service "up" for a minute after it falls silent, so wait for a new report.
         elif on and service.up and service.heartbeat != sleeper.heartbeat:
             self._enable(host, "it has booted")
 
+    def _follow_enabled(self, host: str, service: Service) -> None:
+        """Someone enabled a host that we had switched off, so they want it on."""
+        power = self._hands.power
+        if not power or service.forced_down:
+            self._set(host, None)
+        elif (on := power.is_on(host)) is False:
+            self._set(host, "off")
+            self._turn_on(host, power)
+        elif on and (self.state_of(host) != "stopping" or self._is_late(host)):
+            self._set(host, None)
+
+    def _turn_on(self, host: str, power: Power) -> None:
+        self._hands.announce("power on", host)
+        power.turn_on(host)
+
+    def _is_late(self, host: str) -> bool:
+        allowed = self._hands.config.power.timeout_minutes * 60
+        return self._hands.clock.now() > self.states[host].since + allowed
+
     def _give_up_if_late(self, host: str) -> None:
-        hands, sleeper = self._hands, self.states.get(host)
-        minutes = hands.config.power.timeout_minutes
-        if (
-            sleeper
-            and sleeper.state in ("stopping", "waking")
-            and hands.clock.now() > sleeper.since + minutes * 60
-        ):
-            awaited = "shut down" if sleeper.state == "stopping" else "come back"
-            why = f"it did not {awaited} in {minutes:g} min"
-            log.error("A host is put in quarantine", host=host, why=why)
-            hands.journal.hold(Hold(Kind.HOST_QUARANTINE, host, why))
-            self.quarantined.add(host)
-            self._set(host, "asleep" if sleeper.state == "stopping" else "off")
+        hands, state = self._hands, self.state_of(host)
+        if state in ("stopping", "waking") and self._is_late(host):
+            awaited = "shut down" if state == "stopping" else "come back"
+            why = f"it did not {awaited} in {hands.config.power.timeout_minutes:g} min"
+            log.error("A host has a power fault", host=host, why=why)
+            until = hands.clock.now() + hands.config.migration.avoid_hours * 3600
+            hands.journal.hold(Hold(Kind.POWER_FAULT, host, why, until))
+            self._set(host, "asleep" if state == "stopping" else "off")
+            self.recall()
 
     def _enable(self, host: str, why: str) -> None:
         self._rest_after_wake(host, why)
@@ -160,6 +186,7 @@ class Sleepers:
     @contextmanager
     def _noting_failure(self, host: str) -> Iterator[None]:
         """One host's trouble must not keep the others asleep."""
+        self._hands.pulse.beat()
         try:
             yield
         except CloudError as error:

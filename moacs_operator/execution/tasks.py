@@ -20,7 +20,6 @@ class Task:
     purpose: Purpose
     serves: tuple[str, ...] = ()
     waits_for: list["Task"] = field(default_factory=list)
-    onward: "Task | None" = None  # the second half of a hop
     state: State = "pending"
     why: str = ""
     failures: int = 0
@@ -63,7 +62,7 @@ def tasks_of(plan: Plan) -> list[Task]:
             purpose="relief" if move.relief else "drain", serves=serves, waits_for=waits,
         )  # fmt: skip
         if first_half := latest.get(move.server):
-            first_half.purpose, first_half.onward = "hop", task
+            first_half.purpose = "hop"
             task.waits_for.append(first_half)
             task.serves = tuple(dict.fromkeys((*task.serves, *first_half.serves)))
         latest[move.server] = task

@@ -36,6 +36,7 @@ class Candidates:
             for host in rules.snapshot.hosts
             if host.disabled_by_us
             and not host.forced_down
+            and not rules.holds.get(Kind.POWER_FAULT, host.name)
             and (host.up or rules.config.power.driver != "none")
             and not rules.off_limits(host.woken())
         ]

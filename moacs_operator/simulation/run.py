@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from adapters.errors import InputError, MoacsError
+from adapters.fake.cloud import FakeCloud
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import next_cycle
 from moacs_operator.cycle import Eyes, run_cycle
@@ -106,6 +107,15 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     )
 
 
+def keeper_of(cloud: FakeCloud, config: Config, journal: Journal) -> Keeper:
+    return Keeper(
+        Hands(
+            config=config, reader=cloud, writer=cloud, power=cloud, journal=journal,
+            clock=cloud.clock, has_lock=lambda: True,
+        )
+    )  # fmt: skip
+
+
 def _operate(
     world: World, workload: Workload, config: Config, end: float, progress: Callable[[float], None]
 ) -> None:
@@ -120,12 +130,7 @@ def _operate(
     journal = Journal(Database(IN_MEMORY), clock)
     usage = TraceUsage(usage_context(config, world, clock), workload, START, config.usage.source)
     eyes = Eyes(config, world, usage, journal)
-    keeper = Keeper(
-        Hands(
-            config=config, reader=world, writer=world, power=world, journal=journal, clock=clock,
-            has_lock=lambda: True,
-        )
-    )  # fmt: skip
+    keeper = keeper_of(world, config, journal)
     due = next_cycle(run.cron, run.time_zone, START) if run.cron else START
     while clock.now() < START + end:
         if clock.now() >= due:

@@ -82,7 +82,8 @@ class Table:
             stream.readline()
         for line, cells in self._records(stream, self._header_line):
             row = Row(self, line, cells)
-            if not "".join(cells).strip() or cells[0].lstrip().startswith("#"):
+            # A comment; but #DIV/0! and a server called #1 have cells beside them.
+            if not "".join(cells).strip() or re.match(r"\s*#(\s|#|[^\0]*\0*$)", "\0".join(cells)):
                 continue
             if "".join(cells[self.width :]).strip():
                 row.fail(

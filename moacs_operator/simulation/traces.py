@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adapters.errors import InputError, nearest
+from adapters.errors import InputError, brief, nearest
 from moacs_operator.simulation.table import Table
 from moacs_operator.simulation.workload import DAY, Floats, Workload
 
@@ -88,6 +88,10 @@ def _use(table: Table, step: float) -> Workload:
             row.fail(f"vm {name} has another {metric} row, or another size. Keep one.")
         series[name, metric] = np.array([row.number(t, 1000, small=True) for t in samples]) / 100
     _require_rows(table, len(sizes))
+    if alone := [name for name in sizes if (name, "cpu") not in series]:
+        raise InputError(
+            f"{table.path}: vm {brief(alone[0], 60)!r} has no cpu row. Add one, or check its name."
+        )
     names, missing = sorted(sizes), np.full(count, np.nan)
     cpu, memory = (np.array([series.get((n, m), missing) for n in names]) for m in ("cpu", "mem"))
     return Workload(

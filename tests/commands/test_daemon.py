@@ -7,13 +7,15 @@ import signal
 import socket
 import tempfile
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 import requests
 
 from adapters.fake.server import Outage
-from tests.support.clouds import ROOT, cloud, spread
+from moacs_operator.execution.hands import BEING_DRAINED
+from tests.support.clouds import ROOT, cloud, host, spread
 from tests.support.processes import (
     MOACS,
     eventually,
@@ -141,3 +143,12 @@ def test_cycles_never_overlap(serve, daemon):
     ]
     assert marks[:8] == ["Reading the cloud", "Cycle ended"] * 4
     assert moacs_json("status", *conf)["cycles"][-1]["mode"] == "dry-run"
+
+
+def test_with_cron_a_half_finished_drain_is_undone_at_once_but_no_cycle_runs(serve, daemon):
+    left = host("z", enabled=False, disabled_reason=BEING_DRAINED, marks=("moacs-draining",))
+    fake = serve(cloud(*spread(1, 1), left)).cloud
+    far_off = f"cron = 0 0 1 {(datetime.now(UTC).month + 5) % 12 + 1} *"
+    with daemon.started(daemon.configure("dry_run = false", every=far_off)):
+        eventually(lambda: fake.hosts["z"].enabled)
+    assert fake.writes == [("unmark", "z", "moacs-draining"), ("enable", "z")]

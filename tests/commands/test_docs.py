@@ -27,7 +27,7 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_each_moacs_command_of_a_page_succeeds_in_its_order(serve, tmp_path, page):
     serve(sample_cloud(6, 12))
     env = os.environ | {"PATH": f"{MOACS.parent}:{os.environ['PATH']}"}

@@ -163,3 +163,20 @@ def test_a_host_whose_drain_failed_is_not_tried_again_at_once():
     rig.cloud.faults["a1"] = Fault("rollback")
     rig.run()
     assert rig.held(Kind.HOST_COOLDOWN) == {"a"}
+
+
+def test_row_26_a_newcomer_that_is_slow_to_boot_is_waited_for():
+    rig = Rig(cloud(*spread(1, 4)))
+
+    def boot():
+        rig.cloud.add_server(server("new", "a", status="BUILD", task="spawning"))
+        rig.cloud.after(200, lambda: rig.cloud.change_server("new", status="ACTIVE", task=None))
+
+    rig.after("migrate", boot)
+    assert (rig.run().status, rig.disabled) == ("done", {"a"})
+
+
+def test_no_host_is_disabled_after_a_pause():
+    rig = Rig(cloud(*spread(1, 4)))
+    rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
+    assert (rig.run().status, rig.disabled) == ("stopped", set())

@@ -1,6 +1,6 @@
 """The reserve, waking, relief and power."""
 
-from adapters.errors import CloudError
+from adapters.errors import CloudError, Refused
 from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.holds import Hold, Kind
@@ -131,8 +131,12 @@ def test_row_28_a_host_is_enabled_only_once_it_is_on_and_nova_compute_reports():
 def test_row_28_a_host_that_does_not_shut_down_is_reported_and_never_cut_off():
     rig = quiet_cloud(power=POWER)
     rig.after("turn_off", rig.cloud.powered_off.clear, times=99)
+    rig.after("turn_off", rig.cloud.off_since.clear, times=99)
     rig.wait(120)
-    assert len(rig.sent("turn_off")) == len(rig.held(Kind.HOST_QUARANTINE)) == 3
+    assert len(rig.sent("turn_off")) == len(rig.held(Kind.POWER_FAULT)) == 3
+    fill(rig)
+    rig.wait(0.5)
+    assert len(rig.sent("enable")) == 1
 
 
 def test_a_host_that_does_not_come_back_is_reported_and_another_is_woken():
@@ -142,7 +146,7 @@ def test_a_host_that_does_not_come_back_is_reported_and_another_is_woken():
     fill(rig)
     rig.wait(21)
     dead, second = rig.sent("turn_on")
-    assert (rig.held(Kind.HOST_QUARANTINE), rig.sent("enable")) == (set(dead), [second])
+    assert (rig.held(Kind.POWER_FAULT), rig.sent("enable")) == (set(dead), [second])
 
 
 def test_a_dead_power_driver_does_not_keep_a_running_host_asleep():
@@ -159,3 +163,61 @@ def test_restore_powers_hosts_on():
     rig.restart()
     recovery.restore(rig.keeper, outcome)
     assert (outcome.status, rig.cloud.powered_off, rig.disabled) == ("done", set(), {"x"})
+
+
+def test_a_refused_power_off_leaves_the_host_ready_to_wake():
+    rig = quiet_cloud(power=POWER)
+    rig.before("turn_off", Refused("the node is locked"), times=3)
+    rig.wait(31)
+    fill(rig)
+    rig.wait(0.5)
+    assert (len(rig.sent("enable")), rig.held(Kind.POWER_FAULT)) == (1, set())
+
+
+def test_hosts_wake_once_a_long_outage_of_the_power_driver_has_ended():
+    rig = quiet_cloud(power=POWER)
+    rig.wait(40)
+    rig.before("is_on", CloudError("Ironic is down"), times=130)
+    fill(rig)
+    rig.wait(90)
+    assert (len(rig.held(Kind.POWER_FAULT)), len(rig.sent("enable"))) == (3, 1)
+
+
+def test_hosts_wake_while_the_full_reading_fails():
+    rig = quiet_cloud()
+    rig.before("snapshot", CloudError("a cell is down"), times=999)
+    rig.wait(70)
+    fill(rig)
+    rig.wait(0.5)
+    assert len(rig.sent("enable")) == 1
+
+
+def test_a_host_is_not_disabled_on_the_strength_of_one_that_is_booting():
+    rig = Rig(
+        cloud(*spread(1, 3, 3), host("z", 64, **OURS)),
+        DEFAULTS,
+        60,
+        reserve={"spare_hosts": 0.26},
+        power=POWER,
+    )
+    rig.cloud.turn_off("z")
+    rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 8)) for h in "bc"])
+    assert (rig.run().disabled, rig.sent("turn_on")) == ([], [("z",)])
+
+
+def test_a_host_that_someone_enables_while_it_is_off_is_powered_on():
+    rig = quiet_cloud(power=POWER)
+    rig.wait(40)
+    rig.cloud.enable(wanted := min(rig.cloud.powered_off))
+    rig.wait(5)
+    assert (rig.sent("turn_on"), wanted in rig.journal.sleepers()) == ([(wanted,)], False)
+
+
+def test_a_fenced_host_is_never_powered_on():
+    fenced = host("a", up=False, forced_down=True, **OURS), host("b", forced_down=True, **OURS)
+    rig = Rig(cloud(*fenced, server("a1", "a")), DEFAULTS, power=POWER)
+    rig.cloud.powered_off = {"a", "b"}
+    rig.run()
+    rig.wait(60)
+    recovery.restore(rig.keeper, Outcome())
+    assert (rig.sent("turn_on"), rig.disabled) == ([], set())

@@ -60,7 +60,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, kind, way):
 @pytest.mark.parametrize("text", [USE, ARRIVALS])
 def test_a_spreadsheets_export_reads_the_same(tmp_path, text):
     header, rows = text.replace(",", ";").replace(".", ",").split("\n", 1)
-    exported = f"My export;;\n;;\n{header.upper().replace('_', ' ')};\n{rows};;;\n"
+    exported = f"My export;;\n;;\n{header.upper().replace('_', ' ')};\n{rows};;;\n#end;;\n"
     assert read(trace, exported, tmp_path) == read(trace, text, tmp_path)
 
 
@@ -98,6 +98,8 @@ def snapshot(hosts=HOST, servers=SERVER):
             "line 2: memory_mb is 4,096, which can be read two",
         ),
         (trace, USE.replace("50", "half"), "line 3: t0 is 'half'"),
+        (trace, ARRIVALS.replace("30.5", "#DIV/0!"), "line 3: arrival_s is '#DIV/0!'"),
+        (trace, USE.replace("wéb", "web", 1), "vm 'wéb' has no cpu row"),
         (trace, USE[:-4], "line 3: it has fewer cells"),
         (trace, ARRIVALS.replace("30.5", "1e9"), "covers over 366 days"),
     ],

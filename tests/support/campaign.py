@@ -86,10 +86,10 @@ class Storm(Rig):
         self.raging = True
         super().__init__(
             _random_cloud(rng),
-            rng.choice([BARE, DEFAULTS]),
+            rng.choice([BARE, DEFAULTS, DEFAULTS]),
             model=Refereed,
             scope={"exclude_hosts": ("excluded",)},
-            power={"driver": rng.choice(["none", "ironic"]), "off_delay_minutes": 2},
+            power={"driver": rng.choice(["none", "ironic", "ironic"]), "off_delay_minutes": 2},
             migration={
                 "poll_seconds": 10,
                 "concurrent": rng.randint(1, 5),
@@ -158,7 +158,7 @@ class Storm(Rig):
                 except Crash:
                     self.clock.sleep(self.rng.choice([0, 5, 300]))
                     self.restart()
-            for _ in range(self.rng.choice([0, 30]) if turn == 2 else 0):
+            for _ in range(self.rng.choice([0, 40, 40]) if turn == 2 else 0):
                 self._boot(4)  # a rush, to wake hosts
             self.require_sound()
 
