@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.bounds import slack
-from solver.compiled import Random, kernel, random_state
+from solver.compiled import Random, helper, kernel, plain, random_state, uniform
 from solver.dependencies import link
 from solver.frontier import Frontier
 from solver.neighborhood import Layout
@@ -23,15 +23,18 @@ _MOST_TUPLES = 300_000
 
 
 class Tuples(NamedTuple):
-    """T, equation 1. The source of a tuple is wherever its server is."""
+    """T, equation 1, sorted by destination. The source of a tuple is wherever its server is."""
 
     server: Ints
     host: Ints
+    starts: Ints  # where each destination's tuples begin
     tau: Floats
-    # Scratch: the tuples not yet traversed, their appeal, and the ant's moves.
-    live: Ints
+    # Scratch: each tuple's appeal, their highest and sum for each destination, the ant's moves.
     appeals: Floats
+    highest: Floats
+    total: Floats
     taken: Ints
+    spent: Flags  # servers that this ant moves no more, equation 4
 
 
 @dataclass(frozen=True)
@@ -91,10 +94,13 @@ class _Rounds(Frontier):
         server = np.repeat(servers, each)
         host = hosts[(first[:, None] + np.arange(each)).ravel() % len(hosts)]
         keep = layout.mask[layout.mask_of[server], host] & (host != where[server])
-        count = int(keep.sum())
+        kept = np.flatnonzero(keep)[np.argsort(host[keep], kind="stable")]
+        every = len(self.hood.hosts)
         return Tuples(
-            server[keep], host[keep], np.zeros(count),
-            np.zeros(count, np.int64), np.zeros(count), np.zeros(len(servers), np.int64),
+            server[kept], host[kept], np.searchsorted(host[kept], np.arange(every + 1)),
+            tau=np.zeros(len(kept)), appeals=np.zeros(len(kept)), highest=np.zeros(every),
+            total=np.zeros(every), taken=np.zeros(len(servers), np.int64),
+            spent=np.zeros(len(where), np.bool_),
         )  # fmt: skip
 
     def _colony(self, rules: Rules, tuples: Tuples, where: Ints, most_hosts: int) -> Tour:
@@ -147,35 +153,20 @@ def traverse(
 ) -> tuple[int, int]:  # fmt: skip
     """One ant, lines 6-18. Returns its moves up to the last release, and the hosts released."""
     reset(layout, packing)
-    live = len(tuples.tau)
-    for index in range(live):
-        tuples.live[index] = index
+    for server in range(len(tuples.spent)):
+        tuples.spent[server] = False
+    for host in range(len(is_open)):
+        _appraise(layout, packing, tuples, is_open, host, beta)
     moves = length = hosts = 0
-    source = target = -1
     while hosts < most_hosts and not halt[0]:
-        kept = 0
-        for place in range(live):
-            index = tuples.live[place]
-            server, host = tuples.server[index], tuples.host[index]
-            if packing.where[server] != layout.home[server] or not is_open[host]:  # equation 4
-                continue
-            value = tuples.appeals[place]
-            if source < 0 or host == source or host == target:  # noqa: SIM109
-                value = appeal(tuples.tau[index], eta(layout, packing, server, host), beta)
-                if not permitted(layout, packing, server, host):
-                    value = 0.0
-            tuples.live[kept], tuples.appeals[kept] = index, value
-            kept += 1
-        live = kept
-        place = transition(tuples.appeals, live, q0, random)
-        if place < 0:
+        index = _choose(layout, packing, tuples, is_open, random, beta, q0)
+        if index < 0:
             break
-        index = tuples.live[place]
         server, target = tuples.server[index], tuples.host[index]
         source = packing.where[server]
         if packing.held[source] == 1:
             if not can_spare(layout, slack, source):
-                tuples.appeals[place], target = 0.0, source
+                tuples.spent[server] = True
                 continue
             for d in range(len(slack)):
                 slack[d] -= layout.capacity[source, d]
@@ -184,8 +175,49 @@ def traverse(
         lift(layout, packing, server)
         put(layout, packing, server, target)
         tuples.taken[moves] = index
+        tuples.spent[server] = True
         moves += 1
+        for changed in (source, target):
+            _appraise(layout, packing, tuples, is_open, changed, beta)
     # The paper's ant goes on through the tuples that it cannot use, so it updates them all.
     for index in range(len(tuples.tau)):
         tuples.tau[index] = local_update(tuples.tau[index], rho, tau0)
     return length, hosts
+
+
+@helper
+def _appraise(
+    layout: Layout, packing: Packing, tuples: Tuples, is_open: Flags, host: int, beta: float
+) -> None:
+    highest = total = 0.0
+    for index in range(tuples.starts[host], tuples.starts[host + 1]):
+        server, value = tuples.server[index], 0.0
+        if is_open[host] and not tuples.spent[server]:
+            value = appeal(tuples.tau[index], eta(layout, packing, server, host), beta)
+            if value > 0 and not permitted(layout, packing, server, host):
+                value = 0.0
+        tuples.appeals[index] = value
+        highest, total = max(highest, value), total + value
+    tuples.highest[host], tuples.total[host] = highest, total
+
+
+@helper
+def _choose(
+    layout: Layout, packing: Packing, tuples: Tuples, is_open: Flags, random: Random,
+    beta: float, q0: float,
+) -> int:  # fmt: skip
+    """The transition rule, over destinations and then over the tuples of one.
+
+    A spent server's tuples are struck out only when one is picked. Picking again, by the
+    same branch of the rule, gives the same chances as striking them all out at once.
+    """
+    greedy = 1.0 if uniform(random) < q0 else 0.0
+    while True:
+        host = transition(tuples.highest if greedy else tuples.total, len(is_open), greedy, random)
+        if host < 0:
+            return -1
+        start, end = tuples.starts[host], tuples.starts[host + 1]
+        index = start + transition(tuples.appeals[start:end], end - start, greedy, random)
+        if not tuples.spent[tuples.server[index]]:
+            return plain(index)
+        _appraise(layout, packing, tuples, is_open, host, beta)
