@@ -59,7 +59,7 @@ def _arrivals(table: Table) -> Workload:
     arrives = arrives - arrives[0]
     life = shortest + np.random.default_rng(0).random(len(rows)) * (longest - shortest)
     return Workload(
-        seconds=arrives[-1] + 300,
+        seconds=float(arrives[-1]) + 300,
         vcpus=vcpus.astype(np.int64),
         memory_mb=memory.astype(np.int64),
         arrives=arrives,
