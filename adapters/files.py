@@ -8,6 +8,7 @@ import re
 import sys
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -81,13 +82,15 @@ def _too_large(path: Path, limit: int) -> NoReturn:
     raise InputError(f"{path}: over the limit of {limit // MIB} MiB, unpacked. Use a smaller file.")
 
 
-def read_json(path: Path, kind: type[Document], version: int) -> Document:
-    """Read a versioned JSON document into a checked, frozen value."""
+def read_json(path: Path, kind: type[Document], version: int) -> tuple[Document, list[str]]:
+    """Read a versioned JSON document into a checked, frozen value; and the fields it ignored."""
     noun = kind.__name__.lower()
     text = read_text(path)
     require_decoded(path, text)
     if not text.strip():
         raise InputError(f"{path}: the file is empty, but a {noun} is needed. Save it again.")
+    if text.lstrip()[0] not in "{[":
+        raise InputError(f"{path}, line 1: this is not JSON. Save a {noun} with `-f json`.")
     if _too_deep(text):
         raise InputError(f"{path}: nested over {DEEPEST_NESTING} deep, so it is not a {noun}.")
     try:
@@ -99,8 +102,11 @@ def read_json(path: Path, kind: type[Document], version: int) -> Document:
                 f"{path}: format version {brief(data['version'], 20)}, but this release reads "
                 f"version {version}. Upgrade moacs-operator."
             )
-        _refuse_typos(path, data, msgspec.inspect.type_info(kind))
-        return msgspec.convert(data, kind, strict=False)
+        for field in msgspec.structs.fields(kind):
+            if field.required and isinstance(data, dict) and field.name not in data:
+                raise ValueError(f"it has no {field.name!r}")
+        ignored = list(_unknown_fields(path, data, msgspec.inspect.type_info(kind)))
+        return msgspec.convert(data, kind, strict=False), ignored
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(f"{path}, {place}: broken JSON ({error.msg}). Mend it there.") from None
@@ -137,15 +143,17 @@ def _not_a_number(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a number")
 
 
-def _refuse_typos(path: Path, data: object, info: msgspec.inspect.Type) -> None:
+def _unknown_fields(path: Path, data: object, info: msgspec.inspect.Type) -> Iterator[str]:
     """Other tools may add fields, but `moveable: false` must not be quietly ignored."""
     if isinstance(info, msgspec.inspect.VarTupleType) and isinstance(data, list):
         merged = {name: None for item in data if isinstance(item, dict) for name in item}
-        _refuse_typos(path, merged, info.item_type)
+        yield from _unknown_fields(path, merged, info.item_type)
     elif isinstance(info, msgspec.inspect.StructType) and isinstance(data, dict):
         known = {field.name: field.type for field in info.fields}
         for name in list(data)[:1000]:
             if name in known:
-                _refuse_typos(path, data[name], known[name])
+                yield from _unknown_fields(path, data[name], known[name])
             elif match := nearest(name.strip().lower(), known, 0.85):
                 raise InputError(f"{path}: no field is called {name!r}. Did you mean {match!r}?")
+            else:
+                yield name

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from adapters.errors import InputError, did_you_mean
+from adapters.errors import InputError, brief, did_you_mean
 from adapters.files import read_json
 
 VERSION = 1
@@ -19,6 +19,7 @@ MARKS = (DRAINING, HOT)
 """The aggregates through which the daemon tells the scheduler plugin about hosts."""
 
 Name = Annotated[str, Meta(min_length=1, max_length=255)]
+Keyword = Annotated[str, Meta(pattern="^[A-Z0-9_]+$")]  # as Nova and Placement spell theirs
 Amount = Annotated[int, Meta(ge=0, le=10**9)]
 Measure = Annotated[float, Meta(ge=0, le=10**9)]
 Ratio = Annotated[float, Meta(ge=0, le=1000)]
@@ -42,10 +43,10 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     cpu_allocation_ratio: Ratio = 1.0
     ram_allocation_ratio: Ratio = 1.0
     disk_allocation_ratio: Ratio = 1.0
-    reserved: dict[str, Amount] = {}
-    max_unit: dict[str, Amount] = {}
-    resources: dict[str, Amount] = {}  # the capacity of every other class
-    leaked: dict[str, dict[str, Amount]] = {}  # allocations that no server here accounts for
+    reserved: dict[Keyword, Amount] = {}
+    max_unit: dict[Keyword, Amount] = {}
+    resources: dict[Keyword, Amount] = {}  # the capacity of every other class
+    leaked: dict[str, dict[Keyword, Amount]] = {}  # allocations that no server here accounts for
     shared_storage: str | None = None
     aggregates: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
@@ -87,11 +88,11 @@ class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
     vcpus: Amount
     memory_mb: Amount
     disk_gb: Amount = 0
-    resources: dict[str, Amount] = {}
+    resources: dict[Keyword, Amount] = {}
     name: str = ""
     project: str = ""
     flavor: str = ""
-    status: str = "ACTIVE"
+    status: Keyword = "ACTIVE"
     task: str | None = None
     locked: bool = False
     opted_out: bool = False
@@ -132,7 +133,7 @@ def is_ours(enabled: bool, reason: str | None) -> bool:
 
 def read_snapshot(path: str | Path) -> Snapshot:
     """Read a snapshot file, plain or gzip. Raises InputError."""
-    snapshot = read_json(Path(path), Snapshot, VERSION)
+    snapshot, ignored = read_json(Path(path), Snapshot, VERSION)
     hosts = {host.name for host in snapshot.hosts}
     _require_unique(path, "host name", (host.name for host in snapshot.hosts))
     _require_unique(path, "server id", (server.id for server in snapshot.servers))
@@ -142,7 +143,14 @@ def read_snapshot(path: str | Path) -> Snapshot:
             raise InputError(
                 f"{path}: servers[{index}] is on {server.host!r}, which is not in hosts. {cure}"
             )
-    return snapshot
+    names = {server.name for server in snapshot.servers} - {s.id for s in snapshot.servers}
+    for group in snapshot.server_groups:
+        if named := names.intersection(group.members):
+            raise InputError(
+                f"{path}: group {group.name!r} lists the name {min(named)!r}. Use ids."
+            )
+    notes = [f"Ignored the snapshot's unknown fields: {brief(', '.join(ignored))}."] * bool(ignored)
+    return replace(snapshot, notes=(*snapshot.notes, *notes))
 
 
 def _require_unique(path: str | Path, what: str, names: Iterable[str]) -> None:

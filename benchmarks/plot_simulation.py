@@ -20,7 +20,12 @@ def main() -> None:
         result = json.loads(path.read_text())
         for (key, label), style in zip(LINES.items(), ("--", "-", ":"), strict=True):
             axes.plot(result[key]["hosts_by_hour"], style, label=label)
-        axes.set(title=f"{path.stem} (simulated)", xlabel="hour", ylabel="hosts on", ylim=0)
+        axes.set(
+            title=f"{path.stem} (simulated)",
+            xlabel="hours into the period",
+            ylabel="hosts on",
+            ylim=0,
+        )
         axes.legend(loc="lower right")
     figure.savefig(result_path("simulation.png"), dpi=80)
 

@@ -39,9 +39,10 @@ class Lock:
                 return self._acquire()
             except Exception as error:  # each backend has its own, and tooz wraps only some
                 self.release()
+                cure = "lock_url, and install moacs-operator[redis] or [etcd] for those"
                 raise LockError(
-                    f"The lock {self.name} cannot be used: {brief(error).rstrip('.')}. Check "
-                    "[state] lock_url, and install moacs-operator[redis] or [etcd] for those."
+                    f"The lock {self.name} cannot be used: {brief(error).rstrip('.')}. "
+                    f"Check [state] {cure if self._url else 'directory'}."
                 ) from None
 
     def is_held(self) -> bool:

@@ -58,4 +58,4 @@ class Plan(Struct, frozen=True, kw_only=True):
 
 def read_plan(path: str | Path) -> Plan:
     """Read a plan file, plain or gzip. Raises InputError."""
-    return read_json(Path(path), Plan, VERSION)
+    return read_json(Path(path), Plan, VERSION)[0]

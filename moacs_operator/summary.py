@@ -14,7 +14,7 @@ def headline(plan: Plan) -> str:
     if plan.migrations:
         sources = {move.source for move in plan.migrations}
         return f"Relieves {count(len(sources), 'host')}, with {moves}."
-    if not plan.blockers:
+    if not plan.blockers or not plan.servers:
         return "No migrations: no enabled host has a server to move."
     main = plan.blockers[0]
     return (

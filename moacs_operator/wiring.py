@@ -11,7 +11,8 @@ from adapters.clock import Clock, SystemClock
 from adapters.cloud import Reader
 from adapters.errors import InputError, did_you_mean
 from adapters.files import MIB, read_text
-from adapters.openstack.api import Api, connect
+from adapters.openstack.api import Api
+from adapters.openstack.credentials import connect
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
 from adapters.power import CommandPower, IronicPower, Power

@@ -16,7 +16,8 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, HttpError, Json, Request, routes
 from adapters.fake.nova import Nova
 from adapters.fake.placement import Placement
-from adapters.openstack.api import Api, connect
+from adapters.openstack.api import Api
+from adapters.openstack.credentials import connect
 
 CLOUD_NAME = "fake"
 _PATHS = {

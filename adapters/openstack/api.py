@@ -1,4 +1,4 @@
-"""Calls to OpenStack: credentials, microversions, timeouts, retries and plain errors.
+"""Calls to OpenStack: microversions, timeouts, retries and plain errors.
 
 These are raw calls on openstacksdk's proxies. Its resource objects cost 40 times as
 much to build, and several of its helpers trust a stale object and send nothing.
@@ -10,14 +10,12 @@ from typing import Any
 from urllib.parse import quote
 
 import keystoneauth1.exceptions as auth_errors
-import openstack
 import openstack.exceptions as sdk_errors
 import requests
 import tenacity
-import yaml
 from openstack.connection import Connection
 
-from adapters.errors import CloudError, InputError, Refused, Unavailable, Unclear, brief
+from adapters.errors import CloudError, Refused, Unavailable, Unclear, brief
 
 Json = dict[str, Any]
 Version = tuple[int, int]
@@ -45,27 +43,6 @@ class Forbidden(CloudError):
 
 class NoEndpoint(CloudError):
     pass
-
-
-def connect(cloud: str | None, timeout: float, **settings: Any) -> Connection:
-    """Read clouds.yaml and OS_* as every OpenStack client does. Nothing is sent yet."""
-    cure = "Name a cloud from clouds.yaml with --os-cloud, or source an openrc file."
-    try:
-        # The SDK's own retries would send a write twice.
-        connection = openstack.connect(
-            cloud, app_name="moacs-operator", api_timeout=timeout, connect_retries=0,
-            status_code_retries=0, **settings,
-        )  # fmt: skip
-        _ = connection.session
-    except yaml.YAMLError as error:  # its text quotes the line, which may hold a password
-        mark = getattr(error, "problem_mark", None)
-        place = f"{mark.name}, line {mark.line + 1}" if mark else "clouds.yaml"
-        raise InputError(f"{place}: broken YAML. Mend it there.") from None
-    except (sdk_errors.SDKException, auth_errors.ClientException, OSError) as error:
-        raise InputError(f"No usable credentials: {brief(error).rstrip('.')}. {cure}") from None
-    except (AttributeError, KeyError, TypeError, ValueError):
-        raise InputError(f"clouds.yaml is not laid out as openstacksdk expects. {cure}") from None
-    return connection
 
 
 def segment(name: object) -> str:

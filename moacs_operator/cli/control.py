@@ -29,6 +29,8 @@ def status(*, config_file: Path | None, output: str, clear: tuple[str, ...], **_
 
 def pause(*, config_file: Path | None, output: str, reason: str, **_: object) -> None:
     journal = _journal(config_file)
+    if not journal.history(1)["cycles"]:
+        log.warning("No cycle has run with this journal. Check that it is the daemon's")
     journal.hold(Hold(Kind.PAUSED, "", reason.encode(errors="replace").decode()[:255]))
     journal.note_action("pause", "")
     text = f"Paused, in {journal.database.name}. Migrations in flight finish, and hosts still wake."

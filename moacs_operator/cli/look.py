@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import structlog
 from msgspec.structs import replace
 
 from adapters.anonymize import anonymize as without_names
@@ -17,6 +18,8 @@ from moacs_operator.policy.rules import Rules
 from moacs_operator.pulse import Pulse
 from moacs_operator.signals import stop_on_signals
 
+log = structlog.get_logger()
+
 
 def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -> None:
     if report and (report.is_dir() or not report.parent.is_dir()):
@@ -28,6 +31,7 @@ def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) ->
         from moacs_operator.report.page import render
 
         report.write_text(render(decision), encoding="utf-8")
+        log.info("Wrote the report", file=str(report))
     terminal.show(output, decision.plan, lambda: views.plan(decision.plan, every_move=every_move))
 
 

@@ -83,8 +83,8 @@ solving = stack(
 def moacs() -> None:
     """Empty OpenStack compute hosts with the fewest live migrations.
 
-    Only `apply`, `restore` and `run --no-dry-run` change a cloud.
-    Exit status: 0 done, 1 something failed, 2 bad usage or input.
+    Flags follow the command. Only `apply`, `restore` and `run --no-dry-run`
+    change a cloud. Exit status: 0 done, 1 something failed, 2 bad usage or input.
     """
 
 

@@ -42,7 +42,7 @@ def plan(result: Plan, *, every_move: bool = False) -> None:
         rest = f"And {count(len(shown) - _MOST_ROWS, 'more host')}. " * (len(shown) > _MOST_ROWS)
         say(f"{rest}`moacs plan --all`, `-f json` or `--report` lists every move.")
     table(
-        "Why the other hosts stay (Costs: at most this many could go but for it)",
+        "Why the other hosts stay (Costs: how many more could go without this reason)",
         ("Reason", ">Keeps", ">Costs", "For example"),
         ((b.rule, b.keeps, b.costs, b.example) for b in result.blockers[:6]),
     )
@@ -74,7 +74,8 @@ def _notes(notes: "list[str] | tuple[str, ...]") -> None:
 
 
 def verdict(result: "Verdict") -> None:
-    say(f"{result.subject}: {result.fate} ({result.rule})", "bold")
+    rule = f" ({result.rule})" * (result.rule != result.fate)
+    say(f"{result.subject}: {result.fate}{rule}", "bold")
     for reason in result.reasons[:_MOST_ROWS]:
         say(f"- {reason}")
     if len(result.reasons) > _MOST_ROWS:

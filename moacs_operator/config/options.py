@@ -25,7 +25,9 @@ def about(text: str) -> Meta:
 class Run(Struct, frozen=True, kw_only=True):
     """When `moacs run` works, and whether it acts."""
 
-    dry_run: Annotated[bool, about("Plan and log, but change nothing.")] = True
+    dry_run: Annotated[
+        bool, about("`moacs run` plans and logs, but changes nothing. `apply` always acts.")
+    ] = True
     interval_seconds: Annotated[Period, about("Time between consolidation cycles.")] = 600
     cron: Annotated[
         str, about("Run cycles at these times instead, such as `*/15 22-23 * * mon-fri`.")
@@ -94,6 +96,11 @@ class Scope(Struct, frozen=True, kw_only=True):
     uniform_cpu_model: Annotated[
         bool, about("Guests see one CPU model on all hosts, so do not compare CPU features.")
     ] = False
+
+    def __post_init__(self) -> None:
+        for option in ("hosts", "exclude_hosts", "exclude_projects"):
+            if any(len(name.split()) > 1 for name in getattr(self, option)):
+                raise ValueError(f"`{option}` needs commas between its names")
 
 
 class Neighborhoods(Struct, frozen=True, kw_only=True):
@@ -310,7 +317,7 @@ class State(Struct, frozen=True, kw_only=True):
     """The journal and the lock. Changes here need a restart."""
 
     directory: Annotated[
-        str, about("Empty is $STATE_DIRECTORY under systemd, or else ~/.local/state/moacs.")
+        str, about("One for each cloud. Empty is $STATE_DIRECTORY, or else ~/.local/state/moacs.")
     ] = ""
     journal_url: Annotated[
         str,

@@ -44,7 +44,9 @@ class Database:
     @property
     def exists(self) -> bool:
         try:
-            return not self._file or self._file.exists()
+            return not self._file or bool(self._file.stat())
+        except FileNotFoundError:
+            return False
         except OSError:
             return True  # using it will say what is wrong
 

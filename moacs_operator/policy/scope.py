@@ -22,6 +22,10 @@ def scope_notes(rules: Rules) -> list[str]:
             {s.flavor for s in rules.snapshot.servers},
         ),
         "[neighborhoods] equivalent": (tuple(joined), aggregates),
+        "[neighborhoods] metadata_key": (
+            (key,) if (key := config.neighborhoods.metadata_key) else (),
+            {name for data in rules.snapshot.aggregate_metadata.values() for name in data},
+        ),
     }
     notes = [
         f"{option}: {pattern!r} matches nothing in this cloud."

@@ -132,6 +132,13 @@ def test_bad_usage_exits_with_2(tmp_path, arguments, message):
     assert message in moacs(*arguments.split(), status=2, cwd=tmp_path).stderr
 
 
+def test_a_broken_clouds_yaml_is_named_without_its_password(serve, tmp_path):
+    serve(sample_cloud())
+    (tmp_path / "clouds.yaml").write_text("clouds:\n  fake:\n    password: @sesame")
+    said = moacs("plan", status=2).stderr
+    assert said == f"Error: {tmp_path}/clouds.yaml, line 3: broken YAML. Mend it there.\n"
+
+
 def test_names_from_the_cloud_stay_text_on_the_terminal(tmp_path):
     name = "\x1b[2J[red]x\nError: forged"
     file = saved(tmp_path, cloud(*spread(0, 2), server("a1", "a", name=name)))

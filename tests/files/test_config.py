@@ -42,6 +42,7 @@ def test_the_sample_with_every_line_switched_on_gives_the_defaults(load):
         ("[budget]\nmax_hosts = -1", "a whole number from 0"),
         ("[budget]\nmax_hosts = 1\nmax_hosts = 2", "line 3: max_hosts is set twice"),
         ("[scope]\nexclude_hosts = a,\n  b", "line 3: expected `[section]` or `option = value`"),
+        ("[scope]\nexclude_hosts = a b", "`exclude_hosts` needs commas"),
         ("[run]\ntime_zone = Mars", "[run]: `time_zone` needs a name like"),
         ("[run]\nwindows = at night", "`windows` needs entries like"),
         ("[run]\ncron = 0 0 30 2 *", "a date that never comes"),

@@ -91,7 +91,14 @@ def snapshot(hosts=HOST, servers=SERVER):
         (read_snapshot, snapshot(""), "servers[0] is on 'a', which is not in hosts"),
         (read_snapshot, snapshot(HOST, SERVER[:-1] + ', "moveable": false}'), "mean 'movable'"),
         (read_snapshot, snapshot(HOST, SERVER[:-1] + ', "vcpus": 9}'), "appears twice"),
-        (read_plan, snapshot(), "not a valid plan"),
+        (read_snapshot, snapshot(HOST[:-1] + ', "reserved": {"vcpu": 1}}'), "$.hosts[0].reserved"),
+        (
+            read_snapshot,
+            (V1 / "snapshot.json").read_text().replace('"s1",\n    "s2"', '"db-1"'),
+            "Use ids",
+        ),
+        (read_plan, snapshot(), "not a valid plan: it has no 'migrations'"),
+        (read_plan, "Releases 3 hosts", "Save a plan with `-f json`"),
         (
             trace,
             USE.replace("4096", '"4,096"'),
@@ -108,6 +115,13 @@ def snapshot(hosts=HOST, servers=SERVER):
 def test_a_broken_file_is_refused_with_its_name_and_the_cause(tmp_path, reader, content, message):
     with pytest.raises(InputError, match=f"^{tmp_path}/file.*{re.escape(message)}"):
         read(reader, content, tmp_path)
+
+
+def test_unknown_fields_of_a_snapshot_are_noted(tmp_path):
+    text = snapshot(HOST[:-1] + ', "state": "down"}')
+    assert read(read_snapshot, text, tmp_path).notes == (
+        "Ignored the snapshot's unknown fields: state.",
+    )
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

@@ -2,7 +2,7 @@
 """Run a real Keystone + Placement + Nova on loopback, with fake hypervisors.
 
     make .lab/nova            install them, once
-    lab.py up --hosts 20      start an empty cloud and write DIR/run/clouds.yaml
+    lab.py up --hosts 20      start a cloud and write DIR/run/clouds.yaml
     lab.py status
     lab.py down
 
@@ -27,6 +27,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 SHIPPED = HERE.parents[1] / "etc"
+IMAGE = "11111111-1111-4111-8111-111111111111"
 LOOPBACK = "127.0.0.1"
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -154,7 +155,7 @@ def write_clouds(path, lab):
 
 
 def call(method, url, body=None, token=None):
-    headers = {"Content-Type": "application/json"}
+    headers = {"Content-Type": "application/json", "OpenStack-API-Version": "compute 2.74"}
     if token:
         headers["X-Auth-Token"] = token
     data = None if body is None else json.dumps(body).encode()
@@ -206,6 +207,20 @@ def populate_keystone(lab):
             region_id="RegionOne",
             url=lab["urls"][kind],
         )
+    return token
+
+
+def boot_servers(lab, token, count):
+    """Spread over the hosts in turn."""
+    base = lab["urls"]["compute"]
+    flavor = {"id": "small", "name": "small", "vcpus": 2, "ram": 4096, "disk": 10}
+    call("POST", f"{base}/flavors", {"flavor": flavor}, token)
+    for number in range(count):
+        server = {"name": f"vm{number + 1}", "host": f"cmp{number % lab['hosts'] + 1:03}"}
+        server |= {"flavorRef": "small", "imageRef": IMAGE, "networks": "none"}
+        call("POST", f"{base}/servers", {"server": server}, token)
+    while call("GET", f"{base}/servers?status=BUILD", token=token)[0]["servers"]:
+        time.sleep(0.5)
 
 
 def birth(pid):
@@ -285,10 +300,11 @@ def up(args):
             pids[name] = (child.pid, birth(child.pid))
             (root / "pids.json").write_text(json.dumps(pids))
         wait_for("keystone")
-        populate_keystone(lab)
+        token = populate_keystone(lab)
         (run / "catalog.ready").touch()
         wait_for("placement")
         wait_for("nova")
+        boot_servers(lab, token, args.servers)
     except BaseException:
         down(args)
         raise
@@ -340,6 +356,7 @@ def main():
         sub = commands.add_parser(name, parents=[shared])
         sub.set_defaults(action=action)
     sub.add_argument("--hosts", type=int, default=8)
+    sub.add_argument("--servers", type=int, default=0, help="boot this many, spread out")
     sub.add_argument(
         "--size",
         type=size,

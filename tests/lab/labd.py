@@ -11,11 +11,11 @@ import threading
 import time
 from pathlib import Path
 
+from lab import IMAGE
 from loopback import LOOPBACK, confine
 
 RUN = Path.cwd()
 LAB = json.loads((RUN / "lab.json").read_text())
-IMAGE_ID = "11111111-1111-4111-8111-111111111111"
 
 
 def share_sqlite_between_threads():
@@ -114,7 +114,7 @@ def stub(kind, version, routes):
 
 def serve_stubs():
     image = {
-        "id": IMAGE_ID,
+        "id": IMAGE,
         "name": "lab",
         "status": "active",
         "visibility": "public",
@@ -134,7 +134,7 @@ def serve_stubs():
         "v2",
         {
             "/v2/images": {"images": [image]},
-            f"/v2/images/{IMAGE_ID}": image,
+            f"/v2/images/{IMAGE}": image,
             "/v2/schemas/image": {
                 "name": "image",
                 "properties": {key: {} for key in image},

@@ -4,7 +4,8 @@ import pytest
 import requests
 
 from adapters.errors import CloudError
-from adapters.openstack.api import Api, connect
+from adapters.openstack.api import Api
+from adapters.openstack.credentials import connect
 from adapters.power import IronicPower
 from tests.support.clouds import ROOT
 from tests.support.processes import eventually, free_port, running

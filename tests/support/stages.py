@@ -10,13 +10,14 @@ from msgspec.structs import replace
 
 from adapters.clock import SystemClock
 from adapters.fake.cloud import FakeCloud, Fault
-from adapters.openstack.api import Api, connect
+from adapters.openstack.api import Api
+from adapters.openstack.credentials import connect
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
+from tests.lab.lab import IMAGE
 from tests.support import clouds
 from tests.support.processes import eventually
 
-IMAGE = "11111111-1111-4111-8111-111111111111"
 _STATUS_AFTER = {"os-stop": "SHUTOFF", "pause": "PAUSED", "lock": "ACTIVE"}
 
 
