@@ -25,6 +25,10 @@ class Refused(CloudError):
     """The cloud understood the call and said no."""
 
 
+class Forbidden(CloudError):
+    """This user may not make the call, however long we wait."""
+
+
 class Unclear(CloudError):
     """A write got no clear answer: it may or may not have happened."""
 

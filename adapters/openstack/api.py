@@ -15,7 +15,7 @@ import requests
 import tenacity
 from openstack.connection import Connection
 
-from adapters.errors import CloudError, Refused, Unavailable, Unclear, brief
+from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear, brief
 
 Json = dict[str, Any]
 Version = tuple[int, int]
@@ -34,10 +34,6 @@ _PAGE = 1000
 
 
 class NotFound(Refused):
-    pass
-
-
-class Forbidden(CloudError):
     pass
 
 

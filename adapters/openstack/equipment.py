@@ -4,7 +4,8 @@ from collections import ChainMap
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
-from adapters.openstack.api import Api, Forbidden, Json, NoEndpoint, NotFound, segment
+from adapters.errors import Forbidden
+from adapters.openstack.api import Api, Json, NoEndpoint, NotFound, segment
 from adapters.openstack.servers import HOST
 
 _FEW = 8  # up to this many, asking for each is cheaper than listing all

@@ -8,9 +8,9 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from adapters.cloud import Migration, Service, Whereabouts
-from adapters.errors import Refused, Unavailable, brief
+from adapters.errors import Forbidden, Refused, Unavailable, brief
 from adapters.openstack import placement
-from adapters.openstack.api import Api, Forbidden, Json, NotFound, segment
+from adapters.openstack.api import Api, Json, NotFound, segment
 from adapters.openstack.equipment import Equipment
 from adapters.openstack.servers import HOST, TASK, parse_server
 from adapters.snapshot import (
@@ -27,10 +27,9 @@ from adapters.snapshot import (
 
 _WITH_IMAGE_PROPERTIES = (2, 98)
 _WITH_CPU_INFO = (2, 87)
-_WITH_HINTS = (2, 100)
 _NOT_ADMIN = (
     "Without the admin role, Nova hides other projects' server groups and diagnostics, "
-    "whatever its policy. An admin's plan may differ."
+    "whatever its policy. So this plan may break a group."
 )
 
 
@@ -45,6 +44,8 @@ class OpenStackReader:
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
         notes: list[str] = []
         services = compute_services(self.api)
+        if "admin" not in map(str.lower, self.api.roles()):
+            notes.append(_NOT_ADMIN)
         silent = sum(service["status"] == "UNKNOWN" for service in services.values())
         try:
             nodes = self._nodes(hosts, notes)
@@ -156,11 +157,13 @@ class OpenStackReader:
 
     def _servers(self, hosts: Collection[str] | None) -> dict[str, list[Json]]:
         """By host. A paged list leaves out a cell that is down, but Placement shows its servers."""
-        by_id, version = {}, _WITH_IMAGE_PROPERTIES if self._is_admin() else _WITH_HINTS
+        by_id = {}
         queries: list[Json] = [{}] if hosts is None else [{"host": name} for name in hosts]
         for query in queries:
             path = "/servers/detail"
-            for raw in self.api.pages("compute", path, "servers", version, all_tenants=1, **query):
+            for raw in self.api.pages(
+                "compute", path, "servers", _WITH_IMAGE_PROPERTIES, all_tenants=1, **query
+            ):
                 by_id[raw["id"]] = raw
         by_host = defaultdict(list)
         for raw in by_id.values():
@@ -187,15 +190,7 @@ class OpenStackReader:
             # The reading goes on, because waking hosts depends on it.
             notes.append(f"No server is moved: {error}")
             found |= {raw["id"]: ["ports or an image that could not be read"] for raw in servers}
-        if not self._is_admin():
-            notes.append(_NOT_ADMIN)
-            for raw in servers:
-                if (raw.get("scheduler_hints") or {}).get("group"):
-                    found[raw["id"]].append("a server group that only an admin can read")
         return images, found
-
-    def _is_admin(self) -> bool:
-        return "admin" in map(str.lower, self.api.roles())
 
     def _server(
         self,

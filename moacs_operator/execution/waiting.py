@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import structlog
 
-from adapters.errors import CloudError
+from adapters.errors import CloudError, Forbidden
 from moacs_operator.execution.hands import Hands
 
 log = structlog.get_logger()
@@ -27,6 +27,8 @@ class Waiter:
                 if step():
                     return
                 outage_since, pause = None, poll
+            except Forbidden:
+                raise
             except CloudError as error:
                 outage_since = outage_since or hands.clock.now()
                 lasted = hands.clock.now() - outage_since

@@ -2,7 +2,7 @@
 
 import pytest
 
-from adapters.errors import Unavailable, Unclear
+from adapters.errors import Forbidden, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
 from moacs_operator.holds import Kind
 from tests.support.clouds import THEIRS, cloud, group, host, plan_of, server, spread
@@ -194,6 +194,13 @@ def test_an_outage_in_flight_is_waited_out():
     rig = Rig(cloud(*spread(2, 3)))
     rig.before("whereabouts", Unavailable("503"), times=12)
     assert (rig.run().status, len(rig.sent("migrate")), rig.disabled) == ("done", 2, {"a"})
+
+
+def test_a_missing_role_is_not_waited_out():
+    rig = Rig(cloud(*spread(2, 3)))
+    rig.before("migrations", Forbidden("Nova answered 403."), times=999)
+    began = rig.clock.now()
+    assert (rig.run().status, rig.clock.now()) == ("failed", began)
 
 
 def test_a_deadlock_is_carried_out_with_its_hop():

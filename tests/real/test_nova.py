@@ -76,12 +76,11 @@ def test_an_untidy_cloud_is_consolidated_and_nova_refuses_no_move(nova, tmp_path
     under_repair = nova.boot(west[2])
     nova.writer.disable(west[2], "new disks")
 
-    # With the shipped policy a reader can plan, leaves the groups that it cannot see, and no more.
+    # With the shipped policy a reader can plan, is told what it cannot see, and cannot write.
     as_reader = ("--os-cloud", "lab-moacs-reader")
     seen = [moacs_json("snapshot", *quick_conf(tmp_path), *who) for who in ((), as_reader)]
-    pinned = [server.pop("unmodelled", None) for server in seen[1]["servers"]]
     assert (seen[0]["hosts"], seen[0]["servers"]) == (seen[1]["hosts"], seen[1]["servers"])
-    assert pinned.count(["a server group that only an admin can read"]) == 4
+    assert [len(snapshot["server_groups"]) for snapshot in seen] == [2, 0]
     plan = moacs_json("plan", *as_reader)
     assert plan["migrations"]
     assert "Without the admin role" in plan["notes"][0]
