@@ -5,7 +5,7 @@ from typing import Literal
 
 import structlog
 
-from adapters.snapshot import DRAINING
+from adapters.snapshot import DRAINING, Host
 from moacs_operator.execution.hands import ASLEEP, BEING_DRAINED, Hands
 from moacs_operator.execution.tasks import Task
 
@@ -27,6 +27,10 @@ class Drain:
     @property
     def is_emptied(self) -> bool:
         return all(task.is_clear for task in self.tasks)
+
+    def awaits_confirmation(self, host: Host) -> bool:
+        """We disabled it, and an outage came before the second look."""
+        return self._maybe_disabled and host.disabled_by_us
 
     def open(self) -> None:
         """Steer new servers away."""
@@ -55,7 +59,9 @@ class Drain:
         """Take back whatever is left of `open`."""
         if self._maybe_disabled:
             service = self.hands.reader.services().get(self.host)
-            if service and service.disabled_by_us:
+            # During an outage the keeper may have found it empty, and switched it off.
+            sleeper = self.hands.journal.sleepers().get(self.host)
+            if service and service.disabled_by_us and (not sleeper or sleeper.state == "asleep"):
                 self.hands.enable(self.host, "its drain did not finish")
             self._maybe_disabled = False
         if self._marked:

@@ -145,7 +145,9 @@ class Executor:
         host = ledger.hosts.get(drain.host)
         if not drain.is_emptied:
             return
-        if not host or ledger.rules.off_limits(host):
+        if host and drain.awaits_confirmation(host) and ledger.is_empty(drain.host):
+            self._disable(drain)
+        elif not host or ledger.rules.off_limits(host):
             self._keep(drain, "it was disabled, went down or was quarantined meanwhile")
         elif not ledger.is_empty(drain.host):
             drain.unconfirmed_since = drain.unconfirmed_since or now
@@ -156,7 +158,11 @@ class Executor:
                 self._fail(drain, f"Nova or Placement still shows {holder} on it")
         elif not drain.to_disable or not self._keeper.can_spare(drain.host):
             self._keep(drain, "the reserve needs it")
-        elif drain.disable():
+        else:
+            self._disable(drain)
+
+    def _disable(self, drain: Drain) -> None:
+        if drain.disable():
             drain.state = "finished"
             self._outcome.disabled.append(drain.host)
             log.info("Disabled", host=drain.host)

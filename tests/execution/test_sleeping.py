@@ -1,6 +1,6 @@
 """The reserve, waking, relief and power."""
 
-from adapters.errors import CloudError, Refused
+from adapters.errors import CloudError, Refused, Unavailable
 from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.holds import Hold, Kind
@@ -221,3 +221,9 @@ def test_a_fenced_host_is_never_powered_on():
     rig.wait(60)
     recovery.restore(rig.keeper, Outcome())
     assert (rig.sent("turn_on"), rig.disabled) == ([], set())
+
+
+def test_a_host_that_went_off_before_its_disabling_was_confirmed_is_not_enabled():
+    rig = Rig(cloud(*spread(1, 4)), power=POWER, reserve={"check_seconds": 1})
+    rig.after("disable", lambda: rig.before("snapshot", Unavailable("503")))
+    assert (rig.run().disabled, rig.sent("turn_off"), rig.sent("enable")) == (["a"], [("a",)], [])
