@@ -107,7 +107,7 @@ class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def label(self) -> str:
-        return f"{self.name} ({self.id})" if self.name and self.name != self.id else self.id
+        return server_label(self.id, self.name)
 
 
 class ServerGroup(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -125,6 +125,10 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     server_groups: tuple[ServerGroup, ...] = ()
     aggregate_metadata: dict[str, dict[str, str]] = {}
     notes: tuple[str, ...] = ()  # what the reading left out
+
+
+def server_label(id_: str, name: str) -> str:
+    return f"{name} ({id_})" if name and name != id_ else id_
 
 
 def is_ours(enabled: bool, reason: str | None) -> bool:

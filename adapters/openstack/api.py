@@ -31,6 +31,7 @@ _NAMES = {
     "block_storage": "Cinder",
 }
 _PAGE = 1000
+FEW = 8  # up to this many things, asking for each is cheaper than listing all
 
 
 class NotFound(Refused):

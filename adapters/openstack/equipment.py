@@ -5,10 +5,9 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from adapters.errors import Forbidden
-from adapters.openstack.api import Api, Json, NoEndpoint, NotFound, segment
+from adapters.openstack.api import FEW, Api, Json, NoEndpoint, NotFound, segment
 from adapters.openstack.servers import HOST
 
-_FEW = 8  # up to this many, asking for each is cheaper than listing all
 # Nova unplugs these from the guest for the whole copy, or refuses the move.
 _PASSED_THROUGH = ("direct", "macvtap", "virtio-forwarder", "vdpa", "remote-managed", "accelerator")
 _ABSENT = (NotFound, Forbidden, NoEndpoint)
@@ -42,7 +41,7 @@ class Equipment:
         """The servers that have an SR-IOV port, or the like."""
         hosts = sorted({raw[HOST] for raw in servers})
         query: Json = {"fields": ["id", "device_id", "binding:vnic_type"]}
-        query |= {"binding:host_id": hosts} if len(hosts) <= _FEW else {}
+        query |= {"binding:host_id": hosts} if len(hosts) <= FEW else {}
         ports = self._list("network", "/ports", "ports", **query) if hosts else []
         return {
             port["device_id"]
@@ -51,7 +50,7 @@ class Equipment:
         }
 
     def _of_volumes(self, ids: set[str]) -> dict[str, Json]:
-        if len(ids) > _FEW:
+        if len(ids) > FEW:
             listed = self._list("block_storage", "/volumes/detail", "volumes", all_tenants=1)
         else:
             paths = (f"/volumes/{segment(id_)}" for id_ in ids)

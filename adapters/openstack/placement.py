@@ -5,10 +5,8 @@ from collections.abc import Collection
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from adapters.openstack.api import Api, Json, NotFound, segment
+from adapters.openstack.api import FEW, Api, Json, NotFound, segment
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
-
-_FEW = 8  # up to this many hosts, asking for each is cheaper than listing all
 
 
 @dataclass(frozen=True)
@@ -22,7 +20,7 @@ class Provider:
 
 def read_providers(api: Api, pool: Executor, uuids: Collection[str]) -> dict[str, Provider]:
     """Two calls a host, and one for each nested provider. Unknown providers are left out."""
-    few = len(uuids) <= _FEW
+    few = len(uuids) <= FEW
     queries: list[Json] = [{"in_tree": uuid} for uuid in uuids] if few else [{}]
     children = defaultdict(list)
     for query in queries:

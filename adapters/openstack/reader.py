@@ -109,7 +109,7 @@ class OpenStackReader:
             return None
         if HOST not in raw:  # a stub, which says nothing of a migration
             raise Unavailable(f"The cell of server {server} does not answer. Check its database.")
-        return Whereabouts(raw.get(HOST), raw["status"], raw.get(TASK))
+        return Whereabouts(raw[HOST], raw["status"], raw.get(TASK))
 
     def migrations(self, server: str) -> list[Migration]:
         query = {"instance_uuid": server, "migration_type": "live-migration"}

@@ -96,14 +96,11 @@ class Daemon:
             cycles = cron_trigger(config.run.cron, config.run.time_zone)
         else:
             cycles = IntervalTrigger(seconds=config.run.interval_seconds, timezone=UTC)
+        checks = IntervalTrigger(seconds=config.reserve.check_seconds, timezone=UTC)
         for job, trigger, first in (
             (self._cycle, cycles, now if at_once and not config.run.cron else {}),
-            (self._check, IntervalTrigger(seconds=config.reserve.check_seconds, timezone=UTC), now),
-            (
-                self._recover,
-                IntervalTrigger(seconds=config.reserve.check_seconds, timezone=UTC),
-                {},
-            ),
+            (self._check, checks, now),
+            (self._recover, checks, {}),
             (self._sample, IntervalTrigger(seconds=_SAMPLE_SECONDS, timezone=UTC), {}),
         ):
             self._scheduler.add_job(

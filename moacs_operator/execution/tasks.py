@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from adapters.snapshot import server_label
 from moacs_operator.execution.outcome import Attempt
 from moacs_operator.journal.store import Purpose
 from moacs_operator.plan import Plan
@@ -38,7 +39,7 @@ class Task:
 
     @property
     def label(self) -> str:
-        return f"{self.name} ({self.server})" if self.name not in ("", self.server) else self.server
+        return server_label(self.server, self.name)
 
     def attempt(self, detail: str = "") -> Attempt:
         return Attempt(
