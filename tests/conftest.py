@@ -8,6 +8,7 @@ from adapters.clock import SystemClock
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import CLOUD_NAME, FakeServer
 from moacs_operator import logs
+from tests.lab.common import points_elsewhere
 
 settings.register_profile(
     "seeded",
@@ -23,7 +24,7 @@ settings.load_profile("seeded")
 def _isolated(monkeypatch, tmp_path):
     """No test may find the developer's own cloud, journal or proxy."""
     for name in list(os.environ):
-        if name.startswith("OS_") or name.lower().endswith("_proxy") or name == "NOTIFY_SOCKET":
+        if points_elsewhere(name) or name == "NOTIFY_SOCKET":
             monkeypatch.delenv(name)
     empty = tmp_path / "no-clouds.yaml"
     empty.write_text("clouds: {}")

@@ -15,8 +15,9 @@ from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
 from moacs_operator.cli import main
 from moacs_operator.config.options import SolverName
+from tests.lab.common import eventually
 from tests.support.clouds import OURS, cloud, host, server, spread
-from tests.support.processes import MOACS, eventually, moacs, moacs_json, quick_conf, running
+from tests.support.processes import MOACS, moacs, moacs_json, quick_conf, running
 
 
 def saved(folder, value, name="cloud.json"):

@@ -15,16 +15,9 @@ import requests
 
 from adapters.fake.server import Outage
 from moacs_operator.execution.hands import BEING_DRAINED
+from tests.lab.common import eventually
 from tests.support.clouds import ROOT, cloud, host, spread
-from tests.support.processes import (
-    MOACS,
-    eventually,
-    free_port,
-    moacs,
-    moacs_json,
-    quick_conf,
-    running,
-)  # fmt: skip
+from tests.support.processes import MOACS, free_port, moacs, moacs_json, quick_conf, running
 
 
 class Daemon:

@@ -8,7 +8,7 @@ from adapters.fake.server import FakeServer
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
 from adapters.snapshot import DRAINING
-from tests.support.processes import eventually
+from tests.lab.common import eventually
 from tests.support.stages import FakeStage, real_nova
 
 A, B, C = "cmp001", "cmp002", "cmp003"

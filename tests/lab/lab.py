@@ -1,10 +1,9 @@
-#!/usr/bin/env python3
 """Run a real Keystone + Placement + Nova on loopback, with fake hypervisors.
 
-    make .lab/nova            install them, once
-    lab.py up --hosts 20      start a cloud and write DIR/run/clouds.yaml
-    lab.py status
-    lab.py down
+    make .lab/nova                            install them, once
+    python3 -m tests.lab.lab up --hosts 20    start a cloud and write DIR/run/clouds.yaml
+    python3 -m tests.lab.lab status
+    python3 -m tests.lab.lab down
 
 Standard library only; Linux only. Every `up` starts from empty databases.
 The services themselves are started by labd.py, inside the venv.
@@ -20,16 +19,15 @@ import socket
 import subprocess
 import sys
 import time
-import urllib.error
-import urllib.request
 from contextlib import suppress
 from pathlib import Path
+
+from tests.lab.common import Admin, eventually, own_environment, started_at, write_ini
 
 HERE = Path(__file__).resolve().parent
 SHIPPED = HERE.parents[1] / "etc"
 IMAGE = "11111111-1111-4111-8111-111111111111"
 LOOPBACK = "127.0.0.1"
-HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 # cloud name in clouds.yaml -> (project, roles)
 ACCOUNTS = {
@@ -48,14 +46,6 @@ def free_ports(names):
     for sock in sockets.values():
         sock.close()
     return ports
-
-
-def write_ini(path, sections):
-    with path.open("w") as out:
-        for section, options in sections.items():
-            out.write(f"[{section}]\n")
-            out.writelines(f"{key} = {value}\n" for key, value in options.items())
-            out.write("\n")
 
 
 def write_configs(run, lab, debug):
@@ -154,82 +144,32 @@ def write_clouds(path, lab):
     path.write_text(json.dumps({"clouds": clouds}, indent=2))  # JSON is YAML
 
 
-def call(method, url, body=None, token=None):
-    headers = {"Content-Type": "application/json", "OpenStack-API-Version": "compute 2.74"}
-    if token:
-        headers["X-Auth-Token"] = token
-    data = None if body is None else json.dumps(body).encode()
-    with HTTP.open(urllib.request.Request(url, data, headers, method=method), timeout=60) as reply:
-        return json.loads(reply.read() or "null"), reply.headers
-
-
-def populate_keystone(lab):
-    base = lab["urls"]["identity"]
-    domain = {"id": "default"}
-    issued, headers = call(
-        "POST",
-        f"{base}/auth/tokens",
-        {
-            "auth": {
-                "identity": {
-                    "methods": ["password"],
-                    "password": {
-                        "user": {"name": "admin", "domain": domain, "password": lab["password"]}
-                    },
-                },
-                "scope": {"project": {"name": "admin", "domain": domain}},
-            }
-        },
-    )
-    token = headers["X-Subject-Token"]
-
-    def create(kind, **fields):
-        return call("POST", f"{base}/{kind}s", {kind: fields}, token)[0][kind]["id"]
-
-    roles = {
-        role["name"]: role["id"] for role in call("GET", f"{base}/roles", token=token)[0]["roles"]
-    }
-    roles["moacs-reader"] = create("role", name="moacs-reader")
+def populate_keystone(admin, password):
+    roles = {r["name"]: r["id"] for r in admin.call("GET", "identity", "/roles")["roles"]}
+    roles["moacs-reader"] = admin.create("role", name="moacs-reader")
     projects = {
-        name: create("project", name=name, domain_id="default") for name in ("demo", "service")
+        name: admin.create("project", name=name, domain_id="default")
+        for name in ("demo", "service")
     }
-    projects["admin"] = issued["token"]["project"]["id"]
+    projects["admin"] = admin.project
     for name, (project, granted) in ACCOUNTS.items():
-        user = create("user", name=name, password=lab["password"], domain_id="default")
-        scope = f"projects/{projects[project]}"
+        user = admin.create("user", name=name, password=password, domain_id="default")
         for role in granted:
-            call("PUT", f"{base}/{scope}/users/{user}/roles/{roles[role]}", token=token)
-    for kind in ("compute", "placement", "image", "network"):
-        create(
-            "endpoint",
-            service_id=create("service", type=kind, name=kind),
-            interface="public",
-            region_id="RegionOne",
-            url=lab["urls"][kind],
-        )
-    return token
+            path = f"/projects/{projects[project]}/users/{user}/roles/{roles[role]}"
+            admin.call("PUT", "identity", path)
+    admin.publish_endpoints()
 
 
-def boot_servers(lab, token, count):
+def boot_servers(admin, hosts, count):
     """Spread over the hosts in turn."""
-    base = lab["urls"]["compute"]
     flavor = {"id": "small", "name": "small", "vcpus": 2, "ram": 4096, "disk": 10}
-    call("POST", f"{base}/flavors", {"flavor": flavor}, token)
+    admin.call("POST", "compute", "/flavors", {"flavor": flavor})
     for number in range(count):
-        server = {"name": f"vm{number + 1}", "host": f"cmp{number % lab['hosts'] + 1:03}"}
+        server = {"name": f"vm{number + 1}", "host": f"cmp{number % hosts + 1:03}"}
         server |= {"flavorRef": "small", "imageRef": IMAGE, "networks": "none"}
-        call("POST", f"{base}/servers", {"server": server}, token)
-    while call("GET", f"{base}/servers?status=BUILD", token=token)[0]["servers"]:
-        time.sleep(0.5)
-
-
-def birth(pid):
-    """Start time of a live process, so that a reused pid is never signalled."""
-    try:
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    except OSError:
-        return None
-    return None if fields[0] == "Z" else fields[19]
+        admin.call("POST", "compute", "/servers", {"server": server})
+    building = ("GET", "compute", "/servers?status=BUILD")
+    eventually(lambda: not admin.call(*building)["servers"], 600, "the servers to boot")
 
 
 def running(root):
@@ -237,7 +177,7 @@ def running(root):
         known = json.loads((root / "pids.json").read_text())
     except FileNotFoundError:
         return {}
-    return {name: pid for name, (pid, born) in known.items() if born and birth(pid) == born}
+    return {name: pid for name, (pid, born) in known.items() if born and started_at(pid) == born}
 
 
 def up(args):
@@ -267,11 +207,7 @@ def up(args):
     (run / "lab.json").write_text(json.dumps(lab, indent=2))
     write_configs(run, lab, args.debug)
 
-    env = {
-        key: value
-        for key, value in os.environ.items()
-        if not key.startswith("OS_") and not key.lower().endswith("_proxy")
-    }
+    env = own_environment()
     env["PYTHONPATH"] = os.pathsep.join(str(p.resolve()) for p in args.pythonpath)
     children, pids = {}, {}
 
@@ -297,14 +233,15 @@ def up(args):
                     stderr=log,
                     start_new_session=True,
                 )
-            pids[name] = (child.pid, birth(child.pid))
+            pids[name] = (child.pid, started_at(child.pid))
             (root / "pids.json").write_text(json.dumps(pids))
         wait_for("keystone")
-        token = populate_keystone(lab)
+        admin = Admin(lab["urls"], lab["password"])
+        populate_keystone(admin, lab["password"])
         (run / "catalog.ready").touch()
         wait_for("placement")
         wait_for("nova")
-        boot_servers(lab, token, args.servers)
+        boot_servers(admin, args.hosts, args.servers)
     except BaseException:
         down(args)
         raise

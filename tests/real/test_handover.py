@@ -11,16 +11,9 @@ from alembic.migration import MigrationContext
 
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import Database
+from tests.lab.common import eventually
 from tests.support.clouds import cloud, server, spread
-from tests.support.processes import (
-    MOACS,
-    eventually,
-    free_port,
-    moacs,
-    moacs_json,
-    quick_conf,
-    running,
-)  # fmt: skip
+from tests.support.processes import MOACS, free_port, moacs, moacs_json, quick_conf, running
 
 pytestmark = pytest.mark.real
 

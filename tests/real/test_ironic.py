@@ -7,8 +7,9 @@ from adapters.errors import CloudError
 from adapters.openstack.api import Api
 from adapters.openstack.credentials import connect
 from adapters.power import IronicPower
+from tests.lab.common import eventually
 from tests.support.clouds import ROOT
-from tests.support.processes import eventually, free_port, running
+from tests.support.processes import free_port, running
 
 pytestmark = pytest.mark.real
 

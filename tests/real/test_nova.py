@@ -4,7 +4,8 @@ from collections import Counter
 
 import pytest
 
-from tests.support.processes import MOACS, eventually, moacs, moacs_json, quick_conf, running
+from tests.lab.common import eventually
+from tests.support.processes import MOACS, moacs, moacs_json, quick_conf, running
 from tests.support.stages import real_nova
 
 pytestmark = pytest.mark.real

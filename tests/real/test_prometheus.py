@@ -9,8 +9,9 @@ import requests
 from adapters.clock import SimulatedClock
 from adapters.errors import CloudError
 from moacs_operator.wiring import usage_context, usage_source
+from tests.lab.common import eventually
 from tests.support.clouds import DEFAULTS, ROOT, cloud, configured, host
-from tests.support.processes import eventually, free_port, running
+from tests.support.processes import free_port, running
 
 pytestmark = pytest.mark.real
 

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from adapters.snapshot import DRAINING, HOT
+from tests.lab.common import eventually
 from tests.support.clouds import ROOT
-from tests.support.processes import eventually
 from tests.support.stages import real_nova
 
 pytestmark = pytest.mark.real

@@ -6,10 +6,10 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from tests.lab.common import eventually
 from tests.support.clouds import BENCHMARK_CONF
 
 MOACS = Path(sys.executable).with_name("moacs")
@@ -37,19 +37,6 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
-
-
-def eventually(check, seconds=90):
-    """The first true answer. Until then a refused connection counts as no."""
-    deadline = time.monotonic() + seconds
-    while True:
-        try:
-            if answer := check():
-                return answer
-        except OSError:
-            pass
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.1)
 
 
 def listens(port):

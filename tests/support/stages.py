@@ -14,9 +14,9 @@ from adapters.openstack.api import Api
 from adapters.openstack.credentials import connect
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
+from tests.lab.common import eventually
 from tests.lab.lab import IMAGE
 from tests.support import clouds
-from tests.support.processes import eventually
 
 _STATUS_AFTER = {"os-stop": "SHUTOFF", "pause": "PAUSED", "lock": "ACTIVE"}
 
@@ -129,9 +129,10 @@ class NovaStage:
 
 @contextmanager
 def real_nova(folder, hosts, *options):
-    lab = [sys.executable, clouds.ROOT / "tests" / "lab" / "lab.py"]
-    subprocess.run([*lab, "up", "--dir", folder, "--hosts", str(hosts), *options], check=True)
+    lab = [sys.executable, "-m", "tests.lab.lab"]
+    up = [*lab, "up", "--dir", folder, "--hosts", str(hosts), *options]
+    subprocess.run(up, cwd=clouds.ROOT, check=True)
     try:
         yield NovaStage(hosts, folder)
     finally:
-        subprocess.run([*lab, "down", "--dir", folder], check=True)
+        subprocess.run([*lab, "down", "--dir", folder], cwd=clouds.ROOT, check=True)
