@@ -9,7 +9,6 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 from msgspec.structs import replace
@@ -17,11 +16,11 @@ from msgspec.structs import replace
 from adapters.clock import Clock
 from adapters.cloud import ENDED, Migration, Service, Whereabouts
 from adapters.errors import Refused
+from adapters.fake.migration import LiveMigrations, Record
 from adapters.snapshot import DISK_GB, Resources, Server, Snapshot
 
 SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
 _HEARTBEAT_SECONDS = 10
-_REFUSALS: dict[str | None, str] = {"precheck": "Migration pre-check error: an injected fault"}
 _UNMEASURED = dict.fromkeys(("cpu_used", "memory_used_mb", "cpu_sustained", "memory_sustained_mb"))
 
 
@@ -39,19 +38,6 @@ class Fault:
     kind: Literal["precheck", "rollback", "error", "post", "stuck"]
     destination: str | None = None
     times: float = float("inf")
-
-
-@dataclass
-class Record:
-    id: int
-    server: str
-    source: str
-    target: str
-    status: str = "accepted"
-    claimed: bool = False
-    fault: str | None = None
-    reason: str | None = None
-    resume: str = "ACTIVE"
 
 
 class FakeCloud:
@@ -73,7 +59,7 @@ class FakeCloud:
         self.never_boots: set[str] = set()
         self.records: dict[str, list[Record]] = defaultdict(list)
         self.writes: list[tuple[str, ...]] = []
-        self._queues: dict[str, list[Record]] = defaultdict(list)
+        self._live = LiveMigrations(self)
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._numbers = itertools.count(1)
         self._started = self._time = clock.now()
@@ -97,9 +83,9 @@ class FakeCloud:
         del self.residents[host][server], self.cores_busy[server]
         for record in self.records.pop(server, ()):
             if record.status not in ENDED:
-                self._end(record, "cancelled")
-                self._release(record.target, server)
-        self._release(host, server)
+                self._live.end(record, "cancelled")
+                self.release(record.target, server)
+        self.release(host, server)
 
     def change_server(self, server: str, **fields: object) -> None:
         self.servers[server] = replace(self.servers[server], **fields)
@@ -110,6 +96,9 @@ class FakeCloud:
     def allocate(self, host: str, consumer: str, amounts: Resources) -> None:
         self.allocations[host][consumer] = amounts
         self._charge(host, amounts, -1)
+
+    def release(self, host: str, consumer: str) -> None:
+        self._charge(host, self.allocations[host].pop(consumer, {}), +1)
 
     def after(self, seconds: float, event: Callable[[], object]) -> None:
         heapq.heappush(self._events, (self._time + seconds, next(self._numbers), event))
@@ -220,12 +209,12 @@ class FakeCloud:
             record.fault, fault.times = fault.kind, fault.times - 1
         self.change_server(server, status="MIGRATING", task="migrating")
         # The record and the claim come a moment after the answer.
-        self.after(min(0.1, self.migrate_seconds(found)), lambda: self._schedule(record))
+        self.after(min(0.1, self.migrate_seconds(found)), lambda: self._live.schedule(record))
         return f"req-{record.id}"
 
     def abort(self, server: str, migration: int) -> None:
         self._write("abort", server)
-        self._roll_back(self._in_state(server, migration, "queued", "running"), "cancelled")
+        self._live.roll_back(self._in_state(server, migration, "queued", "running"), "cancelled")
 
     def force_complete(self, server: str, migration: int) -> None:
         self._write("force_complete", server)
@@ -233,7 +222,7 @@ class FakeCloud:
         if record.resume == "PAUSED":
             raise Refused(f"Cannot 'force_complete' instance {server} while it is paused")
         record.fault = None
-        self._finish(record)
+        self._live.finish(record)
 
     def disable(self, host: str, reason: str) -> None:
         self._write("disable", host)
@@ -272,74 +261,6 @@ class FakeCloud:
         self.powered_off.add(host)
         self.off_since.setdefault(host, self._time)
 
-    # The life of a migration.
-
-    def _schedule(self, record: Record) -> None:
-        server = self.servers.get(record.server)
-        if not server:
-            return
-        self.records[server.id].append(record)
-        source, target = self.hosts[record.source], self.hosts[record.target]
-        if (
-            source is target
-            or not self.is_up(source.name)
-            or not self.accepts(server, target.name)
-            or target.hypervisor_type != source.hypervisor_type
-            or target.hypervisor_version < source.hypervisor_version
-            or not set(target.cpu_features) >= set(source.cpu_features)
-            or record.fault == "precheck"
-        ):
-            record.status = "error"
-            record.reason = _REFUSALS.get(record.fault, "No valid host was found.")
-            self.change_server(server.id, status=record.resume, task=None)
-            return
-        self._release(source.name, server.id)
-        self.allocate(source.name, f"migration-{record.id}", server.allocation())
-        self.allocate(target.name, server.id, server.allocation())
-        record.status, record.claimed = "queued", True
-        self._queues[source.name].append(record)
-        self._run_next(source.name)
-
-    def _run_next(self, source: str) -> None:
-        """A source copies one server at a time."""
-        for record in self._queues[source][:1]:
-            if record.status == "queued":
-                record.status = "running"
-                seconds = self.migrate_seconds(self.servers[record.server])
-                self.after(seconds, partial(self._finish, record))
-
-    def _finish(self, record: Record) -> None:
-        if record.status != "running" or record.fault == "stuck":
-            return
-        if record.fault == "rollback" or not (
-            self.is_up(record.source) and self.is_up(record.target)
-        ):
-            self._roll_back(record, "failed")
-            return
-        if record.fault != "error":
-            del self.residents[record.source][record.server]
-            self.residents[record.target][record.server] = None
-            self.change_server(record.server, host=record.target)
-        if record.fault:  # the allocations stay on both hosts
-            self.change_server(record.server, status="ERROR", task=None)
-            self._end(record, "error")
-        else:
-            self._release(record.source, f"migration-{record.id}")
-            self.change_server(record.server, status=record.resume, task=None)
-            self._end(record, "completed")
-
-    def _roll_back(self, record: Record, status: str) -> None:
-        self._release(record.target, record.server)
-        self._release(record.source, f"migration-{record.id}")
-        self.allocate(record.source, record.server, self.servers[record.server].allocation())
-        self.change_server(record.server, status=record.resume, task=None)
-        self._end(record, status)
-
-    def _end(self, record: Record, status: str) -> None:
-        record.status = status
-        self._queues[record.source].remove(record)
-        self._run_next(record.source)
-
     def _in_state(self, server: str, migration: int, *states: str) -> Record:
         for record in self.records.get(server, ()):
             if record.id == migration and record.status in states:
@@ -353,9 +274,6 @@ class FakeCloud:
     def _leaked(self, host: str) -> dict[str, Resources]:
         held = self.allocations[host]
         return {consumer: held[consumer] for consumer in sorted(held.keys() - self.residents[host])}
-
-    def _release(self, host: str, consumer: str) -> None:
-        self._charge(host, self.allocations[host].pop(consumer, {}), +1)
 
     def _charge(self, host: str, amounts: Resources, sign: int) -> None:
         free = self.free[host]

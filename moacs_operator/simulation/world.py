@@ -140,7 +140,7 @@ class World(FakeCloud):
         leaks = [(r.source, f"migration-{r.id}") for r in self.records.get(server, ())]
         self.delete_server(server)
         for leak in leaks:  # as an operator's periodic audit would
-            self._release(*leak)
+            self.release(*leak)
 
     def _tick(self) -> None:
         self.after(TICK_SECONDS, self._tick)
