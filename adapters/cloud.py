@@ -53,6 +53,12 @@ class Reader(Protocol):
     def migrations(self, server: str) -> list[Migration]:
         """The server's live migrations, oldest first."""
 
+    def allocated_on(self, server: str) -> set[str]:
+        """The hosts on which Placement has an allocation in the server's own name."""
+
+    def ports(self, server: str) -> dict[str, bool]:
+        """Whether each port is up, without those that their owner has set down."""
+
     def failure_reason(self, server: str, request: str) -> str | None: ...
 
     def cpu_seconds(self, server: str) -> float | None:

@@ -15,12 +15,14 @@ from msgspec.structs import replace
 
 from adapters.clock import Clock
 from adapters.cloud import ENDED, Migration, Service, Whereabouts
-from adapters.errors import Refused
-from adapters.fake.migration import LiveMigrations, Record
+from adapters.errors import Refused, Unavailable
+from adapters.fake.migration import COMPUTE, LIBVIRT, NETWORK, LiveMigrations, Record
 from adapters.snapshot import DISK_GB, Resources, Server, Snapshot
 
 SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
 _HEARTBEAT_SECONDS = 10
+_PERIODIC_SECONDS = 60  # between nova-compute's looks at libvirt
+_NO_LIBVIRT = "AUTO: Connection to libvirt lost"
 _UNMEASURED = dict.fromkeys(("cpu_used", "memory_used_mb", "cpu_sustained", "memory_sustained_mb"))
 
 
@@ -57,6 +59,10 @@ class FakeCloud:
         self.off_since: dict[str, float] = {}  # hosts whose nova-compute is silent
         self.powered_off: set[str] = set()
         self.never_boots: set[str] = set()
+        self.killed: dict[tuple[str, str], float] = {}  # since when, by host and service
+        self.ports_down: set[str] = set()  # these servers' ports
+        self.runs_elsewhere: dict[str, str] = {}  # the host of a guest that Nova shows on another
+        self.tenant_faults: Counter[str] = Counter()  # which Nova has added to each server
         self.records: dict[str, list[Record]] = defaultdict(list)
         self.writes: list[tuple[str, ...]] = []
         self._live = LiveMigrations(self)
@@ -86,6 +92,37 @@ class FakeCloud:
                 self._live.end(record, "cancelled")
                 self.release(record.target, server)
         self.release(host, server)
+        self.ports_down.discard(server)
+        self.runs_elsewhere.pop(server, None)
+
+    def finish_copy(self, server: str) -> None:
+        """At once, even if it was stuck."""
+        self.advance()
+        record = self.records[server][-1]
+        record.fault = None
+        self._live.finish(record)
+
+    def kill(self, host: str, service: str) -> None:
+        """`nova-compute`, `libvirtd` or `neutron-agent`. The host's guests run on."""
+        self.advance()
+        self.killed.setdefault((host, service), self._time)
+        if service == COMPUTE:
+            self.off_since.setdefault(host, self._time)
+        elif service == LIBVIRT:
+            self._notice_libvirt(host)
+            self._live.lose_libvirt(host)
+
+    def start(self, host: str, service: str) -> None:
+        self.advance()
+        if self.killed.pop((host, service), None) is None:
+            return
+        if service == COMPUTE and host not in self.powered_off:
+            self.off_since.pop(host, None)
+            self._live.restart_compute(host)
+        elif service == LIBVIRT and self.hosts[host].disabled_reason == _NO_LIBVIRT:
+            self.change_host(host, enabled=True, disabled_reason=None)
+        elif service == NETWORK:
+            self.ports_down -= self.residents[host].keys()
 
     def change_server(self, server: str, **fields: object) -> None:
         self.servers[server] = replace(self.servers[server], **fields)
@@ -114,6 +151,14 @@ class FakeCloud:
     def is_up(self, name: str) -> bool:
         host, silent = self.hosts[name], self._time - self.off_since.get(name, self._time)
         return host.up and not host.forced_down and silent < SERVICE_DOWN_SECONDS
+
+    def dead_seconds(self, host: str, service: str) -> float:
+        return self._time - self.killed.get((host, service), self._time)
+
+    def runs_on(self, server: str) -> str:
+        """Where the guest really is, which no API shows."""
+        self.advance()
+        return self.runs_elsewhere.get(server, self.servers[server].host)
 
     def accepts(self, server: Server, name: str) -> bool:
         """Would Nova's scheduler put this server there?"""
@@ -182,6 +227,14 @@ class FakeCloud:
             for record in self.records.get(server, ())
         ]
 
+    def allocated_on(self, server: str) -> set[str]:
+        self.advance()
+        return {name for name, held in self.allocations.items() if server in held}
+
+    def ports(self, server: str) -> dict[str, bool]:
+        self.advance()
+        return {f"port-{server}": server not in self.ports_down} if server in self.servers else {}
+
     def failure_reason(self, server: str, request: str) -> str | None:
         records = self.records.get(server, ())
         return next((r.reason for r in records if f"req-{r.id}" == request), None)
@@ -190,6 +243,9 @@ class FakeCloud:
         found = self.whereabouts(server)
         if not found or found.status not in ("ACTIVE", "MIGRATING"):
             return None
+        if (found.host, LIBVIRT) in self.killed:
+            self.tenant_faults[server] += 1
+            raise Unavailable("Unexpected API Error: HypervisorUnavailable")
         return self.cores_busy[server] * (self.clock.now() - self._started)
 
     # Writer.
@@ -214,15 +270,14 @@ class FakeCloud:
 
     def abort(self, server: str, migration: int) -> None:
         self._write("abort", server)
-        self._live.roll_back(self._in_state(server, migration, "queued", "running"), "cancelled")
+        self._live.abort(self._in_state(server, migration, "queued", "running"))
 
     def force_complete(self, server: str, migration: int) -> None:
         self._write("force_complete", server)
         record = self._in_state(server, migration, "running")
         if record.resume == "PAUSED":
             raise Refused(f"Cannot 'force_complete' instance {server} while it is paused")
-        record.fault = None
-        self._live.finish(record)
+        self.finish_copy(server)
 
     def disable(self, host: str, reason: str) -> None:
         self._write("disable", host)
@@ -231,6 +286,8 @@ class FakeCloud:
     def enable(self, host: str) -> None:
         self._write("enable", host)
         self.change_host(host, enabled=True, disabled_reason=None)
+        if (host, LIBVIRT) in self.killed:
+            self.after(_PERIODIC_SECONDS, lambda: self._notice_libvirt(host))
 
     def mark(self, host: str, mark: str) -> None:
         self._write("mark", host, mark)
@@ -251,7 +308,9 @@ class FakeCloud:
         self.powered_off.discard(host)
 
         def booted() -> None:
-            if host not in self.powered_off | self.never_boots:
+            # nova-compute does not start without libvirt.
+            broken = {(host, COMPUTE), (host, LIBVIRT)} & self.killed.keys()
+            if not broken and host not in self.powered_off | self.never_boots:
                 self.off_since.pop(host, None)
 
         self.after(self.boot_seconds, booted)
@@ -260,6 +319,11 @@ class FakeCloud:
         self._write("turn_off", host)
         self.powered_off.add(host)
         self.off_since.setdefault(host, self._time)
+
+    def _notice_libvirt(self, host: str) -> None:
+        """Nova disables a host that has lost libvirt, unless it is disabled already."""
+        if (host, LIBVIRT) in self.killed and self.hosts[host].enabled:
+            self.change_host(host, enabled=False, disabled_reason=_NO_LIBVIRT)
 
     def _in_state(self, server: str, migration: int, *states: str) -> Record:
         for record in self.records.get(server, ()):

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud
 
+COMPUTE, LIBVIRT, NETWORK = "nova-compute", "libvirtd", "neutron-agent"
+
+_AGENT_DOWN_SECONDS = 75  # Neutron goes on binding ports to a silent agent for this long
 _REFUSALS: dict[str | None, str] = {"precheck": "Migration pre-check error: an injected fault"}
 
 
@@ -28,6 +31,7 @@ class LiveMigrations:
     def __init__(self, cloud: "FakeCloud") -> None:
         self._cloud = cloud
         self._queues: dict[str, list[Record]] = defaultdict(list)
+        self._unfinished: list[Record] = []  # completed, but the destination has not said so
 
     def schedule(self, record: Record) -> None:
         cloud = self._cloud
@@ -44,6 +48,8 @@ class LiveMigrations:
             or target.hypervisor_version < source.hypervisor_version
             or not set(target.cpu_features) >= set(source.cpu_features)
             or record.fault == "precheck"
+            or any(self._is_dead(h.name, s) for h in (source, target) for s in (COMPUTE, LIBVIRT))
+            or cloud.dead_seconds(target.name, NETWORK) > _AGENT_DOWN_SECONDS
         ):
             record.status = "error"
             record.reason = _REFUSALS.get(record.fault, "No valid host was found.")
@@ -57,25 +63,55 @@ class LiveMigrations:
         self._run_next(source.name)
 
     def finish(self, record: Record) -> None:
+        """The copy has ended."""
         cloud = self._cloud
         if record.status != "running" or record.fault == "stuck":
             return
-        if record.fault == "rollback" or not (
-            cloud.is_up(record.source) and cloud.is_up(record.target)
-        ):
+        lost = [
+            host
+            for host in (record.source, record.target)
+            if not (cloud.is_up(host) or self._is_dead(host, COMPUTE))
+        ]
+        if self._is_dead(record.source, COMPUTE):  # libvirt goes on, and nobody tells Nova
+            if not (record.fault or lost):
+                cloud.runs_elsewhere[record.server] = record.target
+        elif record.fault == "rollback" or lost or self._is_dead(record.target, LIBVIRT):
             self.roll_back(record, "failed")
-            return
-        if record.fault != "error":
-            del cloud.residents[record.source][record.server]
-            cloud.residents[record.target][record.server] = None
-            cloud.change_server(record.server, host=record.target)
-        if record.fault:  # the allocations stay on both hosts
-            cloud.change_server(record.server, status="ERROR", task=None)
-            self.end(record, "error")
+        elif record.fault:
+            if record.fault != "error":
+                self._arrive(record)
+            self._give_up(record, "ERROR")
         else:
             cloud.release(record.source, f"migration-{record.id}")
-            cloud.change_server(record.server, status=record.resume, task=None)
             self.end(record, "completed")
+            if self._is_dead(record.target, COMPUTE):
+                cloud.runs_elsewhere[record.server] = record.target
+                self._unfinished.append(record)
+            else:
+                self._arrive(record)
+
+    def abort(self, record: Record) -> None:
+        """libvirt does not tell an aborted copy from one that failed."""
+        if not self._is_dead(record.source, COMPUTE):
+            self.roll_back(record, "failed" if record.status == "running" else "cancelled")
+
+    def lose_libvirt(self, host: str) -> None:
+        for record in [r for queue in self._queues.values() for r in queue[:1]]:
+            if record.status != "running" or self._is_dead(record.source, COMPUTE):
+                continue
+            if record.source == host:
+                self._give_up(record, "ERROR")
+            elif record.target == host:
+                self.roll_back(record, "failed")
+
+    def restart_compute(self, host: str) -> None:
+        """It does not take up its own migrations, but does answer the calls that waited for it."""
+        for record in self._queues[host][::-1]:
+            self._give_up(record, record.resume)
+        for record in [r for r in self._unfinished if r.target == host]:
+            self._unfinished.remove(record)
+            if record.server in self._cloud.servers:
+                self._arrive(record)
 
     def roll_back(self, record: Record, status: str) -> None:
         cloud = self._cloud
@@ -89,6 +125,24 @@ class LiveMigrations:
         record.status = status
         self._queues[record.source].remove(record)
         self._run_next(record.source)
+
+    def _arrive(self, record: Record) -> None:
+        cloud = self._cloud
+        del cloud.residents[record.source][record.server]
+        cloud.residents[record.target][record.server] = None
+        cloud.change_server(record.server, host=record.target, status=record.resume, task=None)
+        cloud.runs_elsewhere.pop(record.server, None)
+        cloud.ports_down.discard(record.server)
+        if self._is_dead(record.target, NETWORK):
+            cloud.ports_down.add(record.server)
+
+    def _give_up(self, record: Record, status: str) -> None:
+        """Nothing is undone: the allocations stay on both hosts."""
+        self._cloud.change_server(record.server, status=status, task=None)
+        self.end(record, "error")
+
+    def _is_dead(self, host: str, service: str) -> bool:
+        return (host, service) in self._cloud.killed
 
     def _run_next(self, source: str) -> None:
         """A source copies one server at a time."""

@@ -21,6 +21,7 @@ class Placement:
             # A storage pool's aggregate has the pool's own uuid.
             "GET /resource_providers/{}/aggregates": lambda _, id_: {"aggregates": [id_]},
             "GET /allocation_candidates": self.candidates,
+            "GET /allocations/{}": self.of_consumer,
         }
 
     def providers(self, request: Request) -> Json:
@@ -68,6 +69,9 @@ class Placement:
                 for consumer, amounts in held.items()
             }
         }
+
+    def of_consumer(self, _: Request, id_: str) -> Json:
+        return {"allocations": {uuid_of("node", name): {} for name in self.cloud.allocated_on(id_)}}
 
     def candidates(self, request: Request) -> Json:
         wanted, amount = request.query["resources"].split(":")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from adapters.errors import Refused
+from adapters.errors import Refused, Unavailable
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, HttpError, Json, Request, routes
 from adapters.fake.nova import Nova
@@ -59,7 +59,7 @@ class FakeServer:
             *routes(_PATHS["compute"], self.nova.table()),
             *routes(_PATHS["placement"], self.placement.table()),
             *routes(_PATHS["image"], {"GET /images/{}": lambda *_: self.image}),
-            *routes(_PATHS["network"], {"GET /ports": lambda _: {"ports": self.ports}}),
+            *routes(_PATHS["network"], {"GET /ports": self._ports}),
             *routes(
                 _PATHS["block-storage"],
                 {
@@ -131,8 +131,20 @@ class FakeServer:
             raise HttpError(404, "The fake cloud serves only the calls that moacs makes.")
         except HttpError as error:
             return error.status, {"fault": {"message": str(error)}}, {}
+        except Unavailable as error:
+            return 500, {"computeFault": {"message": str(error)}}, {}
         except (Refused, LookupError, TypeError, ValueError, AttributeError) as error:
             return 400, {"badRequest": {"message": str(error)}}, {}
+
+    def _ports(self, request: Request) -> Json:
+        if "device_id" not in request.query:
+            return {"ports": self.ports}
+        return {
+            "ports": [
+                {"id": id_, "status": "ACTIVE" if up else "DOWN", "admin_state_up": True}
+                for id_, up in self.cloud.ports(request.query["device_id"]).items()
+            ]
+        }
 
     def _log_in(self, request: Request) -> tuple[int, Json, dict[str, str]]:
         user = request.body["auth"]["identity"]["password"]["user"]

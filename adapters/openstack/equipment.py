@@ -1,4 +1,4 @@
-"""What Nova does not tell of a server: its image's properties, and its passed-through ports."""
+"""What Nova does not tell of a server: its image's properties, and its ports."""
 
 from collections import ChainMap
 from collections.abc import Collection, Sequence
@@ -48,6 +48,11 @@ class Equipment:
             for port in ports
             if port.get("binding:vnic_type", "").startswith(_PASSED_THROUGH)
         }
+
+    def ports(self, server: str) -> dict[str, bool]:
+        fields = ["id", "status", "admin_state_up"]
+        ports = self._list("network", "/ports", "ports", device_id=server, fields=fields)
+        return {port["id"]: port["status"] == "ACTIVE" for port in ports if port["admin_state_up"]}
 
     def _of_volumes(self, ids: set[str]) -> dict[str, Json]:
         if len(ids) > FEW:

@@ -59,6 +59,10 @@ def free_capacity(api: Api) -> dict[str, Resources]:
     }
 
 
+def providers_of(api: Api, consumer: str) -> set[str]:
+    return set(api.get("placement", f"/allocations/{segment(consumer)}")["allocations"])
+
+
 def _providers(api: Api, **query: str) -> list[Json]:
     providers: list[Json] = api.get("placement", "/resource_providers", up_to=None, **query)[
         "resource_providers"

@@ -97,10 +97,8 @@ class OpenStackReader:
         }
 
     def free_capacity(self) -> dict[str, Resources]:
-        if not self._provider_of:
-            self._nodes(None, [])
-        free = placement.free_capacity(self.api)
-        return {name: free[uuid] for name, uuid in self._provider_of.items() if uuid in free}
+        providers, free = self._providers(), placement.free_capacity(self.api)
+        return {name: free[uuid] for name, uuid in providers.items() if uuid in free}
 
     def whereabouts(self, server: str) -> Whereabouts | None:
         try:
@@ -116,6 +114,13 @@ class OpenStackReader:
         records = self.api.get("compute", "/os-migrations", up_to=None, **query)["migrations"]
         found = [Migration(raw["id"], raw["status"], raw["dest_compute"]) for raw in records]
         return sorted(found, key=lambda migration: migration.id)
+
+    def allocated_on(self, server: str) -> set[str]:
+        held = placement.providers_of(self.api, server)
+        return {name for name, uuid in self._providers().items() if uuid in held}
+
+    def ports(self, server: str) -> dict[str, bool]:
+        return self._equipment.ports(server)
 
     def failure_reason(self, server: str, request: str) -> str | None:
         path = f"/servers/{segment(server)}/os-instance-actions/{segment(request)}"
@@ -133,6 +138,11 @@ class OpenStackReader:
             return None
         times = [cpu.get("time") for cpu in report.get("cpu_details", ())]
         return sum(times) / 1e9 if times and None not in times else None
+
+    def _providers(self) -> dict[str, str]:
+        if not self._provider_of:
+            self._nodes(None, [])
+        return self._provider_of
 
     def _nodes(self, hosts: Collection[str] | None, notes: list[str]) -> dict[str, Json]:
         """Hypervisors by service host, without bare metal or services that run several."""

@@ -142,7 +142,7 @@ def test_row_20_a_stuck_move_is_aborted_at_its_deadline_and_ends_before_the_retr
     rig.after("abort", lambda: aborted.append(rig.clock.now() - began))
     outcome = rig.run()
     assert 200 < aborted[0] <= 202
-    assert [record.status for record in rig.cloud.records["a1"]] == ["cancelled", "completed"]
+    assert [record.status for record in rig.cloud.records["a1"]] == ["failed", "completed"]
     assert "deadline" in outcome.failed_attempts[0].detail
 
 

@@ -102,9 +102,9 @@ class LabDriver(fake.FakeDriver):
         job = self._jobs[instance.uuid] = {"wake": threading.Event(), "aborted": False}
         job["wake"].wait(float(instance.metadata.get("lab:seconds", LAB["migrate_seconds"])))
         del self._jobs[instance.uuid]
-        if job["aborted"]:
-            recover_method(context, instance, dest, migrate_data, migration_status="cancelled")
-        elif _fails(instance, "rollback", dest) or instance.uuid not in self.instances:
+        gone = instance.uuid not in self.instances
+        # libvirt does not tell an aborted copy from one that failed.
+        if job["aborted"] or gone or _fails(instance, "rollback", dest):
             recover_method(context, instance, dest, migrate_data)
         elif _fails(instance, "error", dest):
             raise exception.MigrationError(reason="lab:fail=error")

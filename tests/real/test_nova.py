@@ -145,7 +145,7 @@ def test_row_20_a_stuck_move_is_aborted_before_it_is_retried(nova, tmp_path):
     settings = "attempts = 2\ndeadline_seconds = 6\ndeadline_seconds_per_gb = 0\n"
     settings += "deadline_seconds_per_disk_gb = 0\non_failure = keep"
     _, bad, _ = drain_with_a_fault(nova, tmp_path, "stuck", settings)
-    assert [record.status for record in nova.reader.migrations(bad)] == ["cancelled"] * 2
+    assert [record.status for record in nova.reader.migrations(bad)] == ["failed"] * 2
 
 
 def test_row_23_a_server_in_error_is_quarantined_with_both_hosts(nova, tmp_path):
