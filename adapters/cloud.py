@@ -44,6 +44,9 @@ class Reader(Protocol):
 
     def services(self) -> dict[str, Service]: ...
 
+    def service(self, host: str) -> Service | None:
+        """None if Nova has none there, or its cell does not answer."""
+
     def free_capacity(self) -> dict[str, Resources]:
         """What Placement can still allocate on each host, in a few calls. Absent is zero."""
 

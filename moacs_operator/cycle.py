@@ -122,9 +122,10 @@ def _act(keeper: Keeper, cycle: Cycle, plan: Plan, after: Ledger) -> None:
     keeper.learn(after.rules)
     recovery.publish_hot_hosts(hands, after.rules)
     recovery.wake(keeper, list(plan.wake), "the plan needs it", outcome)
-    if not (plan.migrations or plan.to_disable):
+    urgent = bool(hands.journal.holds(Kind.PORTS_DOWN).all)
+    if not (plan.migrations or plan.to_disable or urgent):
         return
-    if not (why := hands.why_halt()):
+    if not (why := hands.why_halt(urgent=urgent)):
         Executor(keeper, cycle.id, plan, after, outcome).run()
     elif hands.journal.holds(Kind.BREAKER).all:
         outcome.fail(f"No move was started: {why}.")

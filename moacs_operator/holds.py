@@ -12,6 +12,9 @@ class Kind(StrEnum):
     SERVER_QUARANTINE = "server-quarantine"
     HOST_QUARANTINE = "host-quarantine"
     POWER_FAULT = "power-fault"  # not powered off again, and woken last
+    NETWORK_FAULT = "network-fault"  # a guest's port stayed down there, so it takes no more
+    PORTS_DOWN = "ports-down"  # `subject` is the server, and `other` the host to go back to
+    STALLED = "stalled-migration"  # its server waits for a nova-compute that is down
     FAILING_SERVER = "failing-server"
     REFUSED_PAIR = "refused-pair"  # `subject` is the server and `other` the destination
     SERVER_COOLDOWN = "server-cooldown"
@@ -22,6 +25,16 @@ class Kind(StrEnum):
 
 
 ROUTINE = (Kind.SERVER_COOLDOWN, Kind.HOST_COOLDOWN, Kind.WOKEN)
+ALARMS = (
+    Kind.HOST_QUARANTINE,
+    Kind.SERVER_QUARANTINE,
+    Kind.POWER_FAULT,
+    Kind.NETWORK_FAULT,
+    Kind.PORTS_DOWN,
+    Kind.STALLED,
+    Kind.BREAKER,
+)
+"""These need a person."""
 
 
 class Hold(Struct, frozen=True):
@@ -39,3 +52,6 @@ class Holds:
 
     def get(self, kind: Kind, subject: str = "", other: str = "") -> Hold | None:
         return self._by_key.get((kind, subject, other))
+
+    def on(self, subject: str) -> list[Hold]:
+        return [hold for hold in self.all if hold.subject == subject]

@@ -5,14 +5,13 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from moacs_operator.holds import ROUTINE, Kind
+from moacs_operator.holds import ALARMS, ROUTINE, Kind
 from moacs_operator.journal.store import RUNNING, Journal
 
 Row = dict[str, Any]
 
 _ROWS = 10
 _TIMES = ("started", "ended", "deadline", "at", "until")
-_ALARMS = (Kind.HOST_QUARANTINE, Kind.SERVER_QUARANTINE, Kind.POWER_FAULT, Kind.BREAKER)
 
 
 class Status(Struct, frozen=True, kw_only=True):
@@ -36,7 +35,7 @@ def read_status(journal: Journal) -> Status:
     history = {kind: list(map(_dated, rows)) for kind, rows in journal.history(_ROWS).items()}
     cycles = history["cycles"]
     ended = next((cycle for cycle in cycles if cycle["outcome"] != RUNNING), None)
-    alarms = sorted({hold.kind.value for hold in holds.all if hold.kind in _ALARMS})
+    alarms = sorted({hold.kind.value for hold in holds.all if hold.kind in ALARMS})
     parts = ["Paused."] * bool(holds.get(Kind.PAUSED))
     if cycles and cycles[0]["outcome"] == RUNNING:
         parts.append(f"Cycle {cycles[0]['id']} has been running since {cycles[0]['started']} UTC.")

@@ -203,13 +203,11 @@ class FakeCloud:
 
     def services(self) -> dict[str, Service]:
         self.advance()
-        return {
-            name: Service(
-                host.enabled, host.disabled_reason, self.is_up(name), host.forced_down,
-                str(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS),
-            )
-            for name, host in self.hosts.items()
-        }  # fmt: skip
+        return {name: self._service(name) for name in self.hosts}
+
+    def service(self, host: str) -> Service | None:
+        self.advance()
+        return self._service(host) if host in self.hosts else None
 
     def free_capacity(self) -> dict[str, Resources]:
         self.advance()
@@ -319,6 +317,11 @@ class FakeCloud:
         self._write("turn_off", host)
         self.powered_off.add(host)
         self.off_since.setdefault(host, self._time)
+
+    def _service(self, name: str) -> Service:
+        host, up = self.hosts[name], self.is_up(name)
+        heartbeat = str(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS)
+        return Service(host.enabled, host.disabled_reason, up, host.forced_down, heartbeat)
 
     def _notice_libvirt(self, host: str) -> None:
         """Nova disables a host that has lost libvirt, unless it is disabled already."""

@@ -83,7 +83,7 @@ class OpenStackReader:
             notes=tuple(notes),
         )
 
-    def services(self) -> dict[str, Service]:
+    def services(self, **query: str) -> dict[str, Service]:
         return {
             name: Service(
                 raw["status"] == "enabled",
@@ -92,9 +92,12 @@ class OpenStackReader:
                 raw["forced_down"],
                 raw["updated_at"],
             )
-            for name, raw in compute_services(self.api).items()
+            for name, raw in compute_services(self.api, **query).items()
             if raw["status"] != "UNKNOWN"
         }
+
+    def service(self, host: str) -> Service | None:
+        return self.services(host=host).get(host)
 
     def free_capacity(self) -> dict[str, Resources]:
         providers, free = self._providers(), placement.free_capacity(self.api)

@@ -260,6 +260,9 @@ class Migration(Struct, frozen=True, kw_only=True):
     on_deadline: Annotated[
         Literal["abort", "force-complete"], about("`force-complete` may pause the guest.")
     ] = "abort"
+    port_seconds: Annotated[
+        Period, about("After a move, ports that were up have this long to be up again.")
+    ] = 60
     on_failure: Annotated[
         Literal["roll-back", "keep"],
         about("What becomes of the moves of a drain that cannot finish."),

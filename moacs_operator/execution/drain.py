@@ -58,7 +58,7 @@ class Drain:
     def restore(self) -> None:
         """Take back whatever is left of `open`."""
         if self._maybe_disabled:
-            service = self.hands.reader.services().get(self.host)
+            service = self.hands.reader.service(self.host)
             # During an outage the keeper may have found it empty, and switched it off.
             sleeper = self.hands.journal.sleepers().get(self.host)
             if service and service.disabled_by_us and (not sleeper or sleeper.state == "asleep"):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import structlog
 
-from adapters.errors import CloudError, Unavailable
+from adapters.errors import CloudError, Forbidden, Unavailable
 from moacs_operator.execution.drain import Drain
 from moacs_operator.execution.keeper import Keeper
 from moacs_operator.execution.mover import Mover
@@ -45,6 +45,7 @@ class Executor:
         self._mover.planned = len(self._tasks)
         self._mover.on_look = self._adopt_newcomers
         self._halted: str | None = None
+        self._returns: dict[str, Task] = {}  # by server
 
     def run(self) -> None:
         try:
@@ -52,8 +53,7 @@ class Executor:
             self._undo_failed_drains()
             self._waiter.until(self._step)  # hosts that had to wait for the rollback
         except CloudError as error:
-            self._outcome.fail(f"{error} The next cycle takes up what is in flight.")
-            return
+            raise type(error)(f"{error} The next cycle takes up what is in flight.") from None
         for drain in self._drains.values():
             try:
                 drain.restore()
@@ -65,17 +65,33 @@ class Executor:
         self._mover.land()
         self._check_halt()
         self._settle()
+        returning = self._send_back()
         if not self._halted:
             self._open_drains()
             self._mover.launch(self._candidates())
             self._settle()
-        if self._mover.flights:
+        if self._mover.flights or returning:
             return False
         busy = any(
             drain.state == "open" and not self._on_hold(drain) for drain in self._drains.values()
         )
         waiting = any(drain.state == "waiting" for drain in self._drains.values())
         return bool(self._halted) or not (busy or waiting or any(t.is_open for t in self._loose))
+
+    def _send_back(self) -> bool:
+        """Guests that have lost their network go before all else. True while any waits."""
+        for task in self._mover.returns() if self._mover.returns_due else ():
+            if task.server not in self._returns:
+                self._returns[task.server] = task
+                self._loose.append(task)
+        waiting = [task for task in self._returns.values() if task.state == "pending"]
+        if not waiting or self._hands.why_halt(urgent=True):
+            return False
+        for task in waiting:
+            if (drain := self._drains.get(task.destination)) and drain.state == "failed":
+                drain.restore()
+        self._mover.launch(waiting)
+        return True
 
     def _candidates(self) -> Iterator[Task]:
         yield from self._loose
@@ -210,7 +226,7 @@ class Executor:
     def _refusal_fails(self, drain: Drain) -> Iterator[None]:
         try:
             yield
-        except Unavailable:
+        except (Unavailable, Forbidden):
             raise
         except CloudError as error:
             if drain.state != "finished":

@@ -6,7 +6,7 @@ from enum import StrEnum
 import structlog
 
 from adapters.cloud import ENDED, Migration, Whereabouts
-from adapters.errors import CloudError, Refused, Unavailable, Unclear
+from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear
 from moacs_operator.execution.hands import Hands
 from moacs_operator.holds import Hold, Kind
 from moacs_operator.journal.store import Intent
@@ -15,6 +15,9 @@ log = structlog.get_logger()
 
 _TO_APPEAR_SECONDS = 60  # for a request to leave a trace, before we say that it never arrived
 _TO_STOP_SECONDS = 600  # for a migration to end after its deadline
+_TO_AGREE_SECONDS = 20  # Nova writes a migration's record, server and allocations one by one
+_BETWEEN_SERVICE_CHECKS_SECONDS = 15
+_FIND_THE_GUEST = "Find the guest with `virsh list` on both hosts before any reboot"
 
 
 class End(StrEnum):
@@ -25,7 +28,11 @@ class End(StrEnum):
     REFUSED = "refused"  # the same, and this destination is no good for it
     NOT_SENT = "not-sent"
     DELETED = "deleted"
-    BROKEN = "broken"  # in ERROR, or never ending: only an operator can tell what is safe
+    PORTS_DOWN = "ports-down"  # it moved, and lost its network
+    BROKEN = "broken"  # Nova may not know where the guest runs: only an operator can tell
+
+
+_STAYED = (End.FAILED, End.REFUSED, End.NOT_SENT)
 
 
 @dataclass(frozen=True)
@@ -41,10 +48,14 @@ class Flight:
         self._verdict: Landing | None = None
         self._overdue_since: float | None = None
         self._intervened = self._force_refused = False
+        self._ended_at: float | None = None
+        self._services_checked_at = intent.started
+        self.stalled: str | None = None
+        """Why it cannot end for now. It stays open in the journal, for a later cycle."""
 
     @classmethod
     def launch(cls, hands: Hands, intent: Intent) -> "Flight":
-        """Raises Unavailable if the cloud surely did not take it, and may later."""
+        """Raises Unavailable or Forbidden if the cloud would have taken no migration."""
         hands.require_lock()
         flight = cls(hands, hands.journal.begin_move(intent), intent)
         hands.require_lock()
@@ -54,7 +65,7 @@ class Flight:
             log.warning(
                 "No clear answer; watching for the effect", server=intent.server, error=str(error)
             )
-        except Unavailable as error:
+        except (Unavailable, Forbidden) as error:
             hands.journal.end_move(flight._entry, End.NOT_SENT, str(error))
             raise
         except CloudError as error:
@@ -64,9 +75,16 @@ class Flight:
     def poll(self) -> Landing | None:
         """How it ended, now written to the journal; or None while it goes on."""
         landing = self._verdict or self._look()
+        if landing and landing.end == End.BROKEN:
+            landing = Landing(End.BROKEN, f"{landing.detail.rstrip('.')}. {_FIND_THE_GUEST}")
         if landing:
-            holds = self._consequences(landing)
-            self._hands.journal.end_move(self._entry, landing.end, landing.detail, holds)
+            holds, lifted = self._consequences(landing), self._lifted(landing)
+            self._hands.journal.end_move(self._entry, landing.end, landing.detail, holds, lifted)
+        elif self.stalled:
+            log.error("A migration is stalled", server=self.intent.server, why=self.stalled)
+            self._hands.journal.hold(
+                Hold(Kind.STALLED, self.intent.server, self._told(self.stalled))
+            )
         return landing
 
     def _look(self) -> Landing | None:
@@ -86,19 +104,38 @@ class Flight:
         now = self._hands.clock.now()
         if not record and settled and now > intent.started + _TO_APPEAR_SECONDS:
             if server.host == intent.destination:  # it got there, and the record is gone
-                return Landing(End.COMPLETED)
+                return self._judge_ports(server)
             return Landing(End.NOT_SENT, "Nova has no trace of the request")
-        return self._overdue(record) if now > intent.deadline else None
+        if now >= self._services_checked_at + _BETWEEN_SERVICE_CHECKS_SECONDS:
+            # Once someone has reset the server's state, no returning service will end it.
+            self.stalled = None if settled and now > intent.deadline else self._dead_service()
+            self._services_checked_at = now
+        return self._overdue(record) if now > intent.deadline and not self.stalled else None
 
-    def _judge(self, record: Migration, server: Whereabouts) -> Landing:
-        """ACTIVE proves nothing; the record and the server's host must agree."""
+    def _dead_service(self) -> str | None:
+        for host in (self.intent.destination, self.intent.source):
+            service = self._hands.reader.service(host)
+            if service and not service.up:
+                text = f"nova-compute on {host} is down, so the migration cannot end"
+                return f"{text}. Start it. {_FIND_THE_GUEST}"
+        return None
+
+    def _judge(self, record: Migration, server: Whereabouts) -> Landing | None:
+        """No one field proves anything: record, server, allocations and ports must agree."""
         intent = self.intent
         if record.status == "completed" and server.host == intent.destination:
-            return Landing(End.COMPLETED)
+            return self._judge_ports(server)
+        if record.status != "completed" and server.host != intent.source:
+            return Landing(End.BROKEN, f"the migration failed, but the server is on {server.host}")
+        if doubt := self._doubt(record):
+            where = f"so the guest may not be on {server.host}, where Nova shows it"
+            return (
+                Landing(End.BROKEN, f"{doubt}, {where}")
+                if self._waited(_TO_AGREE_SECONDS)
+                else None
+            )
         if record.status == "completed":
             return Landing(End.FAILED, f"someone else moved the server to {server.host}")
-        if server.host != intent.source:
-            return Landing(End.BROKEN, f"the migration failed, but the server is on {server.host}")
         if record.status == "error":
             return Landing(End.REFUSED, f"Nova refused{self._cause()}")
         late = "it passed its deadline and was aborted"
@@ -106,6 +143,31 @@ class Flight:
             End.FAILED,
             late if self._intervened else f"the migration {record.status}{self._cause()}",
         )
+
+    def _doubt(self, record: Migration) -> str | None:
+        """A sign that Nova did not undo a migration, which libvirt may have finished alone."""
+        destination = self.intent.destination
+        if record.status == "error" and record.destination:
+            return "the migration ended in error after it began"
+        if destination in self._hands.reader.allocated_on(self.intent.server):
+            return f"the migration left an allocation on {destination}"
+        return None
+
+    def _judge_ports(self, server: Whereabouts) -> Landing | None:
+        intent, allowed = self.intent, self._hands.config.migration.port_seconds
+        down = ports_down(self._hands, intent)
+        if down and not self._waited(allowed):
+            return None
+        if not down or server.task or server.status not in ("ACTIVE", "PAUSED"):
+            return Landing(End.COMPLETED)  # a stop or a reboot takes ports down too
+        text = f"its port {down[0]} is still down on {intent.destination} after {allowed:g} s"
+        return Landing(End.PORTS_DOWN, text)
+
+    def _waited(self, seconds: float) -> bool:
+        """Has this long passed since we first saw the end?"""
+        now = self._hands.clock.now()
+        self._ended_at = self._ended_at or now
+        return now >= self._ended_at + seconds
 
     def _cause(self) -> str:
         try:
@@ -138,11 +200,19 @@ class Flight:
 
     def _consequences(self, landing: Landing) -> list[Hold]:
         config, intent, now = self._hands.config, self.intent, self._hands.clock.now()
+        why = self._told(landing.detail)
         if landing.end == End.BROKEN:
-            why = f"{intent.server} from {intent.source} to {intent.destination}: {landing.detail}"
             hosts = (intent.source, intent.destination)
             return [Hold(Kind.SERVER_QUARANTINE, intent.server, why)] + [
                 Hold(Kind.HOST_QUARANTINE, host, why) for host in hosts
+            ]
+        if landing.end == End.PORTS_DOWN and intent.purpose == "return":
+            # The fault is Neutron's as a whole, or the server's, so any further move may harm.
+            return [Hold(Kind.SERVER_QUARANTINE, intent.server, why), Hold(Kind.BREAKER, "", why)]
+        if landing.end == End.PORTS_DOWN:
+            return [
+                Hold(Kind.NETWORK_FAULT, intent.destination, f"{why}. Check its Neutron agent"),
+                Hold(Kind.PORTS_DOWN, intent.server, why, other=intent.source),
             ]
         if landing.end == End.REFUSED:
             until = now + config.migration.avoid_hours * 3600
@@ -155,3 +225,19 @@ class Flight:
                 Hold(Kind.SERVER_COOLDOWN, intent.server, f"moved to {intent.destination}", until)
             ]
         return []
+
+    def _lifted(self, landing: Landing) -> list[Hold]:
+        holds = [Hold(Kind.STALLED, self.intent.server)]
+        if self.intent.purpose == "return" and landing.end not in _STAYED:
+            holds += self._hands.journal.holds(Kind.PORTS_DOWN).on(self.intent.server)
+        return holds
+
+    def _told(self, detail: str) -> str:
+        intent = self.intent
+        return f"{intent.server} from {intent.source} to {intent.destination}: {detail}"
+
+
+def ports_down(hands: Hands, intent: Intent) -> list[str]:
+    """Those that were up before this move, and are not now. A port that is gone is no fault."""
+    ports = hands.reader.ports(intent.server) if intent.ports else {}
+    return [port for port in intent.ports if ports.get(port) is False]

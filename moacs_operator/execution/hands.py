@@ -37,16 +37,19 @@ class Hands:
     has_lock: Callable[[], bool]
     pulse: Pulse = field(default_factory=Pulse)
 
-    def why_halt(self) -> str | None:
-        """Why no migration may start, and no host be disabled. Waking goes on regardless."""
+    def why_halt(self, *, urgent: bool = False) -> str | None:
+        """Why no migration may start, and no host be disabled. Waking goes on regardless.
+
+        An `urgent` migration undoes harm that we did, so only a person can hold it back.
+        """
         run, holds = self.config.run, self.journal.holds(Kind.PAUSED, Kind.BREAKER)
         if self.pulse.stop_reason:
             return self.pulse.stop_reason
-        if holds.get(Kind.BREAKER):
+        if holds.get(Kind.BREAKER) and not urgent:
             return "the circuit breaker is open; `moacs status --clear breaker` closes it"
         if holds.get(Kind.PAUSED):
             return "moacs is paused; `moacs resume` ends that"
-        if not within(run.windows, run.time_zone, self.clock.now()):
+        if not urgent and not within(run.windows, run.time_zone, self.clock.now()):
             return "it is outside [run] windows"
         return None
 
@@ -89,7 +92,7 @@ class Hands:
     ) -> None:  # fmt: skip
         """Looks before each try: for another party's reason, and for the last try's effect."""
         for attempt in range(_ATTEMPTS + 1):
-            service = self.reader.services().get(host)
+            service = self.reader.service(host)
             if service and is_done(service):
                 return
             if not service or not (service.enabled or service.disabled_by_us):

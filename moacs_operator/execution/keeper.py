@@ -130,11 +130,7 @@ class Keeper:
         return {
             name: capacity.get(name, {})
             for name in reserve.hosts.keys() & services.keys()
-            if (
-                services[name].enabled
-                and services[name].up
-                and not self.sleepers.holds.get(Kind.HOST_QUARANTINE, name)
-            )
+            if (services[name].enabled and services[name].up and not self.sleepers.is_unfit(name))
             or self.sleepers.state_of(name) == "waking"
         }
 
@@ -148,7 +144,7 @@ class Keeper:
             return (
                 sleepers.state_of(name) in ("asleep", "off")
                 and name not in skip
-                and not sleepers.holds.get(Kind.HOST_QUARANTINE, name)
+                and not sleepers.is_unfit(name)
                 and service.disabled_by_us
                 and service.disabled_reason != BEING_DRAINED
                 and not service.forced_down

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, Host, Server
-from moacs_operator.execution.flight import End, Flight, Landing
+from moacs_operator.execution.flight import End, Flight, Landing, ports_down
 from moacs_operator.execution.hands import BEING_DRAINED, Hands
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.tasks import Task
@@ -33,6 +33,7 @@ class Mover:
     ) -> None:
         self.flights: dict[Task, Flight] = {}
         self.failures = self.planned = 0
+        self.returns_due = True  # an earlier cycle may have left some
         self.on_look: Callable[[Ledger, str], None] = lambda ledger, source: None
         self._hands, self._cycle, self._outcome = hands, cycle, outcome
         self._future, self._leaving = future, leaving
@@ -47,6 +48,10 @@ class Mover:
                 if landing := flight.poll():
                     del self.flights[task]
                     self._landed(task, landing)
+                elif flight.stalled:
+                    del self.flights[task]
+                    self._count_failure(task, flight.stalled)
+                    task.state = "broken"
             except CloudError as caught:
                 error = caught
         if error:
@@ -93,6 +98,27 @@ class Mover:
             task.state, task.why = "failed", "it is new there, and no other host can take it"
         return task
 
+    def returns(self) -> list[Task]:
+        """A move back for each server whose ports stayed down on its new host."""
+        journal, tasks = self._hands.journal, []
+        for hold in journal.holds(Kind.PORTS_DOWN).all:
+            move, source = journal.last_move(hold.subject), self._future.where.get(hold.subject)
+            if not move or source == hold.other or not ports_down(self._hands, move):
+                journal.release([hold])
+            elif source and hold.other in self._future.hosts:
+                tasks.append(
+                    Task(
+                        server=move.server,
+                        name=move.name,
+                        source=source,
+                        destination=hold.other,
+                        purpose="return",
+                        ports=move.ports,
+                    )
+                )
+        self.returns_due = False
+        return tasks
+
     def _is_ready(self, task: Task) -> bool:
         flying, groups = self.flights, self._future.groups
         mates = {member for group in groups.get(task.server, ()) for member in group.members}
@@ -129,6 +155,7 @@ class Mover:
             self._blocked(task, reason, elsewhere=True)
             return
         known = [record.id for record in hands.reader.migrations(task.server)]
+        ports = {port for port, up in hands.reader.ports(task.server).items() if up}
         allowed = self._settings.deadline_seconds_per_gb * server.memory_mb / 1024
         allowed += self._settings.deadline_seconds_per_disk_gb * server.disk_gb
         now = hands.clock.now()
@@ -136,6 +163,7 @@ class Mover:
             cycle=self._cycle, server=task.server, name=server.name, source=task.source,
             destination=task.destination, purpose=task.purpose, after_record=max(known, default=0),
             started=now, deadline=now + self._settings.deadline_seconds + allowed,
+            ports=tuple(sorted({*ports, *task.ports})),
         )  # fmt: skip
         if not hands.pulse.beat():
             return
@@ -176,7 +204,7 @@ class Mover:
             for host in neighborhoods.pools[neighborhoods.pool_of[task.source]]
             if (name := host.name) not in (*task.tried, task.source)
             and name not in self._leaving
-            and (future.residents[name] or task.purpose == "relief")
+            and (future.residents[name] or task.purpose in ("relief", "return"))
             and not future.no_entry(server, task.source, name)
         ]
         if options:
@@ -189,7 +217,7 @@ class Mover:
         where = {"server": task.label, "source": task.source, "destination": task.destination}
         if landing.end == End.COMPLETED:
             task.state = "done"
-            undo = task.purpose == "rollback"
+            undo = task.purpose in ("rollback", "return")
             (self._outcome.rolled_back if undo else self._outcome.moved).append(task.attempt())
             progress = f"{len(self._outcome.moved)}/{self.planned}"
             log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
@@ -198,14 +226,20 @@ class Mover:
             log.info("The server was deleted in flight", **where)
         else:
             log.warning("A migration failed", **where, why=landing.detail)
-            self._outcome.failed_attempts.append(task.attempt(landing.detail))
-            self.failures += 1
-            task.failures += 1
-            task.why = landing.detail
+            self._count_failure(task, landing.detail)
             if landing.end == End.BROKEN:
                 task.state = "broken"
+            elif landing.end == End.PORTS_DOWN:
+                task.state, self.returns_due = "failed", True
+                self._future.move(task.server, task.destination)
             else:
                 self._retry(task, refused=landing.end == End.REFUSED)
+
+    def _count_failure(self, task: Task, why: str) -> None:
+        self._outcome.failed_attempts.append(task.attempt(why))
+        self.failures += 1
+        task.failures += 1
+        task.why = why
 
     def _retry(self, task: Task, *, refused: bool) -> None:
         settings, now = self._settings, self._hands.clock.now()

@@ -16,7 +16,10 @@ log = structlog.get_logger()
 
 
 def adopt_flights(keeper: Keeper, outcome: Outcome) -> None:
-    """Follow to their end the migrations that the journal left open. None is sent again."""
+    """Follow the migrations that the journal left open, until each ends or is stalled.
+
+    None is sent again.
+    """
     hands = keeper.hands
     flights = [Flight(hands, entry, intent) for entry, intent in hands.journal.open_moves().items()]
     if flights:
@@ -37,6 +40,11 @@ def adopt_flights(keeper: Keeper, outcome: Outcome) -> None:
                     outcome.failed_attempts.append(attempt)
                 if landing.end == End.BROKEN:
                     outcome.fail(f"{intent.server} is in quarantine: {landing.detail}.")
+                elif landing.end == End.PORTS_DOWN:
+                    outcome.fail(f"{intent.server} lost its network: {landing.detail}.")
+            elif flight.stalled:
+                flights.remove(flight)
+                outcome.notes.append(f"{flight.intent.server} is left alone: {flight.stalled}.")
         return not flights
 
     Waiter(hands, keeper.check_if_due).until(step)

@@ -18,6 +18,7 @@ from moacs_operator.journal.store import Sleep, Sleeper
 log = structlog.get_logger()
 
 _SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
+_UNFIT = (Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT)
 
 
 class Sleepers:
@@ -29,10 +30,14 @@ class Sleepers:
     def state_of(self, host: str) -> Sleep | None:
         return self.states[host].state if host in self.states else None
 
+    def is_unfit(self, host: str) -> bool:
+        """New servers cannot rely on it, whatever Nova says of it."""
+        return any(self.holds.get(kind, host) for kind in _UNFIT)
+
     def recall(self) -> None:
         journal = self._hands.journal
         self.states = journal.sleepers()
-        self.holds = journal.holds(Kind.HOST_QUARANTINE, Kind.POWER_FAULT, Kind.WOKEN)
+        self.holds = journal.holds(*_UNFIT, Kind.POWER_FAULT, Kind.WOKEN)
 
     def follow(self, services: dict[str, Service], hosts: Collection[str]) -> None:
         """Bring the journal in line with the cloud, and see what came of earlier power calls."""

@@ -21,6 +21,7 @@ class Task:
     purpose: Purpose
     serves: tuple[str, ...] = ()
     waits_for: list["Task"] = field(default_factory=list)
+    ports: tuple[str, ...] = ()  # which are down now, and must be up afterwards
     state: State = "pending"
     why: str = ""
     failures: int = 0

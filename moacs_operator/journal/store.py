@@ -14,7 +14,7 @@ from moacs_operator.journal import tables
 from moacs_operator.journal.database import Database
 
 RUNNING = "running"
-Purpose = Literal["drain", "hop", "relief", "rollback"]
+Purpose = Literal["drain", "hop", "relief", "rollback", "return"]
 Sleep = Literal["asleep", "stopping", "off", "waking"]
 _LONGEST_TEXT = 10_000
 
@@ -31,6 +31,7 @@ class Intent(Struct, frozen=True, kw_only=True):
     after_record: int
     started: float
     deadline: float
+    ports: tuple[str, ...] = ()  # these must be up afterwards
 
 
 class Sleeper(Struct, frozen=True):
@@ -60,22 +61,37 @@ class Journal:
         self._write(change.values(outcome="interrupted", ended=self._clock.now()))
 
     def begin_move(self, intent: Intent) -> int:
-        values = structs.asdict(intent) | {"name": intent.name[:255]}
+        values = structs.asdict(intent) | {
+            "name": intent.name[:255],
+            "ports": " ".join(intent.ports),
+        }
         with self.database.transaction() as connection:
             done = connection.execute(
                 insert(tables.moves), values | {"outcome": RUNNING, "detail": ""}
             )
             return int(done.lastrowid)
 
-    def end_move(self, move: int, outcome: str, detail: str, holds: Iterable[Hold] = ()) -> None:
+    def end_move(
+        self,
+        move: int,
+        outcome: str,
+        detail: str,
+        holds: Iterable[Hold] = (),
+        lifted: Iterable[Hold] = (),
+    ) -> None:
         """The outcome and what follows from it are one write."""
         change = update(tables.moves).where(tables.moves.c.id == move)
         ending = change.values(outcome=outcome, detail=detail, ended=self._clock.now())
-        self._write(ending, *_setting(holds))
+        self._write(ending, *map(_removal, lifted), *_setting(holds))
 
     def open_moves(self) -> dict[int, Intent]:
         rows = self._read(select(tables.moves).where(tables.moves.c.outcome == RUNNING))
-        return {row["id"]: Intent(**{f: row[f] for f in Intent.__struct_fields__}) for row in rows}
+        return {row["id"]: _intent(row) for row in rows}
+
+    def last_move(self, server: str) -> Intent | None:
+        moves = select(tables.moves).where(tables.moves.c.server == server)
+        rows = self._read(moves.order_by(tables.moves.c.id.desc()).limit(1))
+        return _intent(rows[0]) if rows else None
 
     def note_action(self, action: str, subject: str, detail: str = "") -> None:
         values = {"action": action, "subject": subject, "detail": detail}
@@ -147,6 +163,11 @@ def open_journal(config: Config, clock: Clock) -> Journal:
     """Touches nothing until it is first used."""
     location = config.state.journal_url or state_directory(config) / "journal.sqlite"
     return Journal(Database(location), clock)
+
+
+def _intent(row: dict[str, Any]) -> Intent:
+    row = row | {"ports": tuple((row["ports"] or "").split())}
+    return Intent(**{name: row[name] for name in Intent.__struct_fields__})
 
 
 def _removal(hold: Hold) -> Executable:

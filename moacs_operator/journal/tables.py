@@ -2,7 +2,7 @@
 
 from sqlalchemy import Column, Double, Integer, MetaData, String, Table, Text
 
-REVISION = "0001"
+REVISION = "0002"
 
 metadata = MetaData()
 
@@ -33,6 +33,7 @@ moves = Table(
     Column("ended", Double),
     Column("outcome", String(16), nullable=False),
     Column("detail", Text, nullable=False),
+    Column("ports", Text),  # the ids of those that were up before it, with spaces between
 )
 
 actions = Table(

@@ -14,6 +14,7 @@ class Candidates:
         self.rules, self.ledger = rules, Ledger(rules)
         self.reserves = {pool: Reserve(rules, pool) for pool in rules.neighborhoods.pools}
         self.resting: dict[str, Reason] = {}  # neighborhoods that are not consolidated this time
+        self._awaited = {h.other: h.subject for h in rules.holds.all if h.kind == Kind.PORTS_DOWN}
         for hold in rules.holds.all:
             if hold.kind == Kind.WOKEN and hold.subject in rules.hosts:
                 text = f"{hold.subject} was woken lately, so none of its neighbors sleeps yet"
@@ -26,7 +27,7 @@ class Candidates:
         """What is left on each host of the neighborhood that can take new servers."""
         ledger = ledger or self.ledger
         names = (host.name for host in self.rules.neighborhoods.pools[pool])
-        return {n: ledger.free[n] for n in names if not self.rules.off_limits(ledger.hosts[n])}
+        return {n: ledger.free[n] for n in names if not self.rules.closed(ledger.hosts[n])}
 
     def asleep(self) -> list[Host]:
         """Our hosts that can be woken: those that are still up first, then the largest."""
@@ -38,14 +39,14 @@ class Candidates:
             and not host.forced_down
             and not rules.holds.get(Kind.POWER_FAULT, host.name)
             and (host.up or rules.config.power.driver != "none")
-            and not rules.off_limits(host.woken())
+            and not rules.closed(host.woken())
         ]
         return sorted(hosts, key=lambda host: (not host.up, -host.memory_mb))
 
     def left_out(self, host: Host) -> Reason | None:
         """Why this host neither gives nor takes servers."""
         return (
-            self.rules.off_limits(host)
+            self.rules.closed(host)
             or self.resting.get(self.rules.neighborhoods.pool_of[host.name])
             or self._well_used(host)
         )
@@ -60,6 +61,8 @@ class Candidates:
             )
         if hold := self.rules.holds.get(Kind.HOST_COOLDOWN, host.name):
             return Reason("host cooldown", f"{host.name} is in its cooldown: {hold.reason}")
+        if server := self._awaited.get(host.name):
+            return Reason("ports down", f"{server} lost its network, and goes back to {host.name}")
         return None
 
     def pin(self, server: Server) -> Reason | None:

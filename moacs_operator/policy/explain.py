@@ -96,7 +96,7 @@ class Explanation:
 
     def _why_kept(self, host: Host) -> list[Reason]:
         candidates = self.candidates
-        if reason := self.rules.off_limits(host):
+        if reason := self.rules.closed(host):
             return [reason]
         pins = map(candidates.pin, self.rules.residents[host.name])
         found = filter(None, (*pins, candidates.must_stay(host), candidates.left_out(host)))
@@ -204,7 +204,7 @@ class Explanation:
             if not host.enabled:
                 continue
             pool, size = self.rules.neighborhoods.pool_of[host.name], self._size(host)
-            if self.rules.off_limits(host):  # its own gaps are not among the slack
+            if self.rules.closed(host):  # its own gaps are not among the slack
                 size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
             in_use, beyond = left.setdefault(pool, [slack.copy() for slack in self._slack(pool)])
             limits = [in_use] * bool(self.after.residents[host.name]) + [beyond] * within_reserve

@@ -65,7 +65,7 @@ class Ledger:
 
     def no_entry(self, server: Server, source: str, destination: str) -> Reason | None:
         target = self.hosts[destination]
-        reason = self.rules.off_limits(target) or self.rules.mismatch(
+        reason = self.rules.closed(target) or self.rules.mismatch(
             server, self.hosts[source], target
         )
         if reason:

@@ -98,6 +98,12 @@ class Rules:
             return Reason("host down", f"the compute service of {host.name} is {state}")
         return None
 
+    def closed(self, host: Host) -> Reason | None:
+        """Why no server may join this host, so that it is no part of the reserve either."""
+        if hold := self.holds.get(Kind.NETWORK_FAULT, host.name):
+            return Reason("network fault", f"{host.name} takes no server: {hold.reason}")
+        return self.off_limits(host)
+
     def pin(self, server: Server) -> Reason | None:
         """Why this server must stay where it is. Its groups are the ledger's business."""
         found = self._state_pin(server) or self._operator_pin(server)
@@ -130,6 +136,8 @@ class Rules:
         if self.holds.all:
             if hold := self.holds.get(Kind.SERVER_QUARANTINE, server.id):
                 return "quarantine", f"is in quarantine: {hold.reason}"
+            if hold := self.holds.get(Kind.STALLED, server.id):
+                return "stalled migration", f"has a stalled migration: {hold.reason}"
             if hold := self.holds.get(Kind.FAILING_SERVER, server.id):
                 return "failing server", f"failed to migrate lately: {hold.reason}"
         if server.task:
