@@ -12,5 +12,14 @@ PARTS = 4
 def test_no_storm_of_faults_breaks_a_promise_and_the_cloud_converges_after_it(part):
     seen = run_campaign(range(part, RUNS, PARTS))
     print(dict(seen))
-    faults = {"crash", "outage", "lost reply", "boot", "delete", "host down"}
-    assert seen.keys() >= faults | {"abort", "rollback", "enable", "turn_off", "turn_on"}
+    faults = {
+        "crash",
+        "outage",
+        "lost reply",
+        "boot",
+        "delete",
+        "host down",
+        "lost service",
+        "harm",
+    }
+    assert (+seen).keys() >= faults | {"abort", "rollback", "enable", "turn_off", "turn_on"}

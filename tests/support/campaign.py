@@ -10,7 +10,7 @@ from contextlib import suppress
 from adapters.cloud import ENDED
 from adapters.errors import MoacsError, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
-from moacs_operator.holds import Kind
+from moacs_operator.holds import ALARMS, Kind
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
 from tests.support.clouds import BARE, DEFAULTS, THEIRS, cloud, group, host, server
@@ -19,6 +19,7 @@ from tests.support.rig import Crash, Rig
 _WRITES = {"migrate", "abort", "force_complete", "disable", "enable", "turn_on", "turn_off"}
 _WRITES |= {"mark", "unmark"}
 _FAULTS = ("precheck", "rollback", "rollback", "stuck", "stuck", "error", "post")
+_SERVICES = ("nova-compute", "nova-compute", "libvirtd", "neutron-agent")
 
 
 class Refereed(FakeCloud):
@@ -38,6 +39,7 @@ class Refereed(FakeCloud):
         if found:
             self.require(found.task is None, f"{server} was sent while in flight")
             self.require(found.host != destination, f"{server} was sent twice")
+            self.require(server not in self.runs_elsewhere, f"{server} is not where Nova says")
             self.require(not found.locked, f"{server} is locked")
             self._touch(found.host, destination)
             flying = {id_ for id_, other in self.servers.items() if other.task}
@@ -111,6 +113,8 @@ class Storm(Rig):
             event = rng.choice([self._boot, self._boot, self._delete, self._host_down])
             self.cloud.after(rng.uniform(0, rng.choice([120, 1500])), event)
 
+        self._kill_rate = rng.choice([0, 0.1, 0.3])
+
     def tap(self, name, call, args):
         journal = hasattr(Journal, name)
         if self._happens(self._crash_rate, "crash"):
@@ -121,6 +125,8 @@ class Storm(Rig):
         result = call()
         if name in _WRITES:
             self.seen[name] += 1
+            if name == "migrate" and self._happens(self._kill_rate, "lost service"):
+                self._kill_a_service(*args)
             if self._happens(self._fault_rate * 3, "lost reply"):
                 raise Unclear("injected")
             if self._happens(self._crash_rate * 5, "crash"):
@@ -131,6 +137,14 @@ class Storm(Rig):
         happens = self.raging and self.rng.random() < rate
         self.seen[what] += happens
         return happens
+
+    def _kill_a_service(self, server, destination):
+        """On either host, around the copy, and for a moment or for long."""
+        rng, fake = self.rng, self.cloud
+        lost = rng.choice([self.where[server], destination]), rng.choice(_SERVICES)
+        killed_after = rng.uniform(0, 12)
+        fake.after(killed_after, lambda: self.raging and fake.kill(*lost))
+        fake.after(killed_after + rng.choice([3, 20, 3000]), lambda: fake.start(*lost))
 
     def _boot(self, vcpus=None):
         new = server(f"new{self.seen['boot']}", "", vcpus or self.rng.randint(1, 4))
@@ -166,12 +180,21 @@ class Storm(Rig):
         """Faults stop, hosts come back, and an operator clears the quarantines."""
         self.raging, self.cloud.faults = False, {}
         self.cloud.never_boots.clear()
+        self.run()
+        for id_ in self.cloud.ports_down | self.cloud.runs_elsewhere.keys():
+            self.seen["harm"] += 1
+            alarms = self.journal.holds(*ALARMS).on(id_)
+            assert alarms, f"{id_} has no network or is not where Nova says, and nobody is told"
+        for lost in list(self.cloud.killed):
+            self.cloud.start(*lost)
         for name in self.cloud.hosts:
             self.cloud.change_host(name, up=True)
             if name not in self.cloud.powered_off:
                 self.cloud.off_since.pop(name, None)
         self.run()
-        self.journal.release(self.journal.holds(Kind.HOST_QUARANTINE).all)
+        self.journal.release(
+            self.journal.holds(Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT, Kind.BREAKER).all
+        )
         for _ in range(8):
             self.clock.sleep(25 * 3600)
             self.cloud.writes.clear()
