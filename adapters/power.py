@@ -1,5 +1,7 @@
 """Switching hosts on and off. Calls return at once; the caller polls `is_on`."""
 
+import os
+import re
 import shlex
 import subprocess
 from typing import TYPE_CHECKING, Protocol
@@ -11,6 +13,12 @@ if TYPE_CHECKING:
     from adapters.openstack.api import Api
 
 _COMMAND_SECONDS = 60
+_SECRET_NAME = re.compile(r"(?i)pass|pwd.|secret|token|key")
+# Such as `-P x`, `--password x` and `"password": "x"`, in a shell's trace or a usage message.
+_SECRET_VALUE = re.compile(
+    r"""((?<!\S)-[Ppu]\s*|(?i:--pass\w*[= ]|(?:pass\w*|secret|token)["']?\s*[=:]\s*))"""
+    r"""("[^"]*"|'[^']*'|\S+)"""
+)
 
 
 class Power(Protocol):
@@ -64,7 +72,6 @@ class CommandPower:
         self._run("off", host)
 
     def _run(self, action: str, host: str) -> str:
-        # Arguments and output stay out of errors: either may hold a BMC's password.
         what = f"The power command ({action} {host})"
         if host.startswith("-"):
             raise Refused(f"{what} would take this host's name for an option. Rename it.")
@@ -79,5 +86,17 @@ class CommandPower:
             cause = brief(error.strerror)
             raise Refused(f"{what} cannot start: {cause}. Check [power] command.") from None
         if done.returncode:
-            raise Unclear(f"{what} exited with status {done.returncode}. Try it by hand.")
+            words = self._without_passwords(done.stderr).rstrip(".")
+            said = f": {words}" if words else ""
+            raise Unclear(f"{what} exited with status {done.returncode}{said}. Try it by hand.")
         return done.stdout
+
+    def _without_passwords(self, said: str) -> str:
+        """Its last lines. Any of its arguments but an option or a file may be a password."""
+        given = [word.partition("=")[2] or word for word in self._command[1:]]
+        hidden = [w for w in given if not (w.startswith("-") or os.access(w, os.F_OK))]
+        hidden += [value for name, value in os.environ.items() if _SECRET_NAME.search(name)]
+        text = "\n".join(said.strip().splitlines()[-3:])
+        for word in sorted(filter(None, hidden), key=len, reverse=True):
+            text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", "***", text)
+        return brief(_SECRET_VALUE.sub(r"\1***", text))

@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pytest
@@ -30,3 +31,22 @@ def test_a_failure_does_not_show_the_arguments(command):
     with pytest.raises(CloudError, match="The power command") as caught:
         CommandPower(command).turn_on("a")
     assert "sesame" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "trace",
+    [
+        "$1",
+        "+ ipmitool -U root -P hunter2 chassis",
+        "+ curl -u root:hunter2 https://me:hunter2@bmc",
+        '{\\"Password\\": \\"hunter2 x\\"}',
+        "$IPMI_PASSWORD",
+    ],
+)
+def test_a_failure_has_the_commands_own_words_but_no_password(tmp_path, monkeypatch, trace):
+    monkeypatch.setenv("IPMI_PASSWORD", "hunter2" * (trace == "$IPMI_PASSWORD"))
+    script = tmp_path / "power"
+    script.write_text(f'echo "{trace}" >&2; echo "Unable to establish a session" >&2; exit 3')
+    with pytest.raises(CloudError, match=r"status 3: .*\*.* Unable to establish a sess") as caught:
+        CommandPower(f"sh {script} sesame").turn_off("a")
+    assert not {"sesame", "hunter2"} & set(re.findall(r"\w+", str(caught.value)))
