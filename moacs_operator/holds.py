@@ -11,7 +11,9 @@ class Kind(StrEnum):
 
     SERVER_QUARANTINE = "server-quarantine"
     HOST_QUARANTINE = "host-quarantine"
-    POWER_FAULT = "power-fault"  # not powered off again, and woken last
+    # With `other`, that call to the driver fails. Without, it is not powered off, and woken last.
+    POWER_FAULT = "power-fault"
+    HYPERVISOR_FAULT = "hypervisor-fault"  # it was enabled, and cannot run guests
     NETWORK_FAULT = "network-fault"  # a guest's port stayed down there, so it takes no more
     PORTS_DOWN = "ports-down"  # `subject` is the server, and `other` the host to go back to
     STALLED = "stalled-migration"  # its server waits for a nova-compute that is down
@@ -29,6 +31,7 @@ ALARMS = (
     Kind.HOST_QUARANTINE,
     Kind.SERVER_QUARANTINE,
     Kind.POWER_FAULT,
+    Kind.HYPERVISOR_FAULT,
     Kind.NETWORK_FAULT,
     Kind.PORTS_DOWN,
     Kind.STALLED,
@@ -47,8 +50,8 @@ class Hold(Struct, frozen=True):
 
 class Holds:
     def __init__(self, holds: Iterable[Hold] = ()) -> None:
-        self.all = tuple(holds)
-        self._by_key = {(hold.kind, hold.subject, hold.other): hold for hold in self.all}
+        self._by_key = {(hold.kind, hold.subject, hold.other): hold for hold in holds}
+        self.all = tuple(self._by_key.values())
 
     def get(self, kind: Kind, subject: str = "", other: str = "") -> Hold | None:
         return self._by_key.get((kind, subject, other))

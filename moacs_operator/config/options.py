@@ -235,6 +235,13 @@ class Reserve(Struct, frozen=True, kw_only=True):
         Span, about("After a wake, no host of that neighborhood sleeps for this long.")
     ] = 120
     check_seconds: Annotated[Period, about("Time between checks for hosts to wake.")] = 30
+    confirm_seconds: Annotated[
+        Span,
+        about(
+            "A host that is enabled with no boot counts as woken after this long. By then Nova "
+            "has disabled it if its libvirt is dead: keep it above update_resources_interval."
+        ),
+    ] = 90
 
 
 class Migration(Struct, frozen=True, kw_only=True):

@@ -61,7 +61,7 @@ class Drain:
             service = self.hands.reader.service(self.host)
             # During an outage the keeper may have found it empty, and switched it off.
             sleeper = self.hands.journal.sleepers().get(self.host)
-            if service and service.disabled_by_us and (not sleeper or sleeper.state == "asleep"):
+            if service and service.disabled_by_us and not (sleeper and sleeper.may_be_off):
                 self.hands.enable(self.host, "its drain did not finish")
             self._maybe_disabled = False
         if self._marked:

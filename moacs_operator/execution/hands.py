@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import structlog
 
@@ -22,6 +23,7 @@ log = structlog.get_logger()
 ASLEEP = f"{OUR_REASON} idle; `moacs restore` enables it"
 BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
 _ATTEMPTS = 3
+_RESTORING = ("enable", "power on", "unmark")  # they give hosts back, so they need no journal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +62,11 @@ class Hands:
     def announce(self, action: str, subject: str, detail: str = "") -> None:
         """Call just before any write but a migration, which has a record of its own."""
         self.require_lock()
-        self.journal.note_action(action, subject, detail)
+        note = partial(self.journal.note_action, action, subject, detail, self.clock.now())
+        if action in _RESTORING:
+            self.journal.backlog.write(note)
+        else:
+            note()
         self.require_lock()
 
     def disable(self, host: str, reason: str) -> None:

@@ -43,9 +43,10 @@ class Keeper:
                 self._relearn()
             services = hands.reader.services()
             ours = {name for r in self._reserves for name in r.hosts if name in services}
-            if not any(services[name].disabled_by_us for name in ours) and not self.sleepers.states:
-                return
             self.sleepers.follow(services, ours)
+            if not self.sleepers.states and not self.sleepers.faults:
+                self.short = 0
+                return
             self._keep_reserves()
             self.sleepers.power_off_the_due(ours)
 
@@ -58,10 +59,13 @@ class Keeper:
                 log.warning("The reserve could not be checked", error=str(error))
 
     def check_and_wait(self) -> None:
-        """For a single run, which has no later check to finish a wake."""
+        """For a single run, which has no later check to finish a wake or to try another host."""
         self.check()
-        if waking := [h for h in self.sleepers.states if self.sleepers.state_of(h) == "waking"]:
+        tried: set[str] = set()
+        while waking := set(filter(self.sleepers.is_on_its_way, self.sleepers.states)) - tried:
             self.wake(waking, "the reserve ran short")
+            tried |= waking
+            self.check()
 
     def can_spare(self, host: str) -> bool:
         """Does the reserve hold without this host, as things are now? Just after a wake, no."""
@@ -72,7 +76,7 @@ class Keeper:
         with self._mutex:
             sleepers.recall()
             for name in reserve.hosts:
-                if sleepers.holds.get(Kind.WOKEN, name) or sleepers.state_of(name) == "waking":
+                if sleepers.holds.get(Kind.WOKEN, name) or sleepers.is_on_its_way(name):
                     return False
             free = self._free(reserve, reader.services(), reader.free_capacity())
         free.pop(host, None)
@@ -91,7 +95,7 @@ class Keeper:
                         wanted.remove(host)
                         if host in self.sleepers.states:
                             self.sleepers.wake(host, services[host], why)
-                busy = wanted or any(self.sleepers.state_of(host) == "waking" for host in hosts)
+                busy = wanted or any(map(self.sleepers.is_on_its_way, hosts))
             return not busy or not self.hands.pulse.beat()
 
         Waiter(self.hands, self.check_if_due if self._reserves else lambda: None).until(step)
@@ -119,8 +123,11 @@ class Keeper:
                     self.sleepers.wake(host, services[host], "the reserve ran short")
                 given_up.update(hosts)  # whatever came of it, each is tried once a check
                 services = reader.services()
-            if any(map(self.sleepers.state_of, reserve.hosts)):
-                short = reserve.shortfall(self._free(reserve, services, capacity), to_sleep=False)
+            failed = {hold.subject for hold in self.sleepers.faults}
+            if reserve.hosts.keys() & {*self.sleepers.states, *failed}:
+                free = self._free(reserve, services, capacity)
+                ready = {h: left for h, left in free.items() if not self.sleepers.is_on_its_way(h)}
+                short = reserve.shortfall(ready, to_sleep=False)
                 self.short += max(short.values()) > 0
 
     def _free(

@@ -63,7 +63,7 @@ def tidy(keeper: Keeper, snapshot: Snapshot) -> bool:
     sleepers = hands.journal.sleepers() if stale else {}
     for host in stale:
         # One that we did not switch off may have been fenced.
-        if (sleeper := sleepers.get(host.name)) and sleeper.state != "asleep":
+        if (sleeper := sleepers.get(host.name)) and sleeper.may_be_off:
             keeper.wake([host.name], "it has a server")
             continue
         try:
@@ -83,14 +83,14 @@ def publish_hot_hosts(hands: Hands, rules: Rules) -> None:
 def restore(keeper: Keeper, outcome: Outcome) -> None:
     """Enable every host that we disabled, in scope or not, and remove our marks."""
     hands = keeper.hands
-    snapshot = hands.reader.snapshot()
-    ours = [host.name for host in snapshot.hosts if host.disabled_by_us]
-    for host in snapshot.hosts:
+    services = hands.reader.services()
+    ours = sorted(name for name, service in services.items() if service.disabled_by_us)
+    keeper.sleepers.follow(services, ours)  # powers on any that others enabled
+    wake(keeper, ours, "`moacs restore`", outcome)
+    for host in hands.reader.snapshot().hosts:
         for mark in host.marks:
             if not hands.set_mark(host.name, mark, on=False):
                 outcome.fail(f"{host.name} is still in the aggregate {mark}.")
-    keeper.sleepers.follow(hands.reader.services(), ours)  # powers on any that others enabled
-    wake(keeper, ours, "`moacs restore`", outcome)
 
 
 def wake(keeper: Keeper, hosts: list[str], why: str, outcome: Outcome) -> None:
@@ -102,4 +102,6 @@ def wake(keeper: Keeper, hosts: list[str], why: str, outcome: Outcome) -> None:
         if host in services and services[host].enabled:
             outcome.woken.append(host)
         else:
-            outcome.fail(f"{host} did not wake. Check its power and its nova-compute.")
+            faults = [hold.reason for hold in keeper.sleepers.faults if hold.subject == host]
+            why = "; ".join(faults) or "check its power and its nova-compute"
+            outcome.fail(f"{host} did not wake: {why.rstrip('.')}.")

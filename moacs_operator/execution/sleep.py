@@ -1,10 +1,11 @@
-"""The hosts that we disabled: asleep, stopping, off, waking, and enabled again.
+"""The hosts that we disabled: asleep, stopping, off, waking, confirming, and in use again.
 
 The cloud says which hosts are ours. The journal adds only since when, and what for.
 """
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import structlog
 
@@ -19,6 +20,8 @@ log = structlog.get_logger()
 
 _SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
 _UNFIT = (Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT)
+_FAULTS = (Kind.POWER_FAULT, Kind.HYPERVISOR_FAULT)
+_BY_NOVA = "AUTO:"  # how the reason starts when nova-compute disables itself
 
 
 class Sleepers:
@@ -30,43 +33,66 @@ class Sleepers:
     def state_of(self, host: str) -> Sleep | None:
         return self.states[host].state if host in self.states else None
 
+    def is_on_its_way(self, host: str) -> bool:
+        return self.state_of(host) in ("waking", "confirming")
+
+    @property
+    def faults(self) -> list[Hold]:
+        return [hold for hold in self.holds.all if hold.kind in _FAULTS]
+
     def is_unfit(self, host: str) -> bool:
         """New servers cannot rely on it, whatever Nova says of it."""
         return any(self.holds.get(kind, host) for kind in _UNFIT)
 
-    def recall(self) -> None:
+    def recall(self) -> bool:
+        """False if the journal does not work. Then we go by what we remember."""
         journal = self._hands.journal
-        self.states = journal.sleepers()
-        self.holds = journal.holds(*_UNFIT, Kind.POWER_FAULT, Kind.WOKEN)
+
+        def read() -> None:
+            self.states = journal.sleepers()
+            self.holds = journal.holds(*_UNFIT, *_FAULTS, Kind.WOKEN)
+
+        if journal.backlog.read(read):
+            return True
+        now = self._hands.clock.now()
+        self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
+        return False
 
     def follow(self, services: dict[str, Service], hosts: Collection[str]) -> None:
         """Bring the journal in line with the cloud, and see what came of earlier power calls."""
         self.recall()
         for host in sorted({*hosts, *self.states}):
             service, state = services.get(host), self.state_of(host)
-            if service and service.enabled and state not in (None, "asleep"):
+            if service and state == "confirming" and not service.disabled_by_us:
+                self._confirm(host, service)
+            elif service and service.enabled and state not in (None, "asleep"):
                 with self._noting_failure(host):
                     self._follow_enabled(host, service)
             elif not service or not service.disabled_by_us:
                 if state:
                     self._set(host, None)
-            elif state is None:
+            elif state in (None, "confirming"):
                 self._set(host, "asleep")
             elif state in ("stopping", "waking"):
                 with self._noting_failure(host):
                     self._follow_power(host, service)
                 self._give_up_if_late(host)
+        for hold in self.faults:
+            service = services.get(hold.subject)
+            in_use = service and service.enabled and service.up and not self.state_of(hold.subject)
+            if in_use and (hold.kind == Kind.HYPERVISOR_FAULT or hold.other):
+                self._release(hold)
 
     def wake(self, host: str, service: Service, why: str) -> None:
         hands = self._hands
-        if self.state_of(host) == "waking":
+        if self.is_on_its_way(host):
             return
         log.info("Waking", host=host, why=why)
         with self._noting_failure(host):
             never_off = self.state_of(host) == "asleep" and service.up
             # A host that was forced down may be fenced, and must not be switched on.
             if not hands.power or service.forced_down or (never_off and self._seems_on(host)):
-                self._enable(host, why)
+                self._enable(host, why, has_booted=False)
                 return
             self._rest_after_wake(host, why)
             self._set(host, "waking", service.heartbeat)
@@ -75,14 +101,16 @@ class Sleepers:
     def power_off_the_due(self, hosts: Collection[str]) -> None:
         hands, began = self._hands, self._hands.clock.now()
         ripe = began - hands.config.power.off_delay_minutes * 60
-        barred = {hold.subject for hold in self.holds.all if hold.kind != Kind.WOKEN}
+        barred = {
+            hold.subject for hold in self.holds.all if hold.kind != Kind.WOKEN and not hold.other
+        }
         due = [
             host
             for host, sleeper in self.states.items()
             if sleeper.state == "asleep" and sleeper.since <= ripe
             and host in hosts and host not in barred
         ]  # fmt: skip
-        if not hands.power or not due or hands.why_halt():
+        if not hands.power or not due or not self.recall() or hands.why_halt():
             return
         for host in due:
             if hands.clock.now() > began + _SECONDS_FOR_POWERING_OFF:
@@ -92,18 +120,21 @@ class Sleepers:
                 self._power_off(host, hands.power)
 
     def _power_off(self, host: str, power: Power) -> None:
-        if power.is_on(host) is False:
+        if self._is_on(host, power) is False:
             self._set(host, "off")
             return
         view = self._hands.reader.snapshot([host])
         idle = any(not (h.enabled or h.leaked) and h.disabled_reason == ASLEEP for h in view.hosts)
         if not idle or view.servers:
             return
-        self._set(host, "stopping")
         self._hands.announce("power off", host)
+        stopping = Sleeper(host, "stopping", self._hands.clock.now())
+        self._hands.journal.set_sleep(host, stopping)  # no backlog: a crash must not lose this
+        self.states[host] = stopping
         log.info("Powering off", host=host)
         try:
-            power.turn_off(host)
+            with self._calling_driver(host, "off"):
+                power.turn_off(host)
         except (Refused, Unavailable):  # it surely runs on, so it can be woken at once
             self._set(host, "asleep")
             raise
@@ -111,7 +142,7 @@ class Sleepers:
     def _seems_on(self, host: str) -> bool:
         """A dead BMC must not keep a host asleep whose nova-compute is reporting."""
         try:
-            return not self._hands.power or self._hands.power.is_on(host) is not False
+            return not self._hands.power or self._is_on(host, self._hands.power) is not False
         except CloudError:
             return True
 
@@ -120,7 +151,7 @@ class Sleepers:
         if not hands.power:
             self._set(host, "asleep")
             return
-        on = hands.power.is_on(host)
+        on = self._is_on(host, hands.power)
         if sleeper.state == "stopping":
             if on is False:
                 self._set(host, "off")
@@ -129,14 +160,14 @@ class Sleepers:
                 self._turn_on(host, hands.power)
         # Nova calls a service "up" for a minute after it falls silent, so wait for a new report.
         elif on and service.up and service.heartbeat != sleeper.heartbeat:
-            self._enable(host, "it has booted")
+            self._enable(host, "it has booted", has_booted=True)
 
     def _follow_enabled(self, host: str, service: Service) -> None:
         """Someone enabled a host that we had switched off, so they want it on."""
         power = self._hands.power
         if not power or service.forced_down:
             self._set(host, None)
-        elif (on := power.is_on(host)) is False:
+        elif (on := self._is_on(host, power)) is False:
             self._set(host, "off")
             self._turn_on(host, power)
         elif on and (self.state_of(host) != "stopping" or self._is_late(host)):
@@ -144,7 +175,23 @@ class Sleepers:
 
     def _turn_on(self, host: str, power: Power) -> None:
         self._hands.announce("power on", host)
-        power.turn_on(host)
+        with self._calling_driver(host, "on"):
+            power.turn_on(host)
+
+    def _is_on(self, host: str, power: Power) -> bool | None:
+        with self._calling_driver(host, "status"):
+            return power.is_on(host)
+
+    @contextmanager
+    def _calling_driver(self, host: str, call: str) -> Iterator[None]:
+        """A call that fails is an alarm, until the same call works."""
+        try:
+            yield
+        except CloudError as error:
+            self._hold(Hold(Kind.POWER_FAULT, host, str(error), self._avoid_until(), call))
+            raise
+        if hold := self.holds.get(Kind.POWER_FAULT, host, call):
+            self._release(hold)
 
     def _is_late(self, host: str) -> bool:
         allowed = self._hands.config.power.timeout_minutes * 60
@@ -156,21 +203,44 @@ class Sleepers:
             awaited = "shut down" if state == "stopping" else "come back"
             why = f"it did not {awaited} in {hands.config.power.timeout_minutes:g} min"
             log.error("A host has a power fault", host=host, why=why)
-            until = hands.clock.now() + hands.config.migration.avoid_hours * 3600
-            hands.journal.hold(Hold(Kind.POWER_FAULT, host, why, until))
+            self._hold(Hold(Kind.POWER_FAULT, host, why, self._avoid_until()))
             self._set(host, "asleep" if state == "stopping" else "off")
-            self.recall()
 
-    def _enable(self, host: str, why: str) -> None:
+    def _avoid_until(self) -> float:
+        return self._hands.clock.now() + self._hands.config.migration.avoid_hours * 3600
+
+    def _enable(self, host: str, why: str, *, has_booted: bool) -> None:
+        """nova-compute does not start without libvirt, but it does run on without it."""
         self._rest_after_wake(host, why)
         self._hands.enable(host, why)
+        log.info("Enabled", host=host)
+        if has_booted or not self._hands.config.reserve.confirm_seconds:
+            self._count_as_woken(host)
+        else:
+            self._set(host, "confirming")
+
+    def _confirm(self, host: str, service: Service) -> None:
+        """No API shows a dead libvirt on a disabled host. Nova notices once it is enabled."""
+        reason = service.disabled_reason or ""
+        waited = self._hands.clock.now() - self.states[host].since
+        if reason.startswith(_BY_NOVA) or not service.up:
+            cause = f"Nova disabled it ({reason})" if service.up else "its nova-compute is down"
+            why = f"it was enabled, but {cause}. Check its libvirtd and nova-compute"
+            log.error("A woken host cannot run guests", host=host, why=why)
+            self._hold(Hold(Kind.HYPERVISOR_FAULT, host, why, self._avoid_until()))
+            self._set(host, None)
+        elif not service.enabled:
+            self._set(host, None)
+        elif waited >= self._hands.config.reserve.confirm_seconds:
+            self._count_as_woken(host)
+
+    def _count_as_woken(self, host: str) -> None:
         self._set(host, None)
         self._on_wake()
-        log.info("Enabled", host=host)
 
     def _rest_after_wake(self, host: str, why: str) -> None:
         config, now = self._hands.config, self._hands.clock.now()
-        self._hands.journal.hold(
+        self._hold(
             Hold(Kind.WOKEN, host, why, now + config.reserve.sleep_delay_minutes * 60),
             Hold(
                 Kind.HOST_COOLDOWN,
@@ -181,12 +251,22 @@ class Sleepers:
         )
 
     def _set(self, host: str, state: Sleep | None, heartbeat: str | None = None) -> None:
-        self._hands.require_lock()
-        self._hands.journal.set_sleep(host, state, heartbeat)
-        if state:
-            self.states[host] = Sleeper(host, state, self._hands.clock.now(), heartbeat)
+        hands = self._hands
+        hands.require_lock()
+        sleeper = Sleeper(host, state, hands.clock.now(), heartbeat) if state else None
+        hands.journal.backlog.write(partial(hands.journal.set_sleep, host, sleeper))
+        if sleeper:
+            self.states[host] = sleeper
         else:
             self.states.pop(host, None)
+
+    def _hold(self, *holds: Hold) -> None:
+        self._hands.journal.backlog.write(partial(self._hands.journal.hold, *holds))
+        self.holds = Holds((*self.holds.all, *holds))
+
+    def _release(self, hold: Hold) -> None:
+        self._hands.journal.backlog.write(partial(self._hands.journal.release, [hold]))
+        self.holds = Holds(other for other in self.holds.all if other != hold)
 
     @contextmanager
     def _noting_failure(self, host: str) -> Iterator[None]:

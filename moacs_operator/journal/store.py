@@ -11,11 +11,12 @@ from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.holds import Hold, Holds, Kind
 from moacs_operator.journal import tables
+from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import Database
 
 RUNNING = "running"
 Purpose = Literal["drain", "hop", "relief", "rollback", "return"]
-Sleep = Literal["asleep", "stopping", "off", "waking"]
+Sleep = Literal["asleep", "stopping", "off", "waking", "confirming"]
 _LONGEST_TEXT = 10_000
 
 
@@ -40,10 +41,15 @@ class Sleeper(Struct, frozen=True):
     since: float
     heartbeat: str | None = None
 
+    @property
+    def may_be_off(self) -> bool:
+        return self.state in ("stopping", "off", "waking")
+
 
 class Journal:
     def __init__(self, database: Database, clock: Clock) -> None:
         self.database, self._clock = database, clock
+        self.backlog = Backlog(clock)
 
     def begin_cycle(self, cycle: str, mode: str) -> None:
         values = {"id": cycle, "mode": mode, "outcome": RUNNING, "summary": ""}
@@ -93,9 +99,9 @@ class Journal:
         rows = self._read(moves.order_by(tables.moves.c.id.desc()).limit(1))
         return _intent(rows[0]) if rows else None
 
-    def note_action(self, action: str, subject: str, detail: str = "") -> None:
+    def note_action(self, action: str, subject: str, detail: str = "", at: float = 0) -> None:
         values = {"action": action, "subject": subject, "detail": detail}
-        self._write(insert(tables.actions).values(at=self._clock.now(), **values))
+        self._write(insert(tables.actions).values(at=at or self._clock.now(), **values))
 
     def hold(self, *holds: Hold) -> None:
         self._write(*_setting(holds))
@@ -115,13 +121,12 @@ class Journal:
     def sleepers(self) -> dict[str, Sleeper]:
         return {row["host"]: Sleeper(**row) for row in self._read(select(tables.sleepers))}
 
-    def set_sleep(self, host: str, state: Sleep | None, heartbeat: str | None = None) -> None:
+    def set_sleep(self, host: str, sleeper: Sleeper | None) -> None:
         statements: list[Executable] = [
             delete(tables.sleepers).where(tables.sleepers.c.host == host)
         ]
-        if state:
-            row = structs.asdict(Sleeper(host, state, self._clock.now(), heartbeat))
-            statements.append(insert(tables.sleepers).values(row))
+        if sleeper:
+            statements.append(insert(tables.sleepers).values(structs.asdict(sleeper)))
         self._write(*statements)
 
     def history(self, limit: int) -> dict[str, list[dict[str, Any]]]:

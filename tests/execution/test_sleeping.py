@@ -1,9 +1,16 @@
 """The reserve, waking, relief and power."""
 
+from contextlib import suppress
+
+import pytest
+
 from adapters.errors import CloudError, Refused, Unavailable
 from moacs_operator.execution import recovery
+from moacs_operator.execution.keeper import Keeper
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.holds import Hold, Kind
+from moacs_operator.journal.database import JournalError
+from moacs_operator.status import read_status
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, server, spread
 from tests.support.rig import Rig
 
@@ -171,7 +178,17 @@ def test_a_refused_power_off_leaves_the_host_ready_to_wake():
     rig.wait(31)
     fill(rig)
     rig.wait(0.5)
-    assert (len(rig.sent("enable")), rig.held(Kind.POWER_FAULT)) == (1, set())
+    assert len(rig.sent("enable")) == 1
+
+
+def test_a_power_call_that_fails_is_an_alarm_with_its_words_until_it_works():
+    rig = quiet_cloud(power=POWER)
+    rig.before("is_on", CloudError("no route to the BMC"), times=3)
+    rig.wait(31)
+    status = read_status(rig.journal)
+    assert (status.healthy, status.holds[0]["reason"]) == (False, "no route to the BMC")
+    rig.wait(31)
+    assert (len(rig.cloud.powered_off), read_status(rig.journal).healthy) == (3, True)
 
 
 def test_hosts_wake_once_a_long_outage_of_the_power_driver_has_ended():
@@ -227,3 +244,67 @@ def test_a_host_that_went_off_before_its_disabling_was_confirmed_is_not_enabled(
     rig = Rig(cloud(*spread(1, 4)), power=POWER, reserve={"check_seconds": 1})
     rig.after("disable", lambda: rig.before("snapshot", Unavailable("503")))
     assert (rig.run().disabled, rig.sent("turn_off"), rig.sent("enable")) == (["a"], [("a",)], [])
+
+
+def test_a_woken_host_whose_libvirt_is_dead_does_not_count_and_another_is_woken():
+    rig, woken = quiet_cloud(), []
+    rig.keeper = Keeper(rig.keeper.hands, on_wake=lambda: woken.append(rig.clock.now()))
+    rig.before("enable", lambda: [rig.cloud.kill(h, "libvirtd") for h in [min(rig.disabled)]])
+    fill(rig)
+    rig.wait(1)
+    assert (len(rig.sent("enable")), woken, rig.keeper.short) == (1, [], 1)
+    rig.wait(3)
+    (dead,), (second,) = rig.sent("enable")
+    assert (rig.held(Kind.HYPERVISOR_FAULT), len(woken), rig.keeper.short) == ({dead}, 1, 0)
+    assert rig.cloud.hosts[second].enabled
+    assert not read_status(rig.journal).healthy
+    rig.cloud.start(dead, "libvirtd")
+    rig.wait(1)
+    assert read_status(rig.journal).healthy
+
+
+def test_a_single_run_goes_on_until_a_host_that_can_run_guests_is_woken():
+    rig = quiet_cloud()
+    for name in sorted(rig.disabled - {"x"})[:2]:
+        rig.cloud.kill(name, "libvirtd")
+    fill(rig)
+    rig.keeper.check_and_wait()
+    assert (len(rig.sent("enable")), len(rig.held(Kind.HYPERVISOR_FAULT))) == (3, 2)
+
+
+def break_the_journal(rig, *methods):
+    broken = [True]
+
+    def fail():
+        if broken:
+            raise JournalError("The disk is full.")
+
+    for method in ("set_sleep", "hold", "release", "note_action", *methods):
+        rig.before(method, fail, times=10**6)
+    return broken.clear
+
+
+@pytest.mark.parametrize("reads", [(), ("sleepers", "holds")])
+def test_hosts_are_powered_on_and_enabled_without_the_journal_which_is_written_later(reads):
+    rig = quiet_cloud(power=POWER)
+    rig.wait(40)
+    mend = break_the_journal(rig, *reads)
+    rig.restart()
+    fill(rig)
+    rig.wait(10)
+    ((woken,),) = rig.sent("enable")
+    assert rig.sent("turn_on") == [(woken,)]
+    mend()
+    rig.wait(1)
+    assert (rig.held(Kind.WOKEN), woken in rig.journal.sleepers()) == ({woken}, False)
+    assert [a["action"] for a in rig.journal.history(2)["actions"]] == ["enable", "power on"]
+
+
+def test_no_host_is_powered_off_without_the_journal():
+    rig = quiet_cloud(power=POWER)
+    rig.wait(1)
+    break_the_journal(rig)
+    for _ in range(100):
+        with suppress(JournalError):
+            rig.wait(1)
+    assert rig.sent("turn_off") == []

@@ -1,0 +1,51 @@
+"""Records of waking, which must go on when the journal cannot be written."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+
+import structlog
+
+from adapters.clock import Clock
+from moacs_operator.journal.database import JournalError
+
+log = structlog.get_logger()
+
+_MOST_RECORDS = 10_000
+_RETRY_SECONDS = 20  # a database that does not answer costs a timeout at each try
+
+
+class Backlog:
+    """Keeps in memory, and in order, the writes that the journal has not taken yet."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._writes: deque[Callable[[], object]] = deque(maxlen=_MOST_RECORDS)
+        self._retry_at = 0.0
+        self._mutex = threading.Lock()
+
+    def write(self, record: Callable[[], object]) -> None:
+        self._writes.append(record)
+        self.flush()
+
+    def read(self, query: Callable[[], object]) -> bool:
+        """Run the query if the journal works and is up to date. Otherwise return False."""
+        return self.flush() and self._attempt(query)
+
+    def flush(self) -> bool:
+        """True if nothing is left."""
+        with self._mutex:
+            while self._writes and self._attempt(self._writes[0]):
+                self._writes.popleft()
+            return not self._writes
+
+    def _attempt(self, action: Callable[[], object]) -> bool:
+        if self._clock.now() < self._retry_at:
+            return False
+        try:
+            action()
+        except JournalError as error:
+            log.warning("Hosts are woken without the journal", error=str(error))
+            self._retry_at = self._clock.now() + _RETRY_SECONDS
+            return False
+        return True
