@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import sqlalchemy
 from sqlalchemy.exc import SQLAlchemyError
 
 from adapters.errors import InputError, MoacsError, brief, without_secrets
+from adapters.state import create
 from moacs_operator.journal.tables import REVISION
 
 IN_MEMORY = "sqlite://"
@@ -73,7 +74,8 @@ class Database:
 
     def _prepare(self) -> None:
         if self._file:
-            self._file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with suppress(FileExistsError):
+                create(self._file).close()
             self._engine.dispose()  # the file may have been replaced
         with self._engine.begin() as connection:
             found = None
