@@ -1,12 +1,14 @@
 """What the product asks of a cloud. A dry run is given a `Reader` and nothing else."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Protocol
 
 from adapters.snapshot import Resources, Snapshot, is_ours
 
 ENDED = frozenset({"completed", "error", "failed", "cancelled"})
+Progress = Callable[[str, int, int | None], None]
+"""Is told what is being done, how many are done, and of how many if that is known."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +67,10 @@ class Reader(Protocol):
     def failure_reason(self, server: str, request: str) -> str | None: ...
 
     def cpu_seconds(self, server: str) -> float | None:
-        """A counter of the CPU time used, which restarts with the guest; None if not running."""
+        """A counter of the CPU time used, which restarts with the guest; None if not running.
+
+        It is not retried, because Nova adds each failure to the faults of the tenant's server.
+        """
 
 
 class Writer(Protocol):

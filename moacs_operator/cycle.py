@@ -25,7 +25,7 @@ from moacs_operator.policy.ledger import Ledger
 from moacs_operator.policy.planner import decide
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.verify import UnsafePlan, replay
-from moacs_operator.pulse import Pulse
+from moacs_operator.pulse import Interrupted, Pulse
 
 log = structlog.get_logger()
 
@@ -165,6 +165,8 @@ def record(journal: Journal, mode: str, work: Callable[[Cycle], object]) -> Cycl
         try:
             journal.begin_cycle(cycle.id, mode)
             work(cycle)
+        except Interrupted as error:
+            outcome.stop(str(error))
         except MoacsError as error:
             for line in error.lines if isinstance(error, UnsafePlan) else [str(error)]:
                 outcome.fail(line)

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from adapters.errors import MoacsError, brief
 from adapters.snapshot import Snapshot
+from adapters.usage.diagnostics import Diagnostics
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.lock import Lock
@@ -23,6 +25,7 @@ Result = Literal["ok", "warn", "FAIL", "skip"]
 Answer = tuple[Result, str]
 
 _HOSTS_TO_ASK_FOR_POWER = 20
+_SERVERS_TO_SAMPLE = 20
 
 
 class Check(Struct, frozen=True):
@@ -50,8 +53,8 @@ class Findings(Struct):
         return answer[0] in ("ok", "warn")
 
 
-def examine(config: Config, os_cloud: str | None) -> Findings:
-    findings, doctor = Findings(), _Doctor(Site(config, os_cloud, Pulse()))
+def examine(config: Config, os_cloud: str | None, pulse: Pulse) -> Findings:
+    findings, doctor = Findings(), _Doctor(Site(config, os_cloud, pulse))
     logged_in = findings.run("Credentials", doctor.credentials)
     findings.run("Roles", doctor.roles, possible=logged_in)
     nova = findings.run("Nova", lambda: doctor.version("compute"), possible=logged_in)
@@ -113,8 +116,15 @@ class _Doctor:
 
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot
+        meter, of_all = self._site.eyes.usage, ""
+        if isinstance(meter, Diagnostics):  # a call for each server, twice
+            running = [server for server in cloud.servers if server.status == "ACTIVE"]
+            if len(running) > _SERVERS_TO_SAMPLE:
+                step, of_all = len(running) // _SERVERS_TO_SAMPLE, " in a sample"
+                cloud = replace(cloud, servers=tuple(running[::step][:_SERVERS_TO_SAMPLE]))
+            meter.keeps_samples = False  # or it would forget all the other servers
         try:
-            usage = self._site.eyes.usage.measure(cloud)
+            usage = meter.measure(cloud)
         except MoacsError:
             raise
         except Exception as error:  # a source from another package may raise anything
@@ -123,8 +133,8 @@ class _Doctor:
         cpu = sum(use.cpu_used is not None for use in uses)
         memory = sum(use.memory_used_mb is not None for use in uses)
         text = (
-            f"{source}: CPU of {cpu} and memory of {memory} of {len(cloud.servers)} servers; "
-            f"the load of {count(len(usage.hosts), 'host')}."
+            f"{source}: CPU of {cpu} and memory of {memory} of {len(cloud.servers)} servers"
+            f"{of_all}; the load of {count(len(usage.hosts), 'host')}."
         )
         if 2 * cpu >= len(cloud.servers) or source == "none":
             return "ok", " ".join([text, *usage.notes])

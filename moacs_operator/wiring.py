@@ -2,8 +2,11 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import requests
 
@@ -24,6 +27,8 @@ from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.cycle import Eyes
 from moacs_operator.execution.hands import Hands
+from moacs_operator.holds import Kind
+from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.pulse import Pulse
 
@@ -44,9 +49,16 @@ class Site:
             self.api,
             concurrency=config.cloud.concurrency,
             opt_out_keys=config.scope.opt_out_metadata,
+            progress=pulse.reading,
         )
-        usage = usage_source(config, usage_context(config, reader, clock, pulse.beat))
-        self.eyes = Eyes(config, reader, usage, journal or open_journal(config, clock), pulse)
+        journal = journal or open_journal(config, clock)
+        usage = usage_source(
+            config,
+            usage_context(config, reader, clock, pulse.beat),
+            failing_hosts=partial(_hosts_with_alarms, journal),
+            progress=pulse.show,
+        )
+        self.eyes = Eyes(config, reader, usage, journal, pulse)
         self._clock = clock
 
     def hands(self, has_lock: Callable[[], bool]) -> Hands:
@@ -69,6 +81,14 @@ class Site:
         return None
 
 
+def _hosts_with_alarms(journal: Journal) -> set[str]:
+    with suppress(JournalError):
+        if journal.database.exists:
+            kinds = Kind.HOST_QUARANTINE, Kind.HYPERVISOR_FAULT
+            return {hold.subject for hold in journal.holds(*kinds).all}
+    return set()
+
+
 def usage_context(
     config: Config, reader: Reader, clock: Clock, keep_going: Callable[[], bool] = lambda: True
 ) -> Context:
@@ -85,10 +105,12 @@ def usage_context(
     )
 
 
-def usage_source(config: Config, context: Context) -> UsageSource:
+def usage_source(config: Config, context: Context, **for_diagnostics: Any) -> UsageSource:
     settings = config.usage
     built_in: dict[str, Callable[[Context], UsageSource]] = {
-        "diagnostics": lambda context: Diagnostics(context, settings.diagnostics_per_second),
+        "diagnostics": lambda context: Diagnostics(
+            context, settings.diagnostics_per_second, **for_diagnostics
+        ),
         "prometheus": lambda context: _prometheus(context, config.prometheus, config.cloud),
         "none": UsageSource,
     }

@@ -50,6 +50,7 @@ def segment(name: object) -> str:
 class Api:
     def __init__(self, connection: Connection, attempts: int = 4) -> None:
         self.connection = connection
+        self.replies = 0  # a count, which shows that other threads are making progress
         self._newest: dict[str, Version] = {}
         self._retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(Unavailable),
@@ -79,6 +80,9 @@ class Api:
         """Read, with retries. `up_to` asks for a newer microversion where there is one."""
         version = self._version(service, up_to)
         return self._retrying.copy()(self._read, service, path, version, query)
+
+    def get_once(self, service: str, path: str) -> Json:
+        return self._read(service, path, self._version(service, None), {})
 
     def pages(
         self, service: str, path: str, key: str, up_to: Version | None, **query: Any
@@ -138,6 +142,7 @@ class Api:
             reply: requests.Response = proxy.request(
                 path, method, microversion=version, raise_exc=False, connect_retries=0, **content
             )
+        self.replies += 1
         status = reply.status_code
         if status < 400:
             return reply

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+from adapters.cloud import Progress
 from adapters.openstack.api import FEW, Api, Json, NotFound, segment
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
 
@@ -18,7 +19,9 @@ class Provider:
     shared_storage: str | None
 
 
-def read_providers(api: Api, pool: Executor, uuids: Collection[str]) -> dict[str, Provider]:
+def read_providers(
+    api: Api, pool: Executor, uuids: Collection[str], progress: Progress
+) -> dict[str, Provider]:
     """Two calls a host, and one for each nested provider. Unknown providers are left out."""
     few = len(uuids) <= FEW
     queries: list[Json] = [{"in_tree": uuid} for uuid in uuids] if few else [{}]
@@ -46,8 +49,12 @@ def read_providers(api: Api, pool: Executor, uuids: Collection[str]) -> dict[str
         except NotFound:
             return None
 
-    found = zip(uuids, pool.map(read, uuids), strict=True)
-    return {uuid: provider for uuid, provider in found if provider}
+    found = {}
+    for done, (uuid, answer) in enumerate(zip(uuids, pool.map(read, uuids), strict=True), 1):
+        progress("Reading hosts", done, len(uuids))
+        if answer:
+            found[uuid] = answer
+    return found
 
 
 def free_capacity(api: Api) -> dict[str, Resources]:

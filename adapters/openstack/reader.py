@@ -3,11 +3,12 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from datetime import UTC, datetime
+from typing import Any
 
-from adapters.cloud import Migration, Service, Whereabouts
+from adapters.cloud import Migration, Progress, Service, Whereabouts
 from adapters.errors import Forbidden, Refused, Unavailable, brief
 from adapters.openstack import placement
 from adapters.openstack.api import Api, Json, NotFound, segment
@@ -35,8 +36,15 @@ _NOT_ADMIN = (
 
 class OpenStackReader:
     def __init__(
-        self, api: Api, *, concurrency: int = 8, opt_out_keys: Collection[str] = ()
+        self,
+        api: Api,
+        *,
+        concurrency: int = 8,
+        opt_out_keys: Collection[str] = (),
+        progress: Progress = lambda *_: None,
     ) -> None:
+        """`progress` hears of readings of the whole cloud, in the thread that asked for them."""
+        self._progress = progress
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
         self._equipment = Equipment(api)
         self._provider_of: dict[str, str] = {}  # names only: nothing that could go stale unseen
@@ -53,12 +61,15 @@ class OpenStackReader:
             cause = f" A cell with {silent} host(s) does not answer: check its database."
             raise Unavailable(str(error) + cause * bool(silent)) from None
         aggregates = self.api.get("compute", "/os-aggregates")["aggregates"]
+        progress: Progress = self._progress if hosts is None else lambda *_: None
         with ThreadPoolExecutor(self._concurrency, "reader") as pool:
-            listed = self._servers(hosts)
+            listed = self._servers(hosts, progress)
             extras = pool.submit(self._extras, listed, notes, whole_cloud=hosts is None)
             groups = pool.submit(self._groups)
             # After the servers, so that one booted meanwhile shows as an allocation.
-            providers = placement.read_providers(self.api, pool, [n["id"] for n in nodes.values()])
+            uuids = [node["id"] for node in nodes.values()]
+            providers = placement.read_providers(self.api, pool, uuids, progress)
+            self._await([extras, groups], progress)
         member_of = defaultdict(list)
         for aggregate in aggregates:
             for name in aggregate["hosts"]:
@@ -136,11 +147,18 @@ class OpenStackReader:
 
     def cpu_seconds(self, server: str) -> float | None:
         try:
-            report = self.api.get("compute", f"/servers/{segment(server)}/diagnostics")
+            report = self.api.get_once("compute", f"/servers/{segment(server)}/diagnostics")
         except Refused:
             return None
         times = [cpu.get("time") for cpu in report.get("cpu_details", ())]
         return sum(times) / 1e9 if times and None not in times else None
+
+    def _await(self, futures: list[Future[Any]], progress: Progress) -> None:
+        first = seen = self.api.replies
+        while wait(futures, timeout=0.2).not_done:
+            if self.api.replies != seen:
+                seen = self.api.replies
+                progress("Reading images, ports and groups", seen - first, None)
 
     def _providers(self) -> dict[str, str]:
         if not self._provider_of:
@@ -168,7 +186,7 @@ class OpenStackReader:
         self._provider_of = {name: node["id"] for name, node in nodes.items()}
         return {name: node for name, node in nodes.items() if hosts is None or name in hosts}
 
-    def _servers(self, hosts: Collection[str] | None) -> dict[str, list[Json]]:
+    def _servers(self, hosts: Collection[str] | None, progress: Progress) -> dict[str, list[Json]]:
         """By host. A paged list leaves out a cell that is down, but Placement shows its servers."""
         by_id = {}
         queries: list[Json] = [{}] if hosts is None else [{"host": name} for name in hosts]
@@ -178,6 +196,7 @@ class OpenStackReader:
                 "compute", path, "servers", _WITH_IMAGE_PROPERTIES, all_tenants=1, **query
             ):
                 by_id[raw["id"]] = raw
+                progress("Reading servers", len(by_id), None)
         by_host = defaultdict(list)
         for raw in by_id.values():
             if HOST not in raw:

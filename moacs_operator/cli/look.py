@@ -52,7 +52,9 @@ def snapshot(
 def doctor(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
     from moacs_operator.doctor import examine
 
-    findings = examine(load_config(config_file), os_cloud)
+    config = load_config(config_file)
+    with terminal.progress("Checking") as show:
+        findings = examine(config, os_cloud, Pulse(show))
     terminal.show(output, findings, lambda: views.findings(findings))
     return all(check.result != "FAIL" for check in findings.checks)
 
@@ -65,8 +67,9 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
     from moacs_operator.journal.database import JournalError
     from moacs_operator.wiring import Site
 
-    eyes = Site(config, os_cloud, Pulse()).eyes
-    cloud = observe(eyes)
+    with terminal.progress("Reading the cloud") as show:
+        eyes = Site(config, os_cloud, Pulse(show)).eyes
+        cloud = observe(eyes)
     try:
         return cloud, eyes.journal.holds() if eyes.journal.database.exists else Holds()
     except JournalError as error:
@@ -87,4 +90,6 @@ def _decide(
 
     pulse = Pulse()
     stop_on_signals(pulse)
-    return decide(Rules(cloud, replace(config, solver=settings), holds), lambda: not pulse.beat())
+    with terminal.progress("Solving"):
+        rules = Rules(cloud, replace(config, solver=settings), holds)
+        return decide(rules, lambda: not pulse.beat())

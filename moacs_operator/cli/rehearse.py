@@ -83,6 +83,11 @@ def simulate(*, config_file: Path | None, output: str, trace: Path | None, **fla
     config, step = load_config(config_file), flags.pop("sample_seconds")
     workload = read_trace(trace, step) if trace else daily_pattern()
     logs.silence()
-    with terminal.progress("Simulating") as advance:
-        comparison = compare(workload, Setup(**flags), config, advance)
+    with terminal.progress("Simulating") as show:
+        comparison = compare(
+            workload,
+            Setup(**flags),
+            config,
+            lambda share: show("Simulating", int(100 * share), 100),
+        )
     terminal.show(output, comparison, lambda: views.simulation(comparison))

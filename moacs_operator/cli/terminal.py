@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import BarColumn, SpinnerColumn, TextColumn
+from rich.progress import Progress as Bar
 from rich.table import Table
 from rich.text import Text
 
+from adapters.cloud import Progress
 from adapters.files import to_json
 from moacs_operator.text import printable
 
@@ -54,9 +56,23 @@ def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]])
 
 
 @contextmanager
-def progress(what: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. Shows on a terminal only."""
+def progress(first: str) -> Iterator[Progress]:
+    """Shows on a terminal only, and is gone afterwards."""
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TextColumn("{task.fields[count]}"),
+    )
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(what, total=1)
-        yield lambda share: bar.update(task, completed=share)
+    with Bar(*columns, console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
+        tasks = {first: bar.add_task(first, total=None, count="")}
+
+        def show(what: str, done: int, total: int | None) -> None:
+            if what not in tasks:
+                bar.remove_task(tasks.popitem()[1])
+                tasks[what] = bar.add_task(what, total=total, count="")
+            count = f"{done:,} of {total:,}" if total else f"{done:,}" if done else ""
+            bar.update(tasks[what], completed=done, total=total, count=count)
+
+        yield show

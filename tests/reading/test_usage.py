@@ -5,8 +5,12 @@ import pytest
 from adapters.clock import SimulatedClock
 from adapters.errors import InputError, Unavailable
 from adapters.fake.cloud import FakeCloud
+from adapters.fake.server import FakeServer
+from adapters.openstack.reader import OpenStackReader
 from moacs_operator.cycle import Eyes, observe
-from moacs_operator.wiring import usage_context, usage_source
+from moacs_operator.holds import Hold, Kind
+from moacs_operator.pulse import Pulse
+from moacs_operator.wiring import Site, usage_context, usage_source
 from tests.support.clouds import DEFAULTS, cloud, configured, host, server, spread
 
 
@@ -75,6 +79,36 @@ def test_paused_servers_and_dead_hosts_are_not_asked():
     fake = Counters(cloud(host("a"), host("b", up=False), *guests))
     source(fake).sample(fake.snapshot())
     assert fake.asked == []
+
+
+def test_a_host_that_nova_has_disabled_since_the_last_reading_is_not_asked():
+    fake = FakeCloud(cloud(*spread(3)), SimulatedClock())
+    old_reading = fake.snapshot()
+    fake.kill("a", "libvirtd")
+    source(fake).sample(old_reading)
+    source(fake).measure(fake.snapshot())
+    assert fake.tenant_faults == {}
+
+
+def test_a_failing_host_gets_one_call_and_then_ever_longer_rests_in_any_process():
+    fake = FakeCloud(cloud(*spread(8, 1)), SimulatedClock())
+    fake.kill("a", "libvirtd")
+    fake.change_host("a", enabled=True)
+    with FakeServer(fake) as served:
+        context = usage_context(DEFAULTS, OpenStackReader(served.api()), fake.clock)
+        for _ in range(24):
+            usage = usage_source(DEFAULTS, context).measure(fake.snapshot())
+            fake.clock.sleep(600)
+    assert (fake.tenant_faults.total(), list(usage.servers)) == (4, ["b1"])
+    assert "failed lately on a" in usage.notes[0]
+
+
+def test_a_host_in_quarantine_is_not_asked(serve):
+    served = serve(cloud(*spread(1)))
+    eyes = Site(DEFAULTS, None, Pulse()).eyes
+    eyes.journal.hold(Hold(Kind.HOST_QUARANTINE, "a"))
+    observe(eyes)
+    assert [call for call in served.calls if "diagnostics" in call] == []
 
 
 def test_sampling_keeps_to_its_rate():
