@@ -5,18 +5,25 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from adapters.snapshot import OUR_REASON, Host, Server, Snapshot
+from adapters.snapshot import OUR_REASON, ZONE_KEY, Host, Server, Snapshot
 
 
-class _Aliases:
-    """Numbers names in order of appearance. A hash could be reversed by guessing."""
+class Aliases:
+    """Numbers names in their sorted order, which breaks ties in a plan.
 
-    def __init__(self) -> None:
-        self._known: dict[str, dict[str, str]] = defaultdict(dict)
+    A hash would not keep that order, and could be reversed by guessing.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.known: dict[str, dict[str, str]] = defaultdict(dict)
+        """For each kind of name, such as `host`, the alias of each."""
+        _renamed(snapshot, self)  # to meet every name
+        for kind, known in self.known.items():
+            digits = max(5, len(str(len(known))))
+            known.update({name: f"{kind}{n:0{digits}}" for n, name in enumerate(sorted(known), 1)})
 
     def __call__(self, kind: str, name: str) -> str:
-        known = self._known[kind]
-        return name and known.setdefault(name, f"{kind}{len(known) + 1:05}")
+        return name and self.known[kind].setdefault(name, "")
 
     def custom(self, name: str) -> str:
         """Standard traits and resource classes are public; custom ones are the site's own."""
@@ -29,8 +36,11 @@ class _Aliases:
         return {self.custom(name): amount for name, amount in amounts.items()}
 
 
-def anonymize(snapshot: Snapshot) -> Snapshot:
-    alias = _Aliases()
+def anonymize(snapshot: Snapshot, aliases: Aliases | None = None) -> Snapshot:
+    return _renamed(snapshot, aliases or Aliases(snapshot))
+
+
+def _renamed(snapshot: Snapshot, alias: Aliases) -> Snapshot:
     return Snapshot(
         servers=tuple(_server(server, alias) for server in snapshot.servers),
         hosts=tuple(_host(host, alias) for host in snapshot.hosts),
@@ -47,13 +57,13 @@ def anonymize(snapshot: Snapshot) -> Snapshot:
     )
 
 
-def _pair(key: str, value: str, alias: _Aliases) -> tuple[str, str]:
-    if key == "availability_zone":
+def _pair(key: str, value: str, alias: Aliases) -> tuple[str, str]:
+    if key == ZONE_KEY:
         return key, alias("zone", value)
     return alias("key", key), alias("value", value)
 
 
-def _host(host: Host, alias: _Aliases) -> Host:
+def _host(host: Host, alias: Aliases) -> Host:
     reason = f"{OUR_REASON} hidden" if host.disabled_by_us else host.disabled_reason and "hidden"
     return replace(
         host,
@@ -71,7 +81,7 @@ def _host(host: Host, alias: _Aliases) -> Host:
     )
 
 
-def _server(server: Server, alias: _Aliases) -> Server:
+def _server(server: Server, alias: Aliases) -> Server:
     return replace(
         server,
         id=alias("server", server.id),

@@ -13,6 +13,7 @@ from adapters.files import read_json
 
 VERSION = 1
 VCPU, MEMORY_MB, DISK_GB = "VCPU", "MEMORY_MB", "DISK_GB"
+ZONE_KEY = "availability_zone"  # in an aggregate's metadata
 OUR_REASON = "moacs:"
 DRAINING, HOT = "moacs-draining", "moacs-hot"
 MARKS = (DRAINING, HOT)

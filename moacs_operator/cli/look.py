@@ -6,9 +6,9 @@ from typing import Any
 import structlog
 from msgspec.structs import replace
 
-from adapters.anonymize import anonymize as without_names
 from adapters.errors import InputError
 from adapters.snapshot import Snapshot, read_snapshot
+from moacs_operator.bug_report import without_names
 from moacs_operator.cli import terminal, views
 from moacs_operator.config.file import load_config
 from moacs_operator.config.options import Config
@@ -44,8 +44,9 @@ def snapshot(
     *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, output: str,
     anonymize: bool,
 ) -> None:  # fmt: skip
-    cloud, _ = _read(load_config(config_file), os_cloud, snapshot)
-    cloud = without_names(cloud) if anonymize else cloud
+    config = load_config(config_file)
+    cloud, _ = _read(config, os_cloud, snapshot)
+    cloud = without_names(cloud, config) if anonymize else cloud
     terminal.show(output, cloud, lambda: views.hosts(cloud))
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from adapters.snapshot import Host, Snapshot
+from adapters.snapshot import ZONE_KEY, Host, Snapshot
 from moacs_operator.config import options
 
 # A host's zone and aggregate metadata: what Nova's scheduler could hold against a move.
@@ -44,7 +44,7 @@ class Neighborhoods:
             if name in self._joined:  # the operator vouches for these, short of the zone
                 pairs.add(("", min(self._joined[name])))
             for key, value in self._metadata.get(name, {}).items():
-                if key == "availability_zone" or (key != self._key and name not in self._joined):
+                if key == ZONE_KEY or (key != self._key and name not in self._joined):
                     pairs.add((key, value))
         return host.zone, frozenset(pairs)
 

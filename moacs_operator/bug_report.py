@@ -1,0 +1,48 @@
+"""A snapshot without names, and the options that must go with it to give the same plan."""
+
+from msgspec.structs import replace
+
+from adapters.anonymize import Aliases, anonymize
+from adapters.snapshot import ZONE_KEY, Snapshot
+from moacs_operator.config.options import Config
+from moacs_operator.policy.rules import matches
+
+_SCOPE_NAMES = {
+    "aggregates": "aggregate",
+    "zones": "zone",
+    "hosts": "host",
+    "exclude_hosts": "host",
+    "exclude_projects": "project",
+    "exclude_flavors": "flavor",
+}
+_NOTHING = "nothing"  # no alias, where an empty list would mean everything
+
+
+def without_names(snapshot: Snapshot, config: Config) -> Snapshot:
+    aliases = Aliases(snapshot)
+    notes = [
+        f"For the same plan, set [{section}] {option} = {value}"
+        for (section, option), value in _renamed_options(config, aliases).items()
+    ]
+    return replace(anonymize(snapshot, aliases), notes=tuple(notes))
+
+
+def _renamed_options(config: Config, aliases: Aliases) -> dict[tuple[str, str], str]:
+    """The options that name something in the cloud, by section and name."""
+    found, known = {}, aliases.known
+    for option, kind in _SCOPE_NAMES.items():
+        if patterns := getattr(config.scope, option):
+            names = sorted(new for old, new in known[kind].items() if matches(old, patterns))
+            found["scope", option] = ", ".join(names) or _NOTHING
+    if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
+        found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
+    if joined := config.neighborhoods.equivalent:
+        absent: dict[str, str] = {}  # such a name can still join two others
+        found["neighborhoods", "equivalent"] = ", ".join(
+            " + ".join(
+                known["aggregate"].get(name) or absent.setdefault(name, f"absent{len(absent)}")
+                for name in map(str.strip, text.split("+"))
+            )
+            for text in joined
+        )
+    return found
