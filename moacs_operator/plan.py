@@ -34,6 +34,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     migrations: tuple[Move, ...]
     released: tuple[str, ...]
     released_bound: int | None = None
+    reachable_bound: int | None = None  # the same, over as many cycles as the budget needs
     disable: tuple[str, ...] | None = None  # None: the released hosts
     wake: tuple[str, ...] = ()
     hosts: int = 0

@@ -10,7 +10,7 @@ def headline(plan: Plan) -> str:
         return f"Releases {count(len(plan.released), 'host')}, with {moves}."
     if plan.released:
         most = count(plan.released_bound or 0, "host")
-        return f"Releases {len(plan.released):,} of at most {most}, with {moves}."
+        return f"Releases {len(plan.released):,} of at most {most}, with {moves}.{_later(plan)}"
     if plan.migrations:
         sources = {move.source for move in plan.migrations}
         return f"Relieves {count(len(sources), 'host')}, with {moves}."
@@ -20,6 +20,13 @@ def headline(plan: Plan) -> str:
     return (
         f"No migrations. The main reason is '{main.rule}', which keeps {count(main.keeps, 'host')}."
     )
+
+
+def _later(plan: Plan) -> str:
+    if (plan.reachable_bound or 0) <= (plan.released_bound or 0):
+        return ""
+    more = (plan.reachable_bound or 0) - len(plan.released)
+    return f" Further cycles can release at most {more:,} more, which [budget] holds back."
 
 
 def particulars(plan: Plan) -> list[str]:

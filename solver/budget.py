@@ -43,7 +43,19 @@ def spend(
     drafts = [
         f.drafts[hosts] for f, hosts in zip(frontiers, _share_out(found, budget), strict=True)
     ]
-    return drafts, sum(_share_out([dict(enumerate(floor.tolist())) for floor in floors], budget))
+    return drafts, _bound(floors, budget)
+
+
+def reachable(frontiers: Sequence[Frontier], budget: Budget | None) -> int:
+    """A bound on the hosts that one plan after another can release, each with this budget."""
+    if not budget or budget.migrations_per_host is None:
+        return sum(frontier.bounds.most_hosts for frontier in frontiers)
+    floors = [frontier.bounds.floors(math.inf, math.inf) for frontier in frontiers]
+    return _bound(floors, Budget(migrations_per_host=budget.migrations_per_host))
+
+
+def _bound(floors: Sequence[Floats], budget: Budget) -> int:
+    return sum(_share_out([dict(enumerate(floor.tolist())) for floor in floors], budget))
 
 
 def _limit(limit: float | None) -> float:

@@ -23,3 +23,5 @@ class Result:
     """Proven: no plan under the same rules and budget releases more hosts."""
     stopped: bool = False
     """The time limit or the stop rule ended the search, so this plan may not repeat."""
+    reachable_bound: int | None = None
+    """The same bound without the budget's limits on migrations and hosts in all."""

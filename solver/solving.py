@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from solver.best_fit import BestFit
-from solver.budget import spend
+from solver.budget import reachable, spend
 from solver.dependencies import link
 from solver.frontier import Draft, Frontier
 from solver.moacs import Moacs
@@ -75,7 +75,7 @@ def solve(
         stopped = bool(workers.halt[0])
     moves = _join(frontiers, drafts)
     released = sorted({host for move in moves for host in move.serves})
-    return Result(tuple(moves), tuple(released), bound, stopped)
+    return Result(tuple(moves), tuple(released), bound, stopped, reachable(frontiers, budget))
 
 
 def _join(frontiers: list[Frontier], drafts: list[Draft]) -> list[Move]:

@@ -29,6 +29,7 @@ class Explanation:
         self.rules = candidates.rules
         self._released, self._disabled = set(plan.released), set(plan.to_disable)
         self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
+        self._hosts_in_use: dict[str, set[str]] = {}
 
     @cached_property
     def plan(self) -> Plan:
@@ -110,12 +111,18 @@ class Explanation:
             free = self.candidates.free(pool, self.after)
             free = {host: left for host, left in free.items() if host not in self._disabled}
             in_use: Counter[str] = Counter()
-            for host, left in free.items():
-                if self.after.residents[host]:
-                    in_use.update({resource: max(value, 0) for resource, value in left.items()})
+            for host in self._in_use(pool):
+                in_use.update({resource: max(value, 0) for resource, value in free[host].items()})
             short = self.candidates.reserves[pool].shortfall(free, to_sleep=True)
             self._slacks[pool] = in_use, Counter({r: -value for r, value in short.items()})
         return self._slacks[pool]
+
+    def _in_use(self, pool: str) -> set[str]:
+        """The hosts that have servers after the plan, and can take more."""
+        if pool not in self._hosts_in_use:
+            free = self.candidates.free(pool, self.after)
+            self._hosts_in_use[pool] = {host for host in free if self.after.residents[host]}
+        return self._hosts_in_use[pool]
 
     def _size(self, host: Host) -> dict[str, int]:
         """What the neighborhood loses with the host: its gaps, and room for its servers."""
@@ -128,10 +135,13 @@ class Explanation:
         size, occupied = self._size(host), bool(self.after.residents[host.name])
         if occupied and len(self.rules.neighborhoods.pools[pool]) == 1:
             return Reason("neighborhood", f"no other host shares its zone and aggregates ({pool})")
-        for resource, needed in size.items():
-            if occupied and (short := needed - in_use[resource]) > 0:
-                text = f"the other hosts in use in {pool} are short of {amount(resource, short)}"
-                return Reason("needed", f"{text} for its servers")
+        if occupied and self._in_use(pool) <= {host.name}:
+            text = f"no other host in {pool} is in use and can take servers"
+            return Reason("needed", f"{text}, so a move gains nothing")
+        resource = max(size, key=lambda r: (size[r] - in_use[r]) / max(size[r], 1))
+        if occupied and (short := size[resource] - in_use[resource]) > 0:
+            text = f"the other hosts in use in {pool} are short of {amount(resource, short)}"
+            return Reason("needed", f"{text} for its servers")
         for resource, extra in beyond_reserve.items():
             if (short := size.get(resource, 0) - extra) > 0:
                 text = (

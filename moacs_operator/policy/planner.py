@@ -42,6 +42,7 @@ def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanatio
     plan = replace(
         plan,
         released_bound=result.released_bound,
+        reachable_bound=result.reachable_bound,
         disable=disable,
         hosts=len(hosts),
         servers=len(servers),

@@ -5,10 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from adapters.anonymize import anonymize
 from adapters.errors import InputError
 from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
+from moacs_operator.bug_report import without_names
+from moacs_operator.config.file import load_config
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.verify import replay
@@ -74,12 +75,62 @@ def test_the_fake_nova_refuses_no_move_of_any_plan_and_every_host_is_explained(s
     assert (outcome.errors, outcome.failed_attempts) == ([], [])
 
 
-@settings(max_examples=60)
-@given(clouds)
-def test_an_anonymized_snapshot_keeps_no_name_and_gives_as_good_a_plan(snapshot):
-    hidden = anonymize(snapshot)
+NAMING = [
+    "",
+    "[scope]\nexclude_hosts = secret-h1*, secret-h3\nexclude_flavors = secret-none",
+    "[scope]\naggregates = secret-x\n[neighborhoods]\nequivalent = secret-x + secret-y",
+]
+
+
+@settings(max_examples=150)
+@given(clouds, st.sampled_from(NAMING))
+def test_an_anonymized_snapshot_keeps_no_name_and_gives_the_same_plan(tmp_path, snapshot, text):
+    def config_of(text):
+        (tmp_path / "moacs.conf").write_text("[reserve]\nspare_hosts = 0\n" + text)
+        return load_config(tmp_path / "moacs.conf")
+
+    def by_position(snapshot, config):
+        plan = decision(snapshot, config).plan
+        hosts, ids = [h.name for h in snapshot.hosts], [s.id for s in snapshot.servers]
+        steps = [(ids.index(id_), hosts.index(to)) for id_, to in moves(plan)]
+        return steps, [list(map(hosts.index, names)) for names in (plan.disable, plan.wake)]
+
+    hidden = without_names(snapshot, config := config_of(text))
     assert "secret" not in to_json(hidden).lower()
-    assert decision(hidden).plan.released_bound == decision(snapshot).plan.released_bound
+    renamed = "\n".join(note.partition(", set ")[2].replace("] ", "]\n") for note in hidden.notes)
+    assert by_position(hidden, config_of(renamed)) == by_position(snapshot, config)
+
+
+def test_anonymizing_keeps_the_order_of_names_which_breaks_ties():
+    lone = [host(name, aggregates=(name,)) for name in "zm"]
+    hidden = without_names(cloud(*lone, server("z1", "z"), server("m1", "m")), BARE)
+    assert [h.name for h in hidden.hosts] == ["host00002", "host00001"]
+
+
+def test_the_last_host_in_use_is_said_to_be_that():
+    hosts = (host(name, disk_gb=100) for name in "abc")
+    verdict = decision(cloud(*hosts, server("a1", "a", disk_gb=5))).find("a")
+    assert verdict.reasons == (
+        "no other host in (no aggregate) is in use and can take servers, so a move gains nothing",
+    )
+
+
+def test_the_resource_that_is_shortest_is_named():
+    hosts = (host(name, disk_gb=100) for name in "ab")
+    guests = (server(f"{name}1", name, 15, disk_gb=51, memory_mb=1) for name in "ab")
+    assert "short of 14 vCPUs" in decision(cloud(*hosts, *guests)).find("a").reasons[0]
+
+
+@pytest.mark.parametrize(
+    ("budget", "said"),
+    [
+        ({"max_migrations": 3}, "3 of at most 3 hosts, with 3 migrations. Further cycles"),
+        ({"max_hosts": 2}, "can release at most 5 more, which [budget] holds back."),
+        ({"max_migrations": 7}, "7 of at most 7 hosts, with 7 migrations.$"),
+    ],
+)
+def test_the_headline_says_what_the_budget_leaves_to_further_cycles(budget, said):
+    assert said in headline(decision(cloud(*spread(*[1] * 8)), budget=budget).plan) + "$"
 
 
 def test_row_14_a_cloud_where_every_host_is_nearly_idle_is_consolidated():
