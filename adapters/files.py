@@ -8,9 +8,10 @@ import re
 import sys
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import IO, Any, NoReturn, TypeVar, cast
 
 import msgspec
 
@@ -21,6 +22,7 @@ Document = TypeVar("Document", bound=msgspec.Struct)
 MIB = 2**20
 LARGEST_FILE = 512 * MIB
 DEEPEST_NESTING = 32
+MOST_VALUES = 10_000_000  # parsed, each takes up to 100 bytes, however few it has in the file
 UNDECODABLE = re.compile("[\udc80-\udcff]")
 
 _MARKS = (
@@ -31,13 +33,13 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, limit: int = LARGEST_FILE) -> str:
+def read_text(path: Path, limit: int = LARGEST_FILE, *, is_json: bool = False) -> str:
     """The file's text with plain newlines; `-` is standard input.
 
     Bytes that are not UTF-8 come back as `UNDECODABLE`, for the caller to refuse
     where they matter: in a comment they do not.
     """
-    raw = _read_bytes(path, limit)
+    raw = _read_bytes(path, limit, is_json=is_json)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -57,24 +59,44 @@ def require_decoded(path: Path, text: str, first_line: int = 1) -> None:
         raise InputError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.")
 
 
-def _read_bytes(path: Path, limit: int) -> bytes:
+@contextmanager
+def within_memory(path: Path) -> Iterator[None]:
     try:
-        if str(path) == "-":
-            raw = sys.stdin.buffer.read(limit + 1)
-        elif path.stat().st_size > limit:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{path}: it needs more memory than this process may use. Allow more, or use a "
+            "smaller file."
+        ) from None
+
+
+def _read_bytes(path: Path, limit: int, *, is_json: bool) -> bytearray:
+    try:
+        if str(path) != "-" and path.stat().st_size > limit:
             _too_large(path, limit)
-        else:
-            with path.open("rb") as file:
-                raw = file.read(limit + 1)
+        with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
+            packed = cast(io.BufferedReader, file).peek(2)[:2] == b"\x1f\x8b"
+            return _within_limits(
+                path, gzip.GzipFile(fileobj=file) if packed else file, limit, is_json=is_json
+            )
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip data is broken ({error}). Copy it again.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and who may read it.") from None
-    if raw[:2] == b"\x1f\x8b" and len(raw) <= limit:
-        try:
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path}: the gzip data is broken ({error}). Copy it again.") from None
-    if len(raw) > limit:
-        _too_large(path, limit)
+
+
+def _within_limits(
+    path: Path, file: IO[bytes] | gzip.GzipFile, limit: int, *, is_json: bool
+) -> bytearray:
+    """Read in parts, so that a small gzip file is refused before it fills the memory."""
+    raw, values = bytearray(), 0
+    while part := file.read(MIB):
+        raw += part
+        values += sum(map(part.count, b",[{")) if is_json else 0
+        if len(raw) > limit:
+            _too_large(path, limit)
+        if values > MOST_VALUES:
+            raise InputError(f"{path}: over the limit of {MOST_VALUES:,} values. Use part of it.")
     return raw
 
 
@@ -82,19 +104,30 @@ def _too_large(path: Path, limit: int) -> NoReturn:
     raise InputError(f"{path}: over the limit of {limit // MIB} MiB, unpacked. Use a smaller file.")
 
 
-def read_json(path: Path, kind: type[Document], version: int) -> tuple[Document, list[str]]:
-    """Read a versioned JSON document into a checked, frozen value; and the fields it ignored."""
+def read_json(
+    path: Path, kind: type[Document], version: int, tidy: Callable[[Any], None] = lambda _: None
+) -> tuple[Document, list[str]]:
+    """Read a versioned JSON document into a checked, frozen value; and the fields it ignored.
+
+    `tidy` may change the parsed data before it is checked.
+    """
+    with within_memory(path):
+        return _parse(path, read_text(path, is_json=True).rstrip(), kind, version, tidy)
+
+
+def _parse(
+    path: Path, text: str, kind: type[Document], version: int, tidy: Callable[[Any], None]
+) -> tuple[Document, list[str]]:
     noun = kind.__name__.lower()
-    text = read_text(path)
     require_decoded(path, text)
-    if not text.strip():
+    if not text:
         raise InputError(f"{path}: the file is empty, but a {noun} is needed. Save it again.")
     if text.lstrip()[0] not in "{[":
         raise InputError(f"{path}, line 1: this is not JSON. Save a {noun} with `-f json`.")
     if _too_deep(text):
         raise InputError(f"{path}: nested over {DEEPEST_NESTING} deep, so it is not a {noun}.")
     try:
-        data = json.loads(text.rstrip(), object_pairs_hook=_unique, parse_constant=_not_a_number)
+        data = json.loads(text, object_pairs_hook=_unique, parse_constant=_not_a_number)
         if re.search(r"\\u[dD][89a-fA-F]", text):
             json.dumps(data, ensure_ascii=False).encode()
         if isinstance(data, dict) and data.get("version", version) not in (version, str(version)):
@@ -106,14 +139,14 @@ def read_json(path: Path, kind: type[Document], version: int) -> tuple[Document,
             if field.required and isinstance(data, dict) and field.name not in data:
                 raise ValueError(f"it has no {field.name!r}")
         ignored = list(_unknown_fields(path, data, msgspec.inspect.type_info(kind)))
+        tidy(data)
         return msgspec.convert(data, kind, strict=False), ignored
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise InputError(f"{path}, {place}: broken JSON ({error.msg}). Mend it there.") from None
     except (ValueError, OverflowError, msgspec.ValidationError) as error:
-        raise InputError(
-            f"{path}: not a valid {noun}: {brief(error)}. See docs/formats.md."
-        ) from None
+        cause = re.sub("`str` matching regex '.*'", "letters, digits and _ only", brief(error))
+        raise InputError(f"{path}: not a valid {noun}: {cause}. See docs/formats.md.") from None
 
 
 def to_json(value: object) -> str:

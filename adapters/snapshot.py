@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 from msgspec.structs import replace
@@ -18,6 +18,9 @@ OUR_REASON = "moacs:"
 DRAINING, HOT = "moacs-draining", "moacs-hot"
 MARKS = (DRAINING, HOT)
 """The aggregates through which the daemon tells the scheduler plugin about hosts."""
+
+_IN_CAPITALS = {"status", "traits", "required_traits", "forbidden_traits"}
+_IN_CAPITALS |= {"resources", "reserved", "max_unit"}
 
 Name = Annotated[str, Meta(min_length=1, max_length=255)]
 Keyword = Annotated[str, Meta(pattern="^[A-Z0-9_]+$")]  # as Nova and Placement spell theirs
@@ -138,7 +141,7 @@ def is_ours(enabled: bool, reason: str | None) -> bool:
 
 def read_snapshot(path: str | Path) -> Snapshot:
     """Read a snapshot file, plain or gzip. Raises InputError."""
-    snapshot, ignored = read_json(Path(path), Snapshot, VERSION)
+    snapshot, ignored = read_json(Path(path), Snapshot, VERSION, _spell_as_nova)
     hosts = {host.name for host in snapshot.hosts}
     _require_unique(path, "host name", (host.name for host in snapshot.hosts))
     _require_unique(path, "server id", (server.id for server in snapshot.servers))
@@ -156,6 +159,30 @@ def read_snapshot(path: str | Path) -> Snapshot:
             )
     notes = [f"Ignored the snapshot's unknown fields: {brief(', '.join(ignored))}."] * bool(ignored)
     return replace(snapshot, notes=(*snapshot.notes, *notes))
+
+
+def _spell_as_nova(data: Any) -> None:
+    """Letter case does not matter in a status, a trait, a resource class or a policy."""
+
+    def upper(value: Any) -> Any:
+        if isinstance(value, dict):
+            named = {name.upper(): amount for name, amount in value.items()}
+            return named if len(named) == len(value) else value  # a clash is refused later
+        if isinstance(value, list):
+            return list(map(upper, value))
+        return value.upper() if isinstance(value, str) else value
+
+    for key in ("hosts", "servers", "server_groups") if isinstance(data, dict) else ():
+        items = data.get(key)
+        for item in items if isinstance(items, list) else ():
+            if not isinstance(item, dict):
+                continue
+            for field in _IN_CAPITALS & item.keys():
+                item[field] = upper(item[field])
+            if isinstance(item.get("leaked"), dict):
+                item["leaked"] = {who: upper(held) for who, held in item["leaked"].items()}
+            if isinstance(item.get("policy"), str):
+                item["policy"] = item["policy"].lower()
 
 
 def _require_unique(path: str | Path, what: str, names: Iterable[str]) -> None:

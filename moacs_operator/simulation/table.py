@@ -1,21 +1,22 @@
 """CSV as people export it: any usual separator, a title above the header, either decimal mark."""
 
 import csv
-import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NoReturn
 
 from adapters.errors import InputError, brief
-from adapters.files import read_text
+from adapters.files import MIB, read_text
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-"})
 _GROUPED = re.compile(r"[1-9]\d{0,2}([ '\u00a0\u202f]\d{3})+([.,]\d+)?")
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _LINES_BEFORE_HEADER = 20
+_LONGEST_LINE = 16 * MIB
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ class Row:
 class Table:
     def __init__(self, path: Path, needed: set[str]) -> None:
         self.path, self._text = path, read_text(path)
-        lines = self._text.split("\n", _LINES_BEFORE_HEADER)[:_LINES_BEFORE_HEADER]
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(islice(self._lines(), _LINES_BEFORE_HEADER), 1):
             for separator in ",;\t|":
                 names = [_name(cell) for cell in line.split(separator)]
                 if needed <= set(names):
@@ -77,9 +77,7 @@ class Table:
             raise InputError(f"{self.path}: over the limit of {most:,} rows. Use part of it.")
 
     def rows(self) -> Iterator[Row]:
-        stream = io.StringIO(self._text)
-        for _ in range(self._header_line):
-            stream.readline()
+        stream = islice(self._lines(), self._header_line, None)
         for line, cells in self._records(stream, self._header_line):
             row = Row(self, line, cells)
             # A comment; but #DIV/0! and a server called #1 have cells beside them.
@@ -92,8 +90,17 @@ class Table:
             if list(map(_name, cells[:4])) != self._names[:4]:  # joined exports repeat the header
                 yield row
 
+    def _lines(self) -> Iterator[str]:
+        for number, found in enumerate(re.finditer(r"[^\n]+\n?|\n", self._text), 1):
+            if found.end() - found.start() > _LONGEST_LINE:
+                raise InputError(
+                    f"{self.path}, line {number}: over the limit of {_LONGEST_LINE // MIB} MiB "
+                    "for a line. Use fewer columns."
+                )
+            yield found[0]
+
     def _read_header(self, line: str) -> None:
-        _, cells = next(self._records(io.StringIO(line), self._header_line - 1))
+        _, cells = next(self._records([line], self._header_line - 1))
         self._names = names = list(map(_name, cells))
         self.columns = {name: place for place, name in enumerate(names) if name}
         self.width = max(self.columns.values(), default=0) + 1
@@ -103,7 +110,7 @@ class Table:
             )
             raise InputError(f"{self.path}: the column {twice!r} appears twice. Keep one.")
 
-    def _records(self, stream: io.StringIO, offset: int) -> Iterator[tuple[int, list[str]]]:
+    def _records(self, stream: Iterable[str], offset: int) -> Iterator[tuple[int, list[str]]]:
         reader = csv.reader(stream, delimiter=self._separator, skipinitialspace=True)
         try:
             for cells in reader:

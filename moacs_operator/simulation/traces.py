@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from adapters.errors import InputError, brief, nearest
+from adapters.files import within_memory
 from moacs_operator.simulation.table import Table
 from moacs_operator.simulation.workload import DAY, Floats, Workload
 
@@ -18,7 +19,12 @@ _LIFE = ("life_min_s", "life_max_s")
 
 
 def read_trace(path: Path, step: float) -> Workload:
-    table = Table(path, {"vcpus", "memory_mb"})
+    with within_memory(path):
+        return _read(Table(path, {"vcpus", "memory_mb"}), step)
+
+
+def _read(table: Table, step: float) -> Workload:
+    path = table.path
     if "arrival_s" in table.columns:
         workload = _arrivals(table)
     elif {"vm", "metric", "t0"} <= table.columns.keys():

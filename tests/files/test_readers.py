@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+import resource
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.verify import replay
 from moacs_operator.simulation.traces import read_trace
 from tests.support.clouds import BARE, DEFAULTS, decision
+from tests.support.processes import moacs
 
 V1 = Path(__file__).with_name("v1")
 USE = "vm,vcpus,memory_mb,metric,t0,t1\nwéb,2,4096,cpu,12.5,\nwéb,2,4096,mem,50,60\n"
@@ -91,7 +93,12 @@ def snapshot(hosts=HOST, servers=SERVER):
         (read_snapshot, snapshot(""), "servers[0] is on 'a', which is not in hosts"),
         (read_snapshot, snapshot(HOST, SERVER[:-1] + ', "moveable": false}'), "mean 'movable'"),
         (read_snapshot, snapshot(HOST, SERVER[:-1] + ', "vcpus": 9}'), "appears twice"),
-        (read_snapshot, snapshot(HOST[:-1] + ', "reserved": {"vcpu": 1}}'), "$.hosts[0].reserved"),
+        (read_snapshot, snapshot(HOST[:-1] + ', "reserved": {"v-cpu": 1}}'), "$.hosts[0].reserved"),
+        (
+            read_snapshot,
+            snapshot(HOST, SERVER[:-1] + ', "status": "on!"}'),
+            "letters, digits and _",
+        ),
         (
             read_snapshot,
             (V1 / "snapshot.json").read_text().replace('"s1",\n    "s2"', '"db-1"'),
@@ -128,6 +135,39 @@ def test_unknown_fields_of_a_snapshot_are_noted(tmp_path):
 def test_the_size_limit_holds_for_gzip_too(tmp_path, pack):
     with pytest.raises(InputError, match="over the limit of 1 MiB"):
         read(lambda path: read_text(path, MIB), pack(b" " * (MIB + 1)), tmp_path)
+
+
+def test_letter_case_does_not_matter_in_novas_words(tmp_path):
+    def written(word):
+        machine = {"name": "a", "vcpus": 1, "memory_mb": 1, "traits": [word("custom_ssd")]}
+        machine |= {"reserved": {word("vcpu"): 1}, "leaked": {"x": {word("vcpu"): 1}}}
+        guest = {"id": "s", "host": "a", "vcpus": 1, "memory_mb": 1, "status": word("shutoff")}
+        apart = {"name": "g", "policy": word("affinity"), "members": []}
+        text = json.dumps({"hosts": [machine], "servers": [guest], "server_groups": [apart]})
+        return read(read_snapshot, text, tmp_path)
+
+    found = written(str.lower)
+    assert found == written(str.upper) == written(str.title)
+    assert (found.servers[0].status, found.hosts[0].traits) == ("SHUTOFF", ("CUSTOM_SSD",))
+
+
+@pytest.mark.parametrize(
+    ("command", "head", "piece", "message"),
+    [
+        ("plan --snapshot", '{"servers": [], "hosts": [', "{},", "limit of 10,000,000 values"),
+        ("apply", '{"released": [], "migrations": [', "[],", "limit of 10,000,000 values"),
+        ("simulate --trace", "vcpus,memory_mb,arrival_s", ",", "limit of 16 MiB for a line"),
+        ("apply", '{"notes": ["\N{DESKTOP COMPUTER}', "x", "more memory than this process may use"),
+    ],
+)
+def test_a_small_gzip_file_cannot_exhaust_the_memory(tmp_path, command, head, piece, message):
+    part = gzip.compress((piece * (MIB // len(piece))).encode())
+    (file := tmp_path / "small.gz").write_bytes(gzip.compress(head.encode()) + part * 200)
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (900 * MIB,) * 2)
+
+    assert message in moacs(*command.split(), file, status=2, preexec_fn=cap).stderr
 
 
 def use_or_refuse(kind, content, folder):
