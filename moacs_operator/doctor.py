@@ -1,9 +1,7 @@
 """Checks of everything that a cycle depends on. None sends a write to the cloud."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable
-from pathlib import Path
 from typing import Literal
 
 from msgspec import Struct
@@ -12,9 +10,8 @@ from msgspec.structs import replace
 from adapters.errors import MoacsError, brief
 from adapters.snapshot import Snapshot
 from adapters.usage.diagnostics import Diagnostics
-from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
-from moacs_operator.lock import Lock
+from moacs_operator.lock import open_lock
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.scope import scope_notes
 from moacs_operator.pulse import Pulse
@@ -146,20 +143,15 @@ class _Doctor:
     def journal(self) -> Answer:
         journal = self._site.eyes.journal
         name = journal.database.name
-        if not self._config.state.journal_url and not _writable(Path(name)):
-            return "FAIL", f"{name} cannot be written. Check its owner, or set [state] directory."
+        if trouble := journal.database.trouble():
+            return "FAIL", trouble
         if not journal.database.exists:
             return "ok", f"{name} will be made by the first run."
+        journal.try_writing()
         return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
 
     def lock(self) -> Answer:
-        directory = state_directory(self._config)
-        lock = Lock(self._config.state.lock_url, directory)
-        if not self._config.state.lock_url and not _writable(directory):
-            return (
-                "FAIL",
-                f"{directory} cannot be written. Check its owner, or set [state] directory.",
-            )
+        lock = open_lock(self._config)
         free = lock.acquire()
         lock.release()
         return "ok", f"{lock.name} is {'free' if free else 'held by a running moacs'}."
@@ -177,11 +169,6 @@ class _Doctor:
             "ok",
             f"{self._config.power.driver} answers for the first {count(len(hosts), 'host')}.",
         )
-
-
-def _writable(path: Path) -> bool:
-    nearest = next(p for p in (path, *path.parents) if os.access(p, os.F_OK))
-    return os.access(nearest, os.W_OK) and (nearest == path or nearest.is_dir())
 
 
 def _neighborhoods(rules: Rules) -> list[Neighborhood]:

@@ -1,32 +1,39 @@
-"""One actor at a time, through tooz."""
+"""One actor at a time: on one machine through the kernel, and across machines through tooz."""
 
+import fcntl
 import math
+import os
 import threading
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import tooz
 from tooz import coordination
 
 from adapters.errors import MoacsError, brief, without_secrets
+from moacs_operator.config.file import state_directory
+from moacs_operator.config.options import Config
 
-_NAME = b"moacs-operator"
+Answer = TypeVar("Answer")
+Held = tuple[Any, Any]  # tooz's coordinator and lock
+
+_NAME = "moacs-operator"
+_ANSWER_SECONDS = 5  # tooz and its clients would go on trying a dead server for a minute
 
 
 class LockError(MoacsError):
     """The lock is taken, lost or out of reach, so nothing may be sent."""
 
 
-class Lock:
-    def __init__(self, url: str, state_directory: Path) -> None:
-        self._url, self._directory = url, state_directory / "lock"
-        self.name = without_secrets(url) or str(self._directory)
-        self._held: tuple[Any, Any] | None = None  # tooz's coordinator and lock
-        self._valid_until = 0.0
+class Lock(ABC):
+    def __init__(self, name: str) -> None:
+        self.name = name
         self._mutex = threading.RLock()
 
     def acquire(self) -> bool:
@@ -35,37 +42,7 @@ class Lock:
             if self.is_held():
                 return True
             self.release()
-            try:
-                return self._acquire()
-            except Exception as error:  # each backend has its own, and tooz wraps only some
-                self.release()
-                cure = "lock_url, and install moacs-operator[redis] or [etcd] for those"
-                raise LockError(
-                    f"The lock {self.name} cannot be used: {brief(error).rstrip('.')}. "
-                    f"Check [state] {cure if self._url else 'directory'}."
-                ) from None
-
-    def is_held(self) -> bool:
-        """When in doubt, it is not."""
-        held = self._held
-        if not held or time.monotonic() >= self._valid_until:
-            return False
-        try:
-            return bool(held[1].is_still_owner())
-        except tooz.NotImplemented:  # etcd: the lease that we keep renewing has to do
-            return True
-        except Exception:
-            return False
-
-    def release(self) -> None:
-        with self._mutex:
-            held, self._held = self._held, None
-            if held:
-                with suppress(Exception):
-                    if held[1].acquired:
-                        held[1].release()
-                with suppress(Exception):
-                    held[0].stop()
+            return self._acquire()
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
@@ -78,24 +55,125 @@ class Lock:
         finally:
             self.release()
 
+    @abstractmethod
+    def is_held(self) -> bool:
+        """When in doubt, it is not."""
+
+    @abstractmethod
+    def release(self) -> None: ...
+
+    @abstractmethod
+    def _acquire(self) -> bool: ...
+
+    def _unusable(self, cause: object, cure: str) -> LockError:
+        return LockError(f"The lock {self.name} cannot be used: {brief(cause).rstrip('.')}. {cure}")
+
+
+def open_lock(config: Config) -> Lock:
+    """Touches nothing until it is first used."""
+    url = config.state.lock_url
+    return _ServerLock(url) if url else _DirectoryLock(state_directory(config))
+
+
+class _DirectoryLock(Lock):
+    """Locks the directory itself: a file could be left to the wrong owner, or find no space."""
+
+    def __init__(self, directory: Path) -> None:
+        super().__init__(str(directory))
+        self._directory = directory
+        self._held: tuple[int, ExitStack] | None = None
+
+    def is_held(self) -> bool:
+        """Not once the directory has been replaced, as another process could lock the new one."""
+        with self._mutex, suppress(OSError):
+            held = self._held
+            return bool(held and os.path.samestat(os.fstat(held[0]), self._directory.stat()))
+        return False
+
+    def release(self) -> None:
+        with self._mutex:
+            held, self._held = self._held, None
+            if held:
+                held[1].close()
+
     def _acquire(self) -> bool:
-        if not self._url:
-            self._directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        member = uuid.uuid4().hex.encode()
-        coordinator = coordination.get_coordinator(self._url or f"file://{self._directory}", member)
-        coordinator.start()
-        held = self._held = coordinator, coordinator.get_lock(_NAME)
-        began = time.monotonic()
-        if not held[1].acquire(blocking=False):
-            self.release()
-            return False
-        lease = coordinator.heartbeat() or math.inf
-        self._valid_until = began + 0.8 * lease
-        if lease < math.inf:
-            threading.Thread(target=self._renew, args=(held, lease), daemon=True).start()
+        with ExitStack() as opened:
+            try:
+                self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+                directory = os.open(self._directory, os.O_RDONLY | os.O_DIRECTORY)
+                opened.callback(os.close, directory)
+                fcntl.flock(directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                # Release 0.1.0 locks this file, and may still be running during an upgrade.
+                with suppress(FileNotFoundError, PermissionError):
+                    old = opened.enter_context((self._directory / "lock" / _NAME).open("r+"))
+                    fcntl.lockf(old, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            except OSError as error:
+                cure = "Check its owner, or set [state] directory."
+                raise self._unusable(error.strerror, cure) from None
+            self._held = directory, opened.pop_all()
         return True
 
-    def _renew(self, held: tuple[Any, Any], lease: float) -> None:
+
+class _ServerLock(Lock):
+    def __init__(self, url: str) -> None:
+        super().__init__(without_secrets(url))
+        self._url = url
+        self._held: Held | None = None
+        self._valid_until = 0.0
+
+    def is_held(self) -> bool:
+        held = self._held
+        if not held or time.monotonic() >= self._valid_until:
+            return False
+        try:
+            return bool(_in_background(held[1].is_still_owner).result(_ANSWER_SECONDS))
+        except tooz.NotImplemented:  # etcd: the lease that we keep renewing has to do
+            return True
+        except Exception:
+            return False
+
+    def release(self) -> None:
+        with self._mutex:
+            held, self._held = self._held, None
+            if held:
+                with suppress(TimeoutError):  # it then expires by itself
+                    _in_background(lambda: _let_go(held)).result(_ANSWER_SECONDS)
+
+    def _acquire(self) -> bool:
+        began, attempt = time.monotonic(), _in_background(self._take)
+        cure = "Check that its server is up, and [state] lock_url."
+        try:
+            taken = attempt.result(_ANSWER_SECONDS)
+        except TimeoutError:
+            attempt.add_done_callback(_let_go_if_taken)
+            raise self._unusable(f"no answer in {_ANSWER_SECONDS} s", cure) from None
+        except ImportError as error:
+            raise self._unusable(error, "Install moacs-operator[redis] or [etcd].") from None
+        except Exception as error:  # each backend has its own, and tooz wraps only some
+            raise self._unusable(error, cure) from None
+        if taken:
+            self._held, lease = taken
+            self._valid_until = began + 0.8 * lease
+            if lease < math.inf:
+                threading.Thread(target=self._renew, args=taken, daemon=True).start()
+        return bool(taken)
+
+    def _take(self) -> tuple[Held, float] | None:
+        """The lock, and the seconds for which it lasts; or None if another has it."""
+        coordinator = coordination.get_coordinator(self._url, uuid.uuid4().hex.encode())
+        coordinator.start()
+        held = coordinator, coordinator.get_lock(_NAME.encode())
+        with ExitStack() as undo:
+            undo.callback(_let_go, held)
+            if not held[1].acquire(blocking=False):
+                return None
+            lease = coordinator.heartbeat() or math.inf
+            undo.pop_all()
+        return held, lease
+
+    def _renew(self, held: Held, lease: float) -> None:
         """Our own heartbeat: tooz's would carry on after a gap in which the lock expired."""
         while True:
             time.sleep(lease / 5)
@@ -106,3 +184,30 @@ class Lock:
                 held[0].heartbeat()
                 if self._held is held and time.monotonic() < self._valid_until:
                     self._valid_until = began + 0.8 * lease
+
+
+def _let_go(held: Held) -> None:
+    with suppress(Exception):
+        if held[1].acquired:
+            held[1].release()
+    with suppress(Exception):
+        held[0].stop()
+
+
+def _let_go_if_taken(attempt: Future[tuple[Held, float] | None]) -> None:
+    if not attempt.exception() and (taken := attempt.result()):
+        _let_go(taken[0])
+
+
+def _in_background(call: Callable[[], Answer]) -> Future[Answer]:
+    """In a thread that cannot keep the process from ending, as a pool's would."""
+    future: Future[Answer] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future

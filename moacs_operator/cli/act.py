@@ -8,13 +8,13 @@ import msgspec
 from msgspec.structs import replace
 
 from moacs_operator.cli import terminal, views
-from moacs_operator.config.file import load_config, state_directory
+from moacs_operator.config.file import load_config
 from moacs_operator.config.options import Config
 from moacs_operator.cycle import Cycle, Eyes, apply_plan, record, run_cycle
 from moacs_operator.daemon.service import Daemon
 from moacs_operator.execution import recovery
 from moacs_operator.execution.keeper import Keeper
-from moacs_operator.lock import Lock
+from moacs_operator.lock import open_lock
 from moacs_operator.plan import read_plan
 from moacs_operator.pulse import Pulse
 from moacs_operator.signals import stop_on_signals
@@ -66,7 +66,7 @@ def show_cycle(output: str, cycle: Cycle) -> bool:
 @contextmanager
 def _acting(config: Config, os_cloud: str | None) -> Iterator[tuple[Eyes, Keeper]]:
     pulse = Pulse()
-    site, lock = Site(config, os_cloud, pulse), Lock(config.state.lock_url, state_directory(config))
+    site, lock = Site(config, os_cloud, pulse), open_lock(config)
     with lock.exclusively():
         stop_on_signals(pulse)
         yield site.eyes, Keeper(site.hands(lock.is_held))

@@ -13,13 +13,12 @@ from msgspec.structs import replace
 
 from adapters.errors import MoacsError
 from adapters.snapshot import Snapshot
-from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import cron_trigger
 from moacs_operator.cycle import recover, run_cycle
 from moacs_operator.daemon import monitoring, systemd
 from moacs_operator.execution.keeper import Keeper
-from moacs_operator.lock import Lock
+from moacs_operator.lock import open_lock
 from moacs_operator.pulse import Pulse
 from moacs_operator.signals import STOPPING, stop_on_signals
 from moacs_operator.wiring import Site
@@ -35,7 +34,7 @@ class Daemon:
         self._read_config, self._os_cloud = read_config, os_cloud
         self._pulse, self._metrics = Pulse(), monitoring.Metrics()
         config = read_config()
-        self._lock = Lock(config.state.lock_url, state_directory(config))
+        self._lock = open_lock(config)
         self._site = Site(config, os_cloud, self._pulse)
         self._keeper = self._keeper_for(self._site)
         self._next: tuple[Site, Keeper | None] | None = None  # reloaded, and waiting for its turn

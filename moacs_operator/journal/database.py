@@ -1,5 +1,8 @@
 """The connection to the journal's database, and its migrations."""
 
+import os
+import shutil
+import stat
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +17,7 @@ from adapters.state import create
 from moacs_operator.journal.tables import REVISION
 
 IN_MEMORY = "sqlite://"
+_LEAST_FREE_BYTES = 2**20
 
 
 class JournalError(MoacsError):
@@ -50,6 +54,24 @@ class Database:
             return False
         except OSError:
             return True  # using it will say what is wrong
+
+    def trouble(self) -> str | None:
+        """What keeps the owner of its directory from writing the file, whoever is asking."""
+        if not self._file:
+            return None
+        folder = next(path for path in self._file.parents if os.access(path, os.F_OK))
+        owner, cannot = folder.stat().st_uid, f"The journal {self.name} cannot be written"
+        if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
+            return f"{cannot}: its disk is full. Free some space."
+        if not os.access(self._file, os.F_OK):
+            made = folder.is_dir() and os.access(folder, os.W_OK)
+            return None if made else f"{cannot}. Check {folder}, or set [state] directory."
+        found = self._file.stat()
+        if owner not in (0, found.st_uid) and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            return f"{cannot} by the owner of {folder}. Give it to that user with chown."
+        if owner == os.geteuid() and not all(os.access(p, os.W_OK) for p in (self._file, folder)):
+            return f"{cannot}. Check its mode, and that its disk is not read-only."
+        return None
 
     @contextmanager
     def transaction(self) -> Iterator[sqlalchemy.Connection]:

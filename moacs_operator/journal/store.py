@@ -154,6 +154,12 @@ class Journal:
             delete(tables.holds).where(tables.holds.c.until < now),
         )
 
+    def try_writing(self) -> None:
+        """Leaves no trace."""
+        row = {"at": 0, "action": "test", "subject": "", "detail": ""}
+        actions = tables.actions
+        self._write(insert(actions).values(row), delete(actions).where(actions.c.at == 0))
+
     def _write(self, *statements: Executable) -> None:
         with self.database.transaction() as connection:
             for statement in statements:
