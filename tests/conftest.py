@@ -9,6 +9,7 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import CLOUD_NAME, FakeServer
 from moacs_operator import logs
 from tests.lab.common import points_elsewhere
+from tests.support.hypervisors import real_hypervisors
 
 settings.register_profile(
     "seeded",
@@ -47,3 +48,19 @@ def serve(tmp_path, monkeypatch):
             return stack.enter_context(server)
 
         yield start
+
+
+@pytest.fixture(scope="session")
+def _hypervisor_lab(tmp_path_factory):
+    with real_hypervisors(tmp_path_factory.mktemp("hypervisors")) as stage:
+        yield stage
+
+
+@pytest.fixture
+def hypervisors(_hypervisor_lab, monkeypatch):
+    """An empty cloud on real libvirt, as the cloud that commands will find."""
+    monkeypatch.setenv("OS_CLIENT_CONFIG_FILE", str(_hypervisor_lab.clouds_yaml))
+    monkeypatch.setenv("OS_CLOUD", "lab-admin")
+    with _hypervisor_lab.controller.network():
+        yield _hypervisor_lab
+        _hypervisor_lab.clear()

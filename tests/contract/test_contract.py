@@ -1,4 +1,4 @@
-"""One suite for the fake cloud, the fake cloud over HTTP, and real Nova."""
+"""One suite for the fake cloud, the same over HTTP, Nova 34, and Nova Zed on real libvirt."""
 
 import pytest
 
@@ -12,6 +12,13 @@ from tests.lab.common import eventually
 from tests.support.stages import FakeStage, real_nova
 
 A, B, C = "cmp001", "cmp002", "cmp003"
+FAKES = ["model", "http"]
+NOVA = pytest.param("nova", marks=pytest.mark.real)
+LIBVIRT = pytest.param("hypervisors", marks=pytest.mark.hypervisors)
+# A driver's fault can be injected only where it is simulated, and a service killed only where
+# it is a process of its own.
+injected = pytest.mark.parametrize("stage", [*FAKES, NOVA], indirect=True)
+killed = pytest.mark.parametrize("stage", [*FAKES, LIBVIRT], indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -20,12 +27,14 @@ def nova(tmp_path_factory):
         yield stage
 
 
-@pytest.fixture(params=["model", "http", pytest.param("nova", marks=pytest.mark.real)])
+@pytest.fixture(params=[*FAKES, NOVA, LIBVIRT])
 def stage(request):
     fake = FakeStage(3)
     if request.param == "nova":
         yield (real := request.getfixturevalue("nova"))
         real.clear()
+    elif request.param == "hypervisors":
+        yield request.getfixturevalue("hypervisors")
     elif request.param == "model":
         yield fake
     else:
@@ -56,16 +65,16 @@ def vcpus_held(stage):
 
 
 def test_a_snapshot_shows_capacity_servers_and_groups(stage):
-    server = stage.boot(B, 2, 4096, group=stage.group("anti-affinity"))
+    server = stage.boot(B, 2, 256, group=stage.group("anti-affinity"))
     stage.act(server, "lock")
     cloud = stage.reader.snapshot()
-    assert [(h.name, h.enabled, h.up, h.leaked) for h in cloud.hosts] == [
+    assert [(h.name, h.enabled, h.up, h.leaked) for h in cloud.hosts[:3]] == [
         (name, True, True, {}) for name in (A, B, C)
     ]
     assert cloud.hosts[0].capacity()["VCPU"] == 64
     (found,) = cloud.servers
     assert (found.id, found.host, found.locked, found.unmodelled) == (server, B, True, ())
-    assert found.allocation() == {"VCPU": 2, "MEMORY_MB": 4096, "DISK_GB": 1}
+    assert found.allocation() == {"VCPU": 2, "MEMORY_MB": 256, "DISK_GB": 1}
     assert [(g.policy, g.members) for g in cloud.server_groups] == [("anti-affinity", (server,))]
     assert (stage.reader.snapshot([A]).servers, stage.reader.snapshot([B]).servers) == (
         (),
@@ -74,8 +83,11 @@ def test_a_snapshot_shows_capacity_servers_and_groups(stage):
 
 
 def test_a_migration_moves_the_server_and_its_allocation(stage):
-    assert migrated(stage, stage.boot(A, 2), B) == ("completed", "ACTIVE", B)
+    server = stage.boot(A, 2)
+    assert migrated(stage, server, B) == ("completed", "ACTIVE", B)
     eventually(lambda: vcpus_held(stage) == [0, 2])
+    assert stage.reader.allocated_on(server) == {B}
+    eventually(lambda: all(stage.reader.ports(server).values()))
 
 
 @pytest.mark.parametrize(("action", "status"), [("pause", "PAUSED"), ("lock", "ACTIVE")])
@@ -93,19 +105,32 @@ def test_a_stopped_server_is_refused_at_once_and_has_no_diagnostics(stage):
     assert (stage.reader.migrations(server), stage.reader.cpu_seconds(server)) == ([], None)
 
 
-@pytest.mark.parametrize("obstacle", ["full", "disabled", "anti-affinity", "affinity", "precheck"])
-def test_a_refusal_comes_later_and_leaves_the_server_on_its_source(stage, obstacle):
-    group = stage.group(obstacle) if obstacle.endswith("affinity") else None
-    server = stage.boot(A, 1, 8192, group, fault="precheck" if obstacle == "precheck" else None)
-    stage.boot(A if obstacle == "affinity" else B, 1, 60_000 if obstacle == "full" else 512, group)
-    if obstacle == "disabled":
-        stage.writer.disable(B, "repair")
+def refused(stage, server):
+    """Nova's reason. A refusal names no destination, and leaves nothing there."""
     request = stage.writer.migrate(server, B)
     assert ending(stage, server) == ("error", "ACTIVE", A)
-    said = "pre-check error" if obstacle == "precheck" else "No valid host"
-    assert said in eventually(lambda: stage.reader.failure_reason(server, request))
+    assert stage.reader.migrations(server)[0].destination is None
+    eventually(lambda: stage.reader.allocated_on(server) == {A})
+    return eventually(lambda: stage.reader.failure_reason(server, request))
 
 
+@pytest.mark.parametrize("obstacle", ["full", "disabled", "anti-affinity", "affinity"])
+def test_a_refusal_comes_later_and_leaves_the_server_on_its_source(stage, obstacle):
+    group = stage.group(obstacle) if obstacle.endswith("affinity") else None
+    server = stage.boot(A, 1, 256, group)
+    other_mb = stage.reader.free_capacity()[B]["MEMORY_MB"] - 128 if obstacle == "full" else 128
+    stage.boot(A if obstacle == "affinity" else B, 1, other_mb, group)
+    if obstacle == "disabled":
+        stage.writer.disable(B, "repair")
+    assert "No valid host" in refused(stage, server)
+
+
+@injected
+def test_a_failed_pre_check_is_a_refusal(stage):
+    assert "pre-check error" in refused(stage, stage.boot(A, fault="precheck"))
+
+
+@injected
 @pytest.mark.parametrize(
     ("fault", "end", "held"),
     [
@@ -122,28 +147,30 @@ def test_each_failure_leaves_its_own_traces(stage, fault, end, held):
 
 @pytest.mark.parametrize(
     ("call", "end"),
-    [("abort", ("cancelled", "ACTIVE", A)), ("force_complete", ("completed", "ACTIVE", B))],
+    [("abort", ("failed", "ACTIVE", A)), ("force_complete", ("completed", "ACTIVE", B))],
 )
 def test_a_running_migration_holds_both_hosts_until_it_is_ended(stage, call, end):
     stage.writer.migrate(server := stage.boot(A, fault="stuck"), B)
-    record = reaches(stage, server, {"running"})
+    record = stage.await_copy(server)
     assert (record.destination, vcpus_held(stage)) == (B, [1, 1])
     assert list(stage.reader.snapshot([B]).hosts[0].leaked) == [server]
     with pytest.raises(Refused):
         stage.writer.migrate(server, C)
     getattr(stage.writer, call)(server, record.id)
+    stage.hurry(server)
     assert ending(stage, server) == end
 
 
 def test_a_source_queues_its_second_migration_which_can_be_aborted(stage):
     first, second = stage.boot(A, fault="stuck"), stage.boot(A)
     stage.writer.migrate(first, B)
-    running = reaches(stage, first, {"running"})
+    running = stage.await_copy(first)
     stage.writer.migrate(second, B)
     stage.writer.abort(second, reaches(stage, second, {"queued"}).id)
     assert ending(stage, second) == ("cancelled", "ACTIVE", A)
     stage.writer.disable(B, "in flight")
     stage.writer.force_complete(first, running.id)
+    stage.hurry(first)
     assert ending(stage, first) == ("completed", "ACTIVE", B)
 
 
@@ -169,5 +196,68 @@ def test_marks_come_and_go_without_changing_a_hosts_aggregates(stage):
     for host in (A, A, B):
         stage.writer.mark(host, DRAINING)
     stage.writer.unmark(A, DRAINING)
-    marks = [(host.marks, host.aggregates) for host in stage.reader.snapshot().hosts]
+    marks = [(host.marks, host.aggregates) for host in stage.reader.snapshot().hosts[:3]]
     assert marks == [((), ()), ((DRAINING,), ()), ((), ())]
+
+
+def copying(stage):
+    stage.writer.migrate(server := stage.boot(A, fault="stuck"), B)
+    stage.await_copy(server)
+    return server
+
+
+@killed
+def test_a_destination_that_loses_libvirt_fails_the_copy_and_is_disabled_by_nova(stage):
+    server = copying(stage)
+    stage.kill(B, "libvirtd")
+    assert ending(stage, server) == ("failed", "ACTIVE", A)
+    assert stage.reader.allocated_on(server) == {A}
+    assert eventually(lambda: stage.reader.services()[B].disabled_reason).startswith("AUTO: ")
+    stage.start(B, "libvirtd")
+    eventually(lambda: stage.reader.services()[B].enabled)
+
+
+@killed
+def test_a_source_that_loses_libvirt_leaves_its_running_guest_in_error(stage):
+    server = copying(stage)
+    stage.kill(A, "libvirtd")
+    eventually(lambda: ending(stage, server) == ("error", "ERROR", A))
+    stage.start(A, "libvirtd")
+    assert (stage.runs_on(server), vcpus_held(stage)) == ([A], [1, 1])
+
+
+@killed
+@pytest.mark.parametrize("guest_on", [A, B])
+def test_a_source_whose_nova_compute_restarts_shows_the_server_wherever_it_runs(stage, guest_on):
+    server = copying(stage)
+    stage.kill(A, "nova-compute")
+    if guest_on == B:
+        stage.let_copy_end(server)
+        eventually(lambda: stage.runs_on(server) == [B])
+    stage.start(A, "nova-compute")
+    assert ending(stage, server) == ("error", "ACTIVE", A)
+    assert stage.reader.migrations(server)[0].destination == B
+    assert (stage.runs_on(server), stage.reader.allocated_on(server)) == ([guest_on], {B})
+
+
+@killed
+def test_a_server_stays_migrating_until_its_destinations_nova_compute_is_back(stage):
+    server = copying(stage)
+    stage.kill(B, "nova-compute")
+    stage.let_copy_end(server)
+    reaches(stage, server, {"completed"})
+    found = stage.reader.whereabouts(server)
+    assert (found.status, found.host, stage.runs_on(server)) == ("MIGRATING", A, [B])
+    stage.start(B, "nova-compute")
+    assert ending(stage, server) == ("completed", "ACTIVE", B)
+
+
+@killed
+def test_a_port_stays_down_on_a_destination_whose_neutron_agent_has_just_died(stage):
+    server = stage.boot(A)
+    assert list(stage.reader.ports(server).values()) == [True]
+    stage.kill(B, "neutron-agent")
+    assert migrated(stage, server, B) == ("completed", "ACTIVE", B)
+    assert list(stage.reader.ports(server).values()) == [False]
+    stage.start(B, "neutron-agent")
+    eventually(lambda: all(stage.reader.ports(server).values()))

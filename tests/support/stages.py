@@ -21,7 +21,18 @@ from tests.support import clouds
 _STATUS_AFTER = {"os-stop": "SHUTOFF", "pause": "PAUSED", "lock": "ACTIVE"}
 
 
-class FakeStage:
+class Stage:
+    def await_copy(self, server):
+        """The migration's record, once it is running."""
+        return eventually(
+            lambda: [m for m in self.reader.migrations(server) if m.status == "running"]
+        )[0]
+
+    def hurry(self, server):
+        """After an abort or a force-complete, which only a real copy is slow to obey."""
+
+
+class FakeStage(Stage):
     def __init__(self, hosts):
         self.hosts = [f"cmp{number + 1:03}" for number in range(hosts)]
         sizes = {"memory_mb": 65_536, "disk_gb": 1000, "cpu_allocation_ratio": 4.0}
@@ -48,13 +59,27 @@ class FakeStage:
     def delete(self, server):
         self.cloud.delete_server(server)
 
+    def let_copy_end(self, server):
+        self.cloud.finish_copy(server)
 
-class NovaStage:
-    def __init__(self, hosts, folder):
+    def kill(self, host, service):
+        self.cloud.kill(host, service)
+
+    def start(self, host, service):
+        self.cloud.start(host, service)
+
+    def runs_on(self, server):
+        return [self.cloud.runs_on(server)]
+
+
+class NovaStage(Stage):
+    networks = "none"
+
+    def __init__(self, hosts, clouds_yaml):
         self.hosts = [f"cmp{number + 1:03}" for number in range(hosts)]
-        self.clouds_yaml = folder / "run" / "clouds.yaml"
+        self.clouds_yaml = clouds_yaml
         admin = json.loads(self.clouds_yaml.read_text())["clouds"]["lab-admin"]
-        self.api = Api(connect(None, 60, load_yaml_config=False, load_envvars=False, **admin))
+        self.api = Api(connect(None, 60, only=admin))
         self.api.connection.session.session.trust_env = False
         self.reader, self.writer = OpenStackReader(self.api), OpenStackWriter(self.api)
 
@@ -75,7 +100,7 @@ class NovaStage:
         metadata |= {"seconds": 600} if fault == "stuck" else {"fail": fault} if fault else {}
         server = {"name": f"vm-{size['name'][:4]}", "flavorRef": flavor, "imageRef": IMAGE}
         server |= {
-            "networks": "none",
+            "networks": self.networks,
             "metadata": {f"lab:{k}": str(v) for k, v in metadata.items()},
         }
         hints = {"os:scheduler_hints": {"group": group}} if group else {}
@@ -133,6 +158,6 @@ def real_nova(folder, hosts, *options):
     up = [*lab, "up", "--dir", folder, "--hosts", str(hosts), *options]
     subprocess.run(up, cwd=clouds.ROOT, check=True)
     try:
-        yield NovaStage(hosts, folder)
+        yield NovaStage(hosts, folder / "run" / "clouds.yaml")
     finally:
         subprocess.run([*lab, "down", "--dir", folder], cwd=clouds.ROOT, check=True)

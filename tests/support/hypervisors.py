@@ -1,0 +1,103 @@
+"""The stage on real libvirt, where a fault is caused by killing a service."""
+
+import time
+from contextlib import contextmanager, suppress
+
+from tests.lab.common import LabError, eventually
+from tests.lab.hypervisors import guests, services
+from tests.lab.hypervisors.nodes import Node
+from tests.support.stages import NovaStage
+
+HOSTS = 4
+
+
+class HypervisorStage(NovaStage):
+    """Use it within `controller.network()`."""
+
+    networks = "auto"
+
+    def __init__(self, folder):
+        super().__init__(HOSTS, folder / "etc" / "clouds.yaml")
+        self.controller = Node(folder, "ctl")
+        self.nodes = {name: Node(folder, name) for name in self.hosts}
+        self._killed = set()
+
+    def boot(self, host=None, vcpus=1, memory_mb=128, group=None, fault=None):
+        assert fault in (None, "stuck"), "kill a service instead"
+        server = super().boot(host, vcpus, memory_mb, group)
+        node = self._node_of(server)
+        guests.next_line(node, server)
+        if fault:  # 64 MiB at 1 MiB a second outlasts any wait of a test, and costs no CPU
+            guests.tell(node, server, "dirty")
+            guests.next_line(node, server)
+            guests.tell(node, server, "idle")
+            node.run("virsh", "migrate-setspeed", server, 1)
+        return server
+
+    def await_copy(self, server):
+        record, node = super().await_copy(server), self._node_of(server)
+        eventually(lambda: "Memory processed" in node.run("virsh", "domjobinfo", server))
+        return record
+
+    def hurry(self, server):
+        time.sleep(5)  # for the call to reach libvirt
+        with suppress(LabError):  # the guest may have left
+            self.let_copy_end(server)
+
+    def let_copy_end(self, server):
+        self._node_of(server).run("virsh", "migrate-setspeed", server, 10_000)
+
+    def kill(self, host, service):
+        self.nodes[host].kill(service)
+        self._killed.add((host, service))
+
+    def start(self, host, service):
+        node, before = self.nodes[host], self.reader.services()[host].heartbeat
+        seen = node.log(service).stat().st_size
+        ready = {
+            "libvirtd": lambda: node.run("sh", "-c", "virsh version 2>/dev/null || true"),
+            "nova-compute": lambda: self.reader.services()[host].heartbeat != before,
+            "neutron-agent": lambda: b"Daemon Started" in node.log(service).read_bytes()[seen:],
+        }
+        services.start(node, service)
+        self._killed.remove((host, service))
+        eventually(ready[service], what=f"{service} on {host}")
+
+    def runs_on(self, server):
+        return [name for name, node in self.nodes.items() if server in _domains(node)]
+
+    def line_of(self, server):
+        """A line that the guest prints from now on, where Nova says that it is."""
+        return guests.next_line(self._node_of(server), server)
+
+    def tell(self, server, mode):
+        guests.tell(self._node_of(server), server, mode)
+
+    def clear(self):
+        for host, service in sorted(self._killed):
+            self.start(host, service)
+        eventually(lambda: all(service.up for service in self.reader.services().values()))
+        super().clear()
+        for node in self.nodes.values():  # guests that Nova has lost track of
+            for domain in _domains(node):
+                node.run("virsh", "destroy", domain)
+        eventually(lambda: all(service.enabled for service in self.reader.services().values()))
+
+    def _node_of(self, server):
+        return self.nodes[self.reader.whereabouts(server).host]
+
+
+def _domains(node):
+    return node.run("virsh", "list", "--uuid", "--state-running").split()
+
+
+@contextmanager
+def real_hypervisors(folder):
+    if keep := __import__("os").environ.get("TMP_LAB"):
+        yield HypervisorStage(__import__("pathlib").Path(keep))
+        return
+    services.up(folder, HOSTS)
+    try:
+        yield HypervisorStage(folder)
+    finally:
+        services.down(folder)
