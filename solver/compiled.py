@@ -20,6 +20,7 @@ plain: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+uncached: set[str] = set()
 
 
 def kernel(function: Function) -> Function:
@@ -30,6 +31,7 @@ def kernel(function: Function) -> Function:
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # nowhere to write a cache
+        uncached.add(function.__name__)
         return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
