@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import subprocess
+from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
 from urllib.parse import quote
 
@@ -53,6 +54,26 @@ class IronicPower:
     def _path(self, host: str) -> str:
         node = self._node_name.replace("{host}", host).replace("{short}", host.split(".")[0])
         return f"/nodes/{quote(node, safe='')}/states"
+
+
+class UnlessFake:
+    """A copy of a cloud has the real hosts' names, so it must never reach the real driver."""
+
+    def __init__(self, api: "Api", real: Power) -> None:
+        self._api, self._real = api, real
+
+    def is_on(self, host: str) -> bool | None:
+        return self._driver.is_on(host)
+
+    def turn_on(self, host: str) -> None:
+        self._driver.turn_on(host)
+
+    def turn_off(self, host: str) -> None:
+        self._driver.turn_off(host)
+
+    @cached_property
+    def _driver(self) -> Power:
+        return IronicPower(self._api, "{host}") if self._api.is_fake() else self._real
 
 
 class CommandPower:

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from adapters.errors import InputError, brief, did_you_mean
 from adapters.files import read_json
+from adapters.identity import CloudId
 
 VERSION = 1
 VCPU, MEMORY_MB, DISK_GB = "VCPU", "MEMORY_MB", "DISK_GB"
@@ -124,6 +125,7 @@ class ServerGroup(Struct, frozen=True, kw_only=True, omit_defaults=True):
 class Snapshot(Struct, frozen=True, kw_only=True):
     version: int = VERSION
     taken_at: str | None = None
+    cloud: CloudId | None = None
     hosts: tuple[Host, ...]
     servers: tuple[Server, ...]
     server_groups: tuple[ServerGroup, ...] = ()

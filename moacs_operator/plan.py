@@ -6,6 +6,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from adapters.files import read_json
+from adapters.identity import CloudId
 
 VERSION = 1
 Position = Annotated[int, Meta(ge=0)]
@@ -31,6 +32,7 @@ class Blocker(Struct, frozen=True, kw_only=True):
 
 class Plan(Struct, frozen=True, kw_only=True):
     version: int = VERSION
+    cloud: CloudId | None = None
     migrations: tuple[Move, ...]
     released: tuple[str, ...]
     released_bound: int | None = None

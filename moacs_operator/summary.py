@@ -32,7 +32,8 @@ def _later(plan: Plan) -> str:
 def particulars(plan: Plan) -> list[str]:
     lines = []
     if plan.solver:
-        lines.append(f"Cloud: {count(plan.hosts, 'host')}, {count(plan.servers, 'server')}.")
+        named = f"{plan.cloud}, with " if plan.cloud else ""
+        lines.append(f"Cloud: {named}{count(plan.hosts, 'host')}, {count(plan.servers, 'server')}.")
     if plan.to_disable:
         lines.append(f"Disables {len(plan.to_disable):,}: {some(sorted(plan.to_disable), 8)}.")
     if plan.wake:

@@ -14,9 +14,10 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from adapters.errors import Refused, Unavailable
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, HttpError, Json, Request, routes
+from adapters.fake.ironic import Ironic
 from adapters.fake.nova import Nova
 from adapters.fake.placement import Placement
-from adapters.openstack.api import Api
+from adapters.openstack.api import FAKE, Api
 from adapters.openstack.credentials import connect
 
 CLOUD_NAME = "fake"
@@ -27,6 +28,7 @@ _PATHS = {
     "image": "/image/v2",
     "network": "/network/v2.0",
     "block-storage": "/volume/v3",
+    "baremetal": "/baremetal/v1",
 }
 _HANG_UP = 0
 
@@ -42,9 +44,13 @@ class Outage:
 
 
 class FakeServer:
-    """Use as a context manager. The user `admin` may do everything; any other, nothing."""
+    """Use as a context manager. The user `admin` may do everything; any other, nothing.
 
-    def __init__(self, cloud: FakeCloud, port: int = 0) -> None:
+    One that `says_fake` has clients use its own power switches in place of their driver.
+    """
+
+    def __init__(self, cloud: FakeCloud, port: int = 0, *, says_fake: bool = False) -> None:
+        self._name = FAKE if says_fake else ""
         self.cloud, self.nova, self.placement = cloud, Nova(cloud), Placement(cloud)
         self.image: Json = {}
         self.ports: list[Json] = []
@@ -58,6 +64,7 @@ class FakeServer:
         self._routes = [
             *routes(_PATHS["compute"], self.nova.table()),
             *routes(_PATHS["placement"], self.placement.table()),
+            *routes(_PATHS["baremetal"], Ironic(cloud).table()),
             *routes(_PATHS["image"], {"GET /images/{}": lambda *_: self.image}),
             *routes(_PATHS["network"], {"GET /ports": self._ports}),
             *routes(
@@ -92,8 +99,7 @@ class FakeServer:
 
     def api(self, user: str = "admin", attempts: int = 4) -> Api:
         """A client that no clouds.yaml or OS_* variable can point anywhere else."""
-        only_ours = {"load_yaml_config": False, "load_envvars": False}
-        return Api(connect(None, 30, auth=self.credentials(user), **only_ours), attempts)
+        return Api(connect(None, 30, only={"auth": self.credentials(user)}), attempts)
 
     def write_clouds_yaml(self, path: Path) -> None:
         path.touch(mode=0o600)
@@ -154,7 +160,11 @@ class FakeServer:
         self.tokens[token] = user["name"]
         named = {"id": "admin", "name": "admin", "domain": {"id": "default", "name": "Default"}}
         catalog = [
-            {"type": kind, "endpoints": [{"interface": "public", "url": self.url + path}]}
+            {
+                "type": kind,
+                "name": self._name,
+                "endpoints": [{"interface": "public", "url": self.url + path}],
+            }
             for kind, path in _PATHS.items()
         ]
         body = {
@@ -176,6 +186,7 @@ class FakeServer:
             "image": {"id": "v2.0"},
             "network": {"id": "v2.0"},
             "block-storage": {"id": "v3.0"},
+            "baremetal": {"id": "v1", "min_version": "1.1", "version": "1.27"},
         }
         for kind, version in versions.items():
             if path in (_PATHS[kind], _PATHS[kind].rpartition("/")[0] or None):

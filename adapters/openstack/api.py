@@ -12,10 +12,16 @@ from urllib.parse import quote
 import keystoneauth1.exceptions as auth_errors
 import openstack.exceptions as sdk_errors
 import requests
+import structlog
 import tenacity
+from msgspec.structs import replace
 from openstack.connection import Connection
 
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear, brief
+from adapters.identity import CloudId
+from adapters.openstack.credentials import cloud_of
+
+log = structlog.get_logger()
 
 Json = dict[str, Any]
 Version = tuple[int, int]
@@ -30,6 +36,7 @@ _NAMES = {
     "network": "Neutron",
     "block_storage": "Cinder",
 }
+FAKE = "moacs-fake"  # the name of a service in the catalog of `moacs fake-cloud`
 _PAGE = 1000
 FEW = 8  # up to this many things, asking for each is cheaper than listing all
 
@@ -60,9 +67,20 @@ class Api:
         )
 
     def roles(self) -> list[str]:
-        with _plain_errors("Keystone"):
-            auth: Any = self.connection.session.auth
-            return list(auth.get_access(self.connection.session).role_names)
+        return list(self._token().role_names)
+
+    def cloud(self) -> CloudId:
+        """With the region that Nova is really in, if the credentials name none."""
+        named, config = cloud_of(self.connection), self.connection.config
+        if named.region:
+            return named
+        catalog = self._token().service_catalog
+        found = catalog.get_endpoint_data_list("compute", config.get_interface("compute"))
+        return replace(named, region=(found[0].region_name or "") if found else "")
+
+    def is_fake(self) -> bool:
+        """Whether this is `moacs fake-cloud`, wherever its credentials were copied to."""
+        return any(entry.get("name") == FAKE for entry in self._token().service_catalog.catalog)
 
     def newest(self, service: str) -> Version:
         """The service's newest microversion. Refuses a release that is too old."""
@@ -102,6 +120,11 @@ class Api:
         version = self._version(service, None)
         reply = self._call(service, method, path, version, json=body)
         return reply.headers.get("x-openstack-request-id", "")
+
+    def _token(self) -> Any:
+        with _plain_errors("Keystone"):
+            auth: Any = self.connection.session.auth
+            return auth.get_access(self.connection.session)
 
     def _version(self, service: str, up_to: Version | None) -> str | None:
         if service not in OLDEST:
@@ -144,6 +167,7 @@ class Api:
             )
         self.replies += 1
         status = reply.status_code
+        log.debug("Called", service=name, method=method, path=path, status=status)
         if status < 400:
             return reply
         said = f"{name} answered {status} to {method} {path}: {_message(reply)}"

@@ -87,6 +87,7 @@ class OpenStackReader:
             notes.append(f"Left out {silent} host(s) of a cell that does not answer.")
         return Snapshot(
             taken_at=datetime.now(UTC).isoformat(timespec="seconds"),
+            cloud=self.api.cloud(),
             hosts=tuple(found_hosts),
             servers=tuple(servers),
             server_groups=groups.result(),

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from functools import cache
 
 import structlog
 from msgspec.structs import replace
@@ -17,8 +16,11 @@ from moacs_operator.policy.relief import Relief, relieve
 from moacs_operator.policy.rules import Reason, Rules
 from moacs_operator.policy.scope import scope_notes
 from moacs_operator.policy.verify import UnsafePlan, replay
+from moacs_operator.pulse import Interrupted
 
 log = structlog.get_logger()
+
+_warm: set[str] = set()  # the solvers that are loaded
 
 
 def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanation:
@@ -41,6 +43,7 @@ def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanatio
     stopped = ["The search was cut short, so a better plan may exist."] * result.stopped
     plan = replace(
         plan,
+        cloud=rules.snapshot.cloud,
         released_bound=result.released_bound,
         reachable_bound=result.reachable_bound,
         disable=disable,
@@ -103,7 +106,8 @@ def _consolidate(
         migrations_per_host=limits.max_migrations_per_host or None,
         hosts=limits.max_hosts or None,
     )
-    _warm_up(config.solver.name)
+    if not _warm_up(config.solver.name, stop):
+        raise Interrupted("moacs was stopped while it compiled the solver")
     log.info("Solving", solver=config.solver.name, neighborhoods=len(candidates.reserves))
     began = time.perf_counter()
     result = solver.solve(
@@ -118,10 +122,11 @@ def _consolidate(
     return result, time.perf_counter() - began
 
 
-@cache
-def _warm_up(name: str) -> None:
+def _warm_up(name: str, stop: Callable[[], bool]) -> bool:
     message = "Compiling the solver. This takes up to 30 s, once; later runs use the cache"
-    solver.warm_up(name, announce=lambda: log.info(message))
+    if name not in _warm and solver.warm_up(name, announce=lambda: log.info(message), stop=stop):
+        _warm.add(name)
+    return name in _warm
 
 
 def _named(rules: Rules, move: solver.Move, offset: int) -> Move:
