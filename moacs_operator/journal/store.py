@@ -7,17 +7,22 @@ from msgspec import Struct, structs
 from sqlalchemy import Executable, delete, insert, or_, select, update
 
 from adapters.clock import Clock
+from adapters.identity import CloudId
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.holds import Hold, Holds, Kind
 from moacs_operator.journal import tables
 from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import Database
+from moacs_operator.journal.processes import this_process
 
+JOURNAL_FILE = "journal.sqlite"
 RUNNING = "running"
 Purpose = Literal["drain", "hop", "relief", "rollback", "return"]
+DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
 Sleep = Literal["asleep", "stopping", "off", "waking", "confirming"]
 _LONGEST_TEXT = 10_000
+_LINES = ("problems", "warnings")
 
 
 class Intent(Struct, frozen=True, kw_only=True):
@@ -46,17 +51,52 @@ class Sleeper(Struct, frozen=True):
         return self.state in ("stopping", "off", "waking")
 
 
+class DaemonReport(Struct, frozen=True, kw_only=True):
+    """What a daemon says of itself every few seconds, and takes back when it stops."""
+
+    process: str
+    seen: float
+    mode: DaemonMode
+    next_cycle: float | None = None
+    problems: tuple[str, ...] = ()  # why it cannot do its job
+    warnings: tuple[str, ...] = ()
+
+
 class Journal:
     def __init__(self, database: Database, clock: Clock) -> None:
-        self.database, self._clock = database, clock
+        self.database, self.clock = database, clock
         self.backlog = Backlog(clock)
+
+    def owner(self) -> CloudId | None:
+        column = tables.cloud.c
+        rows = self._read(select(column.name, column.keystone, column.region))
+        return CloudId(**rows[0]) if rows else None
+
+    def set_owner(self, cloud: CloudId | None) -> None:
+        rows = [structs.asdict(cloud) | {"id": 1, "name": cloud.name[:255]}] if cloud else []
+        self._write(delete(tables.cloud), *(insert(tables.cloud).values(row) for row in rows))
+
+    def report(self, report: DaemonReport) -> None:
+        row = structs.asdict(report)
+        row |= {key: "\n".join(row[key])[:_LONGEST_TEXT] for key in _LINES}
+        self._write(_daemon_removal(report.process), insert(tables.daemons).values(row))
+
+    def forget_daemons(self, processes: Iterable[str]) -> None:
+        self._write(*map(_daemon_removal, processes))
+
+    def daemons(self) -> list[DaemonReport]:
+        rows = self._read(select(tables.daemons).order_by(tables.daemons.c.seen.desc()))
+        for row in rows:
+            row.update({key: tuple(row[key].splitlines()) for key in _LINES})
+        return [DaemonReport(**row) for row in rows]
 
     def begin_cycle(self, cycle: str, mode: str) -> None:
         values = {"id": cycle, "mode": mode, "outcome": RUNNING, "summary": ""}
-        self._write(insert(tables.cycles).values(started=self._clock.now(), **values))
+        values["process"] = this_process()
+        self._write(insert(tables.cycles).values(started=self.clock.now(), **values))
 
     def describe_cycle(self, cycle: str, summary: str, outcome: str = RUNNING) -> None:
-        ended = None if outcome == RUNNING else self._clock.now()
+        ended = None if outcome == RUNNING else self.clock.now()
         change = update(tables.cycles).where(tables.cycles.c.id == cycle)
         self._write(change.values(summary=summary[:_LONGEST_TEXT], outcome=outcome, ended=ended))
 
@@ -64,7 +104,7 @@ class Journal:
         """Only the holder of the lock may call this."""
         cycles = tables.cycles
         change = update(cycles).where(cycles.c.outcome == RUNNING, cycles.c.id != current)
-        self._write(change.values(outcome="interrupted", ended=self._clock.now()))
+        self._write(change.values(outcome="interrupted", ended=self.clock.now()))
 
     def begin_move(self, intent: Intent) -> int:
         values = structs.asdict(intent) | {
@@ -87,7 +127,7 @@ class Journal:
     ) -> None:
         """The outcome and what follows from it are one write."""
         change = update(tables.moves).where(tables.moves.c.id == move)
-        ending = change.values(outcome=outcome, detail=detail, ended=self._clock.now())
+        ending = change.values(outcome=outcome, detail=detail, ended=self.clock.now())
         self._write(ending, *map(_removal, lifted), *_setting(holds))
 
     def open_moves(self) -> dict[int, Intent]:
@@ -101,14 +141,14 @@ class Journal:
 
     def note_action(self, action: str, subject: str, detail: str = "", at: float = 0) -> None:
         values = {"action": action, "subject": subject, "detail": detail}
-        self._write(insert(tables.actions).values(at=at or self._clock.now(), **values))
+        self._write(insert(tables.actions).values(at=at or self.clock.now(), **values))
 
     def hold(self, *holds: Hold) -> None:
         self._write(*_setting(holds))
 
     def holds(self, *kinds: Kind) -> Holds:
         table = tables.holds
-        current = or_(table.c.until.is_(None), table.c.until > self._clock.now())
+        current = or_(table.c.until.is_(None), table.c.until > self.clock.now())
         rows = self._read(select(table).where(current, table.c.kind.in_(kinds or tuple(Kind))))
         return Holds(
             Hold(Kind(row["kind"]), row["subject"], row["reason"], row["until"], row["other"])
@@ -141,7 +181,7 @@ class Journal:
 
     def prune(self, days: float) -> None:
         """Never a move that is still open, nor a hold that still applies."""
-        now = self._clock.now()
+        now = self.clock.now()
         cutoff = now - days * 86_400
         self._write(
             delete(tables.cycles).where(
@@ -172,8 +212,12 @@ class Journal:
 
 def open_journal(config: Config, clock: Clock) -> Journal:
     """Touches nothing until it is first used."""
-    location = config.state.journal_url or state_directory(config) / "journal.sqlite"
+    location = config.state.journal_url or state_directory(config) / JOURNAL_FILE
     return Journal(Database(location), clock)
+
+
+def _daemon_removal(process: str) -> Executable:
+    return delete(tables.daemons).where(tables.daemons.c.process == process)
 
 
 def _intent(row: dict[str, Any]) -> Intent:

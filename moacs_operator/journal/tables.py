@@ -15,6 +15,7 @@ cycles = Table(
     Column("ended", Double),
     Column("outcome", String(16), nullable=False),
     Column("summary", Text, nullable=False),
+    Column("process", String(255)),
 )
 
 moves = Table(
@@ -64,4 +65,24 @@ sleepers = Table(
     Column("state", String(16), nullable=False),
     Column("since", Double, nullable=False),
     Column("heartbeat", String(64)),
+)
+
+cloud = Table(  # one row: whose journal this is
+    "cloud",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("name", String(255), nullable=False),
+    Column("keystone", Text, nullable=False),
+    Column("region", String(255), nullable=False),
+)
+
+daemons = Table(
+    "daemons",
+    metadata,
+    Column("process", String(255), primary_key=True),
+    Column("seen", Double, nullable=False),
+    Column("mode", String(16), nullable=False),
+    Column("next_cycle", Double),
+    Column("problems", Text, nullable=False),  # a line for each
+    Column("warnings", Text, nullable=False),
 )

@@ -1,5 +1,7 @@
 """The real cycle, executor and journal on the fake cloud, in simulated time."""
 
+import inspect
+
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.usage import Usage, UsageSource
@@ -24,7 +26,7 @@ class Tapped:
 
     def __getattr__(self, name):
         found = getattr(self._target, name)
-        if not callable(found):
+        if not inspect.ismethod(found):
             return found
         return lambda *args: self._tap(name, lambda: found(*args), args)
 
