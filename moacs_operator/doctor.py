@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from adapters.errors import MoacsError, brief
 from adapters.snapshot import Snapshot
 from adapters.usage.diagnostics import Diagnostics
+from moacs_operator.config import checks
 from moacs_operator.config.options import Config
 from moacs_operator.lock import open_lock
 from moacs_operator.policy.rules import Rules
@@ -52,6 +53,7 @@ class Findings(Struct):
 
 def examine(config: Config, os_cloud: str | None, pulse: Pulse) -> Findings:
     findings, doctor = Findings(), _Doctor(Site(config, os_cloud, pulse))
+    findings.run("Settings", doctor.settings)
     logged_in = findings.run("Credentials", doctor.credentials)
     findings.run("Roles", doctor.roles, possible=logged_in)
     nova = findings.run("Nova", lambda: doctor.version("compute"), possible=logged_in)
@@ -72,9 +74,13 @@ class _Doctor:
         self._site, self._config = site, site.eyes.config
         self.snapshot = Snapshot(hosts=(), servers=())
 
+    def settings(self) -> Answer:
+        found = checks.warnings(self._config)
+        return ("warn", " ".join(found)) if found else ("ok", "They are valid.")
+
     def credentials(self) -> Answer:
         self._site.api.roles()
-        return "ok", "Keystone accepts them."
+        return "ok", f"Keystone accepts them, for the cloud {self._site.api.cloud()}."
 
     def roles(self) -> Answer:
         roles = self._site.api.roles()
@@ -108,7 +114,7 @@ class _Doctor:
         rules = Rules(self.snapshot, self._config)
         inside = sum(map(rules.in_scope, self.snapshot.hosts))
         if notes := scope_notes(rules):
-            return "warn", " ".join([*notes, "Check the spelling."])
+            return "warn", " ".join(notes)
         return "ok", f"{count(inside, 'host')} in scope."
 
     def usage(self) -> Answer:
@@ -147,6 +153,7 @@ class _Doctor:
             return "FAIL", trouble
         if not journal.database.exists:
             return "ok", f"{name} will be made by the first run."
+        self._site.check_journal()
         journal.try_writing()
         return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
 

@@ -12,27 +12,27 @@ import requests
 
 from adapters.clock import Clock, SystemClock
 from adapters.cloud import Reader
-from adapters.errors import InputError, did_you_mean
+from adapters.errors import CloudError
 from adapters.files import MIB, read_text
 from adapters.openstack.api import Api
-from adapters.openstack.credentials import connect
+from adapters.openstack.credentials import cloud_of
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
-from adapters.power import CommandPower, IronicPower, Power
+from adapters.power import CommandPower, IronicPower, Power, UnlessFake
 from adapters.usage import Context, UsageSource
 from adapters.usage.diagnostics import Diagnostics
 from adapters.usage.prometheus import PRESETS, Prometheus, Queries
 from moacs_operator.config import options
+from moacs_operator.config.checks import USAGE_SOURCES, require_usage_source
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
+from moacs_operator.connection import asked_for, open_api, require_own_journal
 from moacs_operator.cycle import Eyes
 from moacs_operator.execution.hands import Hands
 from moacs_operator.holds import Kind
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.pulse import Pulse
-
-ENTRY_POINTS = "moacs.usage_sources"
 
 
 class Site:
@@ -42,8 +42,7 @@ class Site:
         self, config: Config, os_cloud: str | None, pulse: Pulse, *, api: Api | None = None,
         journal: Journal | None = None,
     ) -> None:  # fmt: skip
-        name = os_cloud or os.environ.get("OS_CLOUD") or config.cloud.name or None
-        self.api = api or Api(connect(name, config.cloud.timeout_seconds))
+        self.api = api or open_api(config, asked_for(os_cloud))
         clock = SystemClock()
         reader = OpenStackReader(
             self.api,
@@ -61,6 +60,19 @@ class Site:
         self.eyes = Eyes(config, reader, usage, journal, pulse)
         self._clock = clock
 
+    def check_journal(self) -> None:
+        """Raises InputError if it is another cloud's, as far as that shows with no call."""
+        require_own_journal(self.eyes.journal, cloud_of(self.api.connection))
+
+    def claim_journal(self) -> None:
+        """The same, by the cloud's own word. A journal with no cloud yet becomes this one's."""
+        self.check_journal()
+        journal = self.eyes.journal
+        with suppress(CloudError, JournalError):  # the work that follows says so
+            require_own_journal(journal, cloud := self.api.cloud())
+            if not journal.owner():
+                journal.set_owner(cloud)
+
     def hands(self, has_lock: Callable[[], bool]) -> Hands:
         """The only way to a writer."""
         eyes = self.eyes
@@ -73,11 +85,11 @@ class Site:
     def power(self) -> Power | None:
         config = self.eyes.config
         if config.power.driver == "command":
-            return CommandPower(config.power.command)
+            return UnlessFake(self.api, CommandPower(config.power.command))
         if config.power.driver == "ironic":
             other = config.power.ironic_cloud
-            api = Api(connect(other, config.cloud.timeout_seconds)) if other else self.api
-            return IronicPower(api, config.power.ironic_node)
+            api = open_api(config, other) if other else self.api
+            return UnlessFake(self.api, IronicPower(api, config.power.ironic_node))
         return None
 
 
@@ -107,6 +119,7 @@ def usage_context(
 
 def usage_source(config: Config, context: Context, **for_diagnostics: Any) -> UsageSource:
     settings = config.usage
+    require_usage_source(config)
     built_in: dict[str, Callable[[Context], UsageSource]] = {
         "diagnostics": lambda context: Diagnostics(
             context, settings.diagnostics_per_second, **for_diagnostics
@@ -116,11 +129,7 @@ def usage_source(config: Config, context: Context, **for_diagnostics: Any) -> Us
     }
     if settings.source.lower() in built_in:
         return built_in[settings.source.lower()](context)
-    installed = metadata.entry_points(group=ENTRY_POINTS)
-    if settings.source not in installed.names:
-        names = [*built_in, *installed.names]
-        cure = did_you_mean(settings.source, names, f"Choose from {', '.join(names)}.")
-        raise InputError(f"[usage] source: nothing is called {settings.source!r}. {cure}")
+    installed = metadata.entry_points(group=USAGE_SOURCES)
     source: UsageSource = installed[settings.source].load()(context)
     return source
 

@@ -52,6 +52,19 @@ def load_config(path: Path | None) -> Config:
     return Config(**parts)  # type: ignore[arg-type]
 
 
+def salvage_state(path: Path | None) -> Config:
+    """Where the journal is, as far as a file with mistakes shows it. The first mention counts."""
+    found: dict[str, str] = {}
+    for raw in read_text(path or DEFAULT_PATH, MIB).split("\n"):
+        setting = re.fullmatch(r"([\w.-]+)[\s=:]+(.*)", _COMMENT.sub("", raw).strip())
+        if setting and (name := nearest(setting[1].lower(), ("directory", "journal_url"), 0.8)):
+            found.setdefault(name, _unquoted(setting[2]))
+    try:
+        return Config(state=sections()["state"].type(**found))
+    except ValueError as error:
+        raise InputError(f"{path or DEFAULT_PATH}, [state]: {brief(error)}.") from None
+
+
 def state_directory(config: Config) -> Path:
     if chosen := config.state.directory or os.environ.get("STATE_DIRECTORY", "").split(":")[0]:
         return Path(os.path.expanduser(chosen)).absolute()  # noqa: PTH111

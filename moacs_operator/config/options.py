@@ -15,6 +15,7 @@ Span = Annotated[float, Meta(ge=0, le=10**6)]
 Period = Annotated[float, Meta(ge=0.01, le=10**6)]
 Percent = Annotated[float, Meta(ge=0, le=1000)]
 Share = Annotated[float, Meta(ge=1, le=1000)]
+LogLevel = Literal["debug", "info", "warning", "error"]
 SolverName = Literal["moacs", "moacs-paper", "acs", "feller-aco", "best-fit"]
 
 
@@ -44,6 +45,7 @@ class Run(Struct, frozen=True, kw_only=True):
         Period,
         about("Work that makes no progress for this long stops the systemd watchdog's pings."),
     ] = 600
+    log_level: Annotated[LogLevel, about("`debug` adds each call to the cloud.")] = "info"
     listen: Annotated[
         str, about("Where the daemon serves /metrics and /healthz. Empty is nowhere.")
     ] = "127.0.0.1:9183"
@@ -64,6 +66,13 @@ class Cloud(Struct, frozen=True, kw_only=True):
     name: Annotated[
         str, about("The cloud in clouds.yaml, unless --os-cloud or OS_CLOUD names one.")
     ] = ""
+    clouds_file: Annotated[
+        str,
+        about(
+            "Where that cloud is looked for first, and any other after the usual places. "
+            "OS_CLIENT_CONFIG_FILE overrides both."
+        ),
+    ] = "/etc/moacs/clouds.yaml"
     timeout_seconds: Annotated[Period, about("For each call.")] = 30
     concurrency: Annotated[Positive, about("Reads at once.")] = 8
 
@@ -335,9 +344,7 @@ class State(Struct, frozen=True, kw_only=True):
     ] = ""
     lock_url: Annotated[
         str,
-        about(
-            "Such as redis://host:6379 or etcd3+http://host:2379. Empty is a file in `directory`."
-        ),
+        about("Such as redis://host:6379 or etcd3+http://host:2379. Empty locks `directory`."),
     ] = ""
     retention_days: Annotated[Period, about("How long the journal keeps history.")] = 90
 

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 _DAY = "|".join(_DAYS)
 _TIME = r"([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)"
 _WINDOW = re.compile(rf"(?:({_DAY})[a-z]*(?:\s*-\s*({_DAY})[a-z]*)?\s+)?{_TIME}\s*-\s*{_TIME}")
@@ -77,6 +78,20 @@ def next_cycle(line: str, zone: str, now: float) -> float:
         None, datetime.fromtimestamp(now, time_zone(zone))
     )
     return float(moment.timestamp())
+
+
+def ever_within(line: str, windows: Iterable[str]) -> bool:
+    """Does this schedule ever fall in a window?"""
+    if not (parsed := parse_windows(windows)):
+        return True
+    minute, hour, _, _, weekday = line.split()
+    # A day of the month comes on every day of the week, sooner or later.
+    weekly, moment = cron_trigger(f"{minute} {hour} * * {weekday}", "UTC"), _A_MONDAY
+    while (moment := weekly.get_next_fire_time(None, moment)) < _A_MONDAY + timedelta(days=7):
+        if any(window.contains(moment) for window in parsed):
+            return True
+        moment += timedelta(minutes=1)
+    return False
 
 
 def _weekdays(field: str) -> str:
