@@ -134,6 +134,10 @@ def findings(result: "Findings") -> None:
 
 def status(result: "Status") -> None:
     say(result.headline, "bold")
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    if result.cloud:
+        say(f"Cloud: {result.cloud}")
     say(f"Journal: {result.journal}")
     holds = [(h["kind"], h["subject"], h["until"] or "cleared", h["reason"]) for h in result.holds]
     table("Holds (lift one with --clear)", ("Kind", "On", "Until", "Why"), holds)
