@@ -5,6 +5,8 @@ import os
 import sys
 import uuid
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import structlog
@@ -12,8 +14,12 @@ import structlog
 from adapters.errors import without_secrets
 from moacs_operator.text import printable
 
+_PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}  # syslog's
+_asked: list[str] = []  # the level on the command line, which beats the configuration's
 
-def configure() -> None:
+
+def configure(level: str | None = None) -> None:
+    _asked[:] = [level] if level else []
     readable = sys.stderr.isatty()
     colors = readable and not os.environ.get("NO_COLOR")
     # Lines outside any cycle carry an id of the process's own.
@@ -40,12 +46,17 @@ def configure() -> None:
             scrub,
             console if readable else structlog.processors.JSONRenderer(),
         ],
-        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
         logger_factory=lambda *_: _Stderr(),
     )
+    use_level("info")
     # The libraries' own lines repeat our errors, in a form that is neither of ours.
     logging.getLogger().addHandler(logging.NullHandler())
     warnings.simplefilter("ignore")
+
+
+def use_level(level: str) -> None:
+    (level,) = _asked or [level]
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(level))
 
 
 def silence() -> None:
@@ -53,12 +64,17 @@ def silence() -> None:
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
 
 
-class _Stderr:
-    def _write(self, line: str) -> None:
-        try:
-            sys.stderr.write(line + "\n")
-            sys.stderr.flush()
-        except OSError:
-            pass  # a full disk or a closed pipe must not stop a drain halfway
+def write(level: str, line: str) -> None:
+    """One line, with the prefix from which journald takes its priority."""
+    try:
+        stream = os.fstat(2)
+        to_journald = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+        sys.stderr.write(f"<{_PRIORITIES[level]}>" * to_journald + line + "\n")
+        sys.stderr.flush()
+    except OSError:
+        pass  # a full disk or a closed pipe must not stop a drain halfway
 
-    info = warning = error = critical = _write
+
+class _Stderr:
+    def __getattr__(self, level: str) -> Callable[[str], None]:
+        return partial(write, level)

@@ -21,7 +21,10 @@ from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
 from moacs_operator.pulse import Pulse
+from moacs_operator.rehearsal import MARKER, on_a_fake_cloud
 from moacs_operator.signals import stop_on_signals
+
+_BOOT_SECONDS = 5
 
 
 def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> bool:
@@ -32,17 +35,18 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
     config = load_config(config_file) if config_file else options.Config()
     before = read_snapshot(snapshot) if snapshot else sample_cloud()
     cloud = FakeCloud(before, SystemClock(), migrate_seconds=0.2)
+    logs.use_level("warning")
     os.environ["no_proxy"] = "127.0.0.1"
     with tempfile.TemporaryDirectory() as state, FakeServer(cloud) as server:
-        # Whatever the file says, nothing real is touched: no journal, power or Prometheus.
         config = replace(
-            config, state=options.State(directory=state), run=options.Run(),
-            power=replace(config.power, driver="none"),
+            on_a_fake_cloud(config, state),
+            run=options.Run(),
             usage=options.Usage(diagnostics_per_second=500),
             migration=replace(config.migration, poll_seconds=0.1),
-        )  # fmt: skip
+        )
         site = Site(config, None, Pulse(), api=server.api())
-        cycle = run_cycle(site.eyes, Keeper(site.hands(has_lock=lambda: True)))
+        with terminal.progress("Consolidating a fake cloud. A first run also compiles the solver"):
+            cycle = run_cycle(site.eyes, Keeper(site.hands(has_lock=lambda: True)))
         after = site.eyes.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}
 
@@ -57,8 +61,9 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
 
 def fake_cloud(*, snapshot: Path | None, port: int) -> None:
     cloud = FakeCloud(read_snapshot(snapshot) if snapshot else sample_cloud(), SystemClock())
+    cloud.boot_seconds = _BOOT_SECONDS
     try:
-        server = FakeServer(cloud, port)
+        server = FakeServer(cloud, port, says_fake=True)
     except OSError as error:
         raise InputError(f"Cannot listen on port {port}: {error.strerror}. Use another.") from None
     pulse = Pulse()
@@ -66,7 +71,7 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
     with tempfile.TemporaryDirectory() as folder, server:
         clouds = Path(folder, "clouds.yaml")
         server.write_clouds_yaml(clouds)
-        # A state directory of its own keeps a rehearsal's cooldowns out of the real journal.
+        Path(folder, MARKER).touch()
         names = {"OS_CLIENT_CONFIG_FILE": clouds, "OS_CLOUD": CLOUD_NAME, "STATE_DIRECTORY": folder}
         print("# Serving until Ctrl-C. In another shell:")
         print("export", *(f"{k}={shlex.quote(str(v))}" for k, v in names.items()), flush=True)

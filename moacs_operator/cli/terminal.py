@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, SpinnerColumn, TextColumn
 from rich.progress import Progress as Bar
@@ -12,7 +13,11 @@ from rich.text import Text
 
 from adapters.cloud import Progress
 from adapters.files import to_json
+from moacs_operator import logs
 from moacs_operator.text import printable
+
+_GAP = 2
+_NARROWEST_TEXT = 20
 
 
 def _console() -> Console:
@@ -27,32 +32,68 @@ def show(output: str, result: object, view: Callable[[], None]) -> None:
         view()
 
 
-def say(text: str = "", style: str = "") -> None:
+def say(text: str = "", style: str = "", indent: int = 0) -> None:
     console = _console()
-    for line in Text(printable(text), style).wrap(console, console.width):
+    for line in Text(printable(text), style).wrap(console, console.width - indent):
         line.rstrip()
-        console.print(line)
+        console.print(Text(" " * indent) + line)
 
 
 def complain(lines: Iterable[str]) -> None:
     for line in lines:
-        print(printable(line), file=sys.stderr)
+        logs.write("error", printable(line))
 
 
 def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A heading that starts with > is aligned right. Long cells fold; nothing is cut off."""
+    """A heading that starts with > is aligned right. Cells wrap between words only."""
+    names, cells = [h.lstrip(">") for h in headings], [list(map(printable, row)) for row in rows]
+    if not cells:
+        return
+    say()
+    say(title, "bold")
+    widths = _widths([names, *cells], _console().width - _GAP * (len(names) - 1))
+    if not widths:
+        _records(names, cells)
+        return
     grid = Table(
-        box=None, pad_edge=False, header_style="dim", collapse_padding=True, padding=(0, 2, 0, 0)
+        box=None, pad_edge=False, header_style="dim", collapse_padding=True, padding=(0, _GAP, 0, 0)
     )
-    for heading in headings:
-        right = heading.startswith(">")
-        grid.add_column(heading.lstrip(">"), justify="right" if right else "left", overflow="fold")
+    for heading, name, width in zip(headings, names, widths, strict=True):
+        grid.add_column(name, justify="left" if heading == name else "right", width=width)
+    for row in cells:
+        grid.add_row(*map(Text, row))
+    _console().print(grid)
+
+
+def _widths(rows: list[list[str]], room: int) -> list[int] | None:
+    """The widest columns give way first. None if a word would have to be broken."""
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(cell_len, column)) for column in columns]
+    least = [
+        max(min(width, _NARROWEST_TEXT), *(cell_len(w) for c in column for w in c.split()), 0)
+        for width, column in zip(widths, columns, strict=True)
+    ]
+    if sum(least) > room:
+        return None
+    while sum(widths) > room:
+        widths[max(range(len(widths)), key=lambda i: (widths[i] > least[i], widths[i]))] -= 1
+    return widths
+
+
+def _records(names: list[str], rows: list[list[str]]) -> None:
+    """For long names, such as those with a domain: each row on lines of its own."""
+    width = _console().width
     for row in rows:
-        grid.add_row(*(Text(printable(cell)) for cell in row))
-    if grid.row_count:
-        say()
-        say(title, "bold")
-        _console().print(grid)
+        lines = [""]
+        for name, cell in zip(names, row, strict=True):
+            part = f"{name}: {cell}" if name else cell
+            if cell and lines[-1] and cell_len(lines[-1] + part) + 2 * _GAP > width:
+                lines.append(part)
+            elif cell:
+                lines[-1] += " " * _GAP * bool(lines[-1]) + part
+        say(lines[0])
+        for line in lines[1:]:
+            say(line, indent=_GAP)
 
 
 @contextmanager
@@ -69,6 +110,8 @@ def progress(first: str) -> Iterator[Progress]:
         tasks = {first: bar.add_task(first, total=None, count="")}
 
         def show(what: str, done: int, total: int | None) -> None:
+            if done == total and what != first:  # what follows it has no measure
+                what, done, total = first, 0, None
             if what not in tasks:
                 bar.remove_task(tasks.popitem()[1])
                 tasks[what] = bar.add_task(what, total=total, count="")

@@ -1,0 +1,14 @@
+"""The configuration as commands take it."""
+
+from pathlib import Path
+
+from moacs_operator import logs
+from moacs_operator.config.file import load_config
+from moacs_operator.config.options import Config
+from moacs_operator.rehearsal import if_rehearsing
+
+
+def settings(config_file: Path | None) -> Config:
+    config = if_rehearsing(load_config(config_file))
+    logs.use_level(config.run.log_level)
+    return config

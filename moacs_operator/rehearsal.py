@@ -1,0 +1,40 @@
+"""Work on a fake cloud touches nothing real, whatever the configuration says."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from adapters.errors import InputError
+from moacs_operator.config import file, options
+from moacs_operator.config.options import Config
+
+MARKER = "moacs-rehearsal"  # a file beside the clouds.yaml of `moacs fake-cloud`
+
+
+def on_a_fake_cloud(config: Config, state: str) -> Config:
+    """No real journal, lock, power driver or Prometheus. The fake has Ironic's API for power."""
+    driver = "none" if config.power.driver == "none" else "ironic"
+    source = "none" if config.usage.source.lower() == "none" else "diagnostics"
+    return replace(
+        config,
+        state=options.State(directory=state, retention_days=config.state.retention_days),
+        power=replace(config.power, driver=driver, ironic_cloud=""),
+        usage=replace(config.usage, source=source),
+    )
+
+
+def if_rehearsing(config: Config) -> Config:
+    """Applies once the line that `moacs fake-cloud` prints has been pasted."""
+    clouds = os.environ.get("OS_CLIENT_CONFIG_FILE")
+    if not clouds or not os.access(Path(clouds).parent / MARKER, os.F_OK):
+        return config
+    # The real daemon needs its port, and monitoring would take this one's metrics for its own.
+    with suppress(InputError):
+        if (
+            os.access(file.DEFAULT_PATH, os.F_OK)
+            and config.run.listen == file.load_config(None).run.listen
+        ):
+            config = replace(config, run=replace(config.run, listen=""))
+    return on_a_fake_cloud(config, os.environ.get("STATE_DIRECTORY") or str(Path(clouds).parent))
