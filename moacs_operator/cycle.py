@@ -1,8 +1,8 @@
 """One cycle: observe, decide, act. Start reading here."""
 
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 import structlog
@@ -24,6 +24,7 @@ from moacs_operator.plan import Plan
 from moacs_operator.policy.ledger import Ledger
 from moacs_operator.policy.planner import decide
 from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.scope import stranded, stranded_notes
 from moacs_operator.policy.verify import UnsafePlan, replay
 from moacs_operator.pulse import Interrupted, Pulse
 
@@ -47,23 +48,52 @@ class Cycle:
     outcome: Outcome
     snapshot: Snapshot | None = None
     plan: Plan | None = None
+    error: MoacsError | None = None  # what ended it early, as against a move that failed
+    stranded: int = 0  # hosts that we disabled, and that are now out of scope
 
 
-def run_cycle(eyes: Eyes, keeper: Keeper | None, then: Callable[[], None] = lambda: None) -> Cycle:
+def run_cycle(eyes: Eyes, keeper: Keeper | None) -> Cycle:
     """With no keeper, and so no hands, it is a dry run. Failures end up in the outcome."""
 
     def work(cycle: Cycle) -> None:
         cycle.snapshot = observe(eyes, _recover(keeper, cycle) if keeper else None)
         rules = Rules(cycle.snapshot, eyes.config, eyes.journal.holds())
+        cycle.stranded = len(stranded(rules))
+        cycle.outcome.notes += stranded_notes(rules)
         decision = decide(rules, stop=lambda: not eyes.pulse.beat())
         cycle.plan = decision.plan
         _announce(eyes.journal, cycle, decision.plan)
         if keeper:
             _act(keeper, cycle, decision.plan, decision.after)
-        then()
         eyes.journal.prune(eyes.config.state.retention_days)
 
     return record(eyes.journal, "run" if keeper else "dry-run", work)
+
+
+def run_once(eyes: Eyes, keeper: Keeper) -> Cycle:
+    """A cycle and a check, for a timer. Hosts are woken even if the cycle could not run."""
+    cycle = run_cycle(eyes, keeper)
+    outcome = cycle.outcome
+    with _into_outcome(cycle):
+        outcome.woken += [host for host in keeper.check_and_wait() if host not in outcome.woken]
+    for fault in keeper.sleepers.new_faults:
+        outcome.fail(f"{fault.subject}: {fault.reason.rstrip('.')}.")
+    with suppress(JournalError):
+        eyes.journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
+    return cycle
+
+
+def restore(keeper: Keeper) -> Cycle:
+    """Needs no journal: a full disk or a dead database may be why it is called."""
+    journal, cycle = keeper.hands.journal, Cycle(_new_id(), Outcome())
+    journal.backlog.write(lambda: journal.begin_cycle(cycle.id, "restore"))
+    with _into_outcome(cycle):
+        recovery.restore(keeper, cycle.outcome)
+    summary, status = cycle.outcome.summary(), cycle.outcome.status
+    journal.backlog.write(lambda: journal.describe_cycle(cycle.id, summary, status))
+    if not journal.backlog.flush():
+        cycle.outcome.notes.append("The journal cannot be written, so it has no record of this.")
+    return cycle
 
 
 def apply_plan(eyes: Eyes, keeper: Keeper, plan: Plan) -> Cycle:
@@ -159,25 +189,35 @@ def _announce(journal: Journal, cycle: Cycle, plan: Plan) -> None:
 
 def record(journal: Journal, mode: str, work: Callable[[Cycle], object]) -> Cycle:
     """Give work an id, in the logs and the journal, and turn its failure into an outcome."""
-    cycle = Cycle(uuid.uuid4().hex[:8], Outcome(status="dry-run" if mode == "dry-run" else "done"))
+    cycle = Cycle(_new_id(), Outcome(status="dry-run" if mode == "dry-run" else "done"))
     outcome = cycle.outcome
-    with structlog.contextvars.bound_contextvars(cycle=cycle.id):
-        try:
+    try:
+        with _into_outcome(cycle):
             journal.begin_cycle(cycle.id, mode)
             work(cycle)
-        except Interrupted as error:
-            outcome.stop(str(error))
-        except MoacsError as error:
-            for line in error.lines if isinstance(error, UnsafePlan) else [str(error)]:
-                outcome.fail(line)
-        except Exception as error:
-            outcome.fail(f"A fault in moacs: {type(error).__name__}.")
-            with suppress(JournalError):
-                journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
-            raise
-        try:
+    except Exception as error:
+        outcome.fail(f"A fault in moacs: {type(error).__name__}.")
+        with suppress(JournalError):
             journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
-        except JournalError as error:
-            if str(error) not in outcome.errors:
-                outcome.fail(str(error))
+        raise
+    with _into_outcome(cycle):
+        journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
     return cycle
+
+
+def _new_id() -> str:
+    return uuid.uuid4().hex[:8]
+
+
+@contextmanager
+def _into_outcome(cycle: Cycle) -> Iterator[None]:
+    with structlog.contextvars.bound_contextvars(cycle=cycle.id):
+        try:
+            yield
+        except Interrupted as error:
+            cycle.outcome.stop(str(error))
+        except MoacsError as error:
+            cycle.error = cycle.error or error
+            for line in error.lines if isinstance(error, UnsafePlan) else [str(error)]:
+                if line not in cycle.outcome.errors:
+                    cycle.outcome.fail(line)

@@ -7,12 +7,13 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
+from adapters.errors import InputError
 from moacs_operator.cli import terminal, views
-from moacs_operator.config.file import load_config
+from moacs_operator.cli.settings import settings
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import Cycle, Eyes, apply_plan, record, run_cycle
+from moacs_operator.cycle import Cycle, apply_plan, run_cycle, run_once
+from moacs_operator.cycle import restore as restore_hosts
 from moacs_operator.daemon.service import Daemon
-from moacs_operator.execution import recovery
 from moacs_operator.execution.keeper import Keeper
 from moacs_operator.lock import open_lock
 from moacs_operator.plan import read_plan
@@ -25,7 +26,7 @@ def run(
     *, os_cloud: str | None, config_file: Path | None, output: str, once: bool, dry_run: bool | None
 ) -> bool:
     def read_config() -> Config:
-        config = load_config(config_file)
+        config = settings(config_file)
         return (
             config if dry_run is None else replace(config, run=replace(config.run, dry_run=dry_run))
         )
@@ -34,22 +35,35 @@ def run(
         Daemon(read_config, os_cloud).run()
         return True
     config = read_config()
+    site = Site(config, os_cloud, Pulse())
     if config.run.dry_run:
-        return show_cycle(output, run_cycle(Site(config, os_cloud, Pulse()).eyes, None))
-    with _acting(config, os_cloud) as (eyes, keeper):
-        return show_cycle(output, run_cycle(eyes, keeper, then=keeper.check_and_wait))
+        site.claim_journal()
+        with _showing_progress(site):
+            cycle = run_cycle(site.eyes, None)
+    else:
+        with _acting(site) as keeper:
+            cycle = run_once(site.eyes, keeper)
+    return show_cycle(output, cycle)
 
 
 def apply(*, plan_file: Path, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    plan = read_plan(plan_file)
-    with _acting(load_config(config_file), os_cloud) as (eyes, keeper):
-        cycle = apply_plan(eyes, keeper, plan)
+    plan, site = read_plan(plan_file), Site(settings(config_file), os_cloud, Pulse())
+    if plan.cloud and not plan.cloud.may_be(cloud := site.api.cloud()):
+        raise InputError(
+            f"{plan_file} is a plan for the cloud {plan.cloud}, not {cloud}. Name its own cloud "
+            "with --os-cloud, or make a new plan."
+        )
+    with _acting(site) as keeper:
+        cycle = apply_plan(site.eyes, keeper, plan)
     return show_cycle(output, cycle) and cycle.outcome.status != "stopped"
 
 
 def restore(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    with _acting(load_config(config_file), os_cloud) as (eyes, keeper):
-        cycle = record(eyes.journal, "restore", lambda c: recovery.restore(keeper, c.outcome))
+    config = settings(config_file)
+    # It enables every host in any case, so it need not wait to see which of them work.
+    config = replace(config, reserve=replace(config.reserve, confirm_seconds=0))
+    with _acting(Site(config, os_cloud, Pulse())) as keeper:
+        cycle = restore_hosts(keeper)
     return show_cycle(output, cycle)
 
 
@@ -64,9 +78,15 @@ def show_cycle(output: str, cycle: Cycle) -> bool:
 
 
 @contextmanager
-def _acting(config: Config, os_cloud: str | None) -> Iterator[tuple[Eyes, Keeper]]:
-    pulse = Pulse()
-    site, lock = Site(config, os_cloud, pulse), open_lock(config)
-    with lock.exclusively():
-        stop_on_signals(pulse)
-        yield site.eyes, Keeper(site.hands(lock.is_held))
+def _acting(site: Site) -> Iterator[Keeper]:
+    site.claim_journal()
+    lock = open_lock(site.eyes.config)
+    with lock.exclusively(), _showing_progress(site):
+        stop_on_signals(site.eyes.pulse)
+        yield Keeper(site.hands(lock.is_held))
+
+
+@contextmanager
+def _showing_progress(site: Site) -> Iterator[None]:
+    with terminal.progress("Working") as site.eyes.pulse.display:
+        yield

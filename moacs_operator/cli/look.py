@@ -10,7 +10,7 @@ from adapters.errors import InputError
 from adapters.snapshot import Snapshot, read_snapshot
 from moacs_operator.bug_report import without_names
 from moacs_operator.cli import terminal, views
-from moacs_operator.config.file import load_config
+from moacs_operator.cli.settings import settings
 from moacs_operator.config.options import Config
 from moacs_operator.holds import Holds
 from moacs_operator.policy.explain import Explanation
@@ -44,7 +44,7 @@ def snapshot(
     *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, output: str,
     anonymize: bool,
 ) -> None:  # fmt: skip
-    config = load_config(config_file)
+    config = settings(config_file)
     cloud, _ = _read(config, os_cloud, snapshot)
     cloud = without_names(cloud, config) if anonymize else cloud
     terminal.show(output, cloud, lambda: views.hosts(cloud))
@@ -53,7 +53,7 @@ def snapshot(
 def doctor(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
     from moacs_operator.doctor import examine
 
-    config = load_config(config_file)
+    config = settings(config_file)
     with terminal.progress("Checking") as show:
         findings = examine(config, os_cloud, Pulse(show))
     terminal.show(output, findings, lambda: views.findings(findings))
@@ -64,6 +64,7 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
     """A file gives the same plan anywhere, so this machine's journal has no say in it."""
     if file:
         return read_snapshot(file), Holds()
+    from moacs_operator.connection import require_own_journal
     from moacs_operator.cycle import observe
     from moacs_operator.journal.database import JournalError
     from moacs_operator.wiring import Site
@@ -72,8 +73,10 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
         eyes = Site(config, os_cloud, Pulse(show)).eyes
         cloud = observe(eyes)
     try:
+        if cloud.cloud:
+            require_own_journal(eyes.journal, cloud.cloud)
         return cloud, eyes.journal.holds() if eyes.journal.database.exists else Holds()
-    except JournalError as error:
+    except (JournalError, InputError) as error:
         note = f"Quarantines and cooldowns are unknown. {error}"
         return replace(cloud, notes=(*cloud.notes, note)), Holds()
 
@@ -82,9 +85,9 @@ def _decide(
     *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, solver: str | None,
     seed: int | None, time_limit: float | None,
 ) -> Explanation:  # fmt: skip
-    config = load_config(config_file)
+    config = settings(config_file)
     chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
-    settings = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
+    search = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
     cloud, holds = _read(config, os_cloud, snapshot)
 
     from moacs_operator.policy.planner import decide  # after the input is known to be good
@@ -92,5 +95,5 @@ def _decide(
     pulse = Pulse()
     stop_on_signals(pulse)
     with terminal.progress("Solving"):
-        rules = Rules(cloud, replace(config, solver=settings), holds)
+        rules = Rules(cloud, replace(config, solver=search), holds)
         return decide(rules, lambda: not pulse.beat())

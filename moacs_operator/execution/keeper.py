@@ -30,6 +30,7 @@ class Keeper:
         self._reserves: list[Reserve] = []
         self._learned_at = self._checked_at = -float("inf")
         self._mutex = threading.RLock()
+        self._is_retired = False
 
     def learn(self, rules: Rules) -> None:
         self._reserves = [Reserve(rules, pool) for pool in rules.neighborhoods.pools]
@@ -39,6 +40,8 @@ class Keeper:
         hands = self.hands
         with self._mutex:
             self._checked_at = hands.clock.now()
+            if self._is_retired:
+                return
             if self._checked_at > self._learned_at + _RELEARN_SECONDS:
                 self._relearn()
             services = hands.reader.services()
@@ -58,14 +61,25 @@ class Keeper:
             except CloudError as error:
                 log.warning("The reserve could not be checked", error=str(error))
 
-    def check_and_wait(self) -> None:
-        """For a single run, which has no later check to finish a wake or to try another host."""
+    def check_and_wait(self) -> list[str]:
+        """For a single run, which has no later check to finish a wake. Returns those woken."""
+        before = self.hands.reader.services()
         self.check()
         tried: set[str] = set()
         while waking := set(filter(self.sleepers.is_on_its_way, self.sleepers.states)) - tried:
             self.wake(waking, "the reserve ran short")
             tried |= waking
             self.check()
+        after = self.hands.reader.services()
+        return [h for h in before if before[h].disabled_by_us and h in after and after[h].enabled]
+
+    def hand_over(self, successor: "Keeper | None") -> None:
+        """After a reload. A cycle that still has this keeper finishes its moves, and no more."""
+        self._is_retired = True
+        if successor:
+            successor._mutex = self._mutex
+            successor.sleepers.states = self.sleepers.states
+            successor.sleepers.holds = self.sleepers.holds
 
     def can_spare(self, host: str) -> bool:
         """Does the reserve hold without this host, as things are now? Just after a wake, no."""

@@ -29,6 +29,7 @@ class Sleepers:
         self._hands, self._on_wake = hands, on_wake
         self.states: dict[str, Sleeper] = {}
         self.holds = Holds()
+        self._met: set[Hold] = set()  # the faults that this process has found itself
 
     def state_of(self, host: str) -> Sleep | None:
         return self.states[host].state if host in self.states else None
@@ -39,6 +40,10 @@ class Sleepers:
     @property
     def faults(self) -> list[Hold]:
         return [hold for hold in self.holds.all if hold.kind in _FAULTS]
+
+    @property
+    def new_faults(self) -> list[Hold]:
+        return [hold for hold in self.faults if hold in self._met]
 
     def is_unfit(self, host: str) -> bool:
         """New servers cannot rely on it, whatever Nova says of it."""
@@ -263,6 +268,7 @@ class Sleepers:
     def _hold(self, *holds: Hold) -> None:
         self._hands.journal.backlog.write(partial(self._hands.journal.hold, *holds))
         self.holds = Holds((*self.holds.all, *holds))
+        self._met = {*self._met, *holds}.intersection(self.faults)
 
     def _release(self, hold: Hold) -> None:
         self._hands.journal.backlog.write(partial(self._hands.journal.release, [hold]))

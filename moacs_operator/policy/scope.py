@@ -1,6 +1,7 @@
-"""Names in the configuration that match nothing in the cloud."""
+"""Names in the configuration that match nothing, and sleeping hosts that it leaves out."""
 
 from moacs_operator.policy.rules import Rules, matches
+from moacs_operator.text import some
 
 
 def scope_notes(rules: Rules) -> list[str]:
@@ -28,11 +29,24 @@ def scope_notes(rules: Rules) -> list[str]:
         ),
     }
     notes = [
-        f"{option}: {pattern!r} matches nothing in this cloud."
+        f"{option}: {pattern!r} matches nothing in this cloud. Check the spelling."
         for option, (patterns, names) in lists.items()
         for pattern in patterns
         if not any(matches(name, [pattern]) for name in names)
     ]
     if not any(map(rules.in_scope, hosts)):
         notes.append("No host is in scope, so nothing is touched.")
-    return notes
+    return notes + stranded_notes(rules)
+
+
+def stranded(rules: Rules) -> list[str]:
+    return [h.name for h in rules.snapshot.hosts if h.disabled_by_us and not rules.in_scope(h)]
+
+
+def stranded_notes(rules: Rules) -> list[str]:
+    if not (hosts := stranded(rules)):
+        return []
+    return [
+        f"moacs disabled {some(hosts, 5)}, which [scope] now leaves out, so demand wakes none of "
+        "them. Enable them by hand or with `moacs restore`."
+    ]
