@@ -1,25 +1,31 @@
-"""The commands that need no cloud: status, pause, resume and samples."""
+"""The commands that need no cloud: status, pause and resume."""
 
-from importlib import resources
+import os
 from pathlib import Path
 
 import structlog
 
 from adapters.clock import SystemClock
-from adapters.errors import InputError, did_you_mean
+from adapters.errors import InputError, MoacsError, did_you_mean
+from adapters.identity import CloudId
 from moacs_operator.cli import terminal, views
-from moacs_operator.config.file import load_config
+from moacs_operator.cli.settings import settings
+from moacs_operator.config.file import salvage_state
+from moacs_operator.config.options import Cloud, Config, State
 from moacs_operator.holds import Hold, Kind
-from moacs_operator.journal.store import Journal, open_journal
-from moacs_operator.status import read_status
+from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
+from moacs_operator.rehearsal import if_rehearsing
+from moacs_operator.status import is_alive, read_status
 
 log = structlog.get_logger()
 
 _SERVICE_STATE = Path("/var/lib/moacs")
 
 
-def status(*, config_file: Path | None, output: str, clear: tuple[str, ...], **_: object) -> bool:
-    journal = _journal(config_file)
+def status(
+    *, os_cloud: str | None, config_file: Path | None, output: str, clear: tuple[str, ...]
+) -> bool:
+    journal = _journal(config_file, os_cloud, of_any_cloud="cloud" in clear)
     if clear:
         _clear(journal, clear)
     state = read_status(journal)
@@ -27,47 +33,34 @@ def status(*, config_file: Path | None, output: str, clear: tuple[str, ...], **_
     return state.healthy or bool(clear)
 
 
-def pause(*, config_file: Path | None, output: str, reason: str, **_: object) -> None:
-    journal = _journal(config_file)
+def pause(*, os_cloud: str | None, config_file: Path | None, output: str, reason: str) -> None:
+    journal = _journal(config_file, os_cloud)
     if not journal.history(1)["cycles"]:
         log.warning("No cycle has run with this journal. Check that it is the daemon's")
     journal.hold(Hold(Kind.PAUSED, "", reason.encode(errors="replace").decode()[:255]))
     journal.note_action("pause", "")
-    text = f"Paused, in {journal.database.name}. Migrations in flight finish, and hosts still wake."
+    text = f"Paused, {_place(journal)}. Migrations in flight finish, and hosts still wake."
     terminal.show(output, {"paused": True}, lambda: terminal.say(text))
 
 
-def resume(*, config_file: Path | None, output: str, **_: object) -> None:
-    journal = _journal(config_file)
+def resume(*, os_cloud: str | None, config_file: Path | None, output: str) -> None:
+    journal = _journal(config_file, os_cloud)
     pauses = journal.holds(Kind.PAUSED).all
     journal.release(pauses)
     journal.note_action("resume", "")
-    text = f"{'Resumed' if pauses else 'There was no pause'}, in {journal.database.name}."
+    text = f"{'Resumed' if pauses else 'There was no pause'}, {_place(journal)}."
     terminal.show(output, {"paused": False}, lambda: terminal.say(text))
 
 
-def samples(*, directory: Path) -> None:
-    package = Path(str(resources.files("moacs_operator")))
-    # A wheel carries copies; in a checkout they are beside the package.
-    root = package / "samples" if (package / "samples" / "etc").is_dir() else package.parent
-    files = {
-        directory / source.relative_to(root): source.read_bytes()
-        for folder in ("etc", "systemd")
-        for source in sorted((root / folder).iterdir())
-    }
-    for target, content in files.items():
-        if target.exists() and target.read_bytes() != content:
-            raise InputError(
-                f"{target} exists and differs. Nothing was written; use an empty folder."
-            )
-    for target, content in files.items():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_bytes(content)
-        terminal.say(str(target))
+def _place(journal: Journal) -> str:
+    owner = journal.owner()
+    return f"in {journal.database.name}" + f", for the cloud {owner}" * bool(owner)
 
 
-def _journal(config_file: Path | None) -> Journal:
-    config = load_config(config_file)
+def _journal(
+    config_file: Path | None, os_cloud: str | None, *, of_any_cloud: bool = False
+) -> Journal:
+    config = _despite_mistakes(config_file)
     journal = open_journal(config, SystemClock())
     unset = not (config.state.directory or config.state.journal_url)
     if (
@@ -76,12 +69,54 @@ def _journal(config_file: Path | None) -> Journal:
         and _SERVICE_STATE not in Path(journal.database.name).parents
     ):
         log.warning(f"This is not the service's journal. Set [state] directory = {_SERVICE_STATE}")
+    if not of_any_cloud and (os_cloud or {"OS_CLOUD", "OS_AUTH_URL"} & os.environ.keys()):
+        _require_cloud(journal, config, os_cloud)
     return journal
+
+
+def _despite_mistakes(config_file: Path | None) -> Config:
+    """These commands are needed most when something is wrong."""
+    try:
+        return settings(config_file)
+    except InputError as error:
+        has_service = not config_file and os.access(_SERVICE_STATE / JOURNAL_FILE, os.F_OK)
+        try:
+            config = salvage_state(config_file)
+        except InputError:
+            if not has_service:
+                raise error from None
+            config = Config()
+        if has_service and not (config.state.directory or config.state.journal_url):
+            config = Config(state=State(directory=str(_SERVICE_STATE)))
+        log.warning("The configuration has a mistake, so only [state] was read", error=str(error))
+        return if_rehearsing(config)
+
+
+def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> None:
+    """The user's shell or flag names a cloud, so this journal must be that one's."""
+    if not journal.database.exists or not (owner := journal.owner()):
+        return
+    from adapters.openstack.credentials import cloud_of
+    from moacs_operator.connection import asked_for, open_api, require_own_journal
+
+    name = asked_for(os_cloud)
+    try:
+        cloud = cloud_of(
+            open_api(Config(cloud=Cloud(clouds_file=config.cloud.clouds_file)), name).connection
+        )
+    except MoacsError:  # with no credentials at hand, the name has to do
+        cloud = (
+            owner if name in (None, owner.name) else CloudId(name=name or "", keystone="not found")
+        )
+    try:
+        require_own_journal(journal, cloud)
+    except InputError as error:
+        raise InputError(f"{error} To mean this journal, leave out --os-cloud and OS_*.") from None
 
 
 def _clear(journal: Journal, names: tuple[str, ...]) -> None:
     holds = [hold for hold in journal.holds().all if hold.kind != Kind.PAUSED]
-    known = {hold.subject for hold in holds} | {"all", "breaker"}
+    known = {hold.subject for hold in holds} | {"all", "breaker", "cloud", "daemon"}
     for name in names:
         if name not in known or not name:
             cure = did_you_mean(name, known, "`moacs status` lists the holds.")
@@ -89,4 +124,9 @@ def _clear(journal: Journal, names: tuple[str, ...]) -> None:
     chosen = [hold for hold in holds if {"all", hold.subject or hold.kind.value} & set(names)]
     journal.note_action("clear", ", ".join(names)[:255])
     journal.release(chosen)
+    if "cloud" in names:
+        journal.set_owner(None)
+    if {"all", "daemon"} & set(names):
+        now = journal.clock.now()
+        journal.forget_daemons(d.process for d in journal.daemons() if not is_alive(d, now))
     log.info("Cleared", holds=len(chosen))

@@ -16,6 +16,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 # Spelled out here, because importing the solver takes a second.
 SOLVERS = ("moacs", "moacs-paper", "acs", "feller-aco", "best-fit")
+_COMMON_FLAGS = ("--os-cloud", "--config-file", "--log-level", "-f", "--format")
 FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -25,6 +26,17 @@ class Number(click.FloatRange):
         if math.isnan(number):
             self.fail("nan is not a number.", param, ctx)
         return number
+
+
+class Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Common flags may come before the command too, as with the `openstack` client."""
+        end = 0
+        while end < len(args) and args[end].partition("=")[0] in _COMMON_FLAGS:
+            end += 1 if "=" in args[end] else 2
+        if 0 < end < len(args):
+            args = [args[end], *args[:end], *args[end + 1 :]]
+        return super().parse_args(ctx, args if end < len(args) else [])
 
 
 def examples(*lines: str) -> str:
@@ -59,7 +71,12 @@ cloud_option = click.option(
 snapshot_option = click.option(
     "--snapshot", type=FILE, metavar="FILE", help="Use this snapshot instead of a cloud."
 )
-common = stack(cloud_option, config_option, output_option())
+log_option = click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    help="Overrides [run] log_level, which is info.",
+)
+common = stack(cloud_option, config_option, log_option, output_option())
 solving = stack(
     snapshot_option,
     click.option("--solver", type=click.Choice(SOLVERS), metavar="NAME", help=", ".join(SOLVERS)),
@@ -76,6 +93,7 @@ solving = stack(
 
 
 @click.group(
+    cls=Commands,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=examples("demo", "plan --os-cloud prod", "run --os-cloud prod --once --no-dry-run"),
 )
@@ -83,13 +101,13 @@ solving = stack(
 def moacs() -> None:
     """Empty OpenStack compute hosts with the fewest live migrations.
 
-    Flags follow the command. Only `apply`, `restore` and `run --no-dry-run`
-    change a cloud. Exit status: 0 done, 1 something failed, 2 bad usage or input.
+    Only `apply`, `restore` and `run --no-dry-run` change a cloud.
+    Exit status: 0 done, 1 something failed, 2 bad usage or input.
     """
 
 
 @moacs.command(epilog=examples("demo", "demo --snapshot cloud.json"))
-@stack(snapshot_option, config_option, output_option())
+@stack(snapshot_option, config_option, log_option, output_option())
 def demo(**flags: Any) -> None:
     """Consolidate a fake cloud, and show before and after."""
     _run("rehearse", "demo", flags)
@@ -124,7 +142,7 @@ def explain(**flags: Any) -> None:
 
 
 @moacs.command(epilog=examples("snapshot > cloud.json", "snapshot --anonymize > bug-report.json"))
-@stack(cloud_option, config_option, output_option("json"), snapshot_option)
+@stack(cloud_option, config_option, log_option, output_option("json"), snapshot_option)
 @click.option("--anonymize", is_flag=True, help="Replace every name, for a bug report.")
 def snapshot(**flags: Any) -> None:
     """Print the cloud as a file that `plan` can replay."""
@@ -156,12 +174,14 @@ def run(**flags: Any) -> None:
 @common
 @click.option(
     "--clear", metavar="NAME", multiple=True,
-    help="Lift the holds on a host or server id; or `breaker`, or `all` but the pause.",
+    help="Lift the holds on a host or server id; or `breaker`, or `all` but the pause. "
+    "`daemon` forgets one that died, and `cloud` which cloud the journal belongs to.",
 )  # fmt: skip
 def status(**flags: Any) -> None:
-    """Show the current cycle, history and quarantines.
+    """Show the daemon, its cycles, and what needs attention.
 
-    Exits with 1 if the last cycle failed, or on a quarantine, power fault or open breaker.
+    Exits with 1 if the daemon died or cannot do its job, if the last cycle failed,
+    or on a quarantine, a faulty host or an open breaker.
     """
     _run("control", "status", flags)
 
@@ -260,11 +280,18 @@ def fake_cloud(**flags: Any) -> None:
     _run("rehearse", "fake_cloud", flags)
 
 
+@moacs.command("check-config", epilog=examples("check-config --config-file moacs.conf"))
+@config_option
+def check_config(**flags: Any) -> None:
+    """Check a configuration file. Needs no cloud."""
+    _run("files", "check_config", flags)
+
+
 @moacs.command(epilog=examples("samples ./moacs-samples"))
 @click.argument("directory", type=FILE)
 def samples(**flags: Any) -> None:
     """Write out the sample configuration and systemd units."""
-    _run("control", "samples", flags)
+    _run("files", "samples", flags)
 
 
 @moacs.command(
@@ -284,19 +311,19 @@ def _run(module: str, function: str, flags: dict[str, Any]) -> None:
 
     from moacs_operator import logs
 
-    logs.configure()
+    logs.configure(flags.pop("log_level", None))
     try:
         succeeded = getattr(import_module(f"moacs_operator.cli.{module}"), function)(**flags)
         sys.stdout.flush()
     except MoacsError as error:
         for line in getattr(error, "lines", [f"Error: {error}"]):
-            click.echo(printable(line), err=True)
+            logs.write("error", printable(line))
         sys.exit(2 if isinstance(error, InputError) else 1)
     except BrokenPipeError:
         raise  # click ends quietly
     except OSError as error:
         place = error.filename or "the output"
-        click.echo(printable(f"Error: cannot use {place}: {error.strerror}."), err=True)
+        logs.write("error", printable(f"Error: cannot use {place}: {error.strerror}."))
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the last flush fails again
         sys.exit(1)
     sys.exit(1 if succeeded is False else 0)

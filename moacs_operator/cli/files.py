@@ -1,0 +1,42 @@
+"""The commands that need neither a cloud nor a journal: check-config and samples."""
+
+from importlib import resources
+from pathlib import Path
+
+import structlog
+
+from adapters.errors import InputError
+from moacs_operator.cli import terminal
+from moacs_operator.config import checks
+from moacs_operator.config.file import DEFAULT_PATH, load_config
+
+log = structlog.get_logger()
+
+
+def check_config(*, config_file: Path | None) -> None:
+    path = config_file or DEFAULT_PATH
+    config = load_config(path)
+    checks.require_usage_source(config)
+    for warning in checks.warnings(config):
+        log.warning(warning)
+    terminal.say(f"{path} is valid.")
+
+
+def samples(*, directory: Path) -> None:
+    package = Path(str(resources.files("moacs_operator")))
+    # A wheel carries copies; in a checkout they are beside the package.
+    root = package / "samples" if (package / "samples" / "etc").is_dir() else package.parent
+    files = {
+        directory / source.relative_to(root): source.read_bytes()
+        for folder in ("etc", "systemd")
+        for source in sorted((root / folder).iterdir())
+    }
+    for target, content in files.items():
+        if target.exists() and target.read_bytes() != content:
+            raise InputError(
+                f"{target} exists and differs. Nothing was written; use an empty folder."
+            )
+    for target, content in files.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(content)
+        terminal.say(str(target))
