@@ -14,6 +14,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No moacs daemon holds the lock, so sleeping hosts are not woken.
+      - alert: MoacsCannotAct
+        expr: 'moacs_unable{cause=~"hung|lock|journal|cloud|cycle"} > 0'
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: moacs cannot do its job. /healthz and `moacs status` say why.
       - alert: MoacsCannotCheckReserve
         expr: 'increase(moacs_check_failures_total[5m]) > 2'
         for: 5m
@@ -32,12 +38,24 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A server or host is in quarantine.
+      - alert: MoacsGuestAtRisk
+        expr: 'moacs_holds{kind=~"ports-down|stalled-migration"} > 0'
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A migrated guest has no network, or its migration waits for a dead service.
+      - alert: MoacsHostFault
+        expr: 'moacs_holds{kind=~"network-fault|hypervisor-fault"} > 0'
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A host cannot run guests, or cannot connect them.
       - alert: MoacsPowerFault
         expr: 'moacs_holds{kind="power-fault"} > 0'
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: A host did not shut down, or did not come back.
+          summary: The power driver fails, or a host did not shut down or boot.
       - alert: MoacsBreakerOpen
         expr: 'moacs_holds{kind="breaker"} > 0'
         for: 1m
@@ -56,3 +74,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Most servers have no measured use.
+      - alert: MoacsHostsOutOfScope
+        expr: 'moacs_hosts_out_of_scope > 0'
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Hosts that moacs disabled are outside its scope, so demand does not wake them.
+      - alert: MoacsConfigRefused
+        expr: 'moacs_config_refused > 0'
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: moacs refused its configuration at a reload, and would not start with it.

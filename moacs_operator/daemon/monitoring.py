@@ -3,7 +3,7 @@
 import socket
 import threading
 from collections import Counter as Tally
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import get_args
 
@@ -11,8 +11,10 @@ import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from moacs_operator.cycle import Cycle
+from moacs_operator.daemon.health import Cause
 from moacs_operator.execution.outcome import Status
 from moacs_operator.holds import Holds, Kind
+from moacs_operator.text import printable
 
 
 class Metrics:
@@ -33,6 +35,9 @@ class Metrics:
         self.short = gauge(
             "neighborhoods_short", "Below their reserve, with hosts that do not wake."
         )
+        self.config_refused = gauge("config_refused", "1 if the last reload was refused.")
+        self._stranded = gauge("hosts_out_of_scope", "Hosts that moacs disabled, and cannot wake.")
+        self._unable = gauge("unable", "1 for each cause that keeps it from its job.", "cause")
         self._cycles = counter("cycles", "Cycles, by outcome.", "outcome")
         self._moves = counter("migrations", "Migrations, by result.", "result")
         self._last = gauge("last_cycle_timestamp_seconds", "When the last cycle ended.")
@@ -56,6 +61,7 @@ class Metrics:
             {"completed": len(outcome.moved), "failed": failed, "rolled-back": undone}
         )
         if cycle.snapshot:
+            self._stranded.set(cycle.stranded)
             states = Tally(
                 "enabled" if host.enabled else "asleep" if host.disabled_by_us else "disabled"
                 for host in cycle.snapshot.hosts
@@ -73,12 +79,18 @@ class Metrics:
         for kind in Kind:
             self._holds.labels(kind.value).set(kinds[kind])
 
+    def show_problems(self, problems: Mapping[Cause, str]) -> None:
+        for cause in get_args(Cause):
+            self._unable.labels(cause).set(cause in problems)
+
     def _count_moves(self, results: dict[str, int]) -> None:
         for result, number in results.items():
             self._moves.labels(result).inc(number)
 
 
-def serve(listen: str, metrics: Metrics, is_healthy: Callable[[], bool]) -> ThreadingHTTPServer:
+def serve(
+    listen: str, metrics: Metrics, problems: Callable[[], Mapping[Cause, str]]
+) -> ThreadingHTTPServer:
     """Raises OSError if the address cannot be had."""
     host, _, port = listen.rpartition(":")
 
@@ -89,9 +101,11 @@ def serve(listen: str, metrics: Metrics, is_healthy: Callable[[], bool]) -> Thre
             path = self.path.partition("?")[0]
             status, body = 404, b"Try /metrics or /healthz\n"
             if path == "/metrics":
+                metrics.show_problems(problems())
                 status, body = 200, prometheus_client.generate_latest(metrics.registry)
             elif path == "/healthz":
-                status, body = (200, b"ok\n") if is_healthy() else (503, b"hung\n")
+                lines = [f"{cause}: {printable(text)}\n" for cause, text in problems().items()]
+                status, body = (503, "".join(lines).encode()) if lines else (200, b"ok\n")
             self.send_response(status)
             self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
             self.end_headers()

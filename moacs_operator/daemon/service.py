@@ -1,9 +1,9 @@
 """The daemon: cycles on a schedule, light checks between them, and signals."""
 
 import signal
-import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import structlog
@@ -12,220 +12,137 @@ from apscheduler.triggers.interval import IntervalTrigger
 from msgspec.structs import replace
 
 from adapters.errors import MoacsError
-from adapters.snapshot import Snapshot
+from moacs_operator.config import checks
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import cron_trigger
-from moacs_operator.cycle import recover, run_cycle
 from moacs_operator.daemon import monitoring, systemd
-from moacs_operator.execution.keeper import Keeper
+from moacs_operator.daemon.jobs import Jobs
+from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.store import Journal
 from moacs_operator.lock import open_lock
 from moacs_operator.pulse import Pulse
-from moacs_operator.signals import STOPPING, stop_on_signals
+from moacs_operator.signals import stop_on_signals
+from moacs_operator.status import REPORT_SECONDS
 from moacs_operator.wiring import Site
 
 log = structlog.get_logger()
 
 _SAMPLE_SECONDS = 300
-_TURNING_DRY = "the configuration now asks for a dry run"
 
 
 class Daemon:
     def __init__(self, read_config: Callable[[], Config], os_cloud: str | None) -> None:
-        self._read_config, self._os_cloud = read_config, os_cloud
-        self._pulse, self._metrics = Pulse(), monitoring.Metrics()
+        self._read_config, self._os_cloud, self._pulse = read_config, os_cloud, Pulse()
         config = read_config()
-        self._lock = open_lock(config)
-        self._site = Site(config, os_cloud, self._pulse)
-        self._keeper = self._keeper_for(self._site)
-        self._next: tuple[Site, Keeper | None] | None = None  # reloaded, and waiting for its turn
+        self._jobs = Jobs(self._open_site(config), open_lock(config), self._pulse)
+        self._jobs.next_cycle = self._next_cycle
         self._reload_asked = False
-        self._active: bool | None = None
-        self._recovery_due = False
-        self._snapshot: Snapshot | None = None
-        self._in_cycle, self._in_check = threading.Lock(), threading.Lock()
+        self._pinged = 0.0
         self._scheduler = BackgroundScheduler(
             timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
         )
 
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in flight have ended."""
+        jobs = self._jobs
         stop_on_signals(self._pulse)
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_asked", True))
         self._listen()
-        self._schedule(at_once=True)
-        self._scheduler.start()
-        log.info("Started", dry_run=self._keeper is None)
+        self._scheduler.start(paused=True)
+        self._schedule(at_once=not jobs.config.run.cron)
+        jobs.run(jobs.report)
+        log.info("Started", dry_run=jobs.config.run.dry_run)
+        self._scheduler.resume()
         systemd.notify("READY=1")
-        self._supervise(until=lambda: self._pulse.stop_reason == STOPPING)
+        self._supervise()
+        self._stop()
+
+    def _stop(self) -> None:
         log.info("Stopping once the migrations in flight have ended")
         systemd.notify("STOPPING=1")
-        ending = threading.Thread(target=self._scheduler.shutdown)
-        ending.start()
-        self._supervise(until=lambda: not ending.is_alive())
-        self._lock.release()
+        jobs, reported = self._jobs, time.monotonic()
+        jobs.next_cycle = lambda: None
+        self._scheduler.shutdown(wait=False)
+        while jobs.is_busy():
+            self._feed_watchdog()
+            if time.monotonic() > reported + REPORT_SECONDS:
+                reported = time.monotonic()
+                jobs.run(jobs.report)
+            time.sleep(0.1)
+        with suppress(JournalError):
+            jobs.sign_off()
         log.info("Stopped")
 
-    @property
-    def _config(self) -> Config:
-        return self._site.eyes.config
+    def _open_site(self, config: Config, journal: Journal | None = None) -> Site:
+        site = Site(config, self._os_cloud, self._pulse.part(), journal=journal)
+        site.check_journal()
+        for warning in checks.warnings(config):
+            log.warning(warning)
+        return site
 
-    def _is_healthy(self) -> bool:
-        return self._pulse.silent_seconds() < self._config.run.hung_seconds
-
-    def _supervise(self, until: Callable[[], bool]) -> None:
-        watchdog, pinged = systemd.watchdog_seconds(), 0.0
-        while not until():
-            if watchdog and time.monotonic() > pinged + watchdog / 3 and self._is_healthy():
-                systemd.notify("WATCHDOG=1")
-                pinged = time.monotonic()
-            if self._pulse.stop_reason != STOPPING:
-                self._reload_if_asked()
+    def _supervise(self) -> None:
+        while not self._pulse.stop_reason:
+            self._feed_watchdog()
+            if self._reload_asked:
+                self._reload_asked = False
+                systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+                self._reload()
+                systemd.notify("READY=1")
             time.sleep(0.1)
 
+    def _feed_watchdog(self) -> None:
+        """A restart mends a hang, but no other problem."""
+        watchdog = systemd.watchdog_seconds()
+        if watchdog and time.monotonic() > self._pinged + watchdog / 3 and not self._jobs.is_hung():
+            systemd.notify("WATCHDOG=1")
+            self._pinged = time.monotonic()
+
     def _listen(self) -> None:
-        if address := self._config.run.listen:
+        if address := self._jobs.config.run.listen:
             try:
-                monitoring.serve(address, self._metrics, self._is_healthy)
+                monitoring.serve(address, self._jobs.metrics, self._jobs.health.problems)
             except OSError as error:
                 log.error("Metrics are not served. Check [run] listen", error=error.strerror)
 
     def _schedule(self, *, at_once: bool) -> None:
-        config, now = self._config, {"next_run_time": datetime.now(UTC)}
-        if config.run.cron:
-            cycles = cron_trigger(config.run.cron, config.run.time_zone)
-        else:
-            cycles = IntervalTrigger(seconds=config.run.interval_seconds, timezone=UTC)
-        checks = IntervalTrigger(seconds=config.reserve.check_seconds, timezone=UTC)
+        jobs, config, now = self._jobs, self._jobs.config, {"next_run_time": datetime.now(UTC)}
+
+        def every(seconds: float) -> IntervalTrigger:
+            return IntervalTrigger(seconds=seconds, timezone=UTC)
+
+        run = config.run
+        cycles = cron_trigger(run.cron, run.time_zone) if run.cron else every(run.interval_seconds)
         for job, trigger, first in (
-            (self._cycle, cycles, now if at_once and not config.run.cron else {}),
-            (self._check, checks, now),
-            (self._recover, checks, {}),
-            (self._sample, IntervalTrigger(seconds=_SAMPLE_SECONDS, timezone=UTC), {}),
+            (jobs.cycle, cycles, {}),
+            (jobs.check, every(config.reserve.check_seconds), now),
+            (jobs.recover, every(config.reserve.check_seconds), {}),
+            (jobs.sample, every(_SAMPLE_SECONDS), {}),
+            (jobs.report, every(REPORT_SECONDS), now),
         ):
             self._scheduler.add_job(
-                self._guarded, trigger, [job], id=job.__name__, replace_existing=True, **first
+                jobs.run, trigger, [job], id=job.__name__, replace_existing=True, **first
             )
-        self._metrics.dry_run.set(config.run.dry_run)
+        if at_once:  # a job of its own, which waits for any cycle that is still ending
+            self._scheduler.add_job(jobs.run, args=[jobs.cycle])
 
-    def _guarded(self, job: Callable[[], None]) -> None:
-        """Nothing that a job meets may end the daemon."""
-        try:
-            with self._pulse.watched():
-                if self._pulse.beat():
-                    job()
-        except MoacsError as error:
-            log.error("A job failed", job=job.__name__.strip("_"), error=str(error))
-        except Exception:
-            log.exception("A fault in moacs. Please report it", job=job.__name__.strip("_"))
-
-    def _may_act(self) -> bool:
-        """Take the lock if it is free. A standby tries at every check."""
-        held, was = False, self._active
-        try:
-            held = self._lock.acquire()
-        finally:
-            self._active = held
-            self._metrics.active.set(held)
-        if held != was:
-            log.info("Holding the lock" if held else "Standing by: another moacs holds the lock")
-            systemd.notify(f"STATUS={'Active' if held else 'Standing by'}")
-            self._recovery_due |= held
-        return held
-
-    def _cycle(self) -> None:
-        while not self._in_cycle.acquire(timeout=1):
-            self._pulse.beat()
-        try:
-            if not self._pulse.beat() or (self._keeper and not self._may_act()):
-                return
-            cycle = run_cycle(self._site.eyes, self._keeper)
-            if cycle.plan:
-                self._recovery_due = cycle.outcome.status == "failed"
-        finally:
-            self._in_cycle.release()
-        self._snapshot = cycle.snapshot or self._snapshot
-        self._metrics.after_cycle(cycle)
-        outcome = cycle.outcome
-        if cycle.plan and not self._keeper:
-            for move in cycle.plan.migrations:
-                where = {"source": move.source, "destination": move.destination}
-                log.info(
-                    "Would migrate", cycle=cycle.id, server=move.server, name=move.name, **where
-                )
-        report = log.error if outcome.status == "failed" else log.info
-        report("Cycle ended", cycle=cycle.id, status=outcome.status, summary=outcome.summary())
-        self._metrics.show_holds(self._site.eyes.journal.holds())
-
-    def _recover(self) -> None:
-        """After a takeover or a failure. With cron, the next cycle can be a day away."""
-        if self._recovery_due and self._in_cycle.acquire(blocking=False):
-            try:
-                if self._keeper and self._may_act():
-                    self._recovery_due = recover(self._keeper).outcome.status == "failed"
-            finally:
-                self._in_cycle.release()
-
-    def _check(self) -> None:
-        with self._in_check:
-            keeper = self._keeper
-            if not keeper:
-                return
-            try:
-                # A cycle that has lost the lock must not get it back, and go on with an old plan.
-                if self._lock.is_held() if self._in_cycle.locked() else self._may_act():
-                    keeper.check()
-                    self._metrics.show_holds(keeper.hands.journal.holds())
-                    self._metrics.short.set(keeper.short)
-            except MoacsError:
-                self._metrics.check_failures.inc()
-                raise
-
-    def _sample(self) -> None:
-        eyes = self._site.eyes
-        # With cron, the last cycle's list of servers can be a day old.
-        if self._config.run.cron or not self._snapshot:
-            self._snapshot = eyes.reader.snapshot()
-        eyes.usage.sample(self._snapshot)
-
-    def _keeper_for(self, site: Site) -> Keeper | None:
-        if site.eyes.config.run.dry_run:
-            return None
-        return Keeper(site.hands(self._lock.is_held), on_wake=self._metrics.wakes.inc)
-
-    def _reload_if_asked(self) -> None:
-        if self._reload_asked:
-            self._reload_asked = False
-            systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
-            self._reload()
-            systemd.notify("READY=1")
-        if self._next and self._in_cycle.acquire(blocking=False):
-            try:
-                if self._in_check.acquire(blocking=False):
-                    self._switch(*self._next)
-                    self._in_check.release()
-            finally:
-                self._in_cycle.release()
+    def _next_cycle(self) -> float | None:
+        job = self._scheduler.get_job("cycle")
+        return job.next_run_time.timestamp() if job and job.next_run_time else None
 
     def _reload(self) -> None:
+        """The file and the credentials are read again, and apply at once."""
+        jobs, old = self._jobs, self._jobs.config
         try:
-            config, old = self._read_config(), self._config
+            config = self._read_config()
             if (config.state, config.run.listen) != (old.state, old.run.listen):
                 log.warning("Changes to [state] and [run] listen need a restart")
-            config = replace(config, state=old.state)
-            site = Site(config, self._os_cloud, self._pulse, journal=self._site.eyes.journal)
-            self._next = site, self._keeper_for(site)
+            config = replace(
+                config, state=old.state, run=replace(config.run, listen=old.run.listen)
+            )
+            unfinished = jobs.switch(self._open_site(config, jobs.journal))
         except MoacsError as error:
             log.error("The old configuration stays in force", error=str(error))
+            jobs.refuse_reload(error)
             return
-        if config.run.dry_run and self._keeper:
-            self._pulse.stop_reason = self._pulse.stop_reason or _TURNING_DRY
-
-    def _switch(self, site: Site, keeper: Keeper | None) -> None:
-        self._site, self._keeper, self._next = site, keeper, None
-        if self._pulse.stop_reason == _TURNING_DRY:
-            self._pulse.stop_reason = None
-        if not keeper:
-            self._lock.release()
-            self._metrics.active.set(0)
-        self._schedule(at_once=False)
-        log.info("Reloaded the configuration", dry_run=keeper is None)
+        self._schedule(at_once=unfinished and not config.run.cron)
+        log.info("Reloaded the configuration", dry_run=config.run.dry_run)

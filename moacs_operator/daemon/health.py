@@ -1,0 +1,68 @@
+"""Whether the daemon can do its job: the one answer for `status`, /healthz and the alerts."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from adapters.errors import CloudError, MoacsError
+from moacs_operator.holds import Holds, Kind
+from moacs_operator.journal.database import JournalError
+from moacs_operator.lock import LockError
+from moacs_operator.text import some
+
+Cause = Literal["hung", "lock", "journal", "cloud", "cycle", "breaker", "power", "reserve"]
+
+_CAUSES: dict[type[Exception], Cause] = {
+    LockError: "lock",
+    JournalError: "journal",
+    CloudError: "cloud",
+}
+_FAILED_CYCLES = 3
+_SHORT_SECONDS = 600  # hosts take minutes to boot
+_NOBODY_ACTS_SECONDS = 300  # `moacs apply` may hold the lock for a while
+
+
+class Health:
+    def __init__(self, now: Callable[[], float], is_hung: Callable[[], bool]) -> None:
+        self._now, self._is_hung = now, is_hung
+        self.holds = Holds()
+        self._failures: dict[str, Exception | None] = {}  # by job
+        self._failed_cycles = 0
+        self._since: dict[str, float | None] = {"short": None, "nobody acts": None}
+
+    def job_ended(self, job: str, error: Exception | None) -> None:
+        self._failures = self._failures | {job: error}  # a new one, as other threads read it
+
+    def cycle_ended(self, *, failed: bool) -> None:
+        self._failed_cycles = self._failed_cycles + 1 if failed else 0
+
+    def note(self, condition: Literal["short", "nobody acts"], *, holds: bool) -> None:
+        self._since[condition] = (self._since[condition] or self._now()) if holds else None
+
+    def problems(self) -> dict[Cause, str]:
+        found: dict[Cause, str] = {}
+        if self._is_hung():
+            found["hung"] = "Its work has made no progress for [run] hung_seconds."
+        for error in filter(None, self._failures.values()):
+            known = [cause for kind, cause in _CAUSES.items() if isinstance(error, kind)]
+            cause: Cause = known[0] if known else "cycle"
+            fault = f"A fault in moacs: {type(error).__name__}. Read its log."
+            found.setdefault(cause, str(error) if isinstance(error, MoacsError) else fault)
+        if self._failed_cycles >= _FAILED_CYCLES and not found:
+            found["cycle"] = f"The last {self._failed_cycles} cycles failed."
+        if self._has_lasted("nobody acts", _NOBODY_ACTS_SECONDS):
+            found.setdefault("lock", "Another process keeps the lock, and no daemon is acting.")
+        if self._has_lasted("short", _SHORT_SECONDS):
+            found["reserve"] = "A neighborhood is below its reserve, and its hosts do not wake."
+        return found | self._from_holds()
+
+    def _from_holds(self) -> dict[Cause, str]:
+        found: dict[Cause, str] = {}
+        if breaker := self.holds.get(Kind.BREAKER):
+            found["breaker"] = f"The circuit breaker is open: {breaker.reason}."
+        if hosts := sorted({h.subject for h in self.holds.all if h.kind == Kind.POWER_FAULT}):
+            found["power"] = f"Power control fails for {some(hosts, 5)}."
+        return found
+
+    def _has_lasted(self, condition: str, seconds: float) -> bool:
+        since = self._since[condition]
+        return since is not None and self._now() >= since + seconds

@@ -1,0 +1,244 @@
+"""What the daemon does when each of its timers fires."""
+
+import threading
+from collections.abc import Callable
+
+import structlog
+
+from adapters.errors import MoacsError
+from adapters.snapshot import Snapshot
+from moacs_operator.config import checks
+from moacs_operator.config.options import Config
+from moacs_operator.cycle import Cycle, recover, run_cycle
+from moacs_operator.daemon import systemd
+from moacs_operator.daemon.health import Health
+from moacs_operator.daemon.monitoring import Metrics
+from moacs_operator.execution.keeper import Keeper
+from moacs_operator.holds import Kind
+from moacs_operator.journal.processes import this_process
+from moacs_operator.journal.store import DaemonMode, DaemonReport
+from moacs_operator.lock import Lock
+from moacs_operator.pulse import Interrupted, Pulse
+from moacs_operator.status import is_alive
+from moacs_operator.wiring import Site
+
+log = structlog.get_logger()
+
+
+class Jobs:
+    """Call each through `run`. Any may run at the same time as any other."""
+
+    def __init__(self, site: Site, lock: Lock, pulse: Pulse) -> None:
+        self._lock, self._pulse = lock, pulse
+        self.journal, self.metrics = site.eyes.journal, Metrics()
+        self.health = Health(self.journal.clock.now, self.is_hung)
+        self.next_cycle: Callable[[], float | None] = lambda: None
+        self._current = site, self._keeper_for(site)  # one value, so that a reload is whole
+        self._active: bool | None = None
+        self._recovery_due = False
+        self._last: Cycle | None = None
+        self._snapshot: Snapshot | None = None
+        self._refusal: str | None = None
+        self._reported: object = None
+        self._in_cycle, self._reporting = threading.Lock(), threading.Lock()
+        self.metrics.dry_run.set(self.config.run.dry_run)
+
+    @property
+    def config(self) -> Config:
+        return self._current[0].eyes.config
+
+    def is_hung(self) -> bool:
+        return self._pulse.silent_seconds() >= self.config.run.hung_seconds
+
+    def is_busy(self) -> bool:
+        return self._pulse.is_watching()
+
+    def run(self, job: Callable[[], MoacsError | None]) -> None:
+        """Nothing that a job meets may end the daemon, and nothing may go untold."""
+        name = job.__name__
+        with self._pulse.watched():
+            if self._pulse.stop_reason and job != self.report:
+                return
+            failure = self._attempt(job)
+            if job != self.sample:  # with no samples, servers only count in full
+                self.health.job_ended(name, failure)
+            if job != self.report and (job == self.cycle or self._standing() != self._reported):
+                self.health.job_ended("report", self._attempt(self.report))
+
+    def cycle(self) -> MoacsError | None:
+        while not self._in_cycle.acquire(timeout=1):
+            self._pulse.beat()
+        try:
+            site, keeper = self._current
+            if not self._pulse.beat() or (keeper and not self._may_act()):
+                return None
+            site.claim_journal()
+            self._last = cycle = run_cycle(site.eyes, keeper)
+            if cycle.plan:
+                self._recovery_due = cycle.outcome.status == "failed"
+        finally:
+            self._in_cycle.release()
+        self._snapshot = cycle.snapshot or self._snapshot
+        self.metrics.after_cycle(cycle)
+        self.health.cycle_ended(failed=cycle.outcome.status == "failed")
+        _log_end(cycle, dry_run=not keeper)
+        return cycle.error
+
+    def recover(self) -> MoacsError | None:
+        """After a takeover or a failure. With cron, the next cycle can be a day away."""
+        if not self._in_cycle.acquire(blocking=False):
+            return None
+        try:
+            site, keeper = self._current
+            if not (keeper and (self._recovery_due or self._can_unstall()) and self._may_act()):
+                return None
+            site.claim_journal()
+            cycle = recover(keeper)
+            self._recovery_due = cycle.outcome.status == "failed"
+            return cycle.error
+        finally:
+            self._in_cycle.release()
+
+    def check(self) -> None:
+        site, keeper = self._current
+        try:
+            if not keeper:
+                self._let_go()
+            # A cycle that has lost the lock must not get it back, and go on with an old plan.
+            elif self._lock.is_held() if self._in_cycle.locked() else self._may_act():
+                site.claim_journal()
+                keeper.check()
+        except MoacsError:
+            self.metrics.check_failures.inc()
+            raise
+        short = keeper.short if keeper and self._active else 0
+        self.metrics.short.set(short)
+        self.health.note("short", holds=short > 0)
+        if keeper and self._active:
+            self._show_holds()
+
+    def sample(self) -> None:
+        eyes = self._current[0].eyes
+        # With cron, the last cycle's list of servers can be a day old.
+        if self.config.run.cron or not self._snapshot:
+            self._snapshot = eyes.reader.snapshot()
+        eyes.usage.sample(self._snapshot)
+
+    def report(self) -> None:
+        """Tell `moacs status` that we run, and how we are."""
+        journal, me = self.journal, this_process()
+        with self._reporting:
+            self._show_holds()
+            now, self._reported = journal.clock.now(), self._standing()
+            others = [daemon for daemon in journal.daemons() if daemon.process != me]
+            alive = [daemon for daemon in others if is_alive(daemon, now)]
+            nobody = self._mode() == "standing by" and all(d.mode != "acting" for d in alive)
+            self.health.note("nobody acts", holds=nobody)
+            problems = self.health.problems()
+            journal.report(
+                DaemonReport(
+                    process=me,
+                    seen=now,
+                    mode=self._mode(),
+                    next_cycle=self.next_cycle(),
+                    problems=tuple(problems.values()),
+                    warnings=(*filter(None, [self._refusal]), *checks.warnings(self.config)),
+                )
+            )
+            journal.forget_daemons(daemon.process for daemon in others if daemon not in alive)
+        systemd.notify(f"STATUS={next(iter(problems.values()), self._mode().capitalize())}")
+
+    def sign_off(self) -> None:
+        self._lock.release()
+        self.journal.forget_daemons([this_process()])
+
+    def switch(self, site: Site) -> bool:
+        """Go by new settings from now on. True if the last cycle is left unfinished, or failed."""
+        (old_site, old_keeper), keeper = self._current, self._keeper_for(site)
+        unfinished = self._in_cycle.locked() or not self._last or bool(self._last.error)
+        old_site.eyes.pulse.stop_reason = "the configuration was reloaded"
+        if old_keeper:
+            old_keeper.hand_over(keeper)
+        self._current, self._refusal = (site, keeper), None
+        self.metrics.config_refused.set(0)
+        self.metrics.dry_run.set(self.config.run.dry_run)
+        return unfinished
+
+    def refuse_reload(self, error: MoacsError) -> None:
+        self._refusal = f"The daemon refused its last reload, and keeps its old settings: {error}"
+        self.metrics.config_refused.set(1)
+        self.run(self.report)
+
+    def _attempt(self, job: Callable[[], MoacsError | None]) -> Exception | None:
+        try:
+            return job()
+        except Interrupted:
+            return None
+        except MoacsError as error:
+            log.error("A job failed", job=job.__name__, error=str(error))
+            return error
+        except Exception as error:
+            log.exception("A fault in moacs. Please report it", job=job.__name__)
+            return error
+
+    def _standing(self) -> object:
+        return self._mode(), self.health.problems()
+
+    def _mode(self) -> DaemonMode:
+        if self._pulse.stop_reason:
+            return "stopping"
+        if self.config.run.dry_run:
+            return "dry run"
+        return "standing by" if self._active is False else "acting"
+
+    def _keeper_for(self, site: Site) -> Keeper | None:
+        if site.eyes.config.run.dry_run:
+            return None
+        return Keeper(site.hands(self._lock.is_held), on_wake=self.metrics.wakes.inc)
+
+    def _may_act(self) -> bool:
+        """Take the lock if it is free. A standby tries at every check."""
+        held, was = False, self._active
+        try:
+            held = self._lock.acquire()
+        finally:
+            self._set_active(held)
+        if held != was:
+            log.info("Holding the lock" if held else "Standing by: another moacs holds the lock")
+            self._recovery_due |= held
+        return held
+
+    def _let_go(self) -> None:
+        """A cycle from before the dry run needs the lock until its moves have ended."""
+        if self._active is not None and not self._in_cycle.locked():
+            self._lock.release()
+            self._set_active(None)
+
+    def _set_active(self, held: bool | None) -> None:
+        self._active = held
+        self.metrics.active.set(bool(held))
+
+    def _can_unstall(self) -> bool:
+        """Have the services come back that a stalled migration waits for?"""
+        stalled = {h.subject for h in self.health.holds.all if h.kind == Kind.STALLED}
+        if not stalled or not self._active:
+            return False
+        services = self._current[0].eyes.reader.services()
+        return any(
+            all(host in services and services[host].up for host in (move.source, move.destination))
+            for move in self.journal.open_moves().values()
+            if move.server in stalled
+        )
+
+    def _show_holds(self) -> None:
+        self.health.holds = self.journal.holds()
+        self.metrics.show_holds(self.health.holds)
+
+
+def _log_end(cycle: Cycle, *, dry_run: bool) -> None:
+    for move in cycle.plan.migrations if cycle.plan and dry_run else ():
+        where = {"source": move.source, "destination": move.destination}
+        log.info("Would migrate", cycle=cycle.id, server=move.server, name=move.name, **where)
+    outcome = cycle.outcome
+    report = log.error if outcome.status == "failed" else log.info
+    report("Cycle ended", cycle=cycle.id, status=outcome.status, summary=outcome.summary())
