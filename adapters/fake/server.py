@@ -52,6 +52,7 @@ class FakeServer:
     def __init__(self, cloud: FakeCloud, port: int = 0, *, says_fake: bool = False) -> None:
         self._name = FAKE if says_fake else ""
         self.cloud, self.nova, self.placement = cloud, Nova(cloud), Placement(cloud)
+        self.regions = ["RegionOne"]  # all are this one cloud
         self.image: Json = {}
         self.ports: list[Json] = []
         self.volumes: dict[str, Json] = {}
@@ -163,7 +164,10 @@ class FakeServer:
             {
                 "type": kind,
                 "name": self._name,
-                "endpoints": [{"interface": "public", "url": self.url + path}],
+                "endpoints": [
+                    {"interface": "public", "region_id": region, "url": self.url + path}
+                    for region in self.regions
+                ],
             }
             for kind, path in _PATHS.items()
         ]

@@ -59,18 +59,24 @@ def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]])
         box=None, pad_edge=False, header_style="dim", collapse_padding=True, padding=(0, _GAP, 0, 0)
     )
     for heading, name, width in zip(headings, names, widths, strict=True):
-        grid.add_column(name, justify="left" if heading == name else "right", width=width)
+        grid.add_column(
+            name, justify="left" if heading == name else "right", width=width, overflow="fold"
+        )
     for row in cells:
         grid.add_row(*map(Text, row))
     _console().print(grid)
 
 
 def _widths(rows: list[list[str]], room: int) -> list[int] | None:
-    """The widest columns give way first. None if a word would have to be broken."""
+    """The widest columns give way first. None if a word that is no path would have to be broken."""
     columns = list(zip(*rows, strict=True))
     widths = [max(map(cell_len, column)) for column in columns]
     least = [
-        max(min(width, _NARROWEST_TEXT), *(cell_len(w) for c in column for w in c.split()), 0)
+        max(
+            min(width, _NARROWEST_TEXT),
+            *(cell_len(w) for c in column for w in c.split() if "/" not in w),
+            0,
+        )
         for width, column in zip(widths, columns, strict=True)
     ]
     if sum(least) > room:

@@ -2,10 +2,12 @@
 
 import json
 import os
+import pty
 import re
-import shlex
 import subprocess
 import sys
+import uuid
+from contextlib import suppress
 
 import pytest
 
@@ -15,9 +17,8 @@ from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
 from moacs_operator.cli import main
 from moacs_operator.config.options import SolverName
-from tests.lab.common import eventually
 from tests.support.clouds import OURS, cloud, host, server, spread
-from tests.support.processes import MOACS, moacs, moacs_json, quick_conf, running
+from tests.support.processes import MOACS, inline, moacs, moacs_json, quick_conf
 
 
 def saved(folder, value, name="cloud.json"):
@@ -26,7 +27,9 @@ def saved(folder, value, name="cloud.json"):
 
 
 def test_the_demo_consolidates_and_fits_80_columns():
-    said = moacs("demo").stdout
+    done = moacs("demo")
+    said = done.stdout
+    assert done.stderr == ""
     assert "disabled by moacs" in said
     assert max(map(len, said.splitlines())) <= 80
 
@@ -156,13 +159,51 @@ def test_a_large_plan_is_summarised_within_80_columns(tmp_path):
     assert max(map(len, said)) <= 80
 
 
-def test_the_fake_cloud_can_be_served_on_its_own(tmp_path):
-    command = [MOACS, "fake-cloud", "--snapshot", saved(tmp_path, cloud(*spread(1, 2)))]
-    with running(command, log := tmp_path / "log"):
-        line = eventually(lambda: re.search(r"export (.*)\n", log.read_text()))[1]
-        env = os.environ | dict(pair.split("=") for pair in shlex.split(line))
-        run = ("run", "--once", "--no-dry-run", *quick_conf(tmp_path))
-        assert moacs_json(*run, env=env)["outcome"]["disabled"] == ["a"]
+def test_names_with_a_domain_are_never_broken_at_80_columns(tmp_path):
+    names = [f"overcloud-novacompute-{n}.rack-12.fra1.internal.example.org" for n in range(3)]
+    guests = (server(str(uuid.uuid4()), name, locked=name == names[2]) for name in names)
+    file = saved(tmp_path, cloud(*map(host, names), *guests))
+    for command in ("plan", "snapshot"):
+        said = inline(command, "-f", "table", "--snapshot", file, *quick_conf(tmp_path)).stdout
+        assert max(map(len, said.splitlines())) <= 80
+        assert {
+            word.strip(",.:") for word in said.split() if re.search("nova|fra1|org", word)
+        } == set(names)
+
+
+def test_the_log_level_comes_from_the_flag_or_else_the_file(serve, tmp_path):
+    serve(cloud(*spread(1)))
+    conf = quick_conf(tmp_path, "[run]\nlog_level = warning")
+    assert inline("plan", *conf).stderr == ""
+    assert '"event": "Called"' in inline("plan", *conf, "--log-level", "debug").stderr
+
+
+def test_journald_is_told_each_lines_priority(tmp_path):
+    (conf := tmp_path / "moacs.conf").write_text("[budget]\nmax_migratons = 1")
+    with (tmp_path / "log").open("w+") as log:
+        stream = os.fstat(log.fileno())
+        env = os.environ | {"JOURNAL_STREAM": f"{stream.st_dev}:{stream.st_ino}"}
+        for command in ("status", "check-config"):
+            subprocess.run(
+                [MOACS, command, "--config-file", conf], stderr=log, env=env, check=False
+            )
+        log.seek(0)
+        assert [line[:3] for line in log] == ["<4>", "<3>"]
+
+
+def test_a_terminal_shows_progress_and_doctor_samples_only_a_few_servers(serve):
+    fake = serve(sample_cloud(12, 200))
+    fake.latency_seconds = 0.02
+    screen, terminal = pty.openpty()
+    env, shown = os.environ | {"TERM": "xterm"}, b""
+    with subprocess.Popen([MOACS, "doctor"], stdout=subprocess.DEVNULL, stderr=terminal, env=env):
+        os.close(terminal)
+        with suppress(OSError):  # the other end has closed
+            while part := os.read(screen, 65_536):
+                shown += part
+    os.close(screen)
+    assert re.search(rb"Sampling CPU use.* of 20", shown)
+    assert len({call for call in fake.calls if call.endswith("diagnostics")}) == 20
 
 
 def test_help_imports_nothing_heavy():

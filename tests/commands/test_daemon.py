@@ -5,8 +5,9 @@ import os
 import re
 import signal
 import socket
+import sqlite3
 import tempfile
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -17,7 +18,16 @@ from adapters.fake.server import Outage
 from moacs_operator.execution.hands import BEING_DRAINED
 from tests.lab.common import eventually
 from tests.support.clouds import ROOT, cloud, host, spread
-from tests.support.processes import MOACS, free_port, moacs, moacs_json, quick_conf, running
+from tests.support.processes import (
+    MOACS,
+    free_port,
+    inline,
+    inline_json,
+    moacs,
+    moacs_json,
+    quick_conf,
+    running,
+)
 
 
 class Daemon:
@@ -84,6 +94,8 @@ def test_a_dry_run_logs_its_moves_and_a_reload_takes_a_good_file_but_not_a_bad_o
         daemon.hears("RELOADING=1")
         daemon.hears("READY=1")
         assert "dry_rum" in daemon.logs("The old configuration stays in force")[0]["error"]
+        assert "dry_rum" in inline_json("status")["warnings"][0]
+        assert "moacs_config_refused 1.0" in daemon.get("/metrics").text
         assert fake.writes == []
         daemon.configure("dry_run = false")
         daemon.process.send_signal(signal.SIGHUP)
@@ -145,3 +157,63 @@ def test_with_cron_a_half_finished_drain_is_undone_at_once_but_no_cycle_runs(ser
     with daemon.started(daemon.configure("dry_run = false", every=far_off)):
         eventually(lambda: fake.hosts["z"].enabled)
     assert fake.writes == [("unmark", "z", "moacs-draining"), ("enable", "z")]
+
+
+def test_status_says_whether_the_daemon_runs_and_that_a_killed_cycle_does_not(serve, daemon):
+    serve(cloud(*spread(1, 2)), migrate_seconds=600)
+    with daemon.started(daemon.configure("dry_run = false", every="")):
+        eventually(lambda: daemon.logs("Migrating"))
+        said = inline_json("status")["headline"]
+        assert re.match(r"The daemon is running \(acting.* Next cycle: 20.* has been running", said)
+    status = inline_json("status", status=1)
+    assert status["headline"].startswith("No daemon is running. The last one died")
+    assert status["cycles"][0]["outcome"] == "interrupted"
+
+
+@pytest.mark.parametrize("cause", ["lock", "journal", "cloud"])
+def test_status_healthz_and_the_metrics_all_say_when_it_cannot_act(serve, daemon, tmp_path, cause):
+    server, state = serve(cloud(*spread(1, 2))), "\n[state]\nlock_url = nosuchkind://"
+    if cause == "cloud":
+        server.outages = [Outage("POST .*/servers/.*/action", 403)]
+    with daemon.started(daemon.configure("dry_run = false" + state * (cause == "lock"))):
+        if cause == "journal":
+            with closing(sqlite3.connect(tmp_path / "state/journal.sqlite", timeout=60)) as journal:
+                journal.execute("CREATE TRIGGER t BEFORE INSERT ON cycles BEGIN SELECT x; END")
+        assert eventually(
+            lambda: not (reply := daemon.get("/healthz")).ok and reply.text
+        ).startswith(cause)
+        assert f'moacs_unable{{cause="{cause}"}} 1.0' in daemon.get("/metrics").text
+        eventually(lambda: inline_json("status", "--clear", "breaker")["problems"])
+        inline("status", status=1)
+        daemon.hears("WATCHDOG=1")  # a restart would not help
+        if cause == "cloud":
+            server.outages = []
+            eventually(lambda: daemon.get("/healthz").ok)
+
+
+def test_a_reload_applies_during_a_migration_and_reads_the_credentials_again(
+    serve, daemon, tmp_path
+):
+    server = serve(cloud(*spread(3, 4)), migrate_seconds=600)
+    with daemon.started(daemon.configure("dry_run = false")):
+        eventually(lambda: daemon.logs("Migrating"))
+        tenant = {"clouds": {"fake": {"auth": server.credentials("tenant")}}}
+        (tmp_path / "clouds.yaml").write_text(json.dumps(tenant))
+        daemon.process.send_signal(signal.SIGHUP)
+        eventually(lambda: "403" in daemon.get("/healthz").text)
+        assert not daemon.logs("Cycle ended")
+        with server.lock:
+            server.cloud.finish_copy(server.cloud.writes[-1][1])
+        (ended, *_) = eventually(lambda: daemon.logs("Cycle ended"))
+    assert ended["summary"].startswith("1 moved. No further move was started: the configuration")
+
+
+def test_a_stop_does_not_wait_for_the_first_compile(serve, daemon, tmp_path, monkeypatch):
+    serve(cloud(*spread(1, 2)))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "numba"))
+    with daemon.started(daemon.configure()):
+        eventually(lambda: "Compiling" in (tmp_path / "log").read_text())
+        daemon.process.terminate()
+        assert daemon.process.wait(60) == 0
+    assert not list(cache.rglob("*improve*.nbc"))
+    assert inline_json("status")["headline"].startswith("No daemon is running. Last cycle")

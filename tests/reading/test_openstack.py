@@ -1,14 +1,19 @@
 """The OpenStack adapter on the fake cloud: what the lab cannot show."""
 
+import threading
+
 import pytest
 from msgspec.structs import replace
 
+from adapters.clock import SimulatedClock
 from adapters.errors import CloudError, Unavailable, Unclear
+from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
-from adapters.fake.server import Outage
+from adapters.fake.server import FakeServer, Outage
 from adapters.files import to_json
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
+from moacs_operator.pulse import Interrupted, Pulse
 from tests.support.clouds import cloud, decision, group, host, server, spread
 
 
@@ -160,3 +165,19 @@ def test_a_server_in_a_cell_that_is_down_is_not_taken_for_settled(serve):
     fake.nova.down_cell = {"a"}
     with pytest.raises(Unavailable, match="does not answer"):
         OpenStackReader(fake.api()).whereabouts("a1")
+
+
+def test_a_long_reading_shows_progress_in_its_own_thread_and_ends_on_a_stop():
+    threads, pulse = set(), Pulse()
+
+    def display(what, done, total):
+        threads.add(threading.current_thread())
+        if (what, done, total) == ("Reading hosts", 5, 100):
+            pulse.stop_reason = "SIGTERM"
+
+    pulse.display = display
+    with FakeServer(FakeCloud(sample_cloud(100, 10), SimulatedClock())) as fake:
+        fake.latency_seconds = 0.02
+        with pytest.raises(Interrupted):
+            OpenStackReader(fake.api(), progress=pulse.reading).snapshot()
+    assert (threads, len(fake.calls) < 100) == ({threading.current_thread()}, True)

@@ -9,6 +9,9 @@ import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from click.testing import CliRunner
+
+from moacs_operator.cli import main
 from tests.lab.common import eventually
 from tests.support.clouds import BENCHMARK_CONF
 
@@ -27,6 +30,22 @@ def moacs(*args, status=0, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def inline(*args, status=0):
+    """The same in this process, which saves the seconds that its imports take."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        done = CliRunner().invoke(main.moacs, list(map(str, args)), catch_exceptions=False)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    assert done.exit_code == status, done.output
+    return done
+
+
+def inline_json(*args, **options):
+    return json.loads(inline(*args, "-f", "json", **options).stdout)
 
 
 def moacs_json(*args, **options):
