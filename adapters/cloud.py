@@ -7,6 +7,7 @@ from typing import Protocol
 from adapters.snapshot import Resources, Snapshot, is_ours
 
 ENDED = frozenset({"completed", "error", "failed", "cancelled"})
+REPORT_TRAIT = "COMPUTE_NODE"  # since Ussuri
 Progress = Callable[[str, int, int | None], None]
 """Is told what is being done, how many are done, and of how many if that is known."""
 
@@ -49,6 +50,9 @@ class Reader(Protocol):
     def service(self, host: str) -> Service | None:
         """None if Nova has none there, or its cell does not answer."""
 
+    def has_reported(self, host: str) -> bool:
+        """Whether its hypervisor has answered since `Writer.ask_for_report`."""
+
     def free_capacity(self) -> dict[str, Resources]:
         """What Placement can still allocate on each host, in a few calls. Absent is zero."""
 
@@ -86,6 +90,14 @@ class Writer(Protocol):
     def disable(self, host: str, reason: str) -> None: ...
 
     def enable(self, host: str) -> None: ...
+
+    def ask_for_report(self, host: str) -> bool:
+        """Call just before enabling a host. False if it is of a kind that cannot be asked.
+
+        No API shows that libvirt has died under a disabled host. But nova-compute sets the trait
+        COMPUTE_NODE at each resource update, which needs libvirt, and no scheduling uses it.
+        So this takes the trait away. Enabling the host makes nova-compute see that it is gone.
+        """
 
     def mark(self, host: str, mark: str) -> None:
         """Put the host in one of our aggregates, which is made if need be."""

@@ -14,14 +14,13 @@ from typing import Literal
 from msgspec.structs import replace
 
 from adapters.clock import Clock
-from adapters.cloud import ENDED, Migration, Service, Whereabouts
+from adapters.cloud import ENDED, REPORT_TRAIT, Migration, Service, Whereabouts
 from adapters.errors import Refused, Unavailable
 from adapters.fake.migration import COMPUTE, LIBVIRT, NETWORK, LiveMigrations, Record
 from adapters.snapshot import DISK_GB, Resources, Server, Snapshot
 
 SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
 _HEARTBEAT_SECONDS = 10
-_PERIODIC_SECONDS = 60  # between nova-compute's looks at libvirt
 _NO_LIBVIRT = "AUTO: Connection to libvirt lost"
 _UNMEASURED = dict.fromkeys(("cpu_used", "memory_used_mb", "cpu_sustained", "memory_sustained_mb"))
 
@@ -47,6 +46,7 @@ class FakeCloud:
         self.clock = clock
         self.migrate_seconds: Callable[[Server], float] = lambda _: migrate_seconds
         self.boot_seconds = 180.0
+        self.update_seconds = 60.0  # between nova-compute's resource updates
         self.hosts = {host.name: replace(host, leaked={}, **_UNMEASURED) for host in snapshot.hosts}
         self.groups = list(snapshot.server_groups)
         self.aggregate_metadata = dict(snapshot.aggregate_metadata)
@@ -109,7 +109,8 @@ class FakeCloud:
         if service == COMPUTE:
             self.off_since.setdefault(host, self._time)
         elif service == LIBVIRT:
-            self._notice_libvirt(host)
+            if self.hosts[host].enabled:  # Nova does this once, and never on a later enabling
+                self.change_host(host, enabled=False, disabled_reason=_NO_LIBVIRT)
             self._live.lose_libvirt(host)
 
     def start(self, host: str, service: str) -> None:
@@ -209,6 +210,10 @@ class FakeCloud:
         self.advance()
         return self._service(host) if host in self.hosts else None
 
+    def has_reported(self, host: str) -> bool:
+        self.advance()
+        return REPORT_TRAIT in self.hosts[host].traits
+
     def free_capacity(self) -> dict[str, Resources]:
         self.advance()
         return {name: dict(free) for name, free in self.free.items()}
@@ -284,8 +289,22 @@ class FakeCloud:
     def enable(self, host: str) -> None:
         self._write("enable", host)
         self.change_host(host, enabled=True, disabled_reason=None)
-        if (host, LIBVIRT) in self.killed:
-            self.after(_PERIODIC_SECONDS, lambda: self._notice_libvirt(host))
+
+    def ask_for_report(self, host: str) -> bool:
+        if not self.has_reported(host):
+            return False
+        self._write("ask_for_report", host)
+        traits = self.hosts[host].traits
+        self.change_host(host, traits=tuple(t for t in traits if t != REPORT_TRAIT))
+
+        def update() -> None:
+            if (host, LIBVIRT) in self.killed or host in self.off_since:
+                self.after(self.update_seconds, update)
+            else:
+                self.change_host(host, traits=traits)
+
+        self.after(self.update_seconds, update)
+        return True
 
     def mark(self, host: str, mark: str) -> None:
         self._write("mark", host, mark)
@@ -322,11 +341,6 @@ class FakeCloud:
         host, up = self.hosts[name], self.is_up(name)
         heartbeat = str(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS)
         return Service(host.enabled, host.disabled_reason, up, host.forced_down, heartbeat)
-
-    def _notice_libvirt(self, host: str) -> None:
-        """Nova disables a host that has lost libvirt, unless it is disabled already."""
-        if (host, LIBVIRT) in self.killed and self.hosts[host].enabled:
-            self.change_host(host, enabled=False, disabled_reason=_NO_LIBVIRT)
 
     def _in_state(self, server: str, migration: int, *states: str) -> Record:
         for record in self.records.get(server, ()):

@@ -1,5 +1,6 @@
 """The fake cloud as Placement's API shows it."""
 
+from adapters.cloud import REPORT_TRAIT
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Handler, HttpError, Json, Request, uuid_of
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources
@@ -18,6 +19,7 @@ class Placement:
             "GET /resource_providers/{}/inventories": self.inventories,
             "GET /resource_providers/{}/allocations": self.allocations,
             "GET /resource_providers/{}/traits": lambda _, id_: {"traits": self._host(id_).traits},
+            "PUT /resource_providers/{}/traits": self.set_traits,
             # A storage pool's aggregate has the pool's own uuid.
             "GET /resource_providers/{}/aggregates": lambda _, id_: {"aggregates": [id_]},
             "GET /allocation_candidates": self.candidates,
@@ -69,6 +71,13 @@ class Placement:
                 for consumer, amounts in held.items()
             }
         }
+
+    def set_traits(self, request: Request, id_: str) -> Json:
+        host = self._host(id_)
+        if set(request.body["traits"]) != set(host.traits) - {REPORT_TRAIT}:
+            raise HttpError(400, f"The fake cloud can only take {REPORT_TRAIT} away.")
+        self.cloud.ask_for_report(host.name)
+        return {}
 
     def of_consumer(self, _: Request, id_: str) -> Json:
         return {"allocations": {uuid_of("node", name): {} for name in self.cloud.allocated_on(id_)}}

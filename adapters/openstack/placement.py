@@ -70,6 +70,11 @@ def providers_of(api: Api, consumer: str) -> set[str]:
     return set(api.get("placement", f"/allocations/{segment(consumer)}")["allocations"])
 
 
+def traits_of(api: Api, uuid: str) -> Json:
+    """With the provider's generation, which a change must name."""
+    return _part(api, uuid, "traits")
+
+
 def _providers(api: Api, **query: str) -> list[Json]:
     providers: list[Json] = api.get("placement", "/resource_providers", up_to=None, **query)[
         "resource_providers"

@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from adapters.cloud import Migration, Progress, Service, Whereabouts
+from adapters.cloud import REPORT_TRAIT, Migration, Progress, Service, Whereabouts
 from adapters.errors import Forbidden, Refused, Unavailable, brief
 from adapters.openstack import placement
 from adapters.openstack.api import Api, Json, NotFound, segment
@@ -110,6 +110,14 @@ class OpenStackReader:
 
     def service(self, host: str) -> Service | None:
         return self.services(host=host).get(host)
+
+    def has_reported(self, host: str) -> bool:
+        uuid = self._providers().get(host)
+        return bool(uuid and REPORT_TRAIT in placement.traits_of(self.api, uuid)["traits"])
+
+    def libvirt_provider(self, host: str) -> str | None:
+        node = self._nodes([host], []).get(host)
+        return node["id"] if node and node["hypervisor_type"] == "QEMU" else None
 
     def free_capacity(self) -> dict[str, Resources]:
         providers, free = self._providers(), placement.free_capacity(self.api)

@@ -1,13 +1,15 @@
-"""Every change that the product can make to Nova."""
+"""Every change that the product can make to Nova and Placement."""
 
+from adapters.cloud import REPORT_TRAIT
 from adapters.errors import Refused
+from adapters.openstack import placement
 from adapters.openstack.api import Api, Json, segment
-from adapters.openstack.reader import compute_services
+from adapters.openstack.reader import OpenStackReader, compute_services
 
 
 class OpenStackWriter:
     def __init__(self, api: Api) -> None:
-        self._api = api
+        self._api, self._reader = api, OpenStackReader(api)
 
     def migrate(self, server: str, destination: str) -> str:
         # Never `force`: it skips the scheduler, and can leave a group's member in ERROR.
@@ -26,6 +28,15 @@ class OpenStackWriter:
 
     def enable(self, host: str) -> None:
         self._set_service(host, {"status": "enabled"})
+
+    def ask_for_report(self, host: str) -> bool:
+        uuid = self._reader.libvirt_provider(host)
+        found = placement.traits_of(self._api, uuid) if uuid else {"traits": []}
+        if REPORT_TRAIT not in found["traits"]:
+            return False
+        found["traits"].remove(REPORT_TRAIT)
+        self._api.write("placement", "PUT", f"/resource_providers/{segment(uuid)}/traits", found)
+        return True
 
     def mark(self, host: str, mark: str) -> None:
         if not self._aggregate(mark):

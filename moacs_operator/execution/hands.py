@@ -82,6 +82,15 @@ class Hands:
             "enable", host, why, lambda s: s.enabled, lambda: self.writer.enable(host)
         )
 
+    def ask_for_report(self, host: str) -> bool:
+        """False if none will come. A failure is no reason to keep the host from waking."""
+        self.require_lock()
+        try:
+            return self.writer.ask_for_report(host)
+        except CloudError as error:
+            log.warning("A host is woken with no check of libvirt", host=host, error=str(error))
+            return False
+
     def set_mark(self, host: str, mark: str, *, on: bool) -> bool:
         """Marks only advise the scheduler, so a failure is no reason to stop."""
         self.announce("mark" if on else "unmark", host, mark)

@@ -71,7 +71,9 @@ class Keeper:
             tried |= waking
             self.check()
         after = self.hands.reader.services()
-        return [h for h in before if before[h].disabled_by_us and h in after and after[h].enabled]
+        enabled = (host for host, service in after.items() if service.enabled)
+        ours = {host for host, service in before.items() if service.disabled_by_us}
+        return [host for host in enabled if host in ours and not self.sleepers.state_of(host)]
 
     def hand_over(self, successor: "Keeper | None") -> None:
         """After a reload. A cycle that still has this keeper finishes its moves, and no more."""
@@ -142,7 +144,10 @@ class Keeper:
                 free = self._free(reserve, services, capacity)
                 ready = {h: left for h, left in free.items() if not self.sleepers.is_on_its_way(h)}
                 short = reserve.shortfall(ready, to_sleep=False)
-                self.short += max(short.values()) > 0
+                if max(short.values()) > 0:
+                    self.short += 1
+                else:
+                    self.sleepers.disable_the_unproven(reserve.hosts)
 
     def _free(
         self, reserve: Reserve, services: dict[str, Service], capacity: dict[str, Resources]

@@ -99,7 +99,8 @@ def wake(keeper: Keeper, hosts: list[str], why: str, outcome: Outcome) -> None:
     keeper.wake(hosts, why)
     services = keeper.hands.reader.services()
     for host in hosts:
-        if host in services and services[host].enabled:
+        unproven = keeper.sleepers.state_of(host) == "confirming"
+        if host in services and services[host].enabled and not unproven:
             outcome.woken.append(host)
         else:
             faults = [hold.reason for hold in keeper.sleepers.faults if hold.subject == host]

@@ -19,9 +19,8 @@ from moacs_operator.journal.store import Sleep, Sleeper
 log = structlog.get_logger()
 
 _SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
-_UNFIT = (Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT)
+_UNFIT = (Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT, Kind.HYPERVISOR_FAULT)
 _FAULTS = (Kind.POWER_FAULT, Kind.HYPERVISOR_FAULT)
-_BY_NOVA = "AUTO:"  # how the reason starts when nova-compute disables itself
 
 
 class Sleepers:
@@ -35,7 +34,8 @@ class Sleepers:
         return self.states[host].state if host in self.states else None
 
     def is_on_its_way(self, host: str) -> bool:
-        return self.state_of(host) in ("waking", "confirming")
+        state = self.state_of(host)
+        return state == "waking" or (state == "confirming" and not self.is_unfit(host))
 
     @property
     def faults(self) -> list[Hold]:
@@ -68,8 +68,9 @@ class Sleepers:
         self.recall()
         for host in sorted({*hosts, *self.states}):
             service, state = services.get(host), self.state_of(host)
-            if service and state == "confirming" and not service.disabled_by_us:
-                self._confirm(host, service)
+            if service and service.enabled and state == "confirming":
+                with self._noting_failure(host):
+                    self._confirm(host)
             elif service and service.enabled and state not in (None, "asleep"):
                 with self._noting_failure(host):
                     self._follow_enabled(host, service)
@@ -83,10 +84,9 @@ class Sleepers:
                     self._follow_power(host, service)
                 self._give_up_if_late(host)
         for hold in self.faults:
-            service = services.get(hold.subject)
-            in_use = service and service.enabled and service.up and not self.state_of(hold.subject)
-            if in_use and (hold.kind == Kind.HYPERVISOR_FAULT or hold.other):
-                self._release(hold)
+            with self._noting_failure(hold.subject):
+                if self._is_over(hold, services.get(hold.subject)):
+                    self._release(hold)
 
     def wake(self, host: str, service: Service, why: str) -> None:
         hands = self._hands
@@ -102,6 +102,19 @@ class Sleepers:
             self._rest_after_wake(host, why)
             self._set(host, "waking", service.heartbeat)
             self._follow_power(host, service)
+
+    def disable_the_unproven(self, hosts: Collection[str]) -> None:
+        """Call once others hold the reserve. Nova would go on sending new servers to these."""
+        hands = self._hands
+        for hold in self.faults:
+            host = hold.subject
+            unproven = hold.kind == Kind.HYPERVISOR_FAULT and self.state_of(host) == "confirming"
+            if unproven and host in hosts and self.recall() and not hands.why_halt():
+                with self._noting_failure(host):
+                    view = hands.reader.snapshot([host])
+                    if not view.servers and not any(h.leaked for h in view.hosts):
+                        hands.disable(host, ASLEEP)
+                        self._set(host, "asleep")
 
     def power_off_the_due(self, hosts: Collection[str]) -> None:
         hands, began = self._hands, self._hands.clock.now()
@@ -216,28 +229,34 @@ class Sleepers:
 
     def _enable(self, host: str, why: str, *, has_booted: bool) -> None:
         """nova-compute does not start without libvirt, but it does run on without it."""
+        hands = self._hands
         self._rest_after_wake(host, why)
-        self._hands.enable(host, why)
+        needs_proof = not has_booted and hands.config.reserve.confirm_seconds > 0
+        asked = needs_proof and hands.ask_for_report(host)
+        hands.enable(host, why)
         log.info("Enabled", host=host)
-        if has_booted or not self._hands.config.reserve.confirm_seconds:
-            self._count_as_woken(host)
-        else:
+        if asked:
             self._set(host, "confirming")
-
-    def _confirm(self, host: str, service: Service) -> None:
-        """No API shows a dead libvirt on a disabled host. Nova notices once it is enabled."""
-        reason = service.disabled_reason or ""
-        waited = self._hands.clock.now() - self.states[host].since
-        if reason.startswith(_BY_NOVA) or not service.up:
-            cause = f"Nova disabled it ({reason})" if service.up else "its nova-compute is down"
-            why = f"it was enabled, but {cause}. Check its libvirtd and nova-compute"
-            log.error("A woken host cannot run guests", host=host, why=why)
-            self._hold(Hold(Kind.HYPERVISOR_FAULT, host, why, self._avoid_until()))
-            self._set(host, None)
-        elif not service.enabled:
-            self._set(host, None)
-        elif waited >= self._hands.config.reserve.confirm_seconds:
+        else:
             self._count_as_woken(host)
+
+    def _confirm(self, host: str) -> None:
+        hands = self._hands
+        allowed = hands.config.reserve.confirm_seconds
+        if hands.reader.has_reported(host):
+            self._count_as_woken(host)
+        elif hands.clock.now() > self.states[host].since + allowed and not self.is_unfit(host):
+            why = f"it was enabled, but its hypervisor did not report in {allowed:g} s"
+            log.error("A woken host cannot run guests", host=host, why=why)
+            self._hold(Hold(Kind.HYPERVISOR_FAULT, host, f"{why}. Check its libvirtd"))
+
+    def _is_over(self, fault: Hold, service: Service | None) -> bool:
+        if not service:
+            return False
+        if fault.kind == Kind.HYPERVISOR_FAULT:
+            return self._hands.reader.has_reported(fault.subject)
+        in_use = service.enabled and service.up and not self.state_of(fault.subject)
+        return bool(fault.other) and in_use
 
     def _count_as_woken(self, host: str) -> None:
         self._set(host, None)

@@ -100,8 +100,9 @@ class Rules:
 
     def closed(self, host: Host) -> Reason | None:
         """Why no server may join this host, so that it is no part of the reserve either."""
-        if hold := self.holds.get(Kind.NETWORK_FAULT, host.name):
-            return Reason("network fault", f"{host.name} takes no server: {hold.reason}")
+        for kind in (Kind.NETWORK_FAULT, Kind.HYPERVISOR_FAULT) if self.holds.all else ():
+            if hold := self.holds.get(kind, host.name):
+                return Reason(kind.replace("-", " "), f"{host.name} takes no server: {hold.reason}")
         return self.off_limits(host)
 
     def pin(self, server: Server) -> Reason | None:

@@ -261,3 +261,22 @@ def test_a_port_stays_down_on_a_destination_whose_neutron_agent_has_just_died(st
     assert list(stage.reader.ports(server).values()) == [False]
     stage.start(B, "neutron-agent")
     eventually(lambda: all(stage.reader.ports(server).values()))
+
+
+@killed
+def test_only_a_missing_report_shows_that_a_disabled_host_has_lost_libvirt(stage):
+    for host in (A, B):
+        stage.writer.disable(host, "moacs: idle")
+    stage.kill(A, "libvirtd")
+    for host in (A, B):
+        assert stage.writer.ask_for_report(host)
+        stage.writer.enable(host)
+    for _ in range(2):  # by the second, A has had its turn too
+        eventually(lambda: stage.reader.has_reported(B))
+        stage.writer.disable(B, "moacs: idle")
+        stage.writer.ask_for_report(B)
+        stage.writer.enable(B)
+    service = stage.reader.service(A)
+    assert (service.enabled, service.up, stage.reader.has_reported(A)) == (True, True, False)
+    stage.start(A, "libvirtd")
+    eventually(lambda: stage.reader.has_reported(A) and stage.reader.has_reported(B))

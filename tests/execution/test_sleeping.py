@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import pytest
 
+from adapters.cloud import REPORT_TRAIT
 from adapters.errors import CloudError, Refused, Unavailable
 from moacs_operator.execution import recovery
 from moacs_operator.execution.keeper import Keeper
@@ -246,30 +247,53 @@ def test_a_host_that_went_off_before_its_disabling_was_confirmed_is_not_enabled(
     assert (rig.run().disabled, rig.sent("turn_off"), rig.sent("enable")) == (["a"], [("a",)], [])
 
 
-def test_a_woken_host_whose_libvirt_is_dead_does_not_count_and_another_is_woken():
-    rig, woken = quiet_cloud(), []
-    rig.keeper = Keeper(rig.keeper.hands, on_wake=lambda: woken.append(rig.clock.now()))
-    rig.before("enable", lambda: [rig.cloud.kill(h, "libvirtd") for h in [min(rig.disabled)]])
+def on_libvirt(dead):
+    """A quiet cloud whose hosts can be asked for a report. The first to be woken are dead."""
+    rig = quiet_cloud()
+    for number, name in enumerate(sorted(rig.disabled - {"x"})):
+        rig.cloud.change_host(name, traits=(REPORT_TRAIT,))
+        if number < dead:
+            rig.cloud.kill(name, "libvirtd")
     fill(rig)
-    rig.wait(1)
+    return rig
+
+
+def test_a_woken_host_whose_libvirt_is_dead_does_not_count_and_another_takes_its_place():
+    rig, woken = on_libvirt(dead=1), []
+    rig.keeper = Keeper(rig.keeper.hands, on_wake=lambda: woken.append(rig.clock.now()))
+    rig.wait(2)
     assert (len(rig.sent("enable")), woken, rig.keeper.short) == (1, [], 1)
-    rig.wait(3)
+    rig.wait(4)
     (dead,), (second,) = rig.sent("enable")
     assert (rig.held(Kind.HYPERVISOR_FAULT), len(woken), rig.keeper.short) == ({dead}, 1, 0)
-    assert rig.cloud.hosts[second].enabled
+    assert (dead in rig.disabled, second in rig.disabled) == (True, False)
     assert not read_status(rig.journal).healthy
     rig.cloud.start(dead, "libvirtd")
-    rig.wait(1)
+    rig.wait(2)
     assert read_status(rig.journal).healthy
 
 
+def test_hosts_that_are_only_slow_to_report_are_never_disabled_while_they_are_needed():
+    rig = on_libvirt(dead=0)
+    rig.cloud.update_seconds = 900
+    rig.cloud.writes.clear()
+    rig.wait(14)
+    assert (len(rig.sent("enable")), rig.sent("disable")) == (3, [])
+    rig.wait(15)
+    assert (rig.keeper.short, rig.held(Kind.HYPERVISOR_FAULT)) == (0, set())
+
+
 def test_a_single_run_goes_on_until_a_host_that_can_run_guests_is_woken():
-    rig = quiet_cloud()
-    for name in sorted(rig.disabled - {"x"})[:2]:
-        rig.cloud.kill(name, "libvirtd")
-    fill(rig)
-    rig.keeper.check_and_wait()
-    assert (len(rig.sent("enable")), len(rig.held(Kind.HYPERVISOR_FAULT))) == (3, 2)
+    rig = on_libvirt(dead=2)
+    assert rig.keeper.check_and_wait() == [max(name for (name,) in rig.sent("enable"))]
+    assert len(rig.held(Kind.HYPERVISOR_FAULT)) == 2
+
+
+def test_a_host_is_woken_though_placement_refuses_the_check():
+    rig = on_libvirt(dead=0)
+    rig.before("ask_for_report", Refused("Placement answered 409"))
+    rig.wait(0.5)
+    assert (len(rig.sent("enable")), rig.keeper.short) == (1, 0)
 
 
 def break_the_journal(rig, *methods):

@@ -7,7 +7,7 @@ import random
 from collections import Counter
 from contextlib import suppress
 
-from adapters.cloud import ENDED
+from adapters.cloud import ENDED, REPORT_TRAIT
 from adapters.errors import MoacsError, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
 from moacs_operator.holds import ALARMS, Kind
@@ -17,7 +17,7 @@ from tests.support.clouds import BARE, DEFAULTS, THEIRS, cloud, group, host, ser
 from tests.support.rig import Crash, Rig
 
 _WRITES = {"migrate", "abort", "force_complete", "disable", "enable", "turn_on", "turn_off"}
-_WRITES |= {"mark", "unmark"}
+_WRITES |= {"mark", "unmark", "ask_for_report"}
 _FAULTS = ("precheck", "rollback", "rollback", "stuck", "stuck", "error", "post")
 _SERVICES = ("nova-compute", "nova-compute", "libvirtd", "neutron-agent")
 
@@ -222,7 +222,10 @@ class Storm(Rig):
 
 
 def _random_cloud(rng):
-    hosts = [host(f"h{n}", rng.choice([12, 16, 24])) for n in range(rng.randint(6, 11))]
+    hosts = [
+        host(f"h{n}", rng.choice([12, 16, 24]), traits=(REPORT_TRAIT,))
+        for n in range(rng.randint(6, 11))
+    ]
     hosts += [host("theirs", **THEIRS), host("excluded")]
     servers, fullness = [], rng.choice([0.4, 0.6, 1.0])
     for machine in hosts:

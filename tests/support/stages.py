@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from adapters.clock import SystemClock
+from adapters.cloud import REPORT_TRAIT
 from adapters.fake.cloud import FakeCloud, Fault
 from adapters.openstack.api import Api
 from adapters.openstack.credentials import connect
@@ -36,8 +37,11 @@ class FakeStage(Stage):
     def __init__(self, hosts):
         self.hosts = [f"cmp{number + 1:03}" for number in range(hosts)]
         sizes = {"memory_mb": 65_536, "disk_gb": 1000, "cpu_allocation_ratio": 4.0}
-        snapshot = clouds.cloud(*(clouds.host(name, **sizes) for name in self.hosts))
+        snapshot = clouds.cloud(
+            *(clouds.host(name, traits=(REPORT_TRAIT,), **sizes) for name in self.hosts)
+        )
         self.reader = self.writer = self.cloud = FakeCloud(snapshot, SystemClock(), 0.2)
+        self.cloud.update_seconds = 0.2
 
     def boot(self, host, vcpus=1, memory_mb=1024, group=None, fault=None):
         id_ = str(uuid.uuid4())
