@@ -169,7 +169,11 @@ class Prometheus(Struct, frozen=True, kw_only=True):
 
     url: Annotated[str, about("The server's address.")] = "http://127.0.0.1:9090"
     servers: Annotated[
-        Literal["libvirt", "ceilometer", "none"], about("The preset for servers.")
+        Literal["libvirt", "libvirt_kumina", "ceilometer", "none"],
+        about(
+            "The preset for servers. `libvirt` is inovex's exporter, which Kolla ships. "
+            "`libvirt_kumina` is Debian's, with --libvirt.export-nova-metadata; it has CPU only."
+        ),
     ] = "libvirt"
     hosts: Annotated[Literal["node_exporter", "none"], about("The preset for hosts.")] = (
         "node_exporter"
@@ -247,10 +251,10 @@ class Reserve(Struct, frozen=True, kw_only=True):
     confirm_seconds: Annotated[
         Span,
         about(
-            "A host that is enabled with no boot counts as woken after this long. By then Nova "
-            "has disabled it if its libvirt is dead: keep it above update_resources_interval."
+            "A host that is enabled with no boot must show in this time that its libvirt works. "
+            "Keep it above twice Nova's update_resources_interval. 0 takes it on trust."
         ),
-    ] = 90
+    ] = 150
 
 
 class Migration(Struct, frozen=True, kw_only=True):
