@@ -1,0 +1,173 @@
+"""The shipped units under a real systemd, installed by the steps of docs/install.md."""
+
+import json
+import re
+import time
+
+import pytest
+
+from adapters.clock import SystemClock
+from adapters.fake.cloud import FakeCloud
+from adapters.fake.server import FakeServer
+from tests.lab.common import eventually
+from tests.support.clouds import cloud, server, spread
+from tests.support.machine import FIRST_RELEASE, MOACS, real_systemd
+
+pytestmark = pytest.mark.systemd
+
+ACTING = {"run": {"dry_run": False}}
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    with real_systemd(tmp_path_factory.mktemp("systemd")) as machine:
+        machine.install()
+        yield machine
+
+
+@pytest.fixture
+def prod(installed):
+    """A new cloud, on the machine's own loopback."""
+    with installed.network():
+        served = FakeServer(FakeCloud(cloud(*spread(1, 2, 0, 0, 0)), SystemClock(), 0.2))
+    with served:
+        yield served
+
+
+@pytest.fixture
+def machine(installed, prod):
+    """As if just installed."""
+    as_installed = installed.conf.read_text()
+    installed.use_cloud(prod)
+    installed.forget_logs()
+    yield installed
+    installed.sh(
+        "systemctl stop moacs-once.timer moacs-once moacs; systemctl reset-failed;"
+        "umount -q /var/lib/moacs || true; rm -rf /var/lib/moacs /etc/systemd/system/moacs*.d;"
+        "systemctl daemon-reload"
+    )
+    installed.conf.write_text(as_installed)
+
+
+def asleep(prod):
+    return {name for name, host in prod.cloud.hosts.items() if host.disabled_by_us}
+
+
+def fill(prod):
+    with prod.lock:
+        for name in prod.cloud.hosts.keys() - asleep(prod):
+            prod.cloud.add_server(server(f"new-{name}", name, prod.cloud.free[name]["VCPU"]))
+
+
+def test_a_stop_during_the_first_compile_is_clean(machine):
+    machine.sh("rm -rf /var/cache/moacs; systemctl start moacs")
+    eventually(lambda: "Compiling" in machine.logged())
+    machine.sh("systemctl stop moacs")
+    assert (machine.show("Result"), "Planned" in machine.logged()) == ("success", False)
+    assert machine.status(0)["headline"].startswith("No daemon is running")
+
+
+def test_the_daemon_starts_dry_and_acts_after_a_reload_though_root_ran_commands(machine, prod):
+    machine.sh(f"{MOACS} doctor; systemctl enable --now moacs")
+    machine.await_cycle("dry-run")
+    assert "Next cycle" in machine.status(0)["headline"]
+    machine.sh(f"{MOACS} doctor; {MOACS} restore; sudo -u moacs {MOACS} doctor")
+    assert (prod.cloud.writes, machine.sh("find /var/lib/moacs ! -user moacs")) == ([], "")
+    machine.configure(**ACTING)
+    machine.sh("systemctl reload moacs")
+    eventually(lambda: len(asleep(prod)) == 3)
+    assert (machine.health(), machine.show("WatchdogUSec")) == ("ok\n200", "2min")
+
+
+def test_a_typo_is_an_error_in_the_journal_and_does_not_break_pause(machine):
+    machine.sh("systemctl start moacs")
+    machine.configure(budget={"max_migratons": 10})
+    machine.sh("systemctl reload moacs")
+    assert "Error: /etc/moacs/moacs.conf, line" in eventually(lambda: machine.logged("-p3..3"))
+    machine.sh(f"sudo -u moacs {MOACS} pause")
+    assert machine.status(0)["paused"]
+    assert "max_migratons" in eventually(lambda: machine.status(0)["warnings"])[0]
+    assert ("Started" in machine.logged("-p6..6"), machine.show("ActiveState")) == (True, "active")
+
+
+def test_systemd_restarts_a_daemon_that_is_killed_or_hangs_and_no_other(machine, prod):
+    machine.drop_in("moacs.service", "[Service]\nWatchdogSec=6\nRestartSec=1\nLimitCORE=0")
+    machine.configure(run={"hung_seconds": 8})
+    machine.sh("systemctl start moacs")
+    machine.await_cycle("dry-run")
+    time.sleep(8)
+    assert machine.show("NRestarts") == "0"
+    machine.sh(f"kill -9 {machine.show('MainPID')}")
+    eventually(lambda: (machine.show("NRestarts"), machine.show("SubState")) == ("1", "running"))
+    with prod.lock:
+        eventually(lambda: machine.show("NRestarts") == "2")
+    assert "Watchdog timeout" in machine.sh("journalctl -q -u moacs")
+
+
+def test_the_timer_runs_cycles_that_act(machine, prod):
+    assert "*:00/10:00" in machine.show("TimersCalendar", "moacs-once.timer")
+    machine.drop_in("moacs-once.timer", "[Timer]\nOnCalendar=*:*:0/5\nAccuracySec=1")
+    machine.configure(**ACTING)
+    machine.sh("systemctl enable --now moacs-once.timer")
+    eventually(lambda: len(machine.await_cycle("done")) > 1)
+    assert len(asleep(prod)) == 3
+
+
+def test_on_a_full_disk_hosts_wake_and_every_check_says_what_is_wrong(machine, prod):
+    machine.sh("mkdir /var/lib/moacs; mount -t tmpfs -o size=4m,mode=700 full /var/lib/moacs")
+    machine.configure(**ACTING)
+    machine.sh("chown moacs: /var/lib/moacs; systemctl start moacs")
+    eventually(lambda: len(asleep(prod)) == 3, 240)
+    # Again and again, since the journal frees its own scratch file after each write.
+    eventually(
+        lambda: "503" in machine.sh("cat /dev/zero >>/var/lib/moacs/filler", 1) + machine.health()
+    )
+    fill(prod)
+    eventually(lambda: len(asleep(prod)) < 3)
+    assert re.search(r"journal: .*full.*503", machine.health(), re.DOTALL)
+    assert "disk is full" in machine.status(1)["headline"]
+    assert "disk is full" in machine.sh(f"{MOACS} doctor -f json", 1)
+    machine.sh(f"systemctl stop moacs; {MOACS} restore")
+    assert asleep(prod) == set()
+
+
+def test_a_rehearsal_leaves_the_installed_power_command_and_journal_alone(machine):
+    machine.sh("systemctl start moacs-once")
+    power = {"driver": "command", "command": "touch /root/switched", "off_delay_minutes": 0}
+    machine.configure(power=power)
+    sums = "find /var/lib/moacs -type f -exec sha256sum {} + | sort"
+    before = machine.sh(sums)
+    said = machine.sh(
+        f"{MOACS} fake-cloud >fake.env & trap 'kill $!' EXIT;"
+        "until grep -q ^export fake.env; do sleep 0.2; done; . ./fake.env;"
+        f"{MOACS} run --once --no-dry-run --log-level error >/dev/null; {MOACS} status -f json"
+    )
+    assert "stopping" in json.loads(said)["sleeping"].values()
+    assert (machine.sh(sums), (machine.root / "root/switched").exists()) == (before, False)
+
+
+def test_removal_gives_the_hosts_back_and_the_first_release_upgrades_whole(machine, prod):
+    """The first release started only with a drop-in, and root could leave it a useless lock."""
+    machine.configure(**ACTING)
+    machine.sh("systemctl start moacs-once")
+    machine.follow("Remove")
+    assert (asleep(prod), machine.sh("find /etc /opt /var/lib -name 'moacs*' -prune")) == (
+        set(),
+        "",
+    )
+
+    machine.install(FIRST_RELEASE)
+    machine.use_cloud(prod)
+    machine.configure(**ACTING)
+    machine.drop_in("moacs.service", "[Service]\nRestrictAddressFamilies=AF_NETLINK")
+    machine.sh("systemctl start moacs")
+    (old_cycle, *_) = machine.await_cycle("done")
+    machine.sh("chown -R root: /var/lib/moacs/lock; rm -r /etc/systemd/system/moacs.service.d")
+    assert len(sleeping := asleep(prod)) == 3
+
+    machine.follow("Upgrade")
+    status = machine.status(0)
+    assert (old_cycle in status["cycles"], status["sleeping"].keys()) == (True, sleeping)
+    fill(prod)
+    eventually(lambda: len(asleep(prod)) < 3)
+    assert machine.health() == "ok\n200"
