@@ -48,8 +48,13 @@ class HypervisorStage(NovaStage):
         self._node_of(server).run("virsh", "migrate-setspeed", server, 10_000)
 
     def kill(self, host, service):
+        log = self.nodes[host].log("nova-compute")
+        seen = log.stat().st_size
         self.nodes[host].kill(service)
         self._killed.add((host, service))
+        if service == "libvirtd":
+            eventually(lambda: b"Connection event '0'" in log.read_bytes()[seen:])
+            time.sleep(1)  # for nova-compute to act on it
 
     def start(self, host, service):
         node, before = self.nodes[host], self.reader.services()[host].heartbeat
@@ -69,6 +74,13 @@ class HypervisorStage(NovaStage):
     def line_of(self, server):
         """A line that the guest prints from now on, where Nova says that it is."""
         return guests.next_line(self._node_of(server), server)
+
+    def faults_of(self, server):
+        """The API shows only the last, and only in ERROR."""
+        query = f"SELECT COUNT(*) FROM nova.instance_faults WHERE instance_uuid = '{server}'"
+        return int(
+            self.controller.run("mariadb", "--no-defaults", "-S/run/mysql.sock", "-Ne", query)
+        )
 
     def tell(self, server, mode):
         guests.tell(self._node_of(server), server, mode)
@@ -93,9 +105,6 @@ def _domains(node):
 
 @contextmanager
 def real_hypervisors(folder):
-    if keep := __import__("os").environ.get("TMP_LAB"):
-        yield HypervisorStage(__import__("pathlib").Path(keep))
-        return
     services.up(folder, HOSTS)
     try:
         yield HypervisorStage(folder)
