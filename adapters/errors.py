@@ -33,6 +33,10 @@ class Unclear(CloudError):
     """A write got no clear answer: it may or may not have happened."""
 
 
+class Interrupted(CloudError):
+    """Long work was given up, because it is time to stop."""
+
+
 def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     matches = difflib.get_close_matches(word[:100], list(known), 1, cutoff)
     return matches[0] if matches else None

@@ -9,24 +9,24 @@ import structlog
 from msgspec.structs import replace
 
 from adapters.cloud import Reader
-from adapters.errors import MoacsError, brief
+from adapters.errors import Interrupted, MoacsError, brief
 from adapters.snapshot import Snapshot
 from adapters.usage.source import Usage, UsageSource, with_usage
 from moacs_operator.config.options import Config
 from moacs_operator.execution import recovery
 from moacs_operator.execution.executor import Executor
-from moacs_operator.execution.keeper import Keeper
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.holds import Kind
+from moacs_operator.execution.reserve_check import Keeper
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
-from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.planner import decide
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.scope import stranded, stranded_notes
+from moacs_operator.policy.state import Ledger
 from moacs_operator.policy.verify import UnsafePlan, replay
-from moacs_operator.pulse import Interrupted, Pulse
+from moacs_operator.runtime.control import Pulse
 
 log = structlog.get_logger()
 

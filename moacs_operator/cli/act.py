@@ -14,12 +14,12 @@ from moacs_operator.config.options import Config
 from moacs_operator.cycle import Cycle, apply_plan, run_cycle, run_once
 from moacs_operator.cycle import restore as restore_hosts
 from moacs_operator.daemon.service import Daemon
-from moacs_operator.execution.keeper import Keeper
-from moacs_operator.lock import open_lock
+from moacs_operator.execution.reserve_check import Keeper
 from moacs_operator.plan import read_plan
-from moacs_operator.pulse import Pulse
-from moacs_operator.signals import stop_on_signals
-from moacs_operator.wiring import Site
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.lock import open_lock
+from moacs_operator.runtime.signals import stop_on_signals
+from moacs_operator.runtime.wiring import Site
 
 
 def run(

@@ -8,15 +8,15 @@ from msgspec.structs import replace
 
 from adapters.errors import InputError
 from adapters.snapshot import Snapshot, read_snapshot
-from moacs_operator.bug_report import without_names
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.options import Config
-from moacs_operator.holds import Holds
 from moacs_operator.policy.explain import Explanation
+from moacs_operator.policy.holds import Holds
 from moacs_operator.policy.rules import Rules
-from moacs_operator.pulse import Pulse
-from moacs_operator.signals import stop_on_signals
+from moacs_operator.report.bug_report import without_names
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.signals import stop_on_signals
 
 log = structlog.get_logger()
 
@@ -51,7 +51,7 @@ def snapshot(
 
 
 def doctor(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    from moacs_operator.doctor import examine
+    from moacs_operator.cli.doctor import examine
 
     config = settings(config_file)
     with terminal.progress("Checking") as show:
@@ -64,10 +64,10 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
     """A file gives the same plan anywhere, so this machine's journal has no say in it."""
     if file:
         return read_snapshot(file), Holds()
-    from moacs_operator.connection import require_own_journal
     from moacs_operator.cycle import observe
     from moacs_operator.journal.database import JournalError
-    from moacs_operator.wiring import Site
+    from moacs_operator.runtime.connection import require_own_journal
+    from moacs_operator.runtime.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
         eyes = Site(config, os_cloud, Pulse(show)).eyes

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from adapters.errors import InputError, MoacsError
-from moacs_operator.text import printable
+from adapters.text import printable
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -309,7 +309,7 @@ def completion(shell: str) -> None:
 def _run(module: str, function: str, flags: dict[str, Any]) -> None:
     from importlib import import_module
 
-    from moacs_operator import logs
+    from moacs_operator.runtime import logs
 
     logs.configure(flags.pop("log_level", None))
     try:

@@ -16,21 +16,21 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import CLOUD_NAME, FakeServer
 from adapters.snapshot import read_snapshot
-from moacs_operator import logs
 from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
-from moacs_operator.pulse import Pulse
-from moacs_operator.rehearsal import MARKER, on_a_fake_cloud
-from moacs_operator.signals import stop_on_signals
+from moacs_operator.runtime import logs
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.rehearsal import MARKER, on_a_fake_cloud
+from moacs_operator.runtime.signals import stop_on_signals
 
 _BOOT_SECONDS = 5
 
 
 def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> bool:
     from moacs_operator.cycle import run_cycle
-    from moacs_operator.execution.keeper import Keeper
-    from moacs_operator.wiring import Site
+    from moacs_operator.execution.reserve_check import Keeper
+    from moacs_operator.runtime.wiring import Site
 
     config = load_config(config_file) if config_file else options.Config()
     before = read_snapshot(snapshot) if snapshot else sample_cloud()

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from moacs_operator import logs
 from moacs_operator.config.file import load_config
 from moacs_operator.config.options import Config
-from moacs_operator.rehearsal import if_rehearsing
+from moacs_operator.runtime import logs
+from moacs_operator.runtime.rehearsal import if_rehearsing
 
 
 def settings(config_file: Path | None) -> Config:

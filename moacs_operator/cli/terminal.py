@@ -13,8 +13,8 @@ from rich.text import Text
 
 from adapters.cloud import Progress
 from adapters.files import to_json
-from moacs_operator import logs
-from moacs_operator.text import printable
+from adapters.text import printable
+from moacs_operator.runtime import logs
 
 _GAP = 2
 _NARROWEST_TEXT = 20

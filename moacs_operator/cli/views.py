@@ -4,17 +4,17 @@ from collections import Counter, defaultdict
 from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Snapshot
+from adapters.text import count, some
 from moacs_operator.cli.terminal import say, table
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.plan import Plan
-from moacs_operator.summary import headline, particulars
-from moacs_operator.text import count, some
+from moacs_operator.report.summary import headline, particulars
 
 if TYPE_CHECKING:
-    from moacs_operator.doctor import Findings
+    from moacs_operator.cli.doctor import Findings
+    from moacs_operator.journal.status import Status
     from moacs_operator.policy.explain import Verdict
     from moacs_operator.simulation.run import Comparison
-    from moacs_operator.status import Status
 
 _MOST_MOVES = 60
 _MOST_ROWS = 20

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Literal
 
 from adapters.errors import CloudError, MoacsError
-from moacs_operator.holds import Holds, Kind
+from adapters.text import some
 from moacs_operator.journal.database import JournalError
-from moacs_operator.lock import LockError
-from moacs_operator.text import some
+from moacs_operator.policy.holds import Holds, Kind
+from moacs_operator.runtime.lock import LockError
 
 Cause = Literal["hung", "lock", "journal", "cloud", "cycle", "breaker", "power", "reserve"]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import structlog
 
-from adapters.errors import MoacsError
+from adapters.errors import Interrupted, MoacsError
 from adapters.snapshot import Snapshot
 from moacs_operator.config import checks
 from moacs_operator.config.options import Config
@@ -13,14 +13,14 @@ from moacs_operator.cycle import Cycle, recover, run_cycle
 from moacs_operator.daemon import systemd
 from moacs_operator.daemon.health import Health
 from moacs_operator.daemon.monitoring import Metrics
-from moacs_operator.execution.keeper import Keeper
-from moacs_operator.holds import Kind
+from moacs_operator.execution.reserve_check import Keeper
 from moacs_operator.journal.processes import this_process
+from moacs_operator.journal.status import is_alive
 from moacs_operator.journal.store import DaemonMode, DaemonReport
-from moacs_operator.lock import Lock
-from moacs_operator.pulse import Interrupted, Pulse
-from moacs_operator.status import is_alive
-from moacs_operator.wiring import Site
+from moacs_operator.policy.holds import Kind
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.lock import Lock
+from moacs_operator.runtime.wiring import Site
 
 log = structlog.get_logger()
 

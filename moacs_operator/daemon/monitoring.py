@@ -10,11 +10,11 @@ from typing import get_args
 import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
+from adapters.text import printable
 from moacs_operator.cycle import Cycle
 from moacs_operator.daemon.health import Cause
 from moacs_operator.execution.outcome import Status
-from moacs_operator.holds import Holds, Kind
-from moacs_operator.text import printable
+from moacs_operator.policy.holds import Holds, Kind
 
 
 class Metrics:

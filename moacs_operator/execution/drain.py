@@ -6,8 +6,8 @@ from typing import Literal
 import structlog
 
 from adapters.snapshot import DRAINING, Host
-from moacs_operator.execution.hands import ASLEEP, BEING_DRAINED, Hands
-from moacs_operator.execution.tasks import Task
+from moacs_operator.execution.moves import Task
+from moacs_operator.execution.writer import ASLEEP, BEING_DRAINED, Hands
 
 log = structlog.get_logger()
 

@@ -7,15 +7,15 @@ import structlog
 
 from adapters.errors import CloudError, Forbidden, Unavailable
 from moacs_operator.execution.drain import Drain
-from moacs_operator.execution.keeper import Keeper
-from moacs_operator.execution.mover import Mover
+from moacs_operator.execution.moves import Task, tasks_of
 from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.reserve_check import Keeper
 from moacs_operator.execution.rollback import roll_back
-from moacs_operator.execution.tasks import Task, tasks_of
+from moacs_operator.execution.runner import Mover
 from moacs_operator.execution.waiting import Waiter
-from moacs_operator.holds import Hold, Kind
 from moacs_operator.plan import Plan
-from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.state import Ledger
 
 log = structlog.get_logger()
 

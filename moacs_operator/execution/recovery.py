@@ -4,11 +4,11 @@ import structlog
 
 from adapters.errors import Refused
 from adapters.snapshot import DRAINING, HOT, Snapshot
-from moacs_operator.execution.flight import End, Flight
-from moacs_operator.execution.hands import BEING_DRAINED, Hands
-from moacs_operator.execution.keeper import Keeper
+from moacs_operator.execution.live import End, Flight
 from moacs_operator.execution.outcome import Attempt, Outcome
+from moacs_operator.execution.reserve_check import Keeper
 from moacs_operator.execution.waiting import Waiter
+from moacs_operator.execution.writer import BEING_DRAINED, Hands
 from moacs_operator.policy.relief import running_hot
 from moacs_operator.policy.rules import Rules
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from adapters.errors import CloudError
-from moacs_operator.execution.mover import Mover
+from moacs_operator.execution.moves import Task
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.tasks import Task
+from moacs_operator.execution.runner import Mover
 from moacs_operator.execution.waiting import Waiter
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import structlog
 
 from adapters.errors import CloudError, Forbidden
-from moacs_operator.execution.hands import Hands
+from moacs_operator.execution.writer import Hands
 
 log = structlog.get_logger()
 

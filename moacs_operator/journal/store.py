@@ -10,11 +10,11 @@ from adapters.clock import Clock
 from adapters.identity import CloudId
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
-from moacs_operator.holds import Hold, Holds, Kind
 from moacs_operator.journal import tables
 from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.processes import this_process
+from moacs_operator.policy.holds import Hold, Holds, Kind
 
 JOURNAL_FILE = "journal.sqlite"
 RUNNING = "running"

@@ -1,10 +1,10 @@
 """Which hosts consolidation may use, and which it may release. Relief ignores these limits."""
 
 from adapters.snapshot import DISK_GB, Host, Resources, Server
-from moacs_operator.holds import Kind
-from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.rules import CPU_LOAD, MEMORY_LOAD, Reason, Rules
+from moacs_operator.policy.state import Ledger
 
 
 class Candidates:

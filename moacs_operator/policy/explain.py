@@ -10,8 +10,8 @@ from adapters.errors import InputError, did_you_mean
 from adapters.snapshot import Host, Server
 from moacs_operator.plan import Blocker, Plan
 from moacs_operator.policy.candidates import Candidates
-from moacs_operator.policy.ledger import Ledger
 from moacs_operator.policy.rules import UNLIMITED, Reason, amount
+from moacs_operator.policy.state import Ledger
 
 
 class Verdict(Struct, frozen=True, kw_only=True):

@@ -7,16 +7,16 @@ import structlog
 from msgspec.structs import replace
 
 import solver
+from adapters.errors import Interrupted
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.candidates import Candidates
 from moacs_operator.policy.explain import Explanation
-from moacs_operator.policy.ledger import Ledger
 from moacs_operator.policy.problem import build_problem
 from moacs_operator.policy.relief import Relief, relieve
 from moacs_operator.policy.rules import Reason, Rules
 from moacs_operator.policy.scope import scope_notes
+from moacs_operator.policy.state import Ledger
 from moacs_operator.policy.verify import UnsafePlan, replay
-from moacs_operator.pulse import Interrupted
 
 log = structlog.get_logger()
 

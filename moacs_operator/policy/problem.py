@@ -7,8 +7,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Server
-from moacs_operator.holds import Kind
 from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.rules import CPU_LOAD, MEMORY_LOAD, UNLIMITED, Rules
 from solver import Group, Problem
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from adapters.snapshot import Host, Server, Use
-from moacs_operator.holds import Kind
 from moacs_operator.plan import Move
-from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.rules import CPU_LOAD, MEMORY_LOAD, Rules
+from moacs_operator.policy.state import Ledger
 
 Pair = tuple[float, float]  # cores and MiB
 

@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Server, Snapshot
 from moacs_operator.config.options import Config
-from moacs_operator.holds import Holds, Kind
+from moacs_operator.policy.holds import Holds, Kind
 from moacs_operator.policy.neighborhoods import Neighborhoods
 
 CPU_LOAD, MEMORY_LOAD = "measured CPU", "measured memory"  # in thousandths of a core, and MiB

@@ -1,7 +1,7 @@
 """Names in the configuration that match nothing, and sleeping hosts that it leaves out."""
 
+from adapters.text import some
 from moacs_operator.policy.rules import Rules, matches
-from moacs_operator.text import some
 
 
 def scope_notes(rules: Rules) -> list[str]:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from adapters.errors import MoacsError
 from moacs_operator.plan import Move, Plan
-from moacs_operator.policy.ledger import Ledger
 from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.state import Ledger
 
 _MOST_SHOWN = 8
 

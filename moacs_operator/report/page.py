@@ -10,10 +10,10 @@ from importlib import resources
 import jinja2
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
+from adapters.text import printable, some
 from moacs_operator.plan import Plan
 from moacs_operator.policy.explain import Explanation, Verdict
-from moacs_operator.summary import headline, particulars
-from moacs_operator.text import printable, some
+from moacs_operator.report.summary import headline, particulars
 
 
 @dataclass(frozen=True)

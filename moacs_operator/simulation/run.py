@@ -12,10 +12,11 @@ from adapters.fake.cloud import FakeCloud
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import next_cycle
 from moacs_operator.cycle import Eyes, run_cycle
-from moacs_operator.execution.hands import Hands
-from moacs_operator.execution.keeper import Keeper
+from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.writer import Hands
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
+from moacs_operator.runtime.wiring import usage_context
 from moacs_operator.simulation.usage import TraceUsage
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import (
@@ -26,7 +27,6 @@ from moacs_operator.simulation.world import (
     Setup,
     World,
 )
-from moacs_operator.wiring import usage_context
 
 
 class Figures(Struct, frozen=True, kw_only=True):

@@ -5,8 +5,8 @@ import pytest
 from adapters.fake.cloud import Fault
 from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.holds import Hold, Kind
-from moacs_operator.status import read_status
+from moacs_operator.journal.status import read_status
+from moacs_operator.policy.holds import Hold, Kind
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
 from tests.support.rig import Rig
 

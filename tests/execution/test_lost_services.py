@@ -3,8 +3,8 @@
 import pytest
 import structlog
 
-from moacs_operator.holds import Hold, Kind
-from moacs_operator.status import read_status
+from moacs_operator.journal.status import read_status
+from moacs_operator.policy.holds import Hold, Kind
 from tests.support.clouds import DEFAULTS, cloud, plan_of, spread
 from tests.support.rig import Crash, Rig
 

@@ -4,7 +4,7 @@ import pytest
 
 from adapters.errors import Forbidden, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
-from moacs_operator.holds import Kind
+from moacs_operator.policy.holds import Kind
 from tests.support.clouds import THEIRS, cloud, group, host, plan_of, server, spread
 from tests.support.rig import Rig
 

@@ -3,8 +3,8 @@
 import pytest
 
 from adapters.fake.cloud import Fault
-from moacs_operator.holds import Kind
 from moacs_operator.journal.database import JournalError
+from moacs_operator.policy.holds import Kind
 from tests.support.clouds import OURS, cloud, host, server, spread
 from tests.support.rig import Crash, Rig
 

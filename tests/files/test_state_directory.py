@@ -10,7 +10,7 @@ import pytest
 
 from moacs_operator.config.file import state_directory
 from moacs_operator.journal.database import Database
-from moacs_operator.lock import LockError, open_lock
+from moacs_operator.runtime.lock import LockError, open_lock
 from tests.support.clouds import BARE, cloud, configured, spread
 from tests.support.processes import moacs
 
@@ -40,7 +40,7 @@ def test_a_running_process_of_the_first_release_still_holds_the_lock():
 
 
 def test_a_lock_server_that_does_not_answer_is_named_without_its_password(monkeypatch):
-    monkeypatch.setattr("moacs_operator.lock._ANSWER_SECONDS", 0.5)
+    monkeypatch.setattr("moacs_operator.runtime.lock._ANSWER_SECONDS", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"redis://:sesame@127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(LockError, match=r"redis://:\*\*\*@127.* no answer in 0.5 s"):

@@ -15,11 +15,11 @@ from alembic.migration import MigrationContext
 from adapters.clock import SimulatedClock
 from adapters.files import to_json
 from adapters.snapshot import read_snapshot
-from moacs_operator.holds import Kind
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import Database, JournalError
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import read_plan
+from moacs_operator.policy.holds import Kind
 
 V1 = Path(__file__).with_name("v1")
 

@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from adapters.errors import InputError
 from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
-from moacs_operator.bug_report import without_names
 from moacs_operator.config.file import load_config
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.verify import replay
-from moacs_operator.summary import headline
+from moacs_operator.report.bug_report import without_names
+from moacs_operator.report.summary import headline
 from tests.support.clouds import (
     BARE,
     DEFAULTS,

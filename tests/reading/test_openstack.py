@@ -6,14 +6,14 @@ import pytest
 from msgspec.structs import replace
 
 from adapters.clock import SimulatedClock
-from adapters.errors import CloudError, Unavailable, Unclear
+from adapters.errors import CloudError, Interrupted, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer, Outage
 from adapters.files import to_json
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
-from moacs_operator.pulse import Interrupted, Pulse
+from moacs_operator.runtime.control import Pulse
 from tests.support.clouds import cloud, decision, group, host, server, spread
 
 

@@ -8,9 +8,9 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import FakeServer
 from adapters.openstack.reader import OpenStackReader
 from moacs_operator.cycle import Eyes, observe
-from moacs_operator.holds import Hold, Kind
-from moacs_operator.pulse import Pulse
-from moacs_operator.wiring import Site, usage_context, usage_source
+from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.wiring import Site, usage_context, usage_source
 from tests.support.clouds import DEFAULTS, cloud, configured, host, server, spread
 
 

@@ -8,7 +8,7 @@ import requests
 
 from adapters.clock import SimulatedClock
 from adapters.errors import CloudError
-from moacs_operator.wiring import usage_context, usage_source
+from moacs_operator.runtime.wiring import usage_context, usage_source
 from tests.lab.common import eventually
 from tests.support.clouds import DEFAULTS, ROOT, cloud, configured, host
 from tests.support.processes import free_port, running

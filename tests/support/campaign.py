@@ -10,9 +10,9 @@ from contextlib import suppress
 from adapters.cloud import ENDED, REPORT_TRAIT
 from adapters.errors import MoacsError, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
-from moacs_operator.holds import ALARMS, Kind
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
+from moacs_operator.policy.holds import ALARMS, Kind
 from tests.support.clouds import BARE, DEFAULTS, THEIRS, cloud, group, host, server
 from tests.support.rig import Crash, Rig
 

@@ -6,11 +6,11 @@ from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.usage import Usage, UsageSource
 from moacs_operator.cycle import Eyes, apply_plan, run_cycle
-from moacs_operator.execution.hands import Hands
-from moacs_operator.execution.keeper import Keeper
+from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.writer import Hands
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
-from moacs_operator.pulse import Pulse
+from moacs_operator.runtime.control import Pulse
 from tests.support.clouds import BARE, configured
 
 

@@ -6,11 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from adapters.cloud import Progress
-from adapters.errors import CloudError
-
-
-class Interrupted(CloudError):
-    """Long work was given up, because it is time to stop."""
+from adapters.errors import Interrupted
 
 
 class Pulse:

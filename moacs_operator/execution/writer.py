@@ -13,10 +13,10 @@ from adapters.power import Power
 from adapters.snapshot import OUR_REASON
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import within
-from moacs_operator.holds import Kind
 from moacs_operator.journal.store import Journal
-from moacs_operator.lock import LockError
-from moacs_operator.pulse import Pulse
+from moacs_operator.policy.holds import Kind
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.lock import LockError
 
 log = structlog.get_logger()
 

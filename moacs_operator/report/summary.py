@@ -1,7 +1,7 @@
 """A plan in a few sentences, for the terminal and the report alike."""
 
+from adapters.text import count, some
 from moacs_operator.plan import Plan
-from moacs_operator.text import count, some
 
 
 def headline(plan: Plan) -> str:

@@ -9,15 +9,15 @@ from msgspec.structs import replace
 
 from adapters.errors import MoacsError, brief
 from adapters.snapshot import Snapshot
+from adapters.text import count, some
 from adapters.usage.diagnostics import Diagnostics
 from moacs_operator.config import checks
 from moacs_operator.config.options import Config
-from moacs_operator.lock import open_lock
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.scope import scope_notes
-from moacs_operator.pulse import Pulse
-from moacs_operator.text import count, some
-from moacs_operator.wiring import Site
+from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.lock import open_lock
+from moacs_operator.runtime.wiring import Site
 
 Result = Literal["ok", "warn", "FAIL", "skip"]
 Answer = tuple[Result, str]

@@ -7,11 +7,11 @@ import pytest
 from adapters.cloud import REPORT_TRAIT
 from adapters.errors import CloudError, Refused, Unavailable
 from moacs_operator.execution import recovery
-from moacs_operator.execution.keeper import Keeper
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.holds import Hold, Kind
+from moacs_operator.execution.reserve_check import Keeper
 from moacs_operator.journal.database import JournalError
-from moacs_operator.status import read_status
+from moacs_operator.journal.status import read_status
+from moacs_operator.policy.holds import Hold, Kind
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, server, spread
 from tests.support.rig import Rig
 

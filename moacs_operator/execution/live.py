@@ -7,9 +7,9 @@ import structlog
 
 from adapters.cloud import ENDED, Migration, Whereabouts
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear
-from moacs_operator.execution.hands import Hands
-from moacs_operator.holds import Hold, Kind
+from moacs_operator.execution.writer import Hands
 from moacs_operator.journal.store import Intent
+from moacs_operator.policy.holds import Hold, Kind
 
 log = structlog.get_logger()
 

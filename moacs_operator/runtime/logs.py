@@ -12,7 +12,7 @@ from typing import Any
 import structlog
 
 from adapters.errors import without_secrets
-from moacs_operator.text import printable
+from adapters.text import printable
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}  # syslog's
 _asked: list[str] = []  # the level on the command line, which beats the configuration's

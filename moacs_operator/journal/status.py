@@ -6,9 +6,9 @@ from typing import Any
 from msgspec import Struct, structs
 
 from adapters.identity import CloudId
-from moacs_operator.holds import ALARMS, ROUTINE, Kind
 from moacs_operator.journal import processes
 from moacs_operator.journal.store import RUNNING, DaemonReport, Journal
+from moacs_operator.policy.holds import ALARMS, ROUTINE, Kind
 
 Row = dict[str, Any]
 

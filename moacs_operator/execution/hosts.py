@@ -12,9 +12,9 @@ import structlog
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused, Unavailable
 from adapters.power import Power
-from moacs_operator.execution.hands import ASLEEP, Hands
-from moacs_operator.holds import Hold, Holds, Kind
+from moacs_operator.execution.writer import ASLEEP, Hands
 from moacs_operator.journal.store import Sleep, Sleeper
+from moacs_operator.policy.holds import Hold, Holds, Kind
 
 log = structlog.get_logger()
 

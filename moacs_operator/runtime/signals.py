@@ -2,7 +2,7 @@
 
 import signal
 
-from moacs_operator.pulse import Pulse
+from moacs_operator.runtime.control import Pulse
 
 STOPPING = "moacs was asked to stop"
 

@@ -8,10 +8,10 @@ import structlog
 from adapters.cloud import Service
 from adapters.errors import CloudError
 from adapters.snapshot import Host, Resources
-from moacs_operator.execution.hands import BEING_DRAINED, Hands
-from moacs_operator.execution.sleep import Sleepers
+from moacs_operator.execution.hosts import Sleepers
 from moacs_operator.execution.waiting import Waiter
-from moacs_operator.holds import Kind
+from moacs_operator.execution.writer import BEING_DRAINED, Hands
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.rules import Rules
 

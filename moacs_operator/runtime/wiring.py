@@ -26,13 +26,13 @@ from moacs_operator.config import options
 from moacs_operator.config.checks import USAGE_SOURCES, require_usage_source
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
-from moacs_operator.connection import asked_for, open_api, require_own_journal
 from moacs_operator.cycle import Eyes
-from moacs_operator.execution.hands import Hands
-from moacs_operator.holds import Kind
+from moacs_operator.execution.writer import Hands
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
-from moacs_operator.pulse import Pulse
+from moacs_operator.policy.holds import Kind
+from moacs_operator.runtime.connection import asked_for, open_api, require_own_journal
+from moacs_operator.runtime.control import Pulse
 
 
 class Site:

@@ -7,14 +7,14 @@ from msgspec.structs import replace
 
 from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, Host, Server
-from moacs_operator.execution.flight import End, Flight, Landing, ports_down
-from moacs_operator.execution.hands import BEING_DRAINED, Hands
+from moacs_operator.execution.live import End, Flight, Landing, ports_down
+from moacs_operator.execution.moves import Task
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.tasks import Task
-from moacs_operator.holds import ROUTINE, Hold, Kind
+from moacs_operator.execution.writer import BEING_DRAINED, Hands
 from moacs_operator.journal.store import Intent
-from moacs_operator.policy.ledger import Ledger
+from moacs_operator.policy.holds import ROUTINE, Hold, Kind
 from moacs_operator.policy.rules import Reason
+from moacs_operator.policy.state import Ledger
 
 log = structlog.get_logger()
 
