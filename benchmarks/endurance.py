@@ -15,12 +15,12 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from benchmarks.measure import table
 from moacs_operator.config.options import Config, Power, State
-from moacs_operator.cycle import Eyes, run_cycle
+from moacs_operator.cycle import ReadContext, run_cycle
 from moacs_operator.daemon.monitoring import Metrics
 from moacs_operator.journal.store import open_journal
 from moacs_operator.runtime import logs
 from moacs_operator.runtime.wiring import usage_context, usage_source
-from moacs_operator.simulation.run import keeper_of
+from moacs_operator.simulation.run import reserve_check_of
 
 CYCLES = 1000
 _CYCLES_A_DAY = 144
@@ -34,8 +34,8 @@ def rows(state: str) -> Iterator[tuple[object, ...]]:
         open_journal(config, clock),
         usage_source(config, usage_context(config, cloud, clock)),
     )
-    eyes = Eyes(config, cloud, usage, journal)
-    keeper = keeper_of(cloud, config, journal)
+    context = ReadContext(config, cloud, usage, journal)
+    reserve_check = reserve_check_of(cloud, config, journal)
     numbers, migrations = itertools.count(), 0
     for number in range(1, CYCLES + 1):
         by_day = number % _CYCLES_A_DAY < _CYCLES_A_DAY / 2
@@ -44,10 +44,10 @@ def rows(state: str) -> Iterator[tuple[object, ...]]:
             cloud.delete_server(rng.choice(list(cloud.servers)))
         elif hosts := [name for name in cloud.hosts if cloud.accepts(new, name)]:
             cloud.add_server(replace(new, host=rng.choice(hosts)))
-        cycle = run_cycle(eyes, keeper)
+        cycle = run_cycle(context, reserve_check)
         metrics.after_cycle(cycle)
         migrations += len(cycle.outcome.moved)
-        keeper.check()
+        reserve_check.check()
         cloud.writes.clear()
         clock.sleep(86_400 / _CYCLES_A_DAY)
         if number % 200 == 0:

@@ -16,7 +16,7 @@ from moacs_operator.config.options import Config
 from moacs_operator.execution import recovery
 from moacs_operator.execution.executor import Executor
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
@@ -24,22 +24,22 @@ from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.planner import decide
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.scope import stranded, stranded_notes
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 
 log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
-class Eyes:
+class ReadContext:
     """All that a dry run holds. Nothing in it can change the cloud."""
 
     config: Config
     reader: Reader
     usage: UsageSource
     journal: Journal
-    pulse: Pulse = field(default_factory=Pulse)
+    control: Control = field(default_factory=Control)
 
 
 @dataclass
@@ -52,43 +52,45 @@ class Cycle:
     stranded: int = 0  # hosts that we disabled, and that are now out of scope
 
 
-def run_cycle(eyes: Eyes, keeper: Keeper | None) -> Cycle:
-    """With no keeper, and so no hands, it is a dry run. Failures end up in the outcome."""
+def run_cycle(context: ReadContext, reserve_check: ReserveCheck | None) -> Cycle:
+    """With no reserve_check, and so no hands, it is a dry run. Failures end up in the outcome."""
 
     def work(cycle: Cycle) -> None:
-        cycle.snapshot = observe(eyes, _recover(keeper, cycle) if keeper else None)
-        rules = Rules(cycle.snapshot, eyes.config, eyes.journal.holds())
+        cycle.snapshot = observe(context, _recover(reserve_check, cycle) if reserve_check else None)
+        rules = Rules(cycle.snapshot, context.config, context.journal.holds())
         cycle.stranded = len(stranded(rules))
         cycle.outcome.notes += stranded_notes(rules)
-        decision = decide(rules, stop=lambda: not eyes.pulse.beat())
+        decision = decide(rules, stop=lambda: not context.control.beat())
         cycle.plan = decision.plan
-        _announce(eyes.journal, cycle, decision.plan)
-        if keeper:
-            _act(keeper, cycle, decision.plan, decision.after)
-        eyes.journal.prune(eyes.config.state.retention_days)
+        _announce(context.journal, cycle, decision.plan)
+        if reserve_check:
+            _act(reserve_check, cycle, decision.plan, decision.after)
+        context.journal.prune(context.config.state.retention_days)
 
-    return record(eyes.journal, "run" if keeper else "dry-run", work)
+    return record(context.journal, "run" if reserve_check else "dry-run", work)
 
 
-def run_once(eyes: Eyes, keeper: Keeper) -> Cycle:
+def run_once(context: ReadContext, reserve_check: ReserveCheck) -> Cycle:
     """A cycle and a check, for a timer. Hosts are woken even if the cycle could not run."""
-    cycle = run_cycle(eyes, keeper)
+    cycle = run_cycle(context, reserve_check)
     outcome = cycle.outcome
     with _into_outcome(cycle):
-        outcome.woken += [host for host in keeper.check_and_wait() if host not in outcome.woken]
-    for fault in keeper.sleepers.new_faults:
+        outcome.woken += [
+            host for host in reserve_check.check_and_wait() if host not in outcome.woken
+        ]
+    for fault in reserve_check.sleepers.new_faults:
         outcome.fail(f"{fault.subject}: {fault.reason.rstrip('.')}.")
     with suppress(JournalError):
-        eyes.journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
+        context.journal.describe_cycle(cycle.id, outcome.summary(), outcome.status)
     return cycle
 
 
-def restore(keeper: Keeper) -> Cycle:
+def restore(reserve_check: ReserveCheck) -> Cycle:
     """Needs no journal: a full disk or a dead database may be why it is called."""
-    journal, cycle = keeper.hands.journal, Cycle(_new_id(), Outcome())
+    journal, cycle = reserve_check.hands.journal, Cycle(_new_id(), Outcome())
     journal.backlog.write(lambda: journal.begin_cycle(cycle.id, "restore"))
     with _into_outcome(cycle):
-        recovery.restore(keeper, cycle.outcome)
+        recovery.restore(reserve_check, cycle.outcome)
     summary, status = cycle.outcome.summary(), cycle.outcome.status
     journal.backlog.write(lambda: journal.describe_cycle(cycle.id, summary, status))
     if not journal.backlog.flush():
@@ -96,38 +98,40 @@ def restore(keeper: Keeper) -> Cycle:
     return cycle
 
 
-def apply_plan(eyes: Eyes, keeper: Keeper, plan: Plan) -> Cycle:
+def apply_plan(context: ReadContext, reserve_check: ReserveCheck, plan: Plan) -> Cycle:
     """Carry out a saved plan, if it still holds for the cloud as it is now."""
 
     def work(cycle: Cycle) -> None:
-        if why := keeper.hands.why_halt():
+        if why := reserve_check.hands.why_halt():
             raise MoacsError(f"Nothing was changed: {why}.")
-        cycle.snapshot = observe(eyes, _recover(keeper, cycle))
+        cycle.snapshot = observe(context, _recover(reserve_check, cycle))
         after, faults = replay(
-            plan, Rules(cycle.snapshot, _lenient(eyes.config), eyes.journal.holds())
+            plan, Rules(cycle.snapshot, _lenient(context.config), context.journal.holds())
         )
         if faults:
             cure = "Nothing was changed. Make a new plan with `moacs plan`."
             raise UnsafePlan("The plan does not fit the cloud as it is now:", faults, cure)
         cycle.plan = plan
-        _announce(eyes.journal, cycle, plan)
-        _act(keeper, cycle, plan, after)
+        _announce(context.journal, cycle, plan)
+        _act(reserve_check, cycle, plan, after)
 
-    return record(eyes.journal, "apply", work)
+    return record(context.journal, "apply", work)
 
 
-def recover(keeper: Keeper) -> Cycle:
+def recover(reserve_check: ReserveCheck) -> Cycle:
     """Only what a cycle does first: follow what is in flight, and undo half-finished drains."""
-    return record(keeper.hands.journal, "recover", lambda cycle: _recover(keeper, cycle))
+    return record(
+        reserve_check.hands.journal, "recover", lambda cycle: _recover(reserve_check, cycle)
+    )
 
 
-def observe(eyes: Eyes, snapshot: Snapshot | None = None) -> Snapshot:
+def observe(context: ReadContext, snapshot: Snapshot | None = None) -> Snapshot:
     """The cloud, with its measured use. If that cannot be had, servers count in full."""
-    snapshot = snapshot or _read(eyes.reader)
-    eyes.pulse.beat()
+    snapshot = snapshot or _read(context.reader)
+    context.control.beat()
     log.info("Measuring use", hosts=len(snapshot.hosts), servers=len(snapshot.servers))
     try:
-        usage = eyes.usage.measure(snapshot)
+        usage = context.usage.measure(snapshot)
     except Exception as error:  # a source from another package may raise anything
         log.warning("Use could not be measured", error=brief(error))
         usage = Usage(notes=(f"Use could not be measured: {brief(error)}",))
@@ -139,24 +143,24 @@ def _read(reader: Reader) -> Snapshot:
     return reader.snapshot()
 
 
-def _recover(keeper: Keeper, cycle: Cycle) -> Snapshot:
-    hands = keeper.hands
+def _recover(reserve_check: ReserveCheck, cycle: Cycle) -> Snapshot:
+    hands = reserve_check.hands
     hands.journal.close_abandoned_cycles(cycle.id)
-    recovery.adopt_flights(keeper, cycle.outcome)
+    recovery.adopt_migrations(reserve_check, cycle.outcome)
     snapshot = _read(hands.reader)
-    return _read(hands.reader) if recovery.tidy(keeper, snapshot) else snapshot
+    return _read(hands.reader) if recovery.tidy(reserve_check, snapshot) else snapshot
 
 
-def _act(keeper: Keeper, cycle: Cycle, plan: Plan, after: Ledger) -> None:
-    hands, outcome = keeper.hands, cycle.outcome
-    keeper.learn(after.rules)
+def _act(reserve_check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState) -> None:
+    hands, outcome = reserve_check.hands, cycle.outcome
+    reserve_check.learn(after.rules)
     recovery.publish_hot_hosts(hands, after.rules)
-    recovery.wake(keeper, list(plan.wake), "the plan needs it", outcome)
+    recovery.wake(reserve_check, list(plan.wake), "the plan needs it", outcome)
     urgent = bool(hands.journal.holds(Kind.PORTS_DOWN).all)
     if not (plan.migrations or plan.to_disable or urgent):
         return
     if not (why := hands.why_halt(urgent=urgent)):
-        Executor(keeper, cycle.id, plan, after, outcome).run()
+        Executor(reserve_check, cycle.id, plan, after, outcome).run()
     elif hands.journal.holds(Kind.BREAKER).all:
         outcome.fail(f"No move was started: {why}.")
     else:

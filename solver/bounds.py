@@ -20,8 +20,8 @@ class Bounds:
     def __init__(self, hood: Neighborhood) -> None:
         layout = hood.layout
         self.candidates = np.flatnonzero(hood.releasable)
-        tolls = np.bincount(layout.home, layout.toll, len(hood.hosts))
-        self.toll = tolls[self.candidates].astype(np.float64)
+        costs = np.bincount(layout.home, layout.move_cost, len(hood.hosts))
+        self.move_cost = costs[self.candidates].astype(np.float64)
         self._hood = hood
         size, self._room = _rows(hood)
         self._sack = new_knapsack(size[self.candidates])
@@ -35,8 +35,8 @@ class Bounds:
     def fewest_moves(self, hosts: int) -> float:
         """No plan releases this many hosts in fewer moves; infinite if none can."""
         if hosts not in self._floors:
-            _, floor = cheapest(self._sack, self.toll, self._room, hosts, _NODES_FOR_PROOF)
-            # Tolls add less than a quarter to the count of servers.
+            _, floor = cheapest(self._sack, self.move_cost, self._room, hosts, _NODES_FOR_PROOF)
+            # Costs add less than a quarter to the count of servers.
             self._floors[hosts] = math.ceil(floor - 0.26) if floor < math.inf else floor
         return self._floors[hosts]
 
@@ -45,7 +45,7 @@ class Bounds:
 
         On a long curve only some points are worked out; the rest get a weaker floor.
         """
-        counts = np.sort(np.floor(self.toll))[: int(min(self.most_hosts, most_hosts))]
+        counts = np.sort(np.floor(self.move_cost))[: int(min(self.most_hosts, most_hosts))]
         floors = np.concatenate([[0], counts.cumsum()])
         floors = floors[floors <= most_moves]
         stride = max(1, len(floors) // _POINTS_ON_CURVE)

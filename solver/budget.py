@@ -39,7 +39,7 @@ def spend(
         for i, hosts in new:
             searched[i].add(hosts)
             searched[i].add(frontiers[i].best(hosts).hosts)
-    found = [{hosts: draft.toll for hosts, draft in f.drafts.items()} for f in frontiers]
+    found = [{hosts: draft.move_cost for hosts, draft in f.drafts.items()} for f in frontiers]
     drafts = [
         f.drafts[hosts] for f, hosts in zip(frontiers, _share_out(found, budget), strict=True)
     ]
@@ -75,18 +75,20 @@ def _estimate(
     counts = np.arange(len(floors))
     hoped = np.array(excess)[np.searchsorted(known, counts, "right") - 1]
     curve = np.floor(floors + hoped + caution * (np.interp(counts, known, excess) - hoped))
-    return dict(enumerate(curve[:reach].tolist())) | {h: frontier.drafts[h].toll for h in known}
+    return dict(enumerate(curve[:reach].tolist())) | {
+        h: frontier.drafts[h].move_cost for h in known
+    }
 
 
 def _share_out(costs: Sequence[Mapping[int, float]], budget: Budget) -> list[int]:
-    """Pick hosts from each table of {hosts: toll}: the most in all, then the least toll."""
+    """Pick hosts from each table of {hosts: move_cost}: the most in all, then the least move_cost."""
     cheapest = np.zeros(1)
     picks = []
     for table in costs:
         size = int(min(len(cheapest) + max(table), _limit(budget.hosts) + 1))
         merged, pick = np.full(size, np.inf), np.zeros(size, np.int32)
-        for hosts, toll in table.items():
-            option = cheapest[: max(size - hosts, 0)] + toll
+        for hosts, move_cost in table.items():
+            option = cheapest[: max(size - hosts, 0)] + move_cost
             better = np.flatnonzero(option < merged[hosts : hosts + len(option)])
             merged[hosts + better], pick[hosts + better] = option[better], hosts
         cheapest = merged

@@ -1,7 +1,7 @@
-"""One step of local search: the best trade of servers between a host and a few others.
+"""One step of local search: the best exchange of servers between a host and a few others.
 
-Each side gives a parcel of no, one or two servers, which covers shifts and swaps. A
-trade is scored by the weighted overload that it leaves, plus a price for each server
+Each side gives a subset of no, one or two servers, which covers shifts and swaps. An
+exchange is scored by the weighted overload that it leaves, plus a price for each server
 that ends away from home. Offers lie in flat float32 rows, so that the processor scores
 many at once; the loads themselves stay exact.
 """
@@ -27,13 +27,13 @@ _WIDTH = _ENOUGH_OFFERS + 2 * (_MOST_SINGLES + _MOST_PAIRS + 1) + 16
 _FORBIDDEN = 1e30
 
 
-class Market(NamedTuple):
-    parcels: Ints  # [offer, 2]: the host's own first, then its partners'
+class Exchanges(NamedTuple):
+    subsets: Ints  # [offer, 2]: the host's own first, then its partners'
     partners: Ints
     starts: Ints  # where each partner's offers begin
     seen: Ints  # the last listing that met each kind; the final entry counts listings
     size: Singles  # [dimension, offer]
-    excess: Singles  # the partner's, without the parcel
+    excess: Singles  # the partner's, without the subset
     weight: Singles
     base: Singles
     score: Singles
@@ -41,9 +41,9 @@ class Market(NamedTuple):
     best_with: NDArray[np.int32]
 
 
-def new_market(dimensions: int) -> Market:
-    return Market(
-        parcels=np.zeros((_WIDTH, 2), np.int64),
+def new_exchanges(dimensions: int) -> Exchanges:
+    return Exchanges(
+        subsets=np.zeros((_WIDTH, 2), np.int64),
         partners=np.zeros(MOST_PARTNERS, np.int64),
         starts=np.zeros(MOST_PARTNERS + 1, np.int64),
         seen=np.zeros(MOST_KINDS + 1, np.int64),
@@ -76,10 +76,10 @@ def at_home(layout: Layout, packing: Packing, server: int, host: int, ahead: int
 
 @helper
 def _natives(
-    layout: Layout, packing: Packing, market: Market, offer: int, host: int, arriving: int
+    layout: Layout, packing: Packing, exchanges: Exchanges, offer: int, host: int, arriving: int
 ) -> int:
-    """How many of a parcel are at home on a host that they leave (0) or arrive at (1)."""
-    first, second = market.parcels[offer, 0], market.parcels[offer, 1]
+    """How many of a subset are at home on a host that they leave (0) or arrive at (1)."""
+    first, second = exchanges.subsets[offer, 0], exchanges.subsets[offer, 1]
     if first == NONE:
         return 0
     count = at_home(layout, packing, first, host, arriving)
@@ -90,24 +90,24 @@ def _natives(
 
 
 @helper
-def _barred(layout: Layout, packing: Packing, market: Market, offer: int, host: int) -> bool:
+def _barred(layout: Layout, packing: Packing, exchanges: Exchanges, offer: int, host: int) -> bool:
     barred = False
     for side in range(2):
-        server = market.parcels[offer, side]
+        server = exchanges.subsets[offer, side]
         if server != NONE:
             barred |= not permitted(layout, packing, server, host)
     return barred
 
 
 @helper
-def _list_parcels(
-    layout: Layout, packing: Packing, market: Market, random: Random, host: int, end: int,
+def _list_subsets(
+    layout: Layout, packing: Packing, exchanges: Exchanges, random: Random, host: int, end: int,
     guests_only: bool,
 ) -> int:  # fmt: skip
-    """Add the empty parcel, a sample of distinct servers, and some pairs of those."""
-    market.parcels[end, 0] = market.parcels[end, 1] = NONE
+    """Add the empty subset, a sample of distinct servers, and some pairs of those."""
+    exchanges.subsets[end, 0] = exchanges.subsets[end, 1] = NONE
     start = end = end + 1
-    market.seen[MOST_KINDS] += 1
+    exchanges.seen[MOST_KINDS] += 1
     count = packing.held[host]
     slot = below(random, count)
     for _ in range(min(count, 4 * _MOST_SINGLES)):
@@ -117,80 +117,80 @@ def _list_parcels(
             continue
         kind = layout.kind[server]
         if kind >= 0:
-            if market.seen[kind] == market.seen[MOST_KINDS]:
+            if exchanges.seen[kind] == exchanges.seen[MOST_KINDS]:
                 continue
-            market.seen[kind] = market.seen[MOST_KINDS]
-        market.parcels[end, 0], market.parcels[end, 1] = server, NONE
+            exchanges.seen[kind] = exchanges.seen[MOST_KINDS]
+        exchanges.subsets[end, 0], exchanges.subsets[end, 1] = server, NONE
         end += 1
         if end - start == _MOST_SINGLES:
             break
     singles = end - start
     for _ in range(min(singles // 2, _MOST_PAIRS)):
-        first = market.parcels[start + below(random, singles), 0]
-        second = market.parcels[start + below(random, singles), 0]
+        first = exchanges.subsets[start + below(random, singles), 0]
+        second = exchanges.subsets[start + below(random, singles), 0]
         # `permitted` looks at one server, so two that may share a group cannot go together.
         if first != second and layout.groups_from[first] == layout.groups_from[first + 1]:
-            market.parcels[end, 0], market.parcels[end, 1] = first, second
+            exchanges.subsets[end, 0], exchanges.subsets[end, 1] = first, second
             end += 1
     for offer in range(start - 1, end):
-        first, second = market.parcels[offer, 0], market.parcels[offer, 1]
+        first, second = exchanges.subsets[offer, 0], exchanges.subsets[offer, 1]
         for d in range(len(layout.unit)):
             size = 0 if first == NONE else layout.demand[first, d]
-            market.size[d, offer] = size if second == NONE else size + layout.demand[second, d]
+            exchanges.size[d, offer] = size if second == NONE else size + layout.demand[second, d]
     return end
 
 
 @helper
-def trade(
-    layout: Layout, packing: Packing, market: Market, weight: Floats, random: Random,
+def exchange(
+    layout: Layout, packing: Packing, exchanges: Exchanges, weight: Floats, random: Random,
     host: int, partner_count: int, price: float, guests_only: bool,
 ) -> tuple[int, int, int]:  # fmt: skip
-    """Make the best trade between the host and `market.partners`, if one gains.
+    """Make the best exchange between the host and `exchanges.partners`, if one gains.
 
     Returns the partner (or NONE), the change in servers away from home, and the work done.
     """
-    own = end = _list_parcels(layout, packing, market, random, host, plain(0), guests_only)
+    own = end = _list_subsets(layout, packing, exchanges, random, host, plain(0), guests_only)
     strict = len(layout.members) > 0 or len(layout.mask) > 1
     listed = 0
     while listed < partner_count and end - own < _ENOUGH_OFFERS:
-        partner = market.partners[listed]
-        market.starts[listed] = start = end
-        end = _list_parcels(layout, packing, market, random, partner, end, guests_only)
+        partner = exchanges.partners[listed]
+        exchanges.starts[listed] = start = end
+        end = _list_subsets(layout, packing, exchanges, random, partner, end, guests_only)
         now = penalty(packing, weight, partner)
         for offer in range(start, end):
-            moves = _natives(layout, packing, market, offer, partner, plain(0))
-            moves -= _natives(layout, packing, market, offer, host, plain(1))
-            market.base[offer] = price * moves - now
-            if strict and _barred(layout, packing, market, offer, host):
-                market.base[offer] = _FORBIDDEN
-            market.best[offer] = _FORBIDDEN
+            moves = _natives(layout, packing, exchanges, offer, partner, plain(0))
+            moves -= _natives(layout, packing, exchanges, offer, host, plain(1))
+            exchanges.base[offer] = price * moves - now
+            if strict and _barred(layout, packing, exchanges, offer, host):
+                exchanges.base[offer] = _FORBIDDEN
+            exchanges.best[offer] = _FORBIDDEN
             for d in range(len(layout.unit)):
-                market.excess[d, offer] = packing.excess[partner, d] - market.size[d, offer]
-                market.weight[d, offer] = weight[partner, d]
+                exchanges.excess[d, offer] = packing.excess[partner, d] - exchanges.size[d, offer]
+                exchanges.weight[d, offer] = weight[partner, d]
         listed += 1
-    market.starts[listed] = end
+    exchanges.starts[listed] = end
     for mine in range(own):
-        _score(layout, packing, market, weight, host, mine, listed, price, strict)
+        _score(layout, packing, exchanges, weight, host, mine, listed, price, strict)
 
     now = penalty(packing, weight, host)
     # The slight noise lets a search drift across trades that change nothing.
     lowest, theirs, partner = now * (1 - 1e-5) - 1e-5 * price, NONE, NONE
     for index in range(listed):
-        for offer in range(market.starts[index], market.starts[index + 1]):
-            if market.best[offer] < lowest:
-                other = market.partners[index]
+        for offer in range(exchanges.starts[index], exchanges.starts[index + 1]):
+            if exchanges.best[offer] < lowest:
+                other = exchanges.partners[index]
                 if not (
-                    _barred(layout, packing, market, offer, host)
-                    or _barred(layout, packing, market, plain(market.best_with[offer]), other)
+                    _barred(layout, packing, exchanges, offer, host)
+                    or _barred(layout, packing, exchanges, plain(exchanges.best_with[offer]), other)
                 ):
-                    lowest, theirs, partner = market.best[offer], offer, other
+                    lowest, theirs, partner = exchanges.best[offer], offer, other
     work = (end - own) * (own + 24) * len(layout.unit) // 16 + (own + 8) * listed + 40
     if partner == NONE:
         return NONE, 0, work
     change = 0
     for step in range(4):
-        offer = plain(market.best_with[theirs]) if step < 2 else theirs
-        server = market.parcels[offer, step % 2]
+        offer = plain(exchanges.best_with[theirs]) if step < 2 else theirs
+        server = exchanges.subsets[offer, step % 2]
         if server != NONE:
             target = partner if step < 2 else host
             change += at_home(layout, packing, server, packing.where[server], plain(0))
@@ -202,35 +202,42 @@ def trade(
 
 @helper
 def _score(
-    layout: Layout, packing: Packing, market: Market, weight: Floats,
+    layout: Layout, packing: Packing, exchanges: Exchanges, weight: Floats,
     host: int, mine: int, listed: int, price: float, strict: bool,
 ) -> None:  # fmt: skip
-    """Score one of the host's parcels against every offer, and keep each offer's best."""
+    """Score one of the host's subsets against every offer, and keep each offer's best."""
     # Unsigned indices need no check for wrap-around, which lets the loops vectorise.
-    start, end = np.uint64(market.starts[0]), np.uint64(market.starts[listed])
+    start, end = np.uint64(exchanges.starts[0]), np.uint64(exchanges.starts[listed])
     zero = np.float32(0)
-    leaving = np.float32(price * _natives(layout, packing, market, mine, host, plain(0)))
+    leaving = np.float32(price * _natives(layout, packing, exchanges, mine, host, plain(0)))
     for offer in range(start, end):
-        market.score[offer] = market.base[offer] + leaving
+        exchanges.score[offer] = exchanges.base[offer] + leaving
     for index in range(listed):
-        partner = market.partners[index]
-        bonus = price * _natives(layout, packing, market, mine, partner, plain(1))
-        if strict and _barred(layout, packing, market, mine, partner):
+        partner = exchanges.partners[index]
+        bonus = price * _natives(layout, packing, exchanges, mine, partner, plain(1))
+        if strict and _barred(layout, packing, exchanges, mine, partner):
             bonus = -_FORBIDDEN
         if bonus != 0:
-            for place in range(market.starts[index], market.starts[index + 1]):
-                market.score[place] -= bonus
+            for place in range(exchanges.starts[index], exchanges.starts[index + 1]):
+                exchanges.score[place] -= bonus
     for d in range(len(layout.unit)):
-        size = market.size[d, mine]
+        size = exchanges.size[d, mine]
         rest = np.float32(packing.excess[host, d] - size)
         here = np.float32(weight[host, d])
         for offer in range(start, end):
-            mine_after, theirs_after = rest + market.size[d, offer], market.excess[d, offer] + size
-            market.score[offer] += here * (mine_after if mine_after > zero else zero)
-            market.score[offer] += market.weight[d, offer] * (
+            mine_after, theirs_after = (
+                rest + exchanges.size[d, offer],
+                exchanges.excess[d, offer] + size,
+            )
+            exchanges.score[offer] += here * (mine_after if mine_after > zero else zero)
+            exchanges.score[offer] += exchanges.weight[d, offer] * (
                 theirs_after if theirs_after > zero else zero
             )
     for offer in range(start, end):
-        score, best, best_with = market.score[offer], market.best[offer], market.best_with[offer]
-        market.best_with[offer] = np.int32(mine) if score < best else best_with
-        market.best[offer] = score if score < best else best
+        score, best, best_with = (
+            exchanges.score[offer],
+            exchanges.best[offer],
+            exchanges.best_with[offer],
+        )
+        exchanges.best_with[offer] = np.int32(mine) if score < best else best_with
+        exchanges.best[offer] = score if score < best else best

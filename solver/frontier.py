@@ -16,7 +16,7 @@ class Draft:
     steps: list[Step]
     released: Flags
     hosts: int
-    toll: float  # the number of moves, and a trifle for their memory
+    move_cost: float  # the number of moves, and a small part for their memory
 
 
 class Frontier:
@@ -52,8 +52,8 @@ class Frontier:
         given_up = hood.layout.capacity[released].sum(axis=0)
         if (released & ~hood.releasable).any() or (given_up > slack(hood)).any():
             return None
-        toll = float(hood.layout.toll[[server for server, _ in steps]].sum())
-        draft = Draft(where, steps, released, int(released.sum()), toll)
-        if draft.hosts not in self.drafts or toll < self.drafts[draft.hosts].toll:
+        move_cost = float(hood.layout.move_cost[[server for server, _ in steps]].sum())
+        draft = Draft(where, steps, released, int(released.sum()), move_cost)
+        if draft.hosts not in self.drafts or move_cost < self.drafts[draft.hosts].move_cost:
             self.drafts[draft.hosts] = draft
         return draft

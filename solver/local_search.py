@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.compiled import Random, below, helper, kernel, uniform
-from solver.exchange import MOST_PARTNERS, NONE, Market, trade
+from solver.exchange import MOST_PARTNERS, NONE, Exchanges, exchange
 from solver.neighborhood import Layout
 from solver.packing import Packing, list_open
 from solver.problem import Flags, Floats, Ints
@@ -20,7 +20,7 @@ from solver.problem import Flags, Floats, Ints
 # Results change little when any one of these is halved or doubled.
 FIRST_PRICE = 0.3  # of a move, in hosts' worth of overload
 _PRICE_FALL = 9.0  # e-foldings over the work allowed for fitting
-_PRICE_STEP = 0.6  # e-foldings in one trade for each host
+_PRICE_STEP = 0.6  # e-foldings in one exchange for each host
 _MENDING = 0.7  # the share of trades that start from an overloaded host
 _GUESTS_ONLY = 0.5  # the share that look only at servers which are moving anyway
 _BUMP = 0.3
@@ -49,7 +49,7 @@ def new_search(layout: Layout) -> Search:
 
 @kernel
 def improve(
-    layout: Layout, packing: Packing, market: Market, search: Search, random: Random,
+    layout: Layout, packing: Packing, exchanges: Exchanges, search: Search, random: Random,
     is_open: Flags, halt: Flags, to_fit: int, to_shorten: int, enough: int, price: float,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Search from `packing`, and leave the best placement that fits in `search.best`.
@@ -85,10 +85,10 @@ def improve(
             host = search.overloaded[below(random, troubled)]
         else:
             host = search.open_hosts[below(random, hosts)]
-        partners = _pick_partners(layout, packing, market, search, random, is_open, host, hosts)
+        partners = _pick_partners(layout, packing, exchanges, search, random, is_open, host, hosts)
         guests_only = uniform(random) < _GUESTS_ONLY
-        partner, change, spent = trade(
-            layout, packing, market, search.weight, random, host, partners, price, guests_only
+        partner, change, spent = exchange(
+            layout, packing, exchanges, search.weight, random, host, partners, price, guests_only
         )
         work += spent
         away += change
@@ -147,7 +147,7 @@ def _count_away(layout: Layout, packing: Packing) -> int:
 
 @helper
 def _pick_partners(
-    layout: Layout, packing: Packing, market: Market, search: Search, random: Random,
+    layout: Layout, packing: Packing, exchanges: Exchanges, search: Search, random: Random,
     is_open: Flags, host: int, hosts: int,
 ) -> int:  # fmt: skip
     """The candidate list: the home of one of the host's guests, then hosts at random."""
@@ -156,7 +156,7 @@ def _pick_partners(
         for _ in range(4):
             home = layout.home[packing.slots[host, below(random, packing.held[host])]]
             if home != host and is_open[home]:
-                market.partners[0], count = home, 1
+                exchanges.partners[0], count = home, 1
                 break
     place = below(random, hosts)
     stride = 1 + below(random, hosts - 1) if hosts > MOST_PARTNERS else 1
@@ -165,6 +165,6 @@ def _pick_partners(
         if place >= hosts:
             place -= hosts
         if search.open_hosts[place] != host:
-            market.partners[count] = search.open_hosts[place]
+            exchanges.partners[count] = search.open_hosts[place]
             count += 1
     return count

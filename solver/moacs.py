@@ -11,7 +11,7 @@ import numpy as np
 from solver.ant import new_trail, walk
 from solver.best_fit import BestFit
 from solver.compiled import Random, random_state
-from solver.exchange import NONE, new_market
+from solver.exchange import NONE, new_exchanges
 from solver.frontier import Draft
 from solver.local_search import FIRST_PRICE, improve, new_search
 from solver.neighborhood import Layout, Neighborhood
@@ -101,7 +101,7 @@ class Moacs(BestFit):
                 self._copy_less_memory(best)
                 return
             polishing = not self._may_spend(1 - _TO_POLISH)
-            if polishing and int(self._toll(best.released)) < len(best.steps):
+            if polishing and int(self._move_cost(best.released)) < len(best.steps):
                 self._reward(colony, most_hosts)
                 self._build(colony, best.released, _TO_TRY, _TO_POLISH / 2)
                 continue
@@ -114,17 +114,17 @@ class Moacs(BestFit):
             margin = self.rng.random() ** 2
 
     def _copy_less_memory(self, best: Draft) -> None:
-        release = self.bounds.choose(self.bounds.toll, best.hosts, 0)
-        if release is not None and self._toll(release) < best.toll - 1e-12:
+        release = self.bounds.choose(self.bounds.move_cost, best.hosts, 0)
+        if release is not None and self._move_cost(release) < best.move_cost - 1e-12:
             self._build(Colony(self.hood.layout), release, _TO_TRY, _TO_TRY)
 
     def _reward(self, colony: Colony, most_hosts: int) -> None:
         if self.params.pheromone:
             colony.reward(self.best(most_hosts), self.params.alpha, self._price)
 
-    def _toll(self, release: Flags) -> float:
+    def _move_cost(self, release: Flags) -> float:
         """Of the servers on these hosts: the least that releasing them can cost."""
-        return float(self.bounds.toll[release[self.bounds.candidates]].sum())
+        return float(self.bounds.move_cost[release[self.bounds.candidates]].sum())
 
     def _choose_hosts(
         self, colony: Colony, hosts: int, margin: float, under: float
@@ -143,18 +143,18 @@ class Moacs(BestFit):
             if ant:
                 luck = self.rng.exponential(size=len(tau)) + 1e-9
                 tau = np.where(self.rng.random(len(tau)) < explore, tau / luck, tau)
-            cost = self.bounds.toll * tau ** (-1 / params.beta)
+            cost = self.bounds.move_cost * tau ** (-1 / params.beta)
             release = self.bounds.choose(cost, hosts, margin)
             self._spent += 6000 + 500 * len(candidates)
             if release is None or self.halt[0]:
                 break
-            if self._toll(release) < under:
+            if self._move_cost(release) < under:
                 picks.append(release)
                 if not ant and not self._tries[release.tobytes()]:
                     break
         if not picks:
             return None
-        release = min(picks, key=lambda pick: (self._tries[pick.tobytes()], self._toll(pick)))
+        release = min(picks, key=lambda pick: (self._tries[pick.tobytes()], self._move_cost(pick)))
         colony.on_hosts[release] = local_update(colony.on_hosts[release], params.rho, 1.0)
         return release
 
@@ -178,10 +178,10 @@ class Moacs(BestFit):
     def _improve(
         self, colony: Colony, release: Flags, random: Random, to_fit: float, to_shorten: float
     ) -> bool:
-        layout, floor, hosts = self.hood.layout, int(self._toll(release)), int(release.sum())
+        layout, floor, hosts = self.hood.layout, int(self._move_cost(release)), int(release.sum())
         search = new_search(layout)
         away, work, price = improve(
-            layout, self.packing, new_market(len(layout.unit)), search, random,
+            layout, self.packing, new_exchanges(len(layout.unit)), search, random,
             self.hood.occupied & ~release, self.halt,
             int(to_fit * self._effort) + 1, int(to_shorten * self._effort), floor, colony.price,
         )  # fmt: skip

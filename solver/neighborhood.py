@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     home: Ints
     movable: Flags
     largest_first: Ints  # the movable servers
-    toll: Floats  # 1 for a move, and a trifle for the memory that it copies
+    move_cost: Floats  # 1 for a move, and a small part for the memory that it copies
     mask: Flags  # mask[mask_of[server], host]: may the server move there?
     mask_of: Ints
     kind: Ints  # servers of one kind are interchangeable; -1 is one of a kind
@@ -115,7 +115,7 @@ def _cut(
         home=home,
         movable=movable,
         largest_first=by_size[movable[by_size]],
-        toll=1 + 0.25 * memory / max(problem.memory.sum(), 1),
+        move_cost=1 + 0.25 * memory / max(problem.memory.sum(), 1),
         mask=mask,
         mask_of=mask_of,
         kind=_kinds(np.column_stack([demand, memory, mask_of]), movable & (group_count == 0)),

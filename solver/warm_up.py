@@ -12,7 +12,7 @@ import numpy as np
 from numba.core import event
 
 from solver import compiled
-from solver.exchange import new_market
+from solver.exchange import new_exchanges
 from solver.local_search import improve, new_search
 from solver.neighborhood import split
 from solver.packing import new_packing
@@ -96,7 +96,7 @@ def _load_search(solver: str) -> None:
 
 def _load_local_search() -> None:
     layout = next(split(_TIGHT)).layout
-    parts = new_packing(layout), new_market(1), new_search(layout), np.ones(1, np.uint64)
+    parts = new_packing(layout), new_exchanges(1), new_search(layout), np.ones(1, np.uint64)
     improve(layout, *parts, np.ones(3, np.bool_), np.ones(1, np.bool_), 0, 0, 0, 0.0)
 
 

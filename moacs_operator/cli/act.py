@@ -14,9 +14,9 @@ from moacs_operator.config.options import Config
 from moacs_operator.cycle import Cycle, apply_plan, run_cycle, run_once
 from moacs_operator.cycle import restore as restore_hosts
 from moacs_operator.daemon.service import Daemon
-from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.plan import read_plan
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
 from moacs_operator.runtime.wiring import Site
@@ -35,26 +35,26 @@ def run(
         Daemon(read_config, os_cloud).run()
         return True
     config = read_config()
-    site = Site(config, os_cloud, Pulse())
+    site = Site(config, os_cloud, Control())
     if config.run.dry_run:
         site.claim_journal()
         with _showing_progress(site):
-            cycle = run_cycle(site.eyes, None)
+            cycle = run_cycle(site.context, None)
     else:
-        with _acting(site) as keeper:
-            cycle = run_once(site.eyes, keeper)
+        with _acting(site) as reserve_check:
+            cycle = run_once(site.context, reserve_check)
     return show_cycle(output, cycle)
 
 
 def apply(*, plan_file: Path, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    plan, site = read_plan(plan_file), Site(settings(config_file), os_cloud, Pulse())
+    plan, site = read_plan(plan_file), Site(settings(config_file), os_cloud, Control())
     if plan.cloud and not plan.cloud.may_be(cloud := site.api.cloud()):
         raise InputError(
             f"{plan_file} is a plan for the cloud {plan.cloud}, not {cloud}. Name its own cloud "
             "with --os-cloud, or make a new plan."
         )
-    with _acting(site) as keeper:
-        cycle = apply_plan(site.eyes, keeper, plan)
+    with _acting(site) as reserve_check:
+        cycle = apply_plan(site.context, reserve_check, plan)
     return show_cycle(output, cycle) and cycle.outcome.status != "stopped"
 
 
@@ -62,8 +62,8 @@ def restore(*, os_cloud: str | None, config_file: Path | None, output: str) -> b
     config = settings(config_file)
     # It enables every host in any case, so it need not wait to see which of them work.
     config = replace(config, reserve=replace(config.reserve, confirm_seconds=0))
-    with _acting(Site(config, os_cloud, Pulse())) as keeper:
-        cycle = restore_hosts(keeper)
+    with _acting(Site(config, os_cloud, Control())) as reserve_check:
+        cycle = restore_hosts(reserve_check)
     return show_cycle(output, cycle)
 
 
@@ -78,15 +78,15 @@ def show_cycle(output: str, cycle: Cycle) -> bool:
 
 
 @contextmanager
-def _acting(site: Site) -> Iterator[Keeper]:
+def _acting(site: Site) -> Iterator[ReserveCheck]:
     site.claim_journal()
-    lock = open_lock(site.eyes.config)
+    lock = open_lock(site.context.config)
     with lock.exclusively(), _showing_progress(site):
-        stop_on_signals(site.eyes.pulse)
-        yield Keeper(site.hands(lock.is_held))
+        stop_on_signals(site.context.control)
+        yield ReserveCheck(site.hands(lock.is_held))
 
 
 @contextmanager
 def _showing_progress(site: Site) -> Iterator[None]:
-    with terminal.progress("Working") as site.eyes.pulse.display:
+    with terminal.progress("Working") as site.context.control.display:
         yield

@@ -15,7 +15,7 @@ from moacs_operator.config import checks
 from moacs_operator.config.options import Config
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.scope import scope_notes
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.wiring import Site
 
@@ -51,8 +51,8 @@ class Findings(Struct):
         return answer[0] in ("ok", "warn")
 
 
-def examine(config: Config, os_cloud: str | None, pulse: Pulse) -> Findings:
-    findings, doctor = Findings(), _Doctor(Site(config, os_cloud, pulse))
+def examine(config: Config, os_cloud: str | None, control: Control) -> Findings:
+    findings, doctor = Findings(), _Doctor(Site(config, os_cloud, control))
     findings.run("Settings", doctor.settings)
     logged_in = findings.run("Credentials", doctor.credentials)
     findings.run("Roles", doctor.roles, possible=logged_in)
@@ -71,7 +71,7 @@ def examine(config: Config, os_cloud: str | None, pulse: Pulse) -> Findings:
 
 class _Doctor:
     def __init__(self, site: Site) -> None:
-        self._site, self._config = site, site.eyes.config
+        self._site, self._config = site, site.context.config
         self.snapshot = Snapshot(hosts=(), servers=())
 
     def settings(self) -> Answer:
@@ -96,7 +96,7 @@ class _Doctor:
         return "ok", "API {}.{}".format(*self._site.api.newest(service))
 
     def reading(self) -> Answer:
-        self.snapshot = cloud = self._site.eyes.reader.snapshot()
+        self.snapshot = cloud = self._site.context.reader.snapshot()
         found = f"{count(len(cloud.hosts), 'host')}, {count(len(cloud.servers), 'server')}."
         return "warn" if cloud.notes or not cloud.hosts else "ok", " ".join(
             [found, *cloud.notes[:3]]
@@ -119,7 +119,7 @@ class _Doctor:
 
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot
-        meter, of_all = self._site.eyes.usage, ""
+        meter, of_all = self._site.context.usage, ""
         if isinstance(meter, Diagnostics):  # a call for each server, twice
             running = [server for server in cloud.servers if server.status == "ACTIVE"]
             if len(running) > _SERVERS_TO_SAMPLE:
@@ -147,7 +147,7 @@ class _Doctor:
         )
 
     def journal(self) -> Answer:
-        journal = self._site.eyes.journal
+        journal = self._site.context.journal
         name = journal.database.name
         if trouble := journal.database.trouble():
             return "FAIL", trouble

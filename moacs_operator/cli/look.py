@@ -15,7 +15,7 @@ from moacs_operator.policy.explain import Explanation
 from moacs_operator.policy.holds import Holds
 from moacs_operator.policy.rules import Rules
 from moacs_operator.report.bug_report import without_names
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.signals import stop_on_signals
 
 log = structlog.get_logger()
@@ -55,7 +55,7 @@ def doctor(*, os_cloud: str | None, config_file: Path | None, output: str) -> bo
 
     config = settings(config_file)
     with terminal.progress("Checking") as show:
-        findings = examine(config, os_cloud, Pulse(show))
+        findings = examine(config, os_cloud, Control(show))
     terminal.show(output, findings, lambda: views.findings(findings))
     return all(check.result != "FAIL" for check in findings.checks)
 
@@ -70,12 +70,12 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
     from moacs_operator.runtime.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
-        eyes = Site(config, os_cloud, Pulse(show)).eyes
-        cloud = observe(eyes)
+        context = Site(config, os_cloud, Control(show)).context
+        cloud = observe(context)
     try:
         if cloud.cloud:
-            require_own_journal(eyes.journal, cloud.cloud)
-        return cloud, eyes.journal.holds() if eyes.journal.database.exists else Holds()
+            require_own_journal(context.journal, cloud.cloud)
+        return cloud, context.journal.holds() if context.journal.database.exists else Holds()
     except (JournalError, InputError) as error:
         note = f"Quarantines and cooldowns are unknown. {error}"
         return replace(cloud, notes=(*cloud.notes, note)), Holds()
@@ -92,8 +92,8 @@ def _decide(
 
     from moacs_operator.policy.planner import decide  # after the input is known to be good
 
-    pulse = Pulse()
-    stop_on_signals(pulse)
+    control = Control()
+    stop_on_signals(control)
     with terminal.progress("Solving"):
         rules = Rules(cloud, replace(config, solver=search), holds)
-        return decide(rules, lambda: not pulse.beat())
+        return decide(rules, lambda: not control.beat())

@@ -20,7 +20,7 @@ from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
 from moacs_operator.runtime import logs
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.rehearsal import MARKER, on_a_fake_cloud
 from moacs_operator.runtime.signals import stop_on_signals
 
@@ -29,7 +29,7 @@ _BOOT_SECONDS = 5
 
 def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> bool:
     from moacs_operator.cycle import run_cycle
-    from moacs_operator.execution.reserve_check import Keeper
+    from moacs_operator.execution.reserve_check import ReserveCheck
     from moacs_operator.runtime.wiring import Site
 
     config = load_config(config_file) if config_file else options.Config()
@@ -44,10 +44,10 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
             usage=options.Usage(diagnostics_per_second=500),
             migration=replace(config.migration, poll_seconds=0.1),
         )
-        site = Site(config, None, Pulse(), api=server.api())
+        site = Site(config, None, Control(), api=server.api())
         with terminal.progress("Consolidating a fake cloud. A first run also compiles the solver"):
-            cycle = run_cycle(site.eyes, Keeper(site.hands(has_lock=lambda: True)))
-        after = site.eyes.reader.snapshot()
+            cycle = run_cycle(site.context, ReserveCheck(site.hands(has_lock=lambda: True)))
+        after = site.context.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}
 
     def view() -> None:
@@ -66,8 +66,8 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
         server = FakeServer(cloud, port, says_fake=True)
     except OSError as error:
         raise InputError(f"Cannot listen on port {port}: {error.strerror}. Use another.") from None
-    pulse = Pulse()
-    stop_on_signals(pulse)
+    control = Control()
+    stop_on_signals(control)
     with tempfile.TemporaryDirectory() as folder, server:
         clouds = Path(folder, "clouds.yaml")
         server.write_clouds_yaml(clouds)
@@ -75,7 +75,7 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
         names = {"OS_CLIENT_CONFIG_FILE": clouds, "OS_CLOUD": CLOUD_NAME, "STATE_DIRECTORY": folder}
         print("# Serving until Ctrl-C. In another shell:")
         print("export", *(f"{k}={shlex.quote(str(v))}" for k, v in names.items()), flush=True)
-        while pulse.beat():
+        while control.beat():
             time.sleep(0.1)
 
 

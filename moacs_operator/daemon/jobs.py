@@ -13,12 +13,12 @@ from moacs_operator.cycle import Cycle, recover, run_cycle
 from moacs_operator.daemon import systemd
 from moacs_operator.daemon.health import Health
 from moacs_operator.daemon.monitoring import Metrics
-from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.status import is_alive
 from moacs_operator.journal.store import DaemonMode, DaemonReport
 from moacs_operator.policy.holds import Kind
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import Lock
 from moacs_operator.runtime.wiring import Site
 
@@ -28,12 +28,12 @@ log = structlog.get_logger()
 class Jobs:
     """Call each through `run`. Any may run at the same time as any other."""
 
-    def __init__(self, site: Site, lock: Lock, pulse: Pulse) -> None:
-        self._lock, self._pulse = lock, pulse
-        self.journal, self.metrics = site.eyes.journal, Metrics()
+    def __init__(self, site: Site, lock: Lock, control: Control) -> None:
+        self._lock, self._control = lock, control
+        self.journal, self.metrics = site.context.journal, Metrics()
         self.health = Health(self.journal.clock.now, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
-        self._current = site, self._keeper_for(site)  # one value, so that a reload is whole
+        self._current = site, self._reserve_check_for(site)  # one value, so that a reload is whole
         self._active: bool | None = None
         self._recovery_due = False
         self._last: Cycle | None = None
@@ -45,19 +45,19 @@ class Jobs:
 
     @property
     def config(self) -> Config:
-        return self._current[0].eyes.config
+        return self._current[0].context.config
 
     def is_hung(self) -> bool:
-        return self._pulse.silent_seconds() >= self.config.run.hung_seconds
+        return self._control.silent_seconds() >= self.config.run.hung_seconds
 
     def is_busy(self) -> bool:
-        return self._pulse.is_watching()
+        return self._control.is_watching()
 
     def run(self, job: Callable[[], MoacsError | None]) -> None:
         """Nothing that a job meets may end the daemon, and nothing may go untold."""
         name = job.__name__
-        with self._pulse.watched():
-            if self._pulse.stop_reason and job != self.report:
+        with self._control.watched():
+            if self._control.stop_reason and job != self.report:
                 return
             failure = self._attempt(job)
             if job != self.sample:  # with no samples, servers only count in full
@@ -67,13 +67,13 @@ class Jobs:
 
     def cycle(self) -> MoacsError | None:
         while not self._in_cycle.acquire(timeout=1):
-            self._pulse.beat()
+            self._control.beat()
         try:
-            site, keeper = self._current
-            if not self._pulse.beat() or (keeper and not self._may_act()):
+            site, reserve_check = self._current
+            if not self._control.beat() or (reserve_check and not self._may_act()):
                 return None
             site.claim_journal()
-            self._last = cycle = run_cycle(site.eyes, keeper)
+            self._last = cycle = run_cycle(site.context, reserve_check)
             if cycle.plan:
                 self._recovery_due = cycle.outcome.status == "failed"
         finally:
@@ -81,7 +81,7 @@ class Jobs:
         self._snapshot = cycle.snapshot or self._snapshot
         self.metrics.after_cycle(cycle)
         self.health.cycle_ended(failed=cycle.outcome.status == "failed")
-        _log_end(cycle, dry_run=not keeper)
+        _log_end(cycle, dry_run=not reserve_check)
         return cycle.error
 
     def recover(self) -> MoacsError | None:
@@ -89,40 +89,42 @@ class Jobs:
         if not self._in_cycle.acquire(blocking=False):
             return None
         try:
-            site, keeper = self._current
-            if not (keeper and (self._recovery_due or self._can_unstall()) and self._may_act()):
+            site, reserve_check = self._current
+            if not (
+                reserve_check and (self._recovery_due or self._can_unstall()) and self._may_act()
+            ):
                 return None
             site.claim_journal()
-            cycle = recover(keeper)
+            cycle = recover(reserve_check)
             self._recovery_due = cycle.outcome.status == "failed"
             return cycle.error
         finally:
             self._in_cycle.release()
 
     def check(self) -> None:
-        site, keeper = self._current
+        site, reserve_check = self._current
         try:
-            if not keeper:
+            if not reserve_check:
                 self._let_go()
             # A cycle that has lost the lock must not get it back, and go on with an old plan.
             elif self._lock.is_held() if self._in_cycle.locked() else self._may_act():
                 site.claim_journal()
-                keeper.check()
+                reserve_check.check()
         except MoacsError:
             self.metrics.check_failures.inc()
             raise
-        short = keeper.short if keeper and self._active else 0
+        short = reserve_check.short if reserve_check and self._active else 0
         self.metrics.short.set(short)
         self.health.note("short", holds=short > 0)
-        if keeper and self._active:
+        if reserve_check and self._active:
             self._show_holds()
 
     def sample(self) -> None:
-        eyes = self._current[0].eyes
+        context = self._current[0].context
         # With cron, the last cycle's list of servers can be a day old.
         if self.config.run.cron or not self._snapshot:
-            self._snapshot = eyes.reader.snapshot()
-        eyes.usage.sample(self._snapshot)
+            self._snapshot = context.reader.snapshot()
+        context.usage.sample(self._snapshot)
 
     def report(self) -> None:
         """Tell `moacs status` that we run, and how we are."""
@@ -154,12 +156,12 @@ class Jobs:
 
     def switch(self, site: Site) -> bool:
         """Go by new settings from now on. True if the last cycle is left unfinished, or failed."""
-        (old_site, old_keeper), keeper = self._current, self._keeper_for(site)
+        (old_site, old_check), reserve_check = self._current, self._reserve_check_for(site)
         unfinished = self._in_cycle.locked() or not self._last or bool(self._last.error)
-        old_site.eyes.pulse.stop_reason = "the configuration was reloaded"
-        if old_keeper:
-            old_keeper.hand_over(keeper)
-        self._current, self._refusal = (site, keeper), None
+        old_site.context.control.stop_reason = "the configuration was reloaded"
+        if old_check:
+            old_check.hand_over(reserve_check)
+        self._current, self._refusal = (site, reserve_check), None
         self.metrics.config_refused.set(0)
         self.metrics.dry_run.set(self.config.run.dry_run)
         return unfinished
@@ -185,16 +187,16 @@ class Jobs:
         return self._mode(), self.health.problems()
 
     def _mode(self) -> DaemonMode:
-        if self._pulse.stop_reason:
+        if self._control.stop_reason:
             return "stopping"
         if self.config.run.dry_run:
             return "dry run"
         return "standing by" if self._active is False else "acting"
 
-    def _keeper_for(self, site: Site) -> Keeper | None:
-        if site.eyes.config.run.dry_run:
+    def _reserve_check_for(self, site: Site) -> ReserveCheck | None:
+        if site.context.config.run.dry_run:
             return None
-        return Keeper(site.hands(self._lock.is_held), on_wake=self.metrics.wakes.inc)
+        return ReserveCheck(site.hands(self._lock.is_held), on_wake=self.metrics.wakes.inc)
 
     def _may_act(self) -> bool:
         """Take the lock if it is free. A standby tries at every check."""
@@ -223,7 +225,7 @@ class Jobs:
         stalled = {h.subject for h in self.health.holds.all if h.kind == Kind.STALLED}
         if not stalled or not self._active:
             return False
-        services = self._current[0].eyes.reader.services()
+        services = self._current[0].context.reader.services()
         return any(
             all(host in services and services[host].up for host in (move.source, move.destination))
             for move in self.journal.open_moves().values()

@@ -20,7 +20,7 @@ from moacs_operator.daemon.jobs import Jobs
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.status import REPORT_SECONDS
 from moacs_operator.journal.store import Journal
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
 from moacs_operator.runtime.wiring import Site
@@ -32,9 +32,9 @@ _SAMPLE_SECONDS = 300
 
 class Daemon:
     def __init__(self, read_config: Callable[[], Config], os_cloud: str | None) -> None:
-        self._read_config, self._os_cloud, self._pulse = read_config, os_cloud, Pulse()
+        self._read_config, self._os_cloud, self._control = read_config, os_cloud, Control()
         config = read_config()
-        self._jobs = Jobs(self._open_site(config), open_lock(config), self._pulse)
+        self._jobs = Jobs(self._open_site(config), open_lock(config), self._control)
         self._jobs.next_cycle = self._next_cycle
         self._reload_asked = False
         self._pinged = 0.0
@@ -45,7 +45,7 @@ class Daemon:
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in flight have ended."""
         jobs = self._jobs
-        stop_on_signals(self._pulse)
+        stop_on_signals(self._control)
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_asked", True))
         self._listen()
         self._scheduler.start(paused=True)
@@ -74,14 +74,14 @@ class Daemon:
         log.info("Stopped")
 
     def _open_site(self, config: Config, journal: Journal | None = None) -> Site:
-        site = Site(config, self._os_cloud, self._pulse.part(), journal=journal)
+        site = Site(config, self._os_cloud, self._control.part(), journal=journal)
         site.check_journal()
         for warning in checks.warnings(config):
             log.warning(warning)
         return site
 
     def _supervise(self) -> None:
-        while not self._pulse.stop_reason:
+        while not self._control.stop_reason:
             self._feed_watchdog()
             if self._reload_asked:
                 self._reload_asked = False

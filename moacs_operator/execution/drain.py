@@ -6,19 +6,19 @@ from typing import Literal
 import structlog
 
 from adapters.snapshot import DRAINING, Host
-from moacs_operator.execution.moves import Task
-from moacs_operator.execution.writer import ASLEEP, BEING_DRAINED, Hands
+from moacs_operator.execution.moves import PlannedMove
+from moacs_operator.execution.writer import ASLEEP, BEING_DRAINED, GuardedWriter
 
 log = structlog.get_logger()
 
 
 @dataclass(eq=False)
 class Drain:
-    hands: Hands
+    hands: GuardedWriter
     host: str
     to_disable: bool
-    tasks: list[Task] = field(default_factory=list)  # every move that it needs
-    visitors: list[Task] = field(default_factory=list)  # hops that park a server here
+    tasks: list[PlannedMove] = field(default_factory=list)  # every move that it needs
+    visitors: list[PlannedMove] = field(default_factory=list)  # hops that park a server here
     state: Literal["waiting", "open", "finished", "failed"] = "waiting"
     unconfirmed_since: float | None = None
     _marked: bool = False
@@ -59,7 +59,7 @@ class Drain:
         """Take back whatever is left of `open`."""
         if self._maybe_disabled:
             service = self.hands.reader.service(self.host)
-            # During an outage the keeper may have found it empty, and switched it off.
+            # During an outage the reserve_check may have found it empty, and switched it off.
             sleeper = self.hands.journal.sleepers().get(self.host)
             if service and service.disabled_by_us and not (sleeper and sleeper.may_be_off):
                 self.hands.enable(self.host, "its drain did not finish")

@@ -7,15 +7,15 @@ import structlog
 
 from adapters.errors import CloudError, Forbidden, Unavailable
 from moacs_operator.execution.drain import Drain
-from moacs_operator.execution.moves import Task, tasks_of
+from moacs_operator.execution.moves import PlannedMove, moves_of
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.rollback import roll_back
-from moacs_operator.execution.runner import Mover
+from moacs_operator.execution.runner import MoveRunner
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.plan import Plan
 from moacs_operator.policy.holds import Hold, Kind
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 
 log = structlog.get_logger()
 
@@ -25,12 +25,17 @@ _MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
 
 class Executor:
     def __init__(
-        self, keeper: Keeper, cycle: str, plan: Plan, future: Ledger, outcome: Outcome
+        self,
+        reserve_check: ReserveCheck,
+        cycle: str,
+        plan: Plan,
+        future: CloudState,
+        outcome: Outcome,
     ) -> None:
-        self._hands = hands = keeper.hands
-        self._keeper, self._outcome = keeper, outcome
-        self._waiter = Waiter(hands, keeper.check_if_due)
-        self._tasks = tasks_of(plan)
+        self._hands = hands = reserve_check.hands
+        self._reserve_check, self._outcome = reserve_check, outcome
+        self._waiter = Waiter(hands, reserve_check.check_if_due)
+        self._tasks = moves_of(plan)
         self._loose = [task for task in self._tasks if not task.serves]  # relief
         # In the order that the plan finishes them, after those that are empty already.
         last_move = {host: i for i, task in enumerate(self._tasks) for host in task.serves}
@@ -41,11 +46,11 @@ class Executor:
                 self._drains[host].tasks.append(task)
             if task.destination in self._drains:
                 self._drains[task.destination].visitors.append(task)
-        self._mover = Mover(hands, cycle, future, self._drains.keys(), outcome)
-        self._mover.planned = len(self._tasks)
-        self._mover.on_look = self._adopt_newcomers
+        self._runner = MoveRunner(hands, cycle, future, self._drains.keys(), outcome)
+        self._runner.planned = len(self._tasks)
+        self._runner.on_look = self._adopt_newcomers
         self._halted: str | None = None
-        self._returns: dict[str, Task] = {}  # by server
+        self._returns: dict[str, PlannedMove] = {}  # by server
 
     def run(self) -> None:
         try:
@@ -62,15 +67,15 @@ class Executor:
 
     def _step(self) -> bool:
         """One round of work. True when there is nothing left to wait for."""
-        self._mover.land()
+        self._runner.land()
         self._check_halt()
         self._settle()
         returning = self._send_back()
         if not self._halted:
             self._open_drains()
-            self._mover.launch(self._candidates())
+            self._runner.launch(self._candidates())
             self._settle()
-        if self._mover.flights or returning:
+        if self._runner.flights or returning:
             return False
         busy = any(
             drain.state == "open" and not self._on_hold(drain) for drain in self._drains.values()
@@ -80,7 +85,7 @@ class Executor:
 
     def _send_back(self) -> bool:
         """Guests that have lost their network go before all else. True while any waits."""
-        for task in self._mover.returns() if self._mover.returns_due else ():
+        for task in self._runner.returns() if self._runner.returns_due else ():
             if task.server not in self._returns:
                 self._returns[task.server] = task
                 self._loose.append(task)
@@ -90,10 +95,10 @@ class Executor:
         for task in waiting:
             if (drain := self._drains.get(task.destination)) and drain.state == "failed":
                 drain.restore()
-        self._mover.launch(waiting)
+        self._runner.launch(waiting)
         return True
 
-    def _candidates(self) -> Iterator[Task]:
+    def _candidates(self) -> Iterator[PlannedMove]:
         yield from self._loose
         for drain in self._drains.values():
             for task in list(drain.tasks) if drain.state == "open" else ():
@@ -104,8 +109,8 @@ class Executor:
         if self._halted:
             return
         hands, settings = self._hands, self._hands.config.migration
-        if self._mover.failures >= settings.breaker_failures:
-            self._halted = f"{self._mover.failures} migrations failed in one cycle"
+        if self._runner.failures >= settings.breaker_failures:
+            self._halted = f"{self._runner.failures} migrations failed in one cycle"
             until = hands.clock.now() + settings.breaker_minutes * 60
             hands.journal.hold(Hold(Kind.BREAKER, "", self._halted, until))
             self._outcome.fail(f"The circuit breaker opened: {self._halted}.")
@@ -156,23 +161,23 @@ class Executor:
             self._keep(drain, "the cycle was halted")
             return
         now = self._hands.clock.now()
-        ledger = self._mover.look(drain.host)
-        self._adopt_newcomers(ledger, drain.host)
-        host = ledger.hosts.get(drain.host)
+        state = self._runner.look(drain.host)
+        self._adopt_newcomers(state, drain.host)
+        host = state.hosts.get(drain.host)
         if not drain.is_emptied:
             return
-        if host and drain.awaits_confirmation(host) and ledger.is_empty(drain.host):
+        if host and drain.awaits_confirmation(host) and state.is_empty(drain.host):
             self._disable(drain)
-        elif not host or ledger.rules.off_limits(host):
+        elif not host or state.rules.off_limits(host):
             self._keep(drain, "it was disabled, went down or was quarantined meanwhile")
-        elif not ledger.is_empty(drain.host):
+        elif not state.is_empty(drain.host):
             drain.unconfirmed_since = drain.unconfirmed_since or now
             if not drain.tasks:
                 self._keep(drain, "it is no longer empty")
             elif now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS:
-                holder = min((*ledger.residents[drain.host], *host.leaked))
+                holder = min((*state.residents[drain.host], *host.leaked))
                 self._fail(drain, f"Nova or Placement still shows {holder} on it")
-        elif not drain.to_disable or not self._keeper.can_spare(drain.host):
+        elif not drain.to_disable or not self._reserve_check.can_spare(drain.host):
             self._keep(drain, "the reserve needs it")
         else:
             self._disable(drain)
@@ -184,19 +189,19 @@ class Executor:
             log.info("Disabled", host=drain.host)
             drain.restore()
 
-    def _adopt_newcomers(self, ledger: Ledger, host: str) -> None:
+    def _adopt_newcomers(self, state: CloudState, host: str) -> None:
         drain = self._drains.get(host)
         if not drain or drain.state != "open" or not drain.tasks:
             return
         expected = {t.server for t in drain.tasks if t.is_open and t.source == host}
         expected |= {task.server for task in drain.visitors}
         budget = self._hands.config.budget.max_migrations
-        for server in ledger.residents.get(host, {}).values():
-            if server.id in expected or any(t.server == server.id for t in self._mover.flights):
+        for server in state.residents.get(host, {}).values():
+            if server.id in expected or any(t.server == server.id for t in self._runner.flights):
                 continue
             log.info("A new server landed on a draining host", server=server.label, host=host)
-            task = self._mover.adopt(server, host)
-            newcomers = sum(host in other.serves for other in self._tasks[self._mover.planned :])
+            task = self._runner.adopt(server, host)
+            newcomers = sum(host in other.serves for other in self._tasks[self._runner.planned :])
             if newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._tasks):
                 task.state, task.why = "failed", "it is new there, and the budget is spent"
             drain.tasks.insert(0, task)
@@ -219,7 +224,7 @@ class Executor:
             if task.state == "pending" and self._serves_nothing(task):
                 task.state = "dropped"
 
-    def _serves_nothing(self, task: Task) -> bool:
+    def _serves_nothing(self, task: PlannedMove) -> bool:
         return bool(task.serves) and all(self._drains[h].state == "failed" for h in task.serves)
 
     @contextmanager
@@ -249,7 +254,7 @@ class Executor:
             }
             left = [task for task in useless if broken.intersection(task.serves)]
             undo = [task for task in useless if task not in left]
-            roll_back(undo, left, self._mover, self._waiter, self._may_go_on, self._outcome)
+            roll_back(undo, left, self._runner, self._waiter, self._may_go_on, self._outcome)
 
     def _may_go_on(self) -> bool:
         self._check_halt()

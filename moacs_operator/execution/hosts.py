@@ -12,7 +12,7 @@ import structlog
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused, Unavailable
 from adapters.power import Power
-from moacs_operator.execution.writer import ASLEEP, Hands
+from moacs_operator.execution.writer import ASLEEP, GuardedWriter
 from moacs_operator.journal.store import Sleep, Sleeper
 from moacs_operator.policy.holds import Hold, Holds, Kind
 
@@ -23,8 +23,8 @@ _UNFIT = (Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT, Kind.HYPERVISOR_FAULT)
 _FAULTS = (Kind.POWER_FAULT, Kind.HYPERVISOR_FAULT)
 
 
-class Sleepers:
-    def __init__(self, hands: Hands, on_wake: Callable[[], None]) -> None:
+class DisabledHosts:
+    def __init__(self, hands: GuardedWriter, on_wake: Callable[[], None]) -> None:
         self._hands, self._on_wake = hands, on_wake
         self.states: dict[str, Sleeper] = {}
         self.holds = Holds()
@@ -296,7 +296,7 @@ class Sleepers:
     @contextmanager
     def _noting_failure(self, host: str) -> Iterator[None]:
         """One host's trouble must not keep the others asleep."""
-        self._hands.pulse.beat()
+        self._hands.control.beat()
         try:
             yield
         except CloudError as error:

@@ -7,7 +7,7 @@ import structlog
 
 from adapters.cloud import ENDED, Migration, Whereabouts
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear
-from moacs_operator.execution.writer import Hands
+from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
 from moacs_operator.policy.holds import Hold, Kind
 
@@ -36,16 +36,16 @@ _STAYED = (End.FAILED, End.REFUSED, End.NOT_SENT)
 
 
 @dataclass(frozen=True)
-class Landing:
+class AttemptResult:
     end: End
     detail: str = ""
 
 
-class Flight:
-    def __init__(self, hands: Hands, entry: int, intent: Intent) -> None:
+class MigrationAttempt:
+    def __init__(self, hands: GuardedWriter, entry: int, intent: Intent) -> None:
         self.intent, self._hands, self._entry = intent, hands, entry
         self._request: str | None = None
-        self._verdict: Landing | None = None
+        self._verdict: AttemptResult | None = None
         self._overdue_since: float | None = None
         self._intervened = self._force_refused = False
         self._ended_at: float | None = None
@@ -54,7 +54,7 @@ class Flight:
         """Why it cannot end for now. It stays open in the journal, for a later cycle."""
 
     @classmethod
-    def launch(cls, hands: Hands, intent: Intent) -> "Flight":
+    def launch(cls, hands: GuardedWriter, intent: Intent) -> "MigrationAttempt":
         """Raises Unavailable or Forbidden if the cloud would have taken no migration."""
         hands.require_lock()
         flight = cls(hands, hands.journal.begin_move(intent), intent)
@@ -69,25 +69,25 @@ class Flight:
             hands.journal.end_move(flight._entry, End.NOT_SENT, str(error))
             raise
         except CloudError as error:
-            flight._verdict = Landing(End.FAILED, str(error))
+            flight._verdict = AttemptResult(End.FAILED, str(error))
         return flight
 
-    def poll(self) -> Landing | None:
+    def poll(self) -> AttemptResult | None:
         """How it ended, now written to the journal; or None while it goes on."""
-        landing = self._verdict or self._look()
-        if landing and landing.end == End.BROKEN:
-            landing = Landing(End.BROKEN, f"{landing.detail.rstrip('.')}. {_FIND_THE_GUEST}")
-        if landing:
-            holds, lifted = self._consequences(landing), self._lifted(landing)
-            self._hands.journal.end_move(self._entry, landing.end, landing.detail, holds, lifted)
+        result = self._verdict or self._look()
+        if result and result.end == End.BROKEN:
+            result = AttemptResult(End.BROKEN, f"{result.detail.rstrip('.')}. {_FIND_THE_GUEST}")
+        if result:
+            holds, lifted = self._consequences(result), self._lifted(result)
+            self._hands.journal.end_move(self._entry, result.end, result.detail, holds, lifted)
         elif self.stalled:
             log.error("A migration is stalled", server=self.intent.server, why=self.stalled)
             self._hands.journal.hold(
                 Hold(Kind.STALLED, self.intent.server, self._told(self.stalled))
             )
-        return landing
+        return result
 
-    def _look(self) -> Landing | None:
+    def _look(self) -> AttemptResult | None:
         reader, intent = self._hands.reader, self.intent
         # Just after the request, the newest record can still be that of an earlier migration.
         record = next(
@@ -95,17 +95,19 @@ class Flight:
         )
         server = reader.whereabouts(intent.server)
         if not server or server.status in ("DELETED", "SOFT_DELETED"):
-            return Landing(End.DELETED, "the server was deleted")
+            return AttemptResult(End.DELETED, "the server was deleted")
         settled = server.task != "migrating"
         if server.status == "ERROR" and (not record or record.status in ENDED):
-            return Landing(End.BROKEN, f"the server is in ERROR on {server.host}{self._cause()}")
+            return AttemptResult(
+                End.BROKEN, f"the server is in ERROR on {server.host}{self._cause()}"
+            )
         if record and record.status in ENDED and settled:
             return self._judge(record, server)
         now = self._hands.clock.now()
         if not record and settled and now > intent.started + _TO_APPEAR_SECONDS:
             if server.host == intent.destination:  # it got there, and the record is gone
                 return self._judge_ports(server)
-            return Landing(End.NOT_SENT, "Nova has no trace of the request")
+            return AttemptResult(End.NOT_SENT, "Nova has no trace of the request")
         if now >= self._services_checked_at + _BETWEEN_SERVICE_CHECKS_SECONDS:
             # Once someone has reset the server's state, no returning service will end it.
             self.stalled = None if settled and now > intent.deadline else self._dead_service()
@@ -120,26 +122,28 @@ class Flight:
                 return f"{text}. Start it. {_FIND_THE_GUEST}"
         return None
 
-    def _judge(self, record: Migration, server: Whereabouts) -> Landing | None:
+    def _judge(self, record: Migration, server: Whereabouts) -> AttemptResult | None:
         """No one field proves anything: record, server, allocations and ports must agree."""
         intent = self.intent
         if record.status == "completed" and server.host == intent.destination:
             return self._judge_ports(server)
         if record.status != "completed" and server.host != intent.source:
-            return Landing(End.BROKEN, f"the migration failed, but the server is on {server.host}")
+            return AttemptResult(
+                End.BROKEN, f"the migration failed, but the server is on {server.host}"
+            )
         if doubt := self._doubt(record):
             where = f"so the guest may not be on {server.host}, where Nova shows it"
             return (
-                Landing(End.BROKEN, f"{doubt}, {where}")
+                AttemptResult(End.BROKEN, f"{doubt}, {where}")
                 if self._waited(_TO_AGREE_SECONDS)
                 else None
             )
         if record.status == "completed":
-            return Landing(End.FAILED, f"someone else moved the server to {server.host}")
+            return AttemptResult(End.FAILED, f"someone else moved the server to {server.host}")
         if record.status == "error":
-            return Landing(End.REFUSED, f"Nova refused{self._cause()}")
+            return AttemptResult(End.REFUSED, f"Nova refused{self._cause()}")
         late = "it passed its deadline and was aborted"
-        return Landing(
+        return AttemptResult(
             End.FAILED,
             late if self._intervened else f"the migration {record.status}{self._cause()}",
         )
@@ -153,15 +157,15 @@ class Flight:
             return f"the migration left an allocation on {destination}"
         return None
 
-    def _judge_ports(self, server: Whereabouts) -> Landing | None:
+    def _judge_ports(self, server: Whereabouts) -> AttemptResult | None:
         intent, allowed = self.intent, self._hands.config.migration.port_seconds
         down = ports_down(self._hands, intent)
         if down and not self._waited(allowed):
             return None
         if not down or server.task or server.status not in ("ACTIVE", "PAUSED"):
-            return Landing(End.COMPLETED)  # a stop or a reboot takes ports down too
+            return AttemptResult(End.COMPLETED)  # a stop or a reboot takes ports down too
         text = f"its port {down[0]} is still down on {intent.destination} after {allowed:g} s"
-        return Landing(End.PORTS_DOWN, text)
+        return AttemptResult(End.PORTS_DOWN, text)
 
     def _waited(self, seconds: float) -> bool:
         """Has this long passed since we first saw the end?"""
@@ -178,11 +182,11 @@ class Flight:
             return ""
         return f": {cause}" if cause else ""
 
-    def _overdue(self, record: Migration | None) -> Landing | None:
+    def _overdue(self, record: Migration | None) -> AttemptResult | None:
         hands, server = self._hands, self.intent.server
         self._overdue_since = self._overdue_since or hands.clock.now()
         if hands.clock.now() > self._overdue_since + _TO_STOP_SECONDS:
-            return Landing(End.BROKEN, "the migration does not end, even after its deadline")
+            return AttemptResult(End.BROKEN, "the migration does not end, even after its deadline")
         ours = record and record.destination == self.intent.destination and not self._intervened
         if record and ours and record.status in ("queued", "preparing", "running"):
             # Nova cannot force a paused guest's migration, or one that has not begun.
@@ -198,37 +202,37 @@ class Flight:
                 self._force_refused = True
         return None
 
-    def _consequences(self, landing: Landing) -> list[Hold]:
+    def _consequences(self, result: AttemptResult) -> list[Hold]:
         config, intent, now = self._hands.config, self.intent, self._hands.clock.now()
-        why = self._told(landing.detail)
-        if landing.end == End.BROKEN:
+        why = self._told(result.detail)
+        if result.end == End.BROKEN:
             hosts = (intent.source, intent.destination)
             return [Hold(Kind.SERVER_QUARANTINE, intent.server, why)] + [
                 Hold(Kind.HOST_QUARANTINE, host, why) for host in hosts
             ]
-        if landing.end == End.PORTS_DOWN and intent.purpose == "return":
+        if result.end == End.PORTS_DOWN and intent.purpose == "return":
             # The fault is Neutron's as a whole, or the server's, so any further move may harm.
             return [Hold(Kind.SERVER_QUARANTINE, intent.server, why), Hold(Kind.BREAKER, "", why)]
-        if landing.end == End.PORTS_DOWN:
+        if result.end == End.PORTS_DOWN:
             return [
                 Hold(Kind.NETWORK_FAULT, intent.destination, f"{why}. Check its Neutron agent"),
                 Hold(Kind.PORTS_DOWN, intent.server, why, other=intent.source),
             ]
-        if landing.end == End.REFUSED:
+        if result.end == End.REFUSED:
             until = now + config.migration.avoid_hours * 3600
             return [
-                Hold(Kind.REFUSED_PAIR, intent.server, landing.detail, until, intent.destination)
+                Hold(Kind.REFUSED_PAIR, intent.server, result.detail, until, intent.destination)
             ]
-        if landing.end == End.COMPLETED and intent.purpose != "hop":
+        if result.end == End.COMPLETED and intent.purpose != "hop":
             until = now + config.budget.server_cooldown_hours * 3600
             return [
                 Hold(Kind.SERVER_COOLDOWN, intent.server, f"moved to {intent.destination}", until)
             ]
         return []
 
-    def _lifted(self, landing: Landing) -> list[Hold]:
+    def _lifted(self, result: AttemptResult) -> list[Hold]:
         holds = [Hold(Kind.STALLED, self.intent.server)]
-        if self.intent.purpose == "return" and landing.end not in _STAYED:
+        if self.intent.purpose == "return" and result.end not in _STAYED:
             holds += self._hands.journal.holds(Kind.PORTS_DOWN).on(self.intent.server)
         return holds
 
@@ -237,7 +241,7 @@ class Flight:
         return f"{intent.server} from {intent.source} to {intent.destination}: {detail}"
 
 
-def ports_down(hands: Hands, intent: Intent) -> list[str]:
+def ports_down(hands: GuardedWriter, intent: Intent) -> list[str]:
     """Those that were up before this move, and are not now. A port that is gone is no fault."""
     ports = hands.reader.ports(intent.server) if intent.ports else {}
     return [port for port in intent.ports if ports.get(port) is False]

@@ -13,14 +13,14 @@ State = Literal["pending", "flying", "done", "skipped", "failed", "broken", "dro
 
 
 @dataclass(eq=False, kw_only=True)
-class Task:
+class PlannedMove:
     server: str
     name: str
     source: str
     destination: str
     purpose: Purpose
     serves: tuple[str, ...] = ()
-    waits_for: list["Task"] = field(default_factory=list)
+    waits_for: list["PlannedMove"] = field(default_factory=list)
     ports: tuple[str, ...] = ()  # which are down now, and must be up afterwards
     state: State = "pending"
     why: str = ""
@@ -49,17 +49,17 @@ class Task:
         )  # fmt: skip
 
 
-def tasks_of(plan: Plan) -> list[Task]:
+def moves_of(plan: Plan) -> list[PlannedMove]:
     """A plan from elsewhere may give only the order. Then each move waits for the last."""
-    tasks: list[Task] = []
-    latest: dict[str, Task] = {}
+    tasks: list[PlannedMove] = []
+    latest: dict[str, PlannedMove] = {}
     released = set(plan.released)
     for move in plan.migrations:
         waits = tasks[-1:] if move.waits_for is None else [tasks[i] for i in move.waits_for]
         serves = tuple(host for host in move.serves or () if host in released)
         if move.source in released and move.server not in latest:
             serves = tuple(dict.fromkeys((*serves, move.source)))
-        task = Task(
+        task = PlannedMove(
             server=move.server, name=move.name, source=move.source, destination=move.destination,
             purpose="relief" if move.relief else "drain", serves=serves, waits_for=waits,
         )  # fmt: skip

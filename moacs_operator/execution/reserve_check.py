@@ -8,9 +8,9 @@ import structlog
 from adapters.cloud import Service
 from adapters.errors import CloudError
 from adapters.snapshot import Host, Resources
-from moacs_operator.execution.hosts import Sleepers
+from moacs_operator.execution.hosts import DisabledHosts
 from moacs_operator.execution.waiting import Waiter
-from moacs_operator.execution.writer import BEING_DRAINED, Hands
+from moacs_operator.execution.writer import BEING_DRAINED, GuardedWriter
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.rules import Rules
@@ -20,12 +20,12 @@ log = structlog.get_logger()
 _RELEARN_SECONDS = 3600
 
 
-class Keeper:
+class ReserveCheck:
     """Sizes and neighborhoods come from the last full reading; states and free room are fresh."""
 
-    def __init__(self, hands: Hands, on_wake: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, hands: GuardedWriter, on_wake: Callable[[], None] = lambda: None) -> None:
         self.hands = hands
-        self.sleepers = Sleepers(hands, on_wake)
+        self.sleepers = DisabledHosts(hands, on_wake)
         self.short = 0  # neighborhoods whose sleeping hosts could not restore the reserve
         self._reserves: list[Reserve] = []
         self._learned_at = self._checked_at = -float("inf")
@@ -75,8 +75,8 @@ class Keeper:
         ours = {host for host, service in before.items() if service.disabled_by_us}
         return [host for host in enabled if host in ours and not self.sleepers.state_of(host)]
 
-    def hand_over(self, successor: "Keeper | None") -> None:
-        """After a reload. A cycle that still has this keeper finishes its moves, and no more."""
+    def hand_over(self, successor: "ReserveCheck | None") -> None:
+        """After a reload. A cycle that still has this reserve_check finishes its moves, and no more."""
         self._is_retired = True
         if successor:
             successor._mutex = self._mutex
@@ -112,7 +112,7 @@ class Keeper:
                         if host in self.sleepers.states:
                             self.sleepers.wake(host, services[host], why)
                 busy = wanted or any(map(self.sleepers.is_on_its_way, hosts))
-            return not busy or not self.hands.pulse.beat()
+            return not busy or not self.hands.control.beat()
 
         Waiter(self.hands, self.check_if_due if self._reserves else lambda: None).until(step)
 

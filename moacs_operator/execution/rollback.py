@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 from adapters.errors import CloudError
-from moacs_operator.execution.moves import Task
+from moacs_operator.execution.moves import PlannedMove
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.runner import Mover
+from moacs_operator.execution.runner import MoveRunner
 from moacs_operator.execution.waiting import Waiter
 
 
 def roll_back(
-    undo: list[Task], left: list[Task], mover: Mover, waiter: Waiter, may_go_on: Callable[[], bool],
+    undo: list[PlannedMove], left: list[PlannedMove], mover: MoveRunner, waiter: Waiter, may_go_on: Callable[[], bool],
     outcome: Outcome,
 ) -> None:  # fmt: skip
     """One at a time and last first, so that each server finds the room that it left.
@@ -18,12 +18,12 @@ def roll_back(
     Stops at the first that cannot go back. `left` are moves that must not be undone.
     """
     for done in reversed(undo):
-        back = Task(
+        back = PlannedMove(
             server=done.server, name=done.name, source=done.destination, destination=done.source,
             purpose="rollback",
         )  # fmt: skip
 
-        def step(back: Task = back) -> bool:
+        def step(back: PlannedMove = back) -> bool:
             mover.land()
             if back.state == "pending" and not may_go_on():
                 back.state, back.why = "failed", "the cycle was halted"
@@ -40,7 +40,7 @@ def roll_back(
         outcome.fail(f"{task.label} came from {task.source} and {_where(waiter, task)}.")
 
 
-def _where(waiter: Waiter, task: Task) -> str:
+def _where(waiter: Waiter, task: PlannedMove) -> str:
     try:
         now = waiter.hands.reader.whereabouts(task.server)
     except CloudError:

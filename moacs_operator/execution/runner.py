@@ -7,14 +7,14 @@ from msgspec.structs import replace
 
 from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, Host, Server
-from moacs_operator.execution.live import End, Flight, Landing, ports_down
-from moacs_operator.execution.moves import Task
+from moacs_operator.execution.live import AttemptResult, End, MigrationAttempt, ports_down
+from moacs_operator.execution.moves import PlannedMove
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.writer import BEING_DRAINED, Hands
+from moacs_operator.execution.writer import BEING_DRAINED, GuardedWriter
 from moacs_operator.journal.store import Intent
 from moacs_operator.policy.holds import ROUTINE, Hold, Kind
 from moacs_operator.policy.rules import Reason
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 
 log = structlog.get_logger()
 
@@ -25,16 +25,21 @@ _MAY_PASS = ("no room", "busy server", "anti-affinity")
 _BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
 
 
-class Mover:
+class MoveRunner:
     """`future` is the cloud as the plan will leave it: other destinations are chosen in it."""
 
     def __init__(
-        self, hands: Hands, cycle: str, future: Ledger, leaving: Collection[str], outcome: Outcome
+        self,
+        hands: GuardedWriter,
+        cycle: str,
+        future: CloudState,
+        leaving: Collection[str],
+        outcome: Outcome,
     ) -> None:
-        self.flights: dict[Task, Flight] = {}
+        self.flights: dict[PlannedMove, MigrationAttempt] = {}
         self.failures = self.planned = 0
         self.returns_due = True  # an earlier cycle may have left some
-        self.on_look: Callable[[Ledger, str], None] = lambda ledger, source: None
+        self.on_look: Callable[[CloudState, str], None] = lambda state, source: None
         self._hands, self._cycle, self._outcome = hands, cycle, outcome
         self._future, self._leaving = future, leaving
         self._settings = hands.config.migration
@@ -45,9 +50,9 @@ class Mover:
         error = None
         for task, flight in list(self.flights.items()):
             try:
-                if landing := flight.poll():
+                if result := flight.poll():
                     del self.flights[task]
-                    self._landed(task, landing)
+                    self._landed(task, result)
                 elif flight.stalled:
                     del self.flights[task]
                     self._count_failure(task, flight.stalled)
@@ -57,15 +62,15 @@ class Mover:
         if error:
             raise error
 
-    def launch(self, tasks: Iterable[Task]) -> None:
+    def launch(self, tasks: Iterable[PlannedMove]) -> None:
         """Start what is ready, in this order, until the slots are full."""
         for task in tasks:
-            if len(self.flights) >= self._settings.concurrent or not self._hands.pulse.beat():
+            if len(self.flights) >= self._settings.concurrent or not self._hands.control.beat():
                 return
             if task.state == "pending" and self._is_ready(task):
                 self._start(task)
 
-    def look(self, *hosts: str) -> Ledger:
+    def look(self, *hosts: str) -> CloudState:
         """These hosts as they are now, with our own arrivals counted once."""
         rules = self._future.rules
         rules.holds = self._hands.journal.holds(*_BINDING)
@@ -77,15 +82,15 @@ class Mover:
             if task.destination in hosts and here.get(task.server) != task.destination
         }
         seen = tuple(_as_planned(host, arriving) for host in view.hosts)
-        ledger = Ledger(rules, replace(view, hosts=seen))
+        state = CloudState(rules, replace(view, hosts=seen))
         for server, destination in arriving.items():
-            if destination in ledger.hosts:
-                ledger.charge(self._carried[server], destination)
-        return ledger
+            if destination in state.hosts:
+                state.charge(self._carried[server], destination)
+        return state
 
-    def adopt(self, server: Server, drain: str) -> Task:
+    def adopt(self, server: Server, drain: str) -> PlannedMove:
         """A move for a server that came to a draining host after the plan was made."""
-        task = Task(
+        task = PlannedMove(
             server=server.id, name=server.name, source=drain, destination=drain, purpose="drain",
             serves=(drain,),
         )  # fmt: skip
@@ -98,7 +103,7 @@ class Mover:
             task.state, task.why = "failed", "it is new there, and no other host can take it"
         return task
 
-    def returns(self) -> list[Task]:
+    def returns(self) -> list[PlannedMove]:
         """A move back for each server whose ports stayed down on its new host."""
         journal, tasks = self._hands.journal, []
         for hold in journal.holds(Kind.PORTS_DOWN).all:
@@ -107,7 +112,7 @@ class Mover:
                 journal.release([hold])
             elif source and hold.other in self._future.hosts:
                 tasks.append(
-                    Task(
+                    PlannedMove(
                         server=move.server,
                         name=move.name,
                         source=source,
@@ -119,7 +124,7 @@ class Mover:
         self.returns_due = False
         return tasks
 
-    def _is_ready(self, task: Task) -> bool:
+    def _is_ready(self, task: PlannedMove) -> bool:
         flying, groups = self.flights, self._future.groups
         mates = {member for group in groups.get(task.server, ()) for member in group.members}
         return (
@@ -132,24 +137,24 @@ class Mover:
             and not any(other.server in mates or other.server == task.server for other in flying)
         )
 
-    def _start(self, task: Task) -> None:
+    def _start(self, task: PlannedMove) -> None:
         hands = self._hands
-        ledger = self.look(task.source, task.destination)
-        if task.source not in ledger.hosts:
+        state = self.look(task.source, task.destination)
+        if task.source not in state.hosts:
             task.state, task.why = "failed", f"{task.source} has vanished"
             return
-        self.on_look(ledger, task.source)
-        if ledger.where.get(task.server) != task.source:
+        self.on_look(state, task.source)
+        if state.where.get(task.server) != task.source:
             log.info(
                 "Skipped a server that is no longer there", server=task.server, source=task.source
             )
             task.state = "skipped"
             return
-        server = ledger.servers[task.server]
-        if reason := ledger.pin(server) or self._changed(ledger, task.source):
+        server = state.servers[task.server]
+        if reason := state.pin(server) or self._changed(state, task.source):
             self._blocked(task, reason, elsewhere=False, booting=server.status == "BUILD")
             return
-        if reason := self._changed(ledger, task.destination) or ledger.no_entry(
+        if reason := self._changed(state, task.destination) or state.no_entry(
             server, task.source, task.destination
         ):
             self._blocked(task, reason, elsewhere=True)
@@ -165,21 +170,21 @@ class Mover:
             started=now, deadline=now + self._settings.deadline_seconds + allowed,
             ports=tuple(sorted({*ports, *task.ports})),
         )  # fmt: skip
-        if not hands.pulse.beat():
+        if not hands.control.beat():
             return
-        self.flights[task] = Flight.launch(hands, intent)
+        self.flights[task] = MigrationAttempt.launch(hands, intent)
         task.state, task.name, task.blocked_since = "flying", server.name, None
         self._carried[task.server] = server
         log.info("Migrating", server=task.label, source=task.source, destination=task.destination)
 
-    def _changed(self, ledger: Ledger, name: str) -> Reason | None:
-        host, planned = ledger.hosts.get(name), ledger.rules.hosts[name]
+    def _changed(self, state: CloudState, name: str) -> Reason | None:
+        host, planned = state.hosts.get(name), state.rules.hosts[name]
         if not host or (set(host.aggregates), host.zone) != (set(planned.aggregates), planned.zone):
             return Reason("changed", f"{name} has vanished, or changed its zone or aggregates")
-        return ledger.rules.off_limits(host)
+        return state.rules.off_limits(host)
 
     def _blocked(
-        self, task: Task, reason: Reason, *, elsewhere: bool, booting: bool = False
+        self, task: PlannedMove, reason: Reason, *, elsewhere: bool, booting: bool = False
     ) -> None:
         now = self._hands.clock.now()
         if task.blocked_since is None or any(o.source == task.destination for o in self.flights):
@@ -192,7 +197,7 @@ class Mover:
         else:
             task.state, task.why = "failed", reason.text
 
-    def _redirect(self, task: Task) -> bool:
+    def _redirect(self, task: PlannedMove) -> bool:
         """Aim at the fullest other host that stays, without taking room that the plan needs."""
         task.tried.add(task.destination)
         if task.purpose in ("hop", "rollback"):
@@ -213,35 +218,35 @@ class Mover:
             future.move(task.server, task.destination)
         return bool(options)
 
-    def _landed(self, task: Task, landing: Landing) -> None:
+    def _landed(self, task: PlannedMove, result: AttemptResult) -> None:
         where = {"server": task.label, "source": task.source, "destination": task.destination}
-        if landing.end == End.COMPLETED:
+        if result.end == End.COMPLETED:
             task.state = "done"
             undo = task.purpose in ("rollback", "return")
             (self._outcome.rolled_back if undo else self._outcome.moved).append(task.attempt())
             progress = f"{len(self._outcome.moved)}/{self.planned}"
             log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
-        elif landing.end == End.DELETED:
+        elif result.end == End.DELETED:
             task.state = "skipped"
             log.info("The server was deleted in flight", **where)
         else:
-            log.warning("A migration failed", **where, why=landing.detail)
-            self._count_failure(task, landing.detail)
-            if landing.end == End.BROKEN:
+            log.warning("A migration failed", **where, why=result.detail)
+            self._count_failure(task, result.detail)
+            if result.end == End.BROKEN:
                 task.state = "broken"
-            elif landing.end == End.PORTS_DOWN:
+            elif result.end == End.PORTS_DOWN:
                 task.state, self.returns_due = "failed", True
                 self._future.move(task.server, task.destination)
             else:
-                self._retry(task, refused=landing.end == End.REFUSED)
+                self._retry(task, refused=result.end == End.REFUSED)
 
-    def _count_failure(self, task: Task, why: str) -> None:
+    def _count_failure(self, task: PlannedMove, why: str) -> None:
         self._outcome.failed_attempts.append(task.attempt(why))
         self.failures += 1
         task.failures += 1
         task.why = why
 
-    def _retry(self, task: Task, *, refused: bool) -> None:
+    def _retry(self, task: PlannedMove, *, refused: bool) -> None:
         settings, now = self._settings, self._hands.clock.now()
         left = settings.attempts - task.failures
         redirected = left > 0 and (refused or left == 1) and self._redirect(task)

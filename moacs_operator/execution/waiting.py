@@ -5,7 +5,7 @@ from collections.abc import Callable
 import structlog
 
 from adapters.errors import CloudError, Forbidden
-from moacs_operator.execution.writer import Hands
+from moacs_operator.execution.writer import GuardedWriter
 
 log = structlog.get_logger()
 
@@ -14,7 +14,7 @@ _LONGEST_PAUSE_SECONDS = 30
 
 
 class Waiter:
-    def __init__(self, hands: Hands, meanwhile: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, hands: GuardedWriter, meanwhile: Callable[[], None] = lambda: None) -> None:
         self.hands, self._meanwhile = hands, meanwhile
 
     def until(self, step: Callable[[], bool]) -> None:
@@ -33,11 +33,11 @@ class Waiter:
                 outage_since = outage_since or hands.clock.now()
                 lasted = hands.clock.now() - outage_since
                 if lasted > (
-                    _LONGEST_OUTAGE_SECONDS if hands.pulse.beat() else _LONGEST_PAUSE_SECONDS
+                    _LONGEST_OUTAGE_SECONDS if hands.control.beat() else _LONGEST_PAUSE_SECONDS
                 ):
                     raise
                 log.warning("The cloud does not answer; waiting", error=str(error))
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
             hands.clock.sleep(pause)
-            hands.pulse.beat()
+            hands.control.beat()
             self._meanwhile()

@@ -15,7 +15,7 @@ from moacs_operator.config.options import Config
 from moacs_operator.config.times import within
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.holds import Kind
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import LockError
 
 log = structlog.get_logger()
@@ -27,7 +27,7 @@ _RESTORING = ("enable", "power on", "unmark")  # they give hosts back, so they n
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hands:
+class GuardedWriter:
     """All that it takes to act. A dry run has none."""
 
     config: Config
@@ -37,7 +37,7 @@ class Hands:
     journal: Journal
     clock: Clock
     has_lock: Callable[[], bool]
-    pulse: Pulse = field(default_factory=Pulse)
+    control: Control = field(default_factory=Control)
 
     def why_halt(self, *, urgent: bool = False) -> str | None:
         """Why no migration may start, and no host be disabled. Waking goes on regardless.
@@ -45,8 +45,8 @@ class Hands:
         An `urgent` migration undoes harm that we did, so only a person can hold it back.
         """
         run, holds = self.config.run, self.journal.holds(Kind.PAUSED, Kind.BREAKER)
-        if self.pulse.stop_reason:
-            return self.pulse.stop_reason
+        if self.control.stop_reason:
+            return self.control.stop_reason
         if holds.get(Kind.BREAKER) and not urgent:
             return "the circuit breaker is open; `moacs status --clear breaker` closes it"
         if holds.get(Kind.PAUSED):

@@ -4,14 +4,14 @@ from adapters.snapshot import DISK_GB, Host, Resources, Server
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.rules import CPU_LOAD, MEMORY_LOAD, Reason, Rules
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 
 
 class Candidates:
-    """`ledger` is the cloud before any move, and stays so."""
+    """`state` is the cloud before any move, and stays so."""
 
     def __init__(self, rules: Rules) -> None:
-        self.rules, self.ledger = rules, Ledger(rules)
+        self.rules, self.state = rules, CloudState(rules)
         self.reserves = {pool: Reserve(rules, pool) for pool in rules.neighborhoods.pools}
         self.resting: dict[str, Reason] = {}  # neighborhoods that are not consolidated this time
         self._awaited = {h.other: h.subject for h in rules.holds.all if h.kind == Kind.PORTS_DOWN}
@@ -23,11 +23,11 @@ class Candidates:
     def rest(self, host: str, reason: Reason) -> None:
         self.resting[self.rules.neighborhoods.pool_of[host]] = reason
 
-    def free(self, pool: str, ledger: Ledger | None = None) -> dict[str, Resources]:
+    def free(self, pool: str, state: CloudState | None = None) -> dict[str, Resources]:
         """What is left on each host of the neighborhood that can take new servers."""
-        ledger = ledger or self.ledger
+        state = state or self.state
         names = (host.name for host in self.rules.neighborhoods.pools[pool])
-        return {n: ledger.free[n] for n in names if not self.rules.closed(ledger.hosts[n])}
+        return {n: state.free[n] for n in names if not self.rules.closed(state.hosts[n])}
 
     def asleep(self) -> list[Host]:
         """Our hosts that can be woken: those that are still up first, then the largest."""
@@ -67,7 +67,7 @@ class Candidates:
 
     def pin(self, server: Server) -> Reason | None:
         holds = self.rules.holds
-        if reason := self.ledger.pin(server):
+        if reason := self.state.pin(server):
             return reason
         if holds.all and holds.get(Kind.SERVER_COOLDOWN, server.id):
             return Reason("server cooldown", f"{server.label} was moved lately")

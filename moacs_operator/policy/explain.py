@@ -11,7 +11,7 @@ from adapters.snapshot import Host, Server
 from moacs_operator.plan import Blocker, Plan
 from moacs_operator.policy.candidates import Candidates
 from moacs_operator.policy.rules import UNLIMITED, Reason, amount
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 
 
 class Verdict(Struct, frozen=True, kw_only=True):
@@ -24,7 +24,7 @@ class Verdict(Struct, frozen=True, kw_only=True):
 class Explanation:
     """`after` is the cloud as the plan leaves it."""
 
-    def __init__(self, plan: Plan, candidates: Candidates, after: Ledger) -> None:
+    def __init__(self, plan: Plan, candidates: Candidates, after: CloudState) -> None:
         self._plan, self.candidates, self.after = plan, candidates, after
         self.rules = candidates.rules
         self._released, self._disabled = set(plan.released), set(plan.to_disable)

@@ -15,7 +15,7 @@ from moacs_operator.policy.problem import build_problem
 from moacs_operator.policy.relief import Relief, relieve
 from moacs_operator.policy.rules import Reason, Rules
 from moacs_operator.policy.scope import scope_notes
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
 
 log = structlog.get_logger()
@@ -63,13 +63,13 @@ def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanatio
 def _relieve_and_wake(candidates: Candidates) -> Relief:
     """Neighborhoods that need either are not consolidated in the same cycle."""
     rules, asleep = candidates.rules, candidates.asleep()
-    ledger = Ledger(rules)
-    relief = relieve(ledger, asleep)
+    state = CloudState(rules)
+    relief = relieve(state, asleep)
     for pool, reserve in candidates.reserves.items():
         ours = [
             host for host in asleep if host.name in reserve.hosts and host.name not in relief.wake
         ]
-        relief.wake += reserve.to_wake(candidates.free(pool, ledger), ours)
+        relief.wake += reserve.to_wake(candidates.free(pool, state), ours)
     for host in relief.wake:
         candidates.rest(
             host, Reason("waking", f"the neighborhood is short of room, so {host} wakes")
@@ -86,7 +86,7 @@ def _idle_to_sleep(candidates: Candidates) -> tuple[str, ...]:
         idle = [
             name
             for name, host in reserve.hosts.items()
-            if candidates.ledger.is_empty(name)
+            if candidates.state.is_empty(name)
             and not (candidates.left_out(host) or candidates.must_stay(host))
         ]
         asleep += reserve.to_sleep(candidates.free(pool), idle) if idle else []
@@ -143,7 +143,7 @@ def _named(rules: Rules, move: solver.Move, offset: int) -> Move:
 
 
 def _keeping_a_gap(
-    candidates: Candidates, after: Ledger, disable: tuple[str, ...]
+    candidates: Candidates, after: CloudState, disable: tuple[str, ...]
 ) -> tuple[str, ...]:
     """Where no host had room for the largest flavor, one that is released becomes that room."""
     going = set(disable)

@@ -6,7 +6,7 @@ from adapters.snapshot import Host, Server, Use
 from moacs_operator.plan import Move
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.rules import CPU_LOAD, MEMORY_LOAD, Rules
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 
 Pair = tuple[float, float]  # cores and MiB
 
@@ -52,9 +52,9 @@ def running_hot(rules: Rules) -> set[str]:
     return {host.name for host in hosts if _over(_load(rules, host), host, _targets(rules))}
 
 
-def relieve(ledger: Ledger, asleep: list[Host]) -> Relief:
-    """Makes its moves in the ledger. The worst host goes first."""
-    rules, relief = ledger.rules, Relief()
+def relieve(state: CloudState, asleep: list[Host]) -> Relief:
+    """Makes its moves in the state. The worst host goes first."""
+    rules, relief = state.rules, Relief()
     over = {h.name: _over(_load(rules, h), h, _limits(rules)) for h in rules.snapshot.hosts}
     hot = [name for name in over if over[name] and not rules.off_limits(rules.hosts[name])]
     for name in sorted(hot, key=lambda name: -over[name]):
@@ -64,7 +64,7 @@ def relieve(ledger: Ledger, asleep: list[Host]) -> Relief:
             if len(relief.moves) == (rules.config.budget.max_migrations or None):
                 relief.notes.append(f"{name} is overloaded, but [budget] max_migrations is spent.")
                 break
-            server = _shed_one(ledger, host, load, asleep, relief, set(hot))
+            server = _shed_one(state, host, load, asleep, relief, set(hot))
             if not server:
                 relief.notes.append(
                     f"{name} is overloaded, and no server that would help can move."
@@ -80,10 +80,10 @@ def _without(load: Pair, server: Server) -> Pair:
 
 
 def _shed_one(
-    ledger: Ledger, host: Host, load: Pair, asleep: list[Host], relief: Relief, hot: set[str]
+    state: CloudState, host: Host, load: Pair, asleep: list[Host], relief: Relief, hot: set[str]
 ) -> Server | None:
     """Move the server that helps most; among cures, one that is rested and small."""
-    rules = ledger.rules
+    rules = state.rules
 
     def merit(server: Server) -> tuple[float, bool, float, int]:
         after = _without(load, server)
@@ -92,10 +92,10 @@ def _shed_one(
         return over_limit, tired, over_target, server.memory_mb
 
     now = _over(load, host, _limits(rules))
-    servers = [s for s in ledger.residents[host.name].values() if not ledger.pin(s)]
+    servers = [s for s in state.residents[host.name].values() if not state.pin(s)]
     for server in sorted((s for s in servers if merit(s)[0] < now), key=merit):
-        if destination := _refuge(ledger, server, asleep, relief, hot):
-            ledger.move(server.id, destination)
+        if destination := _refuge(state, server, asleep, relief, hot):
+            state.move(server.id, destination)
             relief.moves.append(
                 Move(
                     server=server.id, source=host.name, destination=destination, name=server.name,
@@ -107,19 +107,19 @@ def _shed_one(
 
 
 def _refuge(
-    ledger: Ledger, server: Server, asleep: list[Host], relief: Relief, hot: set[str]
+    state: CloudState, server: Server, asleep: list[Host], relief: Relief, hot: set[str]
 ) -> str | None:
     """The coolest host that can take the server, woken if no other can."""
-    neighborhoods = ledger.rules.neighborhoods
+    neighborhoods = state.rules.neighborhoods
     pool = [host.name for host in neighborhoods.pools[neighborhoods.pool_of[server.host]]]
-    awake = [n for n in pool if n not in hot and not ledger.no_entry(server, server.host, n)]
+    awake = [n for n in pool if n not in hot and not state.no_entry(server, server.host, n)]
     if awake:
-        return max(awake, key=lambda n: (ledger.free[n][CPU_LOAD], ledger.free[n][MEMORY_LOAD]))
+        return max(awake, key=lambda n: (state.free[n][CPU_LOAD], state.free[n][MEMORY_LOAD]))
     for host in asleep:
         if host.name in pool and host.name not in relief.wake:
-            ledger.hosts[host.name] = host.woken()
-            if not ledger.no_entry(server, server.host, host.name):
+            state.hosts[host.name] = host.woken()
+            if not state.no_entry(server, server.host, host.name):
                 relief.wake.append(host.name)
                 return host.name
-            ledger.hosts[host.name] = host
+            state.hosts[host.name] = host
     return None

@@ -106,7 +106,7 @@ class Rules:
         return self.off_limits(host)
 
     def pin(self, server: Server) -> Reason | None:
-        """Why this server must stay where it is. Its groups are the ledger's business."""
+        """Why this server must stay where it is. Its groups are the state's business."""
         found = self._state_pin(server) or self._operator_pin(server)
         return Reason(found[0], f"{server.label} {found[1]}") if found else None
 

@@ -6,7 +6,7 @@ from adapters.snapshot import Server, ServerGroup, Snapshot
 from moacs_operator.policy.rules import Reason, Rules, amount
 
 
-class Ledger:
+class CloudState:
     """Where servers are and what room is left, as moves are made on paper."""
 
     def __init__(self, rules: Rules, snapshot: Snapshot | None = None) -> None:

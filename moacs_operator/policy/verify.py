@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from adapters.errors import MoacsError
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.state import Ledger
+from moacs_operator.policy.state import CloudState
 
 _MOST_SHOWN = 8
 
@@ -18,46 +18,46 @@ class UnsafePlan(MoacsError):
         super().__init__(" ".join(self.lines))
 
 
-def replay(plan: Plan, rules: Rules) -> tuple[Ledger, list[str]]:
+def replay(plan: Plan, rules: Rules) -> tuple[CloudState, list[str]]:
     """The cloud after the plan, and everything that is wrong with the plan."""
-    ledger = Ledger(rules)
+    state = CloudState(rules)
     faults = []
     for name in plan.wake:
-        host = ledger.hosts.get(name)
+        host = state.hosts.get(name)
         if host and host.disabled_by_us and rules.in_scope(host):
-            ledger.hosts[name] = host.woken()
+            state.hosts[name] = host.woken()
         elif not (host and host.enabled):
             faults.append(f"{name} is not a host that moacs disabled, so it cannot be woken")
     for step, move in enumerate(plan.migrations):
-        if fault := _fault(ledger, step, move):
+        if fault := _fault(state, step, move):
             faults.append(f"move {step + 1}: {fault}")
-        if move.server in ledger.where and move.destination in ledger.hosts:
-            ledger.move(move.server, move.destination)
-    return ledger, faults + list(_end_faults(plan, ledger))
+        if move.server in state.where and move.destination in state.hosts:
+            state.move(move.server, move.destination)
+    return state, faults + list(_end_faults(plan, state))
 
 
-def _fault(ledger: Ledger, step: int, move: Move) -> str | None:
-    server = ledger.servers.get(move.server)
+def _fault(state: CloudState, step: int, move: Move) -> str | None:
+    server = state.servers.get(move.server)
     if not server:
         return f"server {move.name or move.server} is gone"
-    if move.destination not in ledger.hosts:
+    if move.destination not in state.hosts:
         return f"host {move.destination} is gone"
-    if ledger.where[server.id] != move.source:
-        return f"{server.label} is on {ledger.where[server.id]}, not {move.source}"
+    if state.where[server.id] != move.source:
+        return f"{server.label} is on {state.where[server.id]}, not {move.source}"
     if move.source == move.destination or any(other >= step for other in move.waits_for or ()):
         return "it goes nowhere, or waits for a later move"
-    reason = ledger.why_not(server.id, move.destination)
+    reason = state.why_not(server.id, move.destination)
     return reason.text if reason else None
 
 
-def _end_faults(plan: Plan, ledger: Ledger) -> Iterator[str]:
+def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
     for name in dict.fromkeys((*plan.released, *plan.to_disable)):
-        host = ledger.hosts.get(name)
+        host = state.hosts.get(name)
         if not host:
             yield f"host {name} is gone"
-        elif ledger.residents[name]:
-            yield f"{name} would still hold {next(iter(ledger.residents[name].values())).label}"
+        elif state.residents[name]:
+            yield f"{name} would still hold {next(iter(state.residents[name].values())).label}"
         elif host.leaked:
             yield f"{name} has an allocation in Placement for {min(host.leaked)}"
-        elif reason := ledger.rules.off_limits(host):
+        elif reason := state.rules.off_limits(host):
             yield reason.text

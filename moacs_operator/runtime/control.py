@@ -9,16 +9,16 @@ from adapters.cloud import Progress
 from adapters.errors import Interrupted
 
 
-class Pulse:
+class Control:
     def __init__(self, display: Progress = lambda *_: None) -> None:
         self._stop_reason: str | None = None
-        self._whole: Pulse | None = None
+        self._whole: Control | None = None
         self.display = display
         self._last_beats: dict[int, float] = {}  # by thread, so that one cannot cover for another
 
-    def part(self) -> "Pulse":
+    def part(self) -> "Control":
         """For work that can be stopped on its own, and is watched with the rest."""
-        part = Pulse()
+        part = Control()
         part._last_beats, part._whole = self._last_beats, self
         return part
 

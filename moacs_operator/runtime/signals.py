@@ -2,14 +2,14 @@
 
 import signal
 
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 
 STOPPING = "moacs was asked to stop"
 
 
-def stop_on_signals(pulse: Pulse) -> None:
+def stop_on_signals(control: Control) -> None:
     def handle(*_: object) -> None:
-        pulse.stop_reason = STOPPING
+        control.stop_reason = STOPPING
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, signal.SIG_DFL)
 

@@ -26,20 +26,20 @@ from moacs_operator.config import options
 from moacs_operator.config.checks import USAGE_SOURCES, require_usage_source
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import Eyes
-from moacs_operator.execution.writer import Hands
+from moacs_operator.cycle import ReadContext
+from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.policy.holds import Kind
 from moacs_operator.runtime.connection import asked_for, open_api, require_own_journal
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 
 
 class Site:
     """A real cloud. Making one sends nothing."""
 
     def __init__(
-        self, config: Config, os_cloud: str | None, pulse: Pulse, *, api: Api | None = None,
+        self, config: Config, os_cloud: str | None, control: Control, *, api: Api | None = None,
         journal: Journal | None = None,
     ) -> None:  # fmt: skip
         self.api = api or open_api(config, asked_for(os_cloud))
@@ -48,42 +48,42 @@ class Site:
             self.api,
             concurrency=config.cloud.concurrency,
             opt_out_keys=config.scope.opt_out_metadata,
-            progress=pulse.reading,
+            progress=control.reading,
         )
         journal = journal or open_journal(config, clock)
         usage = usage_source(
             config,
-            usage_context(config, reader, clock, pulse.beat),
+            usage_context(config, reader, clock, control.beat),
             failing_hosts=partial(_hosts_with_alarms, journal),
-            progress=pulse.show,
+            progress=control.show,
         )
-        self.eyes = Eyes(config, reader, usage, journal, pulse)
+        self.context = ReadContext(config, reader, usage, journal, control)
         self._clock = clock
 
     def check_journal(self) -> None:
         """Raises InputError if it is another cloud's, as far as that shows with no call."""
-        require_own_journal(self.eyes.journal, cloud_of(self.api.connection))
+        require_own_journal(self.context.journal, cloud_of(self.api.connection))
 
     def claim_journal(self) -> None:
         """The same, by the cloud's own word. A journal with no cloud yet becomes this one's."""
         self.check_journal()
-        journal = self.eyes.journal
+        journal = self.context.journal
         with suppress(CloudError, JournalError):  # the work that follows says so
             require_own_journal(journal, cloud := self.api.cloud())
             if not journal.owner():
                 journal.set_owner(cloud)
 
-    def hands(self, has_lock: Callable[[], bool]) -> Hands:
+    def hands(self, has_lock: Callable[[], bool]) -> GuardedWriter:
         """The only way to a writer."""
-        eyes = self.eyes
-        return Hands(
-            config=eyes.config, reader=eyes.reader, writer=OpenStackWriter(self.api),
-            power=self.power(), journal=eyes.journal, clock=self._clock, has_lock=has_lock,
-            pulse=eyes.pulse,
+        context = self.context
+        return GuardedWriter(
+            config=context.config, reader=context.reader, writer=OpenStackWriter(self.api),
+            power=self.power(), journal=context.journal, clock=self._clock, has_lock=has_lock,
+            control=context.control,
         )  # fmt: skip
 
     def power(self) -> Power | None:
-        config = self.eyes.config
+        config = self.context.config
         if config.power.driver == "command":
             return UnlessFake(self.api, CommandPower(config.power.command))
         if config.power.driver == "ironic":

@@ -11,9 +11,9 @@ from adapters.errors import InputError, MoacsError
 from adapters.fake.cloud import FakeCloud
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import next_cycle
-from moacs_operator.cycle import Eyes, run_cycle
-from moacs_operator.execution.reserve_check import Keeper
-from moacs_operator.execution.writer import Hands
+from moacs_operator.cycle import ReadContext, run_cycle
+from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
 from moacs_operator.runtime.wiring import usage_context
@@ -107,9 +107,9 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     )
 
 
-def keeper_of(cloud: FakeCloud, config: Config, journal: Journal) -> Keeper:
-    return Keeper(
-        Hands(
+def reserve_check_of(cloud: FakeCloud, config: Config, journal: Journal) -> ReserveCheck:
+    return ReserveCheck(
+        GuardedWriter(
             config=config, reader=cloud, writer=cloud, power=cloud, journal=journal,
             clock=cloud.clock, has_lock=lambda: True,
         )
@@ -129,12 +129,12 @@ def _operate(
     clock, run = world.clock, config.run
     journal = Journal(Database(IN_MEMORY), clock)
     usage = TraceUsage(usage_context(config, world, clock), workload, START, config.usage.source)
-    eyes = Eyes(config, world, usage, journal)
-    keeper = keeper_of(world, config, journal)
+    context = ReadContext(config, world, usage, journal)
+    reserve_check = reserve_check_of(world, config, journal)
     due = next_cycle(run.cron, run.time_zone, START) if run.cron else START
     while clock.now() < START + end:
         if clock.now() >= due:
-            cycle = run_cycle(eyes, keeper)
+            cycle = run_cycle(context, reserve_check)
             if not cycle.plan:
                 raise MoacsError(" ".join(cycle.outcome.errors))
             interval = max(run.interval_seconds, TICK_SECONDS)
@@ -142,7 +142,7 @@ def _operate(
             due = next_cycle(run.cron, run.time_zone, clock.now() + 1) if run.cron else due
             progress((clock.now() - START) / end)
             world.writes.clear()
-        keeper.check_if_due()
+        reserve_check.check_if_due()
         clock.sleep(min(config.reserve.check_seconds, due - clock.now()))
     world.advance()
 

@@ -8,7 +8,7 @@ from adapters.cloud import REPORT_TRAIT
 from adapters.errors import CloudError, Refused, Unavailable
 from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.reserve_check import Keeper
+from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.holds import Hold, Kind
@@ -52,7 +52,7 @@ def test_demand_wakes_one_of_ours_on_the_next_check_even_when_paused_or_outside_
     rig.clock.sleep(7200)
     rig.journal.hold(Hold(Kind.PAUSED))
     fill(rig)
-    rig.keeper.check()
+    rig.reserve_check.check()
     assert len(rig.sent("enable")) == 1
     assert "x" in rig.disabled
 
@@ -69,7 +69,7 @@ def test_a_host_is_woken_during_a_long_drain():
 def test_after_a_wake_hosts_are_slow_to_sleep_again():
     rig = quiet_cloud()
     fill(rig)
-    rig.keeper.check()
+    rig.reserve_check.check()
     empty(rig)
     rig.wait(110)
     assert rig.run().disabled == []
@@ -169,7 +169,7 @@ def test_restore_powers_hosts_on():
     rig, outcome = quiet_cloud(power=POWER), Outcome()
     rig.wait(40)
     rig.restart()
-    recovery.restore(rig.keeper, outcome)
+    recovery.restore(rig.reserve_check, outcome)
     assert (outcome.status, rig.cloud.powered_off, rig.disabled) == ("done", set(), {"x"})
 
 
@@ -237,7 +237,7 @@ def test_a_fenced_host_is_never_powered_on():
     rig.cloud.powered_off = {"a", "b"}
     rig.run()
     rig.wait(60)
-    recovery.restore(rig.keeper, Outcome())
+    recovery.restore(rig.reserve_check, Outcome())
     assert (rig.sent("turn_on"), rig.disabled) == ([], set())
 
 
@@ -260,12 +260,14 @@ def on_libvirt(dead):
 
 def test_a_woken_host_whose_libvirt_is_dead_does_not_count_and_another_takes_its_place():
     rig, woken = on_libvirt(dead=1), []
-    rig.keeper = Keeper(rig.keeper.hands, on_wake=lambda: woken.append(rig.clock.now()))
+    rig.reserve_check = ReserveCheck(
+        rig.reserve_check.hands, on_wake=lambda: woken.append(rig.clock.now())
+    )
     rig.wait(2)
-    assert (len(rig.sent("enable")), woken, rig.keeper.short) == (1, [], 1)
+    assert (len(rig.sent("enable")), woken, rig.reserve_check.short) == (1, [], 1)
     rig.wait(4)
     (dead,), (second,) = rig.sent("enable")
-    assert (rig.held(Kind.HYPERVISOR_FAULT), len(woken), rig.keeper.short) == ({dead}, 1, 0)
+    assert (rig.held(Kind.HYPERVISOR_FAULT), len(woken), rig.reserve_check.short) == ({dead}, 1, 0)
     assert (dead in rig.disabled, second in rig.disabled) == (True, False)
     assert not read_status(rig.journal).healthy
     rig.cloud.start(dead, "libvirtd")
@@ -280,12 +282,12 @@ def test_hosts_that_are_only_slow_to_report_are_never_disabled_while_they_are_ne
     rig.wait(14)
     assert (len(rig.sent("enable")), rig.sent("disable")) == (3, [])
     rig.wait(15)
-    assert (rig.keeper.short, rig.held(Kind.HYPERVISOR_FAULT)) == (0, set())
+    assert (rig.reserve_check.short, rig.held(Kind.HYPERVISOR_FAULT)) == (0, set())
 
 
 def test_a_single_run_goes_on_until_a_host_that_can_run_guests_is_woken():
     rig = on_libvirt(dead=2)
-    assert rig.keeper.check_and_wait() == [max(name for (name,) in rig.sent("enable"))]
+    assert rig.reserve_check.check_and_wait() == [max(name for (name,) in rig.sent("enable"))]
     assert len(rig.held(Kind.HYPERVISOR_FAULT)) == 2
 
 
@@ -293,7 +295,7 @@ def test_a_host_is_woken_though_placement_refuses_the_check():
     rig = on_libvirt(dead=0)
     rig.before("ask_for_report", Refused("Placement answered 409"))
     rig.wait(0.5)
-    assert (len(rig.sent("enable")), rig.keeper.short) == (1, 0)
+    assert (len(rig.sent("enable")), rig.reserve_check.short) == (1, 0)
 
 
 def break_the_journal(rig, *methods):

@@ -113,7 +113,7 @@ def test_row_18_restore_enables_only_our_hosts_even_with_a_lost_journal():
     marked = host("c", marks=("moacs-draining", "moacs-hot"))
     rig = Rig(cloud(host("a", **OURS), host("b", **THEIRS), marked, host("d", enabled=False)))
     outcome = Outcome()
-    recovery.restore(rig.keeper, outcome)
+    recovery.restore(rig.reserve_check, outcome)
     assert (outcome.woken, rig.disabled) == (["a"], {"b", "d"})
     assert rig.cloud.hosts["c"].marks == ()
 

@@ -76,7 +76,7 @@ def test_a_daemon_that_loses_its_lock_sends_no_more_writes(call):
 
 def test_a_request_to_stop_starts_no_move_and_leaves_a_clean_journal():
     rig = Rig(cloud(*spread(3, 4)), migration={"disable_first": True})
-    rig.after("migrate", lambda: setattr(rig.pulse, "stop_reason", "SIGTERM"))
+    rig.after("migrate", lambda: setattr(rig.control, "stop_reason", "SIGTERM"))
     assert rig.run().status == "stopped"
     assert (len(rig.sent("migrate")), rig.journal.open_moves(), rig.disabled) == (1, {}, set())
 

@@ -13,7 +13,7 @@ from adapters.fake.server import FakeServer, Outage
 from adapters.files import to_json
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from tests.support.clouds import cloud, decision, group, host, server, spread
 
 
@@ -168,16 +168,16 @@ def test_a_server_in_a_cell_that_is_down_is_not_taken_for_settled(serve):
 
 
 def test_a_long_reading_shows_progress_in_its_own_thread_and_ends_on_a_stop():
-    threads, pulse = set(), Pulse()
+    threads, control = set(), Control()
 
     def display(what, done, total):
         threads.add(threading.current_thread())
         if (what, done, total) == ("Reading hosts", 5, 100):
-            pulse.stop_reason = "SIGTERM"
+            control.stop_reason = "SIGTERM"
 
-    pulse.display = display
+    control.display = display
     with FakeServer(FakeCloud(sample_cloud(100, 10), SimulatedClock())) as fake:
         fake.latency_seconds = 0.02
         with pytest.raises(Interrupted):
-            OpenStackReader(fake.api(), progress=pulse.reading).snapshot()
+            OpenStackReader(fake.api(), progress=control.reading).snapshot()
     assert (threads, len(fake.calls) < 100) == ({threading.current_thread()}, True)

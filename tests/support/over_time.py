@@ -17,10 +17,12 @@ class Daemon:
 
     def __init__(self, rig):
         site = SimpleNamespace(
-            eyes=rig.eyes, hands=lambda has_lock: rig.keeper.hands, claim_journal=lambda: None
+            context=rig.context,
+            hands=lambda has_lock: rig.reserve_check.hands,
+            claim_journal=lambda: None,
         )
         lock = SimpleNamespace(acquire=lambda: True, is_held=lambda: True, release=lambda: None)
-        self.rig, self.jobs = rig, Jobs(site, lock, rig.pulse)
+        self.rig, self.jobs = rig, Jobs(site, lock, rig.control)
         self._next_cycle = rig.clock.now()
 
     def run(self, minutes):
@@ -84,5 +86,5 @@ def live(rig, hours, cycle_minutes=10):
     end = rig.clock.now() + hours * HOUR
     while rig.clock.now() < end:
         rig.run()
-        rig.keeper.check()
+        rig.reserve_check.check()
         rig.clock.sleep(cycle_minutes * MINUTE)

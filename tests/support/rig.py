@@ -5,12 +5,12 @@ import inspect
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.usage import Usage, UsageSource
-from moacs_operator.cycle import Eyes, apply_plan, run_cycle
-from moacs_operator.execution.reserve_check import Keeper
-from moacs_operator.execution.writer import Hands
+from moacs_operator.cycle import ReadContext, apply_plan, run_cycle
+from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
-from moacs_operator.runtime.control import Pulse
+from moacs_operator.runtime.control import Control
 from tests.support.clouds import BARE, configured
 
 
@@ -53,13 +53,13 @@ class Rig:
     def restart(self):
         """A new process: only the cloud and the journal are left."""
         cloud, journal = Tapped(self.cloud, self.tap), Tapped(self.journal, self.tap)
-        self.pulse = Pulse()
-        self.eyes = Eyes(self.config, cloud, self.usage, journal, self.pulse)
-        self.keeper = Keeper(
-            Hands(
+        self.control = Control()
+        self.context = ReadContext(self.config, cloud, self.usage, journal, self.control)
+        self.reserve_check = ReserveCheck(
+            GuardedWriter(
                 config=self.config, reader=cloud, writer=cloud, journal=journal, clock=self.clock,
                 power=None if self.config.power.driver == "none" else cloud,
-                has_lock=lambda: self.has_lock, pulse=self.pulse,
+                has_lock=lambda: self.has_lock, control=self.control,
             )
         )  # fmt: skip
 
@@ -86,16 +86,16 @@ class Rig:
                     hook["event"]()
 
     def run(self):
-        return run_cycle(self.eyes, self.keeper).outcome
+        return run_cycle(self.context, self.reserve_check).outcome
 
     def apply(self, plan):
-        return apply_plan(self.eyes, self.keeper, plan).outcome
+        return apply_plan(self.context, self.reserve_check, plan).outcome
 
     def wait(self, minutes):
         """As the daemon does between cycles."""
         for _ in range(int(minutes * 2)):
             self.clock.sleep(30)
-            self.keeper.check()
+            self.reserve_check.check()
 
     def sent(self, action):
         return [call[1:] for call in self.cloud.writes if call[0] == action]
