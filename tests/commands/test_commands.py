@@ -34,7 +34,7 @@ def test_the_demo_consolidates_and_fits_80_columns():
     assert max(map(len, said.splitlines())) <= 80
 
 
-def test_row_17_no_dry_run_sends_a_write_whatever_the_options(serve, tmp_path):
+def test_no_dry_run_sends_a_write_whatever_the_options(serve, tmp_path):
     hot = server("hot", "hot", 16, cpu_used=16)
     stale = host("stale", marks=("moacs-draining",), **OURS)
     fake = serve(cloud(*spread(1, 2, 0), host("hot"), hot, stale, server("s", "stale")))
@@ -63,7 +63,7 @@ def test_a_snapshot_replays_to_the_same_plan_which_applies_once(serve, tmp_path)
     assert fake.writes == []
 
 
-def test_row_24_a_failure_shows_in_the_exit_code_and_the_status(serve, tmp_path):
+def test_a_failure_shows_in_the_exit_code_and_the_status(serve, tmp_path):
     serve(cloud(*spread(1, 2))).cloud.faults["a1"] = Fault("error")
     conf = quick_conf(tmp_path)
     assert "in ERROR" in moacs("run", "--once", "--no-dry-run", *conf, status=1).stderr

@@ -37,11 +37,11 @@ def empty(rig):
             rig.cloud.delete_server(id_)
 
 
-def test_row_27_a_first_run_on_a_quiet_cloud_sleeps_hosts_and_keeps_a_spare():
+def test_a_first_run_on_a_quiet_cloud_sleeps_hosts_and_keeps_a_spare():
     assert len(quiet_cloud().disabled - {"x"}) == 3
 
 
-def test_row_27_a_cloud_with_no_servers_keeps_a_host_enabled():
+def test_a_cloud_with_no_servers_keeps_a_host_enabled():
     rig = Rig(cloud(*spread(0, 0, 0)), DEFAULTS)
     rig.run()
     assert len(rig.disabled) == 2
@@ -125,7 +125,7 @@ def test_only_our_empty_hosts_are_powered_off_after_the_delay_and_none_in_quaran
     assert rig.sent("turn_off") == [(free,)]
 
 
-def test_row_28_a_host_is_enabled_only_once_it_is_on_and_nova_compute_reports():
+def test_a_host_is_enabled_only_once_it_is_on_and_nova_compute_reports():
     rig = quiet_cloud(power=POWER)
     rig.wait(31.5)  # just switched off, so Nova still calls them up
     assert len(rig.cloud.powered_off) == 3
@@ -136,7 +136,7 @@ def test_row_28_a_host_is_enabled_only_once_it_is_on_and_nova_compute_reports():
     assert rig.sent("enable") == rig.sent("turn_on")
 
 
-def test_row_28_a_host_that_does_not_shut_down_is_reported_and_never_cut_off():
+def test_a_host_that_does_not_shut_down_is_reported_and_never_cut_off():
     rig = quiet_cloud(power=POWER)
     rig.after("turn_off", rig.cloud.powered_off.clear, times=99)
     rig.after("turn_off", rig.cloud.off_since.clear, times=99)

@@ -19,7 +19,7 @@ def with_a_failing_drain(fault="rollback", **migration):
     return rig
 
 
-def test_row_24_a_drain_that_cannot_finish_is_rolled_back_and_others_keep_their_results():
+def test_a_drain_that_cannot_finish_is_rolled_back_and_others_keep_their_results():
     rig = with_a_failing_drain()
     outcome = rig.apply(TWO_DRAINS)
     assert rig.sent("migrate")[-2:] == [("a2", "a"), ("a1", "a")]
@@ -57,7 +57,7 @@ def test_disabling_first_comes_before_the_moves_and_is_undone_for_a_rollback():
 
 
 @pytest.mark.parametrize("fault", ["error", "post"])
-def test_row_23_after_error_the_server_and_both_hosts_are_quarantined(fault):
+def test_after_error_the_server_and_both_hosts_are_quarantined(fault):
     rig = Rig(cloud(*spread(2, 4)), power={"driver": "ironic"})
     rig.cloud.faults["a2"] = Fault(fault)
     assert rig.apply(plan_of(("a1", "b"), ("a2", "b"))).status == "failed"
@@ -80,28 +80,28 @@ def test_too_many_failures_open_the_breaker_which_closes_in_time():
     assert len(rig.run().disabled) == 7
 
 
-def test_row_26_a_server_that_lands_on_a_draining_host_is_moved_too():
+def test_a_server_that_lands_on_a_draining_host_is_moved_too():
     rig = Rig(cloud(*spread(2, 4)))
     rig.after("migrate", lambda: rig.cloud.add_server(server("new", "a")), skip=1)
     assert rig.run().status == "done"
     assert (rig.where["new"], rig.disabled) == ("b", {"a"})
 
 
-def test_row_26_a_server_that_lands_as_the_host_is_disabled_has_it_enabled_again():
+def test_a_server_that_lands_as_the_host_is_disabled_has_it_enabled_again():
     rig = Rig(cloud(*spread(1, 4)))
     rig.before("disable", lambda: rig.cloud.add_server(server("new", "a", locked=True)))
     assert rig.run().disabled == []
     assert (rig.sent("enable"), rig.disabled) == ([("a",)], set())
 
 
-def test_row_6_a_host_is_not_disabled_while_placement_shows_an_allocation():
+def test_a_host_is_not_disabled_while_placement_shows_an_allocation():
     rig = Rig(cloud(*spread(1, 4)))
     rig.after("migrate", lambda: rig.cloud.allocate("a", "ghost", {"VCPU": 1}))
     assert "still shows ghost" in rig.run().errors[0]
     assert rig.sent("disable") == []
 
 
-def test_row_18_another_partys_reason_is_never_overwritten():
+def test_another_partys_reason_is_never_overwritten():
     rig = Rig(cloud(*spread(1, 4)))
     rig.after("migrate", lambda: rig.cloud.change_host("a", **THEIRS))
     rig.run()
@@ -109,7 +109,7 @@ def test_row_18_another_partys_reason_is_never_overwritten():
     assert rig.sent("disable") == rig.sent("enable") == []
 
 
-def test_row_18_restore_enables_only_our_hosts_even_with_a_lost_journal():
+def test_restore_enables_only_our_hosts_even_with_a_lost_journal():
     marked = host("c", marks=("moacs-draining", "moacs-hot"))
     rig = Rig(cloud(host("a", **OURS), host("b", **THEIRS), marked, host("d", enabled=False)))
     outcome = Outcome()
@@ -148,7 +148,7 @@ def test_moves_start_only_within_a_window_in_its_time_zone():
     assert rig.run().disabled == ["a"]
 
 
-def test_row_16_a_server_that_was_moved_rests_before_it_moves_again():
+def test_a_server_that_was_moved_rests_before_it_moves_again():
     rig = Rig(cloud(*spread(1, 2)), budget={"server_cooldown_hours": 12})
     rig.run()
     rig.cloud.enable("a")
@@ -165,7 +165,7 @@ def test_a_host_whose_drain_failed_is_not_tried_again_at_once():
     assert rig.held(Kind.HOST_COOLDOWN) == {"a"}
 
 
-def test_row_26_a_newcomer_that_is_slow_to_boot_is_waited_for():
+def test_a_newcomer_that_is_slow_to_boot_is_waited_for():
     rig = Rig(cloud(*spread(1, 4)))
 
     def boot():

@@ -52,20 +52,20 @@ def test_hosts_are_finished_one_after_another():
     assert order == ["migrate", "migrate", "disable"] * 3
 
 
-def test_row_25_a_free_slot_is_refilled_without_waiting_for_a_batch():
+def test_a_free_slot_is_refilled_without_waiting_for_a_batch():
     rig = Rig(cloud(*spread(1, 1, 1, 4)), model=Watched, migration={"concurrent": 2})
     rig.cloud.migrate_seconds = lambda s: 200 if s.id == "a1" else 10
     rig.apply(plan_of(("a1", "d"), ("b1", "d"), ("c1", "d"), released=("a", "b", "c")))
     assert rig.cloud.times["c1"] - rig.cloud.times["b1"] < 13
 
 
-def test_row_22_one_member_of_a_group_moves_at_a_time():
+def test_one_member_of_a_group_moves_at_a_time():
     rig = Rig(cloud(*spread(1, 1, 3, 3), group("anti-affinity", "a1", "b1")), model=Watched)
     assert rig.apply(plan_of(("a1", "c"), ("b1", "d"), released=("a", "b"))).status == "done"
     assert [len(flying) for flying in rig.cloud.airborne] == [1, 1]
 
 
-def test_row_19_a_deleted_server_is_skipped_and_the_drain_goes_on():
+def test_a_deleted_server_is_skipped_and_the_drain_goes_on():
     rig = Rig(cloud(*spread(3, 4)))
     rig.after("migrate", lambda: rig.cloud.delete_server("a2"))
     outcome = rig.apply(plan_of(("a1", "b"), ("a2", "b"), ("a3", "b")))
@@ -82,7 +82,7 @@ def test_row_19_a_deleted_server_is_skipped_and_the_drain_goes_on():
         lambda fake: fake.change_host("b", aggregates=("licensed",)),
     ],
 )
-def test_row_19_the_destination_is_read_again_before_each_move(change):
+def test_the_destination_is_read_again_before_each_move(change):
     rig = Rig(cloud(*spread(1, 4, 3)))
     rig.after("mark", lambda: change(rig.cloud))
     assert rig.apply(plan_of(("a1", "b"))).status == "done"
@@ -126,7 +126,7 @@ def test_the_next_plan_avoids_a_server_that_keeps_failing():
     assert rig.run().disabled == ["b"]
 
 
-def test_row_20_a_failure_is_seen_in_one_poll():
+def test_a_failure_is_seen_in_one_poll():
     rig = Rig(cloud(*spread(1, 2)), migration={"attempts": 1})
     rig.cloud.faults["a1"] = Fault("rollback")
     began = rig.clock.now()
@@ -134,7 +134,7 @@ def test_row_20_a_failure_is_seen_in_one_poll():
     assert rig.clock.now() - began <= 11
 
 
-def test_row_20_a_stuck_move_is_aborted_at_its_deadline_and_ends_before_the_retry():
+def test_a_stuck_move_is_aborted_at_its_deadline_and_ends_before_the_retry():
     deadline = {"deadline_seconds": 100, "deadline_seconds_per_gb": 50}
     rig = Rig(cloud(*spread(1, 2)), migration=deadline)
     rig.cloud.faults["a1"] = Fault("stuck", times=1)
@@ -168,14 +168,14 @@ def test_an_earlier_completed_record_is_not_taken_for_the_new_one():
     assert rig.run().failed_attempts[0].detail == "the migration failed"
 
 
-def test_row_21_a_move_whose_reply_was_lost_is_not_sent_again():
+def test_a_move_whose_reply_was_lost_is_not_sent_again():
     rig = Rig(cloud(*spread(1, 2)))
     rig.after("migrate", Unclear("no answer"))
     assert rig.run().disabled == ["a"]
     assert rig.sent("migrate") == [("a1", "b")]
 
 
-def test_row_21_a_move_that_never_arrived_is_sent_again_once_that_is_clear():
+def test_a_move_that_never_arrived_is_sent_again_once_that_is_clear():
     rig = Rig(cloud(*spread(1, 2)), model=Watched)
     rig.before("migrate", Unclear("no answer"))
     began = rig.clock.now()
@@ -183,7 +183,7 @@ def test_row_21_a_move_that_never_arrived_is_sent_again_once_that_is_clear():
     assert rig.cloud.times["a1"] - began > 60
 
 
-def test_row_21_a_disable_whose_reply_was_lost_is_not_sent_again():
+def test_a_disable_whose_reply_was_lost_is_not_sent_again():
     rig = Rig(cloud(*spread(1, 2)))
     rig.after("disable", Unclear("no answer"))
     assert rig.run().disabled == ["a"]

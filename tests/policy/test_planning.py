@@ -133,12 +133,12 @@ def test_the_headline_says_what_the_budget_leaves_to_further_cycles(budget, said
     assert said in headline(decision(cloud(*spread(*[1] * 8)), budget=budget).plan) + "$"
 
 
-def test_row_14_a_cloud_where_every_host_is_nearly_idle_is_consolidated():
+def test_a_cloud_where_every_host_is_nearly_idle_is_consolidated():
     plan = decision(cloud(*spread(*[1] * 20, vcpus=1)), DEFAULTS).plan
     assert (len(plan.released), plan.released_bound) == (17, 17)
 
 
-def test_row_15_113_hosts_with_15769_servers_are_planned_within_the_time_limit():
+def test_hosts_with_15769_servers_are_planned_within_the_time_limit():
     rng = random.Random(15)
     servers = [server(str(n), f"h{n % 113}", rng.choice([1, 2, 4])) for n in range(15_769)]
     plan = decision(cloud(*(host(f"h{n}", 512) for n in range(113)), *servers)).plan
@@ -148,7 +148,7 @@ def test_row_15_113_hosts_with_15769_servers_are_planned_within_the_time_limit()
 
 @pytest.mark.parametrize("config", [BARE, DEFAULTS])
 @pytest.mark.parametrize("seed", range(8))
-def test_row_16_a_second_run_over_an_unchanged_cloud_makes_no_move(seed, config):
+def test_a_second_run_over_an_unchanged_cloud_makes_no_move(seed, config):
     rig = Rig(sample_cloud(18, 70, seed=seed), config)
     assert rig.run().moved
     rig.cloud.writes.clear()

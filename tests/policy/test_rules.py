@@ -36,14 +36,14 @@ def test_with_no_rule_in_the_way_the_server_moves():
         ({}, {"largest_server_mb": 1024}, "server too large"),
     ],
 )
-def test_row_11_a_host_that_one_server_keeps_occupied_is_not_begun(mover, scope, rule):
+def test_a_host_that_one_server_keeps_occupied_is_not_begun(mover, scope, rule):
     result = pair(mover=mover, extra=[server("a2", "a")], scope=scope)
     assert result.plan.migrations == ()
     assert (result.find("a1").fate, result.find("a").rule) == ("pinned", rule)
     assert result.find("a").reasons[0].startswith("a1 ")
 
 
-def test_row_11_a_paused_server_moves():
+def test_a_paused_server_moves():
     assert pair(mover={"status": "PAUSED"}).plan.released == ("a",)
 
 
@@ -107,18 +107,18 @@ def test_a_move_that_the_rule_allows_is_planned(setting):
         ({"disk_gb": 19}, False),
     ],
 )
-def test_row_2_reserves_ratios_and_max_unit_hold_for_each_host_and_class(b, fits):
+def test_reserves_ratios_and_max_unit_hold_for_each_host_and_class(b, fits):
     assert bool(pair(b=b, mover={"disk_gb": 20}).plan.migrations) == fits
 
 
-def test_row_6_a_leaked_allocation_counts_as_used_and_keeps_its_host():
+def test_a_leaked_allocation_counts_as_used_and_keeps_its_host():
     assert pair(b={"leaked": {"ghost": {"VCPU": 13}}}).plan.migrations == ()
     result = pair(extra=[host("c", leaked={"ghost": {"VCPU": 1}})])
     assert (result.plan.disable, result.find("c").rule) == (("a",), "leaked allocation")
 
 
 @pytest.mark.parametrize(("used", "fits"), [(None, False), (0, True), (14, True), (14.1, False)])
-def test_rows_7_and_9_measured_load_is_held_against_physical_cores(used, fits):
+def test_measured_load_is_held_against_physical_cores(used, fits):
     result = pair(
         b={"cpu_allocation_ratio": 4.0}, mover={"vcpus": 15, "memory_mb": 1, "cpu_used": used}
     )
@@ -126,26 +126,26 @@ def test_rows_7_and_9_measured_load_is_held_against_physical_cores(used, fits):
     assert result.plan.unmeasured_cpu == 1 + (used is None)
 
 
-def test_row_9_a_destination_is_filled_only_to_its_target():
+def test_a_destination_is_filled_only_to_its_target():
     assert pair(load={"cpu_target_percent": 25}).plan.migrations
     assert not pair(load={"cpu_target_percent": 24}).plan.migrations
     assert not pair(load={"memory_target_percent": 24}).plan.migrations
 
 
 @pytest.mark.parametrize(("reading", "fits"), [(0, True), (14, True), (14.5, False)])
-def test_row_8_a_host_counts_as_the_larger_of_its_reading_and_its_servers(reading, fits):
+def test_a_host_counts_as_the_larger_of_its_reading_and_its_servers(reading, fits):
     assert bool(pair(b={"cpu_used": reading}).plan.migrations) == fits
     assert not pair(b={"cpu_used": reading}, mover={"vcpus": 15}).plan.migrations
 
 
 @pytest.mark.parametrize("option", ["aggregates", "zones", "hosts"])
-def test_row_10_a_scope_that_matches_nothing_touches_nothing(option):
+def test_a_scope_that_matches_nothing_touches_nothing(option):
     plan = pair(extra=[host("idle")], scope={option: ("typo",)}).plan
     assert plan.is_empty
     assert f"[scope] {option}: 'typo' matches nothing in this cloud." in plan.notes
 
 
-def test_row_12_a_server_stays_in_its_zone_even_where_aggregates_are_declared_equivalent():
+def test_a_server_stays_in_its_zone_even_where_aggregates_are_declared_equivalent():
     a, b = {"aggregates": ("x",), "zone": "east"}, {"aggregates": ("y",), "zone": "west"}
     joined = {"equivalent": ("x + y",)}
     assert pair(a, b, neighborhoods=joined).plan.migrations == ()

@@ -25,14 +25,14 @@ def flavor(**fields):
     return {"flavor": {"vcpus": 2, "ram": 2048, "disk": 100, "extra_specs": {}} | fields}
 
 
-def test_row_1_a_volume_backed_server_is_charged_no_root_disk(serve):
+def test_a_volume_backed_server_is_charged_no_root_disk(serve):
     fake = serve(cloud(host("a", disk_gb=50), server("a1", "a"), server("a2", "a")))
     fake.nova.overrides = dict.fromkeys(("a1", "a2"), flavor() | {"image": ""})
     del fake.cloud.allocations["a"]["a2"]  # so that its size has to come from the flavor
     assert [s.disk_gb for s in read(fake).servers] == [0, 0]
 
 
-def test_rows_2_and_3_each_host_is_read_with_its_own_inventory_and_names(serve):
+def test_each_host_is_read_with_its_own_inventory_and_names(serve):
     rich = host(
         "a", disk_gb=90, cpu_allocation_ratio=4.0, ram_allocation_ratio=1.5, node="node-7",
         reserved={"MEMORY_MB": 512}, max_unit={"VCPU": 8}, resources={"CUSTOM_X": 3},
@@ -44,14 +44,14 @@ def test_rows_2_and_3_each_host_is_read_with_its_own_inventory_and_names(serve):
     assert (found.max_unit["VCPU"], plain.shared_storage) == (8, None)
 
 
-def test_row_4_an_ironic_hypervisor_is_never_used_counted_or_disabled(serve):
+def test_an_ironic_hypervisor_is_never_used_counted_or_disabled(serve):
     metal = host("metal", 999, hypervisor_type="ironic")
     snapshot = read(serve(cloud(*spread(1), metal)))
     assert [h.name for h in snapshot.hosts] == ["a"]
     assert decision(cloud(*spread(1), metal)).plan.is_empty
 
 
-def test_row_5_all_of_2500_servers_and_1200_groups_are_seen_with_no_call_per_server(serve):
+def test_all_of_2500_servers_and_1200_groups_are_seen_with_no_call_per_server(serve):
     snapshot = sample_cloud(20, 2500)
     groups = tuple(group("anti-affinity", s.id) for s in snapshot.servers[:1200])
     fake = serve(replace(snapshot, server_groups=groups))
@@ -60,7 +60,7 @@ def test_row_5_all_of_2500_servers_and_1200_groups_are_seen_with_no_call_per_ser
     assert len(fake.calls) < 90
 
 
-def test_row_6_a_server_that_nova_does_not_list_still_counts(serve):
+def test_a_server_that_nova_does_not_list_still_counts(serve):
     fake = serve(cloud(*spread(1, 1, 1)))
     fake.nova.down_cell = {"c"}
     del fake.cloud.servers["b1"]
@@ -81,7 +81,7 @@ def test_row_6_a_server_that_nova_does_not_list_still_counts(serve):
         ({"image": {"id": "i", "properties": {"hw_cpu_policy": "dedicated"}}}, "pinned CPUs"),
     ],
 )
-def test_row_13_what_cannot_be_modelled_stays_in_place_and_says_so(serve, override, what):
+def test_what_cannot_be_modelled_stays_in_place_and_says_so(serve, override, what):
     fake = serve(cloud(*spread(1, 3)))
     fake.nova.overrides["a1"] = override
     verdict = decision(read(fake)).find("a1")
@@ -119,14 +119,14 @@ def test_an_opt_out_is_read_and_no_metadata_is_kept(serve):
 
 
 @pytest.mark.parametrize("status", [0, 429, 503])
-def test_row_21_a_read_is_retried(serve, status):
+def test_a_read_is_retried(serve, status):
     fake = serve(cloud(*spread(1)))
     fake.outages = [Outage("GET .*/servers/detail", status, times=2)]
     assert len(read(fake).servers) == 1
 
 
 @pytest.mark.parametrize(("status", "error"), [(0, Unclear), (504, Unclear), (429, Unavailable)])
-def test_row_21_a_write_is_sent_once(serve, status, error):
+def test_a_write_is_sent_once(serve, status, error):
     fake = serve(cloud(*spread(1, 1)))
     fake.outages = [Outage("POST .*/action", status)]
     with pytest.raises(error):
@@ -134,7 +134,7 @@ def test_row_21_a_write_is_sent_once(serve, status, error):
     assert sum(call.endswith("/action") for call in fake.calls) == 1
 
 
-def test_row_13_a_server_with_an_sr_iov_port_stays(serve):
+def test_a_server_with_an_sr_iov_port_stays(serve):
     fake = serve(cloud(*spread(2)))
     kinds = {"a1": "direct", "a2": "normal"}
     fake.ports = [{"device_id": id_, "binding:vnic_type": kind} for id_, kind in kinds.items()]
@@ -142,7 +142,7 @@ def test_row_13_a_server_with_an_sr_iov_port_stays(serve):
 
 
 @pytest.mark.parametrize("count", [1, 50])
-def test_row_13_a_boot_volumes_image_properties_count(serve, count):
+def test_a_boot_volumes_image_properties_count(serve, count):
     fake = serve(cloud(*spread(count)))
     for id_ in fake.cloud.servers:
         attached = {"os-extended-volumes:volumes_attached": [{"id": id_}]}

@@ -41,7 +41,7 @@ def after(fake, *cores):
     return source(fake).measure(fake.snapshot()).servers.get("a1")
 
 
-def test_row_7_a_first_run_measures_zero_as_zero_and_leaves_the_rest_unknown():
+def test_a_first_run_measures_zero_as_zero_and_leaves_the_rest_unknown():
     guests = server("idle", "a", cpu_used=0), server("busy", "a", cpu_used=1.5)
     fake = FakeCloud(
         cloud(host("a"), *guests, server("off", "a", status="SHUTOFF")), SimulatedClock()
@@ -65,7 +65,7 @@ def test_a_counter_that_restarts_gives_no_rate():
     assert after(fake, 1).cpu_sustained == 1
 
 
-def test_row_7_stale_samples_count_as_missing():
+def test_stale_samples_count_as_missing():
     fake = Counters(cloud(*spread(1)))
     after(fake, 1, 1)
     fake.clock.sleep(3600)

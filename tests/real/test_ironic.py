@@ -66,7 +66,7 @@ def ironic(tmp_path):
         yield f"http://127.0.0.1:{port}"
 
 
-def test_row_28_the_driver_switches_a_node_and_polls_its_state(ironic):
+def test_the_driver_switches_a_node_and_polls_its_state(ironic):
     node = {"name": "bm-cmp1", "driver": "fake-hardware"}
     version = {"X-OpenStack-Ironic-API-Version": "1.27"}
     eventually(lambda: requests.post(f"{ironic}/v1/nodes", json=node, headers=version).ok)

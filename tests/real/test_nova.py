@@ -132,7 +132,7 @@ def drain_with_a_fault(nova, tmp_path, fault, settings=""):
 
 
 @pytest.mark.parametrize("disable_first", ["false", "true"])
-def test_rows_3_and_24_a_failed_drain_is_rolled_back_and_shown(nova, tmp_path, disable_first):
+def test_a_failed_drain_is_rolled_back_and_shown(nova, tmp_path, disable_first):
     settings = f"attempts = 1\ndisable_first = {disable_first}"
     good, _, outcome = drain_with_a_fault(nova, tmp_path, "rollback", settings)
     assert [move["server"] for move in outcome["rolled_back"]] == [good]
@@ -141,21 +141,21 @@ def test_rows_3_and_24_a_failed_drain_is_rolled_back_and_shown(nova, tmp_path, d
     assert "Last cycle: failed" in moacs("status", status=1).stdout
 
 
-def test_row_20_a_stuck_move_is_aborted_before_it_is_retried(nova, tmp_path):
+def test_a_stuck_move_is_aborted_before_it_is_retried(nova, tmp_path):
     settings = "attempts = 2\ndeadline_seconds = 6\ndeadline_seconds_per_gb = 0\n"
     settings += "deadline_seconds_per_disk_gb = 0\non_failure = keep"
     _, bad, _ = drain_with_a_fault(nova, tmp_path, "stuck", settings)
     assert [record.status for record in nova.reader.migrations(bad)] == ["failed"] * 2
 
 
-def test_row_23_a_server_in_error_is_quarantined_with_both_hosts(nova, tmp_path):
+def test_a_server_in_error_is_quarantined_with_both_hosts(nova, tmp_path):
     _, bad, outcome = drain_with_a_fault(nova, tmp_path, "post")
     holds = moacs_json("status", status=1)["holds"]
     assert ({h["subject"] for h in holds}, outcome["rolled_back"]) == ({bad, *nova.hosts[:2]}, [])
     assert moacs_json("status", "--clear", "all")["holds"] == []
 
 
-def test_rows_19_22_25_and_26_tenants_come_and_go_during_a_drain(nova, tmp_path):
+def test_tenants_come_and_go_during_a_drain(nova, tmp_path):
     first, second, third, *homes = nova.hosts[:5]
     apart = nova.group("anti-affinity")
     slow, doomed = nova.boot(first, 4, group=apart, seconds=15), nova.boot(first)

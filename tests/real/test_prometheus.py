@@ -93,7 +93,7 @@ def measure(settings):
 
 
 @pytest.mark.parametrize("preset", ["libvirt", "ceilometer"])
-def test_row_7_both_presets_agree_through_moves_restarts_duplicates_and_gaps(prometheus, preset):
+def test_both_presets_agree_through_moves_restarts_duplicates_and_gaps(prometheus, preset):
     uses = measure(prometheus | {"servers": preset}).servers
     cores = {"steady": 2, "idle": 0, "moved": 1, "rebooted": 1, "peaky": 4}
     assert {id_: use.cpu_used for id_, use in uses.items()} == pytest.approx(cores, abs=0.05)
