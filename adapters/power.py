@@ -98,9 +98,14 @@ class CommandPower:
             raise Refused(f"{what} would take this host's name for an option. Rename it.")
         try:
             done = subprocess.run(
-                [*self._command, action, host], stdin=subprocess.DEVNULL, capture_output=True,
-                text=True, errors="replace", timeout=_COMMAND_SECONDS, check=False,
-            )  # fmt: skip
+                [*self._command, action, host],
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=_COMMAND_SECONDS,
+                check=False,
+            )
         except subprocess.TimeoutExpired:
             raise Unclear(f"{what} ran over {_COMMAND_SECONDS} s. Try it by hand.") from None
         except OSError as error:

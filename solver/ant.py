@@ -36,9 +36,15 @@ def new_trail(layout: Layout) -> Trail:
 
 @kernel
 def walk(
-    layout: Layout, packing: Packing, trail: Trail, random: Random, is_open: Flags,
-    beta: float, rho: float, q0: float,
-) -> int:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    trail: Trail,
+    random: Random,
+    is_open: Flags,
+    beta: float,
+    rho: float,
+    q0: float,
+) -> int:
     """Place every server on an open host, overloading one where none has room.
 
     Returns NOWHERE, or a server that no open host is permitted to take.

@@ -49,9 +49,14 @@ class BestFit(Frontier):
 
 @kernel
 def drain_in_turn(
-    layout: Layout, packing: Packing, hosts: Ints, by_host: Ints, starts: Ints, is_open: Flags,
+    layout: Layout,
+    packing: Packing,
+    hosts: Ints,
+    by_host: Ints,
+    starts: Ints,
+    is_open: Flags,
     slack: Ints,
-) -> None:  # fmt: skip
+) -> None:
     reset(layout, packing)
     for host in hosts:
         first, last = starts[host], starts[host + 1]

@@ -15,8 +15,12 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
     """
     sources, waits, end = _waits(hood, steps)
     released = {host for host in sources if hood.occupied[host]} - set(end)
-    onward = {earlier: i for i, (server, _) in enumerate(steps) for earlier in waits[i]
-              if steps[earlier][0] == server}  # fmt: skip
+    onward = {
+        earlier: i
+        for i, (server, _) in enumerate(steps)
+        for earlier in waits[i]
+        if steps[earlier][0] == server
+    }
     leaving = defaultdict(list)
     for index, source in enumerate(sources):
         if source in released and source == hood.layout.home[steps[index][0]]:

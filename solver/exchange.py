@@ -101,9 +101,14 @@ def _barred(layout: Layout, packing: Packing, exchanges: Exchanges, offer: int, 
 
 @helper
 def _list_subsets(
-    layout: Layout, packing: Packing, exchanges: Exchanges, random: Random, host: int, end: int,
+    layout: Layout,
+    packing: Packing,
+    exchanges: Exchanges,
+    random: Random,
+    host: int,
+    end: int,
     guests_only: bool,
-) -> int:  # fmt: skip
+) -> int:
     """Add the empty subset, a sample of distinct servers, and some pairs of those."""
     exchanges.subsets[end, 0] = exchanges.subsets[end, 1] = NONE
     start = end = end + 1
@@ -142,9 +147,16 @@ def _list_subsets(
 
 @helper
 def exchange(
-    layout: Layout, packing: Packing, exchanges: Exchanges, weight: Floats, random: Random,
-    host: int, partner_count: int, price: float, guests_only: bool,
-) -> tuple[int, int, int]:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    exchanges: Exchanges,
+    weight: Floats,
+    random: Random,
+    host: int,
+    partner_count: int,
+    price: float,
+    guests_only: bool,
+) -> tuple[int, int, int]:
     """Make the best exchange between the host and `exchanges.partners`, if one gains.
 
     Returns the partner (or NONE), the change in servers away from home, and the work done.
@@ -202,9 +214,16 @@ def exchange(
 
 @helper
 def _score(
-    layout: Layout, packing: Packing, exchanges: Exchanges, weight: Floats,
-    host: int, mine: int, listed: int, price: float, strict: bool,
-) -> None:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    exchanges: Exchanges,
+    weight: Floats,
+    host: int,
+    mine: int,
+    listed: int,
+    price: float,
+    strict: bool,
+) -> None:
     """Score one of the host's subsets against every offer, and keep each offer's best."""
     # Unsigned indices need no check for wrap-around, which lets the loops vectorise.
     start, end = np.uint64(exchanges.starts[0]), np.uint64(exchanges.starts[listed])

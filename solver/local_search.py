@@ -49,9 +49,18 @@ def new_search(layout: Layout) -> Search:
 
 @kernel
 def improve(
-    layout: Layout, packing: Packing, exchanges: Exchanges, search: Search, random: Random,
-    is_open: Flags, halt: Flags, to_fit: int, to_shorten: int, enough: int, price: float,
-) -> tuple[int, int, float]:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    exchanges: Exchanges,
+    search: Search,
+    random: Random,
+    is_open: Flags,
+    halt: Flags,
+    to_fit: int,
+    to_shorten: int,
+    enough: int,
+    price: float,
+) -> tuple[int, int, float]:
     """Search from `packing`, and leave the best placement that fits in `search.best`.
 
     Gives up after `to_fit` work without a fit; otherwise goes on for `to_shorten`, or until
@@ -147,9 +156,15 @@ def _count_away(layout: Layout, packing: Packing) -> int:
 
 @helper
 def _pick_partners(
-    layout: Layout, packing: Packing, exchanges: Exchanges, search: Search, random: Random,
-    is_open: Flags, host: int, hosts: int,
-) -> int:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    exchanges: Exchanges,
+    search: Search,
+    random: Random,
+    is_open: Flags,
+    host: int,
+    hosts: int,
+) -> int:
     """The candidate list: the home of one of the host's guests, then hosts at random."""
     count = 0
     if packing.held[host]:

@@ -165,9 +165,15 @@ class Moacs(BestFit):
         self._spent += 10_000 + 40 * len(layout.home)
         is_open, random = self.hood.occupied & ~release, random_state(self.rng)
         stuck = walk(
-            layout, self.packing, colony.trail, random, is_open,
-            float(params.beta), float(params.rho), float(params.q0),
-        )  # fmt: skip
+            layout,
+            self.packing,
+            colony.trail,
+            random,
+            is_open,
+            float(params.beta),
+            float(params.rho),
+            float(params.q0),
+        )
         if stuck != NOWHERE:
             colony.on_hosts[layout.home[stuck]] = max(colony.on_hosts[layout.home[stuck]] / 4, 1e-6)
             return False
@@ -181,10 +187,18 @@ class Moacs(BestFit):
         layout, floor, hosts = self.hood.layout, int(self._move_cost(release)), int(release.sum())
         search = new_search(layout)
         away, work, price = improve(
-            layout, self.packing, new_exchanges(len(layout.unit)), search, random,
-            self.hood.occupied & ~release, self.halt,
-            int(to_fit * self._effort) + 1, int(to_shorten * self._effort), floor, colony.price,
-        )  # fmt: skip
+            layout,
+            self.packing,
+            new_exchanges(len(layout.unit)),
+            search,
+            random,
+            self.hood.occupied & ~release,
+            self.halt,
+            int(to_fit * self._effort) + 1,
+            int(to_shorten * self._effort),
+            floor,
+            colony.price,
+        )
         self._spent += work
         if away == NONE or (hosts in self.drafts and away > len(self.drafts[hosts].steps)):
             return False

@@ -97,11 +97,16 @@ class _Rounds(Frontier):
         kept = np.flatnonzero(keep)[np.argsort(host[keep], kind="stable")]
         every = len(self.hood.hosts)
         return Tuples(
-            server[kept], host[kept], np.searchsorted(host[kept], np.arange(every + 1)),
-            tau=np.zeros(len(kept)), appeals=np.zeros(len(kept)), highest=np.zeros(every),
-            total=np.zeros(every), taken=np.zeros(len(servers), np.int64),
+            server[kept],
+            host[kept],
+            np.searchsorted(host[kept], np.arange(every + 1)),
+            tau=np.zeros(len(kept)),
+            appeals=np.zeros(len(kept)),
+            highest=np.zeros(every),
+            total=np.zeros(every),
+            taken=np.zeros(len(servers), np.int64),
             spent=np.zeros(len(where), np.bool_),
-        )  # fmt: skip
+        )
 
     def _colony(self, rules: Rules, tuples: Tuples, where: Ints, most_hosts: int) -> Tour:
         """Algorithms 2 and 3."""
@@ -118,9 +123,19 @@ class _Rounds(Frontier):
                 if self.halt[0]:
                     return best
                 length, hosts = traverse(
-                    start.layout, packing, tuples, random_state(self.rng), start.occupied.copy(),
-                    slack(start), self.halt, most_hosts, float(params.beta), rho, q0, tau0,
-                )  # fmt: skip
+                    start.layout,
+                    packing,
+                    tuples,
+                    random_state(self.rng),
+                    start.occupied.copy(),
+                    slack(start),
+                    self.halt,
+                    most_hosts,
+                    float(params.beta),
+                    rho,
+                    q0,
+                    tau0,
+                )
                 taken = tuples.taken[:length]
                 steps = zip(tuples.server[taken].tolist(), tuples.host[taken].tolist(), strict=True)
                 needed = [move.server for move in link(start, list(steps))]
@@ -148,9 +163,19 @@ class FellerAco(_Rounds):
 
 @kernel
 def traverse(
-    layout: Layout, packing: Packing, tuples: Tuples, random: Random, is_open: Flags, slack: Ints,
-    halt: Flags, most_hosts: int, beta: float, rho: float, q0: float, tau0: float,
-) -> tuple[int, int]:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    tuples: Tuples,
+    random: Random,
+    is_open: Flags,
+    slack: Ints,
+    halt: Flags,
+    most_hosts: int,
+    beta: float,
+    rho: float,
+    q0: float,
+    tau0: float,
+) -> tuple[int, int]:
     """One ant, lines 6-18. Returns its moves up to the last release, and the hosts released."""
     reset(layout, packing)
     for server in range(len(tuples.spent)):
@@ -203,9 +228,14 @@ def _appraise(
 
 @helper
 def _choose(
-    layout: Layout, packing: Packing, tuples: Tuples, is_open: Flags, random: Random,
-    beta: float, q0: float,
-) -> int:  # fmt: skip
+    layout: Layout,
+    packing: Packing,
+    tuples: Tuples,
+    is_open: Flags,
+    random: Random,
+    beta: float,
+    q0: float,
+) -> int:
     """The transition rule, over destinations and then over the tuples of one.
 
     A spent server's tuples are struck out only when one is picked. Picking again, by the

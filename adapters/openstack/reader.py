@@ -297,9 +297,12 @@ def _is_up(service: Json) -> bool:
 
 
 def _host(
-    node: Json, service: Json, provider: placement.Provider, aggregates: list[str],
+    node: Json,
+    service: Json,
+    provider: placement.Provider,
+    aggregates: list[str],
     servers: list[Server],
-) -> Host:  # fmt: skip
+) -> Host:
     stock = provider.inventories
     cpu, memory, disk = (stock.get(name, {}) for name in (VCPU, MEMORY_MB, DISK_GB))
     known = {server.id for server in servers}

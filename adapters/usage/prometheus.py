@@ -56,9 +56,15 @@ PRESETS = {
 
 class Prometheus(UsageSource):
     def __init__(
-        self, context: Context, *, url: str, session: requests.Session, timeout: float,
-        servers: Queries, hosts: Queries,
-    ) -> None:  # fmt: skip
+        self,
+        context: Context,
+        *,
+        url: str,
+        session: requests.Session,
+        timeout: float,
+        servers: Queries,
+        hosts: Queries,
+    ) -> None:
         super().__init__(context)
         self._url, self._session, self._timeout = url.rstrip("/"), session, timeout
         self._servers, self._hosts = servers, hosts

@@ -41,9 +41,13 @@ def explain(*, name: str, output: str, **flags: Any) -> None:
 
 
 def snapshot(
-    *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, output: str,
+    *,
+    os_cloud: str | None,
+    config_file: Path | None,
+    snapshot: Path | None,
+    output: str,
     anonymize: bool,
-) -> None:  # fmt: skip
+) -> None:
     config = settings(config_file)
     cloud, _ = _read(config, os_cloud, snapshot)
     cloud = without_names(cloud, config) if anonymize else cloud
@@ -82,9 +86,14 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
 
 
 def _decide(
-    *, os_cloud: str | None, config_file: Path | None, snapshot: Path | None, solver: str | None,
-    seed: int | None, time_limit: float | None,
-) -> Explanation:  # fmt: skip
+    *,
+    os_cloud: str | None,
+    config_file: Path | None,
+    snapshot: Path | None,
+    solver: str | None,
+    seed: int | None,
+    time_limit: float | None,
+) -> Explanation:
     config = settings(config_file)
     chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
     search = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})

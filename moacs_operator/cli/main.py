@@ -173,10 +173,12 @@ def run(**flags: Any) -> None:
 @moacs.command(epilog=examples("status", "status --clear cmp012", "status --clear breaker"))
 @common
 @click.option(
-    "--clear", metavar="NAME", multiple=True,
+    "--clear",
+    metavar="NAME",
+    multiple=True,
     help="Lift the holds on a host or server id; or `breaker`, or `all` but the pause. "
     "`daemon` forgets one that died, and `cloud` which cloud the journal belongs to.",
-)  # fmt: skip
+)
 def status(**flags: Any) -> None:
     """Show the daemon, its cycles, and what needs attention.
 

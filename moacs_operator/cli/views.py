@@ -194,5 +194,7 @@ def simulation(result: "Comparison") -> None:
     table("Results", ("", ">moacs", ">No consolidation", ">Least needed"), rows)
     if ours.boots:
         say()
-        say(f"Refused only because of consolidation: {result.refused_by_consolidation:,} boots "
-            f"({result.refused_by_consolidation_percent:.3f}%).")  # fmt: skip
+        say(
+            f"Refused only because of consolidation: {result.refused_by_consolidation:,} boots "
+            f"({result.refused_by_consolidation_percent:.3f}%)."
+        )

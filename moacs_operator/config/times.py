@@ -61,9 +61,13 @@ def cron_trigger(line: str, zone: str) -> Any:
     try:
         minute, hour, day, month, weekday = line.lower().split()
         trigger = CronTrigger(
-            minute=minute, hour=hour, day=day, month=month, day_of_week=_weekdays(weekday),
+            minute=minute,
+            hour=hour,
+            day=day,
+            month=month,
+            day_of_week=_weekdays(weekday),
             timezone=time_zone(zone),
-        )  # fmt: skip
+        )
     except ValueError as error:
         raise ValueError(f"`cron` needs five fields like `0 22 * * mon-fri` ({error})") from None
     if "*" not in (day, weekday):  # cron would take either, and APScheduler both

@@ -125,9 +125,11 @@ class DisabledHosts:
         due = [
             host
             for host, sleeper in self.states.items()
-            if sleeper.state == "asleep" and sleeper.since <= ripe
-            and host in hosts and host not in barred
-        ]  # fmt: skip
+            if sleeper.state == "asleep"
+            and sleeper.since <= ripe
+            and host in hosts
+            and host not in barred
+        ]
         if not hands.power or not due or not self.recall() or hands.why_halt():
             return
         for host in due:

@@ -44,9 +44,12 @@ class PlannedMove:
 
     def attempt(self, detail: str = "") -> Attempt:
         return Attempt(
-            server=self.server, name=self.name, source=self.source, destination=self.destination,
+            server=self.server,
+            name=self.name,
+            source=self.source,
+            destination=self.destination,
             detail=detail,
-        )  # fmt: skip
+        )
 
 
 def moves_of(plan: Plan) -> list[PlannedMove]:
@@ -60,9 +63,14 @@ def moves_of(plan: Plan) -> list[PlannedMove]:
         if move.source in released and move.server not in latest:
             serves = tuple(dict.fromkeys((*serves, move.source)))
         task = PlannedMove(
-            server=move.server, name=move.name, source=move.source, destination=move.destination,
-            purpose="relief" if move.relief else "drain", serves=serves, waits_for=waits,
-        )  # fmt: skip
+            server=move.server,
+            name=move.name,
+            source=move.source,
+            destination=move.destination,
+            purpose="relief" if move.relief else "drain",
+            serves=serves,
+            waits_for=waits,
+        )
         if first_half := latest.get(move.server):
             first_half.purpose = "hop"
             task.waits_for.append(first_half)

@@ -34,9 +34,12 @@ def adopt_migrations(reserve_check: ReserveCheck, outcome: Outcome) -> None:
                 flights.remove(flight)
                 intent = flight.intent
                 attempt = Attempt(
-                    server=intent.server, name=intent.name, source=intent.source,
-                    destination=intent.destination, detail=result.detail,
-                )  # fmt: skip
+                    server=intent.server,
+                    name=intent.name,
+                    source=intent.source,
+                    destination=intent.destination,
+                    detail=result.detail,
+                )
                 if result.end == End.COMPLETED:
                     outcome.moved.append(attempt)
                 elif result.end not in (End.DELETED, End.NOT_SENT):

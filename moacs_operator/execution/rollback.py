@@ -10,18 +10,25 @@ from moacs_operator.execution.waiting import Waiter
 
 
 def roll_back(
-    undo: list[PlannedMove], left: list[PlannedMove], mover: MoveRunner, waiter: Waiter, may_go_on: Callable[[], bool],
+    undo: list[PlannedMove],
+    left: list[PlannedMove],
+    mover: MoveRunner,
+    waiter: Waiter,
+    may_go_on: Callable[[], bool],
     outcome: Outcome,
-) -> None:  # fmt: skip
+) -> None:
     """One at a time and last first, so that each server finds the room that it left.
 
     Stops at the first that cannot go back. `left` are moves that must not be undone.
     """
     for done in reversed(undo):
         back = PlannedMove(
-            server=done.server, name=done.name, source=done.destination, destination=done.source,
+            server=done.server,
+            name=done.name,
+            source=done.destination,
+            destination=done.source,
             purpose="rollback",
-        )  # fmt: skip
+        )
 
         def step(back: PlannedMove = back) -> bool:
             mover.land()

@@ -91,9 +91,13 @@ class MoveRunner:
     def adopt(self, server: Server, drain: str) -> PlannedMove:
         """A move for a server that came to a draining host after the plan was made."""
         task = PlannedMove(
-            server=server.id, name=server.name, source=drain, destination=drain, purpose="drain",
+            server=server.id,
+            name=server.name,
+            source=drain,
+            destination=drain,
+            purpose="drain",
             serves=(drain,),
-        )  # fmt: skip
+        )
         future = self._future
         if server.id in future.where:
             future.charge(future.servers[server.id], future.where[server.id], -1)
@@ -165,11 +169,17 @@ class MoveRunner:
         allowed += self._settings.deadline_seconds_per_disk_gb * server.disk_gb
         now = hands.clock.now()
         intent = Intent(
-            cycle=self._cycle, server=task.server, name=server.name, source=task.source,
-            destination=task.destination, purpose=task.purpose, after_record=max(known, default=0),
-            started=now, deadline=now + self._settings.deadline_seconds + allowed,
+            cycle=self._cycle,
+            server=task.server,
+            name=server.name,
+            source=task.source,
+            destination=task.destination,
+            purpose=task.purpose,
+            after_record=max(known, default=0),
+            started=now,
+            deadline=now + self._settings.deadline_seconds + allowed,
             ports=tuple(sorted({*ports, *task.ports})),
-        )  # fmt: skip
+        )
         if not hands.control.beat():
             return
         self.flights[task] = MigrationAttempt.launch(hands, intent)

@@ -102,9 +102,13 @@ class GuardedWriter:
         return True
 
     def _set_service(
-        self, action: str, host: str, detail: str, is_done: Callable[[Service], bool],
+        self,
+        action: str,
+        host: str,
+        detail: str,
+        is_done: Callable[[Service], bool],
         send: Callable[[], None],
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Looks before each try: for another party's reason, and for the last try's effect."""
         for attempt in range(_ATTEMPTS + 1):
             service = self.reader.service(host)

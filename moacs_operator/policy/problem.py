@@ -52,9 +52,12 @@ def build_problem(candidates: Candidates, sleeping: Collection[str]) -> Problem:
 
 
 def _keep_reserve(
-    candidates: Candidates, pool: str, sleeping: Collection[str],
-    room: dict[str, dict[str, int]], releasable: set[str],
-) -> dict[str, int]:  # fmt: skip
+    candidates: Candidates,
+    pool: str,
+    sleeping: Collection[str],
+    room: dict[str, dict[str, int]],
+    releasable: set[str],
+) -> dict[str, int]:
     """What must stay free on the hosts that the solver fills. May set a gap aside in `room`."""
     reserve, residents = candidates.reserves[pool], candidates.rules.residents
     if not reserve.is_on:

@@ -98,10 +98,16 @@ def _shed_one(
             state.move(server.id, destination)
             relief.moves.append(
                 Move(
-                    server=server.id, source=host.name, destination=destination, name=server.name,
-                    memory_mb=server.memory_mb, waits_for=(), serves=(), relief=True,
+                    server=server.id,
+                    source=host.name,
+                    destination=destination,
+                    name=server.name,
+                    memory_mb=server.memory_mb,
+                    waits_for=(),
+                    serves=(),
+                    relief=True,
                 )
-            )  # fmt: skip
+            )
             return server
     return None
 

@@ -48,9 +48,12 @@ def render(decision: Explanation) -> str:
         for name, hosts in rules.neighborhoods.pools.items()
     }
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
-    )  # fmt: skip
+    )
     template = environment.from_string(files.joinpath("page.html").read_text(encoding="utf-8"))
     return template.render(
         plan=plan,

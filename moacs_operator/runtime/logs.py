@@ -34,9 +34,12 @@ def configure(level: str | None = None) -> None:
         return event
 
     console = structlog.dev.ConsoleRenderer(
-        colors=colors, pad_level=False, pad_event_to=0, sort_keys=False,
+        colors=colors,
+        pad_level=False,
+        pad_event_to=0,
+        sort_keys=False,
         exception_formatter=structlog.dev.plain_traceback,  # the default prints local variables
-    )  # fmt: skip
+    )
     structlog.configure(
         processors=[
             structlog.contextvars.merge_contextvars,

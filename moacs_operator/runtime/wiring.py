@@ -39,9 +39,14 @@ class Site:
     """A real cloud. Making one sends nothing."""
 
     def __init__(
-        self, config: Config, os_cloud: str | None, control: Control, *, api: Api | None = None,
+        self,
+        config: Config,
+        os_cloud: str | None,
+        control: Control,
+        *,
+        api: Api | None = None,
         journal: Journal | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.api = api or open_api(config, asked_for(os_cloud))
         clock = SystemClock()
         reader = OpenStackReader(
@@ -77,10 +82,15 @@ class Site:
         """The only way to a writer."""
         context = self.context
         return GuardedWriter(
-            config=context.config, reader=context.reader, writer=OpenStackWriter(self.api),
-            power=self.power(), journal=context.journal, clock=self._clock, has_lock=has_lock,
+            config=context.config,
+            reader=context.reader,
+            writer=OpenStackWriter(self.api),
+            power=self.power(),
+            journal=context.journal,
+            clock=self._clock,
+            has_lock=has_lock,
             control=context.control,
-        )  # fmt: skip
+        )
 
     def power(self) -> Power | None:
         config = self.context.config
@@ -153,7 +163,10 @@ def _prometheus(context: Context, settings: options.Prometheus, cloud: options.C
         )
 
     return Prometheus(
-        context, url=settings.url, session=session, timeout=max(cloud.timeout_seconds, 120),
+        context,
+        url=settings.url,
+        session=session,
+        timeout=max(cloud.timeout_seconds, 120),
         servers=queries("server", PRESETS[settings.servers]),
         hosts=queries("host", PRESETS[settings.hosts]),
-    )  # fmt: skip
+    )

@@ -110,10 +110,15 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
 def reserve_check_of(cloud: FakeCloud, config: Config, journal: Journal) -> ReserveCheck:
     return ReserveCheck(
         GuardedWriter(
-            config=config, reader=cloud, writer=cloud, power=cloud, journal=journal,
-            clock=cloud.clock, has_lock=lambda: True,
+            config=config,
+            reader=cloud,
+            writer=cloud,
+            power=cloud,
+            journal=journal,
+            clock=cloud.clock,
+            has_lock=lambda: True,
         )
-    )  # fmt: skip
+    )
 
 
 def _operate(

@@ -159,10 +159,12 @@ class World(FakeCloud):
         workload, setup, load = self._workload, self._setup, np.zeros(self._free.shape)
         rows = np.array(list(map(int, self.servers)), np.int64)
         where = np.array([self._number[server.host] for server in self.servers.values()], np.int64)
-        for d, (series, sizes, physical) in enumerate((
-            (self._cpu, workload.vcpus, setup.host_cores),
-            (self._memory, workload.memory_mb, setup.host_memory_gb * 1024),
-        )):  # fmt: skip
+        for d, (series, sizes, physical) in enumerate(
+            (
+                (self._cpu, workload.vcpus, setup.host_cores),
+                (self._memory, workload.memory_mb, setup.host_memory_gb * 1024),
+            )
+        ):
             if series is not None:
                 sample = min(int((self._time - START) // workload.step), series.shape[1] - 1)
                 load[d] = (

@@ -14,9 +14,13 @@ def workload(arrives, cpu=None):
     """Servers of 2 vCPUs and 1 GiB, for four hours."""
     sizes, forever = np.ones(len(arrives), np.int64), np.full(len(arrives), np.inf)
     return Workload(
-        seconds=4 * 3600, vcpus=2 * sizes, memory_mb=1024 * sizes, arrives=np.array(arrives),
-        leaves=forever, cpu=cpu if cpu is None else np.tile(cpu, (len(arrives), 1)),
-    )  # fmt: skip
+        seconds=4 * 3600,
+        vcpus=2 * sizes,
+        memory_mb=1024 * sizes,
+        arrives=np.array(arrives),
+        leaves=forever,
+        cpu=cpu if cpu is None else np.tile(cpu, (len(arrives), 1)),
+    )
 
 
 def test_the_figures_of_a_steady_cloud_follow_from_the_power_model():

@@ -26,7 +26,7 @@ from tests.support.clouds import (
     moves,
     server,
     spread,
-)  # fmt: skip
+)
 from tests.support.rig import Rig
 
 
@@ -38,26 +38,41 @@ def untidy_cloud(seed):
 
     hosts = [
         host(
-            f"secret-h{n}", rng.choice([16, 32]), cpu_allocation_ratio=rng.choice([1.0, 4.0]),
+            f"secret-h{n}",
+            rng.choice([16, 32]),
+            cpu_allocation_ratio=rng.choice([1.0, 4.0]),
             aggregates=tuple(rng.sample(["secret-x", "secret-y"], rng.choice([0, 0, 0, 1, 2]))),
             **rng.choice([{}] * 8 + [OURS, THEIRS]),
             **rarely(
-                zone="secret-z", traits=("CUSTOM_SECRET",), up=False, hypervisor_version=2,
-                cpu_features=("avx",), leaked={"secret-l": {"VCPU": 2}}, max_unit={"VCPU": 2},
-                cpu_used=9.0, disk_gb=100, shared_storage="secret-pool",
+                zone="secret-z",
+                traits=("CUSTOM_SECRET",),
+                up=False,
+                hypervisor_version=2,
+                cpu_features=("avx",),
+                leaked={"secret-l": {"VCPU": 2}},
+                max_unit={"VCPU": 2},
+                cpu_used=9.0,
+                disk_gb=100,
+                shared_storage="secret-pool",
             ),
         )
         for n in range(rng.randint(1, 12))
-    ]  # fmt: skip
+    ]
     servers = [
         server(
-            f"secret-s{n}", rng.choice(hosts).name, size := rng.choice([1, 2, 4]),
-            name="secret-name", project="secret-p", flavor="secret-f", disk_gb=10,
-            cpu_used=(used := rng.choice([None, 0.2, size])), cpu_sustained=used,
+            f"secret-s{n}",
+            rng.choice(hosts).name,
+            size := rng.choice([1, 2, 4]),
+            name="secret-name",
+            project="secret-p",
+            flavor="secret-f",
+            disk_gb=10,
+            cpu_used=(used := rng.choice([None, 0.2, size])),
+            cpu_sustained=used,
             **rarely(locked=True, required_traits=("CUSTOM_SECRET",)),
         )
         for n in range(rng.randint(0, 4 * len(hosts)))
-    ]  # fmt: skip
+    ]
     policy = rng.choice(["anti-affinity", "soft-anti-affinity", "affinity", "soft-affinity"])
     members = [s.id for s in servers if rng.random() < 0.15]
     return cloud(*hosts, *servers, group(policy, *members))

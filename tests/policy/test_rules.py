@@ -10,9 +10,12 @@ from tests.support.clouds import THEIRS, cloud, decision, group, host, moves, se
 def pair(a=(), b=(), mover=(), extra=(), **sections):
     """Unless something forbids it, a1 moves from a to b, which cannot be released."""
     snapshot = cloud(
-        host("a", **dict(a)), host("b", **dict(b)), server("a1", "a", **dict(mover)),
-        server("b1", "b", movable=False), *extra,
-    )  # fmt: skip
+        host("a", **dict(a)),
+        host("b", **dict(b)),
+        server("a1", "a", **dict(mover)),
+        server("b1", "b", movable=False),
+        *extra,
+    )
     return decision(snapshot, **sections)
 
 

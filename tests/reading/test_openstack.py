@@ -34,10 +34,19 @@ def test_a_volume_backed_server_is_charged_no_root_disk(serve):
 
 def test_each_host_is_read_with_its_own_inventory_and_names(serve):
     rich = host(
-        "a", disk_gb=90, cpu_allocation_ratio=4.0, ram_allocation_ratio=1.5, node="node-7",
-        reserved={"MEMORY_MB": 512}, max_unit={"VCPU": 8}, resources={"CUSTOM_X": 3},
-        shared_storage="ceph", traits=("CUSTOM_T",), zone="east", aggregates=("rack",),
-    )  # fmt: skip
+        "a",
+        disk_gb=90,
+        cpu_allocation_ratio=4.0,
+        ram_allocation_ratio=1.5,
+        node="node-7",
+        reserved={"MEMORY_MB": 512},
+        max_unit={"VCPU": 8},
+        resources={"CUSTOM_X": 3},
+        shared_storage="ceph",
+        traits=("CUSTOM_T",),
+        zone="east",
+        aggregates=("rack",),
+    )
     found, plain = read(serve(cloud(rich, host("b")))).hosts
     assert found.capacity() == {"VCPU": 64, "MEMORY_MB": 23_808, "DISK_GB": 90, "CUSTOM_X": 3}
     assert replace(found, max_unit=rich.max_unit, hypervisor_type=None) == rich

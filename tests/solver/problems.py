@@ -27,7 +27,9 @@ def random_problem(seed, most_hosts=8, most_servers=24):
 
     policies = rng.choice(["anti-affinity"] * 5 + ["affinity"], rng.integers(3)).tolist()
     return Problem(
-        capacity, demand, home,
+        capacity,
+        demand,
+        home,
         neighborhood=rng.integers(rng.integers(1, 3), size=hosts),
         movable=rng.random(len(home)) < 0.95,
         accepts=rng.random(hosts) < 0.9,
@@ -35,7 +37,7 @@ def random_problem(seed, most_hosts=8, most_servers=24):
         allowed={s: frozenset(some(hosts, 0.6)) for s in some(len(home), 0.2)},
         groups=[Group(some(len(home), 0.3), p, int(rng.integers(1, 3))) for p in policies],
         spare={0: rng.integers(0, 6, dimensions) * rng.integers(2)},
-    )  # fmt: skip
+    )
 
 
 def problems(**sizes):

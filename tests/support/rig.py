@@ -57,11 +57,16 @@ class Rig:
         self.context = ReadContext(self.config, cloud, self.usage, journal, self.control)
         self.reserve_check = ReserveCheck(
             GuardedWriter(
-                config=self.config, reader=cloud, writer=cloud, journal=journal, clock=self.clock,
+                config=self.config,
+                reader=cloud,
+                writer=cloud,
+                journal=journal,
+                clock=self.clock,
                 power=None if self.config.power.driver == "none" else cloud,
-                has_lock=lambda: self.has_lock, control=self.control,
+                has_lock=lambda: self.has_lock,
+                control=self.control,
             )
-        )  # fmt: skip
+        )
 
     def before(self, method, event, skip=0, times=1):
         """Let `event` happen, or raise it, just before a call to the cloud or the journal."""

@@ -23,24 +23,59 @@ def _create(
 def upgrade() -> None:
     word, name = String(16), String(255)
     _create(
-        "cycles", Column("id", String(32), primary_key=True), "started", "ended",
-        mode=word, started=Double, ended=Double, outcome=word, summary=Text,
-    )  # fmt: skip
+        "cycles",
+        Column("id", String(32), primary_key=True),
+        "started",
+        "ended",
+        mode=word,
+        started=Double,
+        ended=Double,
+        outcome=word,
+        summary=Text,
+    )
     _create(
-        "moves", Column("id", Integer, primary_key=True), "started", "ended",
-        cycle=String(32), server=name, name=name, source=name, destination=name, purpose=word,
-        after_record=Integer, started=Double, deadline=Double, ended=Double, outcome=word,
+        "moves",
+        Column("id", Integer, primary_key=True),
+        "started",
+        "ended",
+        cycle=String(32),
+        server=name,
+        name=name,
+        source=name,
+        destination=name,
+        purpose=word,
+        after_record=Integer,
+        started=Double,
+        deadline=Double,
+        ended=Double,
+        outcome=word,
         detail=Text,
-    )  # fmt: skip
+    )
     _create(
-        "actions", Column("id", Integer, primary_key=True), "at",
-        at=Double, action=String(32), subject=name, detail=Text,
-    )  # fmt: skip
+        "actions",
+        Column("id", Integer, primary_key=True),
+        "at",
+        at=Double,
+        action=String(32),
+        subject=name,
+        detail=Text,
+    )
     _create(
-        "holds", Column("id", Integer, primary_key=True), "subject", "until",
-        kind=String(32), subject=name, other=name, reason=Text, until=Double,
-    )  # fmt: skip
+        "holds",
+        Column("id", Integer, primary_key=True),
+        "subject",
+        "until",
+        kind=String(32),
+        subject=name,
+        other=name,
+        reason=Text,
+        until=Double,
+    )
     _create(
-        "sleepers", Column("host", name, primary_key=True), nullable="heartbeat",
-        state=word, since=Double, heartbeat=String(64),
-    )  # fmt: skip
+        "sleepers",
+        Column("host", name, primary_key=True),
+        nullable="heartbeat",
+        state=word,
+        since=Double,
+        heartbeat=String(64),
+    )
