@@ -41,9 +41,7 @@ PRESETS = {
         "libvirt_domain_memory_stats_rss_bytes / 1048576" + _DOMAIN,
     ),
     # With --libvirt.export-nova-metadata. Its memory figure is the guest's size, not its use.
-    "libvirt_kumina": Queries(
-        "resource_id", "rate(libvirt_domain_info_cpu_time_seconds_total[5m])"
-    ),
+    "libvirt_kumina": Queries("uuid", "rate(libvirt_domain_info_cpu_time_seconds_total[5m])"),
     "node_exporter": Queries(
         "nodename",
         "sum by (instance) (clamp_min(1 - max by (instance, cpu)"

@@ -10,6 +10,7 @@ import pytest
 
 from adapters.usage import prometheus
 from tests.lab.common import eventually, write_ini
+from tests.lab.hypervisors.settings import TOKENS
 from tests.support.clouds import ROOT
 from tests.support.processes import free_port, inline_json, running
 
@@ -32,6 +33,7 @@ def start_exporters(node, folder):
     polling = {"cfg_file": folder / "polling.yaml", "enable_notifications": False}
     polling |= {"enable_prometheus_exporter": True, "prometheus_listen_addresses": at["ceilometer"]}
     settings = {"DEFAULT": {"libvirt_type": "qemu", "transport_url": "fake:/"}, "polling": polling}
+    settings["service_credentials"] = TOKENS  # it asks Nova for each guest's flavor
     write_ini(folder / "ceilometer.conf", settings)
     node.start(
         "ceilometer",
