@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from solver.bounds import Bounds
 from solver.frontier import Draft, Frontier
 from solver.problem import Budget, Floats
 
@@ -46,12 +47,17 @@ def spend(
     return drafts, _bound(floors, budget)
 
 
-def reachable(frontiers: Sequence[Frontier], budget: Budget | None) -> int:
+def within_budget(bounds: Sequence[Bounds], budget: Budget) -> int:
+    """A bound on the hosts that one plan can release."""
+    limits = _limit(budget.hosts), _limit(budget.migrations)
+    return _bound([own.floors(*limits) for own in bounds], budget)
+
+
+def reachable(bounds: Sequence[Bounds], budget: Budget | None) -> int:
     """A bound on the hosts that one plan after another can release, each with this budget."""
     if not budget or budget.migrations_per_host is None:
-        return sum(frontier.bounds.most_hosts for frontier in frontiers)
-    floors = [frontier.bounds.floors(math.inf, math.inf) for frontier in frontiers]
-    return _bound(floors, Budget(migrations_per_host=budget.migrations_per_host))
+        return sum(own.most_hosts for own in bounds)
+    return within_budget(bounds, Budget(migrations_per_host=budget.migrations_per_host))
 
 
 def _bound(floors: Sequence[Floats], budget: Budget) -> int:
@@ -81,7 +87,7 @@ def _estimate(
 
 
 def _share_out(costs: Sequence[Mapping[int, float]], budget: Budget) -> list[int]:
-    """Pick hosts from each table of {hosts: move_cost}: the most in all, then the least move_cost."""
+    """Pick hosts from each table of {hosts: cost}: the most in all, then the least cost."""
     cheapest = np.zeros(1)
     picks = []
     for table in costs:

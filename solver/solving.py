@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from solver.best_fit import BestFit
-from solver.budget import reachable, spend
+from solver.bounds import Bounds
+from solver.budget import reachable, spend, within_budget
 from solver.dependencies import link
 from solver.frontier import Draft, Frontier
 from solver.moacs import Moacs
@@ -75,7 +76,15 @@ def solve(
         stopped = bool(workers.halt[0])
     moves = _join(frontiers, drafts)
     released = sorted({host for move in moves for host in move.serves})
-    return Result(tuple(moves), tuple(released), bound, stopped, reachable(frontiers, budget))
+    most = reachable([frontier.bounds for frontier in frontiers], budget)
+    return Result(tuple(moves), tuple(released), bound, stopped, most)
+
+
+def bounds_of(problem: Problem, budget: Budget) -> tuple[int, int]:
+    """A result's `released_bound` and `reachable_bound`, with no search."""
+    bounds = [Bounds(hood) for hood in split(problem)]
+    most = reachable(bounds, budget)
+    return most if budget == Budget() else within_budget(bounds, budget), most
 
 
 def _join(frontiers: list[Frontier], drafts: list[Draft]) -> list[Move]:
