@@ -5,8 +5,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from adapters.clock import SystemClock
+from adapters.fake import CLOUD_NAME
 from adapters.fake.cloud import FakeCloud
-from adapters.fake.server import CLOUD_NAME, FakeServer
+from adapters.fake.server import FakeServer
 from moacs_operator.runtime import logs
 from tests.lab.common import points_elsewhere
 from tests.support.hypervisors import real_hypervisors

@@ -65,6 +65,7 @@ class FakeCloud:
         self.tenant_faults: Counter[str] = Counter()  # which Nova has added to each server
         self.records: dict[str, list[Record]] = defaultdict(list)
         self.writes: list[tuple[str, ...]] = []
+        self._asked_to_report: set[str] = set()
         self._live = LiveMigrations(self)
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._numbers = itertools.count(1)
@@ -292,7 +293,8 @@ class FakeCloud:
 
     def ask_for_report(self, host: str) -> bool:
         if not self.has_reported(host):
-            return False
+            return host in self._asked_to_report
+        self._asked_to_report.add(host)
         self._write("ask_for_report", host)
         traits = self.hosts[host].traits
         self.change_host(host, traits=tuple(t for t in traits if t != REPORT_TRAIT))

@@ -34,7 +34,7 @@ class Nova:
             "GET /os-services": self.services,
             "PUT /os-services/{}": self.set_service,
             "GET /os-hypervisors/detail": self.hypervisors,
-            "GET /os-hypervisors/{}": lambda _, id_: {"hypervisor": self._node(self._host(id_))},
+            "GET /os-hypervisors/{}": self.hypervisor,
             "GET /os-aggregates": lambda _: {"aggregates": self._aggregates()},
             "POST /os-aggregates": self.create_aggregate,
             "POST /os-aggregates/{}/action": self.change_aggregate,
@@ -82,6 +82,11 @@ class Nova:
         ids = [uuid_of("node", name) for name in self.cloud.hosts if name not in self.down_cell]
         page = self._page(ids, request)
         return self._listing("hypervisors", [self._node(self._host(id_)) for id_ in page], request)
+
+    def hypervisor(self, _: Request, id_: str) -> Json:
+        if (host := self._host(id_)).name in self.down_cell:
+            raise HttpError(500, "Unexpected API Error: DBConnectionError")
+        return {"hypervisor": self._node(host)}
 
     def servers(self, request: Request) -> Json:
         servers: Iterable[Server] = self.cloud.servers.values()

@@ -28,6 +28,9 @@ class Placement:
 
     def providers(self, request: Request) -> Json:
         query, hosts = request.query, self.cloud.hosts
+        if query.get("required") == REPORT_TRAIT:
+            found = (name for name, host in hosts.items() if REPORT_TRAIT in host.traits)
+            return {"resource_providers": [_provider("node", name) for name in found]}
         if "required" in query:
             pools = sorted({host.shared_storage for host in hosts.values() if host.shared_storage})
             return {"resource_providers": [_provider("pool", name) for name in pools]}

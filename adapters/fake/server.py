@@ -12,6 +12,7 @@ from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from adapters.errors import Refused, Unavailable
+from adapters.fake import CLOUD_NAME
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, HttpError, Json, Request, routes
 from adapters.fake.ironic import Ironic
@@ -20,7 +21,6 @@ from adapters.fake.placement import Placement
 from adapters.openstack.api import FAKE, Api
 from adapters.openstack.credentials import connect
 
-CLOUD_NAME = "fake"
 _PATHS = {
     "identity": "/identity/v3",
     "compute": "/compute/v2.1",

@@ -99,8 +99,8 @@ class Api:
         version = self._version(service, up_to)
         return self._retrying.copy()(self._read, service, path, version, query)
 
-    def get_once(self, service: str, path: str) -> Json:
-        return self._read(service, path, self._version(service, None), {})
+    def get_once(self, service: str, path: str, up_to: Version | None = None) -> Json:
+        return self._read(service, path, self._version(service, up_to), {})
 
     def pages(
         self, service: str, path: str, key: str, up_to: Version | None, **query: Any

@@ -6,8 +6,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 from adapters.cloud import Progress
+from adapters.errors import Unavailable
 from adapters.openstack.api import FEW, Api, Json, NotFound, segment
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
+
+_MOST_UNREADABLE = 20  # more is an outage, and each costs its retries
 
 
 @dataclass(frozen=True)
@@ -20,18 +23,21 @@ class Provider:
 
 
 def read_providers(
-    api: Api, pool: Executor, uuids: Collection[str], progress: Progress
+    api: Api, pool: Executor, uuids: Collection[str], progress: Progress, *, may_lack: bool
 ) -> dict[str, Provider]:
-    """Two calls a host, and one for each nested provider. Unknown providers are left out."""
+    """Two calls a host, and one for each nested provider. Unknown providers are left out.
+
+    With `may_lack`, so are a few that Placement fails to show.
+    """
     few = len(uuids) <= FEW
     queries: list[Json] = [{"in_tree": uuid} for uuid in uuids] if few else [{}]
     children = defaultdict(list)
     for query in queries:
-        for provider in _providers(api, **query):
+        for provider in providers(api, **query):
             if provider["parent_provider_uuid"]:
                 children[provider["root_provider_uuid"]].append(provider["uuid"])
     summaries = {} if few else _summaries(api, VCPU)
-    storage = _shared_storage(api)
+    storage, failed = _shared_storage(api), list[str]()
 
     def read(uuid: str) -> Provider | None:
         try:
@@ -47,6 +53,11 @@ def read_providers(
                 shared_storage=storage.get(uuid),
             )
         except NotFound:
+            return None
+        except Unavailable:
+            failed.append(uuid)
+            if not may_lack or len(failed) > min(len(uuids) - 1, _MOST_UNREADABLE):
+                raise
             return None
 
     found = {}
@@ -75,11 +86,11 @@ def traits_of(api: Api, uuid: str) -> Json:
     return _part(api, uuid, "traits")
 
 
-def _providers(api: Api, **query: str) -> list[Json]:
-    providers: list[Json] = api.get("placement", "/resource_providers", up_to=None, **query)[
+def providers(api: Api, **query: str) -> list[Json]:
+    found: list[Json] = api.get("placement", "/resource_providers", up_to=None, **query)[
         "resource_providers"
     ]
-    return providers
+    return found
 
 
 def _part(api: Api, uuid: str, part: str) -> Json:
@@ -99,8 +110,8 @@ def _summaries(api: Api, resource: str) -> dict[str, Json]:
 def _shared_storage(api: Api) -> dict[str, str]:
     """For each provider that draws on a sharing provider, that provider's name."""
     pools = {}
-    for pool in _providers(api, required="MISC_SHARES_VIA_AGGREGATE"):
+    for pool in providers(api, required="MISC_SHARES_VIA_AGGREGATE"):
         if aggregates := _part(api, pool["uuid"], "aggregates")["aggregates"]:
-            for member in _providers(api, member_of="in:" + ",".join(aggregates)):
+            for member in providers(api, member_of="in:" + ",".join(aggregates)):
                 pools[member["uuid"]] = pool["name"]
     return pools

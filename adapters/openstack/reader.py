@@ -1,18 +1,20 @@
 """Reads a cloud. Nothing here can change it."""
 
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
+
+from msgspec.structs import replace
 
 from adapters.cloud import REPORT_TRAIT, Migration, Progress, Service, Whereabouts
 from adapters.errors import Forbidden, Refused, Unavailable, brief
 from adapters.openstack import placement
 from adapters.openstack.api import Api, Json, NotFound, segment
 from adapters.openstack.equipment import Equipment
+from adapters.openstack.nodes import UNREAD, Nodes
 from adapters.openstack.servers import HOST, TASK, parse_server
 from adapters.snapshot import (
     DISK_GB,
@@ -27,7 +29,6 @@ from adapters.snapshot import (
 )
 
 _WITH_IMAGE_PROPERTIES = (2, 98)
-_WITH_CPU_INFO = (2, 87)
 _NOT_ADMIN = (
     "Without the admin role, Nova hides other projects' server groups and diagnostics, "
     "whatever its policy. So this plan may break a group."
@@ -47,7 +48,7 @@ class OpenStackReader:
         self._progress = progress
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
         self._equipment = Equipment(api)
-        self._provider_of: dict[str, str] = {}  # names only: nothing that could go stale unseen
+        self._nodes = Nodes(api)
 
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
         notes: list[str] = []
@@ -55,11 +56,7 @@ class OpenStackReader:
         if "admin" not in map(str.lower, self.api.roles()):
             notes.append(_NOT_ADMIN)
         silent = sum(service["status"] == "UNKNOWN" for service in services.values())
-        try:
-            nodes = self._nodes(hosts, notes)
-        except Unavailable as error:
-            cause = f" A cell with {silent} host(s) does not answer: check its database."
-            raise Unavailable(str(error) + cause * bool(silent)) from None
+        nodes = self._nodes.read(hosts, services, notes)
         aggregates = self.api.get("compute", "/os-aggregates")["aggregates"]
         progress: Progress = self._progress if hosts is None else lambda *_: None
         with ThreadPoolExecutor(self._concurrency, "reader") as pool:
@@ -68,7 +65,9 @@ class OpenStackReader:
             groups = pool.submit(self._groups)
             # After the servers, so that one booted meanwhile shows as an allocation.
             uuids = [node["id"] for node in nodes.values()]
-            providers = placement.read_providers(self.api, pool, uuids, progress)
+            providers = placement.read_providers(
+                self.api, pool, uuids, progress, may_lack=hosts is None
+            )
             self._await([extras, groups], progress)
         member_of = defaultdict(list)
         for aggregate in aggregates:
@@ -78,9 +77,12 @@ class OpenStackReader:
         for name, node in sorted(nodes.items()):
             provider, service = providers.get(node["id"]), services.get(name)
             if not provider or not service or service["status"] == "UNKNOWN":
-                notes.append(f"Left out host {name}: Nova or Placement does not know it in full.")
+                notes.append(f"Left out host {name}: Nova or Placement does not show it in full.")
                 continue
             here = [self._server(raw, provider, *extras.result()) for raw in listed.get(name, ())]
+            if node["hypervisor_type"] == UNREAD:
+                unread = "a hypervisor that Nova cannot show while a cell is down"
+                here = [replace(s, unmodelled=(*s.unmodelled, unread)) for s in here]
             servers += sorted(here, key=lambda server: server.id)
             found_hosts.append(_host(node, service, provider, member_of[name], here))
         if silent:
@@ -116,7 +118,7 @@ class OpenStackReader:
         return bool(uuid and REPORT_TRAIT in placement.traits_of(self.api, uuid)["traits"])
 
     def libvirt_provider(self, host: str) -> str | None:
-        node = self._nodes([host], []).get(host)
+        node = self._nodes.read([host], compute_services(self.api), []).get(host)
         return node["id"] if node and node["hypervisor_type"] == "QEMU" else None
 
     def free_capacity(self) -> dict[str, Resources]:
@@ -170,30 +172,9 @@ class OpenStackReader:
                 progress("Reading images, ports and groups", seen - first, None)
 
     def _providers(self) -> dict[str, str]:
-        if not self._provider_of:
-            self._nodes(None, [])
-        return self._provider_of
-
-    def _nodes(self, hosts: Collection[str] | None, notes: list[str]) -> dict[str, Json]:
-        """Hypervisors by service host, without bare metal or services that run several."""
-        if hosts is not None and all(name in self._provider_of for name in hosts):
-            with suppress(NotFound):
-                paths = {name: f"/os-hypervisors/{self._provider_of[name]}" for name in hosts}
-                return {
-                    name: self.api.get("compute", path, up_to=_WITH_CPU_INFO)["hypervisor"]
-                    for name, path in paths.items()
-                }
-        every = self._hypervisors()
-        count = Counter(node["service"]["host"] for node in every)
-        nodes = {
-            node["service"]["host"]: node
-            for node in every
-            if node["hypervisor_type"] != "ironic" and count[node["service"]["host"]] == 1
-        }
-        if len(nodes) < len(every):
-            notes.append(f"Left out {len(every) - len(nodes)} bare-metal or clustered node(s).")
-        self._provider_of = {name: node["id"] for name, node in nodes.items()}
-        return {name: node for name, node in nodes.items() if hosts is None or name in hosts}
+        if not self._nodes.provider_of:
+            self._nodes.read(None, compute_services(self.api), [])
+        return self._nodes.provider_of
 
     def _servers(self, hosts: Collection[str] | None, progress: Progress) -> dict[str, list[Json]]:
         """By host. A paged list leaves out a cell that is down, but Placement shows its servers."""
@@ -248,25 +229,6 @@ class OpenStackReader:
             image=images.get(raw["id"], {}),
             opt_out_keys=self._opt_out_keys,
         )
-
-    def _hypervisors(self) -> list[Json]:
-        """A page with an orphaned node comes back short and with no link, so always ask again."""
-        path = "/os-hypervisors/detail"
-        nodes: list[Json] = []
-        marker: Json = {}
-        while True:
-            try:
-                page = list(
-                    self.api.pages("compute", path, "hypervisors", _WITH_CPU_INFO, **marker)
-                )
-            except Refused:
-                if not marker:
-                    raise
-                page = []
-            if not page:
-                return nodes
-            nodes += page
-            marker = {"marker": page[-1]["id"]}
 
     def _groups(self) -> tuple[ServerGroup, ...]:
         """This list gives no link to its next page, so ask until one comes back empty."""

@@ -31,9 +31,11 @@ class OpenStackWriter:
 
     def ask_for_report(self, host: str) -> bool:
         uuid = self._reader.libvirt_provider(host)
-        found = placement.traits_of(self._api, uuid) if uuid else {"traits": []}
-        if REPORT_TRAIT not in found["traits"]:
+        if not uuid:
             return False
+        found = placement.traits_of(self._api, uuid)
+        if REPORT_TRAIT not in found["traits"]:  # we asked before, unless no host has the trait
+            return bool(placement.providers(self._api, required=REPORT_TRAIT))
         found["traits"].remove(REPORT_TRAIT)
         self._api.write("placement", "PUT", f"/resource_providers/{segment(uuid)}/traits", found)
         return True
