@@ -18,15 +18,20 @@ class Kind(StrEnum):
     PORTS_DOWN = "ports-down"  # `subject` is the server, and `other` the host to go back to
     STALLED = "stalled-migration"  # its server waits for a nova-compute that is down
     FAILING_SERVER = "failing-server"
+    FAILING_SOURCE = "failing-source"
+    FAILING_DESTINATION = "failing-destination"
     REFUSED_PAIR = "refused-pair"  # `subject` is the server and `other` the destination
     SERVER_COOLDOWN = "server-cooldown"
     HOST_COOLDOWN = "host-cooldown"
     WOKEN = "woken"
+    LEFT = "left"  # the host's own reading still holds the load of the server in `other`
     PAUSED = "paused"
+    ONE_AT_A_TIME = "one-at-a-time"  # a migration did harm, and none has worked since
+    MISSING_PERMISSION = "missing-permission"
     BREAKER = "breaker"
 
 
-ROUTINE = (Kind.SERVER_COOLDOWN, Kind.HOST_COOLDOWN, Kind.WOKEN)
+ROUTINE = (Kind.SERVER_COOLDOWN, Kind.HOST_COOLDOWN, Kind.WOKEN, Kind.LEFT)
 ALARMS = (
     Kind.HOST_QUARANTINE,
     Kind.SERVER_QUARANTINE,
@@ -35,6 +40,9 @@ ALARMS = (
     Kind.NETWORK_FAULT,
     Kind.PORTS_DOWN,
     Kind.STALLED,
+    Kind.FAILING_SOURCE,
+    Kind.FAILING_DESTINATION,
+    Kind.MISSING_PERMISSION,
     Kind.BREAKER,
 )
 """These need a person."""
@@ -55,6 +63,9 @@ class Holds:
 
     def get(self, kind: Kind, subject: str = "", other: str = "") -> Hold | None:
         return self._by_key.get((kind, subject, other))
+
+    def of_kind(self, kind: Kind) -> list[Hold]:
+        return [hold for hold in self.all if hold.kind == kind]
 
     def on(self, subject: str) -> list[Hold]:
         return [hold for hold in self.all if hold.subject == subject]
