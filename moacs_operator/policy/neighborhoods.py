@@ -1,6 +1,7 @@
 """Aggregates overlap; neighborhoods do not. This turns the one into the other."""
 
 from collections import Counter, defaultdict
+from typing import NamedTuple
 
 from adapters.snapshot import ZONE_KEY, Host, Snapshot
 from moacs_operator.config import options
@@ -8,6 +9,16 @@ from moacs_operator.config import options
 # A host's zone and aggregate metadata: what Nova's scheduler could hold against a move.
 # It also keeps to the cell, which no API shows.
 Signature = tuple[str | None, frozenset[tuple[str, str]]]
+
+
+class Place(NamedTuple):
+    neighborhood: str
+    signature: Signature
+    is_lone: bool
+
+    def may_move_to(self, other: "Place") -> bool:
+        same = self.neighborhood == other.neighborhood
+        return same or (self.is_lone and self.signature == other.signature)
 
 
 class Neighborhoods:
@@ -28,15 +39,14 @@ class Neighborhoods:
         self.of = self._name_all(snapshot.hosts)
         size = Counter(self.of.values())
         self.lone = {host for host, name in self.of.items() if size[name] == 1}
+        self.place = {
+            host: Place(name, self.signature[host], host in self.lone)
+            for host, name in self.of.items()
+        }
         self.pool_of = self.of | self._adopt_lone(snapshot)
         self.pools: dict[str, list[Host]] = defaultdict(list)
         for host in snapshot.hosts:
             self.pools[self.pool_of[host.name]].append(host)
-
-    def may_move(self, source: str, destination: str) -> bool:
-        return self.of[source] == self.of[destination] or (
-            source in self.lone and self.signature[source] == self.signature[destination]
-        )
 
     def _signature(self, host: Host) -> Signature:
         pairs = set()

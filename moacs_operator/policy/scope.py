@@ -1,7 +1,8 @@
-"""Names in the configuration that match nothing, and sleeping hosts that it leaves out."""
+"""Names in the configuration that match nothing, and disabled hosts that it leaves out."""
 
 from adapters.text import some
-from moacs_operator.policy.rules import Rules, matches
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.scope import matches
 
 
 def scope_notes(rules: Rules) -> list[str]:

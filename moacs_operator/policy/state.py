@@ -1,9 +1,11 @@
-"""The one answer to "may this server go there?", in plain Python, apart from the solver."""
+"""The cloud with some moves applied, and the one answer to "may this server go there?"."""
 
 from collections import defaultdict
 
 from adapters.snapshot import Server, ServerGroup, Snapshot
-from moacs_operator.policy.rules import Reason, Rules, amount
+from moacs_operator.policy.resources import amount
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rule import Reason
 
 
 class CloudState:
@@ -21,9 +23,8 @@ class CloudState:
             self.charge(server, server.host)
         self.groups: dict[str, list[ServerGroup]] = defaultdict(list)
         for group in snapshot.server_groups:
-            if rules.config.scope.honor_soft_groups or not group.policy.startswith("soft-"):
-                for member in set(group.members):
-                    self.groups[member].append(group)
+            for member in set(group.members):
+                self.groups[member].append(group)
 
     def charge(self, server: Server, host: str, sign: int = 1) -> None:
         free = self.free[host]
@@ -48,20 +49,7 @@ class CloudState:
         )
 
     def pin(self, server: Server) -> Reason | None:
-        if reason := self.rules.pin(server):
-            return reason
-        for group in self.groups.get(server.id, ()):
-            together = (
-                len(set(group.members)) > 1
-                if group.policy == "affinity"
-                else group.policy == "soft-affinity" and self._mates(group, server, server.host) > 0
-            )
-            if together:
-                text = (
-                    f"{server.label} must stay with the rest of {group.policy} group {group.name}"
-                )
-                return Reason("affinity", text)
-        return None
+        return self.rules.pin(server, self)
 
     def no_entry(self, server: Server, source: str, destination: str) -> Reason | None:
         target = self.hosts[destination]
@@ -70,9 +58,8 @@ class CloudState:
         )
         if reason:
             return reason
-        for group in self.groups.get(server.id, ()):
-            apart = group.policy.endswith("anti-affinity")
-            if apart and self._mates(group, server, destination) >= group.max_server_per_host:
+        for group in self.rules.groups_apart(self.groups.get(server.id, ())):
+            if self.mates(group, server, destination) >= group.max_server_per_host:
                 text = f"{destination} has its fill of {group.policy} group {group.name}"
                 return Reason("anti-affinity", text)
         free = self.free[destination]
@@ -84,7 +71,7 @@ class CloudState:
     def is_empty(self, host: str) -> bool:
         return not self.residents[host] and not self.hosts[host].leaked
 
-    def _mates(self, group: ServerGroup, server: Server, host: str) -> int:
+    def mates(self, group: ServerGroup, server: Server, host: str) -> int:
         """Other members on the host. One that is on its way there shows as an allocation."""
         present = self.residents[host].keys() | self.hosts[host].leaked.keys()
         return len(present.intersection(group.members) - {server.id})

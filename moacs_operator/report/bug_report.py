@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from adapters.anonymize import Aliases, anonymize
 from adapters.snapshot import ZONE_KEY, Snapshot
 from moacs_operator.config.options import Config
-from moacs_operator.policy.rules import matches
+from moacs_operator.policy.rules.scope import matches
 
 _SCOPE_NAMES = {
     "aggregates": "aggregate",

@@ -1,0 +1,47 @@
+"""Placement's inventories and allocations."""
+
+from functools import cached_property
+
+from adapters.snapshot import DISK_GB, Host, Server
+from moacs_operator.policy.resources import UNLIMITED, amount
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+Amounts = tuple[tuple[str, int], ...]
+
+
+class Allocation(Rule):
+    def capacity(self, host: Host) -> dict[str, int]:
+        room = {DISK_GB: UNLIMITED} | host.capacity()
+        for held in host.leaked.values():
+            for resource, taken in held.items():
+                room[resource] = room.get(resource, 0) - taken
+        return room
+
+    def demand(self, server: Server) -> dict[str, int]:
+        return server.allocation()
+
+    def keeps(self, host: Host) -> Reason | None:
+        if not host.leaked:
+            return None
+        return Reason(
+            "leaked allocation",
+            f"Placement has an allocation on {host.name} for {min(host.leaked)}, which is no "
+            "server there. If no migration is running, try `nova-manage placement audit`",
+        )
+
+    def of_server(self, server: Server) -> Amounts:
+        return tuple(server.allocation().items()) if self._has_limits else ()
+
+    def of_destination(self, host: Host) -> Amounts:
+        return tuple(sorted(host.max_unit.items()))
+
+    def refuses(self, server: Amounts, source: None, destination: Amounts) -> Reason | None:
+        size = dict(server)
+        for resource, most in destination:
+            if size.get(resource, 0) > most:
+                return Reason("max_unit", f"gives one server at most {amount(resource, most)}")
+        return None
+
+    @cached_property
+    def _has_limits(self) -> bool:
+        return any(host.max_unit for host in self.cloud.snapshot.hosts)

@@ -1,0 +1,30 @@
+"""Rests between cycles, so that servers and hosts do not go back and forth."""
+
+from functools import cached_property
+
+from adapters.snapshot import Host, Server
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+
+class Cooldowns(Rule):
+    def rests(self, server: Server) -> Reason | None:
+        if self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):
+            return Reason("server cooldown", f"{server.label} was moved lately")
+        return None
+
+    def keeps(self, host: Host) -> Reason | None:
+        if hold := self.cloud.holds.get(Kind.HOST_COOLDOWN, host.name):
+            return Reason("host cooldown", f"{host.name} is in its cooldown: {hold.reason}")
+        return None
+
+    def leaves_out(self, host: Host) -> Reason | None:
+        if woken := self._woken.get(self.cloud.neighborhoods.pool_of[host.name]):
+            text = f"{woken} was woken lately, so none of its neighbors is disabled yet"
+            return Reason("sleep delay", text)
+        return None
+
+    @cached_property
+    def _woken(self) -> dict[str, str]:
+        pool_of, holds = self.cloud.neighborhoods.pool_of, self.cloud.holds.of_kind(Kind.WOKEN)
+        return {pool_of[hold.subject]: hold.subject for hold in holds if hold.subject in pool_of}

@@ -1,0 +1,59 @@
+"""Nova's server groups."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from adapters.snapshot import Host, Server, ServerGroup
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+if TYPE_CHECKING:
+    from moacs_operator.policy.state import CloudState
+
+
+class Groups(Rule):
+    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+        """Nova cannot move the members of an affinity group one by one."""
+        for group in state.groups.get(server.id, ()):
+            together = (
+                len(set(group.members)) > 1
+                if group.policy == "affinity"
+                else group.policy == "soft-affinity" and state.mates(group, server, server.host) > 0
+            )
+            if together and self._binds(group):
+                text = f"must stay with the rest of {group.policy} group {group.name}"
+                return Reason("affinity", f"{server.label} {text}")
+        return None
+
+    def groups_apart(self, groups: Iterable[ServerGroup]) -> Iterable[ServerGroup]:
+        return [g for g in groups if g.policy.endswith("anti-affinity") and self._binds(g)]
+
+    # The solver knows only servers, and a member may be on a host as no more than an allocation.
+
+    def of_server(self, server: Server) -> frozenset[str]:
+        return self._barred.get(server.id, frozenset())
+
+    def of_destination(self, host: Host) -> str | None:
+        return host.name if host.leaked else None
+
+    def refuses(
+        self, server: frozenset[str], source: None, destination: str | None
+    ) -> Reason | None:
+        if destination in server:
+            return Reason("anti-affinity", "has an allocation for another member of its group")
+        return None
+
+    def _binds(self, group: ServerGroup) -> bool:
+        return self.cloud.config.scope.honor_soft_groups or not group.policy.startswith("soft-")
+
+    @cached_property
+    def _barred(self) -> dict[str, frozenset[str]]:
+        snapshot, barred = self.cloud.snapshot, defaultdict(set)
+        leaks = [(who, host.name) for host in snapshot.hosts for who in host.leaked]
+        for group in self.groups_apart(snapshot.server_groups) if leaks else ():
+            members = set(group.members)
+            for who, host in leaks:
+                for member in members - {who} if who in members else ():
+                    barred[member].add(host)
+        return {member: frozenset(hosts) for member, hosts in barred.items()}

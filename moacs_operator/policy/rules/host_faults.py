@@ -1,0 +1,24 @@
+"""Hosts that Nova calls healthy, and that we have seen fail a guest."""
+
+from functools import cached_property
+
+from adapters.snapshot import Host
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+
+class HostFaults(Rule):
+    def closes(self, host: Host) -> Reason | None:
+        for kind in (Kind.NETWORK_FAULT, Kind.HYPERVISOR_FAULT):
+            if hold := self.cloud.holds.get(kind, host.name):
+                return Reason(kind.replace("-", " "), f"{host.name} takes no server: {hold.reason}")
+        return None
+
+    def keeps(self, host: Host) -> Reason | None:
+        if server := self._awaited.get(host.name):
+            return Reason("ports down", f"{server} lost its network, and goes back to {host.name}")
+        return None
+
+    @cached_property
+    def _awaited(self) -> dict[str, str]:
+        return {hold.other: hold.subject for hold in self.cloud.holds.of_kind(Kind.PORTS_DOWN)}

@@ -1,0 +1,24 @@
+"""A server stays in its neighborhood and zone."""
+
+from adapters.snapshot import Host, Server
+from moacs_operator.policy.neighborhoods import Place
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+
+class SameNeighborhood(Rule):
+    def of_server(self, server: Server) -> Place | None:
+        """A lone host takes no servers but its own, which go back to it in a rollback."""
+        known = self.cloud.servers.get(server.id)
+        home = known and self.cloud.neighborhoods.place[known.host]
+        return home if home and home.is_lone else None
+
+    def of_source(self, host: Host) -> Place:
+        return self.cloud.neighborhoods.place[host.name]
+
+    def of_destination(self, host: Host) -> Place:
+        return self.of_source(host)
+
+    def refuses(self, server: Place | None, source: Place, destination: Place) -> Reason | None:
+        if destination == server or source.may_move_to(destination):
+            return None
+        return Reason("neighborhood", "is in another neighborhood or zone")

@@ -1,0 +1,57 @@
+"""What failed lately is avoided. execution/failures.py decides what that was."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from adapters.snapshot import Host, Server
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+if TYPE_CHECKING:
+    from moacs_operator.policy.state import CloudState
+
+
+class PastFailures(Rule):
+    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+        holds = self.cloud.holds
+        if hold := holds.get(Kind.FAILING_SOURCE, state.where.get(server.id, server.host)):
+            return Reason(
+                "failing source", f"{server.label} stays on {hold.subject}: {hold.reason}"
+            )
+        if hold := holds.get(Kind.FAILING_SERVER, server.id):
+            return Reason("failing server", f"{server.label} failed to migrate: {hold.reason}")
+        return None
+
+    def of_server(self, server: Server) -> frozenset[str]:
+        return self._refused_by.get(server.id, frozenset())
+
+    def of_destination(self, host: Host) -> tuple[str | None, str | None]:
+        failing = self.cloud.holds.get(Kind.FAILING_DESTINATION, host.name)
+        return (
+            host.name if host.name in self._refusing else None,
+            failing.reason if failing else None,
+        )
+
+    def refuses(
+        self, server: frozenset[str], source: None, destination: tuple[str | None, str | None]
+    ) -> Reason | None:
+        name, failing = destination
+        if failing is not None:
+            return Reason("failing destination", f"is sent no migration: {failing}")
+        return (
+            Reason("refused by Nova", "was refused for it by Nova lately")
+            if name in server
+            else None
+        )
+
+    @cached_property
+    def _refused_by(self) -> dict[str, frozenset[str]]:
+        hosts = defaultdict(set)
+        for hold in self.cloud.holds.of_kind(Kind.REFUSED_PAIR):
+            hosts[hold.subject].add(hold.other)
+        return {server: frozenset(names) for server, names in hosts.items()}
+
+    @cached_property
+    def _refusing(self) -> set[str]:
+        return {host for hosts in self._refused_by.values() for host in hosts}

@@ -1,0 +1,37 @@
+"""A running guest needs a like hypervisor, the same storage, and every feature of its CPU."""
+
+from typing import NamedTuple
+
+from adapters.snapshot import Host
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+
+class _Platform(NamedTuple):
+    hypervisor: str | None
+    version: int
+    storage: str | None
+    cpu_features: tuple[str, ...]
+
+
+class Platform(Rule):
+    def of_source(self, host: Host) -> _Platform:
+        features = () if self.cloud.config.scope.uniform_cpu_model else host.cpu_features
+        return _Platform(
+            host.hypervisor_type, host.hypervisor_version, host.shared_storage, features
+        )
+
+    def of_destination(self, host: Host) -> _Platform:
+        return self.of_source(host)
+
+    def refuses(self, server: None, source: _Platform, destination: _Platform) -> Reason | None:
+        if source == destination:
+            return None
+        if destination.hypervisor != source.hypervisor:
+            return Reason("hypervisor", "runs another type of hypervisor")
+        if destination.version < source.version:
+            return Reason("hypervisor", "runs an older hypervisor")
+        if destination.storage != source.storage:
+            return Reason("storage", "uses other storage")
+        if lacking := sorted(set(source.cpu_features) - set(destination.cpu_features)):
+            return Reason("CPU features", f"has a CPU without {', '.join(lacking[:4])}")
+        return None

@@ -1,0 +1,24 @@
+"""After a migration that may have harmed its guest, a person must look first."""
+
+from typing import TYPE_CHECKING
+
+from adapters.snapshot import Host, Server
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+if TYPE_CHECKING:
+    from moacs_operator.policy.state import CloudState
+
+
+class Quarantine(Rule):
+    def excludes(self, host: Host) -> Reason | None:
+        if hold := self.cloud.holds.get(Kind.HOST_QUARANTINE, host.name):
+            return Reason("quarantine", f"{host.name} is in quarantine: {hold.reason}")
+        return None
+
+    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+        if hold := self.cloud.holds.get(Kind.SERVER_QUARANTINE, server.id):
+            return Reason("quarantine", f"{server.label} is in quarantine: {hold.reason}")
+        if hold := self.cloud.holds.get(Kind.STALLED, server.id):
+            return Reason("stalled migration", f"{server.label} is in a migration: {hold.reason}")
+        return None

@@ -1,0 +1,84 @@
+"""What a rule can say. The solver's input, verification and explanations all come from this."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from adapters.snapshot import Host, Server, ServerGroup
+
+if TYPE_CHECKING:
+    from moacs_operator.policy.rules import Rules
+    from moacs_operator.policy.state import CloudState
+
+
+@dataclass(frozen=True, slots=True)
+class Reason:
+    rule: str  # the same few words for every case of it, so that cases can be counted
+    text: str
+
+
+class Rule:
+    """Override only what the rule has to say.
+
+    Judge the server or host that is passed in: it may be from a later reading than `cloud`.
+    """
+
+    def __init__(self, cloud: "Rules") -> None:
+        self.cloud = cloud
+
+    # Hosts, from the strongest to the weakest.
+
+    def excludes(self, host: Host) -> Reason | None:
+        """No server may leave or join it, and it is not disabled."""
+        return None
+
+    def closes(self, host: Host) -> Reason | None:
+        """It cannot take any server, so it is no part of the reserve. Servers may leave."""
+        return None
+
+    def keeps(self, host: Host) -> Reason | None:
+        """It is not released or disabled, whatever its servers could do."""
+        return None
+
+    def leaves_out(self, host: Host) -> Reason | None:
+        """Consolidation neither empties nor fills it. Relief may."""
+        return None
+
+    # Servers.
+
+    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+        """It stays where it is."""
+        return None
+
+    def rests(self, server: Server) -> Reason | None:
+        """Consolidation does not move it. Relief may."""
+        return None
+
+    # One move, however empty the destination. `refuses` sees only what the three methods before it
+    # return, so the solver can ask once for each sort of server and host, and not for each pair.
+
+    def of_server(self, server: Server) -> Hashable:
+        return None
+
+    def of_source(self, host: Host) -> Hashable:
+        return None
+
+    def of_destination(self, host: Host) -> Hashable:
+        return None
+
+    def refuses(self, server: Any, source: Any, destination: Any) -> Reason | None:
+        """The text follows the destination's name."""
+        return None
+
+    # What depends on the other servers there.
+
+    def capacity(self, host: Host) -> Mapping[str, int]:
+        """Of resources that no other rule counts. A host that names none has none."""
+        return {}
+
+    def demand(self, server: Server) -> Mapping[str, int]:
+        return {}
+
+    def groups_apart(self, groups: Iterable[ServerGroup]) -> Iterable[ServerGroup]:
+        """Those with at most `max_server_per_host` members on a host."""
+        return ()

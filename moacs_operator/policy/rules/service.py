@@ -1,0 +1,17 @@
+"""Only hosts whose nova-compute is enabled and up give or take servers."""
+
+from adapters.snapshot import Host
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+
+class ServiceState(Rule):
+    def excludes(self, host: Host) -> Reason | None:
+        if host.disabled_by_us:
+            return Reason("asleep", f"{host.name} is already disabled by moacs")
+        if not host.enabled:
+            why = host.disabled_reason or "no reason given"
+            return Reason("disabled by others", f"{host.name} was disabled by someone else: {why}")
+        if host.forced_down or not host.up:
+            state = "forced down" if host.forced_down else "down"
+            return Reason("host down", f"the compute service of {host.name} is {state}")
+        return None
