@@ -10,7 +10,9 @@ from adapters.errors import InputError, did_you_mean
 from adapters.snapshot import Host, Server
 from moacs_operator.plan import Blocker, Plan
 from moacs_operator.policy.candidates import Candidates
-from moacs_operator.policy.rules import UNLIMITED, Reason, amount
+from moacs_operator.policy.reserve import Room, keeps_room
+from moacs_operator.policy.resources import UNLIMITED, amount
+from moacs_operator.policy.rules.rule import Reason
 from moacs_operator.policy.state import CloudState
 
 
@@ -24,11 +26,14 @@ class Verdict(Struct, frozen=True, kw_only=True):
 class Explanation:
     """`after` is the cloud as the plan leaves it."""
 
-    def __init__(self, plan: Plan, candidates: Candidates, after: CloudState) -> None:
+    def __init__(
+        self, plan: Plan, candidates: Candidates, after: CloudState, kept: dict[str, Reason]
+    ) -> None:
         self._plan, self.candidates, self.after = plan, candidates, after
-        self.rules = candidates.rules
+        self.rules, self._kept = candidates.rules, kept
         self._released, self._disabled = set(plan.released), set(plan.to_disable)
         self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
+        self._rooms: dict[str, Room] = {}
         self._hosts_in_use: dict[str, set[str]] = {}
 
     @cached_property
@@ -81,10 +86,8 @@ class Explanation:
             targets = sorted({self.after.where[s.id] for s in self.rules.residents[name]})
             text = f"its {count} server(s) fit on {', '.join(targets)}"
             fate, reasons = "released", [Reason("consolidation", text)]
-            if name not in self._disabled:
-                reasons.append(
-                    Reason("reserve", "it stays enabled, as room for the largest flavor")
-                )
+            if name in self._kept:
+                reasons.append(Reason("reserve", f"it stays enabled: {self._kept[name].text}"))
         elif name in self._disabled:
             fate, reasons = (
                 "disabled",
@@ -100,27 +103,35 @@ class Explanation:
         if reason := self.rules.closed(host):
             return [reason]
         pins = map(candidates.pin, self.rules.residents[host.name])
-        found = filter(None, (*pins, candidates.must_stay(host), candidates.left_out(host)))
+        found = filter(None, (*pins, self.rules.must_stay(host), candidates.left_out(host)))
         return list(found) or [
-            self._no_room(host) or self._stranded(host) or self._last_resort(host)
+            self._kept.get(host.name)
+            or self._no_room(host)
+            or self._stranded(host)
+            or self._last_resort(host)
         ]
 
     def _slack(self, pool: str) -> tuple[Counter[str], Counter[str]]:
         """What is free on the hosts that stay in use; and on all that stay, beyond the reserve."""
         if pool not in self._slacks:
-            free = self.candidates.free(pool, self.after)
-            free = {host: left for host, left in free.items() if host not in self._disabled}
             in_use: Counter[str] = Counter()
             for host in self._in_use(pool):
-                in_use.update({resource: max(value, 0) for resource, value in free[host].items()})
-            short = self.candidates.reserves[pool].shortfall(free, to_sleep=True)
+                in_use.update({r: max(value, 0) for r, value in self.after.free[host].items()})
+            short = self.candidates.reserves[pool].shortfall(self._room(pool), to_disable=True)
             self._slacks[pool] = in_use, Counter({r: -value for r, value in short.items()})
         return self._slacks[pool]
+
+    def _room(self, pool: str) -> Room:
+        if pool not in self._rooms:
+            self._rooms[pool] = (
+                self.candidates.reserves[pool].room(self.after).without(self._disabled)
+            )
+        return self._rooms[pool]
 
     def _in_use(self, pool: str) -> set[str]:
         """The hosts that have servers after the plan, and can take more."""
         if pool not in self._hosts_in_use:
-            free = self.candidates.free(pool, self.after)
+            free = self._room(pool).free
             self._hosts_in_use[pool] = {host for host in free if self.after.residents[host]}
         return self._hosts_in_use[pool]
 
@@ -142,12 +153,9 @@ class Explanation:
         if occupied and (short := size[resource] - in_use[resource]) > 0:
             text = f"the other hosts in use in {pool} are short of {amount(resource, short)}"
             return Reason("needed", f"{text} for its servers")
-        for resource, extra in beyond_reserve.items():
-            if (short := size.get(resource, 0) - extra) > 0:
-                text = (
-                    f"without it, the reserve of {pool} would be short of {amount(resource, short)}"
-                )
-                return Reason("reserve", text)
+        if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):
+            reserve = self.candidates.reserves[pool]
+            return reserve.why_short(self._room(pool), [host.name], to_disable=True)
         return None
 
     def _stranded(self, host: Host) -> Reason | None:
@@ -183,10 +191,13 @@ class Explanation:
                     f"moving its {count} server(s) too would exceed [budget] {option} = {limit:g}"
                 )
                 return Reason("budget", text)
-        reserve = self.candidates.reserves[self.rules.neighborhoods.pool_of[host.name]]
-        gap = reserve.can_boot_largest({host.name: self.after.free[host.name]})
-        if reserve.largest_server and gap:
-            return Reason("reserve", "it has the room that is kept for the largest flavor in use")
+        reserve = self.candidates.reserve_of(host.name)
+        room = self._room(reserve.pool)
+        if not count and (reason := reserve.why_last_gap(room, host.name)):
+            return reason
+        alone = Room({host.name: self.after.free[host.name]}, room.where)
+        if reserve.largest and any(reserve.hosts_with(reserve.largest, alone)):
+            return keeps_room(reserve.largest)
         text = f"no way was found to fit its {count} server(s) into the gaps that the rules leave"
         return Reason("packing", text)
 

@@ -1,0 +1,33 @@
+"""The hosts that we disabled: what we wrote on them in Nova, and which can be woken."""
+
+from collections.abc import Iterable
+
+from adapters.snapshot import OUR_REASON, Host
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules import Rules
+
+# Every release has stored these in Nova, so each keeps its meaning. Any other of ours is idle.
+IDLE = f"{OUR_REASON} idle; `moacs restore` enables it"
+BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
+
+
+def is_being_drained(disabled_reason: str | None) -> bool:
+    return (disabled_reason or "").startswith(f"{OUR_REASON} draining;")
+
+
+def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
+    """Those that are still on first, then the largest; last, those whose power failed latest."""
+
+    def can_wake(host: Host) -> bool:
+        return (
+            host.disabled_by_us
+            and not is_being_drained(host.disabled_reason)
+            and (host.up or rules.config.power.driver != "none")
+            and not rules.closed(host.woken())  # such as one that is forced down, and may be fenced
+        )
+
+    def order(host: Host) -> tuple[float, bool, int]:
+        fault = rules.holds.get(Kind.POWER_FAULT, host.name)
+        return (fault and fault.until) or 0, not host.up, -host.memory_mb
+
+    return sorted(filter(can_wake, hosts), key=order)
