@@ -153,7 +153,7 @@ def test_a_cloud_where_every_host_is_nearly_idle_is_consolidated():
     assert (len(plan.released), plan.released_bound) == (17, 17)
 
 
-def test_hosts_with_15769_servers_are_planned_within_the_time_limit():
+def test_113_hosts_with_15769_servers_are_planned_within_the_time_limit():
     rng = random.Random(15)
     servers = [server(str(n), f"h{n % 113}", rng.choice([1, 2, 4])) for n in range(15_769)]
     plan = decision(cloud(*(host(f"h{n}", 512) for n in range(113)), *servers)).plan

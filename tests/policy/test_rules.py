@@ -145,7 +145,7 @@ def test_a_host_counts_as_the_larger_of_its_reading_and_its_servers(reading, fit
 def test_a_scope_that_matches_nothing_touches_nothing(option):
     plan = pair(extra=[host("idle")], scope={option: ("typo",)}).plan
     assert plan.is_empty
-    assert f"[scope] {option}: 'typo' matches nothing in this cloud." in plan.notes
+    assert plan.notes[0].startswith(f"[scope] {option}: 'typo' matches nothing in this cloud.")
 
 
 def test_a_server_stays_in_its_zone_even_where_aggregates_are_declared_equivalent():

@@ -1,0 +1,148 @@
+"""Empty the most hosts with the fewest moves, and leave the reserve whole."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import structlog
+from msgspec.structs import replace
+
+import solver
+from adapters.errors import Interrupted
+from moacs_operator.plan import Move
+from moacs_operator.policy.goals.draft import Draft
+from moacs_operator.policy.problem import build_problem
+from moacs_operator.policy.reserve import Gap, Reserve, keeps_room
+from moacs_operator.policy.rules import Rules
+from solver.solving import bounds_of
+
+log = structlog.get_logger()
+
+_warm: set[str] = set()  # the solvers that are loaded
+
+
+def consolidate(draft: Draft) -> None:
+    rules = draft.state.rules
+    if not rules.snapshot.servers:
+        return
+    result = _solve(draft)
+    drains = _Drains(draft, result)
+    for reserve in draft.candidates.reserves.values():
+        drains.keep_gaps(reserve)
+    drains.add_to_draft()
+    draft.notes += ["The search was cut short, so a better plan may exist."] * result.stopped
+
+
+def _solve(draft: Draft) -> solver.Result:
+    config = draft.state.rules.config
+    limits, settings = config.budget, config.solver
+    problem, relaxed = build_problem(draft.candidates, set(draft.disable))
+    budget = solver.Budget(
+        migrations=limits.max_migrations - len(draft.moves) if limits.max_migrations else None,
+        migrations_per_host=limits.max_migrations_per_host or None,
+        hosts=limits.max_hosts or None,
+    )
+    _warm_up(settings.name, draft.should_stop)
+    log.info("Solving", solver=settings.name, neighborhoods=len(draft.candidates.reserves))
+    began = time.perf_counter()
+    result = solver.solve(
+        problem,
+        solver=settings.name,
+        seed=settings.seed,
+        budget=budget,
+        params=solver.Params(effort=settings.effort),
+        time_limit=settings.time_limit_seconds,
+        stop=draft.should_stop,
+    )
+    own = result.released_bound, result.reachable_bound or 0
+    draft.released_bound, draft.reachable_bound = bounds_of(relaxed, budget) if relaxed else own
+    draft.solver_seconds = time.perf_counter() - began
+    return result
+
+
+def _warm_up(name: str, stop: Callable[[], bool]) -> None:
+    message = "Compiling the solver. This takes up to 30 s, once; later runs use the cache"
+    if name not in _warm and not solver.warm_up(
+        name, announce=lambda: log.info(message), stop=stop
+    ):
+        raise Interrupted("moacs was stopped while it compiled the solver")
+    _warm.add(name)
+
+
+class _Drains:
+    """The solver's result, from which drains can still be taken out."""
+
+    def __init__(self, draft: Draft, result: solver.Result) -> None:
+        self._draft, self._rules = draft, draft.state.rules
+        self._moves = dict(enumerate(_named(self._rules, move) for move in result.moves))
+        self._waits = [move.waits_for for move in result.moves]
+        self._serving: dict[str, list[int]] = defaultdict(list)
+        for position, move in self._moves.items():
+            draft.state.move(move.server, move.destination)
+            for host in move.serves or ():
+                self._serving[host].append(position)
+        self._released = {self._rules.snapshot.hosts[h].name: None for h in result.released}
+        self._idle = set(draft.disable)
+
+    def keep_gaps(self, reserve: Reserve) -> None:
+        """The solver keeps the reserve's amount, but not every gap. Give hosts back for those."""
+        draft, released = self._draft, [h for h in reserve.hosts if h in self._released]
+        if not released or not reserve.gaps:
+            return
+        going = [*released, *(host for host in reserve.hosts if host in self._idle)]
+        before = reserve.room(draft.candidates.state)
+        for gap in reserve.missing(reserve.room(draft.state).without(set(going))):
+            if any(reserve.hosts_with(gap, reserve.room(draft.state).without(set(going)))):
+                continue  # a host was given back for an earlier one
+            had_it = set(reserve.hosts_with(gap, before))
+            if host := next((h for h in going if h in had_it and self._stands_alone(h)), None):
+                self._cancel([host], gap)
+            elif host := next((h for h in going[::-1] if reserve.could_give(h, gap)), None):
+                draft.kept[host] = keeps_room(gap)
+            elif had_it:
+                self._cancel(released, gap)
+                return
+            else:
+                continue
+            going.remove(host)
+            if not going:  # then the moves would save no power
+                self._cancel(released, gap)
+                return
+
+    def add_to_draft(self) -> None:
+        draft = self._draft
+        place = {old: new for new, old in enumerate(self._moves, len(draft.moves))}
+        draft.moves += [
+            replace(move, waits_for=tuple(place[earlier] for earlier in self._waits[position]))
+            for position, move in self._moves.items()
+        ]
+        draft.released = list(self._released)
+        draft.disable = [
+            host for host in (*self._released, *draft.disable) if host not in draft.kept
+        ]
+
+    def _stands_alone(self, host: str) -> bool:
+        """Its drain moves only its own servers, and no other drain needs those moves."""
+        moves = [self._moves[position] for position in self._serving[host]]
+        return bool(moves) and all(m.source == host and m.serves == (host,) for m in moves)
+
+    def _cancel(self, hosts: Sequence[str], gap: Gap) -> None:
+        positions = {position for host in hosts for position in self._serving.pop(host, ())}
+        for position in sorted(positions, reverse=True):
+            move = self._moves.pop(position)
+            self._draft.state.move(move.server, move.source)
+        for host in hosts:
+            self._released.pop(host, None)
+            self._draft.kept.setdefault(host, keeps_room(gap))
+
+
+def _named(rules: Rules, move: solver.Move) -> Move:
+    hosts, server = rules.snapshot.hosts, rules.snapshot.servers[move.server]
+    return Move(
+        server=server.id,
+        source=hosts[move.source].name,
+        destination=hosts[move.destination].name,
+        name=server.name,
+        memory_mb=server.memory_mb,
+        serves=tuple(hosts[host].name for host in move.serves),
+    )

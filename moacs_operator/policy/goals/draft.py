@@ -1,0 +1,31 @@
+"""A plan while the goals are adding to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from moacs_operator.plan import Move
+from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.state import CloudState
+
+
+@dataclass
+class Draft:
+    candidates: Candidates
+    state: CloudState  # with the steps so far applied
+    should_stop: Callable[[], bool] = lambda: False
+    moves: list[Move] = field(default_factory=list)
+    wake: list[str] = field(default_factory=list)
+    released: list[str] = field(default_factory=list)
+    disable: list[str] = field(default_factory=list)
+    kept: dict[str, Reason] = field(default_factory=dict)  # hosts that could have gone
+    notes: list[str] = field(default_factory=list)
+    released_bound: int = 0
+    reachable_bound: int = 0
+    solver_seconds: float = 0
+
+    def add_wake(self, host: str) -> None:
+        self.wake.append(host)
+        self.state.hosts[host] = self.state.hosts[host].woken()
+        text = f"the neighborhood is short of room, so {host} wakes"
+        self.candidates.rest(host, Reason("waking", text))
