@@ -1,15 +1,12 @@
 """A plan's moves as work to do, with the state of each."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 from adapters.snapshot import server_label
 from moacs_operator.execution.outcome import Attempt
+from moacs_operator.execution.states import MOVE, MoveState, changed
 from moacs_operator.journal.store import Purpose
 from moacs_operator.plan import Plan
-
-# skipped: no longer needed, as the server is gone. dropped: its drains have failed.
-State = Literal["pending", "flying", "done", "skipped", "failed", "broken", "dropped", "undone"]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -22,21 +19,30 @@ class PlannedMove:
     serves: tuple[str, ...] = ()
     waits_for: list["PlannedMove"] = field(default_factory=list)
     ports: tuple[str, ...] = ()  # which are down now, and must be up afterwards
-    state: State = "pending"
+    state: MoveState = MoveState.PENDING
     why: str = ""
     failures: int = 0
+    failed_before: bool = False  # in an earlier cycle
+    is_forbidden: bool = False
     not_before: float = 0
     blocked_since: float | None = None
     tried: set[str] = field(default_factory=set)
 
+    def become(self, state: MoveState, why: str = "") -> None:
+        self.state, self.why = changed(MOVE, self.state, state), why or self.why
+
+    @property
+    def has_failed(self) -> bool:
+        return self.state in (MoveState.FAILED, MoveState.UNSAFE)
+
     @property
     def is_open(self) -> bool:
-        return self.state in ("pending", "flying")
+        return self.state in (MoveState.PENDING, MoveState.RUNNING)
 
     @property
     def is_clear(self) -> bool:
         """Nothing that depends on it need wait."""
-        return self.state in ("done", "skipped")
+        return self.state in (MoveState.DONE, MoveState.SKIPPED)
 
     @property
     def label(self) -> str:
@@ -54,30 +60,30 @@ class PlannedMove:
 
 def moves_of(plan: Plan) -> list[PlannedMove]:
     """A plan from elsewhere may give only the order. Then each move waits for the last."""
-    tasks: list[PlannedMove] = []
+    moves: list[PlannedMove] = []
     latest: dict[str, PlannedMove] = {}
     released = set(plan.released)
-    for move in plan.migrations:
-        waits = tasks[-1:] if move.waits_for is None else [tasks[i] for i in move.waits_for]
-        serves = tuple(host for host in move.serves or () if host in released)
-        if move.source in released and move.server not in latest:
-            serves = tuple(dict.fromkeys((*serves, move.source)))
-        task = PlannedMove(
-            server=move.server,
-            name=move.name,
-            source=move.source,
-            destination=move.destination,
-            purpose="relief" if move.relief else "drain",
+    for step in plan.migrations:
+        waits = moves[-1:] if step.waits_for is None else [moves[i] for i in step.waits_for]
+        serves = tuple(host for host in step.serves or () if host in released)
+        if step.source in released and step.server not in latest:
+            serves = tuple(dict.fromkeys((*serves, step.source)))
+        move = PlannedMove(
+            server=step.server,
+            name=step.name,
+            source=step.source,
+            destination=step.destination,
+            purpose="relief" if step.relief else "drain",
             serves=serves,
             waits_for=waits,
         )
-        if first_half := latest.get(move.server):
+        if first_half := latest.get(step.server):
             first_half.purpose = "hop"
-            task.waits_for.append(first_half)
-            task.serves = tuple(dict.fromkeys((*task.serves, *first_half.serves)))
-        latest[move.server] = task
-        tasks.append(task)
-    for task in reversed(tasks):  # a drain needs all that its moves wait for
-        for earlier in task.waits_for:
-            earlier.serves = tuple(dict.fromkeys((*earlier.serves, *task.serves)))
-    return tasks
+            move.waits_for.append(first_half)
+            move.serves = tuple(dict.fromkeys((*move.serves, *first_half.serves)))
+        latest[step.server] = move
+        moves.append(move)
+    for move in reversed(moves):  # a drain needs all that its moves wait for
+        for earlier in move.waits_for:
+            earlier.serves = tuple(dict.fromkeys((*earlier.serves, *move.serves)))
+    return moves

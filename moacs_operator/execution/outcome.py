@@ -43,7 +43,7 @@ class Outcome(Struct, kw_only=True):
             "rolled back": self.rolled_back,
         }
         done = ", ".join(f"{len(items)} {what}" for what, items in counts.items() if items)
-        return done or "nothing changed"
+        return done or ("nothing completed" if self.errors else "nothing changed")
 
     def summary(self) -> str:
         return " ".join([f"{self.counts().capitalize()}.", *self.errors, *self.notes])

@@ -4,6 +4,7 @@ import os
 import shutil
 import stat
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +19,8 @@ from moacs_operator.journal.tables import REVISION
 
 IN_MEMORY = "sqlite://"
 _LEAST_FREE_BYTES = 2**20
+_SERVER_SECONDS = 10
+_SILENT_SECONDS = 60  # after a timeout, fail at once: waking must not wait for one at every call
 
 
 class JournalError(MoacsError):
@@ -45,6 +48,7 @@ class Database:
         self._file = Path(parsed.database or "") if on_disk else None
         self._lock = threading.RLock()
         self._ready = False
+        self._silent: tuple[float, JournalError] | None = None  # until when, and why
 
     @property
     def exists(self) -> bool:
@@ -76,6 +80,9 @@ class Database:
     @contextmanager
     def transaction(self) -> Iterator[sqlalchemy.Connection]:
         with self._lock:
+            began = time.monotonic()
+            if self._silent and began < self._silent[0]:
+                raise JournalError(str(self._silent[1]))
             try:
                 if self._ready and not self.exists:
                     self._ready = False
@@ -86,10 +93,13 @@ class Database:
             except (SQLAlchemyError, OSError) as error:
                 self._ready = False
                 cause = brief(getattr(error, "orig", None) or error).rstrip(".")
-                raise JournalError(
+                failure = JournalError(
                     f"The journal {self.name} cannot be used: {cause}. Check its disk or server; "
                     "a damaged file can be moved away."
-                ) from None
+                )
+                if time.monotonic() > began + _SERVER_SECONDS / 2:
+                    self._silent = time.monotonic() + _SILENT_SECONDS, failure
+                raise failure from None
 
     def close(self) -> None:
         self._engine.dispose()
@@ -116,7 +126,9 @@ class Database:
 
 def _options(url: sqlalchemy.URL) -> dict[str, Any]:
     if url.get_backend_name() != "sqlite":
-        timeouts = dict.fromkeys(("connect_timeout", "read_timeout", "write_timeout"), 20)
+        timeouts = dict.fromkeys(
+            ("connect_timeout", "read_timeout", "write_timeout"), _SERVER_SECONDS
+        )
         return {
             "pool_pre_ping": True,
             "connect_args": timeouts if url.get_driver_name() == "pymysql" else {},

@@ -51,7 +51,10 @@ def read_status(journal: Journal) -> Status:
     dead = [daemon for daemon in reports if daemon not in daemons]
     cycles = [_as_it_is(cycle, dead) for cycle in history["cycles"]]
     problems += _problems(daemons, dead, cycles, now)
+    # A recovery that went well does not make up for the cycle before it.
     ended = next((cycle for cycle in cycles if cycle["outcome"] != RUNNING), None)
+    if ended and (ended["mode"], ended["outcome"]) == ("recover", "done"):
+        ended = journal.last_cycle() or ended
     alarms = sorted({hold.kind.value for hold in holds.all if hold.kind in ALARMS})
     parts = [_about(daemons), *problems] + ["Paused."] * bool(holds.get(Kind.PAUSED))
     if cycles and cycles[0]["outcome"] == RUNNING:
@@ -72,8 +75,8 @@ def read_status(journal: Journal) -> Status:
         warnings=[warning for daemon in daemons for warning in daemon.warnings],
         paused=bool(holds.get(Kind.PAUSED)),
         holds=[_dated(structs.asdict(hold)) for hold in holds.all if hold.kind not in ROUTINE],
-        cooldowns=sum(hold.kind in ROUTINE for hold in holds.all),
-        sleeping={host: sleeper.state for host, sleeper in journal.sleepers().items()},
+        cooldowns=sum(hold.kind in ROUTINE and hold.kind != Kind.LEFT for hold in holds.all),
+        sleeping={host: record.state for host, record in journal.hosts().items()},
         cycles=list(map(_dated, cycles)),
         moves=list(map(_dated, history["moves"])),
         actions=list(map(_dated, history["actions"])),

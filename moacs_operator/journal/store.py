@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, Literal
 
 from msgspec import Struct, structs
-from sqlalchemy import Executable, delete, insert, or_, select, update
+from sqlalchemy import Executable, delete, func, insert, or_, select, update
 
 from adapters.clock import Clock
 from adapters.identity import CloudId
@@ -17,10 +17,9 @@ from moacs_operator.journal.processes import this_process
 from moacs_operator.policy.holds import Hold, Holds, Kind
 
 JOURNAL_FILE = "journal.sqlite"
-RUNNING = "running"
+RUNNING, COMPLETED = "running", "completed"
 Purpose = Literal["drain", "hop", "relief", "rollback", "return"]
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
-Sleep = Literal["asleep", "stopping", "off", "waking", "confirming"]
 _LONGEST_TEXT = 10_000
 _LINES = ("problems", "warnings")
 
@@ -40,15 +39,21 @@ class Intent(Struct, frozen=True, kw_only=True):
     ports: tuple[str, ...] = ()  # these must be up afterwards
 
 
-class Sleeper(Struct, frozen=True):
+class PastMove(Struct, frozen=True):
+    id: int
+    cycle: str
+    server: str
+    source: str
+    destination: str
+
+
+class HostRecord(Struct, frozen=True):
+    """A host that we disabled. execution/states.py has the states."""
+
     host: str
-    state: Sleep
+    state: str
     since: float
     heartbeat: str | None = None
-
-    @property
-    def may_be_off(self) -> bool:
-        return self.state in ("stopping", "off", "waking")
 
 
 class DaemonReport(Struct, frozen=True, kw_only=True):
@@ -139,6 +144,32 @@ class Journal:
         rows = self._read(moves.order_by(tables.moves.c.id.desc()).limit(1))
         return _intent(rows[0]) if rows else None
 
+    def failures_since_success(self, **having: str) -> list[PastMove]:
+        """Of the moves with this server, source or destination: those since one worked."""
+        moves = tables.moves
+        alike = [moves.c[column] == value for column, value in having.items()]
+        worked = select(func.max(moves.c.id)).where(*alike, moves.c.outcome == COMPLETED)
+        failed = select(*(moves.c[name] for name in PastMove.__struct_fields__)).where(
+            *alike,
+            moves.c.outcome.in_(("failed", "refused")),
+            moves.c.id > func.coalesce(worked.scalar_subquery(), 0),
+        )
+        return [PastMove(**row) for row in self._read(failed.order_by(moves.c.id))]
+
+    def has_completed(self, cycles: Collection[str], **having: str) -> bool:
+        moves = tables.moves
+        alike = [moves.c[column] == value for column, value in having.items()]
+        worked = select(moves.c.id).where(
+            *alike, moves.c.outcome == COMPLETED, moves.c.cycle.in_(cycles)
+        )
+        return bool(self._read(worked.limit(1)))
+
+    def last_cycle(self) -> dict[str, Any] | None:
+        """The last that has ended, apart from the recoveries that follow a failure."""
+        cycles = tables.cycles
+        ended = select(cycles).where(cycles.c.outcome != RUNNING, cycles.c.mode != "recover")
+        return next(iter(self._read(ended.order_by(cycles.c.started.desc()).limit(1))), None)
+
     def note_action(self, action: str, subject: str, detail: str = "", at: float = 0) -> None:
         values = {"action": action, "subject": subject, "detail": detail}
         self._write(insert(tables.actions).values(at=at or self.clock.now(), **values))
@@ -158,21 +189,21 @@ class Journal:
     def release(self, holds: Collection[Hold]) -> None:
         self._write(*map(_removal, holds))
 
-    def sleepers(self) -> dict[str, Sleeper]:
-        return {row["host"]: Sleeper(**row) for row in self._read(select(tables.sleepers))}
+    def hosts(self) -> dict[str, HostRecord]:
+        return {row["host"]: HostRecord(**row) for row in self._read(select(tables.sleepers))}
 
-    def set_sleep(self, host: str, sleeper: Sleeper | None) -> None:
+    def set_host(self, host: str, record: HostRecord | None) -> None:
         statements: list[Executable] = [
             delete(tables.sleepers).where(tables.sleepers.c.host == host)
         ]
-        if sleeper:
-            statements.append(insert(tables.sleepers).values(structs.asdict(sleeper)))
+        if record:
+            statements.append(insert(tables.sleepers).values(structs.asdict(record)))
         self._write(*statements)
 
     def history(self, limit: int) -> dict[str, list[dict[str, Any]]]:
         """The latest cycles, moves that are running or went wrong, and actions; newest first."""
         cycles, moves, actions = tables.cycles, tables.moves, tables.actions
-        notable = select(moves).where(moves.c.outcome != "completed")
+        notable = select(moves).where(moves.c.outcome != COMPLETED)
         return {
             "cycles": self._read(select(cycles).order_by(cycles.c.started.desc()).limit(limit)),
             "moves": self._read(notable.order_by(moves.c.id.desc()).limit(limit)),

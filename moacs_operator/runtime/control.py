@@ -14,12 +14,12 @@ class Control:
         self._stop_reason: str | None = None
         self._whole: Control | None = None
         self.display = display
-        self._last_beats: dict[int, float] = {}  # by thread, so that one cannot cover for another
+        self._last_progress: dict[int, float] = {}  # by thread, so that none covers for another
 
     def part(self) -> "Control":
         """For work that can be stopped on its own, and is watched with the rest."""
         part = Control()
-        part._last_beats, part._whole = self._last_beats, self
+        part._last_progress, part._whole = self._last_progress, self
         return part
 
     @property
@@ -31,10 +31,13 @@ class Control:
         """A signal handler may call it."""
         self._stop_reason = reason
 
-    def beat(self) -> bool:
-        """Note progress. False once it is time to stop."""
-        if (thread := threading.get_ident()) in self._last_beats:
-            self._last_beats[thread] = time.monotonic()
+    def note_progress(self) -> None:
+        if (thread := threading.get_ident()) in self._last_progress:
+            self._last_progress[thread] = time.monotonic()
+
+    def keep_going(self) -> bool:
+        """For a long search or measurement to call often: both questions in one."""
+        self.note_progress()
         return self.stop_reason is None
 
     def show(self, what: str, done: int, total: int | None) -> None:
@@ -43,19 +46,19 @@ class Control:
     def reading(self, what: str, done: int, total: int | None) -> None:
         """Note and show the progress of a reading. Raises Interrupted once it is time to stop."""
         self.show(what, done, total)
-        if not self.beat():
+        if not self.keep_going():
             raise Interrupted(self.stop_reason)
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        self._last_beats[threading.get_ident()] = time.monotonic()
+        self._last_progress[threading.get_ident()] = time.monotonic()
         try:
             yield
         finally:
-            del self._last_beats[threading.get_ident()]
+            del self._last_progress[threading.get_ident()]
 
     def is_watching(self) -> bool:
-        return bool(self._last_beats)
+        return bool(self._last_progress)
 
     def silent_seconds(self) -> float:
-        return max((time.monotonic() - beat for beat in list(self._last_beats.values())), default=0)
+        return max((time.monotonic() - at for at in list(self._last_progress.values())), default=0)

@@ -1,0 +1,164 @@
+"""The states of a host, a drain, a move and an attempt, and every change that each can make."""
+
+from collections.abc import Mapping
+from enum import StrEnum
+from typing import TypeVar
+
+State = TypeVar("State", bound=StrEnum)
+Table = Mapping[State, Mapping[State, str]]  # from, to, and when
+
+
+class HostState(StrEnum):
+    """These values are stored in the journal, where a host that is in use has no record."""
+
+    IN_USE = "in-use"  # enabled, or disabled by someone else
+    DRAINING = "draining"
+    DISABLED = "asleep"
+    POWERING_OFF = "stopping"
+    OFF = "off"
+    POWERING_ON = "waking"
+    NOT_REPORTING = "not-reporting"
+    CONFIRMING = "confirming"
+
+    @property
+    def may_be_off(self) -> bool:
+        return self in (self.POWERING_OFF, self.OFF, self.POWERING_ON, self.NOT_REPORTING)
+
+
+class DrainState(StrEnum):
+    WAITING = "waiting"
+    OPEN = "open"
+    DISABLED = "disabled"
+    KEPT = "kept"  # the host stays enabled, and what has moved stays moved
+    FAILED = "failed"  # its moves are rolled back
+
+
+class MoveState(StrEnum):
+    PENDING = "pending"
+    RUNNING = "running"
+    DONE = "done"
+    SKIPPED = "skipped"  # the server is no longer there
+    DROPPED = "dropped"  # no drain needs it any more
+    FAILED = "failed"
+    UNSAFE = "unsafe"  # where the guest runs is in doubt, so nothing around it is undone
+    UNDONE = "undone"
+
+
+class AttemptState(StrEnum):
+    """These values are stored in the journal, where a stalled attempt stays `running`."""
+
+    RUNNING = "running"
+    STALLED = "stalled"
+    COMPLETED = "completed"
+    FAILED = "failed"  # the server runs on, on its source
+    REFUSED = "refused"  # the same, and nothing had begun
+    FORBIDDEN = "forbidden"
+    NOT_SENT = "not-sent"
+    DELETED = "deleted"
+    PORTS_DOWN = "ports-down"  # it moved, and lost its network
+    BROKEN = "broken"  # in ERROR, or perhaps not where Nova says
+
+
+_TAKEN = "someone else enables or disables it"
+
+HOST: Table[HostState] = {
+    HostState.IN_USE: {
+        HostState.DRAINING: "disable_first",
+        HostState.DISABLED: "empty, and the reserve holds",
+    },
+    HostState.DRAINING: {HostState.DISABLED: "empty", HostState.IN_USE: "the drain is given up"},
+    HostState.DISABLED: {
+        HostState.POWERING_OFF: "after the delay",
+        HostState.OFF: "found off",
+        HostState.POWERING_ON: "needed, and not reporting",
+        HostState.CONFIRMING: "needed",
+        HostState.IN_USE: f"needed, with no libvirt to confirm; or {_TAKEN}",
+    },
+    HostState.POWERING_OFF: {
+        HostState.OFF: "the driver says off",
+        HostState.DISABLED: "refused, or too slow: a power fault",
+        HostState.IN_USE: _TAKEN,
+    },
+    HostState.OFF: {
+        HostState.POWERING_ON: "needed",
+        HostState.DISABLED: "found on",
+        HostState.IN_USE: _TAKEN,
+    },
+    HostState.POWERING_ON: {
+        HostState.IN_USE: "nova-compute reports",
+        HostState.NOT_REPORTING: "too slow, and on: a power fault",
+        HostState.OFF: "too slow, and not on: a power fault",
+        HostState.DISABLED: "the driver was removed",
+    },
+    HostState.NOT_REPORTING: {
+        HostState.DISABLED: "nova-compute reports",
+        HostState.OFF: "found off",
+        HostState.POWERING_ON: "needed, with no other left",
+        HostState.IN_USE: _TAKEN,
+    },
+    HostState.CONFIRMING: {
+        HostState.IN_USE: "libvirt answers",
+        HostState.DISABLED: "it does not, and others hold the reserve",
+    },
+}
+
+DRAIN: Table[DrainState] = {
+    DrainState.WAITING: {
+        DrainState.OPEN: "a slot is free",
+        DrainState.KEPT: "load or demand has changed",
+        DrainState.FAILED: "a move that it shares has failed",
+    },
+    DrainState.OPEN: {
+        DrainState.DISABLED: "it is empty",
+        DrainState.KEPT: "the reserve needs it, or the cycle is halted",
+        DrainState.FAILED: "a move has failed",
+    },
+}
+
+MOVE: Table[MoveState] = {
+    MoveState.PENDING: {
+        MoveState.RUNNING: "an attempt starts",
+        MoveState.SKIPPED: "the server is gone",
+        MoveState.DROPPED: "its drains have ended",
+        MoveState.FAILED: "a rule forbids it",
+    },
+    MoveState.RUNNING: {
+        MoveState.DONE: "the attempt completed",
+        MoveState.PENDING: "it is tried again",
+        MoveState.SKIPPED: "the server was deleted",
+        MoveState.FAILED: "no try is left",
+        MoveState.UNSAFE: "the attempt broke or stalled",
+    },
+    MoveState.DONE: {MoveState.UNDONE: "it was rolled back"},
+}
+
+ATTEMPT: Table[AttemptState] = {
+    AttemptState.RUNNING: {
+        AttemptState.STALLED: "a service that it needs is down; a later cycle takes it up",
+        AttemptState.COMPLETED: "record, host and ports agree",
+        AttemptState.FAILED: "Nova rolled it back",
+        AttemptState.REFUSED: "the scheduler or a pre-check said no",
+        AttemptState.FORBIDDEN: "Nova answered 403",
+        AttemptState.NOT_SENT: "Nova has no trace of it",
+        AttemptState.DELETED: "the server is gone",
+        AttemptState.PORTS_DOWN: "a port stays down",
+        AttemptState.BROKEN: "ERROR, signs that disagree, or no end",
+    },
+}
+
+
+def changed(table: Table[State], old: State, new: State) -> State:
+    """Returns `new`. Raises ValueError for a change that is not in the table."""
+    if new != old and new not in table.get(old, {}):
+        raise ValueError(f"{type(old).__name__} cannot go from {old.name} to {new.name}")
+    return new
+
+
+def diagram(table: Table[State]) -> str:
+    """In Mermaid, for the docs."""
+    arrows = (
+        f"    {old.name} --> {new.name}: {when.replace(';', ',')}"
+        for old, changes in table.items()
+        for new, when in changes.items()
+    )
+    return "\n".join(["stateDiagram-v2", *arrows]) + "\n"

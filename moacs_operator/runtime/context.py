@@ -1,0 +1,45 @@
+"""All that a dry run holds. Nothing in it can change the cloud."""
+
+from dataclasses import dataclass, field
+
+import structlog
+
+from adapters.clock import Clock
+from adapters.cloud import Reader
+from adapters.errors import brief
+from adapters.snapshot import Snapshot
+from adapters.usage.source import Usage, UsageSource, with_usage
+from moacs_operator.config.options import Config
+from moacs_operator.journal.store import Journal
+from moacs_operator.runtime.control import Control
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class ReadContext:
+    config: Config
+    reader: Reader
+    usage: UsageSource
+    journal: Journal
+    control: Control = field(default_factory=Control)
+
+    @property
+    def clock(self) -> Clock:
+        return self.journal.clock
+
+    def read(self) -> Snapshot:
+        log.info("Reading the cloud")
+        return self.reader.snapshot()
+
+    def observe(self, snapshot: Snapshot | None = None) -> Snapshot:
+        """The cloud, with its measured use. If that cannot be had, servers count in full."""
+        snapshot = snapshot or self.read()
+        self.control.note_progress()
+        log.info("Measuring use", hosts=len(snapshot.hosts), servers=len(snapshot.servers))
+        try:
+            usage = self.usage.measure(snapshot)
+        except Exception as error:  # a source from another package may raise anything
+            log.warning("Use could not be measured", error=brief(error))
+            usage = Usage(notes=(f"Use could not be measured: {brief(error)}",))
+        return with_usage(snapshot, usage)
