@@ -1,4 +1,4 @@
-"""The executor's only loop: repeat a step, ride out an outage, and keep watch meanwhile."""
+"""The executor's only loop: repeat a step, wait out an outage, and check the reserve meanwhile."""
 
 from collections.abc import Callable
 
@@ -14,15 +14,16 @@ _LONGEST_PAUSE_SECONDS = 30
 
 
 class Waiter:
-    def __init__(self, hands: GuardedWriter, meanwhile: Callable[[], None] = lambda: None) -> None:
-        self.hands, self._meanwhile = hands, meanwhile
+    def __init__(self, writer: GuardedWriter, meanwhile: Callable[[], None]) -> None:
+        self._writer, self.context, self._meanwhile = writer, writer.context, meanwhile
 
     def until(self, step: Callable[[], bool]) -> None:
         """Raises the CloudError of an outage that lasts too long, or meets a request to stop."""
-        hands, poll = self.hands, self.hands.config.migration.poll_seconds
+        clock, control = self.context.clock, self.context.control
+        poll = self.context.config.migration.poll_seconds
         outage_since, pause = None, poll
         while True:
-            hands.require_lock()
+            self._writer.require_lock()
             try:
                 if step():
                     return
@@ -30,14 +31,12 @@ class Waiter:
             except Forbidden:
                 raise
             except CloudError as error:
-                outage_since = outage_since or hands.clock.now()
-                lasted = hands.clock.now() - outage_since
-                if lasted > (
-                    _LONGEST_OUTAGE_SECONDS if hands.control.beat() else _LONGEST_PAUSE_SECONDS
-                ):
+                outage_since = outage_since or clock.now()
+                allowed = _LONGEST_PAUSE_SECONDS if control.stop_reason else _LONGEST_OUTAGE_SECONDS
+                if clock.now() > outage_since + allowed:
                     raise
                 log.warning("The cloud does not answer; waiting", error=str(error))
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
-            hands.clock.sleep(pause)
-            hands.control.beat()
+            clock.sleep(pause)
+            control.note_progress()
             self._meanwhile()

@@ -1,128 +1,171 @@
-"""Every write passes through here: first the lock, then the journal, then the cloud."""
+"""The only way to change the cloud. It checks the lock, any halt and the journal itself.
+
+A write that takes capacity away, or moves a server, needs all three. One that gives capacity back
+needs only the lock.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
 import structlog
 
-from adapters.clock import Clock
-from adapters.cloud import Reader, Service, Writer
-from adapters.errors import CloudError, Refused, Unavailable, Unclear
+from adapters.cloud import Service, Writer
+from adapters.errors import CloudError, MoacsError, Refused, Unavailable, Unclear
 from adapters.power import Power
-from adapters.snapshot import OUR_REASON
-from moacs_operator.config.options import Config
 from moacs_operator.config.times import within
-from moacs_operator.journal.store import Journal
+from moacs_operator.journal.store import HostRecord, Intent
 from moacs_operator.policy.holds import Kind
-from moacs_operator.runtime.control import Control
+from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.lock import LockError
 
 log = structlog.get_logger()
 
-ASLEEP = f"{OUR_REASON} idle; `moacs restore` enables it"
-BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
 _ATTEMPTS = 3
-_RESTORING = ("enable", "power on", "unmark")  # they give hosts back, so they need no journal
 
 
-@dataclass(frozen=True, kw_only=True)
+class Halted(MoacsError):
+    """Nothing was sent: a pause, a stop, the breaker or the time of day forbids it."""
+
+
 class GuardedWriter:
-    """All that it takes to act. A dry run has none."""
+    def __init__(
+        self, context: ReadContext, cloud: Writer, power: Power | None, has_lock: Callable[[], bool]
+    ) -> None:
+        self.context = context
+        self._cloud, self._power, self._has_lock = cloud, power, has_lock
 
-    config: Config
-    reader: Reader
-    writer: Writer
-    power: Power | None
-    journal: Journal
-    clock: Clock
-    has_lock: Callable[[], bool]
-    control: Control = field(default_factory=Control)
+    @property
+    def has_power(self) -> bool:
+        return self._power is not None
 
     def why_halt(self, *, urgent: bool = False) -> str | None:
-        """Why no migration may start, and no host be disabled. Waking goes on regardless.
+        """Why no migration may start, and no host be disabled or powered off.
 
-        An `urgent` migration undoes harm that we did, so only a person can hold it back.
+        An `urgent` migration gives a guest its network back, so only a pause holds it.
         """
-        run, holds = self.config.run, self.journal.holds(Kind.PAUSED, Kind.BREAKER)
-        if self.control.stop_reason:
-            return self.control.stop_reason
+        context = self.context
+        run, holds = context.config.run, context.journal.holds(Kind.PAUSED, Kind.BREAKER)
+        if context.control.stop_reason and not urgent:
+            return context.control.stop_reason
         if holds.get(Kind.BREAKER) and not urgent:
             return "the circuit breaker is open; `moacs status --clear breaker` closes it"
         if holds.get(Kind.PAUSED):
             return "moacs is paused; `moacs resume` ends that"
-        if not urgent and not within(run.windows, run.time_zone, self.clock.now()):
+        if not urgent and not within(run.windows, run.time_zone, context.clock.now()):
             return "it is outside [run] windows"
         return None
 
     def require_lock(self) -> None:
-        if not self.has_lock():
+        if not self._has_lock():
             raise LockError("The lock was lost, so nothing more is sent.")
 
-    def announce(self, action: str, subject: str, detail: str = "") -> None:
-        """Call just before any write but a migration, which has a record of its own."""
+    def migrate(self, intent: Intent) -> tuple[int, str | CloudError]:
+        """The move's entry in the journal; and Nova's request id, or what went wrong."""
+        self._require_no_halt(urgent=intent.purpose == "return")
+        entry = self.context.journal.begin_move(intent)
         self.require_lock()
-        note = partial(self.journal.note_action, action, subject, detail, self.clock.now())
-        if action in _RESTORING:
-            self.journal.backlog.write(note)
-        else:
-            note()
-        self.require_lock()
+        try:
+            return entry, self._cloud.migrate(intent.server, intent.destination)
+        except CloudError as error:
+            return entry, error
+
+    def end_copy(self, server: str, migration: int, *, force: bool) -> None:
+        self._record("force-complete" if force else "abort", server)
+        (self._cloud.force_complete if force else self._cloud.abort)(server, migration)
 
     def disable(self, host: str, reason: str) -> None:
         def is_done(service: Service) -> bool:
             return not service.enabled and service.disabled_reason == reason
 
-        self._set_service(
-            "disable", host, reason, is_done, lambda: self.writer.disable(host, reason)
-        )
+        def send() -> None:
+            self._require_no_halt()
+            self._record("disable", host, reason)
+            self._cloud.disable(host, reason)
+
+        self._set_service("disable", host, is_done, send)
 
     def enable(self, host: str, why: str) -> None:
-        self._set_service(
-            "enable", host, why, lambda s: s.enabled, lambda: self.writer.enable(host)
-        )
+        def send() -> None:
+            self._record_if_possible("enable", host, why)
+            self._cloud.enable(host)
+
+        self._set_service("enable", host, lambda service: service.enabled, send)
 
     def ask_for_report(self, host: str) -> bool:
         """False if none will come. A failure is no reason to keep the host from waking."""
         self.require_lock()
         try:
-            return self.writer.ask_for_report(host)
+            return self._cloud.ask_for_report(host)
         except CloudError as error:
             log.warning("A host is woken with no check of libvirt", host=host, error=str(error))
             return False
 
     def set_mark(self, host: str, mark: str, *, on: bool) -> bool:
         """Marks only advise the scheduler, so a failure is no reason to stop."""
-        self.announce("mark" if on else "unmark", host, mark)
+        (self._record if on else self._record_if_possible)("mark" if on else "unmark", host, mark)
         try:
-            (self.writer.mark if on else self.writer.unmark)(host, mark)
+            (self._cloud.mark if on else self._cloud.unmark)(host, mark)
         except CloudError as error:
             log.warning("Could not change a mark", host=host, mark=mark, error=str(error))
             return False
         return True
 
+    def is_on(self, host: str) -> bool | None:
+        return self._driver.is_on(host)
+
+    def power_on(self, host: str) -> None:
+        self._record_if_possible("power on", host)
+        self._driver.turn_on(host)
+
+    def power_off(self, record: HostRecord) -> None:
+        """`record` is stored first, or after a crash the host could be taken for one that is on."""
+        self._require_no_halt()
+        self._record("power off", record.host)
+        self.context.journal.set_host(record.host, record)
+        self.require_lock()
+        self._driver.turn_off(record.host)
+
+    @property
+    def _driver(self) -> Power:
+        if not self._power:
+            raise Refused("There is no [power] driver.")
+        return self._power
+
+    def _require_no_halt(self, *, urgent: bool = False) -> None:
+        self.require_lock()
+        if why := self.why_halt(urgent=urgent):
+            raise Halted(why)
+
+    def _record(self, action: str, subject: str, detail: str = "") -> None:
+        """The journal may be slow, so the lock is checked again after it."""
+        self.require_lock()
+        self.context.journal.note_action(action, subject, detail)
+        self.require_lock()
+
+    def _record_if_possible(self, action: str, subject: str, detail: str = "") -> None:
+        journal = self.context.journal
+        self.require_lock()
+        journal.backlog.write(
+            partial(journal.note_action, action, subject, detail, journal.clock.now())
+        )
+        self.require_lock()
+
     def _set_service(
-        self,
-        action: str,
-        host: str,
-        detail: str,
-        is_done: Callable[[Service], bool],
-        send: Callable[[], None],
+        self, action: str, host: str, is_done: Callable[[Service], bool], send: Callable[[], None]
     ) -> None:
         """Looks before each try: for another party's reason, and for the last try's effect."""
         for attempt in range(_ATTEMPTS + 1):
-            service = self.reader.service(host)
+            service = self.context.reader.service(host)
             if service and is_done(service):
                 return
             if not service or not (service.enabled or service.disabled_by_us):
                 raise Refused(f"{host} has been disabled or removed by someone else")
             if attempt == _ATTEMPTS:
                 break
-            self.announce(action, host, detail)
             try:
                 send()
             except (Unavailable, Unclear):
-                self.clock.sleep(2**attempt)
+                self.context.clock.sleep(2**attempt)
             else:
                 return
         raise Unavailable(f"Nova did not {action} {host} in {_ATTEMPTS} tries.")
