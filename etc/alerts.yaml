@@ -7,13 +7,13 @@ groups:
         for: 10m
         labels: {severity: critical}
         annotations:
-          summary: No moacs daemon is being scraped, so sleeping hosts are not woken.
+          summary: No moacs daemon is being scraped, so disabled hosts are not woken.
       - alert: MoacsNoActiveDaemon
         expr: 'max(moacs_active) == 0 and min(moacs_dry_run) == 0'
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: No moacs daemon holds the lock, so sleeping hosts are not woken.
+          summary: No moacs daemon holds the lock, so disabled hosts are not woken.
       - alert: MoacsCannotAct
         expr: 'moacs_unable{cause=~"hung|lock|journal|cloud|cycle"} > 0'
         for: 5m
@@ -25,13 +25,13 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: moacs cannot check the reserve, so sleeping hosts are not woken.
+          summary: moacs cannot check the reserve, so disabled hosts are not woken.
       - alert: MoacsReserveShort
         expr: 'moacs_neighborhoods_short > 0'
         for: 10m
         labels: {severity: critical}
         annotations:
-          summary: A neighborhood is below its reserve, and its sleeping hosts do not wake.
+          summary: A neighborhood is below its reserve, and the hosts that moacs disabled are not back.
       - alert: MoacsQuarantine
         expr: 'moacs_holds{kind=~".*-quarantine"} > 0'
         for: 1m
@@ -50,6 +50,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A host cannot run guests, or cannot connect them.
+      - alert: MoacsMigrationsFailing
+        expr: 'moacs_holds{kind=~"failing-source|failing-destination"} > 0'
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Migrations from or to one host keep failing, so moacs avoids it.
       - alert: MoacsPowerFault
         expr: 'moacs_holds{kind="power-fault"} > 0'
         for: 1m
@@ -61,7 +67,7 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: Too many migrations failed, and moacs has stopped migrating.
+          summary: Migrations failed or harmed guests, and moacs has stopped migrating.
       - alert: MoacsCyclesFailing
         expr: 'increase(moacs_cycles_total{outcome="failed"}[1h]) > 2'
         for: 1m

@@ -1,20 +1,20 @@
 """Undo the moves that served only failed drains."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from adapters.errors import CloudError
 from moacs_operator.execution.moves import PlannedMove
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.runner import MoveRunner
-from moacs_operator.execution.waiting import Waiter
+from moacs_operator.execution.states import MoveState
+from moacs_operator.runtime.context import ReadContext
 
 
 def roll_back(
+    context: ReadContext,
     undo: list[PlannedMove],
     left: list[PlannedMove],
-    mover: MoveRunner,
-    waiter: Waiter,
-    may_go_on: Callable[[], bool],
+    carry_out: Callable[[PlannedMove], None],
     outcome: Outcome,
 ) -> None:
     """One at a time and last first, so that each server finds the room that it left.
@@ -29,27 +29,18 @@ def roll_back(
             destination=done.source,
             purpose="rollback",
         )
-
-        def step(back: PlannedMove = back) -> bool:
-            mover.land()
-            if back.state == "pending" and not may_go_on():
-                back.state, back.why = "failed", "the cycle was halted"
-            mover.launch([back])
-            return not back.is_open
-
-        waiter.until(step)
+        carry_out(back)
         if not back.is_clear:
             outcome.fail(f"The rollback stopped at {back.label}: {back.why.rstrip('.')}.")
             break
-        done.state = "undone"
-    first_moves = {task.server: task for task in reversed(undo + left) if task.state == "done"}
-    for task in first_moves.values():
-        outcome.fail(f"{task.label} came from {task.source} and {_where(waiter, task)}.")
+        done.become(MoveState.UNDONE)
+    first = {move.server: move for move in reversed(undo + left) if move.state == MoveState.DONE}
+    for move in first.values():
+        outcome.fail(f"{move.label} came from {move.source} and {_where(context, move)}.")
 
 
-def _where(waiter: Waiter, task: PlannedMove) -> str:
-    try:
-        now = waiter.hands.reader.whereabouts(task.server)
-    except CloudError:
-        return f"was last seen on {task.destination}"
-    return f"is now {now.status} on {now.host}" if now else "has been deleted"
+def _where(context: ReadContext, move: PlannedMove) -> str:
+    with suppress(CloudError):
+        now = context.reader.whereabouts(move.server)
+        return f"is now {now.status} on {now.host}" if now else "has been deleted"
+    return f"was last seen on {move.destination}"

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Collection, Iterable
 
 import structlog
-from msgspec.structs import replace
 
 from adapters.errors import CloudError
-from adapters.snapshot import MEMORY_MB, Host, Server
-from moacs_operator.execution.live import AttemptResult, End, MigrationAttempt, ports_down
+from adapters.snapshot import MEMORY_MB, Server
+from moacs_operator.execution import view
+from moacs_operator.execution.failures import FailurePolicy
+from moacs_operator.execution.live import MigrationAttempt, ports_down
 from moacs_operator.execution.moves import PlannedMove
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.writer import BEING_DRAINED, GuardedWriter
+from moacs_operator.execution.states import AttemptState, MoveState
+from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
-from moacs_operator.policy.holds import ROUTINE, Hold, Kind
-from moacs_operator.policy.rules import Reason
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules.rule import Reason
 from moacs_operator.policy.state import CloudState
 
 log = structlog.get_logger()
@@ -21,8 +23,7 @@ log = structlog.get_logger()
 # Nova frees a source, and ends a tenant's task, a little after the fact.
 _PATIENCE_SECONDS = 30
 _PATIENCE_FOR_A_BOOT_SECONDS = 600
-_MAY_PASS = ("no room", "busy server", "anti-affinity")
-_BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
+_MAY_PASS = ("no room", "busy server", "anti-affinity", "unreadable")
 
 
 class MoveRunner:
@@ -30,67 +31,56 @@ class MoveRunner:
 
     def __init__(
         self,
-        hands: GuardedWriter,
+        writer: GuardedWriter,
         cycle: str,
         future: CloudState,
         leaving: Collection[str],
         outcome: Outcome,
     ) -> None:
-        self.flights: dict[PlannedMove, MigrationAttempt] = {}
-        self.failures = self.planned = 0
+        self.attempts: dict[PlannedMove, MigrationAttempt] = {}
+        self.future, self.failures = future, FailurePolicy(writer.context, cycle)
+        self.planned = self.ended = 0
         self.returns_due = True  # an earlier cycle may have left some
         self.on_look: Callable[[CloudState, str], None] = lambda state, source: None
-        self._hands, self._cycle, self._outcome = hands, cycle, outcome
-        self._future, self._leaving = future, leaving
-        self._settings = hands.config.migration
+        self.on_moved: Callable[[str, str], None] = lambda server, host: None
+        self._writer, self._context = writer, writer.context
+        self._cycle, self._outcome, self._leaving = cycle, outcome, leaving
+        self._settings = writer.context.config.migration
+        self._as_planned = future.rules.hosts
         self._carried: dict[str, Server] = {}
 
-    def land(self) -> None:
-        """Look at every flight. One that cannot be seen does not keep us from the others."""
+    def poll(self) -> None:
+        """Look at every attempt. One that cannot be seen does not keep us from the others."""
         error = None
-        for task, flight in list(self.flights.items()):
+        for move, attempt in list(self.attempts.items()):
             try:
-                if result := flight.poll():
-                    del self.flights[task]
-                    self._landed(task, result)
-                elif flight.stalled:
-                    del self.flights[task]
-                    self._count_failure(task, flight.stalled)
-                    task.state = "broken"
+                if attempt.poll():
+                    self.failures.record(attempt)
+                    del self.attempts[move]
+                    self._ended(move, attempt)
             except CloudError as caught:
                 error = caught
         if error:
             raise error
 
-    def launch(self, tasks: Iterable[PlannedMove]) -> None:
-        """Start what is ready, in this order, until the slots are full."""
-        for task in tasks:
-            if len(self.flights) >= self._settings.concurrent or not self._hands.control.beat():
-                return
-            if task.state == "pending" and self._is_ready(task):
-                self._start(task)
+    def launch(self, moves: Iterable[PlannedMove]) -> None:
+        """Start what is ready, in this order, until the slots are full. May raise Halted."""
+        slots = None
+        for move in moves if len(self.attempts) < self._settings.concurrent else ():
+            if move.state == MoveState.PENDING and self._is_ready(move):
+                slots = slots or self.failures.slots()
+                if len(self.attempts) >= slots:
+                    return
+                self._context.control.note_progress()
+                self._start(move)
 
     def look(self, *hosts: str) -> CloudState:
-        """These hosts as they are now, with our own arrivals counted once."""
-        rules = self._future.rules
-        rules.holds = self._hands.journal.holds(*_BINDING)
-        view = self._hands.reader.snapshot(set(hosts))
-        here = {server.id: server.host for server in view.servers}
-        arriving = {
-            task.server: task.destination
-            for task in self.flights
-            if task.destination in hosts and here.get(task.server) != task.destination
-        }
-        seen = tuple(_as_planned(host, arriving) for host in view.hosts)
-        state = CloudState(rules, replace(view, hosts=seen))
-        for server, destination in arriving.items():
-            if destination in state.hosts:
-                state.charge(self._carried[server], destination)
-        return state
+        arriving = {m.server: (self._carried[m.server], m.destination) for m in self.attempts}
+        return view.look(self._context, self.future.rules, hosts, arriving)
 
     def adopt(self, server: Server, drain: str) -> PlannedMove:
         """A move for a server that came to a draining host after the plan was made."""
-        task = PlannedMove(
+        move = PlannedMove(
             server=server.id,
             name=server.name,
             source=drain,
@@ -98,182 +88,185 @@ class MoveRunner:
             purpose="drain",
             serves=(drain,),
         )
-        future = self._future
+        future = self.future
         if server.id in future.where:
             future.charge(future.servers[server.id], future.where[server.id], -1)
         future.servers[server.id], future.where[server.id] = server, drain
         future.charge(server, drain)
-        if not self._redirect(task):
-            task.state, task.why = "failed", "it is new there, and no other host can take it"
-        return task
+        if not self._redirect(move):
+            move.become(MoveState.FAILED, "it is new there, and no other host can take it")
+        return move
 
     def returns(self) -> list[PlannedMove]:
         """A move back for each server whose ports stayed down on its new host."""
-        journal, tasks = self._hands.journal, []
+        journal, moves = self._context.journal, []
         for hold in journal.holds(Kind.PORTS_DOWN).all:
-            move, source = journal.last_move(hold.subject), self._future.where.get(hold.subject)
-            if not move or source == hold.other or not ports_down(self._hands, move):
+            last, source = journal.last_move(hold.subject), self.future.where.get(hold.subject)
+            if not last or source == hold.other or not ports_down(self._context, last):
                 journal.release([hold])
-            elif source and hold.other in self._future.hosts:
-                tasks.append(
-                    PlannedMove(
-                        server=move.server,
-                        name=move.name,
-                        source=source,
-                        destination=hold.other,
-                        purpose="return",
-                        ports=move.ports,
-                    )
+            elif source:
+                back = PlannedMove(
+                    server=last.server,
+                    name=last.name,
+                    source=source,
+                    destination=hold.other,
+                    purpose="return",
+                    ports=last.ports,
                 )
+                moves.append(back)
         self.returns_due = False
-        return tasks
+        return moves
 
-    def _is_ready(self, task: PlannedMove) -> bool:
-        flying, groups = self.flights, self._future.groups
-        mates = {member for group in groups.get(task.server, ()) for member in group.members}
+    def _is_ready(self, move: PlannedMove) -> bool:
+        running, groups, limits = self.attempts, self.future.groups, self._settings
+        mates = {member for group in groups.get(move.server, ()) for member in group.members}
         return (
-            task.not_before <= self._hands.clock.now()
-            and all(earlier.is_clear for earlier in task.waits_for)
-            and sum(other.source == task.source for other in flying) < self._settings.per_source
-            and sum(o.destination == task.destination for o in flying)
-            < self._settings.per_destination
+            move.not_before <= self._context.clock.now()
+            and all(earlier.is_clear for earlier in move.waits_for)
+            and sum(other.source == move.source for other in running) < limits.per_source
+            and sum(o.destination == move.destination for o in running) < limits.per_destination
             # Nova can put one of two members in ERROR if both move at once.
-            and not any(other.server in mates or other.server == task.server for other in flying)
+            and not any(other.server in mates or other.server == move.server for other in running)
         )
 
-    def _start(self, task: PlannedMove) -> None:
-        hands = self._hands
-        state = self.look(task.source, task.destination)
-        if task.source not in state.hosts:
-            task.state, task.why = "failed", f"{task.source} has vanished"
-            return
-        self.on_look(state, task.source)
-        if state.where.get(task.server) != task.source:
-            log.info(
-                "Skipped a server that is no longer there", server=task.server, source=task.source
+    def _start(self, move: PlannedMove) -> None:
+        try:
+            state = self.look(move.source, move.destination)
+        except view.HostUnreadable as error:
+            self._blocked(
+                move, Reason("unreadable", str(error)), elsewhere=error.host != move.source
             )
-            task.state = "skipped"
             return
-        server = state.servers[task.server]
-        if reason := state.pin(server) or self._changed(state, task.source):
-            self._blocked(task, reason, elsewhere=False, booting=server.status == "BUILD")
+        if move.source not in state.hosts:
+            move.become(MoveState.FAILED, f"{move.source} has vanished")
             return
-        if reason := self._changed(state, task.destination) or state.no_entry(
-            server, task.source, task.destination
+        self.on_look(state, move.source)
+        if state.where.get(move.server) != move.source:
+            log.info(
+                "Skipped a server that is no longer there", server=move.server, source=move.source
+            )
+            move.become(MoveState.SKIPPED)
+            return
+        server = state.servers[move.server]
+        if reason := state.pin(server) or self._changed(state, move.source):
+            self._blocked(move, reason, elsewhere=False, booting=server.status == "BUILD")
+        elif reason := self._changed(state, move.destination) or state.no_entry(
+            server, move.source, move.destination
         ):
-            self._blocked(task, reason, elsewhere=True)
-            return
-        known = [record.id for record in hands.reader.migrations(task.server)]
-        ports = {port for port, up in hands.reader.ports(task.server).items() if up}
-        allowed = self._settings.deadline_seconds_per_gb * server.memory_mb / 1024
-        allowed += self._settings.deadline_seconds_per_disk_gb * server.disk_gb
-        now = hands.clock.now()
+            self._blocked(move, reason, elsewhere=True)
+        else:
+            self._send(move, server)
+
+    def _send(self, move: PlannedMove, server: Server) -> None:
+        reader, settings = self._context.reader, self._settings
+        known = [record.id for record in reader.migrations(move.server)]
+        ports = {port for port, up in reader.ports(move.server).items() if up}
+        allowed = settings.deadline_seconds_per_gb * server.memory_mb / 1024
+        allowed += settings.deadline_seconds_per_disk_gb * server.disk_gb
+        now = self._context.clock.now()
         intent = Intent(
             cycle=self._cycle,
-            server=task.server,
+            server=move.server,
             name=server.name,
-            source=task.source,
-            destination=task.destination,
-            purpose=task.purpose,
+            source=move.source,
+            destination=move.destination,
+            purpose=move.purpose,
             after_record=max(known, default=0),
             started=now,
-            deadline=now + self._settings.deadline_seconds + allowed,
-            ports=tuple(sorted({*ports, *task.ports})),
+            deadline=now + settings.deadline_seconds + allowed,
+            ports=tuple(sorted({*ports, *move.ports})),
         )
-        if not hands.control.beat():
-            return
-        self.flights[task] = MigrationAttempt.launch(hands, intent)
-        task.state, task.name, task.blocked_since = "flying", server.name, None
-        self._carried[task.server] = server
-        log.info("Migrating", server=task.label, source=task.source, destination=task.destination)
+        self.attempts[move] = MigrationAttempt.start(self._writer, intent)
+        move.become(MoveState.RUNNING)
+        move.name, move.blocked_since, self._carried[move.server] = server.name, None, server
+        log.info("Migrating", server=move.label, source=move.source, destination=move.destination)
 
     def _changed(self, state: CloudState, name: str) -> Reason | None:
-        host, planned = state.hosts.get(name), state.rules.hosts[name]
-        if not host or (set(host.aggregates), host.zone) != (set(planned.aggregates), planned.zone):
+        host, planned = state.hosts.get(name), self._as_planned.get(name)
+        if not (host and planned and name in state.rules.hosts) or (
+            set(host.aggregates),
+            host.zone,
+        ) != (set(planned.aggregates), planned.zone):
             return Reason("changed", f"{name} has vanished, or changed its zone or aggregates")
         return state.rules.off_limits(host)
 
     def _blocked(
-        self, task: PlannedMove, reason: Reason, *, elsewhere: bool, booting: bool = False
+        self, move: PlannedMove, reason: Reason, *, elsewhere: bool, booting: bool = False
     ) -> None:
-        now = self._hands.clock.now()
-        if task.blocked_since is None or any(o.source == task.destination for o in self.flights):
-            task.blocked_since = now
+        now = self._context.clock.now()
+        if move.blocked_since is None or any(o.source == move.destination for o in self.attempts):
+            move.blocked_since = now
         patience = _PATIENCE_FOR_A_BOOT_SECONDS if booting else _PATIENCE_SECONDS
-        if (booting or reason.rule in _MAY_PASS) and now < task.blocked_since + patience:
-            task.not_before = now + 2 * self._settings.poll_seconds
-        elif elsewhere and len(task.tried) < 2 * self._settings.attempts and self._redirect(task):
-            log.info("Chose another destination", server=task.label, because=reason.text)
+        if (booting or reason.rule in _MAY_PASS) and now < move.blocked_since + patience:
+            move.not_before = now + 2 * self._settings.poll_seconds
+        elif elsewhere and len(move.tried) < 2 * self._settings.attempts and self._redirect(move):
+            log.info("Chose another destination", server=move.label, because=reason.text)
         else:
-            task.state, task.why = "failed", reason.text
+            move.become(MoveState.FAILED, reason.text)
 
-    def _redirect(self, task: PlannedMove) -> bool:
+    def _redirect(self, move: PlannedMove) -> bool:
         """Aim at the fullest other host that stays, without taking room that the plan needs."""
-        task.tried.add(task.destination)
-        if task.purpose in ("hop", "rollback"):
+        move.tried.add(move.destination)
+        future = self.future
+        known = move.server in future.servers and move.source in future.hosts
+        if move.purpose in ("hop", "rollback") or not known:
             return False
-        future = self._future
-        neighborhoods, server = future.rules.neighborhoods, future.servers[task.server]
+        future.rules = future.rules.with_holds(self._context.journal.holds())
+        neighborhoods, server = future.rules.neighborhoods, future.servers[move.server]
         options = [
             name
-            for host in neighborhoods.pools[neighborhoods.pool_of[task.source]]
-            if (name := host.name) not in (*task.tried, task.source)
+            for host in neighborhoods.pools[neighborhoods.pool_of[move.source]]
+            if (name := host.name) not in (*move.tried, move.source)
             and name not in self._leaving
-            and (future.residents[name] or task.purpose in ("relief", "return"))
-            and not future.no_entry(server, task.source, name)
+            and (future.residents[name] or move.purpose in ("relief", "return"))
+            and not future.no_entry(server, move.source, name)
         ]
         if options:
-            task.destination = min(options, key=lambda name: future.free[name][MEMORY_MB])
-            task.blocked_since = None
-            future.move(task.server, task.destination)
+            move.destination = min(options, key=lambda name: future.free[name][MEMORY_MB])
+            move.blocked_since = None
+            future.move(move.server, move.destination)
         return bool(options)
 
-    def _landed(self, task: PlannedMove, result: AttemptResult) -> None:
-        where = {"server": task.label, "source": task.source, "destination": task.destination}
-        if result.end == End.COMPLETED:
-            task.state = "done"
-            undo = task.purpose in ("rollback", "return")
-            (self._outcome.rolled_back if undo else self._outcome.moved).append(task.attempt())
+    def _ended(self, move: PlannedMove, attempt: MigrationAttempt) -> None:
+        where = {"server": move.label, "source": move.source, "destination": move.destination}
+        self.ended += 1
+        if attempt.state == AttemptState.COMPLETED:
+            move.become(MoveState.DONE)
+            self.on_moved(move.server, move.destination)
+            undo = move.purpose in ("rollback", "return")
+            (self._outcome.rolled_back if undo else self._outcome.moved).append(move.attempt())
             progress = f"{len(self._outcome.moved)}/{self.planned}"
             log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
-        elif result.end == End.DELETED:
-            task.state = "skipped"
-            log.info("The server was deleted in flight", **where)
+        elif attempt.state == AttemptState.DELETED:
+            move.become(MoveState.SKIPPED)
+            log.info("The server was deleted during its migration", **where)
         else:
-            log.warning("A migration failed", **where, why=result.detail)
-            self._count_failure(task, result.detail)
-            if result.end == End.BROKEN:
-                task.state = "broken"
-            elif result.end == End.PORTS_DOWN:
-                task.state, self.returns_due = "failed", True
-                self._future.move(task.server, task.destination)
-            else:
-                self._retry(task, refused=result.end == End.REFUSED)
+            log.warning("A migration failed", **where, why=attempt.detail)
+            self._outcome.failed_attempts.append(move.attempt(attempt.detail))
+            move.become(self._after_failure(move, attempt), attempt.detail)
 
-    def _count_failure(self, task: PlannedMove, why: str) -> None:
-        self._outcome.failed_attempts.append(task.attempt(why))
-        self.failures += 1
-        task.failures += 1
-        task.why = why
-
-    def _retry(self, task: PlannedMove, *, refused: bool) -> None:
-        settings, now = self._settings, self._hands.clock.now()
-        left = settings.attempts - task.failures
-        redirected = left > 0 and (refused or left == 1) and self._redirect(task)
+    def _after_failure(self, move: PlannedMove, attempt: MigrationAttempt) -> MoveState:
+        if attempt.state in (AttemptState.BROKEN, AttemptState.STALLED):
+            return MoveState.UNSAFE
+        if attempt.state == AttemptState.PORTS_DOWN:
+            self.returns_due = True
+            if move.server in self.future.where and move.destination in self.future.hosts:
+                self.future.move(move.server, move.destination)
+            return MoveState.FAILED
+        if attempt.state == AttemptState.FORBIDDEN:
+            move.is_forbidden = True
+            return MoveState.FAILED
+        settings, refused = self._settings, attempt.state == AttemptState.REFUSED
+        if self.failures.is_failing_destination(move.destination):
+            move.failures = 0  # they were not the server's
+            return MoveState.PENDING if self._redirect(move) else MoveState.FAILED
+        move.failures += 1
+        left = settings.attempts - move.failures
+        redirected = left > 0 and (refused or left == 1) and self._redirect(move)
         if left > 0 and (redirected or not refused):
-            task.state = "pending"
-            task.not_before = now + settings.retry_seconds * 2 ** min(task.failures - 1, 6)
-            return
-        task.state = "failed"
+            wait = settings.retry_seconds * 2 ** min(move.failures - 1, 6)
+            move.not_before = self._context.clock.now() + wait
+            return MoveState.PENDING
         if left <= 0:
-            until = now + settings.avoid_hours * 3600
-            self._hands.journal.hold(Hold(Kind.FAILING_SERVER, task.server, task.why, until))
-
-
-def _as_planned(host: Host, arriving: Collection[str]) -> Host:
-    """Our own early disabling, and our own claims, are no obstacles."""
-    if not host.enabled and host.disabled_reason == BEING_DRAINED:
-        host = replace(host, enabled=True)
-    return replace(
-        host, leaked={who: held for who, held in host.leaked.items() if who not in arriving}
-    )
+            self.failures.give_up(move.server, attempt.detail)
+        return MoveState.FAILED

@@ -1,0 +1,232 @@
+"""Whose fault a failed migration was, and what follows. It is all kept in the journal.
+
+| Whose       | How that shows, since its last success                | What follows           |
+|-------------|-------------------------------------------------------|------------------------|
+| Harm        | A guest in ERROR, in doubt, or without its network    | One at a time; a stop  |
+| Destination | Three servers failed on their way to it               | It is sent none        |
+| Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
+| Cloud       | Many failures in one cycle; or a 403 for two servers  | The breaker; an alarm  |
+| Server      | Its tries are spent, and none of the above explains it | It stays              |
+
+Each hold lasts twice as long for each cycle in which the same failure comes back.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+
+import structlog
+
+from adapters.errors import Forbidden
+from moacs_operator.execution.live import MigrationAttempt
+from moacs_operator.execution.states import AttemptState
+from moacs_operator.journal.store import Intent, PastMove
+from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.runtime.context import ReadContext
+
+log = structlog.get_logger()
+
+_HOUR = 3600
+_MOST_DOUBLINGS = 4
+_SERVERS_TO_BLAME_A_DESTINATION = 3
+_FAILURES_TO_BLAME_A_SOURCE = 4
+_MOST_QUARANTINED_SERVERS = 5  # harm that comes only now and then must not add up unseen
+_OF_HOSTS = (Kind.FAILING_SOURCE, Kind.FAILING_DESTINATION)
+_HARMLESS = (
+    AttemptState.FAILED,
+    AttemptState.REFUSED,
+    AttemptState.NOT_SENT,
+    AttemptState.FORBIDDEN,
+)
+
+
+class FailurePolicy:
+    """For one cycle."""
+
+    def __init__(self, context: ReadContext, cycle: str) -> None:
+        self._context, self._journal, self._cycle = context, context.journal, cycle
+        self._settings = context.config.migration
+        self.breaker: str | None = None  # why this cycle opened it
+        self._failures = 0
+        self._blamed: list[Hold] = []  # hosts, in this cycle
+        self._forbidden: set[str] = set()
+        self._any_accepted = False
+        self._harm_at = 0.0
+
+    def slots(self) -> int:
+        return 1 if self._journal.holds(Kind.ONE_AT_A_TIME).all else self._settings.concurrent
+
+    def record(self, attempt: MigrationAttempt) -> None:
+        """Write how an attempt ended, together with what must hold at once; then learn from it."""
+        intent, state = attempt.intent, attempt.state
+        why = f"{intent.server} from {intent.source} to {intent.destination}: {attempt.detail}"
+        if state == AttemptState.STALLED:
+            log.error("A migration is stalled", server=intent.server, why=attempt.detail)
+            self._journal.hold(Hold(Kind.STALLED, intent.server, why))
+        else:
+            holds, lifted = self._holds(attempt, why), self._lifted(attempt)
+            self._journal.end_move(attempt.entry, state, attempt.detail, holds, lifted)
+        self._any_accepted |= state not in (AttemptState.FORBIDDEN, AttemptState.NOT_SENT)
+        if state in (AttemptState.FAILED, AttemptState.REFUSED):
+            self._blame_hosts(intent, attempt.detail)
+        if state == AttemptState.FORBIDDEN:
+            self._blame_permission(intent.server, attempt.detail)
+        elif state not in (AttemptState.COMPLETED, AttemptState.DELETED):
+            self._count_failure()
+
+    def give_up(self, server: str, why: str) -> None:
+        """Its tries are spent."""
+        if own := self._own_failures(server):
+            self._journal.hold(Hold(Kind.FAILING_SERVER, server, why, self._avoid_until(own)))
+
+    def is_failing_destination(self, host: str) -> bool:
+        return bool(self._journal.holds(Kind.FAILING_DESTINATION).on(host))
+
+    def has_failed_before(self, server: str) -> bool:
+        return bool(self._own_failures(server))
+
+    def could_be_the_source(self, server: str, source: str) -> bool:
+        """No other server has left that host in any cycle in which this one failed."""
+        cycles = {move.cycle for move in self._own_failures(server)}
+        return bool(cycles) and not self._journal.has_completed(cycles, source=source)
+
+    def _holds(self, attempt: MigrationAttempt, why: str) -> list[Hold]:
+        intent, config, now = attempt.intent, self._context.config, self._context.clock.now()
+        server, source, destination = intent.server, intent.source, intent.destination
+        if attempt.state == AttemptState.COMPLETED:
+            left = Hold(Kind.LEFT, source, "", now + config.usage.window_hours * _HOUR, server)
+            rest = now + config.budget.server_cooldown_hours * _HOUR
+            rested = Hold(Kind.SERVER_COOLDOWN, server, f"moved to {destination}", rest)
+            return [left] if intent.purpose == "hop" else [left, rested]
+        if attempt.state == AttemptState.REFUSED:
+            before = self._journal.failures_since_success(server=server, destination=destination)
+            until = self._avoid_until(before)
+            return [Hold(Kind.REFUSED_PAIR, server, attempt.detail, until, destination)]
+        if attempt.state == AttemptState.BROKEN:
+            hosts = [Hold(Kind.HOST_QUARANTINE, host, why) for host in (source, destination)]
+            return [Hold(Kind.SERVER_QUARANTINE, server, why), *hosts, self._harm(why)]
+        if attempt.state == AttemptState.PORTS_DOWN and intent.purpose == "return":
+            # The fault is Neutron's as a whole, or the server's.
+            return [Hold(Kind.SERVER_QUARANTINE, server, why), self._harm(why)]
+        if attempt.state == AttemptState.PORTS_DOWN:
+            is_new = not self._journal.holds(Kind.NETWORK_FAULT).on(destination)
+            return [
+                Hold(Kind.NETWORK_FAULT, destination, f"{why}. Check its Neutron agent"),
+                Hold(Kind.PORTS_DOWN, server, why, other=source),
+                *([self._harm(why)] if is_new else []),
+            ]
+        return []
+
+    def _lifted(self, attempt: MigrationAttempt) -> list[Hold]:
+        intent, holds = attempt.intent, [Hold(Kind.STALLED, attempt.intent.server)]
+        if attempt.state not in (AttemptState.FORBIDDEN, AttemptState.NOT_SENT):
+            holds.append(Hold(Kind.MISSING_PERMISSION))
+        if intent.purpose == "return":
+            moved = attempt.state not in _HARMLESS
+            holds += self._journal.holds(Kind.PORTS_DOWN).on(intent.server) if moved else []
+        # One that began before the harm, or in an earlier run, proves nothing about now.
+        elif attempt.state == AttemptState.COMPLETED and intent.cycle == self._cycle:
+            holds += [Hold(Kind.ONE_AT_A_TIME)] * (intent.started >= self._harm_at)
+        return holds
+
+    def _harm(self, why: str) -> Hold:
+        holds = self._journal.holds(Kind.ONE_AT_A_TIME, Kind.SERVER_QUARANTINE)
+        self._harm_at = self._context.clock.now()
+        if holds.get(Kind.ONE_AT_A_TIME):
+            self.breaker = "a second migration harmed its guest, with no success between"
+        elif len(holds.all) + 1 >= _MOST_QUARANTINED_SERVERS:
+            self.breaker = f"migrations have harmed {len(holds.all) + 1} guests"
+        else:
+            return Hold(Kind.ONE_AT_A_TIME, "", f"until a migration works, after {why}")
+        return Hold(Kind.BREAKER, "", self.breaker)
+
+    def _count_failure(self) -> None:
+        self._failures += 1
+        is_open = self._journal.holds(Kind.BREAKER).all  # perhaps for good, which must stay so
+        if self._failures < self._settings.breaker_failures or is_open:
+            return
+        self.breaker = f"{self._failures} migrations failed in one cycle"
+        until = self._until(
+            self._settings.breaker_minutes * 60, self._journal.failures_since_success()
+        )
+        self._journal.hold(Hold(Kind.BREAKER, "", self.breaker, until))
+        if not self._journal.has_completed([self._cycle]):
+            self._journal.release(self._blamed)  # nothing works, so it is no host's fault
+
+    def _blame_permission(self, server: str, detail: str) -> None:
+        if self._any_accepted:  # the user may migrate, but not this server
+            self._journal.hold(Hold(Kind.FAILING_SERVER, server, detail, self._avoid_until(())))
+            return
+        self._forbidden.add(server)
+        self._journal.hold(Hold(Kind.MISSING_PERMISSION, "", detail, self._avoid_until(())))
+
+    def require_permission(self) -> None:
+        """Raises Forbidden once the 403s cannot be about one server."""
+        if len(self._forbidden) > 1 and not self._any_accepted:
+            raise Forbidden(self._journal.holds(Kind.MISSING_PERMISSION).all[0].reason)
+
+    def _blame_hosts(self, intent: Intent, detail: str) -> None:
+        history = self._journal.failures_since_success
+        arriving = self._unexplained(history(destination=intent.destination))
+        leaving = self._unexplained(history(source=intent.source))
+        if _shows_a_bad_source(leaving):
+            self._blame(Kind.FAILING_SOURCE, intent.source, "from", leaving, detail)
+        elif self._shows_a_bad_destination(arriving):
+            self._blame(Kind.FAILING_DESTINATION, intent.destination, "to", arriving, detail)
+
+    def _shows_a_bad_destination(self, failures: list[PastMove]) -> bool:
+        servers = {move.server for move in failures}
+        if len(servers) < _SERVERS_TO_BLAME_A_DESTINATION:
+            return False
+        return sum(not self._fails_anywhere(s) for s in servers) >= _SERVERS_TO_BLAME_A_DESTINATION
+
+    def _fails_anywhere(self, server: str) -> bool:
+        """It also failed on its way to a host that has taken another server since."""
+        history = self._journal.failures_since_success
+        return any(
+            move not in history(destination=move.destination) for move in history(server=server)
+        )
+
+    def _blame(
+        self, kind: Kind, host: str, way: str, failures: list[PastMove], detail: str
+    ) -> None:
+        servers = {move.server for move in failures}
+        why = f"{len(failures)} migrations of {len(servers)} servers {way} it failed: {detail}"
+        log.error("Migrations keep failing on a host", host=host, why=why)
+        self._blamed.append(hold := Hold(kind, host, why, self._avoid_until(failures)))
+        self._journal.hold(hold)
+        cleared = {server for server in servers if not self._own_failures(server)}
+        held = self._journal.holds(Kind.FAILING_SERVER, Kind.REFUSED_PAIR).all
+        self._journal.release([hold for hold in held if hold.subject in cleared])
+
+    def _own_failures(self, server: str) -> list[PastMove]:
+        return self._unexplained(self._journal.failures_since_success(server=server))
+
+    def _unexplained(self, failures: list[PastMove]) -> list[PastMove]:
+        if not failures:
+            return []
+        hosts = self._journal.holds(*_OF_HOSTS)
+        return [
+            move
+            for move in failures
+            if not hosts.get(Kind.FAILING_SOURCE, move.source)
+            and not hosts.get(Kind.FAILING_DESTINATION, move.destination)
+        ]
+
+    def _avoid_until(self, failures: Iterable[PastMove]) -> float:
+        return self._until(self._settings.avoid_hours * _HOUR, failures)
+
+    def _until(self, seconds: float, failures: Iterable[PastMove]) -> float:
+        earlier_cycles = {move.cycle for move in failures} - {self._cycle}
+        doubled: float = seconds * 2 ** min(len(earlier_cycles), _MOST_DOUBLINGS)
+        return self._context.clock.now() + doubled
+
+
+def _shows_a_bad_source(failures: Collection[PastMove]) -> bool:
+    destinations = defaultdict(set)
+    for move in failures:
+        destinations[move.server].add(move.destination)
+    return (
+        len(failures) >= _FAILURES_TO_BLAME_A_SOURCE
+        and len(destinations) > 1
+        and any(len(tried) > 1 for tried in destinations.values())
+    )

@@ -1,0 +1,72 @@
+"""The cloud as it is now, for a plan that is partly done."""
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from adapters.errors import Unavailable
+from adapters.snapshot import Host, Server, Snapshot
+from moacs_operator.policy.disabled import is_being_drained
+from moacs_operator.policy.holds import ROUTINE, Kind
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.state import CloudState
+from moacs_operator.runtime.context import ReadContext
+
+_BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
+_HOSTS_TO_COMPARE = 2
+
+
+class HostUnreadable(Unavailable):
+    """One host cannot be read, while others can."""
+
+    host = ""
+
+
+def look(
+    context: ReadContext,
+    rules: Rules,
+    hosts: Collection[str],
+    arriving: Mapping[str, tuple[Server, str]],
+) -> CloudState:
+    """These hosts, with each server that is on its way to one of them counted once."""
+    rules = rules.with_holds(context.journal.holds(*_BINDING))
+    view = _read(context, rules, hosts)
+    state = CloudState(rules, as_planned(view, arriving))
+    for server, destination in arriving.values():
+        if destination in state.hosts and state.where.get(server.id) != destination:
+            state.charge(server, destination)
+    return state
+
+
+def as_planned(snapshot: Snapshot, arriving: Collection[str]) -> Snapshot:
+    """Our own early disabling, and our own claims, are no obstacles."""
+
+    def seen(host: Host) -> Host:
+        return replace(
+            host,
+            enabled=host.enabled or is_being_drained(host.disabled_reason),
+            leaked={who: held for who, held in host.leaked.items() if who not in arriving},
+        )
+
+    return replace(snapshot, hosts=tuple(map(seen, snapshot.hosts)))
+
+
+def _read(context: ReadContext, rules: Rules, hosts: Collection[str]) -> Snapshot:
+    def can_read(host: str) -> bool:
+        with suppress(Unavailable):
+            return bool(context.reader.snapshot([host]))
+        return False
+
+    try:
+        return context.reader.snapshot(set(hosts))
+    except Unavailable as error:
+        others = [name for name in rules.hosts if name not in hosts]
+        far_apart = others[:: max(1, len(others) - 1)][:_HOSTS_TO_COMPARE]
+        if any(map(can_read, far_apart)):
+            for host in hosts:
+                if not can_read(host):
+                    alone = HostUnreadable(f"{host} cannot be read: {str(error).rstrip('.')}")
+                    alone.host = host
+                    raise alone from None
+        raise
