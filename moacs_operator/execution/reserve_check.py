@@ -5,184 +5,162 @@ from collections.abc import Callable, Collection
 
 import structlog
 
-from adapters.cloud import Service
 from adapters.errors import CloudError
-from adapters.snapshot import Host, Resources
 from moacs_operator.execution.hosts import DisabledHosts
+from moacs_operator.execution.reserve_watch import ReserveNow, ReserveWatch
+from moacs_operator.execution.states import HostState
 from moacs_operator.execution.waiting import Waiter
-from moacs_operator.execution.writer import BEING_DRAINED, GuardedWriter
+from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.policy.holds import Kind
-from moacs_operator.policy.reserve import Reserve
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.reserve import Reserve, Room
+from moacs_operator.policy.rules.rule import Reason
 
 log = structlog.get_logger()
 
-_RELEARN_SECONDS = 3600
+_SHORT = "the reserve ran short"
 
 
 class ReserveCheck:
-    """Sizes and neighborhoods come from the last full reading; states and free room are fresh."""
-
-    def __init__(self, hands: GuardedWriter, on_wake: Callable[[], None] = lambda: None) -> None:
-        self.hands = hands
-        self.sleepers = DisabledHosts(hands, on_wake)
-        self.short = 0  # neighborhoods whose sleeping hosts could not restore the reserve
-        self._reserves: list[Reserve] = []
-        self._learned_at = self._checked_at = -float("inf")
+    def __init__(
+        self, writer: GuardedWriter, on_wake: Callable[[str], object] = lambda _: None
+    ) -> None:
+        self.writer, self._context = writer, writer.context
+        self.watch, self.hosts = ReserveWatch(writer.context), DisabledHosts(writer, on_wake)
+        self.short = 0  # neighborhoods that still lack a host that we disabled
+        self._checked_at = -float("inf")
         self._mutex = threading.RLock()
         self._is_retired = False
 
-    def learn(self, rules: Rules) -> None:
-        self._reserves = [Reserve(rules, pool) for pool in rules.neighborhoods.pools]
-        self._learned_at = self.hands.clock.now()
-
     def check(self) -> None:
-        hands = self.hands
+        """Raises the CloudError of a host that could not be enabled, once the rest is done."""
+        hosts, records = self.hosts, self.hosts.records
         with self._mutex:
-            self._checked_at = hands.clock.now()
+            self._checked_at, hosts.error = self._context.clock.now(), None
             if self._is_retired:
                 return
-            if self._checked_at > self._learned_at + _RELEARN_SECONDS:
-                self._relearn()
-            services = hands.reader.services()
-            ours = {name for r in self._reserves for name in r.hosts if name in services}
-            self.sleepers.follow(services, ours)
-            if not self.sleepers.states and not self.sleepers.faults:
+            self.watch.learn_if_old()
+            ours = self.follow()
+            if not records.all and not records.faults:
                 self.short = 0
                 return
-            self._keep_reserves()
-            self.sleepers.power_off_the_due(ours)
+            now = self.watch.now(records.holds)
+            self.short = sum(not self._keep(reserve, now) for reserve in self.watch.reserves)
+            hosts.power_off_the_due(now.services, ours & now.services.keys())
+            if hosts.error and self.short:
+                raise hosts.error
+
+    def follow(self) -> set[str]:
+        """Notice what others have done to our hosts. Returns the hosts that are in scope."""
+        with self._mutex:
+            ours = {name for reserve in self.watch.reserves for name in reserve.hosts}
+            if not self._is_retired:
+                self.hosts.follow(self._context.reader.services(), ours)
+            return ours
 
     def check_if_due(self) -> None:
         """For long work to call often. A failure here must not end that work."""
-        if self.hands.clock.now() >= self._checked_at + self.hands.config.reserve.check_seconds:
+        context = self._context
+        if context.clock.now() >= self._checked_at + context.config.reserve.check_seconds:
             try:
                 self.check()
             except CloudError as error:
                 log.warning("The reserve could not be checked", error=str(error))
 
-    def check_and_wait(self) -> list[str]:
-        """For a single run, which has no later check to finish a wake. Returns those woken."""
-        before = self.hands.reader.services()
+    def check_and_wait(self) -> None:
+        """For a single run, which has no later check to finish a wake or to try another host."""
         self.check()
         tried: set[str] = set()
-        while waking := set(filter(self.sleepers.is_on_its_way, self.sleepers.states)) - tried:
-            self.wake(waking, "the reserve ran short")
+        while waking := set(filter(self.hosts.is_on_its_way, self.hosts.records.all)) - tried:
+            self.wake(waking, _SHORT, wait_for=waking)
             tried |= waking
             self.check()
-        after = self.hands.reader.services()
-        enabled = (host for host, service in after.items() if service.enabled)
-        ours = {host for host, service in before.items() if service.disabled_by_us}
-        return [host for host in enabled if host in ours and not self.sleepers.state_of(host)]
 
-    def hand_over(self, successor: "ReserveCheck | None") -> None:
-        """After a reload. A cycle that still has this reserve_check finishes its moves, and no more."""
-        self._is_retired = True
-        if successor:
-            successor._mutex = self._mutex
-            successor.sleepers.states = self.sleepers.states
-            successor.sleepers.holds = self.sleepers.holds
-
-    def can_spare(self, host: str) -> bool:
-        """Does the reserve hold without this host, as things are now? Just after a wake, no."""
-        reserve = next(reserve for reserve in self._reserves if host in reserve.hosts)
-        if not reserve.is_on:
-            return True
-        reader, sleepers = self.hands.reader, self.sleepers
-        with self._mutex:
-            sleepers.recall()
-            for name in reserve.hosts:
-                if sleepers.holds.get(Kind.WOKEN, name) or sleepers.is_on_its_way(name):
-                    return False
-            free = self._free(reserve, reader.services(), reader.free_capacity())
-        free.pop(host, None)
-        return reserve.holds(free, to_sleep=False)
-
-    def wake(self, hosts: Collection[str], why: str) -> None:
-        """Wake these hosts, and wait until each is enabled or given up on."""
-        wanted = set(hosts)
+    def wake(self, names: Collection[str], why: str, *, wait_for: Collection[str]) -> None:
+        """Returns once each of `wait_for` is in use, or given up on."""
+        hosts, records, wanted = self.hosts, self.hosts.records, set(names)
 
         def step() -> bool:
             with self._mutex:
-                services = self.hands.reader.services()
-                self.sleepers.follow(services, hosts)
+                services = self._context.reader.services()
+                hosts.follow(services, names)
                 for host in sorted(wanted):
-                    if self.sleepers.state_of(host) != "stopping":
+                    if records.state(host) != HostState.POWERING_OFF:
                         wanted.remove(host)
-                        if host in self.sleepers.states:
-                            self.sleepers.wake(host, services[host], why)
-                busy = wanted or any(map(self.sleepers.is_on_its_way, hosts))
-            return not busy or not self.hands.control.beat()
+                        if host in services and services[host].disabled_by_us:
+                            hosts.wake(host, services[host], why)
+                busy = any(host in wanted or hosts.is_on_its_way(host) for host in wait_for)
+            return not busy or bool(self._context.control.stop_reason)
 
-        Waiter(self.hands, self.check_if_due if self._reserves else lambda: None).until(step)
+        Waiter(self.writer, self.check_if_due if self.watch.reserves else lambda: None).until(step)
 
-    def _relearn(self) -> None:
-        """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
-        try:
-            self.learn(Rules(self.hands.reader.snapshot(), self.hands.config))
-        except CloudError as error:
-            if not self._reserves:
-                raise
-            self._learned_at = self.hands.clock.now()
-            log.warning("The reserve goes by an old reading", error=str(error))
+    def hand_over(self, successor: "ReserveCheck | None") -> None:
+        """After a reload. A cycle that still has this check finishes its moves, and no more."""
+        self._is_retired = True
+        if successor:
+            successor._mutex = self._mutex
+            successor.hosts.records.all = self.hosts.records.all
+            successor.hosts.records.holds = self.hosts.records.holds
 
-    def _keep_reserves(self) -> None:
-        reader = self.hands.reader
-        services, capacity = reader.services(), reader.free_capacity()
-        self.short = 0
-        for reserve in self._reserves:
-            given_up: set[str] = set()
-            while hosts := reserve.to_wake(
-                self._free(reserve, services, capacity), self._wakeable(reserve, services, given_up)
-            ):
-                for host in hosts:
-                    self.sleepers.wake(host, services[host], "the reserve ran short")
-                given_up.update(hosts)  # whatever came of it, each is tried once a check
-                services = reader.services()
-            failed = {hold.subject for hold in self.sleepers.faults}
-            if reserve.hosts.keys() & {*self.sleepers.states, *failed}:
-                free = self._free(reserve, services, capacity)
-                ready = {h: left for h, left in free.items() if not self.sleepers.is_on_its_way(h)}
-                short = reserve.shortfall(ready, to_sleep=False)
-                if max(short.values()) > 0:
-                    self.short += 1
-                else:
-                    self.sleepers.disable_the_unproven(reserve.hosts)
+    def why_none_is_disabled(self, host: str) -> str | None:
+        """Demand has come back in its neighborhood. This makes no call."""
+        reserve, records = self.watch.reserve_of(host), self.hosts.records
+        if not reserve:
+            return "it is no longer in scope"
+        for hold in records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
+            if hold.subject in reserve.hosts:
+                return f"the reserve needs it, as {hold.subject} was woken lately"
+        return None
 
-    def _free(
-        self, reserve: Reserve, services: dict[str, Service], capacity: dict[str, Resources]
-    ) -> dict[str, Resources]:
-        """Hosts that are booting count, or every check would wake another."""
-        return {
-            name: capacity.get(name, {})
-            for name in reserve.hosts.keys() & services.keys()
-            if (services[name].enabled and services[name].up and not self.sleepers.is_unfit(name))
-            or self.sleepers.state_of(name) == "waking"
-        }
+    def why_not_drain(self, host: str, leaving: Collection[str]) -> str | None:
+        """Could it be disabled once it, and the others that are leaving, are empty?"""
+        return self._why_needed(
+            host, lambda reserve, room: reserve.why_short(room, leaving, to_disable=False)
+        )
 
-    def _wakeable(
-        self, reserve: Reserve, services: dict[str, Service], skip: Collection[str]
-    ) -> list[Host]:
-        """Those that are still on come first, and those whose power failed latest come last."""
-        sleepers = self.sleepers
+    def why_not_disable(self, host: str) -> str | None:
+        return self._why_needed(
+            host,
+            lambda reserve, room: (
+                reserve.why_short(room, [host], to_disable=False)
+                or reserve.why_last_gap(room, host)
+            ),
+        )
 
-        def is_wakeable(name: str, service: Service) -> bool:
-            return (
-                sleepers.state_of(name) in ("asleep", "off")
-                and name not in skip
-                and not sleepers.is_unfit(name)
-                and service.disabled_by_us
-                and service.disabled_reason != BEING_DRAINED
-                and not service.forced_down
-                and bool(service.up or self.hands.power)
-            )
+    def _why_needed(self, host: str, ask: Callable[[Reserve, Room], Reason | None]) -> str | None:
+        reserve, records = self.watch.reserve_of(host), self.hosts.records
+        if reserve and not reserve.is_on:
+            return None
+        with self._mutex:
+            records.recall()
+            if (why := self.why_none_is_disabled(host)) or not reserve:
+                return why
+            room = self.watch.now(records.holds).room(reserve)
+            reason = ask(reserve, room.without(set(filter(self.hosts.is_on_its_way, records.all))))
+        return f"the reserve needs it: {reason.text}" if reason else None
 
-        def order(host: Host) -> tuple[float, bool, int]:
-            fault = sleepers.holds.get(Kind.POWER_FAULT, host.name)
-            is_off = sleepers.state_of(host.name) == "off"
-            return (fault and fault.until) or 0, is_off, -host.memory_mb
-
-        hosts = [
-            h for n, h in reserve.hosts.items() if n in services and is_wakeable(n, services[n])
-        ]
-        return sorted(hosts, key=order)
+    def _keep(self, reserve: Reserve, now: ReserveNow) -> bool:
+        """Wake what it takes. False while the reserve lacks one of our hosts."""
+        hosts, records = self.hosts, self.hosts.records
+        held = {*records.all, *(fault.subject for fault in records.faults)} & reserve.hosts.keys()
+        if not held:
+            return True
+        off = {host for host in held if records.state(host).may_be_off}
+        unusable = {h for h in held if records.state(h) == HostState.POWERING_OFF}
+        while True:
+            # Hosts that are booting count here, or every check would wake another.
+            coming = set(filter(hosts.is_on_its_way, held))
+            room = now.room(reserve, coming)
+            if reserve.is_whole(room):
+                break
+            left = [h for h in now.wakeable(reserve, off) if h not in unusable | coming]
+            if not (chosen := reserve.to_wake(room, left)):
+                break
+            for host in chosen:
+                hosts.wake(host, now.services[host], _SHORT)
+            unusable.update(chosen)  # whatever came of it, each is tried once a check
+            now.services = self._context.reader.services()
+        ready = room.without(coming)
+        if reserve.to_wake(ready, held - ready.free.keys()):
+            return False
+        hosts.disable_the_unproven(held)
+        return True

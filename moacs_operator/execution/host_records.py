@@ -1,0 +1,75 @@
+"""What we remember of the hosts that we disabled: in the journal, and in memory if that fails."""
+
+from collections.abc import Set
+from functools import partial
+
+from moacs_operator.execution.states import HOST, HostState, changed
+from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.journal.store import HostRecord
+from moacs_operator.policy.holds import Hold, Holds, Kind
+
+FAULTS = (Kind.POWER_FAULT, Kind.HYPERVISOR_FAULT)
+OF_HOSTS = (*FAULTS, Kind.HOST_QUARANTINE, Kind.NETWORK_FAULT, Kind.WOKEN, Kind.HOST_COOLDOWN)
+
+
+class HostRecords:
+    def __init__(self, writer: GuardedWriter) -> None:
+        self._writer, self._journal, self._clock = (
+            writer,
+            writer.context.journal,
+            writer.context.clock,
+        )
+        self.all: dict[str, HostRecord] = {}
+        self.holds = Holds()
+        self._met: Set[Hold] = frozenset()  # the faults that this process has found itself
+
+    def state(self, host: str) -> HostState:
+        return HostState(self.all[host].state) if host in self.all else HostState.IN_USE
+
+    def seconds_in_state(self, host: str) -> float:
+        return self._clock.now() - self.all[host].since
+
+    @property
+    def faults(self) -> list[Hold]:
+        return [hold for hold in self.holds.all if hold.kind in FAULTS]
+
+    @property
+    def new_faults(self) -> list[Hold]:
+        return [hold for hold in self.faults if hold in self._met]
+
+    def recall(self) -> bool:
+        """False if the journal does not work. Then we go by what we remember."""
+
+        def read() -> None:
+            self.all, self.holds = self._journal.hosts(), self._journal.holds(*OF_HOSTS)
+
+        if self._journal.backlog.read(read):
+            return True
+        now = self._clock.now()
+        self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
+        return False
+
+    def next(self, host: str, state: HostState, heartbeat: str | None = None) -> HostRecord:
+        """Raises ValueError if the host cannot go there from where it is."""
+        return HostRecord(
+            host, changed(HOST, self.state(host), state), self._clock.now(), heartbeat
+        )
+
+    def set(self, host: str, state: HostState, heartbeat: str | None = None) -> None:
+        self._writer.require_lock()
+        self.all[host] = self.next(host, state, heartbeat)
+        if state == HostState.IN_USE:
+            del self.all[host]
+        self._journal.backlog.write(partial(self._journal.set_host, host, self.all.get(host)))
+
+    def hold(self, kind: Kind, host: str, why: str, seconds: float | None, other: str = "") -> None:
+        hold = Hold(
+            kind, host, why, None if seconds is None else self._clock.now() + seconds, other
+        )
+        self._journal.backlog.write(partial(self._journal.hold, hold))
+        self.holds = Holds((*self.holds.all, hold))
+        self._met = {*self._met, hold}.intersection(self.faults)
+
+    def release(self, hold: Hold) -> None:
+        self._journal.backlog.write(partial(self._journal.release, [hold]))
+        self.holds = Holds(other for other in self.holds.all if other != hold)

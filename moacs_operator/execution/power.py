@@ -1,0 +1,160 @@
+"""Powering a disabled host off and on, and what happens when its driver or the host fails.
+
+A call that fails is a power fault, with the driver's words, until the same call works. A host that
+does not shut down or boot in time is one too: for a day it is not powered off, and is woken last.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import structlog
+
+from adapters.cloud import Service
+from adapters.errors import CloudError, Refused, Unavailable
+from moacs_operator.execution.host_records import HostRecords
+from moacs_operator.execution.states import HostState
+from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.policy.disabled import IDLE
+from moacs_operator.policy.holds import Kind
+
+log = structlog.get_logger()
+
+
+class PowerFault(CloudError):
+    """A call to the driver failed, and an alarm has been raised."""
+
+
+class HostPower:
+    def __init__(self, writer: GuardedWriter, records: HostRecords) -> None:
+        self._writer, self._context, self._records = writer, writer.context, records
+        self._avoid_seconds = writer.context.config.migration.avoid_hours * 3600
+
+    def power_off(self, host: str, service: Service) -> None:
+        """If Nova and Placement show it disabled by us, and empty. May raise Halted."""
+        records = self._records
+        if self._is_on(host) is False:
+            records.set(host, HostState.OFF, service.heartbeat)
+            return
+        view = self._context.reader.snapshot([host])
+        idle = any(not (h.enabled or h.leaked) and h.disabled_reason == IDLE for h in view.hosts)
+        if not idle or view.servers:
+            return
+        record = records.next(host, HostState.POWERING_OFF)
+        with self._calling(host, "off"):
+            try:
+                self._writer.power_off(record)
+            except (Refused, Unavailable):  # it surely runs on, so it can be woken at once
+                records.set(host, HostState.DISABLED)
+                raise
+            except CloudError:
+                records.all[host] = record
+                raise
+        records.all[host] = record
+        log.info("Powering off", host=host)
+
+    def power_on(self, host: str, service: Service) -> bool:
+        """True if it has booted already."""
+        self._records.set(host, HostState.POWERING_ON, service.heartbeat)
+        return self.follow(host, service)
+
+    def seems_on(self, host: str) -> bool:
+        """A dead BMC must not keep a host disabled whose nova-compute is reporting."""
+        with suppress(PowerFault):
+            return self._is_on(host) is not False
+        return True
+
+    def follow(self, host: str, service: Service) -> bool:
+        """See what came of earlier calls. True if a host that we powered on has booted."""
+        state = self._records.state(host)
+        if not self._writer.has_power:
+            self._records.set(host, HostState.DISABLED)
+        elif state == HostState.POWERING_OFF:
+            self._follow_shutdown(host, service)
+        elif state == HostState.POWERING_ON:
+            return self._follow_boot(host, service)
+        else:
+            self._follow_silent(host, service)
+        return False
+
+    def follow_enabled(self, host: str, service: Service) -> bool:
+        """Someone enabled a host that we had powered off, so they want it on. True once it is."""
+        if not self._writer.has_power or service.forced_down:
+            return True
+        if (on := self._is_on(host)) is False:
+            self._records.set(host, HostState.OFF)
+            self._turn_on(host)
+        stopping = self._records.state(host) == HostState.POWERING_OFF
+        return bool(on) and (not stopping or self._is_late(host))
+
+    def _follow_shutdown(self, host: str, service: Service) -> None:
+        with suppress(PowerFault):
+            if self._is_on(host) is False:
+                self._records.set(host, HostState.OFF, service.heartbeat)
+                return
+        if self._is_late(host):
+            self._fault(host, "was asked to shut down, but the driver did not show it off")
+            self._records.set(host, HostState.DISABLED)
+
+    def _follow_boot(self, host: str, service: Service) -> bool:
+        on = None
+        with suppress(PowerFault):
+            on = self._is_on(host)
+            if on is False and not service.forced_down:
+                self._turn_on(host)
+        if on and self._has_reported(host, service):
+            return True
+        if self._is_late(host):
+            failure = "was powered on, but nova-compute did not report"
+            self._fault(host, failure if on else "was needed, but the driver did not show it on")
+            state = HostState.NOT_REPORTING if on else HostState.OFF
+            self._records.set(host, state, self._records.all[host].heartbeat)
+        return False
+
+    def _follow_silent(self, host: str, service: Service) -> None:
+        """The driver is asked only when something has changed, or the alarm has run out."""
+        records, is_off = self._records, self._records.state(host) == HostState.OFF
+        if self._has_reported(host, service):
+            if not self.seems_on(host):
+                records.set(host, HostState.OFF, service.heartbeat)
+                return
+            records.set(host, HostState.DISABLED)
+            seconds = self._context.config.budget.host_cooldown_hours * 3600
+            records.hold(Kind.HOST_COOLDOWN, host, "it was found powered on", seconds)
+        elif not is_off and not records.holds.get(Kind.POWER_FAULT, host):
+            if self.seems_on(host):
+                self._fault(host, "is powered on, but nova-compute did not report")
+            else:
+                records.set(host, HostState.OFF, service.heartbeat)
+
+    def _has_reported(self, host: str, service: Service) -> bool:
+        """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""
+        return service.up and service.heartbeat != self._records.all[host].heartbeat
+
+    def _is_late(self, host: str) -> bool:
+        return (
+            self._records.seconds_in_state(host) > self._context.config.power.timeout_minutes * 60
+        )
+
+    def _fault(self, host: str, what: str) -> None:
+        why = f"{host} {what} within {self._context.config.power.timeout_minutes:g} min"
+        log.error("A host has a power fault", host=host, why=why)
+        self._records.hold(Kind.POWER_FAULT, host, why, self._avoid_seconds)
+
+    def _turn_on(self, host: str) -> None:
+        with self._calling(host, "on"):
+            self._writer.power_on(host)
+
+    def _is_on(self, host: str) -> bool | None:
+        with self._calling(host, "status"):
+            return self._writer.is_on(host)
+
+    @contextmanager
+    def _calling(self, host: str, call: str) -> Iterator[None]:
+        try:
+            yield
+        except CloudError as error:
+            log.error("The power driver failed", host=host, error=str(error))
+            self._records.hold(Kind.POWER_FAULT, host, str(error), self._avoid_seconds, call)
+            raise PowerFault(str(error)) from None
+        if hold := self._records.holds.get(Kind.POWER_FAULT, host, call):
+            self._records.release(hold)
