@@ -15,10 +15,11 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from benchmarks.measure import table
 from moacs_operator.config.options import Config, Power, State
-from moacs_operator.cycle import ReadContext, run_cycle
+from moacs_operator.cycle import run_cycle
 from moacs_operator.daemon.monitoring import Metrics
 from moacs_operator.journal.store import open_journal
 from moacs_operator.runtime import logs
+from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.wiring import usage_context, usage_source
 from moacs_operator.simulation.run import reserve_check_of
 
@@ -35,7 +36,7 @@ def rows(state: str) -> Iterator[tuple[object, ...]]:
         usage_source(config, usage_context(config, cloud, clock)),
     )
     context = ReadContext(config, cloud, usage, journal)
-    reserve_check = reserve_check_of(cloud, config, journal)
+    reserve_check = reserve_check_of(cloud, context)
     numbers, migrations = itertools.count(), 0
     for number in range(1, CYCLES + 1):
         by_day = number % _CYCLES_A_DAY < _CYCLES_A_DAY / 2

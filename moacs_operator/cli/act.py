@@ -11,9 +11,10 @@ from adapters.errors import InputError
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import Cycle, apply_plan, run_cycle, run_once
+from moacs_operator.cycle import apply_plan, run_cycle, run_once
 from moacs_operator.cycle import restore as restore_hosts
 from moacs_operator.daemon.service import Daemon
+from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.plan import read_plan
 from moacs_operator.runtime.control import Control
@@ -83,7 +84,7 @@ def _acting(site: Site) -> Iterator[ReserveCheck]:
     lock = open_lock(site.context.config)
     with lock.exclusively(), _showing_progress(site):
         stop_on_signals(site.context.control)
-        yield ReserveCheck(site.hands(lock.is_held))
+        yield ReserveCheck(site.writer(lock.is_held))
 
 
 @contextmanager

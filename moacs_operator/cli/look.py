@@ -68,14 +68,13 @@ def _read(config: Config, os_cloud: str | None, file: Path | None) -> tuple[Snap
     """A file gives the same plan anywhere, so this machine's journal has no say in it."""
     if file:
         return read_snapshot(file), Holds()
-    from moacs_operator.cycle import observe
     from moacs_operator.journal.database import JournalError
     from moacs_operator.runtime.connection import require_own_journal
     from moacs_operator.runtime.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
         context = Site(config, os_cloud, Control(show)).context
-        cloud = observe(context)
+        cloud = context.observe()
     try:
         if cloud.cloud:
             require_own_journal(context.journal, cloud.cloud)
@@ -105,4 +104,4 @@ def _decide(
     stop_on_signals(control)
     with terminal.progress("Solving"):
         rules = Rules(cloud, replace(config, solver=search), holds)
-        return decide(rules, lambda: not control.beat())
+        return decide(rules, lambda: bool(control.stop_reason))

@@ -7,6 +7,7 @@ from adapters.snapshot import Host, Snapshot
 from adapters.text import count, some
 from moacs_operator.cli.terminal import say, table
 from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.states import HostState
 from moacs_operator.plan import Plan
 from moacs_operator.report.summary import headline, particulars
 
@@ -139,13 +140,13 @@ def status(result: "Status") -> None:
     if result.cloud:
         say(f"Cloud: {result.cloud}")
     say(f"Journal: {result.journal}")
-    holds = [(h["kind"], h["subject"], h["until"] or "cleared", h["reason"]) for h in result.holds]
+    holds = [(h["kind"], h["subject"], h["until"] or "lifted", h["reason"]) for h in result.holds]
     table("Holds (lift one with --clear)", ("Kind", "On", "Until", "Why"), holds)
     if result.cooldowns:
         say(f"Cooldowns in force: {result.cooldowns}")
     states = defaultdict(list)
     for host, state in result.sleeping.items():
-        states[state].append(host)
+        states[HostState(state).name.lower().replace("_", " ")].append(host)
     table(
         "Hosts that moacs disabled",
         ("State", "Hosts"),

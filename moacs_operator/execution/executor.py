@@ -1,6 +1,6 @@
 """Carries out a plan: a few drains at a time, each to its end or back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import structlog
@@ -10,9 +10,13 @@ from moacs_operator.execution.drain import Drain
 from moacs_operator.execution.moves import PlannedMove, moves_of
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.review import Review
 from moacs_operator.execution.rollback import roll_back
 from moacs_operator.execution.runner import MoveRunner
+from moacs_operator.execution.states import DrainState, MoveState
+from moacs_operator.execution.view import HostUnreadable
 from moacs_operator.execution.waiting import Waiter
+from moacs_operator.execution.writer import Halted
 from moacs_operator.plan import Plan
 from moacs_operator.policy.holds import Hold, Kind
 from moacs_operator.policy.state import CloudState
@@ -25,143 +29,185 @@ _MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
 
 class Executor:
     def __init__(
-        self,
-        reserve_check: ReserveCheck,
-        cycle: str,
-        plan: Plan,
-        future: CloudState,
-        outcome: Outcome,
+        self, check: ReserveCheck, cycle: str, plan: Plan, future: CloudState, outcome: Outcome
     ) -> None:
-        self._hands = hands = reserve_check.hands
-        self._reserve_check, self._outcome = reserve_check, outcome
-        self._waiter = Waiter(hands, reserve_check.check_if_due)
-        self._tasks = moves_of(plan)
-        self._loose = [task for task in self._tasks if not task.serves]  # relief
-        # In the order that the plan finishes them, after those that are empty already.
-        last_move = {host: i for i, task in enumerate(self._tasks) for host in task.serves}
-        hosts = sorted({*plan.released, *plan.to_disable}, key=lambda h: (last_move.get(h, -1), h))
-        self._drains = {host: Drain(hands, host, host in plan.to_disable) for host in hosts}
-        for task in self._tasks:
-            for host in task.serves:
-                self._drains[host].tasks.append(task)
-            if task.destination in self._drains:
-                self._drains[task.destination].visitors.append(task)
-        self._runner = MoveRunner(hands, cycle, future, self._drains.keys(), outcome)
-        self._runner.planned = len(self._tasks)
-        self._runner.on_look = self._adopt_newcomers
-        self._halted: str | None = None
+        self._writer = writer = check.writer
+        self._context, self._check, self._outcome = writer.context, check, outcome
+        self._waiter = Waiter(writer, check.check_if_due)
+        self._review = Review(writer.context, future.rules)
+        self._moves = moves_of(plan)
+        self._loose = [move for move in self._moves if not move.serves]  # relief
         self._returns: dict[str, PlannedMove] = {}  # by server
+        self._drains = self._drains_of(plan)
+        self._runner = MoveRunner(writer, cycle, future, self._drains.keys(), outcome)
+        self._runner.planned = len(self._moves)
+        self._runner.on_look, self._runner.on_moved = self._adopt_newcomers, check.watch.note_move
+        self._halted: str | None = None
+        self._asked_after = -1  # attempts had ended, when the reserve last held a drain back
 
     def run(self) -> None:
         try:
             self._waiter.until(self._step)
             self._undo_failed_drains()
             self._waiter.until(self._step)  # hosts that had to wait for the rollback
+        except Forbidden:
+            self._restore_all()
+            raise
         except CloudError as error:
             raise type(error)(f"{error} The next cycle takes up what is in flight.") from None
-        for drain in self._drains.values():
-            try:
-                drain.restore()
-            except CloudError as error:
-                self._outcome.fail(f"{drain.host} is not restored yet: {error}")
+        self._restore_all()
+
+    def _drains_of(self, plan: Plan) -> dict[str, Drain]:
+        """Those that are empty already, any that stays enabled, and then as the plan ends them."""
+        last = {host: i for i, move in enumerate(self._moves) for host in move.serves}
+        to_disable = set(plan.to_disable)
+        hosts = sorted(
+            {*plan.released, *to_disable},
+            key=lambda h: (h in last, h in to_disable, last.get(h), h),
+        )
+        drains = {host: Drain(self._writer, host, host in to_disable) for host in hosts}
+        for move in self._moves:
+            for host in move.serves:
+                drains[host].moves.append(move)
+            if move.destination in drains:
+                drains[move.destination].visitors.append(move)
+        return drains
 
     def _step(self) -> bool:
         """One round of work. True when there is nothing left to wait for."""
-        self._runner.land()
-        self._check_halt()
+        self._poll()
         self._settle()
         returning = self._send_back()
         if not self._halted:
-            self._open_drains()
-            self._runner.launch(self._candidates())
+            with self._noting_halt():
+                self._review_if_due()
+                self._open_drains()
+                self._runner.launch(self._next_moves())
             self._settle()
-        if self._runner.flights or returning:
+        if self._runner.attempts or returning:
             return False
-        busy = any(
-            drain.state == "open" and not self._on_hold(drain) for drain in self._drains.values()
-        )
-        waiting = any(drain.state == "waiting" for drain in self._drains.values())
-        return bool(self._halted) or not (busy or waiting or any(t.is_open for t in self._loose))
+        busy = any(d.is_live and not self._on_hold(d) for d in self._drains.values())
+        return bool(self._halted) or not (busy or any(move.is_open for move in self._loose))
 
-    def _send_back(self) -> bool:
-        """Guests that have lost their network go before all else. True while any waits."""
-        for task in self._runner.returns() if self._runner.returns_due else ():
-            if task.server not in self._returns:
-                self._returns[task.server] = task
-                self._loose.append(task)
-        waiting = [task for task in self._returns.values() if task.state == "pending"]
-        if not waiting or self._hands.why_halt(urgent=True):
-            return False
-        for task in waiting:
-            if (drain := self._drains.get(task.destination)) and drain.state == "failed":
-                drain.restore()
-        self._runner.launch(waiting)
-        return True
+    def _poll(self) -> None:
+        self._runner.poll()
+        if not self._runner.attempts:
+            self._runner.failures.require_permission()
+        if not self._halted and (why := self._runner.failures.breaker):
+            self._halted = why
+            self._outcome.fail(f"The circuit breaker opened: {why}.")
+        elif not self._halted and (why := self._writer.why_halt()):
+            self._halt(why)
 
-    def _candidates(self) -> Iterator[PlannedMove]:
-        yield from self._loose
-        for drain in self._drains.values():
-            for task in list(drain.tasks) if drain.state == "open" else ():
-                if not any(other.state in ("failed", "broken") for other in drain.tasks):
-                    yield task
-
-    def _check_halt(self) -> None:
-        if self._halted:
-            return
-        hands, settings = self._hands, self._hands.config.migration
-        if self._runner.failures >= settings.breaker_failures:
-            self._halted = f"{self._runner.failures} migrations failed in one cycle"
-            until = hands.clock.now() + settings.breaker_minutes * 60
-            hands.journal.hold(Hold(Kind.BREAKER, "", self._halted, until))
-            self._outcome.fail(f"The circuit breaker opened: {self._halted}.")
-        elif why := hands.why_halt():
+    def _halt(self, why: str) -> None:
+        if not self._halted:
             self._halted = why
             self._outcome.stop(why)
 
+    @contextmanager
+    def _noting_halt(self) -> Iterator[None]:
+        try:
+            yield
+        except Halted as refusal:
+            self._halt(str(refusal))
+
+    def _send_back(self) -> bool:
+        """Guests that have lost their network go before all else. True while any waits."""
+        for move in self._runner.returns() if self._runner.returns_due else ():
+            if move.server not in self._returns:
+                self._returns[move.server] = move
+                self._loose.append(move)
+        waiting = [move for move in self._returns.values() if move.state == MoveState.PENDING]
+        if not waiting or self._writer.why_halt(urgent=True):
+            return False
+        for move in waiting:
+            if (drain := self._drains.get(move.destination)) and not drain.is_live:
+                drain.restore()
+        with self._noting_halt():
+            self._runner.launch(waiting)
+        return True
+
+    def _next_moves(self) -> Iterator[PlannedMove]:
+        yield from self._loose
+        for drain in self._drains.values():
+            if drain.state == DrainState.OPEN:
+                yield from drain.next_moves(self._runner.failures)
+
+    def _review_if_due(self) -> None:
+        if self._review.is_due and any(move.state == MoveState.PENDING for move in self._moves):
+            self._runner.future, dropped = self._review.run(self._moves, self._drains.values())
+            self._check.watch.learn(self._runner.future.rules)
+            for drain, why in dropped.items():
+                self._keep(drain, why)
+
     def _open_drains(self) -> None:
         """Only as many as the slots can serve, so that hosts are finished one after another."""
-        settings = self._hands.config.migration
+        settings = self._context.config.migration
         room = max(1, settings.concurrent // settings.per_source)
+        room -= sum(d.state == DrainState.OPEN and not d.is_emptied for d in self._drains.values())
         for drain in self._drains.values():
-            if drain.state == "waiting" and (room > 0 or not drain.tasks):
+            if drain.state != DrainState.WAITING or (drain.moves and room <= 0):
+                continue
+            if not drain.moves or self._may_begin(drain):
                 with self._refusal_fails(drain):
-                    drain.open()
-            room -= drain.state == "open" and not drain.is_emptied
+                    drain.open(self._runner.failures)
+            room -= drain.is_live and not drain.is_emptied
+
+    def _may_begin(self, drain: Drain) -> bool:
+        """No drain begins for a host that could not be disabled, as things are now."""
+        runner = self._runner
+        if runner.attempts and self._asked_after == runner.ended:
+            return False
+        begun = (d for d in self._drains.values() if d.state == DrainState.OPEN or d is drain)
+        why = self._check.why_not_drain(drain.host, [d.host for d in begun if d.to_disable])
+        if why and runner.attempts:  # each holds room on two hosts, so ask again when one ends
+            self._asked_after = runner.ended
+        elif why:
+            self._keep(drain, why)
+        return not why
 
     def _settle(self) -> None:
-        for task in self._loose:
-            if task.state == "pending" and any(
-                not (t.is_open or t.is_clear) for t in task.waits_for
-            ):
-                task.state, task.why = "failed", "a move that it waits for failed"
-            if task.state in ("failed", "broken"):
-                self._outcome.fail(f"{task.label} could not leave {task.source}: {task.why}.")
-        self._loose = [task for task in self._loose if task.is_open]
+        for move in self._loose:
+            blocked = any(not (earlier.is_open or earlier.is_clear) for earlier in move.waits_for)
+            if move.state == MoveState.PENDING and blocked:
+                move.become(MoveState.FAILED, "a move that it waits for failed")
+            if move.has_failed:
+                self._outcome.fail(f"{_could_not_leave(move)}.")
+        self._loose = [move for move in self._loose if move.is_open]
         for drain in self._drains.values():
-            if drain.state not in ("waiting", "open"):
+            if not drain.is_live:
                 continue
-            if bad := next((t for t in drain.tasks if t.state in ("failed", "broken")), None):
-                self._fail(
-                    drain, f"{bad.label} could not leave {bad.source}: {bad.why.rstrip('.')}"
-                )
-            elif drain.state == "open" and drain.is_emptied and not self._on_hold(drain):
-                with self._refusal_fails(drain):
-                    self._finish(drain)
+            if bad := next((move for move in drain.moves if move.has_failed), None):
+                self._fail(drain, _could_not_leave(bad), rest=not bad.is_forbidden)
+            elif drain.is_emptied:
+                if drain.state == DrainState.OPEN and not self._on_hold(drain):
+                    with self._noting_halt(), self._refusal_fails(drain):
+                        self._finish(drain)
+            elif why := self._check.why_none_is_disabled(drain.host):
+                self._keep(drain, why)
 
     def _on_hold(self, drain: Drain) -> bool:
         """Empty, but another drain's hop or its rollback may still need the host."""
         return drain.is_emptied and any(
-            task.is_open
-            or (task.state == "done" and not any(self._drains[h].is_emptied for h in task.serves))
-            for task in drain.visitors
+            move.is_open
+            or (
+                move.state == MoveState.DONE
+                and not any(self._drains[h].is_emptied for h in move.serves)
+            )
+            for move in drain.visitors
         )
 
     def _finish(self, drain: Drain) -> None:
+        """Disable the emptied host, or say why not."""
         if self._halted:
             self._keep(drain, "the cycle was halted")
             return
-        now = self._hands.clock.now()
-        state = self._runner.look(drain.host)
+        try:
+            state = self._runner.look(drain.host)
+        except HostUnreadable as error:
+            if self._has_waited_to_confirm(drain):
+                self._keep(drain, str(error))
+            return
         self._adopt_newcomers(state, drain.host)
         host = state.hosts.get(drain.host)
         if not drain.is_emptied:
@@ -171,61 +217,73 @@ class Executor:
         elif not host or state.rules.off_limits(host):
             self._keep(drain, "it was disabled, went down or was quarantined meanwhile")
         elif not state.is_empty(drain.host):
-            drain.unconfirmed_since = drain.unconfirmed_since or now
-            if not drain.tasks:
+            if not drain.moves:
                 self._keep(drain, "it is no longer empty")
-            elif now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS:
+            elif self._has_waited_to_confirm(drain):
                 holder = min((*state.residents[drain.host], *host.leaked))
                 self._fail(drain, f"Nova or Placement still shows {holder} on it")
-        elif not drain.to_disable or not self._reserve_check.can_spare(drain.host):
-            self._keep(drain, "the reserve needs it")
+        elif not drain.to_disable:
+            self._keep(drain, "the plan keeps it as room for new servers")
+        elif why := self._check.why_not_disable(drain.host):
+            if not self._runner.attempts:  # each holds room on two hosts
+                self._keep(drain, why)
         else:
             self._disable(drain)
 
+    def _has_waited_to_confirm(self, drain: Drain) -> bool:
+        now = self._context.clock.now()
+        drain.unconfirmed_since = drain.unconfirmed_since or now
+        return now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS
+
     def _disable(self, drain: Drain) -> None:
         if drain.disable():
-            drain.state = "finished"
+            drain.become(DrainState.DISABLED)
             self._outcome.disabled.append(drain.host)
             log.info("Disabled", host=drain.host)
             drain.restore()
 
     def _adopt_newcomers(self, state: CloudState, host: str) -> None:
         drain = self._drains.get(host)
-        if not drain or drain.state != "open" or not drain.tasks:
+        if not drain or drain.state != DrainState.OPEN or not drain.moves:
             return
-        expected = {t.server for t in drain.tasks if t.is_open and t.source == host}
-        expected |= {task.server for task in drain.visitors}
-        budget = self._hands.config.budget.max_migrations
+        expected = {m.server for m in drain.moves if m.is_open and m.source == host}
+        expected |= {move.server for move in (*drain.visitors, *self._runner.attempts)}
+        budget = self._context.config.budget.max_migrations
         for server in state.residents.get(host, {}).values():
-            if server.id in expected or any(t.server == server.id for t in self._runner.flights):
+            if server.id in expected or host not in self._runner.future.hosts:
                 continue
             log.info("A new server landed on a draining host", server=server.label, host=host)
-            task = self._runner.adopt(server, host)
-            newcomers = sum(host in other.serves for other in self._tasks[self._runner.planned :])
-            if newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._tasks):
-                task.state, task.why = "failed", "it is new there, and the budget is spent"
-            drain.tasks.insert(0, task)
+            move = self._runner.adopt(server, host)
+            newcomers = sum(host in other.serves for other in self._moves[self._runner.planned :])
+            if move.is_open and (newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._moves)):
+                move.become(MoveState.FAILED, "it is new there, and the budget is spent")
+            drain.moves.insert(0, move)
             drain.unconfirmed_since = None
-            self._tasks.append(task)
+            self._moves.append(move)
 
     def _keep(self, drain: Drain, why: str) -> None:
-        drain.restore()
-        drain.state = "finished"
+        drain.become(DrainState.KEPT)
         self._outcome.notes.append(f"{drain.host} was not disabled: {why}.")
+        self._drop_unneeded(drain.moves)
+        drain.restore()
 
-    def _fail(self, drain: Drain, why: str) -> None:
-        hands = self._hands
-        drain.state = "failed"
+    def _fail(self, drain: Drain, why: str, *, rest: bool = True) -> None:
+        context = self._context
+        drain.become(DrainState.FAILED)
         log.warning("A drain cannot finish", host=drain.host, why=why)
         self._outcome.fail(f"{drain.host} was not released: {why}.")
-        until = hands.clock.now() + hands.config.budget.host_cooldown_hours * 3600
-        hands.journal.hold(Hold(Kind.HOST_COOLDOWN, drain.host, "its last drain failed", until))
-        for task in drain.tasks:
-            if task.state == "pending" and self._serves_nothing(task):
-                task.state = "dropped"
+        self._drop_unneeded(drain.moves)
+        if rest:
+            until = context.clock.now() + context.config.budget.host_cooldown_hours * 3600
+            context.journal.hold(
+                Hold(Kind.HOST_COOLDOWN, drain.host, "its last drain failed", until)
+            )
 
-    def _serves_nothing(self, task: PlannedMove) -> bool:
-        return bool(task.serves) and all(self._drains[h].state == "failed" for h in task.serves)
+    def _drop_unneeded(self, moves: list[PlannedMove]) -> None:
+        for move in moves:
+            needed = not move.serves or any(self._drains[h].is_live for h in move.serves)
+            if move.state == MoveState.PENDING and not needed:
+                move.become(MoveState.DROPPED)
 
     @contextmanager
     def _refusal_fails(self, drain: Drain) -> Iterator[None]:
@@ -234,36 +292,46 @@ class Executor:
         except (Unavailable, Forbidden):
             raise
         except CloudError as error:
-            if drain.state != "finished":
+            if drain.is_live:
                 self._fail(drain, str(error).rstrip("."))
 
     def _undo_failed_drains(self) -> None:
-        failed = [drain for drain in self._drains.values() if drain.state == "failed"]
-        for task in self._tasks:  # one that was in flight when its drain failed
-            if task.state == "pending" and self._serves_nothing(task):
-                task.state = "dropped"
-        useless = [
-            task for task in self._tasks if task.state == "done" and self._serves_nothing(task)
-        ]
-        for drain in failed:
-            self._waiter.until(_then_true(drain.restore))
-        if useless and self._hands.config.migration.on_failure == "roll-back":
-            # After an ERROR, nothing moves onto or off the hosts that were involved.
-            broken = {
-                host for task in self._tasks if task.state == "broken" for host in task.serves
-            }
-            left = [task for task in useless if broken.intersection(task.serves)]
-            undo = [task for task in useless if task not in left]
-            roll_back(undo, left, self._runner, self._waiter, self._may_go_on, self._outcome)
+        self._drop_unneeded(self._moves)  # one that was running when its drain ended
+        failed = {host for host, drain in self._drains.items() if drain.state == DrainState.FAILED}
 
-    def _may_go_on(self) -> bool:
-        self._check_halt()
-        return not self._halted
+        def restore() -> bool:
+            for host in sorted(failed):
+                self._drains[host].restore()
+            return True
+
+        self._waiter.until(restore)
+        done = (move for move in self._moves if move.state == MoveState.DONE)
+        useless = [move for move in done if move.serves and failed.issuperset(move.serves)]
+        if useless and self._context.config.migration.on_failure == "roll-back":
+            # Where a guest is in doubt, nothing moves onto or off the hosts that were involved.
+            unsafe = {h for m in self._moves if m.state == MoveState.UNSAFE for h in m.serves}
+            left = [move for move in useless if unsafe.intersection(move.serves)]
+            undo = [move for move in useless if move not in left]
+            roll_back(self._context, undo, left, self._carry_out, self._outcome)
+
+    def _carry_out(self, move: PlannedMove) -> None:
+        def step() -> bool:
+            self._poll()
+            if move.state == MoveState.PENDING and self._halted:
+                move.become(MoveState.FAILED, "the cycle was halted")
+            with self._noting_halt():
+                self._runner.launch([move])
+            return not move.is_open
+
+        self._waiter.until(step)
+
+    def _restore_all(self) -> None:
+        for drain in self._drains.values():
+            try:
+                drain.restore()
+            except CloudError as error:
+                self._outcome.fail(f"{drain.host} is not restored yet: {error}")
 
 
-def _then_true(action: Callable[[], None]) -> Callable[[], bool]:
-    def step() -> bool:
-        action()
-        return True
-
-    return step
+def _could_not_leave(move: PlannedMove) -> str:
+    return f"{move.label} could not leave {move.source}: {move.why.rstrip('.')}"

@@ -26,12 +26,12 @@ from moacs_operator.config import options
 from moacs_operator.config.checks import USAGE_SOURCES, require_usage_source
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import ReadContext
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.policy.holds import Kind
 from moacs_operator.runtime.connection import asked_for, open_api, require_own_journal
+from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.control import Control
 
 
@@ -58,39 +58,32 @@ class Site:
         journal = journal or open_journal(config, clock)
         usage = usage_source(
             config,
-            usage_context(config, reader, clock, control.beat),
+            usage_context(config, reader, clock, control.keep_going),
             failing_hosts=partial(_hosts_with_alarms, journal),
             progress=control.show,
         )
         self.context = ReadContext(config, reader, usage, journal, control)
-        self._clock = clock
+        self._is_claimed = False
 
     def check_journal(self) -> None:
         """Raises InputError if it is another cloud's, as far as that shows with no call."""
         require_own_journal(self.context.journal, cloud_of(self.api.connection))
 
-    def claim_journal(self) -> None:
+    def claim_journal(self, *, again: bool = True) -> None:
         """The same, by the cloud's own word. A journal with no cloud yet becomes this one's."""
+        if self._is_claimed and not again:
+            return
         self.check_journal()
         journal = self.context.journal
         with suppress(CloudError, JournalError):  # the work that follows says so
             require_own_journal(journal, cloud := self.api.cloud())
             if not journal.owner():
                 journal.set_owner(cloud)
+            self._is_claimed = True
 
-    def hands(self, has_lock: Callable[[], bool]) -> GuardedWriter:
-        """The only way to a writer."""
-        context = self.context
-        return GuardedWriter(
-            config=context.config,
-            reader=context.reader,
-            writer=OpenStackWriter(self.api),
-            power=self.power(),
-            journal=context.journal,
-            clock=self._clock,
-            has_lock=has_lock,
-            control=context.control,
-        )
+    def writer(self, has_lock: Callable[[], bool]) -> GuardedWriter:
+        """The only way to one."""
+        return GuardedWriter(self.context, OpenStackWriter(self.api), self.power(), has_lock)
 
     def power(self) -> Power | None:
         config = self.context.config

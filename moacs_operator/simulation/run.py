@@ -11,11 +11,12 @@ from adapters.errors import InputError, MoacsError
 from adapters.fake.cloud import FakeCloud
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import next_cycle
-from moacs_operator.cycle import ReadContext, run_cycle
+from moacs_operator.cycle import run_cycle
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
+from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.wiring import usage_context
 from moacs_operator.simulation.usage import TraceUsage
 from moacs_operator.simulation.workload import DAY, Workload
@@ -107,18 +108,8 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     )
 
 
-def reserve_check_of(cloud: FakeCloud, config: Config, journal: Journal) -> ReserveCheck:
-    return ReserveCheck(
-        GuardedWriter(
-            config=config,
-            reader=cloud,
-            writer=cloud,
-            power=cloud,
-            journal=journal,
-            clock=cloud.clock,
-            has_lock=lambda: True,
-        )
-    )
+def reserve_check_of(cloud: FakeCloud, context: ReadContext) -> ReserveCheck:
+    return ReserveCheck(GuardedWriter(context, cloud, cloud, has_lock=lambda: True))
 
 
 def _operate(
@@ -135,7 +126,7 @@ def _operate(
     journal = Journal(Database(IN_MEMORY), clock)
     usage = TraceUsage(usage_context(config, world, clock), workload, START, config.usage.source)
     context = ReadContext(config, world, usage, journal)
-    reserve_check = reserve_check_of(world, config, journal)
+    reserve_check = reserve_check_of(world, context)
     due = next_cycle(run.cron, run.time_zone, START) if run.cron else START
     while clock.now() < START + end:
         if clock.now() >= due:

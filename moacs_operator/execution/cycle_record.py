@@ -1,0 +1,74 @@
+"""A cycle's id, in the logs and the journal, and how its failure becomes an outcome."""
+
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+import structlog
+
+from adapters.errors import Interrupted, MoacsError
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.store import Journal
+from moacs_operator.plan import Plan
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.verify import UnsafePlan
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Cycle:
+    id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
+    outcome: Outcome = field(default_factory=Outcome)
+    rules: Rules | None = None  # with the reading that it planned on
+    plan: Plan | None = None
+    error: MoacsError | None = None  # what ended it early, as against a move that failed
+
+    def announce(self, journal: Journal, plan: Plan) -> None:
+        self.plan = plan
+        counts = {
+            "migrations": len(plan.migrations),
+            "disable": len(plan.to_disable),
+            "wake": len(plan.wake),
+        }
+        kept = {blocker.rule: blocker.keeps for blocker in plan.blockers[:5]}
+        log.info("Planned", **counts, bound=plan.released_bound, kept_by=kept, notes=plan.notes[:5])
+        text = "Planned {migrations} migration(s), {disable} host(s) to disable, {wake} to wake."
+        journal.describe_cycle(self.id, text.format(**counts))
+        if self.outcome.status == "dry-run":
+            self.outcome.notes.append(text.format(**counts))
+
+    def finish(self, journal: Journal) -> None:
+        journal.describe_cycle(self.id, self.outcome.summary(), self.outcome.status)
+
+
+def recorded(journal: Journal, mode: str, work: Callable[[Cycle], object]) -> Cycle:
+    cycle = Cycle(outcome=Outcome(status="dry-run" if mode == "dry-run" else "done"))
+    try:
+        with into_outcome(cycle):
+            journal.begin_cycle(cycle.id, mode)
+            work(cycle)
+    except Exception as error:
+        cycle.outcome.fail(f"A fault in moacs: {type(error).__name__}.")
+        with suppress(JournalError):
+            cycle.finish(journal)
+        raise
+    with into_outcome(cycle):
+        cycle.finish(journal)
+    return cycle
+
+
+@contextmanager
+def into_outcome(cycle: Cycle) -> Iterator[None]:
+    with structlog.contextvars.bound_contextvars(cycle=cycle.id):
+        try:
+            yield
+        except Interrupted as error:
+            cycle.outcome.stop(str(error))
+        except MoacsError as error:
+            cycle.error = cycle.error or error
+            for line in error.lines if isinstance(error, UnsafePlan) else [str(error)]:
+                if line not in cycle.outcome.errors:
+                    cycle.outcome.fail(line)
