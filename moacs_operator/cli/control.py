@@ -7,6 +7,7 @@ import structlog
 
 from adapters.clock import SystemClock
 from adapters.errors import InputError, MoacsError, did_you_mean
+from adapters.fake import CLOUD_NAME
 from adapters.identity import CloudId
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
@@ -15,7 +16,7 @@ from moacs_operator.config.options import Cloud, Config, State
 from moacs_operator.journal.status import is_alive, read_status
 from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
 from moacs_operator.policy.holds import Hold, Kind
-from moacs_operator.runtime.rehearsal import if_rehearsing
+from moacs_operator.runtime.rehearsal import if_rehearsing, is_rehearsal
 
 log = structlog.get_logger()
 
@@ -94,6 +95,10 @@ def _despite_mistakes(config_file: Path | None) -> Config:
 
 def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> None:
     """The user's shell or flag names a cloud, so this journal must be that one's."""
+    if os_cloud not in (None, CLOUD_NAME) and is_rehearsal():
+        raise InputError(
+            f"This shell is set up for `moacs fake-cloud`, not {os_cloud}. Use another."
+        )
     if not journal.database.exists or not (owner := journal.owner()):
         return
     from adapters.openstack.credentials import cloud_of
@@ -116,7 +121,12 @@ def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> No
 
 def _clear(journal: Journal, names: tuple[str, ...]) -> None:
     holds = [hold for hold in journal.holds().all if hold.kind != Kind.PAUSED]
-    known = {hold.subject for hold in holds} | {"all", "breaker", "cloud", "daemon"}
+    known = {hold.subject or hold.kind.value for hold in holds} | {
+        "all",
+        "breaker",
+        "cloud",
+        "daemon",
+    }
     for name in names:
         if name not in known or not name:
             cure = did_you_mean(name, known, "`moacs status` lists the holds.")

@@ -12,9 +12,10 @@ from msgspec.structs import replace
 
 from adapters.clock import SystemClock
 from adapters.errors import InputError
+from adapters.fake import CLOUD_NAME
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
-from adapters.fake.server import CLOUD_NAME, FakeServer
+from adapters.fake.server import FakeServer
 from adapters.snapshot import read_snapshot
 from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
@@ -46,7 +47,7 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
         )
         site = Site(config, None, Control(), api=server.api())
         with terminal.progress("Consolidating a fake cloud. A first run also compiles the solver"):
-            cycle = run_cycle(site.context, ReserveCheck(site.hands(has_lock=lambda: True)))
+            cycle = run_cycle(site.context, ReserveCheck(site.writer(has_lock=lambda: True)))
         after = site.context.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}
 
@@ -75,7 +76,7 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
         names = {"OS_CLIENT_CONFIG_FILE": clouds, "OS_CLOUD": CLOUD_NAME, "STATE_DIRECTORY": folder}
         print("# Serving until Ctrl-C. In another shell:")
         print("export", *(f"{k}={shlex.quote(str(v))}" for k, v in names.items()), flush=True)
-        while control.beat():
+        while not control.stop_reason:
             time.sleep(0.1)
 
 

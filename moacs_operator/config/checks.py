@@ -1,5 +1,8 @@
 """Mistakes that no single option shows, and that need no cloud to find."""
 
+import os
+import shlex
+import shutil
 from importlib import metadata
 
 from adapters.errors import InputError, did_you_mean
@@ -20,7 +23,13 @@ def require_usage_source(config: Config) -> None:
 
 
 def warnings(config: Config) -> list[str]:
-    run = config.run
+    run, found = config.run, []
     if run.cron and not ever_within(run.cron, run.windows):
-        return ["[run] cron never falls within [run] windows, so no server is ever migrated."]
-    return []
+        found.append("[run] cron never falls within [run] windows, so no server is ever migrated.")
+    if config.power.driver == "command" and not shutil.which(shlex.split(config.power.command)[0]):
+        found.append("[power] command names no program that can be run here.")
+    for option in ("secret_file", "ca_file", "client_cert_file"):
+        path = getattr(config.prometheus, option)
+        if path.startswith("/") and not os.access(path, os.R_OK):
+            found.append(f"[prometheus] {option} cannot be read here.")
+    return found

@@ -55,10 +55,21 @@ def load_config(path: Path | None) -> Config:
 def salvage_state(path: Path | None) -> Config:
     """Where the journal is, as far as a file with mistakes shows it. The first mention counts."""
     found: dict[str, str] = {}
+    section = ""
     for raw in read_text(path or DEFAULT_PATH, MIB).split("\n"):
-        setting = re.fullmatch(r"([\w.-]+)[\s=:]+(.*)", _COMMENT.sub("", raw).strip())
-        if setting and (name := nearest(setting[1].lower(), ("directory", "journal_url"), 0.8)):
-            found.setdefault(name, _unquoted(setting[2]))
+        line = _COMMENT.sub("", raw).strip()
+        if heading := re.match(r"\[(.*?)\]\s*(.*)", line):
+            section, line = heading[1].strip().lower(), heading[2]
+        setting = re.fullmatch(r"([\w.-]+)[\s=:]+(.*)", line)
+        if setting and section != "usage_options":
+            written = setting[1].lower()
+            name = (
+                "directory"
+                if "dir" in written
+                else nearest(written, ("directory", "journal_url"), 0.8)
+            )
+            if name:
+                found.setdefault(name, _unquoted(setting[2]))
     try:
         return Config(state=sections()["state"].type(**found))
     except ValueError as error:

@@ -52,13 +52,17 @@ class Health:
         if self._has_lasted("nobody acts", _NOBODY_ACTS_SECONDS):
             found.setdefault("lock", "Another process keeps the lock, and no daemon is acting.")
         if self._has_lasted("short", _SHORT_SECONDS):
-            found["reserve"] = "A neighborhood is below its reserve, and its hosts do not wake."
+            found["reserve"] = (
+                "A neighborhood is below its reserve, and its disabled hosts are not back."
+            )
         return found | self._from_holds()
 
     def _from_holds(self) -> dict[Cause, str]:
         found: dict[Cause, str] = {}
         if breaker := self.holds.get(Kind.BREAKER):
             found["breaker"] = f"The circuit breaker is open: {breaker.reason}."
+        if forbidden := self.holds.get(Kind.MISSING_PERMISSION):
+            found["cloud"] = forbidden.reason
         if hosts := sorted({h.subject for h in self.holds.all if h.kind == Kind.POWER_FAULT}):
             found["power"] = f"Power control fails for {some(hosts, 5)}."
         return found

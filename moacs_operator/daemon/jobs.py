@@ -9,11 +9,13 @@ from adapters.errors import Interrupted, MoacsError
 from adapters.snapshot import Snapshot
 from moacs_operator.config import checks
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import Cycle, recover, run_cycle
+from moacs_operator.cycle import recover, run_cycle
 from moacs_operator.daemon import systemd
 from moacs_operator.daemon.health import Health
 from moacs_operator.daemon.monitoring import Metrics
+from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.reserve_watch import ReserveWatch
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.status import is_alive
 from moacs_operator.journal.store import DaemonMode, DaemonReport
@@ -23,6 +25,8 @@ from moacs_operator.runtime.lock import Lock
 from moacs_operator.runtime.wiring import Site
 
 log = structlog.get_logger()
+
+_BETWEEN_RETURNS_SECONDS = 300
 
 
 class Jobs:
@@ -34,6 +38,8 @@ class Jobs:
         self.health = Health(self.journal.clock.now, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
         self._current = site, self._reserve_check_for(site)  # one value, so that a reload is whole
+        self._dry_watch = ReserveWatch(site.context)
+        self._returns_tried_at = 0.0
         self._active: bool | None = None
         self._recovery_due = False
         self._last: Cycle | None = None
@@ -67,10 +73,10 @@ class Jobs:
 
     def cycle(self) -> MoacsError | None:
         while not self._in_cycle.acquire(timeout=1):
-            self._control.beat()
+            self._control.note_progress()
         try:
             site, reserve_check = self._current
-            if not self._control.beat() or (reserve_check and not self._may_act()):
+            if self._control.stop_reason or (reserve_check and not self._may_act()):
                 return None
             site.claim_journal()
             self._last = cycle = run_cycle(site.context, reserve_check)
@@ -78,7 +84,10 @@ class Jobs:
                 self._recovery_due = cycle.outcome.status == "failed"
         finally:
             self._in_cycle.release()
-        self._snapshot = cycle.snapshot or self._snapshot
+        if cycle.rules:
+            self._snapshot = cycle.rules.snapshot
+            if not reserve_check and site is self._current[0]:
+                self._dry_watch.learn(cycle.rules)
         self.metrics.after_cycle(cycle)
         self.health.cycle_ended(failed=cycle.outcome.status == "failed")
         _log_end(cycle, dry_run=not reserve_check)
@@ -90,9 +99,10 @@ class Jobs:
             return None
         try:
             site, reserve_check = self._current
-            if not (
-                reserve_check and (self._recovery_due or self._can_unstall()) and self._may_act()
-            ):
+            due = reserve_check and (
+                self._recovery_due or self._can_unstall() or self._can_return(reserve_check)
+            )
+            if not (reserve_check and due and self._may_act()):
                 return None
             site.claim_journal()
             cycle = recover(reserve_check)
@@ -103,21 +113,23 @@ class Jobs:
 
     def check(self) -> None:
         site, reserve_check = self._current
+        short = 0
         try:
             if not reserve_check:
                 self._let_go()
+                short = self._dry_watch.short()
             # A cycle that has lost the lock must not get it back, and go on with an old plan.
             elif self._lock.is_held() if self._in_cycle.locked() else self._may_act():
-                site.claim_journal()
-                reserve_check.check()
+                site.claim_journal(again=False)
+                try:
+                    reserve_check.check()
+                finally:
+                    self._show_short(short := reserve_check.short)
+                self._show_holds()
         except MoacsError:
             self.metrics.check_failures.inc()
             raise
-        short = reserve_check.short if reserve_check and self._active else 0
-        self.metrics.short.set(short)
-        self.health.note("short", holds=short > 0)
-        if reserve_check and self._active:
-            self._show_holds()
+        self._show_short(short)
 
     def sample(self) -> None:
         context = self._current[0].context
@@ -162,6 +174,7 @@ class Jobs:
         if old_check:
             old_check.hand_over(reserve_check)
         self._current, self._refusal = (site, reserve_check), None
+        self._dry_watch = ReserveWatch(site.context)
         self.metrics.config_refused.set(0)
         self.metrics.dry_run.set(self.config.run.dry_run)
         return unfinished
@@ -196,7 +209,7 @@ class Jobs:
     def _reserve_check_for(self, site: Site) -> ReserveCheck | None:
         if site.context.config.run.dry_run:
             return None
-        return ReserveCheck(site.hands(self._lock.is_held), on_wake=self.metrics.wakes.inc)
+        return ReserveCheck(site.writer(self._lock.is_held), lambda _: self.metrics.wakes.inc())
 
     def _may_act(self) -> bool:
         """Take the lock if it is free. A standby tries at every check."""
@@ -231,6 +244,21 @@ class Jobs:
             for move in self.journal.open_moves().values()
             if move.server in stalled
         )
+
+    def _can_return(self, reserve_check: ReserveCheck) -> bool:
+        """Is a guest without its network waiting to be moved back?"""
+        now = self.journal.clock.now()
+        waiting = self.health.holds.of_kind(Kind.PORTS_DOWN) and self._active
+        if not waiting or now < self._returns_tried_at + _BETWEEN_RETURNS_SECONDS:
+            return False
+        if reserve_check.writer.why_halt(urgent=True):
+            return False
+        self._returns_tried_at = now
+        return True
+
+    def _show_short(self, neighborhoods: int) -> None:
+        self.metrics.short.set(neighborhoods)
+        self.health.note("short", holds=neighborhoods > 0)
 
     def _show_holds(self) -> None:
         self.health.holds = self.journal.holds()

@@ -11,10 +11,11 @@ import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from adapters.text import printable
-from moacs_operator.cycle import Cycle
 from moacs_operator.daemon.health import Cause
+from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.outcome import Status
 from moacs_operator.policy.holds import Holds, Kind
+from moacs_operator.policy.scope import stranded
 
 
 class Metrics:
@@ -33,7 +34,7 @@ class Metrics:
         self.check_failures = counter("check_failures", "Reserve checks that failed.")
         self.wakes = counter("hosts_woken", "Hosts enabled again.")
         self.short = gauge(
-            "neighborhoods_short", "Below their reserve, with hosts that do not wake."
+            "neighborhoods_short", "Below their reserve, with disabled hosts that are not back."
         )
         self.config_refused = gauge("config_refused", "1 if the last reload was refused.")
         self._stranded = gauge("hosts_out_of_scope", "Hosts that moacs disabled, and cannot wake.")
@@ -60,11 +61,11 @@ class Metrics:
         self._count_moves(
             {"completed": len(outcome.moved), "failed": failed, "rolled-back": undone}
         )
-        if cycle.snapshot:
-            self._stranded.set(cycle.stranded)
+        if cycle.rules:
+            self._stranded.set(len(stranded(cycle.rules)))
             states = Tally(
                 "enabled" if host.enabled else "asleep" if host.disabled_by_us else "disabled"
-                for host in cycle.snapshot.hosts
+                for host in cycle.rules.snapshot.hosts
             )
             for state in ("enabled", "asleep", "disabled"):
                 self._hosts.labels(state).set(states[state])

@@ -38,6 +38,7 @@ class Daemon:
         self._jobs.next_cycle = self._next_cycle
         self._reload_asked = False
         self._pinged = 0.0
+        self._periods: dict[str, str] = {}  # by job
         self._scheduler = BackgroundScheduler(
             timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
         )
@@ -119,11 +120,19 @@ class Daemon:
             (jobs.sample, every(_SAMPLE_SECONDS), {}),
             (jobs.report, every(REPORT_SECONDS), now),
         ):
-            self._scheduler.add_job(
-                jobs.run, trigger, [job], id=job.__name__, replace_existing=True, **first
-            )
-        if at_once:  # a job of its own, which waits for any cycle that is still ending
-            self._scheduler.add_job(jobs.run, args=[jobs.cycle])
+            # A timer that is set again starts again, so frequent reloads would starve its job.
+            if (
+                self._periods.get(name := job.__name__)
+                != (period := f"{trigger} {trigger.timezone}")
+                or first
+            ):
+                self._periods[name] = period
+                self._scheduler.add_job(
+                    jobs.run, trigger, [job], id=name, replace_existing=True, **first
+                )
+        if at_once:  # at most one may wait, for a cycle that is still ending
+            limits = {"id": "at once", "replace_existing": True, "max_instances": 2}
+            self._scheduler.add_job(jobs.run, args=[jobs.cycle], **limits)
 
     def _next_cycle(self) -> float | None:
         job = self._scheduler.get_job("cycle")

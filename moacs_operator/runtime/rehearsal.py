@@ -25,11 +25,16 @@ def on_a_fake_cloud(config: Config, state: str) -> Config:
     )
 
 
-def if_rehearsing(config: Config) -> Config:
-    """Applies once the line that `moacs fake-cloud` prints has been pasted."""
+def is_rehearsal() -> bool:
+    """Once the line that `moacs fake-cloud` prints has been pasted."""
     clouds = os.environ.get("OS_CLIENT_CONFIG_FILE")
-    if not clouds or not os.access(Path(clouds).parent / MARKER, os.F_OK):
+    return bool(clouds and os.access(Path(clouds).parent / MARKER, os.F_OK))
+
+
+def if_rehearsing(config: Config) -> Config:
+    if not is_rehearsal():
         return config
+    clouds = os.environ["OS_CLIENT_CONFIG_FILE"]
     # The real daemon needs its port, and monitoring would take this one's metrics for its own.
     with suppress(InputError):
         if (
