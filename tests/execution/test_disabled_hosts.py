@@ -5,15 +5,15 @@ from contextlib import suppress
 import pytest
 
 from adapters.cloud import REPORT_TRAIT
-from adapters.errors import CloudError, Refused, Unavailable
+from adapters.errors import CloudError, Forbidden, Refused, Unavailable
+from moacs_operator.cycle import run_once
 from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.holds import Hold, Kind
-from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, server, spread
-from tests.support.rig import Rig
+from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, server, spread
+from tests.support.rig import Crash, Rig
 
 POWER = {"driver": "ironic"}
 
@@ -93,7 +93,7 @@ def test_load_that_hovers_at_the_threshold_does_not_flap():
 def test_a_host_is_not_disabled_if_the_reserve_has_come_to_need_it():
     rig = Rig(cloud(*spread(1, 2, 2)), DEFAULTS)
     rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 8)) for h in "bc"])
-    assert rig.run().notes == ["a was not disabled: the reserve needs it."]
+    assert rig.run().notes[0].startswith("a was not disabled: the reserve needs it: without it,")
 
 
 def test_relief_wakes_a_host_and_moves_before_anything_is_consolidated():
@@ -228,7 +228,7 @@ def test_a_host_that_someone_enables_while_it_is_off_is_powered_on():
     rig.wait(40)
     rig.cloud.enable(wanted := min(rig.cloud.powered_off))
     rig.wait(5)
-    assert (rig.sent("turn_on"), wanted in rig.journal.sleepers()) == ([(wanted,)], False)
+    assert (rig.sent("turn_on"), wanted in rig.journal.hosts()) == ([(wanted,)], False)
 
 
 def test_a_fenced_host_is_never_powered_on():
@@ -242,7 +242,7 @@ def test_a_fenced_host_is_never_powered_on():
 
 
 def test_a_host_that_went_off_before_its_disabling_was_confirmed_is_not_enabled():
-    rig = Rig(cloud(*spread(1, 4)), power=POWER, reserve={"check_seconds": 1})
+    rig = Rig(cloud(*spread(1, 4)), BARE, power=POWER, reserve={"check_seconds": 1})
     rig.after("disable", lambda: rig.before("snapshot", Unavailable("503")))
     assert (rig.run().disabled, rig.sent("turn_off"), rig.sent("enable")) == (["a"], [("a",)], [])
 
@@ -260,9 +260,7 @@ def on_libvirt(dead):
 
 def test_a_woken_host_whose_libvirt_is_dead_does_not_count_and_another_takes_its_place():
     rig, woken = on_libvirt(dead=1), []
-    rig.reserve_check = ReserveCheck(
-        rig.reserve_check.hands, on_wake=lambda: woken.append(rig.clock.now())
-    )
+    rig.reserve_check.hosts.on_wake = woken.append
     rig.wait(2)
     assert (len(rig.sent("enable")), woken, rig.reserve_check.short) == (1, [], 1)
     rig.wait(4)
@@ -287,7 +285,11 @@ def test_hosts_that_are_only_slow_to_report_are_never_disabled_while_they_are_ne
 
 def test_a_single_run_goes_on_until_a_host_that_can_run_guests_is_woken():
     rig = on_libvirt(dead=2)
-    assert rig.reserve_check.check_and_wait() == [max(name for (name,) in rig.sent("enable"))]
+    outcome = run_once(rig.context, rig.reserve_check).outcome
+    assert (outcome.woken, outcome.status) == (
+        [max(name for (name,) in rig.sent("enable"))],
+        "failed",
+    )
     assert len(rig.held(Kind.HYPERVISOR_FAULT)) == 2
 
 
@@ -305,12 +307,12 @@ def break_the_journal(rig, *methods):
         if broken:
             raise JournalError("The disk is full.")
 
-    for method in ("set_sleep", "hold", "release", "note_action", *methods):
+    for method in ("set_host", "hold", "release", "note_action", *methods):
         rig.before(method, fail, times=10**6)
     return broken.clear
 
 
-@pytest.mark.parametrize("reads", [(), ("sleepers", "holds")])
+@pytest.mark.parametrize("reads", [(), ("hosts", "holds")])
 def test_hosts_are_powered_on_and_enabled_without_the_journal_which_is_written_later(reads):
     rig = quiet_cloud(power=POWER)
     rig.wait(40)
@@ -322,7 +324,7 @@ def test_hosts_are_powered_on_and_enabled_without_the_journal_which_is_written_l
     assert rig.sent("turn_on") == [(woken,)]
     mend()
     rig.wait(1)
-    assert (rig.held(Kind.WOKEN), woken in rig.journal.sleepers()) == ({woken}, False)
+    assert (rig.held(Kind.WOKEN), woken in rig.journal.hosts()) == ({woken}, False)
     assert [a["action"] for a in rig.journal.history(2)["actions"]] == ["enable", "power on"]
 
 
@@ -334,3 +336,25 @@ def test_no_host_is_powered_off_without_the_journal():
         with suppress(JournalError):
             rig.wait(1)
     assert rig.sent("turn_off") == []
+
+
+@pytest.mark.parametrize("forgotten_by", ["a crash", "an operator"])
+def test_a_host_that_never_gave_its_report_is_still_unproven_at_its_next_wake(forgotten_by):
+    rig = on_libvirt(dead=3)
+    if forgotten_by == "a crash":
+        rig.after("ask_for_report", Crash())
+        with pytest.raises(Crash):
+            rig.wait(1)
+    else:
+        rig.cloud.ask_for_report(min(rig.disabled))
+    rig.restart()
+    rig.wait(4)
+    assert (rig.held(Kind.HYPERVISOR_FAULT), rig.reserve_check.short) == ({"b"}, 1)
+
+
+def test_a_check_fails_when_nova_will_not_enable_the_host_that_is_needed():
+    rig = quiet_cloud()
+    rig.before("enable", Forbidden("Nova answered 403."), times=99)
+    fill(rig)
+    with pytest.raises(Forbidden):
+        rig.wait(0.5)

@@ -7,14 +7,14 @@ from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.holds import Hold, Kind
-from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
+from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
 from tests.support.rig import Rig
 
 TWO_DRAINS = plan_of(("a1", "c"), ("a2", "c"), ("a3", "c"), ("b1", "c"), released=("a", "b"))
 
 
 def with_a_failing_drain(fault="rollback", **migration):
-    rig = Rig(cloud(*spread(3, 1, 4)), migration=migration)
+    rig = Rig(cloud(*spread(3, 1, 4)), BARE, migration=migration)
     rig.cloud.faults["a3"] = Fault(fault)
     return rig
 
@@ -58,7 +58,7 @@ def test_disabling_first_comes_before_the_moves_and_is_undone_for_a_rollback():
 
 @pytest.mark.parametrize("fault", ["error", "post"])
 def test_after_error_the_server_and_both_hosts_are_quarantined(fault):
-    rig = Rig(cloud(*spread(2, 4)), power={"driver": "ironic"})
+    rig = Rig(cloud(*spread(2, 4)), BARE, power={"driver": "ironic"})
     rig.cloud.faults["a2"] = Fault(fault)
     assert rig.apply(plan_of(("a1", "b"), ("a2", "b"))).status == "failed"
     assert rig.held(Kind.SERVER_QUARANTINE) == {"a2"}
@@ -70,7 +70,7 @@ def test_after_error_the_server_and_both_hosts_are_quarantined(fault):
 
 
 def test_too_many_failures_open_the_breaker_which_closes_in_time():
-    rig = Rig(cloud(*spread(*[1] * 8)), migration={"breaker_failures": 2, "concurrent": 1})
+    rig = Rig(cloud(*spread(*[1] * 8)), BARE, migration={"breaker_failures": 2, "concurrent": 1})
     rig.cloud.faults = {id_: Fault("rollback") for id_ in rig.where}
     assert "circuit breaker opened" in " ".join(rig.run().errors)
     rig.cloud.faults = {}
@@ -81,28 +81,28 @@ def test_too_many_failures_open_the_breaker_which_closes_in_time():
 
 
 def test_a_server_that_lands_on_a_draining_host_is_moved_too():
-    rig = Rig(cloud(*spread(2, 4)))
+    rig = Rig(cloud(*spread(2, 4)), BARE)
     rig.after("migrate", lambda: rig.cloud.add_server(server("new", "a")), skip=1)
     assert rig.run().status == "done"
     assert (rig.where["new"], rig.disabled) == ("b", {"a"})
 
 
 def test_a_server_that_lands_as_the_host_is_disabled_has_it_enabled_again():
-    rig = Rig(cloud(*spread(1, 4)))
+    rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.before("disable", lambda: rig.cloud.add_server(server("new", "a", locked=True)))
     assert rig.run().disabled == []
     assert (rig.sent("enable"), rig.disabled) == ([("a",)], set())
 
 
 def test_a_host_is_not_disabled_while_placement_shows_an_allocation():
-    rig = Rig(cloud(*spread(1, 4)))
+    rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.after("migrate", lambda: rig.cloud.allocate("a", "ghost", {"VCPU": 1}))
     assert "still shows ghost" in rig.run().errors[0]
     assert rig.sent("disable") == []
 
 
 def test_another_partys_reason_is_never_overwritten():
-    rig = Rig(cloud(*spread(1, 4)))
+    rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.after("migrate", lambda: rig.cloud.change_host("a", **THEIRS))
     rig.run()
     assert rig.cloud.hosts["a"].disabled_reason == THEIRS["disabled_reason"]
@@ -111,7 +111,7 @@ def test_another_partys_reason_is_never_overwritten():
 
 def test_restore_enables_only_our_hosts_even_with_a_lost_journal():
     marked = host("c", marks=("moacs-draining", "moacs-hot"))
-    rig = Rig(cloud(host("a", **OURS), host("b", **THEIRS), marked, host("d", enabled=False)))
+    rig = Rig(cloud(host("a", **OURS), host("b", **THEIRS), marked, host("d", enabled=False)), BARE)
     outcome = Outcome()
     recovery.restore(rig.reserve_check, outcome)
     assert (outcome.woken, rig.disabled) == (["a"], {"b", "d"})
@@ -119,7 +119,7 @@ def test_restore_enables_only_our_hosts_even_with_a_lost_journal():
 
 
 def test_a_stale_plan_is_refused_with_what_changed():
-    rig = Rig(cloud(*spread(2, 4, 1)))
+    rig = Rig(cloud(*spread(2, 4, 1)), BARE)
     rig.cloud.delete_server("a1")
     rig.cloud.add_server(server("new", "a"))
     errors = "\n".join(rig.apply(plan_of(("a1", "b"), ("a2", "b"))).errors)
@@ -129,7 +129,7 @@ def test_a_stale_plan_is_refused_with_what_changed():
 
 
 def test_a_pause_lets_the_move_in_flight_end_and_starts_no_other():
-    rig = Rig(cloud(*spread(3, 4)))
+    rig = Rig(cloud(*spread(3, 4)), BARE)
     rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
     outcome = rig.run()
     assert (outcome.status, len(outcome.moved), len(rig.sent("migrate"))) == ("stopped", 1, 1)
@@ -140,7 +140,7 @@ def test_a_pause_lets_the_move_in_flight_end_and_starts_no_other():
 
 def test_moves_start_only_within_a_window_in_its_time_zone():
     rig = Rig(
-        cloud(*spread(1, 4)), run={"windows": ("Fri 22:00-02:00",), "time_zone": "Asia/Tokyo"}
+        cloud(*spread(1, 4)), BARE, run={"windows": ("Fri 22:00-02:00",), "time_zone": "Asia/Tokyo"}
     )
     assert rig.run().status == "stopped"  # the clock starts on a Friday, at 17:00 in Tokyo
     assert rig.cloud.writes == []
@@ -149,7 +149,7 @@ def test_moves_start_only_within_a_window_in_its_time_zone():
 
 
 def test_a_server_that_was_moved_rests_before_it_moves_again():
-    rig = Rig(cloud(*spread(1, 2)), budget={"server_cooldown_hours": 12})
+    rig = Rig(cloud(*spread(1, 2)), BARE, budget={"server_cooldown_hours": 12})
     rig.run()
     rig.cloud.enable("a")
     rig.cloud.add_server(server("big", "a", 8, locked=True))
@@ -166,7 +166,7 @@ def test_a_host_whose_drain_failed_is_not_tried_again_at_once():
 
 
 def test_a_newcomer_that_is_slow_to_boot_is_waited_for():
-    rig = Rig(cloud(*spread(1, 4)))
+    rig = Rig(cloud(*spread(1, 4)), BARE)
 
     def boot():
         rig.cloud.add_server(server("new", "a", status="BUILD", task="spawning"))
@@ -177,6 +177,6 @@ def test_a_newcomer_that_is_slow_to_boot_is_waited_for():
 
 
 def test_no_host_is_disabled_after_a_pause():
-    rig = Rig(cloud(*spread(1, 4)))
+    rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
     assert (rig.run().status, rig.disabled) == ("stopped", set())

@@ -5,7 +5,7 @@ import structlog
 
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.holds import Hold, Kind
-from tests.support.clouds import DEFAULTS, cloud, plan_of, spread
+from tests.support.clouds import BARE, DEFAULTS, cloud, plan_of, spread
 from tests.support.rig import Crash, Rig
 
 
@@ -24,7 +24,7 @@ def quarantined(rig):
 
 @pytest.mark.parametrize(("back_after", "guest_on"), [(3, "a"), (20, "b")])
 def test_an_error_after_the_copy_began_is_no_refusal(back_after, guest_on):
-    rig = Rig(cloud(*spread(1, 3, 3)))
+    rig = Rig(cloud(*spread(1, 3, 3)), BARE)
     during_the_copy(rig, "a", "nova-compute", back_after)
     outcome = rig.apply(plan_of(("a1", "b")))
     assert (rig.where["a1"], rig.cloud.runs_on("a1")) == ("a", guest_on)
@@ -34,7 +34,7 @@ def test_an_error_after_the_copy_began_is_no_refusal(back_after, guest_on):
 
 
 def test_a_failed_migration_that_leaves_an_allocation_on_its_destination_is_quarantined():
-    rig = Rig(cloud(*spread(1, 3, 3)))
+    rig = Rig(cloud(*spread(1, 3, 3)), BARE)
     during_the_copy(rig, "b", "libvirtd")
     rig.before("allocated_on", lambda: rig.cloud.allocate("b", "a1", {"VCPU": 2}))
     assert "left an allocation on b" in rig.apply(plan_of(("a1", "b"))).errors[0]
@@ -43,7 +43,7 @@ def test_a_failed_migration_that_leaves_an_allocation_on_its_destination_is_quar
 
 def test_a_record_that_passes_through_error_on_its_way_to_failed_is_retried():
     """Nova does so when setting up the destination fails."""
-    rig = Rig(cloud(*spread(1, 3, 3)))
+    rig = Rig(cloud(*spread(1, 3, 3)), BARE)
 
     def fail_in_steps():
         (record,) = rig.cloud.records["a1"]
@@ -56,7 +56,7 @@ def test_a_record_that_passes_through_error_on_its_way_to_failed_is_retried():
 
 
 def test_a_completed_migration_whose_server_was_reset_on_its_source_is_quarantined():
-    rig = Rig(cloud(*spread(1, 3, 3)))
+    rig = Rig(cloud(*spread(1, 3, 3)), BARE)
     during_the_copy(rig, "b", "nova-compute")
     rig.cloud.after(30, lambda: rig.cloud.change_server("a1", status="ACTIVE", task=None))
     rig.apply(plan_of(("a1", "b")))
@@ -64,7 +64,7 @@ def test_a_completed_migration_whose_server_was_reset_on_its_source_is_quarantin
 
 
 def test_other_moves_go_on_past_a_dead_destination_which_is_named():
-    rig = Rig(cloud(*spread(1, 1, 3, 3)), migration={"concurrent": 1})
+    rig = Rig(cloud(*spread(1, 1, 3, 3)), BARE, migration={"concurrent": 1})
     during_the_copy(rig, "c", "nova-compute")
     began = rig.clock.now()
     structlog.reset_defaults()
@@ -77,7 +77,7 @@ def test_other_moves_go_on_past_a_dead_destination_which_is_named():
 
 
 def test_a_stalled_migration_holds_up_no_later_cycle_and_ends_when_the_service_is_back():
-    rig = Rig(cloud(*spread(1, 3)))
+    rig = Rig(cloud(*spread(1, 3)), BARE)
     during_the_copy(rig, "b", "nova-compute")
     rig.run()
     rig.clock.sleep(7200)
@@ -91,7 +91,7 @@ def test_a_stalled_migration_holds_up_no_later_cycle_and_ends_when_the_service_i
 
 
 def test_a_source_that_comes_back_long_after_the_copy_is_quarantined_too():
-    rig = Rig(cloud(*spread(1, 3)))
+    rig = Rig(cloud(*spread(1, 3)), BARE)
     during_the_copy(rig, "a", "nova-compute", back_after=3600)
     rig.run()
     rig.clock.sleep(3600)
@@ -100,7 +100,7 @@ def test_a_source_that_comes_back_long_after_the_copy_is_quarantined_too():
 
 
 def with_a_dead_agent(*counts, **sections):
-    rig = Rig(cloud(*spread(*counts)), **sections)
+    rig = Rig(cloud(*spread(*counts)), **{"base": BARE} | sections)
     rig.before("migrate", lambda: rig.cloud.kill("b", "neutron-agent"))
     return rig
 

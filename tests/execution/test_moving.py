@@ -5,7 +5,7 @@ import pytest
 from adapters.errors import Forbidden, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
 from moacs_operator.policy.holds import Kind
-from tests.support.clouds import THEIRS, cloud, group, host, plan_of, server, spread
+from tests.support.clouds import BARE, THEIRS, cloud, group, host, plan_of, server, spread
 from tests.support.rig import Rig
 
 
@@ -25,7 +25,7 @@ class Watched(FakeCloud):
 
 
 def test_a_cycle_packs_the_cloud_and_a_second_changes_nothing():
-    rig = Rig(cloud(*spread(1, 2, 3, 1)))
+    rig = Rig(cloud(*spread(1, 2, 3, 1)), BARE)
     outcome = rig.run()
     assert (outcome.status, len(outcome.moved), rig.disabled) == ("done", 4, {"a", "b", "d"})
     assert not any(host.marks for host in rig.cloud.hosts.values())
@@ -36,7 +36,7 @@ def test_a_cycle_packs_the_cloud_and_a_second_changes_nothing():
 
 def test_the_limits_hold_in_total_for_each_source_and_for_each_destination():
     limits = {"concurrent": 3, "per_source": 1, "per_destination": 2}
-    rig = Rig(cloud(*spread(*[2] * 12)), model=Watched, migration=limits)
+    rig = Rig(cloud(*spread(*[2] * 12)), BARE, model=Watched, migration=limits)
     assert len(rig.run().disabled) == 9
     assert max(map(len, rig.cloud.airborne)) == 3
     for flying in rig.cloud.airborne:
@@ -46,27 +46,27 @@ def test_the_limits_hold_in_total_for_each_source_and_for_each_destination():
 
 
 def test_hosts_are_finished_one_after_another():
-    rig = Rig(cloud(*spread(2, 2, 2, 2)), migration={"concurrent": 1})
+    rig = Rig(cloud(*spread(2, 2, 2, 2)), BARE, migration={"concurrent": 1})
     rig.run()
     order = [call[0] for call in rig.cloud.writes if call[0] in ("migrate", "disable")]
     assert order == ["migrate", "migrate", "disable"] * 3
 
 
 def test_a_free_slot_is_refilled_without_waiting_for_a_batch():
-    rig = Rig(cloud(*spread(1, 1, 1, 4)), model=Watched, migration={"concurrent": 2})
+    rig = Rig(cloud(*spread(1, 1, 1, 4)), BARE, model=Watched, migration={"concurrent": 2})
     rig.cloud.migrate_seconds = lambda s: 200 if s.id == "a1" else 10
     rig.apply(plan_of(("a1", "d"), ("b1", "d"), ("c1", "d"), released=("a", "b", "c")))
     assert rig.cloud.times["c1"] - rig.cloud.times["b1"] < 13
 
 
 def test_one_member_of_a_group_moves_at_a_time():
-    rig = Rig(cloud(*spread(1, 1, 3, 3), group("anti-affinity", "a1", "b1")), model=Watched)
+    rig = Rig(cloud(*spread(1, 1, 3, 3), group("anti-affinity", "a1", "b1")), BARE, model=Watched)
     assert rig.apply(plan_of(("a1", "c"), ("b1", "d"), released=("a", "b"))).status == "done"
     assert [len(flying) for flying in rig.cloud.airborne] == [1, 1]
 
 
 def test_a_deleted_server_is_skipped_and_the_drain_goes_on():
-    rig = Rig(cloud(*spread(3, 4)))
+    rig = Rig(cloud(*spread(3, 4)), BARE)
     rig.after("migrate", lambda: rig.cloud.delete_server("a2"))
     outcome = rig.apply(plan_of(("a1", "b"), ("a2", "b"), ("a3", "b")))
     assert rig.sent("migrate") == [("a1", "b"), ("a3", "b")]
@@ -83,21 +83,21 @@ def test_a_deleted_server_is_skipped_and_the_drain_goes_on():
     ],
 )
 def test_the_destination_is_read_again_before_each_move(change):
-    rig = Rig(cloud(*spread(1, 4, 3)))
+    rig = Rig(cloud(*spread(1, 4, 3)), BARE)
     rig.after("mark", lambda: change(rig.cloud))
     assert rig.apply(plan_of(("a1", "b"))).status == "done"
     assert rig.sent("migrate") == [("a1", "c")]
 
 
 def test_a_server_that_is_locked_after_planning_is_not_moved():
-    rig = Rig(cloud(*spread(1, 4)))
+    rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.after("mark", lambda: rig.cloud.change_server("a1", locked=True))
     assert "a1 is locked" in rig.run().errors[0]
     assert (rig.sent("migrate"), rig.disabled) == ([], set())
 
 
 def test_a_failed_move_is_retried_with_backoff_and_then_sent_elsewhere():
-    rig = Rig(cloud(*spread(1, 4, 3)), migration={"retry_seconds": 100})
+    rig = Rig(cloud(*spread(1, 4, 3)), BARE, migration={"retry_seconds": 100})
     rig.cloud.faults["a1"] = Fault("rollback", destination="b")
     began = rig.clock.now()
     outcome = rig.apply(plan_of(("a1", "b")))
@@ -107,7 +107,7 @@ def test_a_failed_move_is_retried_with_backoff_and_then_sent_elsewhere():
 
 
 def test_the_next_plan_avoids_a_pair_that_nova_refused():
-    rig = Rig(cloud(*spread(1, 7)))
+    rig = Rig(cloud(*spread(1, 7)), BARE)
     rig.cloud.faults["a1"] = Fault("precheck")
     rig.cloud.change_server("b1", locked=True)
     assert "Nova refused: Migration pre-check" in rig.run().errors[0]
@@ -119,7 +119,7 @@ def test_the_next_plan_avoids_a_pair_that_nova_refused():
 
 
 def test_the_next_plan_avoids_a_server_that_keeps_failing():
-    rig = Rig(cloud(*spread(1, 2)))
+    rig = Rig(cloud(*spread(1, 2)), BARE)
     rig.cloud.faults["a1"] = Fault("rollback")
     rig.run()
     assert rig.held(Kind.FAILING_SERVER) == {"a1"}
@@ -127,7 +127,7 @@ def test_the_next_plan_avoids_a_server_that_keeps_failing():
 
 
 def test_a_failure_is_seen_in_one_poll():
-    rig = Rig(cloud(*spread(1, 2)), migration={"attempts": 1})
+    rig = Rig(cloud(*spread(1, 2)), BARE, migration={"attempts": 1})
     rig.cloud.faults["a1"] = Fault("rollback")
     began = rig.clock.now()
     assert rig.run().status == "failed"
@@ -136,7 +136,7 @@ def test_a_failure_is_seen_in_one_poll():
 
 def test_a_stuck_move_is_aborted_at_its_deadline_and_ends_before_the_retry():
     deadline = {"deadline_seconds": 100, "deadline_seconds_per_gb": 50}
-    rig = Rig(cloud(*spread(1, 2)), migration=deadline)
+    rig = Rig(cloud(*spread(1, 2)), BARE, migration=deadline)
     rig.cloud.faults["a1"] = Fault("stuck", times=1)
     began, aborted = rig.clock.now(), []
     rig.after("abort", lambda: aborted.append(rig.clock.now() - began))
@@ -147,21 +147,21 @@ def test_a_stuck_move_is_aborted_at_its_deadline_and_ends_before_the_retry():
 
 
 def test_a_stuck_move_is_force_completed_by_option():
-    rig = Rig(cloud(*spread(1, 2)), migration={"on_deadline": "force-complete"})
+    rig = Rig(cloud(*spread(1, 2)), BARE, migration={"on_deadline": "force-complete"})
     rig.cloud.faults["a1"] = Fault("stuck")
     assert rig.run().disabled == ["a"]
     assert (rig.sent("force_complete"), rig.sent("abort")) == ([("a1",)], [])
 
 
 def test_a_paused_servers_move_cannot_be_forced_and_is_aborted():
-    rig = Rig(cloud(*spread(1, 2)), migration={"on_deadline": "force-complete"})
+    rig = Rig(cloud(*spread(1, 2)), BARE, migration={"on_deadline": "force-complete"})
     rig.cloud.change_server("a1", status="PAUSED")
     rig.cloud.faults["a1"] = Fault("stuck", times=1)
     assert (rig.run().disabled, rig.sent("abort")) == (["a"], [("a1",)])
 
 
 def test_an_earlier_completed_record_is_not_taken_for_the_new_one():
-    rig = Rig(cloud(*spread(0, 1, 3)), migration={"attempts": 1, "poll_seconds": 0.05})
+    rig = Rig(cloud(*spread(0, 1, 3)), BARE, migration={"attempts": 1, "poll_seconds": 0.05})
     rig.cloud.migrate("b1", "a")
     rig.clock.sleep(20)
     rig.cloud.faults["b1"] = Fault("rollback")
@@ -169,14 +169,14 @@ def test_an_earlier_completed_record_is_not_taken_for_the_new_one():
 
 
 def test_a_move_whose_reply_was_lost_is_not_sent_again():
-    rig = Rig(cloud(*spread(1, 2)))
+    rig = Rig(cloud(*spread(1, 2)), BARE)
     rig.after("migrate", Unclear("no answer"))
     assert rig.run().disabled == ["a"]
     assert rig.sent("migrate") == [("a1", "b")]
 
 
 def test_a_move_that_never_arrived_is_sent_again_once_that_is_clear():
-    rig = Rig(cloud(*spread(1, 2)), model=Watched)
+    rig = Rig(cloud(*spread(1, 2)), BARE, model=Watched)
     rig.before("migrate", Unclear("no answer"))
     began = rig.clock.now()
     assert rig.run().disabled == ["a"]
@@ -184,20 +184,20 @@ def test_a_move_that_never_arrived_is_sent_again_once_that_is_clear():
 
 
 def test_a_disable_whose_reply_was_lost_is_not_sent_again():
-    rig = Rig(cloud(*spread(1, 2)))
+    rig = Rig(cloud(*spread(1, 2)), BARE)
     rig.after("disable", Unclear("no answer"))
     assert rig.run().disabled == ["a"]
     assert rig.sent("disable") == [("a",)]
 
 
 def test_an_outage_in_flight_is_waited_out():
-    rig = Rig(cloud(*spread(2, 3)))
+    rig = Rig(cloud(*spread(2, 3)), BARE)
     rig.before("whereabouts", Unavailable("503"), times=12)
     assert (rig.run().status, len(rig.sent("migrate")), rig.disabled) == ("done", 2, {"a"})
 
 
 def test_a_missing_role_is_not_waited_out():
-    rig = Rig(cloud(*spread(2, 3)))
+    rig = Rig(cloud(*spread(2, 3)), BARE)
     rig.before("migrations", Forbidden("Nova answered 403."), times=999)
     began = rig.clock.now()
     assert (rig.run().status, rig.clock.now()) == ("failed", began)
@@ -206,7 +206,7 @@ def test_a_missing_role_is_not_waited_out():
 def test_a_deadlock_is_carried_out_with_its_hop():
     sizes = {"a1": 2, "b1": 6, "b2": 3, "c1": 5, "c2": 4}
     hosts = host("a", 6), host("b", 10), host("c", 10)
-    rig = Rig(cloud(*hosts, *(server(id_, id_[0], size) for id_, size in sizes.items())))
+    rig = Rig(cloud(*hosts, *(server(id_, id_[0], size) for id_, size in sizes.items())), BARE)
     outcome = rig.run()
     assert (outcome.status, rig.disabled) == ("done", {"a"})
     assert len({move.server for move in outcome.moved}) == len(outcome.moved) - 1

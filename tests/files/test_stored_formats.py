@@ -40,7 +40,7 @@ def test_a_version_1_journal_opens_whole(tmp_path):
     journal = journal_of((V1 / "journal.sql").read_text(), tmp_path)
     assert [(m.server, m.destination) for m in journal.open_moves().values()] == [("a2", "b")]
     assert journal.holds().get(Kind.HOST_QUARANTINE, "d").until is None
-    assert journal.sleepers()["c"].state == "asleep"
+    assert journal.hosts()["c"].state == "asleep"
     assert [len(rows) for rows in journal.history(99).values()] == [1, 1, 2]
 
 

@@ -7,8 +7,8 @@ from adapters.errors import InputError, Unavailable
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import FakeServer
 from adapters.openstack.reader import OpenStackReader
-from moacs_operator.cycle import ReadContext, observe
 from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.wiring import Site, usage_context, usage_source
 from tests.support.clouds import DEFAULTS, cloud, configured, host, server, spread
@@ -46,7 +46,7 @@ def test_a_first_run_measures_zero_as_zero_and_leaves_the_rest_unknown():
     fake = FakeCloud(
         cloud(host("a"), *guests, server("off", "a", status="SHUTOFF")), SimulatedClock()
     )
-    seen = observe(ReadContext(DEFAULTS, fake, source(fake), None))
+    seen = ReadContext(DEFAULTS, fake, source(fake), None).observe()
     assert [s.cpu_used for s in seen.servers] == [0, pytest.approx(1.5, abs=0.05), None]
     assert {s.memory_used_mb for s in seen.servers} == {None}
     assert "may have missed peaks" in seen.notes[0]
@@ -107,7 +107,7 @@ def test_a_host_in_quarantine_is_not_asked(serve):
     served = serve(cloud(*spread(1)))
     context = Site(DEFAULTS, None, Control()).context
     context.journal.hold(Hold(Kind.HOST_QUARANTINE, "a"))
-    observe(context)
+    context.observe()
     assert [call for call in served.calls if "diagnostics" in call] == []
 
 
@@ -131,7 +131,7 @@ def test_another_package_can_add_a_source(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
     fake = FakeCloud(cloud(*spread(1)), SimulatedClock())
     ours = source(fake, configured(usage={"source": "ours"}))
-    (seen,) = observe(ReadContext(DEFAULTS, fake, ours, None)).servers
+    (seen,) = ReadContext(DEFAULTS, fake, ours, None).observe().servers
     assert (seen.cpu_used, seen.memory_used_mb) == (0.5, None)
     with pytest.raises(InputError, match="Did you mean 'ours'"):
         source(fake, configured(usage={"source": "our"}))

@@ -18,8 +18,8 @@ class Daemon:
     def __init__(self, rig):
         site = SimpleNamespace(
             context=rig.context,
-            hands=lambda has_lock: rig.reserve_check.hands,
-            claim_journal=lambda: None,
+            writer=lambda has_lock: rig.reserve_check.writer,
+            claim_journal=lambda **_: None,
         )
         lock = SimpleNamespace(acquire=lambda: True, is_held=lambda: True, release=lambda: None)
         self.rig, self.jobs = rig, Jobs(site, lock, rig.control)

@@ -5,13 +5,14 @@ import inspect
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.usage import Usage, UsageSource
-from moacs_operator.cycle import ReadContext, apply_plan, run_cycle
+from moacs_operator.cycle import apply_plan, run_cycle
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
+from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.control import Control
-from tests.support.clouds import BARE, configured
+from tests.support.clouds import DEFAULTS, configured
 
 
 class Crash(BaseException):
@@ -28,7 +29,7 @@ class Tapped:
         found = getattr(self._target, name)
         if not inspect.ismethod(found):
             return found
-        return lambda *args: self._tap(name, lambda: found(*args), args)
+        return lambda *args, **named: self._tap(name, lambda: found(*args, **named), args)
 
 
 class _Recorded(UsageSource):
@@ -40,7 +41,7 @@ class _Recorded(UsageSource):
 
 
 class Rig:
-    def __init__(self, snapshot, base=BARE, migrate_seconds=10, model=FakeCloud, **sections):
+    def __init__(self, snapshot, base=DEFAULTS, migrate_seconds=10, model=FakeCloud, **sections):
         self.clock = SimulatedClock()
         self.cloud = model(snapshot, self.clock, migrate_seconds)
         self.config = configured(base, **sections)
@@ -55,18 +56,9 @@ class Rig:
         cloud, journal = Tapped(self.cloud, self.tap), Tapped(self.journal, self.tap)
         self.control = Control()
         self.context = ReadContext(self.config, cloud, self.usage, journal, self.control)
-        self.reserve_check = ReserveCheck(
-            GuardedWriter(
-                config=self.config,
-                reader=cloud,
-                writer=cloud,
-                journal=journal,
-                clock=self.clock,
-                power=None if self.config.power.driver == "none" else cloud,
-                has_lock=lambda: self.has_lock,
-                control=self.control,
-            )
-        )
+        power = None if self.config.power.driver == "none" else cloud
+        writer = GuardedWriter(self.context, cloud, power, has_lock=lambda: self.has_lock)
+        self.reserve_check = ReserveCheck(writer)
 
     def before(self, method, event, skip=0, times=1):
         """Let `event` happen, or raise it, just before a call to the cloud or the journal."""
