@@ -33,7 +33,9 @@ PRESETS = {
     "ceilometer": Queries(
         "resource",
         "rate(ceilometer_cpu[15m]) / 1e9",
-        "last_over_time(ceilometer_memory_usage[15m])",
+        # What the host gives a guest, where that is polled; the guest's own view needs a driver.
+        "last_over_time(ceilometer_memory_resident[15m])"
+        " or last_over_time(ceilometer_memory_usage[15m])",
     ),
     "libvirt": Queries(
         "instance_id",
