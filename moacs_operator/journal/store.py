@@ -1,10 +1,11 @@
 """Reading and writing the journal. Every method may raise JournalError."""
 
 from collections.abc import Collection, Iterable
+from functools import cache
 from typing import Any, Literal
 
 from msgspec import Struct, structs
-from sqlalchemy import Executable, delete, func, insert, or_, select, update
+from sqlalchemy import Executable, bindparam, delete, func, insert, or_, select, update
 
 from adapters.clock import Clock
 from adapters.identity import CloudId
@@ -21,6 +22,8 @@ RUNNING, COMPLETED = "running", "completed"
 Purpose = Literal["drain", "hop", "relief", "rollback", "return"]
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
 _LONGEST_TEXT = 10_000
+_KINDS = {kind.value: kind for kind in Kind}
+_HOSTS = select(tables.sleepers)
 _LINES = ("problems", "warnings")
 
 
@@ -178,19 +181,15 @@ class Journal:
         self._write(*_setting(holds))
 
     def holds(self, *kinds: Kind) -> Holds:
-        table = tables.holds
-        current = or_(table.c.until.is_(None), table.c.until > self.clock.now())
-        rows = self._read(select(table).where(current, table.c.kind.in_(kinds or tuple(Kind))))
-        return Holds(
-            Hold(Kind(row["kind"]), row["subject"], row["reason"], row["until"], row["other"])
-            for row in rows
-        )
+        with self.database.transaction() as connection:
+            rows = connection.execute(_holds_of(kinds), {"now": self.clock.now()})
+            return Holds(Hold(_KINDS[kind], *rest) for kind, *rest in rows)
 
     def release(self, holds: Collection[Hold]) -> None:
         self._write(*map(_removal, holds))
 
     def hosts(self) -> dict[str, HostRecord]:
-        return {row["host"]: HostRecord(**row) for row in self._read(select(tables.sleepers))}
+        return {row["host"]: HostRecord(**row) for row in self._read(_HOSTS)}
 
     def set_host(self, host: str, record: HostRecord | None) -> None:
         statements: list[Executable] = [
@@ -245,6 +244,15 @@ def open_journal(config: Config, clock: Clock) -> Journal:
     """Touches nothing until it is first used."""
     location = config.state.journal_url or state_directory(config) / JOURNAL_FILE
     return Journal(Database(location), clock)
+
+
+@cache  # each check asks, and building a query costs more than running it
+def _holds_of(kinds: tuple[Kind, ...]) -> Executable:
+    column = tables.holds.c
+    return select(*(column[name] for name in Hold.__struct_fields__)).where(
+        or_(column.until.is_(None), column.until > bindparam("now")),
+        or_(*(column.kind == kind.value for kind in kinds or Kind)),
+    )
 
 
 def _daemon_removal(process: str) -> Executable:

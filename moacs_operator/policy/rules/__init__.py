@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -116,21 +117,12 @@ class Rules:
         return [group for ask in self._asks["groups_apart"] for group in ask(groups)]
 
     def _make_rules(self) -> None:
-        """A cloud has many servers, so each question goes only to the rules that answer it."""
-        paths = (name.partition(".") for name in RULES)
-        rules: list[Rule] = [
-            getattr(import_module(f"{__name__}.{file}"), name)(self) for file, _, name in paths
-        ]
-
-        def answering(question: str) -> list[Rule]:
-            return [r for r in rules if getattr(type(r), question) is not getattr(Rule, question)]
-
+        rules = {kind: kind(self) for kind in _kinds()}
         self._asks: dict[str, list[Callable[..., Any]]] = {
-            question: [getattr(rule, question) for rule in answering(question)]
-            for question in vars(Rule)
-            if not question.startswith("_")
+            question: [getattr(rules[kind], question) for kind in kinds]
+            for question, kinds in _answering().items()
         }
-        self._of_moves = answering("refuses")
+        self._of_moves = [rules[kind] for kind in _answering()["refuses"]]
 
     def _first(self, question: str, *about: object) -> Reason | None:
         for ask in self._asks[question]:
@@ -144,3 +136,19 @@ class Rules:
         for ask in self._asks[question]:
             amounts.update(ask(about))
         return amounts
+
+
+@cache
+def _kinds() -> list[type[Rule]]:
+    paths = (name.partition(".") for name in RULES)
+    return [getattr(import_module(f"{__name__}.{file}"), name) for file, _, name in paths]
+
+
+@cache
+def _answering() -> dict[str, list[type[Rule]]]:
+    """A cloud has many servers, so each question goes only to the rules that answer it."""
+    return {
+        question: [kind for kind in _kinds() if getattr(kind, question) is not method]
+        for question, method in vars(Rule).items()
+        if not question.startswith("_")
+    }
