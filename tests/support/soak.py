@@ -1,0 +1,311 @@
+"""One soak run: the daemon's own jobs for a week, with default settings, and what must hold.
+
+Five days have shifting load, arrivals, lasting faults, an operator and restarts. Then the faults
+stop, and the cloud must settle. Stretches in which nothing happens get a cycle and a check each
+hour, unless `every_job` is set; that makes a run ten times as long.
+"""
+
+import random
+from collections import Counter, defaultdict
+from functools import partial
+from itertools import pairwise
+
+from msgspec.structs import replace
+
+from adapters.cloud import Reader, Writer
+from moacs_operator.journal import tables
+from moacs_operator.policy.holds import ALARMS, ROUTINE, Hold, Kind
+from tests.support.over_time import HOUR, MINUTE, Daemon
+from tests.support.rig import Crash, Rig
+from tests.support.soak_cloud import Measured, SoakCloud, new_guest, random_cloud
+
+DAY = 24 * HOUR
+TROUBLED, WEEK, TO_SETTLE = 5 * DAY, 7 * DAY, 4 * DAY
+_CLOUD_CALLS = {name for protocol in (Reader, Writer) for name in vars(protocol)}
+_OF_A_HOST = ("bad source", "bad destination", "refusing destination", "dead BMC", "slow boot")
+_OF_THE_CLOUD = ("migrations break guests", "no permission", "outage")
+_SERVICES = ("nova-compute", "libvirtd", "neutron-agent")
+_CHANGING = ("stopping", "waking", "confirming")
+_TAKING = ("migrate", "disable", "turn_off")
+
+MOST_IN_ERROR = 5  # until a person has looked: the four that run at once, and one more
+MOST_MOVES_IN_12_HOURS, MOST_MOVES = 4, 12  # of one server
+MOST_ROLLBACKS = 2  # of one server
+MOST_FAILURES_A_DAY = 12  # on the way to one host
+MOST_POWER_CYCLES = 12  # of one host
+MINUTES_TO_ALARM = 45  # two hosts may each take a quarter of an hour not to boot
+
+
+class Soak(Rig):
+    def __init__(self, seed, *, every_job=False):
+        self.rng = rng = random.Random(seed)
+        self.seen, self._every_job, self._crash_in = Counter(), every_job, None
+        acting = {"run": {"dry_run": False}, "power": {"driver": "ironic"}}
+        super().__init__(random_cloud(rng), migrate_seconds=8, model=SoakCloud, **acting)
+        self._began = self._active_at = self.clock.now()
+        self._cycles, self._pauses, self._enabled_by_hand = [], [], []
+        self._needs_a_person = {}
+        self._hosts = sorted(self.cloud.hosts.keys() - {"theirs"})
+        self.usage = Measured(self.cloud)
+        self.restart()
+        events = [self._shift_load] * 10 + [self._arrivals] * 4 + [self._departures] * 4
+        events += [self._trouble] * 4 + [self._lose_service, self._pause, self._enable_by_hand]
+        events += [self._crash] * 2 + [self._operator_looks] * 2
+        for event in events:
+            self._later(rng.uniform(0, TROUBLED - HOUR), event)
+        for event in (self._trouble, self._trouble, self._pause):  # the first cycle does the most
+            if rng.random() < 0.4:
+                self._later(rng.uniform(0, 60) * (event == self._pause), event)
+        self._later(TROUBLED, self._end_troubles)
+
+    def restart(self):
+        super().restart()
+        self.daemon = Daemon(self)
+        after_cycle = self.daemon.jobs.metrics.after_cycle
+        self.daemon.jobs.metrics.after_cycle = lambda c: (self._cycles.append(c), after_cycle(c))
+
+    def tap(self, name, call, args):
+        if name in _CLOUD_CALLS:
+            self.cloud.answers()
+        result = call()
+        if self._crash_in is not None and name in (*_TAKING, "enable", "turn_on", "mark"):
+            self._crash_in = self._crash_in - 1 if self._crash_in else None
+            if self._crash_in is None:
+                raise Crash
+        return result
+
+    # What happens.
+
+    def _later(self, seconds, event):
+        def happen():
+            self.seen[getattr(event, "__name__", "end").strip("_")] += 1
+            self._active_at = self.clock.now()
+            event()
+
+        self.cloud.after(seconds, happen)
+
+    def _until(self, hours, event):
+        left = self._began + TROUBLED - self.clock.now()
+        self._later(max(0, min(self.rng.uniform(*hours) * HOUR, left - 1)), event)
+
+    def _shift_load(self):
+        busy, share = self.rng.choice([0.1, 0.3, 0.7, 0.9]), self.rng.choice([0.3, 1])
+        for id_, guest in self.cloud.servers.items():
+            if self.rng.random() < share:
+                self.cloud.set_load(id_, guest.vcpus * busy * self.rng.uniform(0.5, 1))
+
+    def _arrivals(self):
+        for number in range(self.rng.randint(2, 12)):
+            self._until((number / 30, number / 30), self._boot)
+
+    def _boot(self):
+        guest = new_guest(self.rng, f"new{self.seen['boot']}", "")
+        sound = [h for h in self._hosts if not any(host == h for host, _ in self.cloud.killed)]
+        if hosts := [name for name in sound if self.cloud.accepts(guest, name)]:
+            self.cloud.add_server(replace(guest, host=self.rng.choice(hosts)))
+
+    def _departures(self):
+        settled = [id_ for id_, guest in self.cloud.servers.items() if guest.status == "ACTIVE"]
+        for id_ in self.rng.sample(settled, len(settled) // self.rng.choice([2, 3, 5])):
+            self.cloud.delete_server(id_)
+
+    def _trouble(self):
+        kind = self.rng.choice([*_OF_A_HOST, *_OF_THE_CLOUD, "bad server", "bad server"])
+        subjects = self._hosts if kind in _OF_A_HOST else sorted(self.cloud.servers) or [None]
+        trouble = kind, None if kind in _OF_THE_CLOUD else self.rng.choice(subjects)
+        self.seen[kind] += 1
+        self.cloud.troubles.add(trouble)
+        hours = (0.1, 3) if kind == "outage" else (12, 120)
+        self._until(hours, partial(self.cloud.troubles.discard, trouble))
+
+    def _lose_service(self):
+        lost = self.rng.choice(self._hosts), self.rng.choice(_SERVICES)
+        self.cloud.kill(*lost)
+        self._until((0.1, 24), partial(self.cloud.start, *lost))
+
+    def _pause(self):
+        self.journal.hold(Hold(Kind.PAUSED))
+        self._pauses.append([len(self.cloud.log), None])
+
+        def resume():
+            self.journal.release([Hold(Kind.PAUSED)])
+            for pause in self._pauses:
+                pause[1] = len(self.cloud.log) if pause[1] is None else pause[1]
+
+        self._until((0.5, 12), resume)
+
+    def _enable_by_hand(self):
+        if ours := [name for name in self._hosts if self.cloud.hosts[name].disabled_by_us]:
+            self.cloud.change_host(
+                name := self.rng.choice(ours), enabled=True, disabled_reason=None
+            )
+            self._enabled_by_hand.append((self.clock.now(), name))
+
+    def _crash(self):
+        self._crash_in = self.rng.randint(0, 5)
+
+    def _operator_looks(self):
+        """Deals with the guests that came to harm, and clears what was held for them."""
+        self._check_errors()
+        for id_, guest in list(self.cloud.servers.items()):
+            if not guest.task and (guest.status == "ERROR" or id_ in self.cloud.runs_elsewhere):
+                self.cloud.delete_server(id_)
+        for name, held in self.cloud.allocations.items():
+            for consumer in held.keys() - self.cloud.residents[name].keys():
+                if not any(guest.task for guest in self.cloud.servers.values()):
+                    self.cloud.release(name, consumer)
+        harm = Kind.SERVER_QUARANTINE, Kind.HOST_QUARANTINE, Kind.BREAKER
+        self.journal.release(self.journal.holds(*harm).all)
+
+    def _end_troubles(self):
+        self._crash_in = None
+        self._later(HOUR, self._operator_looks)
+        self._later(HOUR, self._operator_clears_all)
+
+    def _operator_clears_all(self):
+        self.journal.release([h for h in self.journal.holds().all if h.kind not in ROUTINE])
+
+    # The run.
+
+    def live(self):
+        end = self._began + WEEK
+        self._run_until(end)
+        while self._last_write() > self.clock.now() - 13 * HOUR:  # longer than any cooldown
+            assert self.clock.now() < end + TO_SETTLE, "the cloud does not settle"
+            self._run_until(self.clock.now() + 4 * HOUR)
+        for check in (self._check_moves, self._check_hosts, self._check_operator, self._check_end):
+            check()
+
+    def _last_write(self):
+        return self.cloud.log[-1][0] if self.cloud.log else self._began
+
+    def _run_until(self, end):
+        clock, cycled_at = self.clock, -float("inf")
+        while clock.now() < end:
+            jobs = self.daemon.jobs
+            self.cloud.advance()
+            try:
+                if clock.now() >= cycled_at + self._between_cycles():
+                    cycled_at = clock.now()
+                    jobs.run(jobs.cycle)
+                jobs.run(jobs.check)
+                jobs.run(jobs.recover)
+            except Crash:
+                self.seen["restart"] += 1
+                clock.sleep(10)
+                self.restart()
+                cycled_at = -float("inf")
+                continue
+            self._check_alarms()
+            due = min(cycled_at + self._between_cycles(), self.cloud.next_event()) - clock.now()
+            states = {record.state for record in jobs._current[1].hosts.records.all.values()}
+            changing = states.intersection(_CHANGING) or self._last_write() > clock.now() - 30
+            clock.sleep(30 if changing or self._every_job else max(30, due))
+
+    def _between_cycles(self):
+        since = self.clock.now() - max(self._active_at, self._last_write())
+        return (
+            10 * MINUTE if self._every_job or since < 21 * MINUTE or self._needs_a_person else HOUR
+        )
+
+    # What must hold.
+
+    def _check_alarms(self):
+        fake, health, now = self.cloud, self.daemon.jobs.health, self.clock.now()
+        problems = health.problems()
+        assert not any("A fault in moacs" in text for text in problems.values()), problems
+        ours = [h for h in self._hosts if fake.hosts[h].disabled_by_us]
+        free = sum(fake.free[h]["MEMORY_MB"] for h in self._hosts if fake.hosts[h].enabled)
+        needs = {
+            "a guest is in ERROR": any(guest.status == "ERROR" for guest in fake.servers.values()),
+            "a guest has no network": bool(fake.ports_down),
+            "the cloud does not answer": ("outage", None) in fake.troubles,
+            "the reserve is short": bool(ours) and free < 64 * 1024,
+        }
+        alarm = problems or any(hold.kind in ALARMS for hold in health.holds.all)
+        since = self._needs_a_person
+        self._needs_a_person = {n: since.get(n, now) for n, so in needs.items() if so and not alarm}
+        for need, since in self._needs_a_person.items():
+            assert now - since <= MINUTES_TO_ALARM * MINUTE, f"{need}, and there is no alarm"
+        if fake.log and fake.log[-1][1] == "BMC failed" and fake.log[-1][0] == now:
+            assert alarm, "a BMC does not answer, and there is no alarm"
+
+    def _check_errors(self):
+        broken = sum(guest.status == "ERROR" for guest in self.cloud.servers.values())
+        self.seen["guest in ERROR"] += broken
+        assert broken <= MOST_IN_ERROR, f"{broken} guests were in ERROR at once"
+
+    def _check_moves(self):
+        history = self.journal._read(tables.moves.select())
+        moved, failed = defaultdict(list), defaultdict(list)
+        for move in history:
+            if move["outcome"] == "completed":
+                moved[move["server"]].append(move["started"])
+            elif move["outcome"] in ("failed", "refused"):
+                failed[move["destination"]].append(move["started"])
+        for id_, times in moved.items():
+            assert len(times) <= MOST_MOVES, f"{id_} was moved {len(times)} times"
+            assert _most_within(times, 12 * HOUR) <= MOST_MOVES_IN_12_HOURS, f"{id_} was bounced"
+        for name, times in failed.items():
+            assert _most_within(times, DAY) <= MOST_FAILURES_A_DAY, f"{name} was tried too often"
+        outcomes = [cycle.outcome for cycle in self._cycles]
+        back = Counter(move.server for outcome in outcomes for move in outcome.rolled_back)
+        assert max(back.values(), default=0) <= MOST_ROLLBACKS, (
+            f"moved back again and again: {back}"
+        )
+        vain = sum(map(_moves_for_nothing, self._cycles))
+        assert vain <= 8 + len(history) / 5, f"{vain} of {len(history)} moves led to nothing"
+        self.seen.update(migration=len(history), rollback=back.total(), vain=vain)
+
+    def _check_hosts(self):
+        for name in self._hosts:
+            offs = [at for at, *call in self.cloud.log if call == ["turn_off", name]]
+            self.seen["power cycle"] += len(offs)
+            assert len(offs) <= MOST_POWER_CYCLES, f"{name} was powered off {len(offs)} times"
+            assert all(b - a > 6 * HOUR for a, b in pairwise(offs)), f"{name} flaps"
+
+    def _check_operator(self):
+        for start, end in self._pauses:
+            sent = [call for _, *call in self.cloud.log[start:end] if call[0] in _TAKING]
+            assert len(sent) <= 1, f"during a pause: {sent}"  # one may have been on its way
+        for at, name in self._enabled_by_hand:
+            again = [t for t, *call in self.cloud.log if call == ["disable", name] and t > at]
+            assert not again or again[0] > at + 2 * HOUR, f"{name} was enabled by hand, in vain"
+
+    def _check_end(self):
+        assert self.cloud.violations == []
+        assert self.journal.open_moves() == {}
+        assert self.daemon.jobs.health.problems() == {}
+        for name in self._hosts:
+            is_enabled, is_off = self.cloud.hosts[name].enabled, name in self.cloud.powered_off
+            assert is_enabled != is_off, (
+                f"{name} ends {'enabled and off' if is_off else 'disabled and on'}"
+            )
+
+
+def _moves_for_nothing(cycle):
+    """Those for a drain whose host stayed enabled, or that were undone."""
+    outcome, planned = cycle.outcome, cycle.plan.migrations if cycle.plan else ()
+    serves = {move.server: move.serves for move in planned if not move.relief}
+    drains = (serves[move.server] for move in outcome.moved if move.server in serves)
+    return sum(not set(hosts) & set(outcome.disabled) for hosts in drains) + len(
+        outcome.rolled_back
+    )
+
+
+def _most_within(times, seconds):
+    return max(sum(start <= t < start + seconds for t in times) for start in times)
+
+
+def run_soaks(seeds, **options):
+    """How often each kind of event happened. Raises at the first invariant that is broken."""
+    seen = Counter()
+    for seed in seeds:
+        soak = Soak(seed, **options)
+        try:
+            soak.live()
+        except Exception as error:
+            error.add_note(f"seed {seed}")
+            raise
+        seen += soak.seen
+    return seen

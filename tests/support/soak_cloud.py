@@ -1,0 +1,119 @@
+"""A random cloud with tenants, load that shifts, and faults that last for hours or days."""
+
+from collections import defaultdict
+
+from adapters.cloud import REPORT_TRAIT
+from adapters.errors import Forbidden, Unavailable, Unclear
+from adapters.fake.cloud import Fault
+from adapters.snapshot import Use
+from adapters.usage import Usage, UsageSource
+from tests.support.campaign import Refereed
+from tests.support.clouds import THEIRS, cloud, group, host, server
+from tests.support.over_time import HOUR, MINUTE
+
+SIZE = {"cpu_allocation_ratio": 4.0, "memory_mb": 64 * 1024, "traits": (REPORT_TRAIT,)}
+
+
+def random_cloud(rng):
+    names = [f"h{n}" for n in range(rng.randint(6, 10))]
+    guests = [
+        new_guest(rng, f"{name}-{n}", name) for name in names for n in range(rng.randint(0, 4))
+    ]
+    apart = list({guest.host: guest.id for guest in guests}.values())
+    groups = [group("anti-affinity", *rng.sample(apart, min(len(apart), rng.randint(0, 3))))]
+    return cloud(*(host(n, **SIZE) for n in names), host("theirs", **THEIRS), *guests, *groups)
+
+
+def new_guest(rng, id_, on):
+    vcpus = rng.choice([2, 4, 4, 8])
+    cores, locked = vcpus * rng.uniform(0.05, 0.3), rng.random() < 0.03
+    return server(id_, on, vcpus, memory_mb=vcpus * 2048, cpu_used=cores, locked=locked)
+
+
+class SoakCloud(Refereed):
+    """`troubles` are (kind, subject): what is wrong now, until the test takes it away."""
+
+    def __init__(self, *args):
+        self.troubles, self.loads, self.log = set(), defaultdict(list), []
+        super().__init__(*args)
+
+    def add_server(self, server):
+        super().add_server(server)
+        self.set_load(server.id, self.cores_busy[server.id])
+
+    def set_load(self, server, cores):
+        self.cores_busy[server] = cores
+        self.loads[server].append((self._time, cores))
+
+    def migrate(self, server, destination):
+        self.advance()
+        if ("no permission", None) in self.troubles:
+            raise Forbidden("Nova answered 403.")
+        source = self.servers[server].host if server in self.servers else None
+        kinds = {
+            ("migrations break guests", None): "error",
+            ("bad server", server): "rollback",
+            ("bad source", source): "rollback",
+            ("bad destination", destination): "rollback",
+            ("refusing destination", destination): "precheck",
+        }
+        kind = next((kind for trouble, kind in kinds.items() if trouble in self.troubles), None)
+        self.faults = {server: Fault(kind)} if kind else {}
+        return super().migrate(server, destination)
+
+    def is_on(self, host):
+        self._reach_bmc(host)
+        return super().is_on(host)
+
+    def turn_on(self, host):
+        self._reach_bmc(host)
+        self.boot_seconds = (20 if ("slow boot", host) in self.troubles else 3) * MINUTE
+        super().turn_on(host)
+
+    def turn_off(self, host):
+        self._reach_bmc(host)
+        super().turn_off(host)
+
+    def next_event(self):
+        return self._events[0][0] if self._events else float("inf")
+
+    def answers(self):
+        self.advance()
+        if ("outage", None) in self.troubles:
+            raise Unavailable("Cannot reach Nova.")
+
+    def _reach_bmc(self, host):
+        self.advance()
+        if ("dead BMC", host) in self.troubles:
+            self.log.append((self._time, "BMC failed", host))
+            raise Unclear("No route to the BMC.")
+
+    def _write(self, *call):
+        super()._write(*call)
+        self.log.append((self._time, *call))
+
+
+class Measured(UsageSource):
+    """The 95th percentile of the last day, and the lowest of ten minutes, as Prometheus gives."""
+
+    def __init__(self, fake):
+        self._fake = fake
+
+    def measure(self, snapshot):
+        return Usage(servers={guest.id: self._use(guest.id) for guest in snapshot.servers})
+
+    def _use(self, id_):
+        now, loads = self._fake.clock.now(), self._fake.loads[id_]
+        ends = [*(at for at, _ in loads[1:]), now]
+        spans = [
+            (cores, end - max(at, now - 24 * HOUR), end)
+            for (at, cores), end in zip(loads, ends, strict=True)
+            if end > now - 24 * HOUR
+        ]
+        left = 0.05 * sum(seconds for _, seconds, _ in spans)
+        high = next(
+            c for c, seconds, _ in sorted(spans, reverse=True) if (left := left - seconds) <= 0
+        )
+        return Use(
+            cpu_used=high, cpu_sustained=min(c for c, _, end in spans if end > now - 10 * MINUTE)
+        )
