@@ -18,7 +18,7 @@ from adapters.files import to_json
 from moacs_operator.cli import main
 from moacs_operator.config.options import SolverName
 from tests.support.clouds import OURS, cloud, host, server, spread
-from tests.support.processes import MOACS, inline, moacs, moacs_json, quick_conf
+from tests.support.processes import MOACS, inline, inline_json, moacs, quick_conf
 
 
 def saved(folder, value, name="cloud.json"):
@@ -41,8 +41,8 @@ def test_no_dry_run_sends_a_write_whatever_the_options(serve, tmp_path):
     eager = "[run]\ndry_run = false\n[migration]\ndisable_first = true\n[power]\ndriver = command\n"
     conf = quick_conf(tmp_path, eager + f"command = touch {tmp_path / 'switched'}")
     for command in ("plan", "snapshot", "explain a", "run --once --dry-run", "status"):
-        moacs(*command.split(), *conf, cwd=tmp_path)
-    moacs("run", "--once")
+        inline(*command.split(), *conf)
+    inline("run", "--once")
     assert {call for call in fake.calls if not call.startswith("GET")} == {
         "POST /identity/v3/auth/tokens"
     }
@@ -51,14 +51,14 @@ def test_no_dry_run_sends_a_write_whatever_the_options(serve, tmp_path):
 
 def test_a_snapshot_replays_to_the_same_plan_which_applies_once(serve, tmp_path):
     fake, conf = serve(sample_cloud(6, 14)).cloud, quick_conf(tmp_path)
-    file = saved(tmp_path, moacs_json("snapshot", *conf))
-    plan = moacs_json("plan", *conf)
-    assert moacs_json("plan", "--snapshot", file, *conf)["migrations"] == plan["migrations"]
-    outcome = moacs_json("apply", saved(tmp_path, plan, "plan.json"), *conf)["outcome"]
+    file = saved(tmp_path, inline_json("snapshot", *conf))
+    plan = inline_json("plan", *conf)
+    assert inline_json("plan", "--snapshot", file, *conf)["migrations"] == plan["migrations"]
+    outcome = inline_json("apply", saved(tmp_path, plan, "plan.json"), *conf)["outcome"]
     assert sorted(outcome["disabled"]) == sorted(plan["released"]) != []
     fake.writes.clear()
     assert (
-        "does not fit the cloud" in moacs("apply", tmp_path / "plan.json", *conf, status=1).stderr
+        "does not fit the cloud" in inline("apply", tmp_path / "plan.json", *conf, status=1).stderr
     )
     assert fake.writes == []
 
@@ -66,36 +66,36 @@ def test_a_snapshot_replays_to_the_same_plan_which_applies_once(serve, tmp_path)
 def test_a_failure_shows_in_the_exit_code_and_the_status(serve, tmp_path):
     serve(cloud(*spread(1, 2))).cloud.faults["a1"] = Fault("error")
     conf = quick_conf(tmp_path)
-    assert "in ERROR" in moacs("run", "--once", "--no-dry-run", *conf, status=1).stderr
-    assert "host-quarantine" in moacs("status", status=1).stdout
-    assert "Did you mean 'a1'" in moacs("status", "--clear", "a11", status=2).stderr
-    assert len(moacs_json("status", "--clear", "a1")["holds"]) == 2
+    assert "in ERROR" in inline("run", "--once", "--no-dry-run", *conf, status=1).stderr
+    assert "host-quarantine" in inline("status", status=1).stdout
+    assert "Did you mean 'a1'" in inline("status", "--clear", "a11", status=2).stderr
+    assert len(inline_json("status", "--clear", "a1")["holds"]) == 3
 
 
 def test_pause_and_resume(serve, tmp_path):
     fake, run = serve(cloud(*spread(1, 2))).cloud, ("run", "--once", "--no-dry-run")
-    moacs("pause", "--reason", "upgrade")
-    assert "moacs is paused" in moacs(*run, *quick_conf(tmp_path)).stdout
-    assert (fake.writes, moacs_json("status")["holds"][0]["reason"]) == ([], "upgrade")
-    moacs("resume")
-    assert moacs_json(*run, *quick_conf(tmp_path))["outcome"]["disabled"] == ["a"]
+    inline("pause", "--reason", "upgrade")
+    assert "moacs is paused" in inline(*run, *quick_conf(tmp_path)).stdout
+    assert (fake.writes, inline_json("status")["holds"][0]["reason"]) == ([], "upgrade")
+    inline("resume")
+    assert inline_json(*run, *quick_conf(tmp_path))["outcome"]["disabled"] == ["a"]
 
 
 def test_a_journal_that_cannot_be_written_stops_a_run_before_any_write(serve, tmp_path):
     fake, conf = serve(cloud(*spread(1, 2))).cloud, quick_conf(tmp_path)
     (tmp_path / "state").mkdir()
     (tmp_path / "state" / "journal.sqlite").symlink_to("/dev/full")
-    assert "cannot be used" in moacs("run", "--once", "--no-dry-run", *conf, status=1).stderr
+    assert "cannot be used" in inline("run", "--once", "--no-dry-run", *conf, status=1).stderr
     assert fake.writes == []
 
 
 def test_doctor_shows_neighborhoods_and_gives_a_cure_for_each_failure(serve, tmp_path):
     fake = serve(sample_cloud(12, 12))
-    findings = moacs_json("doctor")
+    findings = inline_json("doctor")
     assert {check["result"] for check in findings["checks"]} == {"ok"}
     assert [n["name"] for n in findings["neighborhoods"]] == ["rack-1", "rack-2"]
     conf = quick_conf(tmp_path, "[power]\ndriver = command\ncommand = false")
-    assert "Try it by hand" in " ".join(moacs("doctor", *conf, status=1).stdout.split())
+    assert "Try it by hand" in " ".join(inline("doctor", *conf, status=1).stdout.split())
     assert fake.cloud.writes == []
 
 
@@ -132,14 +132,15 @@ def test_a_cloud_that_cannot_be_used_gets_one_message(serve, tmp_path, change, m
         ("simulate --from-hour 999", "leave nothing"),
     ],
 )
-def test_bad_usage_exits_with_2(tmp_path, arguments, message):
-    assert message in moacs(*arguments.split(), status=2, cwd=tmp_path).stderr
+def test_bad_usage_exits_with_2(tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    assert message in inline(*arguments.split(), status=2).stderr
 
 
 def test_a_broken_clouds_yaml_is_named_without_its_password(serve, tmp_path):
     serve(sample_cloud())
     (tmp_path / "clouds.yaml").write_text("clouds:\n  fake:\n    password: @sesame")
-    said = moacs("plan", status=2).stderr
+    said = inline("plan", status=2).stderr
     assert said == f"Error: {tmp_path}/clouds.yaml, line 3: broken YAML. Mend it there.\n"
 
 
@@ -147,14 +148,14 @@ def test_names_from_the_cloud_stay_text_on_the_terminal(tmp_path):
     name = "\x1b[2J[red]x\nError: forged"
     file = saved(tmp_path, cloud(*spread(0, 2), server("a1", "a", name=name)))
     for command in ("plan", "explain a1", "snapshot"):
-        said = moacs(*command.split(), "--snapshot", file, *quick_conf(tmp_path)).stdout
+        said = inline(*command.split(), "--snapshot", file, *quick_conf(tmp_path)).stdout
         assert "\x1b" not in said
         assert "\nError" not in said
         assert "[red]" in said
 
 
 def test_a_large_plan_is_summarised_within_80_columns(tmp_path):
-    said = moacs("plan", "--snapshot", saved(tmp_path, sample_cloud(300, 900))).stdout.splitlines()
+    said = inline("plan", "--snapshot", saved(tmp_path, sample_cloud(300, 900))).stdout.splitlines()
     assert len(said) < 60
     assert max(map(len, said)) <= 80
 

@@ -5,7 +5,7 @@ from moacs_operator.simulation.run import compare
 from moacs_operator.simulation.workload import Workload
 from moacs_operator.simulation.world import Setup
 from tests.support.clouds import BARE, DEFAULTS, configured
-from tests.support.processes import moacs, moacs_json
+from tests.support.processes import inline, inline_json
 
 SMALL = Setup(hosts=6, host_cores=8, host_memory_gb=8, cpu_ratio=4)
 
@@ -47,7 +47,7 @@ def test_a_surge_in_use_shows_as_overload_until_relief_comes():
 
 
 def test_the_built_in_pattern_saves_host_hours():
-    assert moacs_json("simulate", "--to-hour", 3)["host_hours_saved_percent"] > 10
+    assert inline_json("simulate", "--to-hour", 3)["host_hours_saved_percent"] > 10
 
 
 @pytest.mark.parametrize(
@@ -59,5 +59,5 @@ def test_the_built_in_pattern_saves_host_hours():
 )
 def test_each_kind_of_trace_runs_to_a_result_in_either_format(tmp_path, text, boots):
     (trace := tmp_path / "trace.csv").write_text(text)
-    assert moacs_json("simulate", "--trace", trace)["moacs"]["boots"] == boots
-    assert "Host-hours powered" in moacs("simulate", "--trace", trace).stdout
+    assert inline_json("simulate", "--trace", trace)["moacs"]["boots"] == boots
+    assert "Host-hours powered" in inline("simulate", "--trace", trace).stdout

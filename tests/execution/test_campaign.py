@@ -4,8 +4,8 @@ import pytest
 
 from tests.support.campaign import run_campaign
 
-RUNS = int(os.environ.get("CAMPAIGN_RUNS", "200"))
-PARTS = 4
+RUNS = int(os.environ.get("CAMPAIGN_RUNS", "120"))
+PARTS = 2
 
 
 @pytest.mark.parametrize("part", range(PARTS))

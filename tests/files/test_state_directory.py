@@ -12,7 +12,7 @@ from moacs_operator.config.file import state_directory
 from moacs_operator.journal.database import Database
 from moacs_operator.runtime.lock import LockError, open_lock
 from tests.support.clouds import BARE, cloud, configured, spread
-from tests.support.processes import moacs
+from tests.support.processes import inline
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can make another user's files")
 STATE_OWNER = 4711
@@ -53,7 +53,7 @@ def test_root_leaves_no_file_that_the_owner_of_the_state_directory_cannot_use(se
     (state := state_directory(BARE)).mkdir()
     os.chown(state, STATE_OWNER, STATE_OWNER)
     for command in ("doctor", "restore", "pause"):
-        moacs(command)
+        inline(command)
     assert {path.stat().st_uid for path in state.rglob("*")} == {STATE_OWNER}
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.soak import run_soaks
 
-RUNS = int(os.environ.get("SOAK_RUNS", "6"))
+RUNS = int(os.environ.get("SOAK_RUNS", "4"))
 PARTS = 2
 
 

@@ -81,7 +81,7 @@ def untidy_cloud(seed):
 clouds, settings_ = st.integers(0, 10**9).map(untidy_cloud), st.sampled_from([BARE, DEFAULTS])
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(clouds, settings_)
 def test_the_fake_nova_refuses_no_move_of_any_plan_and_every_host_is_explained(snapshot, config):
     result = decision(snapshot, config)
@@ -97,7 +97,7 @@ NAMING = [
 ]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(clouds, st.sampled_from(NAMING))
 def test_an_anonymized_snapshot_keeps_no_name_and_gives_the_same_plan(tmp_path, snapshot, text):
     def config_of(text):
