@@ -23,8 +23,6 @@ from tests.support.processes import (
     free_port,
     inline,
     inline_json,
-    moacs,
-    moacs_json,
     quick_conf,
     running,
 )
@@ -75,11 +73,11 @@ def test_systemd_hears_ready_watchdog_and_stopping_and_sigterm_leaves_a_clean_jo
     with daemon.started(conf := daemon.configure("dry_run = false")):
         daemon.hears("WATCHDOG=1")
         eventually(lambda: daemon.logs("Migrating"))
-        assert "Another moacs holds the lock" in moacs("restore", *conf, status=1).stderr
+        assert "Another moacs holds the lock" in inline("restore", *conf, status=1).stderr
         daemon.process.terminate()
         daemon.hears("STOPPING=1")
         assert daemon.process.wait(60) == 0
-    status = moacs_json("status", *conf)
+    status = inline_json("status", *conf)
     assert (status["moves"], [cycle["outcome"] for cycle in status["cycles"]]) == ([], ["stopped"])
     assert not any(server.task for server in fake.servers.values())
     assert daemon.logs("Migrating")[0]["cycle"] == status["cycles"][0]["id"]
@@ -147,7 +145,7 @@ def test_cycles_never_overlap(serve, daemon):
         line["event"] for line in lines if line["event"] in ("Reading the cloud", "Cycle ended")
     ]
     assert marks[:8] == ["Reading the cloud", "Cycle ended"] * 4
-    assert moacs_json("status", *conf)["cycles"][-1]["mode"] == "dry-run"
+    assert inline_json("status", *conf)["cycles"][-1]["mode"] == "dry-run"
 
 
 def test_with_cron_a_half_finished_drain_is_undone_at_once_but_no_cycle_runs(serve, daemon):
@@ -217,3 +215,15 @@ def test_a_stop_does_not_wait_for_the_first_compile(serve, daemon, tmp_path, mon
         assert daemon.process.wait(60) == 0
     assert not list(cache.rglob("*improve*.nbc"))
     assert inline_json("status")["headline"].startswith("No daemon is running. Last cycle")
+
+
+def test_frequent_reloads_do_not_put_off_the_cycle(serve, daemon):
+    serve(cloud(*spread(1)))
+    with daemon.started(daemon.configure(every="interval_seconds = 2")):
+        eventually(lambda: daemon.logs("Cycle ended"))
+
+        def reload_and_look():
+            daemon.process.send_signal(signal.SIGHUP)
+            return len(daemon.logs("Cycle ended")) > 1
+
+        eventually(reload_and_look, 30)

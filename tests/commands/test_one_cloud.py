@@ -136,3 +136,11 @@ def test_a_rehearsal_never_runs_the_real_power_command(exports, tmp_path, monkey
         inline(*command)
     assert inline_json("status")["sleeping"] in ({"a": "stopping"}, {"a": "off"})
     assert not {"switched", "real"} & {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_rehearsal_shell_does_not_pause_the_fake_in_place_of_the_cloud_that_is_named(
+    exports, monkeypatch
+):
+    for name, value in exports.items():
+        monkeypatch.setenv(name, value)
+    assert "fake-cloud" in inline("pause", "--os-cloud", "prod", status=2).stderr

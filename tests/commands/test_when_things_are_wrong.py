@@ -16,6 +16,8 @@ ACT = ("run", "--once", "--no-dry-run")
         "[budget]\nmax_migratons = 10\n[state]\ndirectory = {}",
         "[state]\ndirectory = {}\n[run]\nnonsense",
         "[stat]\ndirectory = {}",
+        "[state] state_dir = {}",
+        "[usage_options]\ndirectory = /proc/other\n[state]\ndirectory = {}\nretension = 1",
         "[state]\ndirectroy = {}  # the service's",
         "[state]\nDirectory {}\nlock_url = redis",
         "[state]\ndirectory = {}\ndirectory = /proc/elsewhere",

@@ -6,6 +6,7 @@ import structlog
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, cloud, plan_of, spread
+from tests.support.over_time import Daemon
 from tests.support.rig import Crash, Rig
 
 
@@ -162,3 +163,27 @@ def test_a_port_that_stays_down_after_the_return_too_stops_all_migrations():
     rig.run()
     assert rig.sent("migrate") == [("a1", "b"), ("a1", "a")]
     assert (rig.held(Kind.SERVER_QUARANTINE), rig.held(Kind.NETWORK_FAULT)) == ({"a1"}, {"b"})
+
+
+@pytest.mark.parametrize("task", ["image_uploading", "rebooting_hard"])
+def test_a_tenants_task_does_not_hide_a_port_that_stays_down(task):
+    rig = with_a_dead_agent(1, 3)
+    rig.cloud.after(20, lambda: rig.cloud.change_server("a1", task=task))
+    rig.cloud.after(200, lambda: rig.cloud.change_server("a1", task=None))
+    assert (rig.run().disabled, rig.where["a1"], rig.held(Kind.NETWORK_FAULT)) == ([], "a", {"b"})
+
+
+def test_a_guest_without_its_network_goes_back_during_a_stop():
+    rig = with_a_dead_agent(2, 3)
+    rig.after("migrate", lambda: setattr(rig.control, "stop_reason", "SIGTERM"))
+    rig.apply(plan_of(("a1", "b"), ("a2", "b")))
+    assert rig.sent("migrate") == [("a1", "b"), ("a1", "a")]
+
+
+def test_a_guest_without_its_network_goes_back_after_a_pause_with_no_cycle():
+    rig = with_a_dead_agent(1, 3, run={"dry_run": False})
+    rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
+    (daemon := Daemon(rig)).run(minutes=2)
+    rig.journal.release([Hold(Kind.PAUSED)])
+    daemon.run(minutes=1)
+    assert (rig.where["a1"], rig.cloud.ports_down) == ("a", set())

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from adapters.clock import SimulatedClock
 from adapters.errors import CloudError, Interrupted, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud
+from adapters.fake.http import uuid_of
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer, Outage
 from adapters.files import to_json
@@ -190,3 +191,12 @@ def test_a_long_reading_shows_progress_in_its_own_thread_and_ends_on_a_stop():
         with pytest.raises(Interrupted):
             OpenStackReader(fake.api(), progress=control.reading).snapshot()
     assert (threads, len(fake.calls) < 100) == ({threading.current_thread()}, True)
+
+
+def test_behind_a_cell_that_is_down_hosts_are_known_by_name_and_their_servers_stay():
+    with FakeServer(FakeCloud(cloud(*spread(1, 1, 1)), SimulatedClock())) as fake:
+        fake.nova.down_cell = {"c"}
+        fake.outages = [Outage(f"GET .*/os-hypervisors/(detail|{uuid_of('node', 'b')})", 500)]
+        seen = OpenStackReader(fake.api(attempts=1)).snapshot()
+    assert [(s.host, bool(s.unmodelled)) for s in seen.servers] == [("a", False), ("b", True)]
+    assert [machine.vcpus for machine in seen.hosts] == [16, 16]
