@@ -240,12 +240,15 @@ class Reserve(Struct, frozen=True, kw_only=True):
     """Capacity that stays enabled and free in each neighborhood: the larger of the two spares."""
 
     spare_hosts: Annotated[Span, about("This many times its largest host.")] = 1
-    spare_percent: Annotated[Percent, about("This share of all its hosts, awake or asleep.")] = 5
+    spare_percent: Annotated[
+        Percent, about("This share of all its hosts, enabled or disabled by moacs.")
+    ] = 5
     sleep_margin_percent: Annotated[
-        Percent, about("Hosts sleep only if this further share of what is allocated stays free.")
+        Percent,
+        about("Hosts are disabled only if this further share of what is allocated stays free."),
     ] = 5
     sleep_delay_minutes: Annotated[
-        Span, about("After a wake, no host of that neighborhood sleeps for this long.")
+        Span, about("After a wake, no host of that neighborhood is disabled for this long.")
     ] = 120
     check_seconds: Annotated[Period, about("Time between checks for hosts to wake.")] = 30
     confirm_seconds: Annotated[
@@ -288,7 +291,7 @@ class Migration(Struct, frozen=True, kw_only=True):
         about("What becomes of the moves of a drain that cannot finish."),
     ] = "roll-back"
     avoid_hours: Annotated[
-        Span, about("How long a refused destination, a failing server or a power fault is avoided.")
+        Span, about("How long a failing server or host is first avoided, and a power fault lasts.")
     ] = 24
     breaker_failures: Annotated[Positive, about("This many failed attempts halt the cycle,")] = 10
     breaker_minutes: Annotated[Span, about("and further cycles for this long.")] = 60

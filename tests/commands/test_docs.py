@@ -1,15 +1,15 @@
 """The commands, settings, code and links that the docs show."""
 
-import os
 import re
-import subprocess
+import shlex
 
 import pytest
 
 from adapters.fake.sample import sample_cloud
 from moacs_operator.config.file import load_config
+from moacs_operator.execution import states
 from tests.support.clouds import DEFAULTS, ROOT
-from tests.support.processes import MOACS
+from tests.support.processes import inline
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -28,14 +28,15 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
-def test_each_moacs_command_of_a_page_succeeds_in_its_order(serve, tmp_path, page):
+def test_each_moacs_command_of_a_page_succeeds_in_its_order(serve, tmp_path, monkeypatch, page):
     serve(sample_cloud(6, 12))
-    env = os.environ | {"PATH": f"{MOACS.parent}:{os.environ['PATH']}"}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("adapters.usage.diagnostics._FIRST_GAP_SECONDS", 0)
     for line in commands(page):
-        done = subprocess.run(
-            ["sh", "-c", line], cwd=tmp_path, env=env, capture_output=True, check=False
-        )
-        assert done.returncode == 0, (line, done.stderr)
+        command, _, file = line.partition(" #")[0].partition(" > ")
+        said = inline(*shlex.split(command)[1:]).stdout
+        if file:
+            (tmp_path / file.strip()).write_text(said)
 
 
 def test_the_solver_example_prints_what_it_says(capsys):
@@ -57,3 +58,7 @@ def test_every_link_leads_to_a_file_and_every_alert_has_its_advice():
             assert (page.parent / target).exists(), (page.name, target)
     for alert in re.findall(r"alert: (\w+)", (ROOT / "etc" / "alerts.yaml").read_text()):
         assert f"`{alert}`" in (ROOT / "docs" / "operating.md").read_text()
+
+
+def test_the_diagram_of_a_hosts_states_is_the_table():
+    assert blocks(ROOT / "docs" / "architecture.md", "mermaid") == [states.diagram(states.HOST)]
