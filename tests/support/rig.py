@@ -57,8 +57,8 @@ class Rig:
         self.control = Control()
         self.context = ReadContext(self.config, cloud, self.usage, journal, self.control)
         power = None if self.config.power.driver == "none" else cloud
-        writer = GuardedWriter(self.context, cloud, power, has_lock=lambda: self.has_lock)
-        self.reserve_check = ReserveCheck(writer)
+        self.writer = GuardedWriter(self.context, cloud, power, has_lock=lambda: self.has_lock)
+        self.reserve_check = ReserveCheck(self.writer)
 
     def before(self, method, event, skip=0, times=1):
         """Let `event` happen, or raise it, just before a call to the cloud or the journal."""
