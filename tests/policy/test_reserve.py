@@ -1,0 +1,150 @@
+"""What "enough room" is, and which hosts it lets go or asks for."""
+
+import pytest
+
+from moacs_operator.policy.reserve import Gap, reserves_of
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.state import CloudState
+from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, configured, group, host, server
+
+TINY = {"spare_hosts": 0, "spare_percent": 0.001, "sleep_margin_percent": 0}
+NONE = {"spare_hosts": 0, "spare_percent": 0}
+
+
+def reserve_of(*parts, scope=(), **settings):
+    rules = Rules(cloud(*parts), configured(DEFAULTS, reserve=settings, scope=dict(scope)))
+    (reserve,) = reserves_of(rules).values()
+    return reserve, reserve.room(CloudState(rules))
+
+
+def cores(amounts):
+    assert amounts["MEMORY_MB"] == pytest.approx(amounts["VCPU"] * 1024, abs=1023)
+    return amounts["VCPU"]
+
+
+@pytest.mark.parametrize(
+    ("hosts", "percent", "needed"), [(1, 0, 300), (2, 10, 600), (1, 90, 360), (0, 0.1, 1)]
+)
+def test_the_reserve_is_the_larger_of_hosts_and_a_share_of_what_is_ours(hosts, percent, needed):
+    reserve, room = reserve_of(
+        host("a", 100),
+        host("b", 300, **OURS),
+        host("theirs", 900, **THEIRS),
+        host("excluded", 900),
+        scope={"exclude_hosts": ("excluded",)},
+        spare_hosts=hosts,
+        spare_percent=percent,
+    )
+    assert (reserve.is_on, cores(reserve.needed(room, to_disable=False))) == (True, needed)
+
+
+def test_hosts_that_are_all_someone_elses_need_no_reserve():
+    reserve, room = reserve_of(host("a", **THEIRS), host("b", **THEIRS))
+    assert cores(reserve.needed(room, to_disable=True)) == 0
+
+
+def test_disabling_asks_for_a_margin_on_what_is_used():
+    parts = host("a", 200), host("b", 200), host("c", 200), server("a1", "a", 200)
+    reserve, room = reserve_of(*parts, server("b1", "b", 250), sleep_margin_percent=50)
+    assert cores(reserve.shortfall(room, to_disable=False)) == 0
+    assert cores(reserve.shortfall(room, to_disable=True)) == 200
+    assert reserve.why_short(room, (), to_disable=False) is None
+    assert reserve.why_short(room, (), to_disable=True).text.endswith("short of 200 vCPUs")
+
+
+def test_a_reserve_that_is_turned_off_asks_for_nothing():
+    reserve, room = reserve_of(host("a"), host("b"), server("a1", "a", 9), **NONE)
+    assert (reserve.is_on, reserve.gaps) == (False, [])
+    assert cores(reserve.needed(room, to_disable=True)) == 0
+    assert reserve.why_short(room, ["a", "b"], to_disable=True) is None
+
+
+def test_disk_counts_only_where_each_host_has_its_own():
+    assert reserve_of(host("a", disk_gb=9), host("b", disk_gb=9))[0].classes[-1] == "DISK_GB"
+    assert reserve_of(host("a", disk_gb=9), host("b"))[0].classes == ["VCPU", "MEMORY_MB"]
+
+
+def test_room_on_a_hot_or_closed_host_is_no_room():
+    hosts = host("a"), host("hot", cpu_sustained=15), host("down", up=False), host("z", **OURS)
+    assert list(reserve_of(*hosts)[1].free) == ["a"]
+
+
+def test_a_host_that_would_leave_the_reserve_short_says_by_how_much():
+    parts = host("a"), host("b"), host("c"), host("z", **OURS), server("a1", "a", 1)
+    reserve, room = reserve_of(*parts)
+    assert reserve.why_short(room, ["b", "z"], to_disable=False) is None
+    text = f"without it, the reserve of {reserve.pool} would be short of 1 vCPUs"
+    assert reserve.why_short(room, ["b", "c"], to_disable=False) == Reason("reserve", text)
+
+
+@pytest.mark.parametrize(("used", "whole"), [(0, True), (1, False)])
+def test_a_reserve_that_is_just_met_is_whole_and_wakes_no_host(used, whole):
+    parts = host("a", leaked={"x": {"VCPU": used}}), host("y", **OURS), host("z", **OURS)
+    reserve, room = reserve_of(*parts)
+    assert reserve.is_whole(room) == whole
+    assert reserve.to_wake(room, "zy") == ([] if whole else ["z"])
+
+
+def test_as_many_hosts_wake_as_it_takes():
+    reserve, room = reserve_of(host("a"), *(host(n, **OURS) for n in "xyz"), spare_hosts=3)
+    assert reserve.to_wake(room, "xyz") == ["x", "y"]
+
+
+@pytest.mark.parametrize(
+    ("b", "whole"),
+    [
+        ({"vcpus": 10}, True),
+        ({"vcpus": 9, "memory_mb": 99_999}, False),
+        ({"vcpus": 99, "memory_mb": 10_239}, False),
+        ({"max_unit": {"VCPU": 10}}, True),
+        ({"max_unit": {"VCPU": 9}}, False),
+    ],
+)
+def test_the_flavor_with_the_most_memory_must_fit_on_one_host(b, whole):
+    servers = server("a1", "a", 10), server("a2", "a", 11, memory_mb=1)
+    reserve, room = reserve_of(host("a", 24), host("b", **b), *servers, **TINY)
+    assert reserve.gaps == [Gap("the largest flavor in use", servers[0].allocation())]
+    assert reserve.is_whole(room) == whole
+
+
+def test_a_server_with_no_disk_fits_on_a_host_with_none_left():
+    b = host("b", disk_gb=5, leaked={"x": {"DISK_GB": 5}})
+    reserve, room = reserve_of(host("a", disk_gb=5), b, server("a1", "a", 10), **TINY)
+    assert list(reserve.hosts_with(reserve.largest, room)) == ["b"]
+
+
+def test_for_a_gap_only_a_host_that_is_large_enough_wakes():
+    asleep = host("small", 4, **OURS), host("y", **OURS), host("z", **OURS)
+    reserve, room = reserve_of(host("a"), server("a1", "a", 10), *asleep, **TINY)
+    assert reserve.to_wake(room, ["small", "y", "z"]) == ["y"]
+
+
+@pytest.mark.parametrize(("most", "hosts"), [(1, ["c"]), (2, ["a", "b", "c"])])
+def test_an_anti_affinity_group_keeps_a_host_to_grow_on(most, hosts):
+    members = server("a1", "a"), server("b1", "b", 3)
+    apart = group("anti-affinity", "a1", "b1", "deleted", max_server_per_host=most)
+    parts = *map(host, "abc"), *members, apart, group("soft-anti-affinity", "a1")
+    reserve, room = reserve_of(*parts, **TINY)
+    purpose = "another member of anti-affinity group db"
+    assert reserve.gaps[1:] == [Gap(purpose, members[1].allocation(), {"a1", "b1"}, most)]
+    assert list(reserve.hosts_with(reserve.gaps[1], room)) == hosts
+    kept = Reason("reserve", f"it has the room that is kept for {purpose}")
+    assert reserve.why_last_gap(room, "c") == (kept if most == 1 else None)
+    assert reserve.to_disable(room, ["c"]) == ([] if most == 1 else ["c"])
+
+
+def test_a_host_that_is_too_small_for_a_gap_is_not_kept_for_it():
+    reserve, room = reserve_of(host("a"), host("b", 4), server("a1", "a", 10), **TINY)
+    assert (reserve.why_last_gap(room, "b"), reserve.to_disable(room, ["b"])) == (None, ["b"])
+
+
+def test_the_smallest_idle_hosts_go_until_the_reserve_is_just_met():
+    reserve, room = reserve_of(host("a", 16), host("b", 4), host("c", 8))
+    assert reserve.to_disable(room, ["a", "b", "c"]) == ["b", "c"]
+
+
+def test_of_the_idle_hosts_that_have_a_gap_the_last_stays():
+    idle = host("b", 4), host("c", 12), host("d", 16), host("e", 8, memory_mb=99_999)
+    reserve, room = reserve_of(host("a"), server("a1", "a", 10), *idle, **TINY)
+    assert reserve.to_disable(room, list("bcde")) == ["b", "c", "e"]
