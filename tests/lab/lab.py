@@ -22,11 +22,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from tests.lab.common import Admin, eventually, own_environment, started_at, write_ini
+from tests.lab.common import IMAGE, Admin, eventually, own_environment, started_at, write_ini
 
 HERE = Path(__file__).resolve().parent
 SHIPPED = HERE.parents[1] / "etc"
-IMAGE = "11111111-1111-4111-8111-111111111111"
 LOOPBACK = "127.0.0.1"
 
 # cloud name in clouds.yaml -> (project, roles)

@@ -11,7 +11,7 @@ import threading
 import time
 from pathlib import Path
 
-from lab import IMAGE
+from common import IMAGE
 from loopback import LOOPBACK, confine
 
 RUN = Path.cwd()

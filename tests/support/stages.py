@@ -15,8 +15,7 @@ from adapters.openstack.api import Api
 from adapters.openstack.credentials import connect
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
-from tests.lab.common import eventually
-from tests.lab.lab import IMAGE
+from tests.lab.common import IMAGE, eventually
 from tests.support import clouds
 
 _STATUS_AFTER = {"os-stop": "SHUTOFF", "pause": "PAUSED", "lock": "ACTIVE"}
