@@ -70,7 +70,8 @@ def test_the_driver_switches_a_node_and_polls_its_state(ironic):
     node = {"name": "bm-cmp1", "driver": "fake-hardware"}
     version = {"X-OpenStack-Ironic-API-Version": "1.27"}
     eventually(lambda: requests.post(f"{ironic}/v1/nodes", json=node, headers=version).ok)
-    api = Api(connect(None, 30, auth_type="none", baremetal_endpoint_override=ironic))
+    only = {"auth_type": "none", "baremetal_endpoint_override": ironic}
+    api = Api(connect(None, 30, only=only))
     power, host = IronicPower(api, "bm-{short}"), "cmp1.example.org"
     for switch, state in ((power.turn_on, True), (power.turn_off, False), (power.turn_on, True)):
         switch(host)
