@@ -12,6 +12,7 @@ from tests.support.processes import MOACS, free_port, inline, inline_json, quick
 pytestmark = pytest.mark.hypervisors
 
 A, B, C, D = "cmp001", "cmp002", "cmp003", "cmp004"
+AFTER_HARM = ("one-at-a-time", "")
 
 
 def asleep(stage):
@@ -93,8 +94,9 @@ def test_a_guest_that_runs_elsewhere_than_nova_says_is_quarantined(hypervisors, 
             *quick_conf(tmp_path, "[scope]\nhosts = none"),
             status=1,
         )
-    assert holds() == {("server-quarantine", guest), ("host-quarantine", A), ("host-quarantine", B)}
-    assert "before any reboot" in inline_json("status", status=1)["holds"][0]["reason"]
+    hosts = {("host-quarantine", A), ("host-quarantine", B)}
+    assert holds() == {("server-quarantine", guest), *hosts, AFTER_HARM}
+    assert all("before any reboot" in h["reason"] for h in inline_json("status", status=1)["holds"])
     assert (stage.reader.whereabouts(guest).host, len(stage.reader.migrations(guest))) == (A, 1)
 
 
@@ -107,7 +109,7 @@ def test_a_guest_whose_port_stays_down_is_moved_back_with_no_reboot(hypervisors,
         assert process.wait(300) == 1
     assert (stage.runs_on(guest), stage.line_of(guest).boot_id) == ([A], boot_id)
     assert list(stage.reader.ports(guest).values()) == [True]
-    assert (holds(), asleep(stage)) == ({("network-fault", B)}, set())
+    assert (holds(), asleep(stage)) == ({("network-fault", B), AFTER_HARM}, set())
 
 
 def test_other_moves_go_on_past_a_dead_destination_which_the_log_names(hypervisors, tmp_path):

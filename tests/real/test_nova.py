@@ -151,7 +151,9 @@ def test_a_stuck_move_is_aborted_before_it_is_retried(nova, tmp_path):
 def test_a_server_in_error_is_quarantined_with_both_hosts(nova, tmp_path):
     _, bad, outcome = drain_with_a_fault(nova, tmp_path, "post")
     holds = moacs_json("status", status=1)["holds"]
-    assert ({h["subject"] for h in holds}, outcome["rolled_back"]) == ({bad, *nova.hosts[:2]}, [])
+    kinds = {hold["subject"]: hold["kind"] for hold in holds}
+    assert kinds.pop("") == "one-at-a-time"
+    assert (kinds.keys(), outcome["rolled_back"]) == ({bad, *nova.hosts[:2]}, [])
     assert moacs_json("status", "--clear", "all")["holds"] == []
 
 
