@@ -5,7 +5,7 @@
 | Harm        | A guest in ERROR, in doubt, or without its network    | One at a time; a stop  |
 | Destination | Three servers failed on their way to it               | It is sent none        |
 | Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
-| Cloud       | Many failures in one cycle; or a 403 for two servers  | The breaker; an alarm  |
+| Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
 | Server      | Its tries are spent, and none of the above explains it | It stays              |
 
 Each hold lasts twice as long for each cycle in which the same failure comes back.
@@ -29,6 +29,7 @@ _HOUR = 3600
 _MOST_DOUBLINGS = 4
 _SERVERS_TO_BLAME_A_DESTINATION = 3
 _FAILURES_TO_BLAME_A_SOURCE = 4
+_SERVERS_TO_SHOW_A_LOST_PERMISSION = 3
 _MOST_QUARANTINED_SERVERS = 5  # harm that comes only now and then must not add up unseen
 _OF_HOSTS = (Kind.FAILING_SOURCE, Kind.FAILING_DESTINATION)
 _HARMLESS = (
@@ -48,7 +49,8 @@ class FailurePolicy:
         self.breaker: str | None = None  # why this cycle opened it
         self._failures = 0
         self._blamed: list[Hold] = []  # hosts, in this cycle
-        self._forbidden: set[str] = set()
+        self._forbidden: set[str] = set()  # servers, since Nova last accepted a request
+        self._last_forbidden = 0  # the entry
         self._any_accepted = False
         self._harm_at = 0.0
 
@@ -65,10 +67,14 @@ class FailurePolicy:
         else:
             holds, lifted = self._holds(attempt, why), self._lifted(attempt)
             self._journal.end_move(attempt.entry, state, attempt.detail, holds, lifted)
-        self._any_accepted |= state not in (AttemptState.FORBIDDEN, AttemptState.NOT_SENT)
+        if self._shows_permission(attempt):
+            self._any_accepted = True
+            if attempt.entry > self._last_forbidden:
+                self._forbidden.clear()
         if state in (AttemptState.FAILED, AttemptState.REFUSED):
             self._blame_hosts(intent, attempt.detail)
         if state == AttemptState.FORBIDDEN:
+            self._last_forbidden = attempt.entry
             self._blame_permission(intent.server, attempt.detail)
         elif state not in (AttemptState.COMPLETED, AttemptState.DELETED):
             self._count_failure()
@@ -118,7 +124,7 @@ class FailurePolicy:
 
     def _lifted(self, attempt: MigrationAttempt) -> list[Hold]:
         intent, holds = attempt.intent, [Hold(Kind.STALLED, attempt.intent.server)]
-        if attempt.state not in (AttemptState.FORBIDDEN, AttemptState.NOT_SENT):
+        if self._shows_permission(attempt):
             holds.append(Hold(Kind.MISSING_PERMISSION))
         if intent.purpose == "return":
             moved = attempt.state not in _HARMLESS
@@ -152,11 +158,21 @@ class FailurePolicy:
         if not self._journal.has_completed([self._cycle]):
             self._journal.release(self._blamed)  # nothing works, so it is no host's fault
 
+    def _shows_permission(self, attempt: MigrationAttempt) -> bool:
+        """One that was sent before a run of 403s does not."""
+        return attempt.state not in (AttemptState.FORBIDDEN, AttemptState.NOT_SENT) and (
+            attempt.entry > self._last_forbidden
+            or len(self._forbidden) < _SERVERS_TO_SHOW_A_LOST_PERMISSION
+        )
+
     def _blame_permission(self, server: str, detail: str) -> None:
+        self._forbidden.add(server)
+        if len(self._forbidden) >= _SERVERS_TO_SHOW_A_LOST_PERMISSION:
+            self._any_accepted = False
+            self._journal.release([Hold(Kind.FAILING_SERVER, each) for each in self._forbidden])
         if self._any_accepted:  # the user may migrate, but not this server
             self._journal.hold(Hold(Kind.FAILING_SERVER, server, detail, self._avoid_until(())))
             return
-        self._forbidden.add(server)
         self._journal.hold(Hold(Kind.MISSING_PERMISSION, "", detail, self._avoid_until(())))
 
     def require_permission(self) -> None:

@@ -296,3 +296,17 @@ def test_a_403_among_accepted_migrations_is_about_its_server(run):
     run("completed", "a1>b")
     run("forbidden", "a2>b")
     assert run.held() == {Hold(Kind.FAILING_SERVER, "a2", "why", DAY)}
+
+
+def test_a_403_for_three_servers_in_a_row_is_a_lost_permission(run):
+    run("completed", "a1>b")
+    run("forbidden", "c1>b", "c2>b")
+    run("completed", "a2>b")
+    earlier = run.begin("a3>b")
+    run("forbidden", "d1>b", "d2>b")
+    assert run.subjects() == {"c1", "c2", "d1", "d2"}
+    run("forbidden", "d3>b")
+    run.end(earlier, "completed")
+    assert run.subjects() == {"c1", "c2", ""}
+    with pytest.raises(Forbidden):
+        run.policy.require_permission()
