@@ -51,6 +51,7 @@ def _fault(state: CloudState, step: int, move: Move) -> str | None:
 
 
 def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
+    to_disable = set(plan.to_disable)
     for name in dict.fromkeys((*plan.released, *plan.to_disable)):
         host = state.hosts.get(name)
         if not host:
@@ -59,5 +60,7 @@ def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
             yield f"{name} would still hold {next(iter(state.residents[name].values())).label}"
         elif host.leaked:
             yield f"{name} has an allocation in Placement for {min(host.leaked)}"
-        elif reason := state.rules.off_limits(host):
+        elif reason := state.rules.off_limits(host) or (
+            state.rules.must_stay(host) if name in to_disable else None
+        ):
             yield reason.text

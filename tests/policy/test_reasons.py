@@ -7,7 +7,8 @@ from moacs_operator.policy.holds import Hold, Holds, Kind
 from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.state import CloudState
-from tests.support.clouds import OURS, THEIRS, cloud, configured, group, host, server
+from moacs_operator.policy.verify import replay
+from tests.support.clouds import OURS, THEIRS, cloud, configured, group, host, plan_of, server
 
 
 def rules_for(a=(), b=(), a1=(), extra=(), holds=(), **sections):
@@ -152,6 +153,11 @@ def test_a_server_from_a_lone_host_may_go_back_to_it():
 def test_why_a_host_is_not_released(setting, text):
     rules = rules_for(**setting)
     assert [said(rules.must_stay(each)) for each in rules.hosts.values()] == [text, None]
+
+
+def test_a_plan_that_disables_a_host_that_must_stay_is_refused():
+    _, faults = replay(plan_of(("a1", "b")), rules_for(**held(Kind.HOST_COOLDOWN, "a")))
+    assert faults == ["a is in its cooldown: WHY"]
 
 
 WELL_USED = "well used: a is 50% full, which is over [scope] underused_percent"
