@@ -49,6 +49,8 @@ class DisabledHosts:
 
     def wake(self, host: str, service: Service, why: str) -> None:
         """A host that is still shutting down is left for a later call."""
+        if self.records.state(host) == HostState.IN_USE:  # its cell has only just come back
+            self.records.set(host, HostState.DISABLED)
         state = self.records.state(host)
         if state in (HostState.POWERING_OFF, HostState.POWERING_ON, HostState.CONFIRMING):
             return

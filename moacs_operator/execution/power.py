@@ -19,6 +19,8 @@ from moacs_operator.policy.holds import Kind
 
 log = structlog.get_logger()
 
+_SECONDS_FOR_A_BMC = 60  # to answer, before another host is woken in its place
+
 
 class PowerFault(CloudError):
     """A call to the driver failed, and an alarm has been raised."""
@@ -96,18 +98,22 @@ class HostPower:
             self._records.set(host, HostState.DISABLED)
 
     def _follow_boot(self, host: str, service: Service) -> bool:
-        on = None
-        with suppress(PowerFault):
+        records = self._records
+        try:
             on = self._is_on(host)
             if on is False and not service.forced_down:
                 self._turn_on(host)
+        except PowerFault:
+            if records.seconds_in_state(host) >= _SECONDS_FOR_A_BMC:
+                records.set(host, HostState.OFF, records.all[host].heartbeat)
+            return False
         if on and self._has_reported(host, service):
             return True
         if self._is_late(host):
             failure = "was powered on, but nova-compute did not report"
             self._fault(host, failure if on else "was needed, but the driver did not show it on")
             state = HostState.NOT_REPORTING if on else HostState.OFF
-            self._records.set(host, state, self._records.all[host].heartbeat)
+            records.set(host, state, records.all[host].heartbeat)
         return False
 
     def _follow_silent(self, host: str, service: Service) -> None:

@@ -44,7 +44,8 @@ class ReserveCheck:
                 self.short = 0
                 return
             now = self.watch.now(records.holds)
-            self.short = sum(not self._keep(reserve, now) for reserve in self.watch.reserves)
+            self.short = sum(not self._refill(reserve, now) for reserve in self.watch.reserves)
+            self.short = max(self._wake_the_unread(now), self.short)
             hosts.power_off_the_due(now.services, ours & now.services.keys())
             if hosts.error and self.short:
                 raise hosts.error
@@ -138,7 +139,18 @@ class ReserveCheck:
             reason = ask(reserve, room.without(set(filter(self.hosts.is_on_its_way, records.all))))
         return f"the reserve needs it: {reason.text}" if reason else None
 
-    def _keep(self, reserve: Reserve, now: ReserveNow) -> bool:
+    def _wake_the_unread(self, now: ReserveNow) -> int:
+        """Nothing tells whose reserve such a host is, so any that is short wakes it."""
+        if not (unread := now.unread(self.hosts.records.all)):
+            return 0
+        coming = set(filter(self.hosts.is_on_its_way, self.hosts.records.all))
+        short = sum(not each.is_whole(now.room(each, coming)) for each in self.watch.reserves)
+        for host in unread if short else ():
+            if not now.services[host].forced_down:
+                self.hosts.wake(host, now.services[host], _SHORT)
+        return short
+
+    def _refill(self, reserve: Reserve, now: ReserveNow) -> bool:
         """Wake what it takes. False while the reserve lacks one of our hosts."""
         hosts, records = self.hosts, self.hosts.records
         held = {*records.all, *(fault.subject for fault in records.faults)} & reserve.hosts.keys()

@@ -36,6 +36,11 @@ class ReserveNow:
         hosts = (h for h in self._hosts(reserve) if h.name in booting or counts(self._rules, h))
         return Room({host.name: self._free.get(host.name, {}) for host in hosts}, self._where)
 
+    def unread(self, hosts: Collection[str]) -> list[str]:
+        """Those of them that we disabled, and that the last reading had to leave out."""
+        missing = (h for h in hosts if h in self.services and h not in self._rules.hosts)
+        return [host for host in missing if self.services[host].disabled_by_us]
+
     def wakeable(self, reserve: Reserve, off: Collection[str]) -> list[str]:
         """Nova calls a host up for a minute after it went off."""
         ours = (h for h in self._hosts(reserve) if h.disabled_by_us)

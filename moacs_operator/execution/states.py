@@ -87,7 +87,7 @@ HOST: Table[HostState] = {
     HostState.POWERING_ON: {
         HostState.IN_USE: "nova-compute reports",
         HostState.NOT_REPORTING: "too slow, and on: a power fault",
-        HostState.OFF: "too slow, and not on: a power fault",
+        HostState.OFF: "not on in time, or the driver fails: a power fault",
         HostState.DISABLED: "the driver was removed",
     },
     HostState.NOT_REPORTING: {

@@ -27,7 +27,8 @@ def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
         )
 
     def order(host: Host) -> tuple[float, bool, int]:
-        fault = rules.holds.get(Kind.POWER_FAULT, host.name)
-        return (fault and fault.until) or 0, not host.up, -host.memory_mb
+        calls = ("",) if host.up else ("", "status", "on")  # one that is up needs no driver
+        faults = filter(None, (rules.holds.get(Kind.POWER_FAULT, host.name, c) for c in calls))
+        return max((fault.until or 0 for fault in faults), default=0), not host.up, -host.memory_mb
 
     return sorted(filter(can_wake, hosts), key=order)

@@ -198,7 +198,9 @@ def test_hosts_wake_once_a_long_outage_of_the_power_driver_has_ended():
     rig.before("is_on", CloudError("Ironic is down"), times=130)
     fill(rig)
     rig.wait(90)
-    assert (len(rig.held(Kind.POWER_FAULT)), len(rig.sent("enable"))) == (3, 1)
+    ((woken,),) = rig.sent("enable")
+    assert rig.sent("turn_on") == [(woken,)]
+    assert rig.held(Kind.POWER_FAULT) == set("bcd") - {woken}
 
 
 def test_hosts_wake_while_the_full_reading_fails():
