@@ -30,7 +30,7 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
     """With no check, and so no writer, it is a dry run. Failures end up in the outcome."""
 
     def work(cycle: Cycle) -> None:
-        snapshot = context.observe(_recover(check, cycle) if check else None)
+        snapshot = _observe(context, cycle, _recover(check, cycle) if check else None)
         cycle.rules = rules = Rules(snapshot, context.config, context.journal.holds())
         cycle.outcome.notes += stranded_notes(rules)
         decision = decide(rules, stop=lambda: not context.control.keep_going())
@@ -65,7 +65,7 @@ def apply_plan(context: ReadContext, check: ReserveCheck, plan: Plan) -> Cycle:
     def work(cycle: Cycle) -> None:
         if why := check.writer.why_halt():
             raise MoacsError(f"Nothing was changed: {why}.")
-        snapshot = context.observe(_recover(check, cycle))
+        snapshot = _observe(context, cycle, _recover(check, cycle))
         cycle.rules = Rules(snapshot, with_leeway(context.config), context.journal.holds())
         after, faults = replay(plan, cycle.rules)
         if faults:
@@ -84,9 +84,8 @@ def recover(check: ReserveCheck) -> Cycle:
     def work(cycle: Cycle) -> None:
         snapshot = _recover(check, cycle)
         if context.journal.holds(Kind.PORTS_DOWN).all:
-            rules = Rules(
-                context.observe(snapshot), with_leeway(context.config), context.journal.holds()
-            )
+            snapshot = _observe(context, cycle, snapshot)
+            rules = Rules(snapshot, with_leeway(context.config), context.journal.holds())
             _execute(check, cycle, _NO_PLAN, CloudState(rules))
 
     return recorded(context.journal, "recover", work)
@@ -102,6 +101,12 @@ def restore(check: ReserveCheck) -> Cycle:
     if not journal.backlog.flush():
         cycle.outcome.notes.append("The journal cannot be written, so it has no record of this.")
     return cycle
+
+
+def _observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:
+    measured = context.observe(snapshot)
+    cycle.measured_at = context.clock.now()
+    return measured
 
 
 def _recover(check: ReserveCheck, cycle: Cycle) -> Snapshot:
@@ -130,7 +135,7 @@ def _execute(check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState) -
     if not (plan.migrations or plan.to_disable or urgent):
         return
     if not (why := check.writer.why_halt(urgent=urgent)):
-        Executor(check, cycle.id, plan, after, cycle.outcome).run()
+        Executor(check, cycle, plan, after).run()
     elif holds.get(Kind.BREAKER):
         cycle.outcome.fail(f"No move was started: {why}.")
     else:

@@ -23,6 +23,7 @@ class Cycle:
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     outcome: Outcome = field(default_factory=Outcome)
     rules: Rules | None = None  # with the reading that it planned on
+    measured_at: float = 0
     plan: Plan | None = None
     error: MoacsError | None = None  # what ended it early, as against a move that failed
 

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import structlog
 
 from adapters.errors import CloudError, Forbidden, Unavailable
+from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.drain import Drain
 from moacs_operator.execution.moves import PlannedMove, moves_of
-from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.review import Review
 from moacs_operator.execution.rollback import roll_back
@@ -16,7 +16,7 @@ from moacs_operator.execution.runner import MoveRunner
 from moacs_operator.execution.states import DrainState, MoveState
 from moacs_operator.execution.view import HostUnreadable
 from moacs_operator.execution.waiting import Waiter
-from moacs_operator.execution.writer import Halted
+from moacs_operator.execution.writer import Halted, ServiceNotSet
 from moacs_operator.plan import Plan
 from moacs_operator.policy.holds import Hold, Kind
 from moacs_operator.policy.state import CloudState
@@ -28,18 +28,16 @@ _MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
 
 
 class Executor:
-    def __init__(
-        self, check: ReserveCheck, cycle: str, plan: Plan, future: CloudState, outcome: Outcome
-    ) -> None:
+    def __init__(self, check: ReserveCheck, cycle: Cycle, plan: Plan, future: CloudState) -> None:
         self._writer = writer = check.writer
-        self._context, self._check, self._outcome = writer.context, check, outcome
+        self._context, self._check, self._outcome = writer.context, check, cycle.outcome
         self._waiter = Waiter(writer, check.check_if_due)
-        self._review = Review(writer.context, future.rules)
+        self._review = Review(writer.context, future.rules, cycle.measured_at)
         self._moves = moves_of(plan)
         self._loose = [move for move in self._moves if not move.serves]  # relief
         self._returns: dict[str, PlannedMove] = {}  # by server
         self._drains = self._drains_of(plan)
-        self._runner = MoveRunner(writer, cycle, future, self._drains.keys(), outcome)
+        self._runner = MoveRunner(writer, cycle.id, future, self._drains.keys(), cycle.outcome)
         self._runner.planned = len(self._moves)
         self._runner.on_look, self._runner.on_moved = self._adopt_newcomers, check.watch.note_move
         self._halted: str | None = None
@@ -289,6 +287,10 @@ class Executor:
     def _refusal_fails(self, drain: Drain) -> Iterator[None]:
         try:
             yield
+        except ServiceNotSet as error:
+            self._outcome.fail(str(error))
+            if drain.is_live:
+                self._keep(drain, "Nova did not change its service")
         except (Unavailable, Forbidden):
             raise
         except CloudError as error:

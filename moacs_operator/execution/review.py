@@ -15,8 +15,8 @@ _SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anyth
 
 
 class Review:
-    def __init__(self, context: ReadContext, rules: Rules) -> None:
-        self._context, self._read_at = context, context.clock.now()
+    def __init__(self, context: ReadContext, rules: Rules, measured_at: float) -> None:
+        self._context, self._read_at = context, measured_at
         self._overloaded = set(rules.load.overloaded)
 
     @property

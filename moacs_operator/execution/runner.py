@@ -159,8 +159,14 @@ class MoveRunner:
 
     def _send(self, move: PlannedMove, server: Server) -> None:
         reader, settings = self._context.reader, self._settings
-        known = [record.id for record in reader.migrations(move.server)]
-        ports = {port for port, up in reader.ports(move.server).items() if up}
+        try:
+            records = view.about_server(reader.migrations, server, self.future.servers)
+            states = view.about_server(reader.ports, server, self.future.servers)
+        except view.HostUnreadable as error:
+            self._blocked(move, Reason("unreadable", str(error)), elsewhere=False)
+            return
+        known = [record.id for record in records]
+        ports = {port for port, up in states.items() if up}
         allowed = settings.deadline_seconds_per_gb * server.memory_mb / 1024
         allowed += settings.deadline_seconds_per_disk_gb * server.disk_gb
         now = self._context.clock.now()

@@ -1,7 +1,8 @@
 """The cloud as it is now, for a plan that is partly done."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -15,12 +16,15 @@ from moacs_operator.runtime.context import ReadContext
 
 _BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
 _HOSTS_TO_COMPARE = 2
+Answer = TypeVar("Answer")
 
 
 class HostUnreadable(Unavailable):
-    """One host cannot be read, while others can."""
+    """One host, or a server on it, cannot be read while others can."""
 
-    host = ""
+    def __init__(self, host: str, what: str, cause: Unavailable) -> None:
+        super().__init__(f"{what} cannot be read: {str(cause).rstrip('.')}")
+        self.host = host
 
 
 def look(
@@ -37,6 +41,20 @@ def look(
         if destination in state.hosts and state.where.get(server.id) != destination:
             state.charge(server, destination)
     return state
+
+
+def about_server(read: Callable[[str], Answer], server: Server, others: Iterable[str]) -> Answer:
+    """Raises HostUnreadable if the cloud gives this answer for another server, but not for it."""
+    try:
+        return read(server.id)
+    except Unavailable:
+        if not (other := max((id_ for id_ in others if id_ != server.id), default=None)):
+            raise
+    read(other)
+    try:
+        return read(server.id)
+    except Unavailable as error:
+        raise HostUnreadable(server.host, server.label, error) from None
 
 
 def as_planned(snapshot: Snapshot, arriving: Collection[str]) -> Snapshot:
@@ -66,7 +84,5 @@ def _read(context: ReadContext, rules: Rules, hosts: Collection[str]) -> Snapsho
         if any(map(can_read, far_apart)):
             for host in hosts:
                 if not can_read(host):
-                    alone = HostUnreadable(f"{host} cannot be read: {str(error).rstrip('.')}")
-                    alone.host = host
-                    raise alone from None
+                    raise HostUnreadable(host, host, error) from None
         raise

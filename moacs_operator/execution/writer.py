@@ -27,6 +27,10 @@ class Halted(MoacsError):
     """Nothing was sent: a pause, a stop, the breaker or the time of day forbids it."""
 
 
+class ServiceNotSet(Unavailable):
+    """Nova shows the host's service, but does not change it."""
+
+
 class GuardedWriter:
     def __init__(
         self, context: ReadContext, cloud: Writer, power: Power | None, has_lock: Callable[[], bool]
@@ -168,4 +172,4 @@ class GuardedWriter:
                 self.context.clock.sleep(2**attempt)
             else:
                 return
-        raise Unavailable(f"Nova did not {action} {host} in {_ATTEMPTS} tries.")
+        raise ServiceNotSet(f"Nova did not {action} {host} in {_ATTEMPTS} tries.")
