@@ -43,7 +43,7 @@ class Soak(Rig):
         acting = {"run": {"dry_run": False}, "power": {"driver": "ironic"}}
         super().__init__(random_cloud(rng), migrate_seconds=8, model=SoakCloud, **acting)
         self._began = self._active_at = self.clock.now()
-        self._cycles, self._pauses, self._enabled_by_hand = [], [], []
+        self._cycles, self._pauses, self._enabled_by_hand, self._looks = [], [], [], []
         self._needs_a_person = {}
         self._hosts = sorted(self.cloud.hosts.keys() - {"theirs"})
         self.usage = Measured(self.cloud)
@@ -147,6 +147,7 @@ class Soak(Rig):
     def _operator_looks(self):
         """Deals with the guests that came to harm, and clears what was held for them."""
         self._check_errors()
+        self._looks.append(self.clock.now())
         for id_, guest in list(self.cloud.servers.items()):
             if not guest.task and (guest.status == "ERROR" or id_ in self.cloud.runs_elsewhere):
                 self.cloud.delete_server(id_)
@@ -163,6 +164,7 @@ class Soak(Rig):
         self._later(HOUR, self._operator_clears_all)
 
     def _operator_clears_all(self):
+        self._looks.append(self.clock.now())
         self.journal.release([h for h in self.journal.holds().all if h.kind not in ROUTINE])
 
     # The run.
@@ -237,6 +239,7 @@ class Soak(Rig):
 
     def _check_moves(self):
         history = self.journal._read(tables.moves.select())
+        self._check_harm(history)
         moved, failed = defaultdict(list), defaultdict(list)
         for move in history:
             if move["outcome"] == "completed":
@@ -256,6 +259,15 @@ class Soak(Rig):
         vain = sum(map(_moves_for_nothing, self._cycles))
         assert vain <= 8 + len(history) / 5, f"{vain} of {len(history)} moves led to nothing"
         self.seen.update(migration=len(history), rollback=back.total(), vain=vain)
+
+    def _check_harm(self, history):
+        def ended(outcome):
+            return [move["ended"] for move in history if move["outcome"] == outcome]
+
+        harms, resets = ended("broken"), ended("completed") + self._looks
+        for start in (move["started"] for move in history if move["purpose"] != "return"):
+            since = max((at for at in resets if at <= start), default=0)
+            assert sum(since < at < start for at in harms) < 2, "it went on after two harms"
 
     def _check_hosts(self):
         for name in self._hosts:
