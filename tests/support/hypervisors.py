@@ -40,7 +40,14 @@ class HypervisorStage(NovaStage):
         return record
 
     def hurry(self, server):
-        time.sleep(5)  # for the call to reach libvirt
+        """Once the abort or the force-complete has reached libvirt, or the copy would win."""
+        events = (
+            "instance_actions a JOIN instance_actions_events e ON e.action_id = a.id "
+            f"WHERE instance_uuid = '{server}' AND e.finish_time IS NOT NULL "
+            "AND event IN ('compute_live_migration_abort', 'compute_live_migration_force_complete')"
+        )
+        eventually(lambda: self._count(events), 120)
+        time.sleep(2)  # a force-complete waits for Nova's next look at the copy
         with suppress(LabError):  # the guest may have left
             self.let_copy_end(server)
 
@@ -77,10 +84,7 @@ class HypervisorStage(NovaStage):
 
     def faults_of(self, server):
         """The API shows only the last, and only in ERROR."""
-        query = f"SELECT COUNT(*) FROM nova.instance_faults WHERE instance_uuid = '{server}'"
-        return int(
-            self.controller.run("mariadb", "--no-defaults", "-S/run/mysql.sock", "-Ne", query)
-        )
+        return self._count(f"instance_faults WHERE instance_uuid = '{server}'")
 
     def tell(self, server, mode):
         guests.tell(self._node_of(server), server, mode)
@@ -94,6 +98,10 @@ class HypervisorStage(NovaStage):
             for domain in _domains(node):
                 node.run("virsh", "destroy", domain)
         eventually(lambda: all(service.enabled for service in self.reader.services().values()))
+
+    def _count(self, rows):
+        client = "mariadb", "--no-defaults", "-S/run/mysql.sock", "-Dnova"
+        return int(self.controller.run(*client, "-Ne", f"SELECT COUNT(*) FROM {rows}"))
 
     def _node_of(self, server):
         return self.nodes[self.reader.whereabouts(server).host]
