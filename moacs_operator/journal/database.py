@@ -120,6 +120,8 @@ class Database:
                     f"The journal {self.name} is from a newer release. Upgrade moacs."
                 )
             if found != REVISION:
+                if self._file:  # another process may be creating or upgrading it too
+                    connection.exec_driver_sql("BEGIN IMMEDIATE")
                 _upgrade(connection)
         self._ready = True
 

@@ -109,8 +109,6 @@ def test_the_timer_runs_cycles_that_act(machine, prod):
     machine.drop_in("moacs-once.timer", "[Timer]\nOnCalendar=*:*:0/5\nAccuracySec=1")
     machine.configure(**ACTING)
     machine.sh("systemctl enable --now moacs-once.timer")
-    # `status` has nothing to read until the first run has made the state directory.
-    eventually(lambda: len(asleep(prod)) == 3, 240)
     eventually(lambda: len(machine.await_cycle("done")) > 1)
     assert len(asleep(prod)) == 3
 
