@@ -13,7 +13,7 @@ from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, server, spread
-from tests.support.rig import Crash, Rig
+from tests.support.rig import Crash, Rig, fill
 
 POWER = {"driver": "ironic"}
 
@@ -23,12 +23,6 @@ def quiet_cloud(**sections):
     rig = Rig(cloud(*spread(2, 0, 0, 0, 0), host("x", **THEIRS)), DEFAULTS, **sections)
     rig.run()
     return rig
-
-
-def fill(rig):
-    for name, fake in rig.cloud.hosts.items():
-        while fake.enabled and rig.cloud.free[name]["VCPU"] > 2:
-            rig.cloud.add_server(server(f"new{len(rig.where)}", name))
 
 
 def empty(rig):

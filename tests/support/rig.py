@@ -12,7 +12,7 @@ from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
 from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.control import Control
-from tests.support.clouds import DEFAULTS, configured
+from tests.support.clouds import DEFAULTS, configured, server
 
 
 class Crash(BaseException):
@@ -34,7 +34,7 @@ class Tapped:
 
 class _Recorded(UsageSource):
     def __init__(self, snapshot):
-        self.servers = {server.id: server for server in snapshot.servers}
+        self.servers = {each.id: each for each in snapshot.servers}
 
     def measure(self, snapshot):
         return Usage(servers=self.servers)
@@ -102,8 +102,14 @@ class Rig:
 
     @property
     def where(self):
-        return {server.id: server.host for server in self.cloud.servers.values()}
+        return {each.id: each.host for each in self.cloud.servers.values()}
 
     @property
     def disabled(self):
         return {name for name, host in self.cloud.hosts.items() if not host.enabled}
+
+
+def fill(rig):
+    for name, fake in rig.cloud.hosts.items():
+        while fake.enabled and rig.cloud.free[name]["VCPU"] > 2:
+            rig.cloud.add_server(server(f"new{len(rig.where)}", name))
