@@ -66,6 +66,8 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     resources: dict[Keyword, Amount] = {}  # the capacity of every other class
     leaked: dict[str, dict[Keyword, Amount]] = {}  # allocations that no server here accounts for
     shared_storage: str | None = None
+    # Nova's `disk_available_least`, from which policy/storage.py tells local disks from a pool.
+    disk_available_gb: Annotated[int, Meta(ge=-(10**9), le=10**9)] | None = None
     aggregates: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
     zone: str | None = None
@@ -95,6 +97,11 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
             for name, (total, ratio) in stock.items()
             if total is not None
         }
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """All by which a setting for "hosts or aggregates" can name it."""
+        return (self.name, *([self.node] if self.node else []), *self.aggregates)
 
     @property
     def disabled_by_us(self) -> bool:
@@ -128,6 +135,13 @@ class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
     forbidden_traits: tuple[str, ...] = ()
     numa_nodes: Nodes | None = None  # of its guest, which is spread evenly over them
     page_size: str | None = None  # of the huge pages that it must have: in KiB, or `large`
+    volume_backed: bool = False  # its root disk is a volume
+    config_drive: bool = False
+
+    @property
+    def has_host_disks(self) -> bool:
+        """Nova keeps swap, ephemeral disks and a config drive where it keeps root disks."""
+        return not self.volume_backed or self.disk_gb > 0 or self.config_drive
 
     @property
     def move_kind(self) -> MoveKind:

@@ -28,10 +28,11 @@ from adapters.cloud import (
     Whereabouts,
 )
 from adapters.errors import Refused, Unavailable
+from adapters.fake.disks import Disks
 from adapters.fake.migration import COMPUTE, LIBVIRT, NETWORK, LiveMigrations, Record
 from adapters.fake.numa import Nodes
 from adapters.fake.resize import Resizes
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources, Server, Snapshot
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
 
 SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
 _HEARTBEAT_SECONDS = 10
@@ -88,6 +89,7 @@ class FakeCloud:
         self._changed: deque[tuple[float, str, RefusedBoot | None]] = deque(maxlen=_MOST_CHANGES)
         self._asked_to_report: set[str] = set()
         self.rebooted: set[str] = set()  # by a cold migration
+        self.disks = Disks()
         self._live, self._resizes, self._nodes = LiveMigrations(self), Resizes(self), Nodes()
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._numbers = itertools.count(1)
@@ -97,6 +99,8 @@ class FakeCloud:
                 self.allocate(host.name, consumer, amounts)
         for server in snapshot.servers:
             self.add_server(server)
+        for host in snapshot.hosts:
+            self.disks.begin(host, self.allocations[host.name].values())
         self._changed.clear()
 
     # What tenants, operators and time do.
@@ -206,6 +210,7 @@ class FakeCloud:
         self._nodes.release(record.server, record.source)
 
     def relocate(self, server: str, host: str) -> None:
+        self.disks.move(self.servers[server], host)
         del self.residents[self.servers[server].host][server]
         self.residents[host][server] = None
         self.change_server(server, host=host)
@@ -232,6 +237,15 @@ class FakeCloud:
         """Where the guest really is, which no API shows."""
         self.advance()
         return self.runs_elsewhere.get(server, self.servers[server].host)
+
+    def host_as_shown(self, name: str) -> Host:
+        host = self.hosts[name]
+        return replace(
+            host,
+            up=self.is_up(name),
+            leaked=self._leaked(name),
+            disk_available_gb=self.disks.available_gb(host, self.allocations[name].values()),
+        )
 
     def accepts(self, server: Server, name: str) -> bool:
         """Would Nova's scheduler put this server there?"""
@@ -264,10 +278,7 @@ class FakeCloud:
         names = [name for name in (self.hosts if hosts is None else hosts) if name in self.hosts]
         names = sorted({name for name in names if self.hosts[name].hypervisor_type != "ironic"})
         return Snapshot(
-            hosts=tuple(
-                replace(self.hosts[name], up=self.is_up(name), leaked=self._leaked(name))
-                for name in names
-            ),
+            hosts=tuple(map(self.host_as_shown, names)),
             servers=tuple(self.servers[id_] for name in names for id_ in self.residents[name]),
             server_groups=tuple(
                 replace(group, members=tuple(m for m in group.members if m in self.servers))

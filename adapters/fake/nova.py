@@ -266,6 +266,7 @@ class Nova:
             "hypervisor_hostname": host.node or f"{host.name}.fake.test",
             "hypervisor_type": host.hypervisor_type or "QEMU",
             "hypervisor_version": host.hypervisor_version,
+            "disk_available_least": self.cloud.host_as_shown(host.name).disk_available_gb,
             "cpu_info": {
                 "features": host.cpu_features,
                 "model": host.cpu_model,
@@ -290,6 +291,7 @@ class Nova:
             specs["hw:numa_mem.0"] = str(server.memory_mb)  # so that its nodes stay unknown
         if server.page_size:
             specs["hw:mem_page_size"] = server.page_size
+        image: Json = {"id": "image"} | ({"properties": {}} if request.version >= (2, 98) else {})
         return {
             "id": server.id,
             "name": server.name,
@@ -297,7 +299,8 @@ class Nova:
             "status": server.status,
             "locked": server.locked,
             "metadata": {OPT_OUT_KEY: "true"} if server.opted_out else {},
-            "image": {"id": "image"} | ({"properties": {}} if request.version >= (2, 98) else {}),
+            "image": "" if server.volume_backed else image,
+            "config_drive": "True" if server.config_drive else "",
             "flavor": {
                 "original_name": server.flavor,
                 "vcpus": server.vcpus,

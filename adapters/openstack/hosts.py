@@ -49,6 +49,7 @@ def parse_host(
             if consumer not in servers
         },
         shared_storage=provider.shared_storage,
+        disk_available_gb=node.get("disk_available_least"),
         aggregates=tuple(sorted(name for name in aggregates if name not in MARKS)),
         marks=tuple(sorted(name for name in aggregates if name in MARKS)),
         zone=service["zone"],

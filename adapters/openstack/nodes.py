@@ -104,6 +104,7 @@ class Nodes:
                         "hypervisor_hostname": provider["name"],
                         "hypervisor_type": UNREAD,
                         "hypervisor_version": 0,
+                        "disk_available_least": 0,
                     }
                 )
         return nodes

@@ -96,6 +96,8 @@ def parse_server(
             filter(None, (page_size_of(v) for k, v in wishes if k == "hw:mem_page_size")),
             default=None,
         ),
+        volume_backed=not raw.get("image"),
+        config_drive=str(raw.get("config_drive") or "no").lower() not in _OFF,
     )
 
 

@@ -17,6 +17,7 @@ from moacs_operator.config import checks
 from moacs_operator.config.nova_conf import NovaConf, unmodelled_filters
 from moacs_operator.config.options import Config
 from moacs_operator.execution.proof import addresses
+from moacs_operator.policy import storage_check
 from moacs_operator.policy.gains import gains
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.releases import behind_notes
@@ -76,6 +77,7 @@ def examine(
     readable = findings.run("Reading", doctor.reading, possible=nova and placement)
     findings.run("Allocations", doctor.allocations, possible=readable)
     findings.run("Scope", doctor.scope, possible=readable)
+    findings.run("Storage", lambda: doctor.storage(of_nova), possible=readable)
     findings.run("Also move", doctor.also_move, possible=readable)
     findings.run("Upgrades", doctor.upgrades, possible=readable)
     findings.run("Masakari", doctor.masakari, possible=readable)
@@ -164,6 +166,17 @@ class _Doctor:
         if notes := scope_notes(rules):
             return "warn", " ".join(notes)
         return "ok", f"{count(inside, 'host')} in scope."
+
+    def storage(self, of_nova: Sequence[NovaConf]) -> Answer:
+        rules = Rules(self.snapshot, self._config)
+        stated = [file for file in of_nova if file.get("libvirt", "images_type")]
+        if conflicts := list(storage_check.conflicts(rules, stated)):
+            return "FAIL", " ".join(conflicts[:3])
+        if conflicts := list(storage_check.conflicts(rules, of_nova)):
+            return "warn", f"{conflicts[0]} Ignore this if another file sets `images_type` there."
+        if doubts := storage_check.doubts(rules):
+            return "warn", " ".join(doubts[:3])
+        return "ok", storage_check.summary(rules)
 
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot

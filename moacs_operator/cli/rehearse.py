@@ -16,10 +16,11 @@ from adapters.fake import CLOUD_NAME
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer
-from adapters.snapshot import read_snapshot
+from adapters.snapshot import Snapshot, read_snapshot
 from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
+from moacs_operator.policy.storage import Storage
 from moacs_operator.runtime import logs
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.rehearsal import MARKER, on_a_fake_cloud
@@ -35,7 +36,7 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
 
     config = load_config(config_file) if config_file else options.Config()
     before = read_snapshot(snapshot) if snapshot else sample_cloud()
-    cloud = FakeCloud(before, SystemClock(), migrate_seconds=0.2)
+    cloud = _copy_of(before, migrate_seconds=0.2)
     logs.use_level("warning")
     os.environ["no_proxy"] = "127.0.0.1"
     with tempfile.TemporaryDirectory() as state, FakeServer(cloud) as server:
@@ -61,7 +62,7 @@ def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> boo
 
 
 def fake_cloud(*, snapshot: Path | None, port: int) -> None:
-    cloud = FakeCloud(read_snapshot(snapshot) if snapshot else sample_cloud(), SystemClock())
+    cloud = _copy_of(read_snapshot(snapshot) if snapshot else sample_cloud(), migrate_seconds=1)
     cloud.boot_seconds = _BOOT_SECONDS
     try:
         server = FakeServer(cloud, port, says_fake=True)
@@ -111,3 +112,11 @@ def simulate(
             lambda share: show("Simulating", int(100 * share), 100),
         )
     terminal.show(output, comparison, lambda: views.simulation(comparison))
+
+
+def _copy_of(snapshot: Snapshot, migrate_seconds: float) -> FakeCloud:
+    """Free space follows the servers only on disks that the snapshot shows to be local."""
+    cloud = FakeCloud(snapshot, SystemClock(), migrate_seconds)
+    stores = Storage(snapshot, options.Nova()).shown
+    cloud.disks.pool_of = {host: store.name for host, store in stores.items() if not store.is_known}
+    return cloud

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 from adapters.errors import InputError, brief
 from adapters.files import MIB, read_text
@@ -37,11 +38,19 @@ _OPTION = re.compile(r"([^=:]+?)\s*[=:]\s*(.*)")
 _OF_NOVA = {"filter_scheduler", "libvirt", "api_database", "placement", "scheduler", "service_user"}
 
 
+class Disks(NamedTuple):
+    kind: Literal["rbd", "lvm", "files"]  # files may be local, or on a shared file system
+    pool: str = ""
+
+    def __str__(self) -> str:
+        return {"rbd": f"the RBD pool {self.pool}", "lvm": "LVM", "files": "files"}[self.kind]
+
+
 class NovaConf:
     """One file, which may be the scheduler's, a compute host's or both."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._values: dict[tuple[str, str], str] = {}
         section, key, sections = "", None, set()
         for number, line in enumerate(read_text(path, 4 * MIB).splitlines(), 1):
@@ -71,12 +80,28 @@ class NovaConf:
         names = self.get("filter_scheduler", "enabled_filters").split(",")
         return list(dict.fromkeys(filter(None, map(str.strip, names))))
 
+    @property
+    def host(self) -> str:
+        """Empty if the file leaves it to the machine's name."""
+        return self.get("default", "host")
+
+    @property
+    def disks(self) -> Disks | None:
+        """None if this is no compute host's file."""
+        kind = self.get("libvirt", "images_type").lower()
+        if kind == "rbd":
+            return Disks("rbd", brief(self.get("libvirt", "images_rbd_pool"), 80) or "rbd")
+        is_compute = self.get("default", "compute_driver") or any(
+            section == "libvirt" for section, _ in self._values
+        )
+        return Disks("lvm" if kind == "lvm" else "files") if is_compute else None
+
     def conflicts(self, config: Config) -> Iterator[str]:
         """Settings of ours that must change."""
         if {"NumInstancesFilter", "AggregateNumInstancesFilter"} & set(self.filters):
             text = self.get("filter_scheduler", "max_instances_per_host") or str(_DEFAULT_CAP)
             if not re.fullmatch(r"[0-9]{1,9}", text):
-                raise InputError(f"{self._path}: max_instances_per_host is no number. Mend it.")
+                raise InputError(f"{self.path}: max_instances_per_host is no number. Mend it.")
             may_raise = "NumInstancesFilter" not in self.filters
             if may_raise != config.nova.aggregates_raise_cap:
                 yield f"Set [nova] aggregates_raise_cap = {str(may_raise).lower()}."

@@ -174,8 +174,19 @@ class Nova(Struct, frozen=True, kw_only=True):
             "whose guests use such pages need not be listed."
         ),
     ] = ()
+    storage: Annotated[
+        Words,
+        about(
+            "Where hosts keep their servers' disks, such as `gpu-*:local, *:ceph`. Each entry has "
+            "a host or an aggregate, and then `local`, `lvm`, or your name for a shared pool. The "
+            "first entry that matches a host counts. A disk never moves between two of these."
+        ),
+    ] = ()
 
     def __post_init__(self) -> None:
+        for name, _, place in (entry.rpartition(":") for entry in self.storage):
+            if not re.fullmatch(r"[^:]+", name.strip()) or len(place.split()) != 1:
+                raise ValueError("`storage` needs entries like gpu-*:local, with commas between")
         for name, _, size in (entry.rpartition(":") for entry in self.huge_pages):
             if not (name and page_size_of(size)):
                 raise ValueError("`huge_pages` needs entries like dpdk-*:1GB")
@@ -375,7 +386,7 @@ class Migration(Struct, frozen=True, kw_only=True):
         Span, about("and this much more for each GiB of memory,")
     ] = 30
     deadline_seconds_per_disk_gb: Annotated[
-        Span, about("and for each GB of disk, which Nova copies unless storage is shared.")
+        Span, about("and for each GB of disk that is copied. A shared disk is not.")
     ] = 10
     on_deadline: Annotated[
         Literal["abort", "force-complete"], about("`force-complete` may pause the guest.")
@@ -398,6 +409,14 @@ class Migration(Struct, frozen=True, kw_only=True):
     publish_marks: Annotated[
         bool, about("Keep the aggregates moacs-draining and moacs-hot, for the scheduler plugin.")
     ] = True
+
+    def seconds_for(self, memory_gb: float, disk_gb: float) -> float:
+        """The deadline of a migration that copies this much."""
+        return (
+            self.deadline_seconds
+            + self.deadline_seconds_per_gb * memory_gb
+            + self.deadline_seconds_per_disk_gb * disk_gb
+        )
 
 
 class Power(Struct, frozen=True, kw_only=True):

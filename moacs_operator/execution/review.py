@@ -34,7 +34,9 @@ class Review:
         running = {move.server for move in moves if move.state == MoveState.RUNNING}
         snapshot = as_planned(context.observe(), running)
         config = with_leeway(replace(context.config, scope=self._rules.config.scope))
-        rules = Rules(snapshot, config, context.journal.holds(), self._rules.draining)
+        # Nova's figures for disks lag behind our own moves, so the storage stays as it was planned.
+        holds, planned = context.journal.holds(), self._rules
+        rules = Rules(snapshot, config, holds, planned.draining, planned.storage)
         self._read_at, state = context.clock.now(), CloudState(rules)
         begun = {move for d in drains if d.state == DrainState.OPEN for move in d.moves}
         applied = {move for move in moves if move.is_open and (move in begun or not move.serves)}

@@ -185,8 +185,7 @@ class MoveRunner:
             return
         known = [record.id for record in records]
         ports = {port for port, up in states.items() if up}
-        allowed = settings.deadline_seconds_per_gb * server.memory_mb / 1024
-        allowed += settings.deadline_seconds_per_disk_gb * server.disk_gb
+        disk_gb = self.future.rules.disk_gb_to_copy(server, move.source)
         now = self._context.clock.now()
         intent = Intent(
             cycle=self._cycle,
@@ -197,7 +196,7 @@ class MoveRunner:
             purpose=move.purpose,
             after_record=max(known, default=0),
             started=now,
-            deadline=now + settings.deadline_seconds + allowed,
+            deadline=now + settings.seconds_for(server.memory_mb / 1024, disk_gb),
             ports=tuple(sorted({*ports, *move.ports})),
             kind=move.kind,
             project=server.project,

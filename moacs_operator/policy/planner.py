@@ -77,5 +77,11 @@ def _plan(draft: Draft) -> Plan:
         solver=config.solver.name,
         seed=config.solver.seed,
         solver_seconds=round(draft.solver_seconds, 3),
-        notes=(*scope_notes(rules), *behind_notes(rules), *snapshot.notes, *draft.notes),
+        notes=(
+            *scope_notes(rules),
+            *behind_notes(rules),
+            *snapshot.notes,
+            *rules.notes(),
+            *draft.notes,
+        ),
     )

@@ -99,7 +99,7 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
 def mb_to_copy(rules: Rules, id_: str) -> int:
     """Its memory, unless it is stopped; and all of its disk, unless that is shared."""
     server = rules.servers[id_]
-    disk = 0 if rules.hosts[server.host].shared_storage else server.disk_gb * 1024
+    disk = rules.disk_gb_to_copy(server, server.host) * 1024
     return disk + (0 if server.move_kind == "cold" else server.memory_mb)
 
 

@@ -7,6 +7,7 @@ from adapters.snapshot import ZONE_KEY, Snapshot
 from moacs_operator.config.options import Config
 from moacs_operator.policy.exclusions import OPTIONS, Exclusions
 from moacs_operator.policy.names import matches
+from moacs_operator.policy.storage import UNSHARED, declared_place
 
 _SCOPE_NAMES = {
     "aggregates": "aggregate",
@@ -60,6 +61,13 @@ def _renamed_options(
                 s for old, new in known[kind].items() for s in spellings(option, old, new)
             )
             found["scope", option] = ", ".join(names) or _NOTHING
+    if entries := config.nova.storage:
+        places = {h.name: place for h in snapshot.hosts if (place := declared_place(h, entries))}
+        pools = sorted(set(places.values()) - UNSHARED.keys())
+        hidden = {pool: f"pool{number}" for number, pool in enumerate(pools, 1)}
+        found["nova", "storage"] = ", ".join(
+            f"{known['host'][host]}:{hidden.get(place, place)}" for host, place in places.items()
+        )
     if pool := known["aggregate"].get(config.scope.blazar_pool):
         found["scope", "blazar_pool"] = pool
     if patterns := config.reserve.ignore_traits:

@@ -51,7 +51,8 @@ def particulars(plan: Plan) -> list[str]:
             else f"No plan that fills no empty host releases as many with fewer than {fewest}."
         )
     if plan.copied_gb:
-        lines.append(f"Copies at most {plan.copied_gb:,.0f} GiB of memory and disk.")
+        amount = f"{plan.copied_gb:,.{int(plan.copied_gb < 10)}f}"
+        lines.append(f"Copies at most {amount} GiB of memory and disk.")
     if plan.to_disable:
         lines.append(f"Disables {len(plan.to_disable):,}: {some(sorted(plan.to_disable), 8)}.")
     if plan.wake:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.clouds import cloud, spread
+from tests.support.clouds import cloud, host, spread
 from tests.support.processes import inline, inline_json, quick_conf
 
 SCHEDULER = """
@@ -60,3 +60,33 @@ def test_another_file_is_refused_and_no_line_of_it_is_shown(tmp_path, text):
     (tmp_path / "nova.conf").write_text(text)
     said = inline("doctor", "--nova-conf", tmp_path / "nova.conf", status=2).stderr
     assert ("Give a nova.conf" in " ".join(said.split()), "sesame" in said) == (True, False)
+
+
+ON_RBD = "[DEFAULT]\n{}\n[libvirt]\nimages_type = rbd\nimages_rbd_pool = vms"
+ON_FILES = "[DEFAULT]\n{}\n[libvirt]\nimages_type = qcow2"
+
+
+@pytest.mark.parametrize(
+    ("files", "ours", "result"),
+    [
+        ([ON_RBD.format("")], "", "ok"),
+        ([ON_RBD.format("host = a"), ON_RBD.format("host = b")], "", "ok"),
+        ([ON_RBD.format(""), ON_FILES.format("")], "", "FAIL"),
+        ([ON_RBD.format("host = a"), ON_FILES.format("host = b")], "", "FAIL"),
+        ([ON_RBD.format(""), ON_RBD.format("") + "2"], "", "FAIL"),
+        ([ON_RBD.format(""), "[libvirt]\nvirt_type = kvm"], "", "warn"),
+        ([ON_RBD.format("host = a"), ON_FILES.format("host = b")], "a:ceph, b:local", "ok"),
+        ([ON_RBD.format("host = a"), ON_FILES.format("host = b")], "a:local, b:ceph", "FAIL"),
+        ([ON_RBD.format(""), ON_FILES.format("")], "*:ceph", "FAIL"),
+        (["[DEFAULT]\nhost = a\n[libvirt]\nimages_type = lvm"], "*:local", "FAIL"),
+    ],
+)
+def test_it_checks_where_hosts_keep_disks(serve, tmp_path, files, ours, result):
+    serve(cloud(*(host(name, disk_gb=100, disk_available_gb=94) for name in "ab")))
+    flags = list(quick_conf(tmp_path, f"[nova]\nstorage = {ours}"))
+    for number, text in enumerate(files):
+        (path := tmp_path / f"nova{number}.conf").write_text(text)
+        flags += ["--nova-conf", path]
+    checks = inline_json("doctor", *flags, status=int(result == "FAIL"))["checks"]
+    (check,) = (check for check in checks if check["name"] == "Storage")
+    assert (check["result"], "[nova] storage" in check["detail"]) == (result, result != "ok")

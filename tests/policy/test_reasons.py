@@ -118,7 +118,9 @@ DESTINATIONS = {
     "neighborhood: b is in another neighborhood or zone": {"b": {"zone": "west"}},
     "hypervisor: b runs another type of hypervisor": {"b": {"hypervisor_type": "VMware"}},
     "hypervisor: b runs an older hypervisor": {"a": {"hypervisor_version": 9}},
-    "storage: b uses other storage": {"b": {"shared_storage": "ceph"}},
+    "storage: b uses other storage: it has the pool ceph, and the source has local disks": {
+        "b": {"shared_storage": "ceph"}
+    },
     "CPU features: b has a CPU without p, q, r, s": {"a": {"cpu_features": tuple("tsrqp")}},
     "CPU model: b has another CPU, and guests see their host's own": {
         "b": {"cpu_model": "Icelake"},

@@ -25,6 +25,8 @@ _CURES = {
     "neighborhood": "Join aggregates under [neighborhoods], or move it by hand",
     "no room": "Free some room, drain fewer hosts at once, or raise the [load] targets",
     "opt-out": "Take that back, or move it by hand",
+    "storage": "Do not migrate it there by hand: Nova would lose its disk",
+    "unknown storage": "`moacs doctor --nova-conf FILE` checks that setting",
 }
 _HELD = (
     "quarantine",
@@ -108,5 +110,9 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
     reasons = (
         why for name, why in refusals.items() if why and not state.rules.closed(state.hosts[name])
     )
-    why = max(reasons, key=lambda why: why.rule == "no room", default=none_left)
+    why = max(
+        reasons,
+        key=lambda why: (why.rule == "unknown storage", why.rule == "no room"),
+        default=none_left,
+    )
     return Reason(why.rule, f"{server.label} has nowhere to go: {why.text}")

@@ -16,6 +16,7 @@ from moacs_operator.policy.load import Load
 from moacs_operator.policy.neighborhoods import Neighborhoods
 from moacs_operator.policy.rules.rule import Reason, Rule
 from moacs_operator.policy.rules.scope import Scope
+from moacs_operator.policy.storage import Storage
 
 if TYPE_CHECKING:
     from moacs_operator.policy.state import CloudState
@@ -31,6 +32,7 @@ RULES = (
     "groups.Groups",
     "neighborhood.SameNeighborhood",
     "platform.Platform",
+    "same_storage.SameStorage",
     "traits.Traits",
     "numa.NumaNodes",
     "huge_pages.HugePages",
@@ -50,7 +52,8 @@ Sort = tuple[Hashable, ...]  # all that the rules look at, of a server or a host
 class Rules:
     """`snapshot` is `reading` without the servers that belong to their hosts.
 
-    `draining` are the hosts that an operator has asked us to empty.
+    `draining` are the hosts that an operator has asked us to empty. `storage` replaces what
+    this reading shows of it.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Rules:
         config: Config,
         holds: Holds | None = None,
         draining: Collection[str] = (),
+        storage: Storage | None = None,
     ) -> None:
         snapshot = without_host_servers(reading, config.scope)
         self.reading, self.draining = reading, frozenset(draining)
@@ -73,6 +77,7 @@ class Rules:
             if server.id not in self.servers:
                 self.host_servers[server.host].append(server)
         self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods)
+        self.storage = storage or Storage(reading, config.nova)
         self.exclusions = Exclusions(reading, config.scope)
         self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
         self._demands: dict[str, dict[str, int]] = {}
@@ -156,6 +161,12 @@ class Rules:
             demand = self._alike.setdefault(tuple(demand.items()), demand)
             self._demands[server.id] = demand
         return demand
+
+    def disk_gb_to_copy(self, server: Server, source: str) -> int:
+        return 0 if self.storage.of(source).is_shared else server.disk_gb
+
+    def notes(self) -> list[str]:
+        return [note for ask in self._asks["notes"] for note in ask()]
 
     def groups_apart(self, groups: Iterable[ServerGroup]) -> list[ServerGroup]:
         return [group for ask in self._asks["groups_apart"] for group in ask(groups)]

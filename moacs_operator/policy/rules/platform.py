@@ -1,4 +1,4 @@
-"""A running guest needs a like hypervisor, the same storage, and every feature of its CPU."""
+"""A running guest needs a like hypervisor, and every feature of its CPU."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ from moacs_operator.policy.rules.rule import Reason, Rule
 class _Platform(NamedTuple):
     hypervisor: str | None
     version: int
-    storage: str | None
     cpu_features: tuple[str, ...]
     cpu_model: str | None
 
@@ -21,7 +20,6 @@ class Platform(Rule):
         return _Platform(
             host.hypervisor_type,
             host.hypervisor_version,
-            host.shared_storage,
             () if config.scope.uniform_cpu_model and not exact else host.cpu_features,
             host.cpu_model if exact else None,
         )
@@ -36,8 +34,6 @@ class Platform(Rule):
             return Reason("hypervisor", "runs another type of hypervisor")
         if destination.version < source.version:
             return Reason("hypervisor", "runs an older hypervisor")
-        if destination.storage != source.storage:
-            return Reason("storage", "uses other storage")
         if lacking := sorted(set(source.cpu_features) - set(destination.cpu_features)):
             return Reason("CPU features", f"has a CPU without {', '.join(lacking[:4])}")
         alike = destination.cpu_model == source.cpu_model and set(destination.cpu_features) == set(

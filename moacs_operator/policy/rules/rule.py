@@ -30,6 +30,10 @@ class Rule:
         """False if the settings or the holds leave it nothing to say. That only saves time."""
         return True
 
+    def notes(self) -> list[str]:
+        """What every plan should tell the operator about the cloud as a whole."""
+        return []
+
     # Hosts, from the strongest to the weakest.
 
     def excludes(self, host: Host) -> Reason | None:

@@ -1,0 +1,47 @@
+"""Nova migrates between a host with RBD and a host with local disks, and loses the disk."""
+
+from collections import defaultdict
+
+from adapters.snapshot import Host, Server
+from adapters.text import some
+from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.storage import Store
+
+HOW_TO_DECLARE = (
+    "Say in [nova] storage where these hosts keep disks, such as `storage = HOST:local, *:ceph`"
+)
+
+
+class SameStorage(Rule):
+    def of_server(self, server: Server) -> bool:
+        return server.has_host_disks
+
+    def of_source(self, host: Host) -> Store:
+        return self.cloud.storage.of(host.name)
+
+    def of_destination(self, host: Host) -> Store:
+        return self.of_source(host)
+
+    def refuses(self, server: bool, source: Store, destination: Store) -> Reason | None:
+        if not server or source == destination:
+            return None
+        facts = f"it has {destination.name}, and the source has {source.name}"
+        if source.is_known and destination.is_known:
+            return Reason("storage", f"uses other storage: {facts}")
+        return Reason(
+            "unknown storage", f"may keep disks in another way: {facts}. {HOW_TO_DECLARE}"
+        )
+
+    def notes(self) -> list[str]:
+        found = []
+        for hosts in self.cloud.neighborhoods.pools.values():
+            members = defaultdict(list)
+            for host in filter(self.cloud.in_scope, hosts):
+                members[self.of_source(host)].append(host.name)
+            if len(members) > 1 and not all(store.is_known for store in members):
+                parts = [f"{some(names, 3)} ({store.name})" for store, names in members.items()]
+                found.append(
+                    "These hosts may keep disks in different ways, so no disk moves between them: "
+                    f"{'; '.join(parts[:5])}. {HOW_TO_DECLARE}."
+                )
+        return found
