@@ -107,6 +107,7 @@ def _server(server: Server, alias: Aliases) -> Server:
         name="",
         project=alias("project", server.project),
         flavor=alias("flavor", server.flavor),
+        volume_fault=server.volume_fault and "cinder-volume is down",
         resources=alias.amounts(server.resources),
         required_traits=alias.customs(server.required_traits),
         forbidden_traits=alias.customs(server.forbidden_traits),

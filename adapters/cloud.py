@@ -76,6 +76,12 @@ class Reader(Protocol):
     def service(self, host: str) -> Service | None:
         """None if Nova has none there, or its cell does not answer."""
 
+    def other_services(self, host: str) -> tuple[str, ...]:
+        """What it runs for other hosts, as Nova, Neutron, Cinder and Manila all say now."""
+
+    def dead_agents(self, hosts: Collection[str]) -> dict[str, str]:
+        """Those of these hosts on which Neutron binds no port, each with the agent at fault."""
+
     def has_reported(self, host: str) -> bool:
         """Whether its hypervisor has answered since `Writer.ask_for_report`."""
 

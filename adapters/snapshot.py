@@ -84,6 +84,8 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     numa_nodes: Nodes | None = None  # taken as equal in size
     watts: Measure | None = None  # measured: when it was last empty, or else as it was
     claimed: str | None = None  # by Masakari, in words that follow "it is"
+    services: tuple[str, ...] = ()  # that it runs for other hosts, such as cinder-volume
+    dead_agent: str | None = None  # the Neutron agent without which no port is bound there
 
     def capacity(self) -> dict[str, int]:
         """Placement's capacity, (total - reserved) * ratio. Unlimited disk is left out."""
@@ -112,7 +114,9 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
         return is_drained(self.enabled, self.disabled_reason)
 
     def woken(self) -> "Host":
-        return replace(self, enabled=True, disabled_reason=None, up=True)
+        """A boot starts its network agent too. Enabling a host that is on does not."""
+        dead_agent = self.dead_agent if self.up else None
+        return replace(self, enabled=True, disabled_reason=None, up=True, dead_agent=dead_agent)
 
 
 class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
@@ -137,6 +141,7 @@ class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
     page_size: str | None = None  # of the huge pages that it must have: in KiB, or `large`
     volume_backed: bool = False  # its root disk is a volume
     config_drive: bool = False
+    volume_fault: str | None = None  # why Cinder cannot attach its volumes to another host now
 
     @property
     def has_host_disks(self) -> bool:

@@ -7,7 +7,7 @@ not wrong in the same way. tests/contract holds it to real Nova.
 import heapq
 import itertools
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -28,8 +28,9 @@ from adapters.cloud import (
     Whereabouts,
 )
 from adapters.errors import Refused, Unavailable
+from adapters.fake.dependencies import NETWORK, Dependencies
 from adapters.fake.disks import Disks
-from adapters.fake.migration import COMPUTE, LIBVIRT, NETWORK, LiveMigrations, Record
+from adapters.fake.migration import COMPUTE, LIBVIRT, LiveMigrations, Record
 from adapters.fake.numa import Nodes
 from adapters.fake.resize import Resizes
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
@@ -77,6 +78,7 @@ class FakeCloud:
         self.faults: dict[str, Fault] = {}
         self.off_since: dict[str, float] = {}  # hosts whose nova-compute is silent
         self.powered_off: set[str] = set()
+        self.dark_since: dict[str, float] = {}  # from a power-off to the end of the next boot
         self.wired_to: dict[str, str] = {}  # the machine that a host's BMC really switches
         self.never_boots: set[str] = set()
         self.killed: dict[tuple[str, str], float] = {}  # since when, by host and service
@@ -89,7 +91,7 @@ class FakeCloud:
         self._changed: deque[tuple[float, str, RefusedBoot | None]] = deque(maxlen=_MOST_CHANGES)
         self._asked_to_report: set[str] = set()
         self.rebooted: set[str] = set()  # by a cold migration
-        self.disks = Disks()
+        self.disks, self.dependencies = Disks(), Dependencies(self, snapshot)
         self._live, self._resizes, self._nodes = LiveMigrations(self), Resizes(self), Nodes()
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._numbers = itertools.count(1)
@@ -107,7 +109,7 @@ class FakeCloud:
 
     def add_server(self, server: Server) -> None:
         self.cores_busy[server.id] = server.vcpus if server.cpu_used is None else server.cpu_used
-        self.servers[server.id] = replace(server, **_UNMEASURED)
+        self.servers[server.id] = replace(server, volume_fault=None, **_UNMEASURED)
         self.residents[server.host][server.id] = None
         self.allocate(server.host, server.id, server.allocation())
         self._nodes.claim(server, self.hosts[server.host])
@@ -153,7 +155,7 @@ class FakeCloud:
         self._live.finish(record)
 
     def kill(self, host: str, service: str) -> None:
-        """`nova-compute`, `libvirtd` or `neutron-agent`. The host's guests run on."""
+        """`nova-compute`, `libvirtd`, `neutron-agent` or `cinder-volume`. Guests run on."""
         self.advance()
         self.killed.setdefault((host, service), self._time)
         if service == COMPUTE:
@@ -230,8 +232,10 @@ class FakeCloud:
         host, silent = self.hosts[name], self._time - self.off_since.get(name, self._time)
         return host.up and not host.forced_down and silent < SERVICE_DOWN_SECONDS
 
-    def dead_seconds(self, host: str, service: str) -> float:
-        return self._time - self.killed.get((host, service), self._time)
+    @property
+    def now(self) -> float:
+        """While an event happens, this is the event's time."""
+        return self._time
 
     def runs_on(self, server: str) -> str:
         """Where the guest really is, which no API shows."""
@@ -244,6 +248,7 @@ class FakeCloud:
             host,
             up=self.is_up(name),
             leaked=self._leaked(name),
+            dead_agent=self.dependencies.dead_agent(name),
             disk_available_gb=self.disks.available_gb(host, self.allocations[name].values()),
         )
 
@@ -279,7 +284,7 @@ class FakeCloud:
         names = sorted({name for name in names if self.hosts[name].hypervisor_type != "ironic"})
         return Snapshot(
             hosts=tuple(map(self.host_as_shown, names)),
-            servers=tuple(self.servers[id_] for name in names for id_ in self.residents[name]),
+            servers=self._as_shown(id_ for name in names for id_ in self.residents[name]),
             server_groups=tuple(
                 replace(group, members=tuple(m for m in group.members if m in self.servers))
                 for group in self.groups
@@ -294,6 +299,13 @@ class FakeCloud:
     def service(self, host: str) -> Service | None:
         self.advance()
         return self._service(host) if host in self.hosts else None
+
+    def other_services(self, host: str) -> tuple[str, ...]:
+        return self.hosts[host].services
+
+    def dead_agents(self, hosts: Collection[str]) -> dict[str, str]:
+        self.advance()
+        return {host: agent for host in hosts if (agent := self.dependencies.dead_agent(host))}
 
     def has_reported(self, host: str) -> bool:
         self.advance()
@@ -429,6 +441,9 @@ class FakeCloud:
             broken = {(host, COMPUTE), (host, LIBVIRT)} & self.killed.keys()
             if not broken and host not in self.powered_off | self.never_boots:
                 self.off_since.pop(host, None)
+            if host not in self.powered_off | self.never_boots and host in self.dark_since:
+                del self.dark_since[host]
+                self.dependencies.note_boot(host)
 
         self.after(self.boot_seconds, booted)
 
@@ -436,6 +451,7 @@ class FakeCloud:
         self._write("turn_off", host)
         host = self.wired_to.get(host, host)
         self.powered_off.add(host)
+        self.dark_since.setdefault(host, self._time)
         self.off_since.setdefault(host, self._time)
 
     def _begin(self, server: str, destination: str, kind: str) -> str:
@@ -462,6 +478,12 @@ class FakeCloud:
         schedule = (self._live if is_live else self._resizes).schedule
         self.after(min(0.1, self.migrate_seconds(found)), lambda: schedule(record))
         return f"req-{record.id}"
+
+    def _as_shown(self, servers: Iterable[str]) -> tuple[Server, ...]:
+        found = map(self.servers.__getitem__, servers)
+        if self.dependencies.is_volume_service_shown_up():
+            return tuple(found)
+        return tuple(replace(s, volume_fault=self.dependencies.volume_fault(s.id)) for s in found)
 
     def _service(self, name: str) -> Service:
         host, up = self.hosts[name], self.is_up(name)

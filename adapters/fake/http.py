@@ -3,7 +3,7 @@
 import re
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 Json = dict[str, Any]
@@ -14,6 +14,7 @@ class Request:
     query: dict[str, str]
     body: Any
     version: tuple[int, int]
+    repeated: dict[str, list[str]] = field(default_factory=dict)  # each value of the query
 
 
 class HttpError(Exception):

@@ -6,13 +6,14 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from adapters.cloud import LIVE
+from adapters.fake.dependencies import NETWORK
 
 if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud
 
-COMPUTE, LIBVIRT, NETWORK = "nova-compute", "libvirtd", "neutron-agent"
+COMPUTE, LIBVIRT = "nova-compute", "libvirtd"
 
-_AGENT_DOWN_SECONDS = 75  # Neutron goes on binding ports to a silent agent for this long
+_TO_GIVE_UP_ON_CINDER_SECONDS = 70
 _REFUSALS: dict[str | None, str] = {"precheck": "Migration pre-check error: an injected fault"}
 
 
@@ -52,7 +53,7 @@ class LiveMigrations:
             or not set(target.cpu_features) >= set(source.cpu_features)
             or record.fault == "precheck"
             or any(self._is_dead(h.name, s) for h in (source, target) for s in (COMPUTE, LIBVIRT))
-            or cloud.dead_seconds(target.name, NETWORK) > _AGENT_DOWN_SECONDS
+            or cloud.dependencies.dead_agent(target.name)
         ):
             record.status = "error"
             record.reason = _REFUSALS.get(record.fault, "No valid host was found.")
@@ -143,7 +144,18 @@ class LiveMigrations:
     def _run_next(self, source: str) -> None:
         """A source copies one server at a time."""
         for record in self._queues[source][:1]:
-            if record.status == "queued":
+            if record.status != "queued":
+                continue
+            cloud = self._cloud
+            if cloud.dependencies.attach_elsewhere(record.server):
                 record.status = "running"
-                seconds = self._cloud.migrate_seconds(self._cloud.servers[record.server])
-                self._cloud.after(seconds, partial(self.finish, record))
+                seconds = cloud.migrate_seconds(cloud.servers[record.server])
+                cloud.after(seconds, partial(self.finish, record))
+            else:
+                record.status = "preparing"
+                cloud.after(_TO_GIVE_UP_ON_CINDER_SECONDS, partial(self._fail_to_attach, record))
+
+    def _fail_to_attach(self, record: Record) -> None:
+        if record.status == "preparing":
+            record.reason = "ClientException"  # all that Nova says
+            self.roll_back(record, "failed")

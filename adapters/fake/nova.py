@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from adapters.errors import Refused
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, Handler, HttpError, Json, Request, uuid_of
+from adapters.fake.other_apis import services_of, volumes_of
 from adapters.snapshot import HUGE_PAGES, MARKS, NUMA_TOPOLOGY, PINNED_CPUS, Host, Server
 
 OPT_OUT_KEY = "moacs_opt_out"
@@ -71,6 +72,8 @@ class Nova:
                     "updated_at": service.heartbeat,
                 }
             found.append(stub)
+        if not (host or "binary" in request.query):
+            found += services_of(self.cloud, "nova")
         return {"services": found}
 
     def set_service(self, request: Request, id_: str) -> Json:
@@ -308,6 +311,7 @@ class Nova:
                 "disk": server.disk_gb,
                 "extra_specs": specs,
             },
+            "os-extended-volumes:volumes_attached": volumes_of(self.cloud, server.id),
             "OS-EXT-SRV-ATTR:host": server.host,
             "OS-EXT-STS:task_state": server.task,
         } | self.overrides.get(server.id, {})

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud
 
 _STUCK_SECONDS = 3000
+_TO_GIVE_UP_ON_CINDER_SECONDS = 309
 
 
 class Resizes:
@@ -27,7 +28,10 @@ class Resizes:
             return
         cloud.claim(record)
         record.status = "migrating"
-        cloud.after(cloud.migrate_seconds(server), partial(self._finish, record))
+        seconds = cloud.migrate_seconds(server)
+        if not cloud.dependencies.attach_elsewhere(server.id):
+            record.fault, seconds = "error", _TO_GIVE_UP_ON_CINDER_SECONDS
+        cloud.after(seconds, partial(self._finish, record))
 
     def confirm(self, server: str) -> None:
         cloud, record = self._cloud, self._waiting(server, "confirmResize")

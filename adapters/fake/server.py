@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any, Self
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import parse_qs, parse_qsl, unquote, urlsplit
 
 from adapters.errors import Refused, Unavailable
 from adapters.fake import CLOUD_NAME
@@ -18,6 +18,7 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, HttpError, Json, Request, routes
 from adapters.fake.ironic import Ironic
 from adapters.fake.nova import Nova
+from adapters.fake.other_apis import Cinder, Neutron, manila_table
 from adapters.fake.placement import Placement
 from adapters.openstack.api import FAKE, Api
 from adapters.openstack.credentials import connect
@@ -29,6 +30,7 @@ _PATHS = {
     "image": "/image/v2",
     "network": "/network/v2.0",
     "block-storage": "/volume/v3",
+    "shared-file-system": "/share/v2",
     "baremetal": "/baremetal/v1",
 }
 _HANG_UP = 0
@@ -55,8 +57,8 @@ class FakeServer:
         self.cloud, self.nova, self.placement = cloud, Nova(cloud), Placement(cloud)
         self.regions = ["RegionOne"]  # all are this one cloud
         self.image: Json = {}
-        self.ports: list[Json] = []
-        self.volumes: dict[str, Json] = {}
+        self.neutron, self.cinder = Neutron(cloud), Cinder(cloud)
+        self.catalog = dict(_PATHS)
         self.outages: list[Outage] = []
         self.latency_seconds = 0.0
         self.calls: list[str] = []
@@ -70,14 +72,9 @@ class FakeServer:
             *routes(_PATHS["placement"], self.placement.table()),
             *routes(_PATHS["baremetal"], Ironic(cloud).table()),
             *routes(_PATHS["image"], {"GET /images/{}": lambda *_: self.image}),
-            *routes(_PATHS["network"], {"GET /ports": self._ports}),
-            *routes(
-                _PATHS["block-storage"],
-                {
-                    "GET /volumes/detail": lambda _: {"volumes": list(self.volumes.values())},
-                    "GET /volumes/{}": lambda _, id_: {"volume": self.volumes[id_]},
-                },
-            ),
+            *routes(_PATHS["network"], self.neutron.table()),
+            *routes(_PATHS["block-storage"], self.cinder.table()),
+            *routes(_PATHS["shared-file-system"], manila_table(cloud)),
         ]
         self._http = _Listener(("127.0.0.1", port), _Handler)
         self._http.fake = self
@@ -146,16 +143,6 @@ class FakeServer:
         except (Refused, LookupError, TypeError, ValueError, AttributeError) as error:
             return 400, {"badRequest": {"message": str(error)}}, {}
 
-    def _ports(self, request: Request) -> Json:
-        if "device_id" not in request.query:
-            return {"ports": self.ports}
-        return {
-            "ports": [
-                {"id": id_, "status": "ACTIVE" if up else "DOWN", "admin_state_up": True}
-                for id_, up in self.cloud.ports(request.query["device_id"]).items()
-            ]
-        }
-
     def _log_in(self, request: Request) -> tuple[int, Json, dict[str, str]]:
         user = request.body["auth"]["identity"]["password"]["user"]
         if not secrets.compare_digest(user["password"].encode(), self._password.encode()):
@@ -172,7 +159,7 @@ class FakeServer:
                     for region in self.regions
                 ],
             }
-            for kind, path in _PATHS.items()
+            for kind, path in self.catalog.items()
         ]
         body = {
             "methods": ["password"],
@@ -194,6 +181,7 @@ class FakeServer:
             "image": {"id": "v2.0"},
             "network": {"id": "v2.0"},
             "block-storage": {"id": "v3.0"},
+            "shared-file-system": {"id": "v2.0"},
             "baremetal": {"id": "v1", "min_version": "1.1", "version": "1.27"},
         }
         for kind, version in versions.items():
@@ -221,7 +209,8 @@ class _Handler(BaseHTTPRequestHandler):
         raw = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         asked = re.search(r"(\d+)\.(\d+)", self.headers.get("OpenStack-API-Version", ""))
         version = (int(asked[1]), int(asked[2])) if asked else (0, 0)
-        request = Request(dict(parse_qsl(url.query)), json.loads(raw or "null"), version)
+        query, body = dict(parse_qsl(url.query)), json.loads(raw or "null")
+        request = Request(query, body, version, parse_qs(url.query))
         token = self.headers.get("X-Auth-Token", "")
         status, body, headers = self.server.fake.answer(
             f"{self.command} {url.path}", request, token

@@ -36,6 +36,7 @@ _NAMES = {
     "baremetal": "Ironic",
     "network": "Neutron",
     "block_storage": "Cinder",
+    "shared_file_system": "Manila",
     "instance_ha": "Masakari",
     "metric": "Gnocchi",
 }
@@ -135,8 +136,8 @@ class Api:
             raise Unavailable(f"{_NAMES[service]} sent no JSON for {path}.") from None
         return found
 
-    def get_once(self, service: str, path: str, up_to: Version | None = None) -> Json:
-        return self._read(service, path, self._version(service, up_to), {})
+    def get_once(self, service: str, path: str, up_to: Version | None = None, **query: Any) -> Json:
+        return self._read(service, path, self._version(service, up_to), query)
 
     def pages(
         self, service: str, path: str, key: str, up_to: Version | None, **query: Any
@@ -163,8 +164,10 @@ class Api:
             return auth.get_access(self.connection.session)
 
     def _version(self, service: str, up_to: Version | None) -> str | None:
-        if service not in OLDEST:
-            return "1.27" if service == "baremetal" else None  # soft power off
+        if service == "baremetal":
+            return "1.27"  # soft power off
+        if service not in OLDEST:  # we ask these only for versions that are older than Stein
+            return up_to and _dotted(up_to)
         return _dotted(min(self.newest(service), up_to or OLDEST[service]))
 
     def _proxy(self, service: str) -> Any:

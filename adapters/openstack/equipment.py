@@ -5,8 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from adapters.errors import Forbidden
+from adapters.errors import Forbidden, Refused, Unavailable
 from adapters.openstack.api import FEW, Api, Json, NoEndpoint, NotFound, segment
+from adapters.openstack.other_services import dead_backends
 from adapters.openstack.servers import HOST
 
 # Nova unplugs these from the guest for the whole copy, or refuses the move.
@@ -19,6 +20,7 @@ class Disks:
     image: Mapping[str, object] = field(default_factory=dict)  # its properties
     encrypted: bool = False
     unread: bool = False  # Cinder does not show one of its volumes
+    fault: str | None = None  # why Cinder cannot attach them to another host now
 
 
 class Equipment:
@@ -37,10 +39,12 @@ class Equipment:
         for image in images - known.keys():
             if found := self._get("image", f"/images/{segment(image)}"):
                 known[image] = found
-        known |= self._of_volumes(volumes - known.keys())
+        dead, silence = self._dead_backends() if volumes else (set(), None)
+        # A volume can move to another backend, which matters only while one of them is down.
+        known |= self._of_volumes(volumes if dead and whole_cloud else volumes - known.keys())
         wanted = (images | volumes) & known.keys()
         self._known = {id_: known[id_] for id_ in wanted} if whole_cloud else known
-        return {raw["id"]: _disks(raw, known) for raw in servers}
+        return {raw["id"]: _disks(raw, known, dead, silence) for raw in servers}
 
     def passed_through(self, servers: Sequence[Json]) -> Collection[str]:
         """The servers that have an SR-IOV port, or the like."""
@@ -59,17 +63,22 @@ class Equipment:
         ports = self._list("network", "/ports", "ports", device_id=server, fields=fields)
         return {port["id"]: port["status"] == "ACTIVE" for port in ports if port["admin_state_up"]}
 
+    def _dead_backends(self) -> tuple[set[str], str | None]:
+        """And what went wrong, if Cinder does not answer. Nova needs it to attach a volume."""
+        try:
+            return dead_backends(self._api), None
+        except (Refused, Forbidden, NoEndpoint):
+            return set(), None
+        except Unavailable as error:
+            return set(), str(error).rstrip(".")
+
     def _of_volumes(self, ids: set[str]) -> dict[str, Json]:
         if len(ids) > FEW:
             listed = self._list("block_storage", "/volumes/detail", "volumes", all_tenants=1)
         else:
             paths = (f"/volumes/{segment(id_)}" for id_ in ids)
             listed = [self._get("block_storage", path).get("volume", {}) for path in paths]
-        return {
-            volume["id"]: {key: volume.get(key) for key in ("volume_image_metadata", "encrypted")}
-            for volume in listed
-            if volume.get("id") in ids
-        }
+        return {volume["id"]: _essence(volume) for volume in listed if volume.get("id") in ids}
 
     def _get(self, service: str, path: str) -> Json:
         with suppress(*_ABSENT):
@@ -86,15 +95,28 @@ def _volumes(raw: Json) -> list[str]:
     return [volume["id"] for volume in raw.get("os-extended-volumes:volumes_attached", ())]
 
 
-def _disks(raw: Json, known: Mapping[str, Json]) -> Disks:
+def _essence(volume: Json) -> Json:
+    return {
+        "image": volume.get("volume_image_metadata") or {},
+        "encrypted": volume.get("encrypted"),
+        "backend": (volume.get("os-vol-host-attr:host") or "").partition("#")[0],
+        "devices": {(a.get("server_id"), a.get("device")) for a in volume.get("attachments", ())},
+    }
+
+
+def _disks(raw: Json, known: Mapping[str, Json], dead: set[str], silence: str | None) -> Disks:
     image, ids = raw.get("image") or {}, _volumes(raw)
     volumes = [known[id_] for id_ in ids if id_ in known]
-    # Nova does not say which volume it boots from, so all of them count.
-    of_volumes = [volume["volume_image_metadata"] or {} for volume in volumes]
-    parts = [known.get(image["id"], {})] if image else of_volumes
+    root = raw["id"], raw.get("OS-EXT-SRV-ATTR:root_device_name")
+    may_be_root = [volume for volume in volumes if root in volume["devices"]] or volumes
+    parts = [known.get(image["id"], {})] if image else [volume["image"] for volume in may_be_root]
+    fault = silence if ids else None
+    if down := dead.intersection(volume["backend"] for volume in volumes):
+        fault = f"cinder-volume on {min(down)} is down"
     return Disks(
         # Nova has them too from 2.98, even once the image is deleted, but without the traits.
         image=dict(ChainMap(image.get("properties", {}), *parts)),
         encrypted=any(volume["encrypted"] for volume in volumes),
         unread=len(volumes) < len(ids),
+        fault=fault,
     )

@@ -21,6 +21,8 @@ def parse_host(
     aggregates: Collection[str],
     servers: Collection[str],
     claimed: str | None,
+    services: tuple[str, ...],
+    dead_agent: str | None,
 ) -> Host:
     stock = provider.inventories
     cpu, memory, disk = (stock.get(name, {}) for name in (VCPU, MEMORY_MB, DISK_GB))
@@ -65,4 +67,6 @@ def parse_host(
         cpu_model=cpu_info.get("model"),
         numa_nodes=(cpu_info.get("topology") or {}).get("cells") or None,
         claimed=claimed,
+        services=services,
+        dead_agent=dead_agent,
     )

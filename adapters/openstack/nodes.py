@@ -7,6 +7,7 @@ from contextlib import suppress
 from adapters.errors import Refused, Unavailable
 from adapters.openstack import placement
 from adapters.openstack.api import Api, Json, NotFound, segment
+from adapters.openstack.host_names import short_name
 
 UNREAD = "unread"  # the type of a hypervisor that is known only by its name in Placement
 
@@ -71,14 +72,14 @@ class Nodes:
 
         Placement still has them all, and a name is enough to wake a host.
         """
-        short = Counter(_short(name) for name in services)
-        host_of = {_short(name): name for name in services if short[_short(name)] == 1}
+        short = Counter(short_name(name) for name in services)
+        host_of = {short_name(name): name for name in services if short[short_name(name)] == 1}
         named = [
             (
                 provider,
                 provider["name"]
                 if provider["name"] in services
-                else host_of.get(_short(provider["name"])),
+                else host_of.get(short_name(provider["name"])),
             )
             for provider in placement.providers(self._api)
             if not provider["parent_provider_uuid"]
@@ -108,7 +109,3 @@ class Nodes:
                     }
                 )
         return nodes
-
-
-def _short(name: str) -> str:
-    return name.partition(".")[0].lower()

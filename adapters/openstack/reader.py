@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from adapters.cloud import LIVE, REPORT_TRAIT, Changes, Migration, Progress, Service, Whereabouts
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, brief
-from adapters.openstack import placement
+from adapters.openstack import agents, placement
 from adapters.openstack.api import FEW, Api, Json, NotFound, segment
 from adapters.openstack.equipment import Disks, Equipment
 from adapters.openstack.groups import Groups
@@ -18,6 +18,7 @@ from adapters.openstack.hosts import is_up, parse_host
 from adapters.openstack.listing import list_servers, read_changes
 from adapters.openstack.masakari import Masakari, claim_on
 from adapters.openstack.nodes import UNREAD, Nodes
+from adapters.openstack.other_services import OtherServices
 from adapters.openstack.servers import HOST, TASK, groups_from_hints, hinted, parse_server
 from adapters.snapshot import (
     ENCRYPTED_VOLUME,
@@ -45,7 +46,7 @@ class OpenStackReader:
         """`progress` hears of readings of the whole cloud, in the thread that asked for them."""
         self._progress = progress
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
-        self._equipment = Equipment(api)
+        self._equipment, self._other_services = Equipment(api), OtherServices(api)
         self._nodes, self._groups = Nodes(api), Groups(api, concurrency)
 
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
@@ -63,12 +64,14 @@ class OpenStackReader:
             ids = [raw["id"] for on_host in listed.values() for raw in on_host]
             groups = pool.submit(self._groups.read, ids, whole_cloud=hosts is None)
             masakari = pool.submit(self._masakari, hosts, notes)
+            dead_agents = pool.submit(self._dead_agents_if_known, nodes.keys())
+            others = pool.submit(self._others, notes, whole_cloud=hosts is None)
             # After the servers, so that one booted meanwhile shows as an allocation.
             uuids = [node["id"] for node in nodes.values()]
             providers = placement.read_providers(
                 self.api, pool, uuids, progress, may_lack=hosts is None
             )
-            self._await([extras, groups, masakari], progress)
+            self._await([extras, groups, masakari, dead_agents, others], progress)
         member_of = defaultdict(list)
         for aggregate in aggregates:
             for name in aggregate["hosts"]:
@@ -93,6 +96,8 @@ class OpenStackReader:
                     aggregates=member_of[name],
                     servers={server.id for server in here},
                     claimed=claimed,
+                    services=others.result().get(name, ()),
+                    dead_agent=dead_agents.result().get(name),
                 )
             )
         if silent:
@@ -124,6 +129,14 @@ class OpenStackReader:
 
     def service(self, host: str) -> Service | None:
         return self.services(host=host).get(host)
+
+    def other_services(self, host: str) -> tuple[str, ...]:
+        for error in self._other_services.read().values():
+            raise error
+        return self._other_services.by_host({host, *self._providers()}).get(host, ())
+
+    def dead_agents(self, hosts: Collection[str]) -> dict[str, str]:
+        return agents.dead_agents(self.api, hosts)
 
     def has_reported(self, host: str) -> bool:
         uuid = self._providers().get(host)
@@ -259,6 +272,19 @@ class OpenStackReader:
             notes.append(f"Masakari's reserved hosts are unknown: {error}")
             return None if self._is_admin() else {}
 
+    def _dead_agents_if_known(self, hosts: Collection[str]) -> dict[str, str]:
+        """While Neutron does not answer, no server moves anyway, and hosts must still wake."""
+        try:
+            return self.dead_agents(hosts)
+        except CloudError:
+            return {}
+
+    def _others(self, notes: list[str], *, whole_cloud: bool) -> dict[str, tuple[str, ...]]:
+        """A reading of a few hosts goes by the last lists. A power-off asks for new ones."""
+        for project, error in self._other_services.read().items() if whole_cloud else ():
+            notes.append(f"No host is powered off until {project} lists its services: {error}")
+        return self._other_services.by_host(self._nodes.provider_of)
+
     def _is_admin(self) -> bool:
         return "admin" in map(str.lower, self.api.roles())
 
@@ -276,6 +302,7 @@ class OpenStackReader:
             also=also[raw["id"]] + nested + ["a same_host hint"] * bool(hinted(raw, "same_host")),
             image=disks.get(raw["id"], Disks()).image,
             opt_out_keys=self._opt_out_keys,
+            volume_fault=disks.get(raw["id"], Disks()).fault,
         )
 
 

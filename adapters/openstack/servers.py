@@ -51,6 +51,7 @@ def parse_server(
     also: Collection[str],
     image: Mapping[str, object],
     opt_out_keys: Collection[str],
+    volume_fault: str | None = None,
 ) -> Server:
     """Keeps no metadata or user data, which can hold a tenant's secrets.
 
@@ -98,6 +99,7 @@ def parse_server(
         ),
         volume_backed=not raw.get("image"),
         config_drive=str(raw.get("config_drive") or "no").lower() not in _OFF,
+        volume_fault=volume_fault,
     )
 
 

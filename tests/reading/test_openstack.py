@@ -159,7 +159,9 @@ def test_a_write_is_sent_once(serve, status, error):
 def test_a_server_with_an_sr_iov_port_stays(serve):
     fake = serve(cloud(*spread(2)))
     kinds = {"a1": "direct", "a2": "normal"}
-    fake.ports = [{"device_id": id_, "binding:vnic_type": kind} for id_, kind in kinds.items()]
+    fake.neutron.ports = [
+        {"device_id": id_, "binding:vnic_type": kind} for id_, kind in kinds.items()
+    ]
     assert [s.unmodelled for s in read(fake).servers] == [("an SR-IOV port",), ()]
 
 
@@ -169,7 +171,7 @@ def test_a_boot_volumes_image_properties_count(serve, count):
     for id_ in fake.cloud.servers:
         attached = {"os-extended-volumes:volumes_attached": [{"id": id_}]}
         fake.nova.overrides[id_] = {"image": ""} | attached
-        fake.volumes[id_] = {"id": id_, "volume_image_metadata": {"hw_numa_nodes": "2"}}
+        fake.cinder.volumes[id_] = {"id": id_, "volume_image_metadata": {"hw_numa_nodes": "2"}}
     assert {s.unmodelled for s in read(fake).servers} == {("NUMA topology",)}
     assert sum("/volumes/" in call for call in fake.calls) == 1
 
@@ -217,7 +219,7 @@ def test_behind_a_cell_that_is_down_hosts_are_known_by_name_and_their_servers_st
 def test_a_volume_that_is_not_found_keeps_its_server_in_place_until_it_is(serve):
     fake = serve(cloud(*spread(1)))
     fake.nova.overrides["a1"] = {"os-extended-volumes:volumes_attached": [{"id": "v"}]}
-    fake.volumes["v"] = {"id": "v", "encrypted": True}
+    fake.cinder.volumes["v"] = {"id": "v", "encrypted": True}
     fake.outages = [Outage("GET .*/volumes/v", 404, times=1)]
     reader = OpenStackReader(fake.api())
     seen = [reader.snapshot().servers[0].unmodelled for _ in range(2)]
