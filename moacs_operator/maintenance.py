@@ -79,6 +79,9 @@ def plan_drain(
         outcome.fail(line)
     for server in (server for name in request.hosts for server in rules.host_servers[name]):
         outcome.notes.append(f"{server.label} belongs to {server.host}, and stays there.")
+    for host in (rules.hosts[name] for name in request.hosts):
+        if needed := rules.stays_on(host):
+            outcome.notes.append(f"{needed.text}. A drain moves only its servers.")
     return plan, after
 
 

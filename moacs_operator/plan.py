@@ -1,7 +1,7 @@
 """A plan, as frozen values, and its file. docs/formats.md has the fields."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -46,6 +46,9 @@ class Blocker(Struct, frozen=True, kw_only=True):
 class Plan(Struct, frozen=True, kw_only=True):
     version: int = VERSION
     cloud: CloudId | None = None
+    objective: Literal["hosts", "power"] = (
+        "hosts"  # only `power` fills an empty host to free others
+    )
     migrations: tuple[Move, ...]
     released: tuple[str, ...]
     released_bound: int | None = None

@@ -8,7 +8,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from adapters.errors import MoacsError, brief
+from adapters.errors import CloudError, MoacsError, brief
 from adapters.openstack.masakari import IN_MAINTENANCE, Masakari
 from adapters.snapshot import Snapshot
 from adapters.text import count, some
@@ -22,6 +22,7 @@ from moacs_operator.policy.gains import gains
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.releases import behind_notes
 from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.stays_on import StaysOn
 from moacs_operator.policy.scope import scope_notes
 from moacs_operator.report.summary import advice
 from moacs_operator.runtime.control import Control
@@ -78,6 +79,7 @@ def examine(
     findings.run("Allocations", doctor.allocations, possible=readable)
     findings.run("Scope", doctor.scope, possible=readable)
     findings.run("Storage", lambda: doctor.storage(of_nova), possible=readable)
+    findings.run("Other services", doctor.other_services, possible=readable)
     findings.run("Also move", doctor.also_move, possible=readable)
     findings.run("Upgrades", doctor.upgrades, possible=readable)
     findings.run("Masakari", doctor.masakari, possible=readable)
@@ -178,6 +180,23 @@ class _Doctor:
             return "warn", " ".join(doubts[:3])
         return "ok", storage_check.summary(rules)
 
+    def other_services(self) -> Answer:
+        rules, has_driver = Rules(self.snapshot, self._config), self._config.power.driver != "none"
+        try:
+            for host in self.snapshot.hosts[:1]:  # this asks each project for its whole list
+                self._site.context.reader.other_services(host.name)
+        except CloudError as error:
+            return "FAIL" if has_driver else "warn", f"No host can be powered off. {error}"
+        found = StaysOn(rules).notes() or ["No API shows one that keeps a compute host on."]
+        hosts = [host for host in self.snapshot.hosts if rules.in_scope(host)]
+        if named := [h.name for h in hosts if rules.stays_on(replace(h, services=()))]:
+            found.append(f"[scope] keep_on keeps {some(named, 8)} on.")
+        else:
+            found.append("No API shows Ceph's daemons: name their hosts in [scope] keep_on.")
+        if off := [host.name for host in hosts if host.disabled_by_us and rules.stays_on(host)]:
+            found.append(f"moacs has disabled {some(off, 8)}. The next cycle wakes them.")
+        return "warn" if off else "ok", " ".join(found)
+
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot
         meter, of_all = self._site.context.usage, ""
@@ -229,7 +248,7 @@ class _Doctor:
         if not power:
             return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
         rules = Rules(self.snapshot, self._config)
-        hosts = list(filter(rules.in_scope, self.snapshot.hosts))
+        hosts = [h for h in self.snapshot.hosts if rules.in_scope(h) and not rules.stays_on(h)]
         asked = {host.name: host for host in hosts[:_HOSTS_TO_ASK_FOR_POWER]}
         if self._config.power.driver in ("redfish", "ipmi"):
             bmcs = bmcs_of(self._config)

@@ -95,6 +95,21 @@ class Scope(Struct, frozen=True, kw_only=True):
     exclude_aggregates: Annotated[
         Words, about("Never hosts in one of these aggregates. They are no part of the reserve.")
     ] = ()
+    keep_on: Annotated[
+        Words,
+        about(
+            "Hosts or aggregates that run something which no API shows, such as Ceph OSDs. They "
+            "take servers and count for the reserve, but are never powered off, or disabled to "
+            "save power."
+        ),
+    ] = ()
+    ignore_services: Annotated[
+        Words,
+        about(
+            "Services that do not keep a host on, by the names that `moacs doctor` shows, such as "
+            "`DHCP agent`. Only for a service that the cloud does not need on those hosts."
+        ),
+    ] = ()
     blazar_pool: Annotated[
         str,
         about(

@@ -4,13 +4,15 @@ A call that fails is a power fault, with the driver's words, until the same call
 does not shut down or boot in time is one too: for a day it is not powered off, and is woken last.
 
 Masakari has a host in maintenance from before its power-off until it is enabled again. A call to it
-that fails is a power fault too: it prevents a power-off, but never a wake.
+that fails is a power fault too: it prevents a power-off, but never a wake. So is a failure to read
+which other services a host runs.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import structlog
+from msgspec.structs import replace
 
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused, Unavailable
@@ -26,6 +28,7 @@ from moacs_operator.policy.host_servers import belongs_to_host
 log = structlog.get_logger()
 
 BEGIN_MAINTENANCE, END_MAINTENANCE = "maintenance on", "maintenance off"  # stored in the journal
+LIST_SERVICES = "services"  # the same
 _SECONDS_FOR_A_BMC = 60  # to answer, before another host is woken in its place
 _BETWEEN_BATCHES_SECONDS = 15
 _LAST_REPORT_SECONDS = 60  # one that was sent as the host went down may be seen this late
@@ -66,7 +69,12 @@ class HostPower:
         idle = any(not (h.enabled or h.leaked) and h.disabled_reason == IDLE for h in view.hosts)
         scope = self._context.config.scope
         in_use = any(s.status != "SHUTOFF" or not belongs_to_host(s, scope) for s in view.servers)
-        if not idle or in_use or not all(map(allowed, view.hosts)):
+        if not idle or in_use:
+            return
+        with self._calling(host, LIST_SERVICES):
+            others = self._other_services(host)
+        if not all(allowed(replace(each, services=others)) for each in view.hosts):
+            log.info("A disabled host must stay on", host=host, services=others)
             return
         with self._calling(host, BEGIN_MAINTENANCE):
             self._writer.set_maintenance(host, on=True)
@@ -200,6 +208,13 @@ class HostPower:
                     self._why_on[host] = "its power-off may have reached another machine"
                     if self._turn_on(host):
                         records.release(hold)
+
+    def _other_services(self, host: str) -> tuple[str, ...]:
+        try:
+            return self._context.reader.other_services(host)
+        except CloudError as error:
+            why = f"{host} is not powered off, because its other services cannot be read: {error}"
+            raise Unavailable(why) from None
 
     def _has_reported(self, host: str, service: Service) -> bool:
         """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""

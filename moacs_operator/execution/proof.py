@@ -44,7 +44,7 @@ def prove(check: ReserveCheck, host: str, outcome: Outcome) -> None:
         raise MoacsError(f"{host} was not power-cycled: {why}.")
     writer.on_request().disable(host, IDLE)
     try:
-        why = _why_still_up(check, host)
+        why = _why_still_up(check, rules, host)
     finally:
         recovery.wake(check, [host], _WHY, outcome, wait_for=[host])
     if why:
@@ -60,6 +60,8 @@ def _why_not(check: ReserveCheck, rules: Rules, name: str) -> str | None:
         return "there is no [power] driver"
     if hold := rules.holds.get(Kind.WRONG_MACHINE):
         return hold.reason
+    if host and (needed := rules.stays_on(host)):
+        return needed.text
     if not host or rules.residents[name] or rules.host_servers[name] or host.leaked:
         return "it is not empty. Run `moacs drain`, and then `moacs wake`"
     if not host.up:
@@ -72,7 +74,7 @@ def _why_not(check: ReserveCheck, rules: Rules, name: str) -> str | None:
     return reason.text if reason else check.writer.on_request().why_halt()
 
 
-def _why_still_up(check: ReserveCheck, host: str) -> str | None:
+def _why_still_up(check: ReserveCheck, rules: Rules, host: str) -> str | None:
     context, records = check.writer.context, check.hosts.records
     power = HostPower(check.writer.on_request(), records)
     minutes, found = context.config.power.timeout_minutes, list[str | None]()
@@ -87,7 +89,7 @@ def _why_still_up(check: ReserveCheck, host: str) -> str | None:
             if not is_sent and records.state(host) == HostState.DISABLED:
                 power.unanswered.clear()
                 with suppress(PowerFault):
-                    power.power_off(host, services, lambda _: True, _WHY)
+                    power.power_off(host, services, lambda now: not rules.stays_on(now), _WHY)
                 is_sent = not power.unanswered
             faults = [
                 h

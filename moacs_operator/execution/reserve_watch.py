@@ -83,7 +83,8 @@ class ReserveNow:
         return Room(free, reserve.hosts, self._learned.where)
 
     def may_power_off(self, host: Host) -> bool:
-        return self.rules.in_scope(host) and not Scope(self.rules).leaves_out(host)
+        rules = self.rules
+        return rules.in_scope(host) and not (Scope(rules).leaves_out(host) or rules.stays_on(host))
 
     def is_empty(self, host: str) -> bool:
         return not self._learned.residents[host]

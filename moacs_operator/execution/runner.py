@@ -248,7 +248,7 @@ class MoveRunner:
             for host in neighborhoods.pools[neighborhoods.pool_of[move.source]]
             if (name := host.name) not in (*move.tried, move.source)
             and name not in self._leaving
-            and (future.residents[name] or move.purpose in ("relief", "return", "maintenance"))
+            and (future.is_in_use(name) or move.purpose in ("relief", "return", "maintenance"))
             and not future.no_entry(server, move.source, name)
         ]
         if options:

@@ -1,4 +1,4 @@
-"""What `[scope] exclude_...` protects. A mistyped name protects the names that are closest."""
+"""What `[scope] exclude_...` and `keep_on` protect. A mistyped name protects the closest names."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ from adapters.snapshot import Snapshot
 from moacs_operator.config import options
 from moacs_operator.policy.names import matches, nearly_matched
 
-OPTIONS = ("exclude_hosts", "exclude_aggregates", "exclude_projects", "exclude_flavors")
+OPTIONS = ("exclude_hosts", "exclude_aggregates", "exclude_projects", "exclude_flavors", "keep_on")
 
 
 class Exclusions:
@@ -29,13 +29,15 @@ class Exclusions:
         if option == "exclude_aggregates":  # one that is empty today is no mistake
             in_use = {name for host in hosts for name in host.aggregates}
             return in_use | self._snapshot.aggregate_metadata.keys()
+        if option == "keep_on":
+            return self.names("exclude_hosts") | self.names("exclude_aggregates")
         return {s.project if option == "exclude_projects" else s.flavor for s in servers}
 
     @cached_property
     def guesses(self) -> dict[tuple[str, str], list[str]]:
         """By option and pattern."""
         return {
-            (option, pattern): nearly_matched(pattern, names)
+            (option, pattern): _meant_by(pattern, names)
             for option in OPTIONS
             if (patterns := getattr(self._scope, option)) and (names := self.names(option))
             for pattern in patterns
@@ -47,3 +49,11 @@ class Exclusions:
         for (option, _), names in self.guesses.items():
             found[option].update(names)
         return found
+
+
+def _meant_by(pattern: str, names: set[str]) -> list[str]:
+    """An aggregate's name may have a space, so a missing comma cannot be refused."""
+    found = nearly_matched(pattern, names)
+    if len(words := pattern.split()) > 1 and not any(matches(name, [pattern]) for name in names):
+        found += sorted(name for name in names.difference(found) if matches(name, words))
+    return found

@@ -87,7 +87,8 @@ class Explanation:
         name, count = host.name, len(self.rules.residents[host.name])
         if name in self._plan.wake:
             text = "its neighborhood is short of its reserve, or an overloaded host needs it"
-            fate, reasons = "woken", [Reason("waking", text)]
+            needed = self.rules.stays_on(host)
+            fate, reasons = "woken", [Reason("waking", needed.text if needed else text)]
         elif name in self._released:
             targets = sorted({self.after.where[s.id] for s in self.rules.residents[name]})
             text = f"its {count} server(s) fit on {', '.join(targets)}"
@@ -106,11 +107,12 @@ class Explanation:
 
     def _why_kept(self, host: Host) -> list[Reason]:
         candidates = self.candidates
+        needed = self.rules.stays_on(host)
         if reason := self.rules.closed(host):
-            return [reason]
+            return [reason, needed] if needed else [reason]
         pins = map(candidates.pin, self.rules.residents[host.name])
-        found = filter(None, (*pins, self.rules.must_stay(host), candidates.left_out(host)))
-        return list(found) or [
+        found = (needed, *pins, self.rules.must_stay(host), candidates.left_out(host))
+        return list(dict.fromkeys(filter(None, found))) or [
             self._kept.get(host.name)
             or self._no_room(host)
             or self._stranded(host)
@@ -137,10 +139,10 @@ class Explanation:
         return self._rooms[pool]
 
     def _in_use(self, pool: str) -> set[str]:
-        """The hosts that have servers after the plan, and can take more."""
+        """The hosts that stay in use after the plan, and can take more servers."""
         if pool not in self._hosts_in_use:
             free = self._room(pool).free
-            self._hosts_in_use[pool] = {host for host in free if self.after.residents[host]}
+            self._hosts_in_use[pool] = {host for host in free if self.after.is_in_use(host)}
         return self._hosts_in_use[pool]
 
     def _size(self, host: Host) -> dict[str, int]:
@@ -173,7 +175,7 @@ class Explanation:
         for server in self.rules.residents[host.name]:
             refusals = []
             for other in pool:
-                if other is not host and after.residents[other.name]:
+                if other is not host and after.is_in_use(other.name):
                     refusal = after.no_entry(server, host.name, other.name)
                     if not refusal or refusal.rule == "no room":
                         break

@@ -56,7 +56,10 @@ def _plan(draft: Draft) -> Plan:
     snapshot, config = rules.snapshot, rules.config
     released = tuple(host for host in draft.released if not rules.host_servers[host])
     fewest = draft.migrations_bound if len(released) == len(draft.released) else None
+    ends = {move.server: move.destination for move in draft.moves if move.serves}
+    fills = any(not rules.residents[host] for host in ends.values())
     return Plan(
+        objective="power" if fills else "hosts",
         version=WITH_COLD_MOVES if any(m.kind == "cold" for m in draft.moves) else VERSION,
         cloud=snapshot.cloud,
         migrations=tuple(draft.moves),

@@ -39,6 +39,10 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
     distinct = {id(each): each for each in demands}  # servers that are alike share one
     row_of = {key: row for row, key in enumerate(distinct)}
     other = sorted(set().union(*distinct.values()))
+    # The solver fills only hosts that have a server. So an empty host that stays on gets a
+    # stand-in, after the real servers, that needs nothing and cannot move.
+    in_use = {name for name in usable if candidates.state.is_in_use(name)}
+    stand_ins = sorted(place[name] for name in in_use if not rules.residents[name])
     names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
     rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
     demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
@@ -49,7 +53,7 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
     for pool, reserve in candidates.reserves.items():
         if reserve.is_on:
             free = reserve.room(candidates.state).without(idle)
-            filled = {host for host in free.free if host in usable and rules.residents[host]}
+            filled = in_use & free.free.keys()
             needed = needed_on(filled, reserve.spare.needed(free, to_disable=True), free, free.free)
             spare[pools[pool]] = [min(needed.get(r, 0), _LARGEST) for r in names]
             candidates.set_aside |= set_aside(rules, reserve, free, filled, staying)
@@ -77,16 +81,16 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
         np.subtract.at(left, neighborhood, aside)
         return Problem(
             (room - aside)[:, keep].clip(-_LARGEST, _LARGEST),
-            demand[:, keep],
-            [place[server.host] for server in servers],
+            np.pad(demand[:, keep], ((0, len(stand_ins)), (0, 0))),
+            [place[server.host] for server in servers] + stand_ins,
             neighborhood=neighborhood,
-            movable=may_move,
+            movable=may_move + [False] * len(stand_ins),
             accepts=[host.name in usable for host in hosts],
             releasable=may_go,
             allowed=allowed,
             groups=groups,
             platform=platform,
-            memory=to_copy,
+            memory=to_copy + [0] * len(stand_ins),
             spare=dict(enumerate(left[:, keep].clip(0).tolist())),
         )
 

@@ -84,6 +84,10 @@ class CloudState:
                 return Reason("no room", f"{destination} is short of {amount(resource, short)}")
         return None
 
+    def is_in_use(self, host: str) -> bool:
+        """Whether it stays on, so that one more server there costs no host."""
+        return bool(self.residents[host] or self.rules.stays_on(self.hosts[host]))
+
     def is_empty(self, host: str) -> bool:
         return not self.residents[host] and not self.hosts[host].leaked
 

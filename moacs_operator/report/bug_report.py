@@ -61,6 +61,9 @@ def _renamed_options(
                 s for old, new in known[kind].items() for s in spellings(option, old, new)
             )
             found["scope", option] = ", ".join(names) or _NOTHING
+    if config.scope.keep_on:
+        kept = (h for h in snapshot.hosts if any(exclusions.covers("keep_on", n) for n in h.names))
+        found["scope", "keep_on"] = ", ".join(known["host"][h.name] for h in kept) or _NOTHING
     if entries := config.nova.storage:
         places = {h.name: place for h in snapshot.hosts if (place := declared_place(h, entries))}
         pools = sorted(set(places.values()) - UNSHARED.keys())

@@ -45,10 +45,11 @@ def particulars(plan: Plan) -> list[str]:
         lines.append(f"Cloud: {named}{count(plan.hosts, 'host')}, {count(plan.servers, 'server')}.")
     if plan.released and plan.migrations_bound is not None:
         fewest = count(plan.migrations_bound, "migration")
+        host = "empty host" if plan.objective == "hosts" else "empty host that could be off"
         lines.append(
-            "It is optimal, in hosts and in migrations, among plans that fill no empty host."
+            f"It is optimal, in hosts and in migrations, among plans that fill no {host}."
             if plan.optimal
-            else f"No plan that fills no empty host releases as many with fewer than {fewest}."
+            else f"No plan that fills no {host} releases as many with fewer than {fewest}."
         )
     if plan.copied_gb:
         amount = f"{plan.copied_gb:,.{int(plan.copied_gb < 10)}f}"

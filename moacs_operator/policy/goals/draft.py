@@ -25,8 +25,8 @@ class Draft:
     migrations_bound: int = 0
     solver_seconds: float = 0
 
-    def add_wake(self, host: str) -> None:
+    def add_wake(self, host: str, why: str = "") -> None:
         self.wake.append(host)
         self.state.hosts[host] = self.state.hosts[host].woken()
-        text = f"the neighborhood is short of room, so {host} wakes"
+        text = why or f"the neighborhood is short of room, so {host} wakes"
         self.candidates.rest(host, Reason("waking", text))

@@ -1,4 +1,4 @@
-"""Wake hosts where the reserve is short, or a server has no other place to go."""
+"""Wake hosts that must stay on, or where the reserve is short, or a server has nowhere to go."""
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.disabled import wakeable
@@ -7,6 +7,10 @@ from moacs_operator.policy.goals.draft import Draft
 
 def wake(draft: Draft) -> None:
     state = draft.state
+    # An earlier release, or a cycle before its service or its setting came, may have disabled one.
+    needed = (host for host in state.hosts.values() if state.rules.stays_on(host))
+    for host in wakeable(state.rules, needed):
+        draft.add_wake(host.name, f"{host.name} must stay on, so it wakes first")
     for reserve in draft.candidates.reserves.values():
         if hosts := wakeable(state.rules, (state.hosts[name] for name in reserve.hosts)):
             for name in reserve.to_wake(reserve.room(state), (host.name for host in hosts)):

@@ -16,6 +16,7 @@ from moacs_operator.policy.load import Load
 from moacs_operator.policy.neighborhoods import Neighborhoods
 from moacs_operator.policy.rules.rule import Reason, Rule
 from moacs_operator.policy.rules.scope import Scope
+from moacs_operator.policy.rules.stays_on import StaysOn
 from moacs_operator.policy.storage import Storage
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 # Each is a file here and its class. Where several apply, the first gives the reason.
 RULES = (
     "scope.Scope",
+    "stays_on.StaysOn",
     "quarantine.Quarantine",
     "service.ServiceState",
     "past_failures.PastFailures",
@@ -106,6 +108,10 @@ class Rules:
 
     def must_stay(self, host: Host) -> Reason | None:
         return self._first("keeps", host)
+
+    def stays_on(self, host: Host) -> Reason | None:
+        """Why it is on whatever we do, so that it costs no power to fill it."""
+        return StaysOn(self).keeps(host) if host.services or self.config.scope.keep_on else None
 
     def left_out(self, host: Host) -> Reason | None:
         return self._first("leaves_out", host)
