@@ -63,7 +63,7 @@ groups:
         annotations:
           summary: A migrated guest has no network, or its migration cannot end.
       - alert: MoacsHostFault
-        expr: 'moacs_holds{kind=~"network-fault|hypervisor-fault"} > 0'
+        expr: 'moacs_holds{kind=~"network-fault|network-agent-down|hypervisor-fault"} > 0'
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -19,7 +19,7 @@ from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.journal.requests import Request
 from moacs_operator.plan import Plan
-from moacs_operator.policy.holds import Holds
+from moacs_operator.policy.holds import Hold, Holds, Kind
 from moacs_operator.policy.host_servers import without_host_servers
 from moacs_operator.policy.names import matches
 from moacs_operator.policy.planner import decide_drain
@@ -103,6 +103,7 @@ def serve(check: ReserveCheck, request: Request, *, as_daemon: bool = False) -> 
 
 def resume(check: ReserveCheck, request: Request) -> Cycle | None:
     """Go on with a drain that was cut short, but not on hosts that someone has enabled since."""
+    check.writer.close_again()
     services = check.writer.context.reader.services()
     hosts = tuple(
         h
@@ -165,7 +166,7 @@ def _carry_out(check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState)
     check.watch.learn(after.rules)
     needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
     recovery.wake(check, plan.wake, "a drain needs it", cycle.outcome, wait_for=needed)
-    if plan.migrations:
+    if plan.migrations or check.writer.context.journal.holds(Kind.PORTS_DOWN).all:
         Executor(check, cycle, plan, after).run()
 
 
@@ -195,6 +196,9 @@ def _wake(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
         elif not service.enabled:
             why = service.disabled_reason or "no reason given"
             cycle.outcome.fail(f"Someone else disabled {name} ({why}). Enable it by hand.")
+    # If a crash left one of them enabled for a server's way back, it may now stay so.
+    reopened = [Hold(Kind.REOPENED, name) for name in request.hosts]
+    writer.context.journal.release(reopened)
     for name in ours:
         writer.hand_back(name)
     recovery.wake(check, ours, "`moacs wake`", cycle.outcome, wait_for=ours)

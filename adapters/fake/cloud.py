@@ -28,9 +28,9 @@ from adapters.cloud import (
     Whereabouts,
 )
 from adapters.errors import Refused, Unavailable
-from adapters.fake.dependencies import NETWORK, Dependencies
+from adapters.fake.dependencies import COMPUTE, LIBVIRT, NETWORK, Dependencies
 from adapters.fake.disks import Disks
-from adapters.fake.migration import COMPUTE, LIBVIRT, LiveMigrations, Record
+from adapters.fake.migration import LiveMigrations, Record
 from adapters.fake.numa import Nodes
 from adapters.fake.resize import Resizes
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
@@ -78,7 +78,6 @@ class FakeCloud:
         self.faults: dict[str, Fault] = {}
         self.off_since: dict[str, float] = {}  # hosts whose nova-compute is silent
         self.powered_off: set[str] = set()
-        self.dark_since: dict[str, float] = {}  # from a power-off to the end of the next boot
         self.wired_to: dict[str, str] = {}  # the machine that a host's BMC really switches
         self.never_boots: set[str] = set()
         self.killed: dict[tuple[str, str], float] = {}  # since when, by host and service
@@ -441,8 +440,6 @@ class FakeCloud:
             broken = {(host, COMPUTE), (host, LIBVIRT)} & self.killed.keys()
             if not broken and host not in self.powered_off | self.never_boots:
                 self.off_since.pop(host, None)
-            if host not in self.powered_off | self.never_boots and host in self.dark_since:
-                del self.dark_since[host]
                 self.dependencies.note_boot(host)
 
         self.after(self.boot_seconds, booted)
@@ -451,7 +448,6 @@ class FakeCloud:
         self._write("turn_off", host)
         host = self.wired_to.get(host, host)
         self.powered_off.add(host)
-        self.dark_since.setdefault(host, self._time)
         self.off_since.setdefault(host, self._time)
 
     def _begin(self, server: str, destination: str, kind: str) -> str:

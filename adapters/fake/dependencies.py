@@ -9,7 +9,7 @@ from adapters.snapshot import Snapshot
 if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud
 
-NETWORK, VOLUME = "neutron-agent", "cinder-volume"
+COMPUTE, LIBVIRT, NETWORK, VOLUME = "nova-compute", "libvirtd", "neutron-agent", "cinder-volume"
 AGENT_TYPE = "Open vSwitch agent"
 
 _AGENT_DOWN_SECONDS = 75  # Neutron goes on binding ports to a silent agent for this long
@@ -62,7 +62,6 @@ class Dependencies:
 
     def _silent_seconds(self, host: str, service: str) -> float:
         cloud = self._cloud
-        since = min(
-            cloud.killed.get((host, service), cloud.now), cloud.dark_since.get(host, cloud.now)
-        )
-        return cloud.now - since
+        is_dark = host in cloud.powered_off or (host, COMPUTE) not in cloud.killed
+        dark_since = cloud.off_since.get(host, cloud.now) if is_dark else cloud.now
+        return cloud.now - min(cloud.killed.get((host, service), cloud.now), dark_since)

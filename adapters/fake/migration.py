@@ -6,12 +6,10 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from adapters.cloud import LIVE
-from adapters.fake.dependencies import NETWORK
+from adapters.fake.dependencies import COMPUTE, LIBVIRT, NETWORK
 
 if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud
-
-COMPUTE, LIBVIRT = "nova-compute", "libvirtd"
 
 _TO_GIVE_UP_ON_CINDER_SECONDS = 70
 _REFUSALS: dict[str | None, str] = {"precheck": "Migration pre-check error: an injected fault"}

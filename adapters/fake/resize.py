@@ -4,7 +4,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from adapters.errors import Refused
-from adapters.fake.migration import COMPUTE, Record
+from adapters.fake.dependencies import COMPUTE
+from adapters.fake.migration import Record
 
 if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud

@@ -22,6 +22,7 @@ from moacs_operator.policy.gains import gains
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.releases import behind_notes
 from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.service_path import ServicePath
 from moacs_operator.policy.rules.stays_on import StaysOn
 from moacs_operator.policy.scope import scope_notes
 from moacs_operator.report.summary import advice
@@ -80,6 +81,7 @@ def examine(
     findings.run("Scope", doctor.scope, possible=readable)
     findings.run("Storage", lambda: doctor.storage(of_nova), possible=readable)
     findings.run("Other services", doctor.other_services, possible=readable)
+    findings.run("Agents and volumes", doctor.service_path, possible=readable)
     findings.run("Also move", doctor.also_move, possible=readable)
     findings.run("Upgrades", doctor.upgrades, possible=readable)
     findings.run("Masakari", doctor.masakari, possible=readable)
@@ -196,6 +198,11 @@ class _Doctor:
         if off := [host.name for host in hosts if host.disabled_by_us and rules.stays_on(host)]:
             found.append(f"moacs has disabled {some(off, 8)}. The next cycle wakes them.")
         return "warn" if off else "ok", " ".join(found)
+
+    def service_path(self) -> Answer:
+        if notes := ServicePath(Rules(self.snapshot, self._config)).notes():
+            return "warn", " ".join(notes)
+        return "ok", "No network agent or volume service that a migration needs is shown as down."
 
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot

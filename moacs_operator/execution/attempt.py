@@ -1,6 +1,7 @@
 """One attempt at a migration of either kind: send it, watch it, and tell how it ended."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 
 import structlog
 
@@ -9,6 +10,7 @@ from adapters.errors import CloudError, Forbidden, Unavailable, Unclear
 from moacs_operator.execution.states import ATTEMPT, AttemptState, changed
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
+from moacs_operator.policy.rules.service_path import agent_is_down
 
 log = structlog.get_logger()
 
@@ -18,6 +20,8 @@ TO_APPEAR_SECONDS = 60  # for a request to leave a trace, before we say that it 
 TO_AGREE_SECONDS = 20  # Nova writes a migration's record, server and allocations one by one
 _UNREADABLE_SECONDS = 120
 _BETWEEN_SERVICE_CHECKS_SECONDS = 15
+_HARMLESS_FAILURES = (AttemptState.FAILED, AttemptState.REFUSED)
+_IN_DOUBT = (AttemptState.BROKEN, AttemptState.STALLED)
 
 
 class MigrationAttempt(ABC):
@@ -26,6 +30,7 @@ class MigrationAttempt(ABC):
     def __init__(self, writer: GuardedWriter, entry: int, intent: Intent) -> None:
         self.entry, self.intent = entry, intent
         self.state, self.detail = AttemptState.RUNNING, ""
+        self.is_scheduled = False  # Nova's scheduler has accepted the destination
         self._writer, self._context = writer, writer.context
         self._request: str | None = None
         self._since: dict[str, float] = {}  # when each thing that we wait out was first seen
@@ -53,13 +58,29 @@ class MigrationAttempt(ABC):
     def poll(self) -> bool:
         """True once there is nothing more to wait for. `state` and `detail` then say why."""
         if self.state == AttemptState.RUNNING and (result := self._look_or_stall()):
-            self._end(*result)
+            self._end(*self._naming_a_dead_service(*result))
         return self.state != AttemptState.RUNNING
 
     def _end(self, state: AttemptState, detail: str) -> None:
-        in_doubt = state in (AttemptState.BROKEN, AttemptState.STALLED)
         self.state = changed(ATTEMPT, self.state, state)
-        self.detail = f"{detail.rstrip('.')}. {self.advice}" if in_doubt else detail
+        self.detail = f"{detail.rstrip('.')}. {self.advice}" if state in _IN_DOUBT else detail
+
+    def _naming_a_dead_service(self, state: AttemptState, detail: str) -> Result:
+        """Nova's own reason is only "ClientException", or "No valid host"."""
+        if state not in (*_HARMLESS_FAILURES, *_IN_DOUBT) or not (fault := self._dead_service()):
+            return state, detail
+        named = f"{detail.rstrip('.')}. The likely cause: {fault}"
+        return AttemptState.SERVICE_DOWN if state in _HARMLESS_FAILURES else state, named
+
+    def _dead_service(self) -> str | None:
+        reader, intent = self._context.reader, self.intent
+        with suppress(CloudError):
+            for server in reader.snapshot([intent.source]).servers:
+                if server.id == intent.server and server.volume_fault:
+                    return server.volume_fault
+            for host, agent in reader.dead_agents([intent.destination]).items():
+                return agent_is_down(host, agent)
+        return None
 
     def _look_or_stall(self) -> Result | None:
         """One server that cannot be read, as in a cell that is down, must not hold up the rest."""
@@ -80,6 +101,7 @@ class MigrationAttempt(ABC):
         server = reader.whereabouts(intent.server)
         if not server or server.status in ("DELETED", "SOFT_DELETED"):
             return AttemptState.DELETED, "the server was deleted"
+        self.is_scheduled = any(record.destination for record in records)
         return self._follow(records, server)
 
     @abstractmethod

@@ -60,7 +60,7 @@ class Disabling:
     def verdict_meanwhile(self, drain: Drain) -> Verdict | None:
         """This makes no call."""
         if bad := next((move for move in drain.moves if move.has_failed), None):
-            return _failed(bad.failure, needs_cooldown=not bad.is_forbidden)
+            return _failed(bad.failure, needs_cooldown=not bad.is_blameless)
         if drain.is_emptied:
             return None
         why = self._why_none_is_disabled(self._check.watch.reserve_of(drain.host))

@@ -3,6 +3,7 @@
 | Whose       | How that shows, since its last success                | What follows           |
 |-------------|-------------------------------------------------------|------------------------|
 | Harm        | A guest in ERROR, in doubt, or without its network    | One at a time; a stop  |
+| A service   | Its cinder-volume, or its new network agent, is down  | No host is blamed      |
 | Destination | Three servers failed on their way to it               | It is sent none        |
 | Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
 | Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
@@ -35,6 +36,7 @@ _OF_HOSTS = (Kind.FAILING_SOURCE, Kind.FAILING_DESTINATION)
 _HARMLESS = (
     AttemptState.FAILED,
     AttemptState.REFUSED,
+    AttemptState.SERVICE_DOWN,
     AttemptState.NOT_SENT,
     AttemptState.FORBIDDEN,
 )

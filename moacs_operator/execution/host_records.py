@@ -10,7 +10,7 @@ from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import HostRecord
 from moacs_operator.policy.holds import Hold, Holds, Kind
 
-FAULTS = (Kind.POWER_FAULT, Kind.HYPERVISOR_FAULT)
+FAULTS = (Kind.POWER_FAULT, Kind.HYPERVISOR_FAULT, Kind.AGENT_DOWN)
 OF_HOSTS = (
     *FAULTS,
     Kind.HOST_QUARANTINE,

@@ -12,7 +12,7 @@ import structlog
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused
 from adapters.snapshot import Host
-from moacs_operator.execution import wrong_machine
+from moacs_operator.execution import network_agents, wrong_machine
 from moacs_operator.execution.host_records import HostRecords
 from moacs_operator.execution.power import END_MAINTENANCE, HostPower, PowerFault
 from moacs_operator.execution.states import HostState
@@ -82,7 +82,10 @@ class DisabledHosts:
             elif not self._writer.has_power or (
                 state == HostState.DISABLED and service.up and self.power.seems_on(host)
             ):
-                self._enable(host, why, needs_proof=True)
+                if service.up and (agent := network_agents.dead_agent(self._context, host)):
+                    network_agents.raise_alarm(self.records, host, agent)
+                else:
+                    self._enable(host, why, needs_proof=True)
             elif self.power.power_on(host, service, why):
                 self._enable(host, self.power.why_on(host), needs_proof=False)
 
@@ -197,6 +200,8 @@ class DisabledHosts:
     def _is_over(self, fault: Hold, services: dict[str, Service]) -> bool:
         if fault.kind == Kind.HYPERVISOR_FAULT:
             return fault.subject in services and self._context.reader.has_reported(fault.subject)
+        if fault.kind == Kind.AGENT_DOWN:
+            return not self._context.reader.dead_agents([fault.subject])
         return bool(fault.other) and self._is_in_use(fault.subject, services)
 
     def _is_in_use(self, host: str, services: dict[str, Service]) -> bool:

@@ -32,7 +32,9 @@ class PlannedMove:
     why: str = ""
     failures: int = 0
     failed_before: bool = False  # in an earlier cycle
-    is_forbidden: bool = False
+    is_blameless: bool = False  # it failed by no fault of its server or its source
+    home: str | None = None  # of a server that has lost its network: where it last had it
+    reopens_home: bool = False
     not_before: float = 0
     blocked_since: float | None = None
     tried: set[str] = field(default_factory=set)

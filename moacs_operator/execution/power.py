@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused, Unavailable
 from adapters.snapshot import Host
-from moacs_operator.execution import wrong_machine
+from moacs_operator.execution import network_agents, wrong_machine
 from moacs_operator.execution.host_records import HostRecords
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.writer import GuardedWriter
@@ -45,6 +45,7 @@ class HostPower:
         self._avoid_seconds = writer.context.config.migration.avoid_hours * 3600
         self._turned_on: dict[str, float] = {}  # lately, and when
         self._why_on: dict[str, str] = {}
+        self._booted_at: dict[str, float] = {}  # hosts that wait only for their network agent
         self.unanswered: set[str] = set()  # hosts that go off once their driver shows them on
 
     def power_off(
@@ -97,6 +98,7 @@ class HostPower:
         """True if it has booted already."""
         was_off, self._why_on[host] = self._records.state(host) == HostState.OFF, why
         self._records.set(host, HostState.POWERING_ON, service.heartbeat)
+        self._booted_at.pop(host, None)
         return self._follow_boot(host, service, was_off=was_off)
 
     def why_on(self, host: str) -> str:
@@ -159,12 +161,23 @@ class HostPower:
                 records.set(host, HostState.OFF, records.all[host].heartbeat)
             return False
         if on and self._has_reported(host, service):
-            return True
+            return self._follow_agent(host)
         if self.is_late(host):
             failure = "was powered on, but nova-compute did not report"
             self._fault(host, failure if on else "was needed, but the driver did not show it on")
             state = HostState.NOT_REPORTING if on else HostState.OFF
             records.set(host, state, records.all[host].heartbeat)
+        return False
+
+    def _follow_agent(self, host: str) -> bool:
+        """True once it is alive."""
+        if not (agent := network_agents.dead_agent(self._context, host)):
+            return True
+        now = self._context.clock.now()
+        until = self._booted_at.setdefault(host, now) + network_agents.SECONDS_TO_FOLLOW_NOVA
+        if now > until or self.is_late(host):
+            network_agents.raise_alarm(self._records, host, agent)
+            self._records.set(host, HostState.DISABLED)
         return False
 
     def _follow_silent(self, host: str, service: Service) -> None:

@@ -25,6 +25,7 @@ log = structlog.get_logger()
 def adopt_migrations(check: ReserveCheck, cycle: str, outcome: Outcome) -> None:
     """Follow those that the journal left open, until each ends or stalls. None is sent again."""
     writer = check.writer
+    writer.close_again()
     failures, entries = FailurePolicy(writer.context, cycle), writer.context.journal.open_moves()
     attempts = [ATTEMPTS[intent.kind](writer, entry, intent) for entry, intent in entries.items()]
     if attempts:

@@ -25,6 +25,7 @@ _RELEARN_SECONDS = 3600
 _OVERLAP_SECONDS = 120  # Nova's clock is not ours
 _QUIET_SECONDS = 110  # for which Placement is not asked again while no server changes
 _MOST_HOSTS_TO_ASK = 16  # one by one
+_CHECKS_BETWEEN_AGENT_LISTS = 4
 
 
 class _Learned:
@@ -35,7 +36,9 @@ class _Learned:
         self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
         self.residents = defaultdict(set, {h: set(ids) for h, ids in state.residents.items()})
         self.free, self.services = dict[str, Resources](state.free), dict[str, Service]()
+        self.dead_agents = {h.name: h.dead_agent for h in rules.snapshot.hosts if h.dead_agent}
         self.services_at = self.free_at = -float("inf")  # when each was last read whole
+        self.agents_at = -float("inf")
         self.reading = object()  # another whenever either is read
         self.in_transit: frozenset[str] = frozenset()  # when Placement's list was read
         self.changed: set[str] = set()  # the hosts that have gained or lost a server since
@@ -58,6 +61,17 @@ class _Learned:
             listed |= reader.free_capacity(asked)
         self.free = {**self.free, **{host: {} for host in asked}, **listed}
         self.changed, self.reading = set(), object()
+
+    def read_agents(self, reader: Reader, *, whole: bool) -> None:
+        """Between whole lists, ask for those that may just have come back."""
+        names = self.rules.hosts if whole else self.dead_agents
+        asked = {name for name in names if name in self.services and self.services[name].up}
+        try:
+            dead = reader.dead_agents(asked) if asked else {}
+        except CloudError as error:  # old news could keep a sound host from waking
+            log.warning("The network agents could not be listed", error=str(error))
+            dead = {}
+        self.dead_agents = {h: a for h, a in self.dead_agents.items() if h not in asked} | dead
 
 
 class ReserveNow:
@@ -108,6 +122,7 @@ class ReserveNow:
                 disabled_reason=now.disabled_reason,
                 up=now.up,
                 forced_down=now.forced_down,
+                dead_agent=self._learned.dead_agents.get(name),
             )
             for name in names
             if (now := self.services.get(name))
@@ -198,6 +213,9 @@ class ReserveWatch:
         at = self._context.clock.now()
         learned.services, learned.services_at = services or reader.services(), at
         learned.reading = object()
+        between = _CHECKS_BETWEEN_AGENT_LISTS * self._context.config.reserve.check_seconds
+        learned.read_agents(reader, whole=(is_due := at >= learned.agents_at + between))
+        learned.agents_at = at if is_due else learned.agents_at
         is_same = may_reuse and self._is_quiet and not learned.changed
         if not is_same or at >= learned.free_at + _QUIET_SECONDS:
             learned.read_free(reader, whole=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 
 import structlog
+from msgspec.structs import replace
 
 from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, MoveKind, Server
@@ -18,6 +19,7 @@ from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
 from moacs_operator.policy.state import CloudState
 
 log = structlog.get_logger()
@@ -26,7 +28,8 @@ log = structlog.get_logger()
 _PATIENCE_SECONDS = 30
 _PATIENCE_FOR_A_BOOT_SECONDS = 600
 ATTEMPTS: dict[MoveKind, type[MigrationAttempt]] = {"live": LiveAttempt, "cold": ColdAttempt}
-_MAY_PASS = ("no room", "busy server", "anti-affinity", "unreadable")
+_MAY_PASS = ("no room", "busy server", "anti-affinity", "unreadable", VOLUME_SERVICE)
+_OF_OTHER_SERVICES = (NETWORK_AGENT, VOLUME_SERVICE)
 
 
 class MoveRunner:
@@ -53,6 +56,7 @@ class MoveRunner:
         self._as_planned = future.rules.hosts
         self._carried: dict[str, Server] = {}
         self._copies_cold: set[str] = set()  # the sources that a cold migration has left
+        self._has_reopened = False
 
     def poll(self) -> None:
         """Look at every attempt. One that cannot be seen does not keep us from the others."""
@@ -65,6 +69,10 @@ class MoveRunner:
                     self._ended(move, attempt)
             except CloudError as caught:
                 error = caught
+        waiting = (m for m, attempt in self.attempts.items() if not attempt.is_scheduled)
+        if self._has_reopened and not any(move.reopens_home for move in waiting):
+            self._writer.close_again()  # at once, or new servers would land there
+            self._has_reopened = False
         if error:
             raise error
 
@@ -122,6 +130,7 @@ class MoveRunner:
                     destination=hold.other,
                     purpose="return",
                     ports=last.ports,
+                    home=hold.other,
                 )
                 moves.append(back)
         self.returns_due = False
@@ -164,6 +173,9 @@ class MoveRunner:
             move.become(MoveState.SKIPPED)
             return
         server = state.servers[move.server]
+        if move.reopens_home and (home := state.hosts.get(move.destination)):
+            state.rules = state.rules.without_drain()
+            state.hosts[home.name] = replace(home, enabled=home.enabled or home.is_drained)
         if reason := state.pin(server) or self._changed(state, move.source):
             self._blocked(move, reason, elsewhere=False, booting=server.status == "BUILD")
         elif reason := self._changed(state, move.destination) or state.no_entry(
@@ -202,6 +214,9 @@ class MoveRunner:
             project=server.project,
             reason=move.reason,
         )
+        if move.reopens_home:  # Nova's scheduler refuses a disabled host
+            self._has_reopened = True
+            self._writer.reopen(move.destination, f"{server.label} goes back, to have a network")
         self.attempts[move] = ATTEMPTS[move.kind].start(self._writer, intent)
         move.become(MoveState.RUNNING)
         move.name, move.blocked_since, self._carried[move.server] = server.name, None, server
@@ -228,6 +243,7 @@ class MoveRunner:
         elif elsewhere and len(move.tried) < 2 * self._settings.attempts and self._redirect(move):
             log.info("Chose another destination", server=move.label, because=reason.text)
         else:
+            move.is_blameless |= reason.rule in _OF_OTHER_SERVICES
             move.become(MoveState.FAILED, reason.text)
 
     def _redirect(self, move: PlannedMove) -> bool:
@@ -251,6 +267,11 @@ class MoveRunner:
             and (future.is_in_use(name) or move.purpose in ("relief", "return", "maintenance"))
             and not future.no_entry(server, move.source, name)
         ]
+        # The last resort of a server that has lost its network is the host that is being drained.
+        if not options and move.home in future.rules.draining and not move.reopens_home:
+            options, move.reopens_home = [move.home], True
+        elif options:
+            move.reopens_home = False
         if options:
             move.destination = min(options, key=lambda name: future.free[name][MEMORY_MB])
             move.blocked_since = None
@@ -285,9 +306,14 @@ class MoveRunner:
                 self.future.move(move.server, move.destination)
             return MoveState.FAILED
         if attempt.state == AttemptState.FORBIDDEN:
-            move.is_forbidden = True
+            move.is_blameless = True
             return MoveState.FAILED
         settings, refused = self._settings, attempt.state == AttemptState.REFUSED
+        if attempt.state == AttemptState.SERVICE_DOWN:
+            # The check before the next try sees the same, and chooses another host if that helps.
+            move.failures += 1
+            move.is_blameless = move.failures >= settings.attempts
+            return MoveState.FAILED if move.is_blameless else MoveState.PENDING
         if self.failures.is_failing_destination(move.destination):
             move.failures = 0  # they were not the server's
             return MoveState.PENDING if self._redirect(move) else MoveState.FAILED

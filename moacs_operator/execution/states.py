@@ -52,6 +52,7 @@ class AttemptState(StrEnum):
     COMPLETED = "completed"
     FAILED = "failed"  # the server runs on, on its source
     REFUSED = "refused"  # the same, and nothing had begun
+    SERVICE_DOWN = "service-down"  # either of those, by the fault of Cinder or a network agent
     FORBIDDEN = "forbidden"
     NOT_SENT = "not-sent"
     DELETED = "deleted"
@@ -85,10 +86,10 @@ HOST: Table[HostState] = {
         HostState.IN_USE: _TAKEN,
     },
     HostState.POWERING_ON: {
-        HostState.IN_USE: "nova-compute reports",
+        HostState.IN_USE: "nova-compute reports, and its network agent is alive",
         HostState.NOT_REPORTING: "too slow, and on: a power fault",
         HostState.OFF: "not on in time, or the driver fails: a power fault",
-        HostState.DISABLED: "the driver was removed",
+        HostState.DISABLED: "its network agent stays dead, or the driver was removed",
     },
     HostState.NOT_REPORTING: {
         HostState.DISABLED: "nova-compute reports",
@@ -138,6 +139,7 @@ ATTEMPT: Table[AttemptState] = {
         AttemptState.COMPLETED: "record, host and ports agree",
         AttemptState.FAILED: "Nova rolled it back",
         AttemptState.REFUSED: "the scheduler or a pre-check said no",
+        AttemptState.SERVICE_DOWN: "it failed, and a service that it needs is down",
         AttemptState.FORBIDDEN: "Nova answered 403",
         AttemptState.NOT_SENT: "Nova has no trace of it",
         AttemptState.DELETED: "the server is gone",

@@ -124,6 +124,24 @@ class GuardedWriter:
             self._record_if_possible("hand back", host)
             self._cloud.disable(host, IDLE)
 
+    def reopen(self, host: str, why: str) -> None:
+        """Enable a drained host. The journal has its reason first, for `close_again`."""
+        self._require_no_halt(urgent=True)
+        if (service := self.context.reader.service(host)) and service.is_drained:
+            self.context.journal.hold(Hold(Kind.REOPENED, host, service.disabled_reason or ""))
+            at = self._record("enable", host, why)
+            self._send("enable", host, at, partial(self._cloud.enable, host))
+
+    def close_again(self) -> None:
+        """Each host that was reopened. That puts back an operator's wish, so no halt holds it."""
+        for hold in self.context.journal.holds(Kind.REOPENED).all:
+            host, service = hold.subject, self.context.reader.service(hold.subject)
+            if service and service.enabled:
+                at = self._record("disable", host, hold.reason)
+                self._send("disable", host, at, partial(self._cloud.disable, host, hold.reason))
+            if service:  # or its cell may be down
+                self.context.journal.release([hold])
+
     def enable(self, host: str, why: str) -> None:
         def send() -> None:
             at = self._record_if_possible("enable", host, why)

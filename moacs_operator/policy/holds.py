@@ -15,6 +15,8 @@ class Kind(StrEnum):
     POWER_FAULT = "power-fault"
     HYPERVISOR_FAULT = "hypervisor-fault"  # it was enabled, and cannot run guests
     NETWORK_FAULT = "network-fault"  # a guest's port stayed down there, so it takes no more
+    AGENT_DOWN = "network-agent-down"  # it was needed, and is not enabled until its agent is alive
+    REOPENED = "reopened"  # a drained host, enabled for a moment; `reason` is its disabled reason
     PORTS_DOWN = "ports-down"  # `subject` is the server, and `other` the host to go back to
     STALLED = "stalled-migration"  # its server waits for a nova-compute that is down
     FAILING_SERVER = "failing-server"
@@ -47,6 +49,7 @@ ALARMS = (
     Kind.POWER_FAULT,
     Kind.HYPERVISOR_FAULT,
     Kind.NETWORK_FAULT,
+    Kind.AGENT_DOWN,
     Kind.PORTS_DOWN,
     Kind.STALLED,
     Kind.FAILING_SOURCE,

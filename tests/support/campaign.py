@@ -33,6 +33,7 @@ class Refereed(FakeCloud):
     def __init__(self, *args):
         super().__init__(*args)
         self.violations, self._aimed_at, self.asked_to_wake = [], {}, set()
+        self.reopened = set()  # drained hosts, enabled for a server that has lost its network
 
     def require(self, holds, what):
         if not holds:
@@ -104,10 +105,14 @@ class Refereed(FakeCloud):
         taken_back = self.hosts[host].is_drained and not is_drained(False, reason)
         self.require(not taken_back or host in self.asked_to_wake, f"{host} is drained")
         super().disable(host, reason)
+        self.reopened.discard(host)
 
     def enable(self, host):
         self._touch(host)
-        self.require(not self.hosts[host].is_drained, f"{host} was enabled while drained")
+        if self.hosts[host].is_drained:
+            left = {record.source for id_ in self.ports_down for record in self.records[id_]}
+            self.require(host in left, f"{host} was enabled while drained")
+            self.reopened.add(host)
         self.require(host not in self.powered_off, f"{host} was enabled while off")
         super().enable(host)
 
@@ -284,6 +289,7 @@ class Storm(Rig):
                 break
         assert (self.cloud.writes, outcome.errors) == ([], []), "the cloud does not converge"
         assert self.journal.open_moves() == {}
+        assert self.cloud.reopened <= self.cloud.asked_to_wake, "a drained host stays enabled"
         assert all(r.status in ENDED for records in self.cloud.records.values() for r in records)
         for name, found in self.cloud.hosts.items():
             assert not (found.disabled_by_us and self.cloud.residents[name]), f"{name} is in use"

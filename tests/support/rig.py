@@ -9,7 +9,9 @@ from moacs_operator.cycle import apply_plan, run_cycle
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
+from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
+from moacs_operator.maintenance import serve
 from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.control import Control
 from tests.support.clouds import DEFAULTS, configured, server
@@ -87,6 +89,11 @@ class Rig:
 
     def apply(self, plan):
         return apply_plan(self.context, self.reserve_check, plan).outcome
+
+    def ask(self, action, *hosts, **fields):
+        """As `moacs drain` and `moacs wake` do."""
+        self.journal.requests.add(request := Request(action=action, hosts=hosts, **fields))
+        return serve(self.reserve_check, request).outcome
 
     def wait(self, minutes):
         """As the daemon does between cycles."""

@@ -106,7 +106,9 @@ class SoakCloud(Refereed):
     def _write(self, *call):
         super()._write(*call)
         is_handed_back = call[0] == "disable" and self.hosts[call[1]].is_drained
-        self.log.append((self._time, "new reason" if is_handed_back else call[0], *call[1:]))
+        is_closed_again = call[0] == "disable" and call[1] in self.reopened
+        is_no_change = is_handed_back or is_closed_again
+        self.log.append((self._time, "new reason" if is_no_change else call[0], *call[1:]))
 
 
 class Measured(UsageSource):

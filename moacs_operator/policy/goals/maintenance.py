@@ -11,6 +11,7 @@ from moacs_operator.policy.goals.wake import wake_for
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.rule import Reason
 from moacs_operator.policy.rules.server_state import needs
+from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
 from moacs_operator.policy.state import CloudState
 
 Blocked = dict[str, Reason]  # by server
@@ -27,7 +28,10 @@ _CURES = {
     "opt-out": "Take that back, or move it by hand",
     "storage": "Do not migrate it there by hand: Nova would lose its disk",
     "unknown storage": "`moacs doctor --nova-conf FILE` checks that setting",
+    NETWORK_AGENT: "Start that agent, and run the drain again",
+    VOLUME_SERVICE: "Start that service, and run the drain again",
 }
+_MOST_TELLING = ("no room", NETWORK_AGENT, "unknown storage")  # the last most of all
 _HELD = (
     "quarantine",
     "failing server",
@@ -108,11 +112,13 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
         return None
     none_left = Reason("neighborhood", "no other host in its neighborhood can take servers")
     reasons = (
-        why for name, why in refusals.items() if why and not state.rules.closed(state.hosts[name])
+        why
+        for name, why in refusals.items()
+        if why and (why.rule == NETWORK_AGENT or not state.rules.closed(state.hosts[name]))
     )
     why = max(
         reasons,
-        key=lambda why: (why.rule == "unknown storage", why.rule == "no room"),
+        key=lambda why: _MOST_TELLING.index(why.rule) if why.rule in _MOST_TELLING else -1,
         default=none_left,
     )
     return Reason(why.rule, f"{server.label} has nowhere to go: {why.text}")

@@ -28,6 +28,7 @@ RULES = (
     "stays_on.StaysOn",
     "quarantine.Quarantine",
     "service.ServiceState",
+    "service_path.ServicePath",
     "past_failures.PastFailures",
     "server_state.ServerState",
     "opt_out.OptOut",
@@ -94,6 +95,12 @@ class Rules:
             return self
         rules = copy.copy(self)
         rules.holds = holds
+        rules._make_rules()
+        return rules
+
+    def without_drain(self) -> "Rules":
+        rules = copy.copy(self)
+        rules.draining = frozenset()
         rules._make_rules()
         return rules
 

@@ -1,0 +1,29 @@
+"""A host is not enabled while Neutron would bind no port there: each boot on it would fail."""
+
+import structlog
+
+from adapters.errors import CloudError
+from moacs_operator.execution.host_records import HostRecords
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules.service_path import agent_is_down
+from moacs_operator.runtime.context import ReadContext
+
+log = structlog.get_logger()
+
+SECONDS_TO_FOLLOW_NOVA = 180  # after a boot. With OVN, Neutron can take 75 s to notice the agent
+
+
+def dead_agent(context: ReadContext, host: str) -> str | None:
+    """None too if Neutron does not answer, which must not keep a host from waking."""
+    try:
+        return context.reader.dead_agents([host]).get(host)
+    except CloudError as error:
+        log.warning("A host's network agent could not be checked", host=host, error=str(error))
+        return None
+
+
+def raise_alarm(records: HostRecords, host: str, agent: str) -> None:
+    """It ends by itself once the agent is alive."""
+    why = f"{agent_is_down(host, agent)}, so that host was not enabled. Start the agent"
+    log.error("A host that is needed has no network agent", host=host, why=why)
+    records.hold(Kind.AGENT_DOWN, host, why, None)

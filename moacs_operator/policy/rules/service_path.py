@@ -1,0 +1,43 @@
+"""The services beyond Nova that a migration or a boot needs: a network agent, and cinder-volume."""
+
+from typing import TYPE_CHECKING
+
+from adapters.snapshot import Host, Server
+from adapters.text import count, some
+from moacs_operator.policy.rules.rule import Reason, Rule
+
+if TYPE_CHECKING:
+    from moacs_operator.policy.state import CloudState
+
+NETWORK_AGENT, VOLUME_SERVICE = "network agent", "volume service"
+
+
+def agent_is_down(host: str, agent: str) -> str:
+    return f"Neutron shows no live {agent} on {host}"
+
+
+class ServicePath(Rule):
+    def closes(self, host: Host) -> Reason | None:
+        if not host.dead_agent:
+            return None
+        text = f"{agent_is_down(host.name, host.dead_agent)}, so that host takes no server"
+        return Reason(NETWORK_AGENT, text)
+
+    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+        if not server.volume_fault:
+            return None
+        text = f"{server.label} has a volume, and cannot migrate now: {server.volume_fault}"
+        return Reason(VOLUME_SERVICE, text)
+
+    def notes(self) -> list[str]:
+        cloud, found = self.cloud, []
+        hosts = (h for h in cloud.snapshot.hosts if h.dead_agent and h.up and cloud.in_scope(h))
+        if dead := [f"{host.name} ({host.dead_agent})" for host in hosts]:
+            found.append(
+                f"Neutron shows no live network agent on {some(dead, 5)}. Such a host takes no "
+                "server, and is no part of the reserve. Start the agent."
+            )
+        if faults := [s.volume_fault for s in cloud.snapshot.servers if s.volume_fault]:
+            causes = "; ".join(sorted(set(faults))[:3])
+            found.append(f"{count(len(faults), 'server')} with volumes cannot migrate: {causes}.")
+        return found

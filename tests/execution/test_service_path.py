@@ -1,0 +1,196 @@
+"""Network agents and cinder-volume, which a migration and a boot need besides Nova."""
+
+import pytest
+
+from adapters.errors import Unavailable
+from moacs_operator.cycle import recover, restore
+from moacs_operator.journal.requests import BEGUN
+from moacs_operator.maintenance import resume
+from moacs_operator.policy.holds import ROUTINE, Hold, Kind
+from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, server, spread
+from tests.support.processes import inline_json, quick_conf
+from tests.support.rig import Crash, Rig, fill
+
+POWER = {"driver": "ironic"}
+AGENT, CINDER = "neutron-agent", ("storage", "cinder-volume")
+REASON = "moacs drain: new disks"
+
+
+def blamed(rig):
+    holds = rig.journal.holds().all
+    routine = set(ROUTINE) - {Kind.HOST_COOLDOWN}
+    return {(hold.kind, hold.subject) for hold in holds if hold.kind not in routine}
+
+
+def with_a_volume(status="ACTIVE"):
+    guest = server("v", "a", status=status, volume_backed=True)
+    return Rig(cloud(*spread(1, 4), guest), BARE, scope={"also_move": ("stopped",)})
+
+
+@pytest.mark.parametrize("status", ["ACTIVE", "SHUTOFF"])
+def test_no_server_with_a_volume_is_sent_while_cinder_volume_is_down(status):
+    rig = with_a_volume(status)
+    rig.cloud.kill(*CINDER)
+    rig.clock.sleep(61)
+    outcome = rig.ask("drain", "a", partial=True)
+    assert "cinder-volume on storage@rbd is down. Start that service" in outcome.errors[0]
+    assert (rig.where["a1"], rig.where["v"], rig.cloud.records["v"]) == ("b", "a", [])
+    rig.cloud.start(*CINDER)
+    assert (rig.ask("drain", "a").errors, blamed(rig)) == ([], set())
+
+
+def test_a_cinder_volume_that_has_just_died_costs_one_try_and_no_host_is_blamed():
+    rig = with_a_volume()
+    rig.cloud.kill(*CINDER)
+    outcome = rig.run()
+    assert "cinder-volume on storage@rbd is down" in outcome.failed_attempts[0].detail
+    assert (rig.cloud.dependencies.left_attachments, blamed(rig)) == ({"v": 1}, set())
+    rig.cloud.start(*CINDER)
+    assert rig.run().disabled == ["a"]
+
+
+def test_a_cold_migration_that_meets_a_dying_cinder_volume_names_it():
+    rig = with_a_volume("SHUTOFF")
+    rig.cloud.kill(*CINDER)
+    assert "The likely cause: cinder-volume on storage@rbd" in rig.ask("drain", "a").summary()
+
+
+def test_a_host_whose_agent_is_dead_is_no_destination_and_is_named():
+    rig = Rig(cloud(*spread(1, 1)))
+    rig.cloud.kill("b", AGENT)
+    rig.clock.sleep(80)
+    assert "no live Open vSwitch agent on b" in rig.ask("drain", "a").errors[0]
+    assert rig.cloud.writes == []
+    assert rig.ask("drain", "b").errors == []
+
+
+def test_a_destination_whose_agent_is_found_dead_at_the_last_moment_is_not_blamed():
+    rig = Rig(cloud(*spread(1, 5, 4)), BARE, budget={"max_hosts": 1})
+    rig.cloud.kill("b", AGENT)
+    rig.before("migrate", lambda: rig.clock.sleep(80))
+    (failure,) = rig.run().failed_attempts
+    assert ("agent on b" in failure.detail, rig.where["a1"], blamed(rig)) == (True, "c", set())
+
+
+def test_a_spare_whose_agent_dies_is_replaced_between_cycles():
+    rig = Rig(cloud(*spread(2, 0), host("c", **OURS)))
+    rig.wait(1)
+    rig.cloud.kill("b", AGENT)
+    rig.wait(3.5)
+    assert rig.disabled == set()
+
+
+def asleep(*names):
+    rig = Rig(cloud(*spread(2, 0), *(host(name, **OURS) for name in names)), power=POWER)
+    rig.wait(40)
+    assert rig.cloud.powered_off == set(names)
+    return rig
+
+
+def test_a_host_that_has_booted_is_enabled_only_once_its_agent_is_alive():
+    rig, dead_then = asleep("y", "z"), []
+    rig.cloud.dependencies.agent_lag_seconds = 100
+    rig.before("enable", lambda: dead_then.extend(rig.cloud.dead_agents(["y"])))
+    rig.cloud.add_server(server("new", "b", 15))
+    rig.wait(10)
+    assert (dead_then, rig.sent("turn_on"), rig.disabled) == ([], [("y",)], {"z"})
+    assert not rig.held(Kind.AGENT_DOWN)
+
+
+def test_an_agent_that_does_not_start_raises_an_alarm_and_another_host_wakes():
+    rig = asleep("y", "z")
+    rig.cloud.kill("y", AGENT)
+    rig.cloud.add_server(server("new", "b", 15))
+    rig.wait(11)
+    assert (rig.disabled, rig.held(Kind.AGENT_DOWN)) == ({"y"}, {"y"})
+    rig.wait(60)
+    rig.cloud.start("y", AGENT)
+    fill(rig)
+    rig.wait(1)
+    assert (rig.disabled, rig.held(Kind.AGENT_DOWN), len(rig.sent("turn_on"))) == (set(), set(), 2)
+
+
+@pytest.mark.parametrize("is_off", [True, False])
+def test_restore_names_the_dead_agent_of_a_host_that_it_leaves_disabled(is_off):
+    rig = asleep("z") if is_off else Rig(cloud(*spread(2, 0), host("z", **OURS)))
+    rig.cloud.kill("z", AGENT)
+    rig.clock.sleep(80)
+    assert "no live Open vSwitch agent on z" in restore(rig.reserve_check).outcome.errors[0]
+    rig.cloud.start("z", AGENT)
+    assert (rig.disabled, restore(rig.reserve_check).outcome.woken) == ({"z"}, ["z"])
+    assert not rig.held(Kind.AGENT_DOWN)
+
+
+def test_hosts_wake_while_neutron_does_not_answer():
+    rig = asleep("z")
+    rig.before("dead_agents", Unavailable("Cannot reach Neutron."), times=999)
+    fill(rig)
+    rig.wait(5)
+    assert rig.disabled == set()
+
+
+def losing_its_network(**source):
+    rig = Rig(cloud(host("a", **source), host("b"), server("a1", "a")))
+    rig.cloud.kill("b", AGENT)
+    return rig
+
+
+def test_a_server_with_no_network_goes_back_to_the_host_that_is_being_drained():
+    rig, while_copying = losing_its_network(), []
+    rig.after("migrate", lambda: rig.cloud.after(5, lambda: while_copying.extend(rig.disabled)), 1)
+    outcome = rig.ask("drain", "a", reason="new disks")
+    assert (outcome.status, rig.where["a1"], rig.cloud.ports_down) == ("failed", "a", set())
+    assert (while_copying, rig.cloud.hosts["a"].disabled_reason) == (["a"], REASON)
+    assert blamed(rig) == {(Kind.NETWORK_FAULT, "b"), (Kind.ONE_AT_A_TIME, "")}
+
+
+def test_it_goes_to_a_third_host_if_there_is_one():
+    rig = Rig(cloud(*spread(1, 1, 0)))
+    rig.cloud.kill("b", AGENT)
+    rig.ask("drain", "a")
+    assert (rig.where["a1"], rig.sent("enable")) == ("c", [])
+
+
+def test_a_host_that_someone_else_disabled_is_not_enabled_for_it():
+    rig = losing_its_network(**THEIRS)
+    assert "disabled by someone else" in rig.ask("drain", "a").summary()
+    assert (rig.sent("enable"), rig.held(Kind.PORTS_DOWN)) == ([], {"a1"})
+
+
+def crashed_while_reopened():
+    rig = losing_its_network()
+    rig.after("enable", Crash())
+    with pytest.raises(Crash):
+        rig.ask("drain", "a", reason="new disks")
+    rig.restart()
+    return rig
+
+
+def test_after_a_crash_the_host_is_disabled_again_even_in_a_pause():
+    rig = crashed_while_reopened()
+    rig.journal.hold(Hold(Kind.PAUSED))
+    recover(rig.reserve_check)
+    assert (rig.cloud.hosts["a"].disabled_reason, rig.held(Kind.REOPENED)) == (REASON, set())
+
+
+def test_a_drain_that_is_taken_up_again_moves_the_server_back_and_is_not_done():
+    rig = crashed_while_reopened()
+    outcome = resume(rig.reserve_check, rig.journal.requests.next(BEGUN)).outcome
+    assert (outcome.status, rig.where["a1"]) == ("failed", "a")
+    assert rig.cloud.hosts["a"].disabled_reason == REASON
+
+
+def test_a_wake_after_that_crash_leaves_the_host_enabled():
+    rig = crashed_while_reopened()
+    rig.ask("wake", "a")
+    recover(rig.reserve_check)
+    assert (rig.disabled, rig.where["a1"]) == (set(), "a")
+
+
+def test_doctor_and_plan_name_the_services_that_are_down(serve, tmp_path):
+    dead = host("b", dead_agent="Linux bridge agent")
+    serve(cloud(*spread(1), dead, server("v", "a", volume_fault="down")))
+    checks = inline_json("doctor", *quick_conf(tmp_path))["checks"]
+    (warning,) = (check["detail"] for check in checks if check["result"] == "warn")
+    for said in (warning, " ".join(inline_json("plan", *quick_conf(tmp_path))["notes"])):
+        assert "b (Linux bridge agent)" in said and "cinder-volume on storage@rbd" in said
