@@ -49,6 +49,17 @@ class Migration:
 
 
 @dataclass(frozen=True, slots=True)
+class CopyProgress:
+    """In bytes. Disks are copied first, and the figures for memory are 0 until then."""
+
+    memory_total: int
+    memory_remaining: int
+    memory_sent: int  # with each page as often as the guest has changed it
+    disk_total: int = 0
+    disk_remaining: int = 0
+
+
+@dataclass(frozen=True, slots=True)
 class RefusedBoot:
     """Nova found no valid host for this server, which therefore has none."""
 
@@ -99,6 +110,9 @@ class Reader(Protocol):
 
     def migrations(self, server: str) -> list[Migration]:
         """The server's migrations of every type, oldest first."""
+
+    def copy_progress(self, server: str, migration: int) -> CopyProgress | None:
+        """Of a live migration. Nova renews it every five seconds; None until the first time."""
 
     def allocated_on(self, server: str) -> set[str]:
         """The hosts on which Placement has an allocation in the server's own name."""

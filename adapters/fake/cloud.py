@@ -22,6 +22,7 @@ from adapters.cloud import (
     REPORT_TRAIT,
     RESIZE,
     Changes,
+    CopyProgress,
     Migration,
     RefusedBoot,
     Service,
@@ -50,13 +51,14 @@ class Fault:
     rollback  the copy fails, and Nova rolls back
     error     the driver fails: ERROR on the source
     post      the clean-up fails: ERROR on the destination
-    stuck     the copy never ends by itself
+    stuck     the copy is so slow that it never ends by itself
+    busy      the guest changes its memory faster than it is copied
 
     A cold copy that fails leaves ERROR on the source, but for `rollback`, which is a failure before
     it began. One that is stuck ends after a long time.
     """
 
-    kind: Literal["precheck", "rollback", "error", "post", "stuck"]
+    kind: Literal["precheck", "rollback", "error", "post", "stuck", "busy"]
     destination: str | None = None
     times: float = float("inf")
 
@@ -339,6 +341,11 @@ class FakeCloud:
             )
             for record in self.records.get(server, ())
         ]
+
+    def copy_progress(self, server: str, migration: int) -> CopyProgress | None:
+        self.advance()
+        running = (r for r in self.records.get(server, ()) if r.status == "running")
+        return next((self._live.progress(r) for r in running if r.id == migration), None)
 
     def allocated_on(self, server: str) -> set[str]:
         self.advance()

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from adapters.cloud import LIVE
+from adapters.cloud import LIVE, CopyProgress
 from adapters.fake.dependencies import COMPUTE, LIBVIRT, NETWORK
 
 if TYPE_CHECKING:
     from adapters.fake.cloud import FakeCloud
 
 _TO_GIVE_UP_ON_CINDER_SECONDS = 70
+_SLOW_COPY_SECONDS = 3600  # for half of a stuck server's memory
+_DIRTY_SHARE = 0.2  # of a busy server's memory
 _REFUSALS: dict[str | None, str] = {"precheck": "Migration pre-check error: an injected fault"}
 
 
@@ -27,6 +29,7 @@ class Record:
     reason: str | None = None
     resume: str = "ACTIVE"
     kind: str = LIVE
+    began: float = 0  # its copy
 
 
 class LiveMigrations:
@@ -65,7 +68,7 @@ class LiveMigrations:
     def finish(self, record: Record) -> None:
         """The copy has ended."""
         cloud = self._cloud
-        if record.status != "running" or record.fault == "stuck":
+        if record.status != "running" or record.fault in ("stuck", "busy"):
             return
         lost = [
             host
@@ -89,6 +92,20 @@ class LiveMigrations:
                 self._unfinished.append(record)
             else:
                 self._arrive(record)
+
+    def progress(self, record: Record) -> CopyProgress:
+        cloud, server = self._cloud, self._cloud.servers[record.server]
+        silent_since = cloud.killed.get((record.source, COMPUTE), cloud.now)
+        total, seconds = server.memory_mb * 2**20, max(0, silent_since - record.began)
+        passes = seconds / max(cloud.migrate_seconds(server), 0.001)
+        if record.fault == "stuck":
+            passes = seconds / (seconds + _SLOW_COPY_SECONDS)
+        left = 1 - passes if passes < 1 else _DIRTY_SHARE * (1 - passes * 7 % 1 / 2)
+        is_shared = (
+            record.source in cloud.disks.pool_of or cloud.hosts[record.source].shared_storage
+        )
+        disk = 0 if is_shared else server.disk_gb * 2**30
+        return CopyProgress(total, int(total * left), int(total * passes), disk)
 
     def abort(self, record: Record) -> None:
         """libvirt does not tell an aborted copy from one that failed."""
@@ -146,7 +163,7 @@ class LiveMigrations:
                 continue
             cloud = self._cloud
             if cloud.dependencies.attach_elsewhere(record.server):
-                record.status = "running"
+                record.status, record.began = "running", cloud.now
                 seconds = cloud.migrate_seconds(cloud.servers[record.server])
                 cloud.after(seconds, partial(self.finish, record))
             else:

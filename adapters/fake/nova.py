@@ -49,6 +49,7 @@ class Nova:
             "GET /servers/{}": self.server,
             "GET /servers/{}/diagnostics": self.diagnostics,
             "GET /servers/{}/os-instance-actions/{}": self.action,
+            "GET /servers/{}/migrations": self.running_migrations,
             "POST /servers/{}/action": self.migrate,
             "DELETE /servers/{}/migrations/{}": self.abort,
             "POST /servers/{}/migrations/{}/action": self.force_complete,
@@ -157,6 +158,22 @@ class Nova:
             for m in found
         ]
         return {"migrations": records}
+
+    def running_migrations(self, _: Request, id_: str) -> Json:
+        return {
+            "migrations": [
+                {
+                    "id": migration.id,
+                    "memory_total_bytes": copy.memory_total,
+                    "memory_remaining_bytes": copy.memory_remaining,
+                    "memory_processed_bytes": copy.memory_sent,
+                    "disk_total_bytes": copy.disk_total,
+                    "disk_remaining_bytes": copy.disk_remaining,
+                }
+                for migration in self.cloud.migrations(self._server(id_).id)
+                if (copy := self.cloud.copy_progress(id_, migration.id))
+            ]
+        }
 
     def diagnostics(self, _: Request, id_: str) -> Json:
         seconds = self.cloud.cpu_seconds(self._server(id_).id)

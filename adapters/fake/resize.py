@@ -56,7 +56,7 @@ class Resizes:
         elif record.fault == "stuck":  # nothing can abort it
             record.fault = None
             cloud.after(_STUCK_SECONDS, partial(self._finish, record))
-        elif record.fault:
+        elif record.fault not in (None, "busy"):
             cloud.undo_claim(record)
             record.status = "error"
             if record.fault != "rollback":

@@ -8,7 +8,16 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from adapters.cloud import LIVE, REPORT_TRAIT, Changes, Migration, Progress, Service, Whereabouts
+from adapters.cloud import (
+    LIVE,
+    REPORT_TRAIT,
+    Changes,
+    CopyProgress,
+    Migration,
+    Progress,
+    Service,
+    Whereabouts,
+)
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, brief
 from adapters.openstack import agents, placement
 from adapters.openstack.api import FEW, Api, Json, NotFound, segment
@@ -28,6 +37,7 @@ from adapters.snapshot import (
 )
 
 _LAST_WITH_ERROR_FOR_FAILED = (2, 87)  # Ussuri; Victoria has the same version
+_PROGRESS = ("memory_total", "memory_remaining", "memory_processed", "disk_total", "disk_remaining")
 _NOT_ADMIN = (
     "Without the admin role, Nova hides other projects' server groups and diagnostics, "
     "whatever its policy. So this plan may break a group."
@@ -178,6 +188,14 @@ class OpenStackReader:
             for raw in records
         ]
         return sorted(found, key=lambda migration: migration.id)
+
+    def copy_progress(self, server: str, migration: int) -> CopyProgress | None:
+        running = self.api.get_once("compute", f"/servers/{segment(server)}/migrations")
+        for raw in running["migrations"]:
+            found = CopyProgress(*(raw.get(f"{name}_bytes") or 0 for name in _PROGRESS))
+            if raw["id"] == migration and (found.memory_total or found.disk_total):
+                return found
+        return None
 
     def allocated_on(self, server: str) -> set[str]:
         held = placement.providers_of(self.api, server)

@@ -122,9 +122,11 @@ def _have_served(site: Site, request: Request) -> Result:
 
 def _tell_progress(site: Site, since: float, told: dict[int, str]) -> None:
     for move in site.context.journal.moves_since(since):
-        if move["purpose"] == "maintenance" and told.get(move["id"]) != move["outcome"]:
-            told[move["id"]] = move["outcome"]
-            where = {key: move[key] for key in ("server", "source", "destination")}
+        news = move["outcome"] + move["detail"]
+        if move["purpose"] == "maintenance" and told.get(move["id"]) != news:
+            told[move["id"]] = news
+            keys = ("server", "source", "destination", "detail")
+            where = {key: move[key] for key in keys if move[key]}
             log.info(
                 "Migrating" if move["outcome"] == RUNNING else f"Migration {move['outcome']}",
                 **where,

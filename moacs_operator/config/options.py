@@ -403,8 +403,18 @@ class Migration(Struct, frozen=True, kw_only=True):
     deadline_seconds_per_disk_gb: Annotated[
         Span, about("and for each GB of disk that is copied. A shared disk is not.")
     ] = 10
+    stall_seconds: Annotated[
+        Span,
+        about(
+            "A live migration ends before its deadline if the memory that is left to copy has not "
+            "fallen for this long. Raise it if Nova's auto-converge needs longer. 0 is never."
+        ),
+    ] = 60
     on_deadline: Annotated[
-        Literal["abort", "force-complete"], about("`force-complete` may pause the guest.")
+        Literal["abort", "force-complete"],
+        about(
+            "How a migration that is late or stalled ends. `force-complete` may pause the guest."
+        ),
     ] = "abort"
     port_seconds: Annotated[
         Period, about("After a move, ports that were up have this long to be up again.")

@@ -7,7 +7,7 @@
 | Destination | Three servers failed on their way to it               | It is sent none        |
 | Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
 | Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
-| Server      | Its tries are spent, and none of the above explains it | It stays              |
+| Server      | Its tries are spent, or its copy does not converge    | It stays               |
 
 Each hold lasts twice as long for each cycle in which the same failure comes back.
 """
@@ -37,6 +37,7 @@ _HARMLESS = (
     AttemptState.FAILED,
     AttemptState.REFUSED,
     AttemptState.SERVICE_DOWN,
+    AttemptState.NO_PROGRESS,
     AttemptState.NOT_SENT,
     AttemptState.FORBIDDEN,
 )
@@ -80,6 +81,8 @@ class FailurePolicy:
             own = self._own_failures(intent.server)
             if len({move.cycle for move in own}) > 1 and len(own) % self._settings.attempts == 0:
                 self.give_up(intent.server, attempt.detail)
+        if state == AttemptState.NO_PROGRESS:
+            self.give_up(intent.server, attempt.detail)
         if state == AttemptState.FORBIDDEN:
             self._last_forbidden = attempt.entry
             self._blame_permission(intent.server, attempt.detail)
@@ -87,7 +90,7 @@ class FailurePolicy:
             self._count_failure()
 
     def give_up(self, server: str, why: str) -> None:
-        """Its tries are spent."""
+        """It is not tried again for a while, unless a host has been blamed for its failures."""
         if own := self._own_failures(server):
             self._journal.hold(Hold(Kind.FAILING_SERVER, server, why, self._avoid_until(own)))
 

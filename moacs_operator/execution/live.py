@@ -10,6 +10,7 @@ from moacs_operator.execution.attempt import (
     MigrationAttempt,
     Result,
 )
+from moacs_operator.execution.convergence import Convergence
 from moacs_operator.execution.states import AttemptState
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
@@ -28,7 +29,9 @@ class LiveAttempt(MigrationAttempt):
     def __init__(self, writer: GuardedWriter, entry: int, intent: Intent) -> None:
         super().__init__(writer, entry, intent)
         self._next_abort = 0.0
-        self._intervened = self._force_refused = False
+        self._intervened: Result | None = None  # once we have ended its copy
+        self._force_refused = False
+        self._copy = Convergence(self._context, entry, intent)
 
     def _follow(self, records: list[Migration], server: Whereabouts) -> Result | None:
         intent, record = self.intent, next((m for m in records if m.kind == LIVE), None)
@@ -41,10 +44,18 @@ class LiveAttempt(MigrationAttempt):
             if server.host == intent.destination:  # it got there, and the record is gone
                 return self._judge_ports(server)
             return AttemptState.NOT_SENT, "Nova has no trace of the request"
-        overdue = now > intent.deadline
+        if record and record.status == "running" and not self._intervened:
+            self._copy.look(record.id)
+        overdue = now > self._copy.deadline
         # Once someone has reset the server's state, no returning service will end it.
         stalled = None if settled and overdue else self._stalled_by_a_service()
-        return stalled or (self._overdue(record) if overdue else None)
+        if stalled:
+            return stalled
+        if overdue and self._waited("overdue", _TO_STOP_SECONDS):
+            return AttemptState.BROKEN, "the migration does not end, even after its deadline"
+        if overdue or self._copy.why_hopeless:
+            self._end_copy(record)
+        return None
 
     def _judge(self, record: Migration, server: Whereabouts) -> Result | None:
         """No one field proves anything: record, server, allocations and ports must agree."""
@@ -61,7 +72,7 @@ class LiveAttempt(MigrationAttempt):
         if record.status == "error":
             return AttemptState.REFUSED, f"Nova refused{self._cause()}"
         if self._intervened:
-            return AttemptState.FAILED, "it passed its deadline and was aborted"
+            return self._intervened
         return AttemptState.FAILED, f"the migration {record.status}{self._cause()}"
 
     def _doubt(self, record: Migration) -> str | None:
@@ -86,9 +97,7 @@ class LiveAttempt(MigrationAttempt):
         text = f"its port {down[0]} is still down on {intent.destination} after {allowed:g} s"
         return AttemptState.PORTS_DOWN, text
 
-    def _overdue(self, record: Migration | None) -> Result | None:
-        if self._waited("overdue", _TO_STOP_SECONDS):
-            return AttemptState.BROKEN, "the migration does not end, even after its deadline"
+    def _end_copy(self, record: Migration | None) -> None:
         now, server = self._context.clock.now(), self.intent.server
         if (
             not record
@@ -97,19 +106,23 @@ class LiveAttempt(MigrationAttempt):
             or self._intervened
             or now < self._next_abort
         ):
-            return None
+            return
         # Nova cannot force a paused guest's migration, or one that has not begun.
         force = self._context.config.migration.on_deadline == "force-complete"
         force &= record.status == "running" and not self._force_refused
         action = "force-complete" if force else "abort"
-        log.warning("A migration passed its deadline", server=server, action=action)
+        if hopeless := self._copy.why_hopeless:
+            log.warning("A migration does not converge", server=server, action=action, why=hopeless)
+            result = AttemptState.NO_PROGRESS, f"it did not converge, and was aborted: {hopeless}"
+        else:
+            log.warning("A migration passed its deadline", server=server, action=action)
+            result = AttemptState.FAILED, "it passed its deadline and was aborted"
         self._next_abort = now + _BETWEEN_ABORTS_SECONDS
         try:
             self._writer.end_copy(server, record.id, force=force)
-            self._intervened = True
+            self._intervened = result
         except (Refused, Forbidden):
             self._force_refused = True
-        return None
 
 
 def ports_down(context: ReadContext, intent: Intent) -> list[str]:

@@ -314,6 +314,8 @@ class MoveRunner:
             move.failures += 1
             move.is_blameless = move.failures >= settings.attempts
             return MoveState.FAILED if move.is_blameless else MoveState.PENDING
+        if attempt.state == AttemptState.NO_PROGRESS:
+            return MoveState.FAILED
         if self.failures.is_failing_destination(move.destination):
             move.failures = 0  # they were not the server's
             return MoveState.PENDING if self._redirect(move) else MoveState.FAILED

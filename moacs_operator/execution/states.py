@@ -53,6 +53,7 @@ class AttemptState(StrEnum):
     FAILED = "failed"  # the server runs on, on its source
     REFUSED = "refused"  # the same, and nothing had begun
     SERVICE_DOWN = "service-down"  # either of those, by the fault of Cinder or a network agent
+    NO_PROGRESS = "no-progress"  # we aborted it, and another try would end in the same way
     FORBIDDEN = "forbidden"
     NOT_SENT = "not-sent"
     DELETED = "deleted"
@@ -140,6 +141,7 @@ ATTEMPT: Table[AttemptState] = {
         AttemptState.FAILED: "Nova rolled it back",
         AttemptState.REFUSED: "the scheduler or a pre-check said no",
         AttemptState.SERVICE_DOWN: "it failed, and a service that it needs is down",
+        AttemptState.NO_PROGRESS: "its copy did not converge",
         AttemptState.FORBIDDEN: "Nova answered 403",
         AttemptState.NOT_SENT: "Nova has no trace of it",
         AttemptState.DELETED: "the server is gone",

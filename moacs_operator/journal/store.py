@@ -138,6 +138,10 @@ class Journal:
             update(tables.moves).where(tables.moves.c.id == move).values(request=request[:64])
         )
 
+    def describe_move(self, move: int, detail: str) -> None:
+        """While it runs. Its end replaces this."""
+        self._write(update(tables.moves).where(tables.moves.c.id == move).values(detail=detail))
+
     def end_move(
         self,
         move: int,
@@ -168,9 +172,11 @@ class Journal:
         moves = tables.moves
         alike = [moves.c[column] == value for column, value in having.items()]
         worked = select(func.max(moves.c.id)).where(*alike, moves.c.outcome == COMPLETED)
+        # A copy that does not converge says nothing about its hosts.
+        outcomes = ["failed", "refused", *(["no-progress"] if having.keys() == {"server"} else [])]
         failed = select(*(moves.c[name] for name in PastMove.__struct_fields__)).where(
             *alike,
-            moves.c.outcome.in_(("failed", "refused")),
+            moves.c.outcome.in_(outcomes),
             moves.c.id > func.coalesce(worked.scalar_subquery(), 0),
         )
         return [PastMove(**row) for row in self._read(failed.order_by(moves.c.id))]
