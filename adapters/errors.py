@@ -25,6 +25,10 @@ class Refused(CloudError):
     """The cloud understood the call and said no."""
 
 
+class HostNotFound(Refused):
+    """Nova looks for a migration's destination only in the server's own cell."""
+
+
 class Forbidden(CloudError):
     """This user may not make the call, however long we wait."""
 

@@ -74,6 +74,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Migrations from or to one host keep failing, so moacs avoids it.
+      - alert: MoacsCellsUndeclared
+        expr: 'moacs_holds{kind="other-cell"} > 0'
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Nova refused a migration between cells, and no aggregate declares them.
       - alert: MoacsWrongMachine
         expr: 'moacs_holds{kind="wrong-machine"} > 0'
         labels: {severity: critical}

@@ -142,6 +142,8 @@ def _act(
     check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for: set[str]
 ) -> None:
     check.watch.learn(after.rules)
+    if explained := after.rules.cells.explained:
+        check.writer.context.journal.release(explained)
     recovery.publish_hot_hosts(check.writer, after.rules)
     recovery.wake(check, plan.wake, "the plan needs it", cycle.outcome, wait_for=wait_for)
     _execute(check, cycle, plan, after)

@@ -24,6 +24,7 @@ from moacs_operator.policy.host_servers import without_host_servers
 from moacs_operator.policy.names import matches
 from moacs_operator.policy.planner import decide_drain
 from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.state import CloudState
 from moacs_operator.runtime.context import ReadContext
 
@@ -77,6 +78,8 @@ def plan_drain(
     more = [f"And {len(blockers) - _MOST_LINES} more."] * (len(blockers) > _MOST_LINES)
     for line in (*blockers[:_MOST_LINES], *more):
         outcome.fail(line)
+    if blockers:
+        outcome.notes += SameCell(rules).notes()
     for server in (server for name in request.hosts for server in rules.host_servers[name]):
         outcome.notes.append(f"{server.label} belongs to {server.host}, and stays there.")
     for host in (rules.hosts[name] for name in request.hosts):

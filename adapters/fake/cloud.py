@@ -28,7 +28,7 @@ from adapters.cloud import (
     Service,
     Whereabouts,
 )
-from adapters.errors import Refused, Unavailable
+from adapters.errors import HostNotFound, Refused, Unavailable
 from adapters.fake.dependencies import COMPUTE, LIBVIRT, NETWORK, Dependencies
 from adapters.fake.disks import Disks
 from adapters.fake.migration import LiveMigrations, Record
@@ -81,6 +81,7 @@ class FakeCloud:
         self.off_since: dict[str, float] = {}  # hosts whose nova-compute is silent
         self.powered_off: set[str] = set()
         self.wired_to: dict[str, str] = {}  # the machine that a host's BMC really switches
+        self.cell_of: dict[str, str] = {}  # of the hosts outside the first cell
         self.never_boots: set[str] = set()
         self.killed: dict[tuple[str, str], float] = {}  # since when, by host and service
         self.ports_down: set[str] = set()  # these servers' ports
@@ -463,8 +464,9 @@ class FakeCloud:
             raise Refused(f"Instance {server} could not be found.")
         if found.status not in ("ACTIVE", "PAUSED" if is_live else "SHUTOFF") or found.task:
             raise Refused(f"Cannot start a {kind} of instance {server} while it is {found.status}")
-        if destination not in self.hosts:
-            raise Refused(f"Compute host {destination} could not be found.")
+        is_near = self.cell_of.get(destination) == self.cell_of.get(found.host)
+        if destination not in self.hosts or not is_near:
+            raise HostNotFound(f"Compute host {destination} could not be found.")
         if not is_live and (destination == found.host or not self.is_up(found.host)):
             raise Refused(f"Cannot migrate from {found.host} to {destination}.")
         record = Record(

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
-from adapters.errors import Refused
+from adapters.errors import HostNotFound, Refused
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, Handler, HttpError, Json, Request, uuid_of
 from adapters.fake.other_apis import services_of, volumes_of
@@ -196,9 +196,7 @@ class Nova:
             ]
             return Accepted(start(server, body["host"]))
         except Refused as error:
-            raise HttpError(
-                409 if not body or body["host"] in self.cloud.hosts else 400, str(error)
-            ) from None
+            raise HttpError(400 if isinstance(error, HostNotFound) else 409, str(error)) from None
 
     def abort(self, _: Request, id_: str, migration: str) -> Accepted:
         self.cloud.abort(self._server(id_).id, int(migration))

@@ -1,7 +1,7 @@
 """Every change that the product can make to Nova, Placement and Masakari."""
 
 from adapters.cloud import REPORT_TRAIT
-from adapters.errors import Refused
+from adapters.errors import HostNotFound, Refused
 from adapters.openstack import placement
 from adapters.openstack.api import Api, Json, segment
 from adapters.openstack.masakari import Masakari
@@ -13,16 +13,12 @@ class OpenStackWriter:
         self._api, self._reader = api, OpenStackReader(api)
 
     def migrate(self, server: str, destination: str) -> str:
-        self._api.renew_token()
         # Never `force`: it skips the scheduler, and can leave a group's member in ERROR.
         body = {"os-migrateLive": {"host": destination, "block_migration": "auto"}}
-        return self._send("POST", f"/servers/{segment(server)}/action", body)
+        return self._start_migration(server, destination, body)
 
     def migrate_cold(self, server: str, destination: str) -> str:
-        self._api.renew_token()
-        return self._send(
-            "POST", f"/servers/{segment(server)}/action", {"migrate": {"host": destination}}
-        )
+        return self._start_migration(server, destination, {"migrate": {"host": destination}})
 
     def confirm(self, server: str) -> None:
         self._send("POST", f"/servers/{segment(server)}/action", {"confirmResize": None})
@@ -71,6 +67,15 @@ class OpenStackWriter:
                 self._send("POST", f"{path}/action", {"remove_host": {"host": host}})
             if set(aggregate["hosts"]) <= {host}:
                 self._send("DELETE", path)
+
+    def _start_migration(self, server: str, destination: str, body: Json) -> str:
+        self._api.renew_token()
+        try:
+            return self._send("POST", f"/servers/{segment(server)}/action", body)
+        except Refused as error:  # Nova has no code for this, only its words
+            if f"Compute host {destination} could not be found" in str(error):
+                raise HostNotFound(str(error)) from None
+            raise
 
     def _aggregate(self, name: str) -> Json | None:
         aggregates = self._api.get("compute", "/os-aggregates")["aggregates"]

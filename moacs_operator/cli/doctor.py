@@ -22,6 +22,7 @@ from moacs_operator.policy.gains import gains
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.releases import behind_notes
 from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.rules.service_path import ServicePath
 from moacs_operator.policy.rules.stays_on import StaysOn
 from moacs_operator.policy.scope import scope_notes
@@ -86,7 +87,8 @@ def examine(
     findings.run("Upgrades", doctor.upgrades, possible=readable)
     findings.run("Masakari", doctor.masakari, possible=readable)
     findings.run("Usage", doctor.usage, possible=readable)
-    findings.run("Journal", doctor.journal)
+    has_journal = findings.run("Journal", doctor.journal)
+    findings.run("Cells", doctor.cells, possible=readable and has_journal)
     findings.run("Lock", doctor.lock)
     findings.run("Power", doctor.power, possible=readable)
     findings.neighborhoods = _neighborhoods(Rules(doctor.snapshot, config))
@@ -243,6 +245,13 @@ class _Doctor:
         self._site.check_journal()
         journal.try_writing()
         return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
+
+    def cells(self) -> Answer:
+        journal = self._site.context.journal
+        holds = journal.holds(Kind.OTHER_CELL) if journal.database.exists else None
+        if notes := SameCell(Rules(self.snapshot, self._config, holds)).notes():
+            return "warn", notes[0]
+        return "ok", "No API shows cells. If there are several, give each an aggregate."
 
     def lock(self) -> Answer:
         lock = open_lock(self._config)

@@ -6,10 +6,11 @@ from contextlib import suppress
 import structlog
 
 from adapters.cloud import Migration, Whereabouts
-from adapters.errors import CloudError, Forbidden, Unavailable, Unclear
+from adapters.errors import CloudError, Forbidden, HostNotFound, Unavailable, Unclear
 from moacs_operator.execution.states import ATTEMPT, AttemptState, changed
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
+from moacs_operator.policy.cells import HOW_TO_DECLARE
 from moacs_operator.policy.rules.service_path import agent_is_down
 
 log = structlog.get_logger()
@@ -50,6 +51,9 @@ class MigrationAttempt(ABC):
         elif isinstance(answer, Unavailable):
             writer.context.journal.end_move(entry, AttemptState.NOT_SENT, str(answer))
             raise answer
+        elif isinstance(answer, HostNotFound):  # though Nova showed that host a moment ago
+            text = f"Nova refused, because {intent.destination} is in another cell"
+            attempt._end(AttemptState.OTHER_CELL, f"{text}. {HOW_TO_DECLARE}")
         else:
             forbidden = isinstance(answer, Forbidden)
             attempt._end(AttemptState.FORBIDDEN if forbidden else AttemptState.FAILED, str(answer))

@@ -4,6 +4,7 @@
 |-------------|-------------------------------------------------------|------------------------|
 | Harm        | A guest in ERROR, in doubt, or without its network    | One at a time; a stop  |
 | A service   | Its cinder-volume, or its new network agent, is down  | No host is blamed      |
+| The cells   | Nova does not find a destination that it lists        | The hosts are parted   |
 | Destination | Three servers failed on their way to it               | It is sent none        |
 | Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
 | Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
@@ -38,6 +39,7 @@ _HARMLESS = (
     AttemptState.REFUSED,
     AttemptState.SERVICE_DOWN,
     AttemptState.NO_PROGRESS,
+    AttemptState.OTHER_CELL,
     AttemptState.NOT_SENT,
     AttemptState.FORBIDDEN,
 )
@@ -117,6 +119,8 @@ class FailurePolicy:
             before = self._journal.failures_since_success(server=server, destination=destination)
             until = self._avoid_until(before)
             return [Hold(Kind.REFUSED_PAIR, server, attempt.detail, until, destination)]
+        if attempt.state == AttemptState.OTHER_CELL:
+            return [Hold(Kind.OTHER_CELL, source, attempt.detail, other=destination)]
         if attempt.state == AttemptState.BROKEN:
             hosts = [Hold(Kind.HOST_QUARANTINE, host, why) for host in (source, destination)]
             # A live migration that works does not show that cold ones do.

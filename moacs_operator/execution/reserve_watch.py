@@ -11,7 +11,7 @@ from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, Host, Resources
 from moacs_operator.execution.host_records import OF_HOSTS
 from moacs_operator.policy.disabled import IDLE, wakeable
-from moacs_operator.policy.holds import Holds
+from moacs_operator.policy.holds import Hold, Holds, Kind
 from moacs_operator.policy.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.room import Room
 from moacs_operator.policy.rules import Rules
@@ -34,6 +34,7 @@ class _Learned:
     def __init__(self, rules: Rules) -> None:
         state = CloudState(rules)
         self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
+        self.cells = set(rules.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
         self.residents = defaultdict(set, {h: set(ids) for h, ids in state.residents.items()})
         self.free, self.services = dict[str, Resources](state.free), dict[str, Service]()
         self.dead_agents = {h.name: h.dead_agent for h in rules.snapshot.hosts if h.dead_agent}
@@ -144,20 +145,27 @@ class ReserveWatch:
 
     def learn_if_old(self) -> None:
         """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
-        context = self._context
-        if context.clock.now() <= self._learned_at + _RELEARN_SECONDS:
+        context, cells = self._context, self._refusals_across_cells()
+        is_same = not self._learned or self._learned.cells == cells
+        if is_same and context.clock.now() <= self._learned_at + _RELEARN_SECONDS:
             return
         try:
             snapshot = context.reader.snapshot()
             # Diagnostics take a call for each server, and do not measure memory.
             if context.config.usage.source.lower() != "diagnostics":
                 snapshot = context.observe(snapshot)
-            self.learn(Rules(snapshot, context.config))
+            self.learn(Rules(snapshot, context.config, Holds(cells)))
         except CloudError as error:
             if not self._learned:
                 raise
-            self._learned_at = context.clock.now()
+            self._learned_at, self._learned.cells = context.clock.now(), cells
             log.warning("The reserve goes by an old reading", error=str(error))
+
+    def _refusals_across_cells(self) -> set[Hold]:
+        journal, found = self._context.journal, set[Hold]()
+        if journal.backlog.read(lambda: found.update(journal.holds(Kind.OTHER_CELL).all)):
+            return found
+        return self._learned.cells if self._learned else found
 
     def note_move(self, server: str, host: str | None) -> None:
         if self._learned:

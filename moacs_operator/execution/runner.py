@@ -19,6 +19,7 @@ from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.same_cell import OTHER_CELL
 from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
 from moacs_operator.policy.state import CloudState
 
@@ -29,7 +30,7 @@ _PATIENCE_SECONDS = 30
 _PATIENCE_FOR_A_BOOT_SECONDS = 600
 ATTEMPTS: dict[MoveKind, type[MigrationAttempt]] = {"live": LiveAttempt, "cold": ColdAttempt}
 _MAY_PASS = ("no room", "busy server", "anti-affinity", "unreadable", VOLUME_SERVICE)
-_OF_OTHER_SERVICES = (NETWORK_AGENT, VOLUME_SERVICE)
+_BLAMELESS = (NETWORK_AGENT, VOLUME_SERVICE, OTHER_CELL)
 
 
 class MoveRunner:
@@ -243,7 +244,7 @@ class MoveRunner:
         elif elsewhere and len(move.tried) < 2 * self._settings.attempts and self._redirect(move):
             log.info("Chose another destination", server=move.label, because=reason.text)
         else:
-            move.is_blameless |= reason.rule in _OF_OTHER_SERVICES
+            move.is_blameless |= reason.rule in _BLAMELESS
             move.become(MoveState.FAILED, reason.text)
 
     def _redirect(self, move: PlannedMove) -> bool:
@@ -313,6 +314,9 @@ class MoveRunner:
             # The check before the next try sees the same, and chooses another host if that helps.
             move.failures += 1
             move.is_blameless = move.failures >= settings.attempts
+            return MoveState.FAILED if move.is_blameless else MoveState.PENDING
+        if attempt.state == AttemptState.OTHER_CELL:
+            move.is_blameless = not self._redirect(move)
             return MoveState.FAILED if move.is_blameless else MoveState.PENDING
         if attempt.state == AttemptState.NO_PROGRESS:
             return MoveState.FAILED

@@ -54,6 +54,7 @@ class AttemptState(StrEnum):
     REFUSED = "refused"  # the same, and nothing had begun
     SERVICE_DOWN = "service-down"  # either of those, by the fault of Cinder or a network agent
     NO_PROGRESS = "no-progress"  # we aborted it, and another try would end in the same way
+    OTHER_CELL = "other-cell"
     FORBIDDEN = "forbidden"
     NOT_SENT = "not-sent"
     DELETED = "deleted"
@@ -142,6 +143,7 @@ ATTEMPT: Table[AttemptState] = {
         AttemptState.REFUSED: "the scheduler or a pre-check said no",
         AttemptState.SERVICE_DOWN: "it failed, and a service that it needs is down",
         AttemptState.NO_PROGRESS: "its copy did not converge",
+        AttemptState.OTHER_CELL: "Nova does not find the destination in the server's cell",
         AttemptState.FORBIDDEN: "Nova answered 403",
         AttemptState.NOT_SENT: "Nova has no trace of it",
         AttemptState.DELETED: "the server is gone",

@@ -23,6 +23,7 @@ class Kind(StrEnum):
     FAILING_SOURCE = "failing-source"
     FAILING_DESTINATION = "failing-destination"
     REFUSED_PAIR = "refused-pair"  # `subject` is the server and `other` the destination
+    OTHER_CELL = "other-cell"  # Nova refused a migration from `subject` to `other`, for their cells
     SERVER_COOLDOWN = "server-cooldown"
     HOST_COOLDOWN = "host-cooldown"
     WOKEN = "woken"
@@ -54,6 +55,7 @@ ALARMS = (
     Kind.STALLED,
     Kind.FAILING_SOURCE,
     Kind.FAILING_DESTINATION,
+    Kind.OTHER_CELL,
     Kind.MISSING_PERMISSION,
     Kind.BREAKER,
     Kind.REFUSED_BOOT,

@@ -1,13 +1,14 @@
 """Aggregates overlap; neighborhoods do not. This turns the one into the other."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from adapters.snapshot import SEGMENT, ZONE_KEY, Host, Snapshot
 from moacs_operator.config import options
 
 # A host's zone, aggregate metadata and network segments: what Nova's scheduler could hold
-# against a move. It also keeps to the cell, which no API shows.
+# against a move. It also keeps to the cell, which no API shows: see cells.py.
 Signature = tuple[str | None, frozenset[tuple[str, str]]]
 
 
@@ -28,7 +29,13 @@ class Neighborhoods:
     It is planned, and shares a reserve, with the largest such neighborhood: its `pool`.
     """
 
-    def __init__(self, snapshot: Snapshot, settings: options.Neighborhoods) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        settings: options.Neighborhoods,
+        cells: Mapping[str, int] | None = None,
+    ) -> None:
+        self._cells = cells or {}
         self._metadata, self._key = snapshot.aggregate_metadata, settings.metadata_key
         self._joined: dict[str, frozenset[str]] = {}
         for text in settings.equivalent:
@@ -50,6 +57,8 @@ class Neighborhoods:
 
     def _signature(self, host: Host) -> Signature:
         pairs = set()
+        if host.name in self._cells:
+            pairs.add(("guessed cell", str(self._cells[host.name])))
         for name in host.aggregates:
             if name.startswith(SEGMENT):  # a guest's address works on no other
                 pairs.add((SEGMENT, name))

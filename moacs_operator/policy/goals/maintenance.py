@@ -10,6 +10,7 @@ from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.same_cell import OTHER_CELL
 from moacs_operator.policy.rules.server_state import needs
 from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
 from moacs_operator.policy.state import CloudState
@@ -28,6 +29,7 @@ _CURES = {
     "opt-out": "Take that back, or move it by hand",
     "storage": "Do not migrate it there by hand: Nova would lose its disk",
     "unknown storage": "`moacs doctor --nova-conf FILE` checks that setting",
+    OTHER_CELL: "Then run the drain again",
     NETWORK_AGENT: "Start that agent, and run the drain again",
     VOLUME_SERVICE: "Start that service, and run the drain again",
 }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from adapters.snapshot import Host, Server, ServerGroup, Snapshot
 from moacs_operator.config.options import Config
+from moacs_operator.policy.cells import Cells
 from moacs_operator.policy.exclusions import Exclusions
 from moacs_operator.policy.holds import Holds
 from moacs_operator.policy.host_servers import without_host_servers
@@ -33,6 +34,7 @@ RULES = (
     "server_state.ServerState",
     "opt_out.OptOut",
     "groups.Groups",
+    "same_cell.SameCell",
     "neighborhood.SameNeighborhood",
     "platform.Platform",
     "same_storage.SameStorage",
@@ -79,7 +81,10 @@ class Rules:
         for server in () if snapshot is reading else reading.servers:
             if server.id not in self.servers:
                 self.host_servers[server.host].append(server)
-        self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods)
+        self.neighborhoods = self.declared = Neighborhoods(snapshot, config.neighborhoods)
+        self.cells = Cells(self.holds, self.declared)
+        if self.cells.guessed:  # each needs its own reserve: an evacuation stays in its cell too
+            self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods, self.cells.guessed)
         self.storage = storage or Storage(reading, config.nova)
         self.exclusions = Exclusions(reading, config.scope)
         self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
