@@ -22,6 +22,7 @@ def test_no_storm_of_faults_breaks_a_promise_and_the_cloud_converges_after_it(pa
         "host down",
         "lost service",
         "harm",
+        "production",
         "tenant in a cold move",
     }
     assert (+seen).keys() >= faults | {

@@ -63,7 +63,9 @@ class Refereed(FakeCloud):
         elif not found or found.task or server in self.ports_down | self.runs_elsewhere.keys():
             return
         elif action == "resize" and not any(server in rule.members for rule in self.groups):
-            hosts = [name for name in self.hosts if self.accepts(found, name)]
+            pool_of = self.disks.pool_of.get  # or the tenant would lose the disk by themselves
+            alike = (name for name in self.hosts if pool_of(name) == pool_of(found.host))
+            hosts = [name for name in alike if self.accepts(found, name)]
             with suppress(Refused, IndexError):
                 self.resize(server, target := rng.choice([h for h in hosts if h != found.host]))
                 self._aimed_at[server] = target
@@ -86,6 +88,8 @@ class Refereed(FakeCloud):
             self.require(server not in self.runs_elsewhere, f"{server} is not where Nova says")
             self.require(not found.locked, f"{server} is locked")
             self._touch(found.host, destination)
+            self.require(not self.dependencies.volume_fault(server), f"{server} has no Cinder")
+            self.require(not self.dead_agents([destination]), f"{destination} has no agent")
             flying = {id_ for id_, other in self.servers.items() if other.task}
             for rule in (rule for rule in self.groups if server in rule.members):
                 self.require(not flying & set(rule.members), f"{server} moves with its group")
@@ -104,6 +108,8 @@ class Refereed(FakeCloud):
         self._touch(host)
         taken_back = self.hosts[host].is_drained and not is_drained(False, reason)
         self.require(not taken_back or host in self.asked_to_wake, f"{host} is drained")
+        is_asked = taken_back or is_drained(False, reason)
+        self.require(is_asked or not self.hosts[host].services, f"{host} is needed, and disabled")
         super().disable(host, reason)
         self.reopened.discard(host)
 
@@ -120,6 +126,7 @@ class Refereed(FakeCloud):
         self.advance()
         self._touch(host)
         self.require(self.hosts[host].disabled_by_us, f"{host} was powered off while enabled")
+        self.require(not self.hosts[host].services, f"{host} is needed, and powered off")
         self.require(not self.allocations[host], f"{host} was powered off while in use")
         self.require(host in self.in_maintenance, f"Masakari takes {host} for a failed host")
         super().turn_off(host)
@@ -138,8 +145,11 @@ class Storm(Rig):
         self.rng = rng = random.Random(seed)
         self.seen = Counter()
         self.raging = True
+        snapshot, on_rbd, stack = _random_cloud(rng), (), random.Random(-seed)
+        if is_production := stack.random() < 0.4:
+            snapshot, on_rbd = _with_ceph_and_gateways(snapshot, stack)
         super().__init__(
-            _random_cloud(rng),
+            snapshot,
             rng.choice([BARE, DEFAULTS, DEFAULTS]),
             model=Refereed,
             scope={
@@ -171,6 +181,19 @@ class Storm(Rig):
             self.cloud.after(rng.uniform(0, rng.choice([120, 1500])), event)
 
         self._kill_rate = rng.choice([0, 0.1, 0.3])
+        if is_production:
+            self._add_production_faults(on_rbd, stack)
+
+    def _add_production_faults(self, on_rbd, rng):
+        fake, cinder = self.cloud, (self.cloud.dependencies.volume_host, "cinder-volume")
+        self.seen["production"] += 1
+        fake.disks.pool_of = dict.fromkeys(on_rbd, "vms")
+        fake.cell_of = dict.fromkeys(rng.sample(sorted(fake.hosts), rng.choice([0, 0, 2])), "2")
+        fake.dependencies.agent_lag_seconds = rng.choice([0, 60, 400])
+        fake.faults |= {id_: Fault("busy") for id_ in self.where if rng.random() < 0.05}
+        killed_after = rng.uniform(0, 600)
+        fake.after(killed_after, lambda: self.raging and fake.kill(*cinder))
+        fake.after(killed_after + rng.choice([20, 200, 3000]), lambda: fake.start(*cinder))
 
     def tap(self, name, call, args):
         journal = hasattr(Journal, name)
@@ -298,7 +321,7 @@ class Storm(Rig):
         self.require_sound()
 
     def require_sound(self):
-        assert self.cloud.violations == []
+        assert (self.cloud.violations, self.cloud.disks.lost) == ([], set())
         assert all(min(free.values()) >= 0 for free in self.cloud.free.values())
         for rule in self.cloud.groups:
             hosts = [self.where[member] for member in rule.members if member in self.where]
@@ -334,6 +357,25 @@ def _random_cloud(rng):
     groups = [group("anti-affinity", *rng.sample(apart, min(len(apart), 3)))]
     together = [s.id for s in servers if s.host == "h0" and s.id not in apart][:2]
     return cloud(*hosts, *servers, *groups, *[group("affinity", *together)] * (rng.random() < 0.2))
+
+
+def _with_ceph_and_gateways(snapshot, rng):
+    """And the hosts that are on RBD. No setting says which."""
+    share = rng.choice([0.6, 1])
+    on_rbd = [machine.name for machine in snapshot.hosts if rng.random() < share]
+    services = {"h1": ("OVN Controller Gateway agent",), "h2": ("cinder-volume",)}
+    hosts = (
+        replace(
+            machine,
+            services=services.get(machine.name, ()),
+            disk_gb=9000 if machine.name in on_rbd else 900,
+            disk_available_gb=2500 if machine.name in on_rbd else 700,
+        )
+        for machine in snapshot.hosts
+    )
+    disks = [{"volume_backed": True}, {"disk_gb": 10}]
+    servers = (replace(guest, **rng.choice(disks)) for guest in snapshot.servers)
+    return replace(snapshot, hosts=tuple(hosts), servers=tuple(servers)), on_rbd
 
 
 def run_storm(seed):
