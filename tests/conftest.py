@@ -11,6 +11,7 @@ from adapters.fake.server import FakeServer
 from moacs_operator.runtime import logs
 from tests.lab.common import points_elsewhere
 from tests.support.hypervisors import real_hypervisors
+from tests.support.production import real_production
 
 settings.register_profile(
     "seeded",
@@ -60,8 +61,24 @@ def _hypervisor_lab(tmp_path_factory):
 @pytest.fixture
 def hypervisors(_hypervisor_lab, monkeypatch):
     """An empty cloud on real libvirt, as the cloud that commands will find."""
-    monkeypatch.setenv("OS_CLIENT_CONFIG_FILE", str(_hypervisor_lab.clouds_yaml))
+    yield from _entered(_hypervisor_lab, monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def _production_lab(tmp_path_factory):
+    with real_production(tmp_path_factory.mktemp("production")) as stage:
+        yield stage
+
+
+@pytest.fixture
+def production(_production_lab, monkeypatch):
+    """The same with Ceph, Cinder, OVN and two cells."""
+    yield from _entered(_production_lab, monkeypatch)
+
+
+def _entered(stage, monkeypatch):
+    monkeypatch.setenv("OS_CLIENT_CONFIG_FILE", str(stage.clouds_yaml))
     monkeypatch.setenv("OS_CLOUD", "lab-admin")
-    with _hypervisor_lab.controller.network():
-        yield _hypervisor_lab
-        _hypervisor_lab.clear()
+    with stage.controller.network():
+        yield stage
+        stage.clear()

@@ -2,14 +2,11 @@
 
 import pytest
 
-from adapters.cloud import COLD, ENDED, RESIZE, Whereabouts
+from adapters.cloud import COLD, RESIZE, Whereabouts
 from adapters.errors import Refused
-from adapters.fake.server import FakeServer
-from adapters.openstack.reader import OpenStackReader
-from adapters.openstack.writer import OpenStackWriter
 from adapters.snapshot import DRAINING
 from tests.lab.common import eventually
-from tests.support.stages import FakeStage, real_nova
+from tests.support.stages import FakeStage, ending, over_http, reaches, real_nova
 
 A, B, C = "cmp001", "cmp002", "cmp003"
 FAKES = ["model", "http"]
@@ -38,21 +35,8 @@ def stage(request):
     elif request.param == "model":
         yield fake
     else:
-        with FakeServer(fake.cloud) as server:
-            fake.reader, fake.writer = OpenStackReader(server.api()), OpenStackWriter(server.api())
+        with over_http(fake):
             yield fake
-
-
-def reaches(stage, server, states):
-    return eventually(lambda: [m for m in stage.reader.migrations(server) if m.status in states])[0]
-
-
-def ending(stage, server):
-    """The record's status, and the server's status and host."""
-    record = reaches(stage, server, ENDED)
-    eventually(lambda: not stage.reader.whereabouts(server).task)
-    found = stage.reader.whereabouts(server)
-    return record.status, found.status, found.host
 
 
 def migrated(stage, server, host):

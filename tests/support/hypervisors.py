@@ -3,6 +3,7 @@
 import time
 from contextlib import contextmanager, suppress
 
+from adapters.openstack.other_services import dead_backends
 from tests.lab.common import LabError, eventually
 from tests.lab.hypervisors import guests, services
 from tests.lab.hypervisors.nodes import Node
@@ -16,8 +17,8 @@ class HypervisorStage(NovaStage):
 
     networks = "auto"
 
-    def __init__(self, folder):
-        super().__init__(HOSTS, folder / "etc" / "clouds.yaml")
+    def __init__(self, folder, hosts=HOSTS):
+        super().__init__(hosts, folder / "etc" / "clouds.yaml")
         self.controller = Node(folder, "ctl")
         self.nodes = {name: Node(folder, name) for name in self.hosts}
         self._killed = set()
@@ -69,11 +70,13 @@ class HypervisorStage(NovaStage):
         ready = {
             "libvirtd": lambda: node.run("sh", "-c", "virsh version 2>/dev/null || true"),
             "nova-compute": lambda: self.reader.services()[host].heartbeat != before,
+            "ovn-controller": lambda: not self.reader.dead_agents([host]),
+            "cinder-volume": lambda: not dead_backends(self.api),
             "neutron-agent": lambda: b"Daemon Started" in node.log(service).read_bytes()[seen:],
         }
         services.start(node, service)
         self._killed.remove((host, service))
-        eventually(ready[service], what=f"{service} on {host}")
+        eventually(ready[service], 180, what=f"{service} on {host}")
 
     def runs_on(self, server):
         return [name for name, node in self.nodes.items() if server in _domains(node)]

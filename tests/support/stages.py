@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from adapters.clock import SystemClock
-from adapters.cloud import REPORT_TRAIT
+from adapters.cloud import ENDED, REPORT_TRAIT
 from adapters.fake.cloud import FakeCloud, Fault
+from adapters.fake.server import FakeServer
 from adapters.openstack.api import Api
 from adapters.openstack.credentials import connect
 from adapters.openstack.reader import OpenStackReader
@@ -33,14 +34,37 @@ class Stage:
         """After an abort or a force-complete, which only a real copy is slow to obey."""
 
 
+def reaches(stage, server, states):
+    def found():
+        return [record for record in stage.reader.migrations(server) if record.status in states]
+
+    return eventually(found, 180)[0]
+
+
+def ending(stage, server):
+    """The record's status, and the server's status and host."""
+    record = reaches(stage, server, ENDED)
+    eventually(lambda: not stage.reader.whereabouts(server).task)
+    found = stage.reader.whereabouts(server)
+    return record.status, found.status, found.host
+
+
+@contextmanager
+def over_http(stage):
+    with FakeServer(stage.cloud) as server:
+        stage.reader, stage.writer = OpenStackReader(server.api()), OpenStackWriter(server.api())
+        yield stage
+
+
 class FakeStage(Stage):
-    def __init__(self, hosts):
+    def __init__(self, hosts, clock=None, migrate_seconds=0.2):
         self.hosts = [f"cmp{number + 1:03}" for number in range(hosts)]
         sizes = {"memory_mb": 65_536, "disk_gb": 1000, "cpu_allocation_ratio": 4.0, "numa_nodes": 2}
         snapshot = clouds.cloud(
             *(clouds.host(name, traits=(REPORT_TRAIT,), **sizes) for name in self.hosts)
         )
-        self.reader = self.writer = self.cloud = FakeCloud(snapshot, SystemClock(), 0.2)
+        self.cloud = FakeCloud(snapshot, clock or SystemClock(), migrate_seconds)
+        self.reader = self.writer = self.cloud
         self.cloud.update_seconds = 0.2
 
     def boot(self, host, vcpus=1, memory_mb=1024, group=None, fault=None, numa=False):
