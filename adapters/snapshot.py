@@ -66,7 +66,7 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     resources: dict[Keyword, Amount] = {}  # the capacity of every other class
     leaked: dict[str, dict[Keyword, Amount]] = {}  # allocations that no server here accounts for
     shared_storage: str | None = None
-    # Nova's `disk_available_least`, from which policy/storage.py tells local disks from a pool.
+    # Nova's `disk_available_least`, from which disk_figures.py tells local disks from a pool.
     disk_available_gb: Annotated[int, Meta(ge=-(10**9), le=10**9)] | None = None
     aggregates: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()

@@ -37,10 +37,11 @@ from adapters.snapshot import (
 )
 
 _LAST_WITH_ERROR_FOR_FAILED = (2, 87)  # Ussuri; Victoria has the same version
+_LAST_WITH_RAW_FREE_SPACE = (2, 72)  # in Stein, a young Ceph cluster looks like an empty local disk
 _PROGRESS = ("memory_total", "memory_remaining", "memory_processed", "disk_total", "disk_remaining")
 _NOT_ADMIN = (
     "Without the admin role, Nova hides other projects' server groups and diagnostics, "
-    "whatever its policy. So this plan may break a group."
+    "whatever its policy. So this plan may break a group. Neutron hides its agents too."
 )
 
 
@@ -66,6 +67,8 @@ class OpenStackReader:
             notes.append(_NOT_ADMIN)
         silent = sum(service["status"] == "UNKNOWN" for service in services.values())
         nodes = self._nodes.read(hosts, services, notes)
+        if self.api.newest("compute") <= _LAST_WITH_RAW_FREE_SPACE:
+            nodes = {name: node | {"disk_available_least": 0} for name, node in nodes.items()}
         aggregates = self.api.get("compute", "/os-aggregates")["aggregates"]
         progress: Progress = self._progress if hosts is None else lambda *_: None
         with ThreadPoolExecutor(self._concurrency, "reader") as pool:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import force_setattr
 
+from adapters.errors import nearest
 from adapters.snapshot import page_size_of
 from moacs_operator.config.times import cron_trigger, parse_windows, time_zone
 
@@ -202,6 +203,9 @@ class Nova(Struct, frozen=True, kw_only=True):
         for name, _, place in (entry.rpartition(":") for entry in self.storage):
             if not re.fullmatch(r"[^:]+", name.strip()) or len(place.split()) != 1:
                 raise ValueError("`storage` needs entries like gpu-*:local, with commas between")
+            word = place.strip().lower()
+            if (meant := nearest(word, ("local", "lvm"), 0.8)) not in (None, word):
+                raise ValueError(f"`storage` would take {word!r} for a shared pool. Write {meant}")
         for name, _, size in (entry.rpartition(":") for entry in self.huge_pages):
             if not (name and page_size_of(size)):
                 raise ValueError("`huge_pages` needs entries like dpdk-*:1GB")

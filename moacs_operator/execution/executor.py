@@ -140,7 +140,8 @@ class Executor:
 
     def _review_if_due(self) -> None:
         if self._review.is_due and any(move.state == MoveState.PENDING for move in self._moves):
-            self._runner.future, dropped = self._review.run(self._moves, self._drains.values())
+            drains, storage = self._drains.values(), self._runner.future.rules.storage
+            self._runner.future, dropped = self._review.run(self._moves, drains, storage)
             self._check.watch.learn(self._runner.future.rules)
             for drain, why in dropped.items():
                 self._end(drain, kept(why))

@@ -11,6 +11,7 @@ from moacs_operator.execution.view import as_planned
 from moacs_operator.policy.load import with_leeway
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.storage import Storage
 from moacs_operator.runtime.context import ReadContext
 
 _SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anything but reading
@@ -27,16 +28,15 @@ class Review:
         return self._context.clock.now() > self._read_at + allowed
 
     def run(
-        self, moves: Collection[PlannedMove], drains: Collection[Drain]
+        self, moves: Collection[PlannedMove], drains: Collection[Drain], storage: Storage
     ) -> tuple[CloudState, dict[Drain, str]]:
         """The cloud as what is left of the plan will leave it, and the drains not to begin."""
         context = self._context
         running = {move.server for move in moves if move.state == MoveState.RUNNING}
         snapshot = as_planned(context.observe(), running)
         config = with_leeway(replace(context.config, scope=self._rules.config.scope))
-        # Nova's figures for disks lag behind our own moves, so the storage stays as it was planned.
-        holds, planned = context.journal.holds(), self._rules
-        rules = Rules(snapshot, config, holds, planned.draining, planned.storage)
+        rules = Rules(snapshot, config, context.journal.holds(), self._rules.draining)
+        rules = rules.with_storage(storage)  # Nova's figures for disks lag behind our own moves
         self._read_at, state = context.clock.now(), CloudState(rules)
         begun = {move for d in drains if d.state == DrainState.OPEN for move in d.moves}
         applied = {move for move in moves if move.is_open and (move in begun or not move.serves)}

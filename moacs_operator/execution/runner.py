@@ -90,7 +90,11 @@ class MoveRunner:
 
     def look(self, *hosts: str) -> CloudState:
         arriving = {m.server: (self._carried[m.server], m.destination) for m in self.attempts}
-        return view.look(self._context, self.future.rules, hosts, arriving)
+        state, future = view.look(self._context, self.future.rules, hosts, arriving), self.future
+        storage = future.rules.storage.after_boots(state.hosts.values())
+        future.rules = future.rules.with_storage(storage)
+        state.rules = state.rules.with_storage(storage)
+        return state
 
     def adopt(self, server: Server, drain: str) -> PlannedMove:
         """A move for a server that came to a draining host after the plan was made."""

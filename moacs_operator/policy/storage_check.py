@@ -38,8 +38,15 @@ def conflicts(rules: Rules, files: Sequence[NovaConf]) -> Iterator[str]:
                 f"By {file.path}, {file.host} keeps disks in {file.disks}, but moacs takes it to "
                 f"have {store}. {HOW_TO_DECLARE}."
             )
+    stores = set(map(rules.storage.of, rules.hosts))
+    on_rbd = (file for file in of_computes if file.disks and file.disks.kind == "rbd")
+    if stores <= {LOCAL, LVM} and (pooled := next(on_rbd, None)):
+        yield (
+            f"By {pooled.path}, a host keeps disks in {pooled.disks}, but moacs takes every host "
+            f"to have disks of its own. {HOW_TO_DECLARE}."
+        )
     for one, other in combinations(of_computes, 2):
-        if one.disks != other.disks and not _are_declared_apart(rules, one.host, other.host):
+        if one.disks != other.disks and not _are_declared_apart(rules, one, other):
             yield (
                 f"By {one.path}, a host keeps disks in {one.disks}. By {other.path}, a host keeps "
                 f"them in {other.disks}. A migration between such hosts loses the disk. "
@@ -55,10 +62,13 @@ def _contradicts(rules: Rules, file: NovaConf) -> bool:
     return store.is_known and (store == LVM) != (kind == "lvm")
 
 
-def _are_declared_apart(rules: Rules, one: str, other: str) -> bool:
+def _are_declared_apart(rules: Rules, first: NovaConf, second: NovaConf) -> bool:
     storage, pool_of = rules.storage, rules.neighborhoods.pool_of
+    one, other = first.host, second.host
     if one not in rules.hosts or other not in rules.hosts or one == other:
-        return len({store for store in map(storage.of, rules.hosts) if store.is_known}) > 1
+        known = {store for store in map(storage.of, rules.hosts) if store.is_known}
+        pools = sum(bool(file.disks and file.disks.pool) for file in (first, second))
+        return len(known) > 1 and sum(store.is_shared for store in known) >= pools
     stores = storage.of(one), storage.of(other)
     is_declared = any(store.is_known for store in stores)
     return pool_of[one] != pool_of[other] or (is_declared and stores[0] != stores[1])

@@ -78,6 +78,9 @@ ON_FILES = "[DEFAULT]\n{}\n[libvirt]\nimages_type = qcow2"
         ([ON_RBD.format("host = a"), ON_FILES.format("host = b")], "a:ceph, b:local", "ok"),
         ([ON_RBD.format("host = a"), ON_FILES.format("host = b")], "a:local, b:ceph", "FAIL"),
         ([ON_RBD.format(""), ON_FILES.format("")], "*:ceph", "FAIL"),
+        ([ON_RBD.format(""), ON_FILES.format("")], "b:local, *:ceph", "ok"),
+        ([ON_RBD.format(""), ON_RBD.format("") + "2"], "b:local, *:ceph", "FAIL"),
+        ([ON_RBD.format("")], "*:local", "FAIL"),
         (["[DEFAULT]\nhost = a\n[libvirt]\nimages_type = lvm"], "*:local", "FAIL"),
     ],
 )

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from adapters.openstack.reader import OpenStackReader
 from moacs_operator.config.options import Nova
 from moacs_operator.policy.planner import decide_drain
 from moacs_operator.policy.rules import Rules
@@ -19,6 +20,7 @@ from tests.support.clouds import (
     moves,
     server,
 )
+from tests.support.rig import Rig
 
 RBD, OWN = {"disk_gb": 100, "disk_available_gb": 94}, {"disk_gb": 251, "disk_available_gb": 75}
 
@@ -78,6 +80,7 @@ def test_only_a_server_with_nothing_but_volumes_leaves_its_hosts_storage(source,
         ([(1787, 1600, 80), (1787, 1150, 500), (894, 800, 40), (894, 400, 420)], "LLLL"),
         ([(1787, 1750, 20), (894, -30, 900)], "LL"),
         ([(1787, 1600, 80), (894, 800, 40)], "??"),  # as two pools without replicas would be
+        ([(100, 90, 3), (100, 92, 1)], "??"),  # one host has reported since 2 GB were written
         ([(1000, 0, 10), (1000, 0, 300)], "??"),  # a driver that reports nothing
     ],
 )
@@ -114,10 +117,67 @@ def test_two_pools_of_one_cluster_are_told_apart_by_their_free_space():
     assert (found[0] == found[1], found[1] == found[2], found[2] == found[3]) == (True, False, True)
 
 
-def test_the_old_figures_of_a_disabled_host_do_not_make_a_pool_look_local():
-    asleep = host("b", disk_gb=9000, disk_available_gb=2500, **OURS)
-    busy = host("a", disk_gb=9000, disk_available_gb=2000), server("a1", "a", disk_gb=500)
-    assert LOCAL not in stores(cloud(*busy, asleep))
+@pytest.mark.parametrize(
+    "figures",
+    [
+        [(90_000, 4000, 40), (90_000, 4200, 200), (90_000, 21_000, 80), (90_000, 21_000, 90)],
+        [(10_000, 3000, 40), (10_000, 2700, 300)],
+        [(1787, 1600, 80), (1787, 1150, 500), (1787, 500, 10)],
+    ],
+)
+def test_free_space_that_the_servers_do_not_explain_is_a_sign(figures):
+    found = stores(reporting(*figures))
+    assert (found[0] != found[-1], found[-1] != LOCAL) == (True, True)
+
+
+@given(st.lists(st.tuples(st.integers(1, 3300), st.integers(0, 2500)), min_size=1, max_size=6))
+def test_pools_with_replicas_are_never_taken_for_local_however_old_their_figures(hosts):
+    assert LOCAL not in stores(reporting(*((10_000, free, used) for free, used in hosts)))
+
+
+@given(st.lists(st.tuples(st.integers(0, 600), st.integers(0, 350)), min_size=2, max_size=6))
+def test_image_caches_do_not_part_local_disks_of_one_size(hosts):
+    found = stores(reporting(*((1000, 1000 - used - cache, used) for used, cache in hosts)))
+    assert len(set(found)) == 1
+
+
+def test_local_disks_stay_known_once_their_empty_hosts_are_off():
+    off = host("b", disk_gb=1000, disk_available_gb=900, up=False, **OURS)
+    busy = host("a", disk_gb=1000, disk_available_gb=400), server("a1", "a", disk_gb=500)
+    assert stores(cloud(*busy, off)) == [LOCAL, LOCAL]
+
+
+@pytest.mark.parametrize(
+    ("now", "entries", "is_moved"),
+    [
+        ({"disk_available_gb": 4010}, (), True),
+        ({}, (), False),  # another pool
+        ({"disk_gb": 894, "disk_available_gb": 800}, ("*:ceph",), False),
+    ],
+)
+def test_a_host_that_was_off_is_judged_again_once_it_has_booted(now, entries, is_moved):
+    pool = {"disk_gb": 90_000, "disk_available_gb": 4000}
+    off = host("z", **OURS | pool | {"disk_available_gb": 21_000})
+    snapshot = cloud(host("a", **pool), off, server("a1", "a", disk_gb=10))
+    rig = Rig(snapshot, power={"driver": "ironic"}, nova={"storage": entries})
+    rig.cloud.disks.pool_of = {"a": "vms", "z": "vms" if is_moved else "other"}
+    rig.cloud.turn_off("z")
+    rig.clock.sleep(600)
+    rig.after("turn_on", lambda: rig.cloud.change_host("z", **now))
+    outcome = rig.ask("drain", "a")
+    assert (outcome.woken, bool(outcome.moved), rig.cloud.disks.lost) == (["z"], is_moved, set())
+    assert is_moved or "[nova] storage" in outcome.errors[0]
+
+
+def test_on_stein_the_free_space_is_not_trusted(serve):
+    fake = serve(reporting((90_000, 87_000, 10)))
+    fake.nova.newest = (2, 72)
+    assert stores(OpenStackReader(fake.api()).snapshot()) != [LOCAL]
+
+
+def test_a_mistyped_word_is_not_taken_for_a_pool():
+    with pytest.raises(ValueError, match="Write local"):
+        Nova(storage=("a:locl",))
 
 
 def test_a_host_that_takes_only_raw_images_differs_from_one_of_its_size():

@@ -36,8 +36,8 @@ def leave_enabled(stage, *hosts):
 
 
 def silences(replies):
-    """The start and the end of each stretch in which pings were lost."""
-    return [(a[1], b[1]) for a, b in pairwise(replies) if b[0] > a[0] + 1]
+    """When each stretch of lost pings began."""
+    return [a[1] for a, b in pairwise(replies) if b[0] > a[0] + 1]
 
 
 def window_of(migration):
@@ -83,7 +83,7 @@ def test_the_daemon_consolidates_powers_off_and_wakes_while_guests_write_and_ans
         assert (new.boot_id, written) == (old.boot_id, list(range(len(written))))
         assert len(written) > new.counter > old.counter
         own = [window_of(each) for each in migrations if each["server"] == guest]
-        for start, end in silences(pings[guest]):
+        for start in silences(pings[guest]):
             assert any(a <= start <= b for a, b in own), f"{guest} was silent at {start}"
         assert len(pings[guest]) > 300
         for a, b in own:
@@ -129,8 +129,11 @@ def test_no_command_moves_a_disk_between_rbd_and_local_disks(production, tmp_pat
     for host in (A, C):
         stage.act(stage.boot_guest(host), "os-stop")
     backed = stage.boot_guest(A, from_volume=True)
-    with_room = "[scope]\nalso_move = stopped\n[load]\ncpu_target_percent = 1000"
-    flags, before = quick_conf(tmp_path, with_room), len(stage.records())
+    # So that nothing but their storage keeps the two hosts from becoming one.
+    settings = "[scope]\nalso_move = stopped\n[reserve]\nspare_hosts = 0\nspare_percent = 0\n"
+    settings += "[load]\ncpu_target_percent = 1000\ncpu_limit_percent = 0\n[usage]\nsource = none"
+    (conf := tmp_path / "moacs.conf").write_text(settings)
+    flags, before = ("--config-file", conf), len(stage.records())
 
     assert "[nova] storage" in " ".join(
         inline_json("run", "--once", "--no-dry-run", *flags)["notes"]

@@ -57,8 +57,7 @@ Sort = tuple[Hashable, ...]  # all that the rules look at, of a server or a host
 class Rules:
     """`snapshot` is `reading` without the servers that belong to their hosts.
 
-    `draining` are the hosts that an operator has asked us to empty. `storage` replaces what
-    this reading shows of it.
+    `draining` are the hosts that an operator has asked us to empty.
     """
 
     def __init__(
@@ -67,7 +66,6 @@ class Rules:
         config: Config,
         holds: Holds | None = None,
         draining: Collection[str] = (),
-        storage: Storage | None = None,
     ) -> None:
         snapshot = without_host_servers(reading, config.scope)
         self.reading, self.draining = reading, frozenset(draining)
@@ -85,7 +83,7 @@ class Rules:
         self.cells = Cells(self.holds, self.declared)
         if self.cells.guessed:  # each needs its own reserve: an evacuation stays in its cell too
             self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods, self.cells.guessed)
-        self.storage = storage or Storage(reading, config.nova)
+        self.storage = Storage(reading, config.nova)
         self.exclusions = Exclusions(reading, config.scope)
         self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
         self._demands: dict[str, dict[str, int]] = {}
@@ -96,18 +94,13 @@ class Rules:
 
     def with_holds(self, holds: Holds) -> "Rules":
         """The same reading, as the journal now sees it."""
-        if holds.all == self.holds.all:
-            return self
-        rules = copy.copy(self)
-        rules.holds = holds
-        rules._make_rules()
-        return rules
+        return self if holds.all == self.holds.all else self._with(holds=holds)
+
+    def with_storage(self, storage: Storage) -> "Rules":
+        return self if storage is self.storage else self._with(storage=storage)
 
     def without_drain(self) -> "Rules":
-        rules = copy.copy(self)
-        rules.draining = frozenset()
-        rules._make_rules()
-        return rules
+        return self._with(draining=frozenset())
 
     def in_scope(self, host: Host) -> bool:
         return not Scope(self).excludes(host)
@@ -188,6 +181,12 @@ class Rules:
 
     def groups_apart(self, groups: Iterable[ServerGroup]) -> list[ServerGroup]:
         return [group for ask in self._asks["groups_apart"] for group in ask(groups)]
+
+    def _with(self, **changes: object) -> "Rules":
+        rules = copy.copy(self)
+        vars(rules).update(changes)
+        rules._make_rules()
+        return rules
 
     def _make_rules(self) -> None:
         rules = {kind: rule for kind in _kinds() if (rule := kind(self)).applies()}
