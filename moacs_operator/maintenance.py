@@ -106,12 +106,13 @@ def serve(check: ReserveCheck, request: Request, *, as_daemon: bool = False) -> 
 
 def resume(check: ReserveCheck, request: Request) -> Cycle | None:
     """Go on with a drain that was cut short, but not on hosts that someone has enabled since."""
-    check.writer.close_again()
     services = check.writer.context.reader.services()
+    reopened = check.writer.context.journal.holds(Kind.REOPENED)
     hosts = tuple(
         h
         for h in request.hosts
-        if h in services and not (services[h].enabled or services[h].disabled_by_us)
+        if reopened.on(h)
+        or (h in services and not (services[h].enabled or services[h].disabled_by_us))
     )
     if request.action == "drain" and hosts:
         return serve(check, replace(request, hosts=hosts), as_daemon=True)

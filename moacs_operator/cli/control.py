@@ -148,7 +148,8 @@ def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> No
 
 
 def _clear(journal: Journal, names: tuple[str, ...]) -> None:
-    holds = [hold for hold in journal.holds().all if hold.kind not in (Kind.PAUSED, *RECORDS)]
+    lasting = (Kind.PAUSED, Kind.REOPENED, *RECORDS)  # the second has a drained host's reason
+    holds = [hold for hold in journal.holds().all if hold.kind not in lasting]
     known = {hold.subject or hold.kind.value for hold in holds} | {
         "all",
         "breaker",

@@ -22,6 +22,7 @@ _BETWEEN_LOOKS_SECONDS = 5  # as often as Nova renews the figures
 _BETWEEN_REPORTS_SECONDS = 15
 _NEW_LOW = 0.9  # of the last
 _PASSES_IN_VAIN = 3
+_LONGEST_PAUSE_SECONDS = 0.5  # Nova allows ever longer pauses for the last pass, by default to this
 
 
 class Convergence:
@@ -34,7 +35,7 @@ class Convergence:
         self._last: CopyProgress | None = None
         self._low: CopyProgress | None = None
         self._changed_at = self._low_at = intent.started
-        self._disk_total = 0
+        self._disk_total = self._peak = 0  # the most memory that was left since the low
 
     def look(self, migration: int) -> None:
         """Call while Nova shows it as running. Without figures, only the deadline holds."""
@@ -63,15 +64,18 @@ class Convergence:
         if progress.memory_total and (
             not self._low or progress.memory_remaining < _NEW_LOW * self._low.memory_remaining
         ):
-            self._low, self._low_at = progress, now
-        if not (allowed := self._settings.stall_seconds):
+            self._low, self._low_at, self._peak = progress, now, 0
+        self._peak = max(self._peak, progress.memory_remaining)
+        # A server that has lost its network gets all of its time to go back.
+        if not (allowed := self._settings.stall_seconds) or self._intent.purpose == "return":
             return None
         if now >= self._changed_at + allowed:
             return f"Nova showed no change in its copy for {now - self._changed_at:.0f} s"
         if not self._low or now < self._low_at + allowed:
             return None
         in_vain = progress.memory_sent - self._low.memory_sent
-        if in_vain < _PASSES_IN_VAIN * progress.memory_total:
+        is_within_reach = self._peak <= _LONGEST_PAUSE_SECONDS * in_vain / (now - self._low_at)
+        if in_vain < _PASSES_IN_VAIN * progress.memory_total or is_within_reach:
             return None
         return (
             f"its memory changes faster than it is copied: {_size(in_vain)} was sent in "

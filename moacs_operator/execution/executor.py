@@ -1,11 +1,11 @@
 """Carries out a plan: a few drains at a time, each to its end or back."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import structlog
 
-from adapters.errors import CloudError, Forbidden, Unavailable
+from adapters.errors import CloudError, Forbidden, MoacsError, Unavailable
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.disabling import Disabling, Verdict, kept
 from moacs_operator.execution.drain import Drain
@@ -49,6 +49,14 @@ class Executor:
         self._asked_after = -1  # attempts had ended, when the reserve last held a drain back
 
     def run(self) -> None:
+        try:
+            self._run()
+        except MoacsError:
+            with suppress(MoacsError):  # a drained host must not stay enabled until the next cycle
+                self._writer.close_again()
+            raise
+
+    def _run(self) -> None:
         try:
             self._waiter.until(self._step)
             self._undo_failed_drains()

@@ -115,7 +115,7 @@ class FailurePolicy:
             rest = now + config.budget.server_cooldown_hours * _HOUR
             rested = Hold(Kind.SERVER_COOLDOWN, server, f"moved to {destination}", rest)
             return [left] if intent.purpose == "hop" else [left, rested]
-        if attempt.state == AttemptState.REFUSED:
+        if attempt.state == AttemptState.REFUSED and intent.purpose != "return":
             before = self._journal.failures_since_success(server=server, destination=destination)
             until = self._avoid_until(before)
             return [Hold(Kind.REFUSED_PAIR, server, attempt.detail, until, destination)]

@@ -25,7 +25,6 @@ log = structlog.get_logger()
 def adopt_migrations(check: ReserveCheck, cycle: str, outcome: Outcome) -> None:
     """Follow those that the journal left open, until each ends or stalls. None is sent again."""
     writer = check.writer
-    writer.close_again()
     failures, entries = FailurePolicy(writer.context, cycle), writer.context.journal.open_moves()
     attempts = [ATTEMPTS[intent.kind](writer, entry, intent) for entry, intent in entries.items()]
     if attempts:
@@ -37,6 +36,8 @@ def adopt_migrations(check: ReserveCheck, cycle: str, outcome: Outcome) -> None:
                 failures.record(attempt)
                 attempts.remove(attempt)
                 _report(attempt, outcome)
+        if not any(each.intent.purpose == "return" and not each.is_scheduled for each in attempts):
+            writer.close_again()
         return not attempts
 
     Waiter(writer, check.check_if_due).until(step)
@@ -102,6 +103,7 @@ def restore(check: ReserveCheck, outcome: Outcome) -> None:
     """Enable every host that we disabled, in scope or not, and remove our marks."""
     writer, reader = check.writer, check.writer.context.reader
     ours = sorted(name for name, service in reader.services().items() if service.disabled_by_us)
+    writer.close_again()
     check.follow()  # powers on any that others enabled
     wake(check, ours, "`moacs restore`", outcome, wait_for=ours)
     hosts = reader.snapshot().hosts

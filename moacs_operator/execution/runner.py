@@ -272,9 +272,11 @@ class MoveRunner:
             and (future.is_in_use(name) or move.purpose in ("relief", "return", "maintenance"))
             and not future.no_entry(server, move.source, name)
         ]
-        # The last resort of a server that has lost its network is the host that is being drained.
-        if not options and move.home in future.rules.draining and not move.reopens_home:
-            options, move.reopens_home = [move.home], True
+        # The last resort of a server that has lost its network is the drained host that it left.
+        home = future.hosts.get(move.home or "")
+        is_drained = home and (home.is_drained or home.name in future.rules.draining)
+        if home and is_drained and not (options or move.reopens_home):
+            options, move.reopens_home = [home.name], True
         elif options:
             move.reopens_home = False
         if options:

@@ -49,6 +49,7 @@ class GuardedWriter:
         self._cloud, self._power, self._has_lock = cloud, power, has_lock
         self.watts = WattMeter(context, meter)
         self._windows = context.config.run.windows
+        self._reopened: set[Hold] = set()  # as in the journal, which may fail
 
     def on_request(self) -> "GuardedWriter":
         """For what an operator has asked for now, whatever the time of day."""
@@ -128,19 +129,24 @@ class GuardedWriter:
         """Enable a drained host. The journal has its reason first, for `close_again`."""
         self._require_no_halt(urgent=True)
         if (service := self.context.reader.service(host)) and service.is_drained:
-            self.context.journal.hold(Hold(Kind.REOPENED, host, service.disabled_reason or ""))
+            hold = Hold(Kind.REOPENED, host, service.disabled_reason or "")
+            self.context.journal.hold(hold)
+            self._reopened.add(hold)
             at = self._record("enable", host, why)
             self._send("enable", host, at, partial(self._cloud.enable, host))
 
     def close_again(self) -> None:
         """Each host that was reopened. That puts back an operator's wish, so no halt holds it."""
-        for hold in self.context.journal.holds(Kind.REOPENED).all:
+        journal, holds = self.context.journal, list[Hold]()
+        is_read = journal.backlog.read(lambda: holds.extend(journal.holds(Kind.REOPENED).all))
+        for hold in holds if is_read else list(self._reopened):
             host, service = hold.subject, self.context.reader.service(hold.subject)
             if service and service.enabled:
-                at = self._record("disable", host, hold.reason)
+                at = self._record_if_possible("disable", host, hold.reason)
                 self._send("disable", host, at, partial(self._cloud.disable, host, hold.reason))
             if service:  # or its cell may be down
-                self.context.journal.release([hold])
+                self._reopened.discard(hold)
+                journal.backlog.write(partial(journal.release, [hold]))
 
     def enable(self, host: str, why: str) -> None:
         def send() -> None:

@@ -52,6 +52,7 @@ ALARMS = (
     Kind.NETWORK_FAULT,
     Kind.AGENT_DOWN,
     Kind.PORTS_DOWN,
+    Kind.REOPENED,
     Kind.STALLED,
     Kind.FAILING_SOURCE,
     Kind.FAILING_DESTINATION,

@@ -135,3 +135,9 @@ def test_busy_servers_are_not_held_against_their_hosts_and_go_first_next_time():
     rig.cloud.add_server(server("0-calm", "a", 1))
     rig.clock.sleep(25 * 3600)
     assert rig.run().moved == []
+
+
+@pytest.mark.parametrize(("left_mib", "seconds"), [(70, None), (700, 65)])
+def test_a_copy_that_a_longer_pause_would_finish_is_left_to_nova(left_mib, seconds):
+    figures = (CopyProgress(2 * GIB, left_mib * MIB, 5 * look * GIB) for look in range(60))
+    assert seconds_until_hopeless(figures) == seconds

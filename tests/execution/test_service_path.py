@@ -3,7 +3,10 @@
 import pytest
 
 from adapters.errors import Unavailable
+from adapters.fake.cloud import Fault
+from moacs_operator.cli.control import _clear
 from moacs_operator.cycle import recover, restore
+from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import BEGUN
 from moacs_operator.maintenance import resume
 from moacs_operator.policy.holds import ROUTINE, Hold, Kind
@@ -194,3 +197,49 @@ def test_doctor_and_plan_name_the_services_that_are_down(serve, tmp_path):
     (warning,) = (check["detail"] for check in checks if check["result"] == "warn")
     for said in (warning, " ".join(inline_json("plan", *quick_conf(tmp_path))["notes"])):
         assert "b (Linux bridge agent)" in said and "cinder-volume on storage@rbd" in said
+
+
+def test_a_return_that_a_pause_held_back_follows_the_resume():
+    rig = losing_its_network()
+    rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
+    assert rig.ask("drain", "a", reason="new disks").status != "done"
+    rig.journal.release([Hold(Kind.PAUSED)])
+    recover(rig.reserve_check)
+    assert (rig.where["a1"], rig.cloud.hosts["a"].disabled_reason) == ("a", REASON)
+
+
+def test_a_crash_just_after_the_return_is_sent_does_not_make_nova_refuse_it():
+    rig = losing_its_network()
+    rig.after("migrate", Crash(), skip=1)
+    with pytest.raises(Crash):
+        rig.ask("drain", "a", reason="new disks")
+    rig.restart()
+    resume(rig.reserve_check, rig.journal.requests.next(BEGUN))
+    assert (len(rig.sent("migrate")), rig.where["a1"]) == (2, "a")
+    assert rig.cloud.hosts["a"].disabled_reason == REASON
+
+
+def test_neither_a_clear_nor_a_restore_leaves_the_host_enabled():
+    rig = crashed_while_reopened()
+    _clear(rig.journal, ("all",))
+    restore(rig.reserve_check)
+    assert rig.cloud.hosts["a"].disabled_reason == REASON
+
+
+def test_the_host_is_disabled_again_though_the_journal_fails():
+    rig = losing_its_network()
+
+    def break_the_journal():
+        for method in ("holds", "begin_move", "note_action", "release"):
+            rig.before(method, JournalError("The disk is full."), times=99)
+
+    rig.after("enable", break_the_journal)
+    rig.ask("drain", "a", reason="new disks")
+    assert rig.cloud.hosts["a"].disabled_reason == REASON
+
+
+def test_a_busy_server_gets_its_whole_deadline_to_go_back():
+    rig = losing_its_network()
+    rig.after("migrate", lambda: rig.cloud.faults.update(a1=Fault("busy", times=1)))
+    rig.ask("drain", "a")
+    assert (rig.where["a1"], rig.held(Kind.FAILING_SERVER)) == ("a", set())
