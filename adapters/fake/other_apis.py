@@ -26,10 +26,15 @@ class Neutron:
     def __init__(self, cloud: FakeCloud) -> None:
         self.cloud = cloud
         self.ports: list[Json] = []
+        self.extensions = ["agent"]
         self.agents: list[Json] | None = None  # in place of those of the cloud
 
     def table(self) -> dict[str, Handler]:
-        return {"GET /ports": self.list_ports, "GET /agents": self.list_agents}
+        return {
+            "GET /ports": self.list_ports,
+            "GET /agents": self.list_agents,
+            "GET /extensions": lambda _: {"extensions": [{"alias": a} for a in self.extensions]},
+        }
 
     def list_ports(self, request: Request) -> Json:
         if "device_id" not in request.query:

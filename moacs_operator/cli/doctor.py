@@ -198,7 +198,10 @@ class _Doctor:
         else:
             found.append("No API shows Ceph's daemons: name their hosts in [scope] keep_on.")
         if off := [host.name for host in hosts if host.disabled_by_us and rules.stays_on(host)]:
-            found.append(f"moacs has disabled {some(off, 8)}. The next cycle wakes them.")
+            found.append(
+                f"moacs has disabled {some(off, 8)}. The next cycle wakes such a host, unless it "
+                "has a power fault or a dead network agent."
+            )
         return "warn" if off else "ok", " ".join(found)
 
     def service_path(self) -> Answer:

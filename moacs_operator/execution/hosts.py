@@ -201,7 +201,9 @@ class DisabledHosts:
         if fault.kind == Kind.HYPERVISOR_FAULT:
             return fault.subject in services and self._context.reader.has_reported(fault.subject)
         if fault.kind == Kind.AGENT_DOWN:
-            return not self._context.reader.dead_agents([fault.subject])
+            service = services.get(fault.subject)
+            is_ours = service and (service.enabled or service.disabled_by_us)
+            return not (is_ours and self._context.reader.dead_agents([fault.subject]))
         return bool(fault.other) and self._is_in_use(fault.subject, services)
 
     def _is_in_use(self, host: str, services: dict[str, Service]) -> bool:

@@ -23,7 +23,8 @@ def dead_agent(context: ReadContext, host: str) -> str | None:
 
 
 def raise_alarm(records: HostRecords, host: str, agent: str) -> None:
-    """It ends by itself once the agent is alive."""
+    """It ends by itself once the agent is alive, or the host is no longer ours."""
     why = f"{agent_is_down(host, agent)}, so that host was not enabled. Start the agent"
+    why += ". If you had asked for this host with `moacs wake` or `moacs restore`, ask again"
     log.error("A host that is needed has no network agent", host=host, why=why)
     records.hold(Kind.AGENT_DOWN, host, why, None)

@@ -21,12 +21,11 @@ class Cells:
 
     def __init__(self, holds: Holds, declared: Neighborhoods) -> None:
         self.refusals: list[Hold] = []
-        self.explained: list[Hold] = []  # these hosts are now in different neighborhoods
+        self.explained: list[Hold] = []  # these hosts are now in different neighborhoods, or gone
         for hold in holds.of_kind(Kind.OTHER_CELL):
             one, other = declared.place.get(hold.subject), declared.place.get(hold.other)
-            if one and other:
-                is_open = one.may_move_to(other) or other.may_move_to(one)
-                (self.refusals if is_open else self.explained).append(hold)
+            is_open = one and other and (one.may_move_to(other) or other.may_move_to(one))
+            (self.refusals if is_open else self.explained).append(hold)
         self.guessed = _guess(self.refusals)
         """A number for each host that is taken to be in another cell than most."""
 

@@ -109,7 +109,8 @@ class Explanation:
         candidates = self.candidates
         needed = self.rules.stays_on(host)
         if reason := self.rules.closed(host):
-            return [reason, needed] if needed else [reason]
+            once_woken = self.rules.closed(host.woken()) if host.disabled_by_us else None
+            return list(dict.fromkeys(filter(None, (reason, once_woken, needed))))
         pins = map(candidates.pin, self.rules.residents[host.name])
         found = (needed, *pins, self.rules.must_stay(host), candidates.left_out(host))
         return list(dict.fromkeys(filter(None, found))) or [

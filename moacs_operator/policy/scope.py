@@ -25,6 +25,10 @@ def scope_notes(rules: Rules) -> list[str]:
             for what in ("projects", "flavors")
             if (patterns := getattr(config.scope, f"host_{what}"))
         },
+        "[scope] ignore_services": (
+            config.scope.ignore_services,
+            {service for host in hosts for service in host.services},
+        ),
         "[nova] storage": (
             tuple(entry.rpartition(":")[0].strip() for entry in config.nova.storage),
             {name for host in hosts for name in host.names} if config.nova.storage else set(),

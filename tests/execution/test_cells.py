@@ -43,7 +43,7 @@ def test_it_is_remembered_and_no_host_is_blamed():
     assert (rig.run().errors, len(rig.sent("migrate"))) == ([], 1)
     kinds = {hold.kind for hold in rig.journal.holds().all}
     assert (kinds, read_status(rig.journal).healthy) == ({Kind.OTHER_CELL}, False)
-    assert "nova-manage cell_v2 list_hosts" in rig.ask("drain", "a").summary()
+    assert "nova-manage cell_v2 list_hosts" in rig.ask("drain", "a").errors[0]
 
 
 def test_a_cells_only_spare_is_not_powered_off_for_room_in_another_cell():
@@ -92,3 +92,10 @@ def test_two_large_cells_end_consolidation_until_they_are_declared():
 def test_no_refused_pair_shares_a_neighborhood(pairs):
     pool_of = Rules(cloud(*spread(*[0] * 7)), BARE, Holds(refusals(*pairs))).neighborhoods.pool_of
     assert all(pool_of[source] != pool_of[destination] for source, destination in pairs)
+
+
+def test_the_hold_ends_once_one_of_its_hosts_is_gone():
+    rig = Rig(cloud(*spread(1)))
+    rig.journal.hold(*refusals("az"))
+    rig.run()
+    assert not rig.held(Kind.OTHER_CELL)

@@ -243,3 +243,12 @@ def test_a_busy_server_gets_its_whole_deadline_to_go_back():
     rig.after("migrate", lambda: rig.cloud.faults.update(a1=Fault("busy", times=1)))
     rig.ask("drain", "a")
     assert (rig.where["a1"], rig.held(Kind.FAILING_SERVER)) == ("a", set())
+
+
+def test_the_alarm_ends_when_an_operator_takes_the_host_for_repair():
+    rig = Rig(cloud(*spread(2, 0), host("z", dead_agent="Open vSwitch agent", **OURS)))
+    restore(rig.reserve_check)
+    assert rig.held(Kind.AGENT_DOWN) == {"z"}
+    rig.cloud.change_host("z", **THEIRS)
+    rig.wait(1)
+    assert not rig.held(Kind.AGENT_DOWN)

@@ -102,3 +102,22 @@ def test_doctor_names_each_service_and_says_that_ceph_is_not_shown(serve, tmp_pa
     checks = inline_json("doctor", *quick_conf(tmp_path))["checks"]
     (detail,) = (check["detail"] for check in checks if check["name"] == "Other services")
     assert all(words in detail for words in (f"{GATEWAY} on a", "cinder-volume on a", "keep_on"))
+
+
+def test_one_that_never_boots_raises_an_alarm_and_does_not_hold_back_the_others():
+    rig = Rig(cloud(*spread(1, 1, 0, 0), host("z", services=("DHCP agent",), **OURS)), power=POWER)
+    rig.cloud.turn_off("z")
+    rig.cloud.never_boots.add("z")
+    rig.clock.sleep(600)
+    live(rig, hours=4)
+    assert (rig.held(Kind.POWER_FAULT), len(rig.cloud.powered_off)) == ({"z"}, 2)
+
+
+def test_one_that_stays_disabled_for_its_dead_agent_says_so():
+    gateway = host("z", services=(GATEWAY,), dead_agent=GATEWAY, **OURS)
+    assert f"no live {GATEWAY} on z" in " ".join(decision(cloud(gateway)).find("z").reasons)
+
+
+def test_a_service_to_ignore_that_no_host_runs_is_named():
+    plan = decision(cloud(*spread(1)), scope={"ignore_services": ("DCHP agent",)}).plan
+    assert "[scope] ignore_services: 'DCHP agent' matches nothing" in plan.notes[0]

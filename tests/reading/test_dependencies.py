@@ -65,6 +65,8 @@ def test_a_service_may_spell_its_host_in_another_way(serve, name, meant):
     ("pattern", "status", "project"),
     [
         ("GET /network/.*agents", 503, "Neutron"),
+        ("GET /network/.*agents", 404, "Neutron"),  # a proxy hides them
+        ("GET /network/v2.0/.+", 404, "Neutron"),
         ("GET /volume/.*services", 0, "Cinder"),
         ("GET /volume/.*services", 403, "Cinder"),
         ("GET /volume/.*services", 404, "Cinder"),
@@ -97,6 +99,7 @@ def test_a_cell_that_is_down_hides_its_conductors(serve):
 
 def test_there_is_nothing_to_read_without_the_project_or_the_agent_extension(serve):
     fake = serve(cloud(host("a")))
+    fake.neutron.extensions = []
     del fake.catalog["block-storage"], fake.catalog["shared-file-system"]
     fake.outages = [Outage("GET /network/.*agents", 404), Outage("GET /(volume|share)")]
     reader = reader_of(fake)
@@ -112,6 +115,7 @@ def test_there_is_nothing_to_read_without_the_project_or_the_agent_extension(ser
         ([agent(OVS, alive=False), agent(OVN)], None),  # a record from before a change to OVN
         ([agent(OVS), agent("NIC Switch agent", alive=False)], None),
         ([agent(OVN, on="b")], OVN),  # its chassis has removed itself
+        ([agent(OVN, on="b"), agent("NIC Switch agent")], None),  # it has only SR-IOV ports
         ([agent(OVN, on="a.example.test")], None),
         ([agent("DHCP agent", on="b")], None),  # a backend with no agents of its own
     ],

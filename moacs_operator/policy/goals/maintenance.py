@@ -6,6 +6,7 @@ from collections.abc import Callable
 from adapters.snapshot import MEMORY_MB, Server
 from moacs_operator.plan import move_of
 from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.cells import HOW_TO_DECLARE
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
 from moacs_operator.policy.rules import Rules
@@ -94,8 +95,8 @@ def _why_stays(state: CloudState, server: Server) -> Reason | None:
 def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | None:
     """On the fullest host that can take it; on one that is woken only if none can."""
     state, neighborhoods = draft.state, draft.state.rules.neighborhoods
-    pool = (host.name for host in neighborhoods.pools[neighborhoods.pool_of[server.host]])
-    others = [name for name in pool if name not in state.rules.draining]
+    hosts = neighborhoods.pools[neighborhoods.pool_of[server.host]]
+    others = [host.name for host in hosts if host.name not in state.rules.draining]
     refusals = {name: state.no_entry(server, server.host, name) for name in others}
     hot = state.rules.load.hot
     host = min(
@@ -113,6 +114,10 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
         draft.moves.append(move_of(server, server.host, host, waits_for=(), serves=()))
         return None
     none_left = Reason("neighborhood", "no other host in its neighborhood can take servers")
+    if len(state.rules.declared.pools[state.rules.declared.pool_of[server.host]]) > len(hosts):
+        none_left = Reason(
+            OTHER_CELL, f"the other hosts seem to be in other cells. {HOW_TO_DECLARE}"
+        )
     reasons = (
         why
         for name, why in refusals.items()

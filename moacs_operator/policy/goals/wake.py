@@ -3,6 +3,7 @@
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.disabled import wakeable
 from moacs_operator.policy.goals.draft import Draft
+from moacs_operator.policy.holds import Kind
 
 
 def wake(draft: Draft) -> None:
@@ -10,7 +11,9 @@ def wake(draft: Draft) -> None:
     # An earlier release, or a cycle before its service or its setting came, may have disabled one.
     needed = (host for host in state.hosts.values() if state.rules.stays_on(host))
     for host in wakeable(state.rules, needed):
-        draft.add_wake(host.name, f"{host.name} must stay on, so it wakes first")
+        # Each wake holds back its neighborhood, so one that has failed waits for its alarm to end.
+        if host.up or all(h.kind != Kind.POWER_FAULT for h in state.rules.holds.on(host.name)):
+            draft.add_wake(host.name, f"{host.name} must stay on, so it wakes first")
     for reserve in draft.candidates.reserves.values():
         if hosts := wakeable(state.rules, (state.hosts[name] for name in reserve.hosts)):
             for name in reserve.to_wake(reserve.room(state), (host.name for host in hosts)):
