@@ -32,6 +32,7 @@ _MODELLED = {
     "ServerGroupAffinityFilter",
     "ServerGroupAntiAffinityFilter",
 }
+_IMAGES_TYPES = ("", "default", "raw", "flat", "qcow2", "ploop", "lvm", "rbd")
 _DEFAULT_CAP = 50
 _SECTION = re.compile(r"\[(.+)\]")
 _OPTION = re.compile(r"([^=:]+?)\s*[=:]\s*(.*)")
@@ -89,6 +90,8 @@ class NovaConf:
     def disks(self) -> Disks | None:
         """None if this is no compute host's file."""
         kind = self.get("libvirt", "images_type").lower()
+        if kind not in _IMAGES_TYPES:
+            raise InputError(f"{self.path}: Nova has no such images_type. Correct that line.")
         if kind == "rbd":
             return Disks("rbd", brief(self.get("libvirt", "images_rbd_pool"), 80) or "rbd")
         is_compute = self.get("default", "compute_driver") or any(

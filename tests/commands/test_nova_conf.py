@@ -2,6 +2,8 @@
 
 import pytest
 
+from adapters.errors import InputError
+from moacs_operator.config.nova_conf import NovaConf
 from tests.support.clouds import cloud, host, spread
 from tests.support.processes import inline, inline_json, quick_conf
 
@@ -93,3 +95,9 @@ def test_it_checks_where_hosts_keep_disks(serve, tmp_path, files, ours, result):
     checks = inline_json("doctor", *flags, status=int(result == "FAIL"))["checks"]
     (check,) = (check for check in checks if check["name"] == "Storage")
     assert (check["result"], "[nova] storage" in check["detail"]) == (result, result != "ok")
+
+
+def test_an_images_type_that_nova_does_not_have_is_not_taken_for_files(tmp_path):
+    (path := tmp_path / "nova.conf").write_text("[libvirt]\nimages_type = rbd  # Ceph")
+    with pytest.raises(InputError, match="no such images_type"):
+        assert NovaConf(path).disks
