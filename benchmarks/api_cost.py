@@ -14,6 +14,7 @@ from adapters.fake import CLOUD_NAME
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer
+from adapters.openstack.reader import OpenStackReader
 from adapters.snapshot import Host, ServerGroup, Snapshot
 from adapters.usage.diagnostics import Diagnostics
 from benchmarks.measure import MOACS, Rows, run
@@ -74,6 +75,12 @@ def cost_of_checks(hosts: int) -> list[tuple[float, int]]:
         return found
 
 
+def kb_of_agents(hosts: int) -> float:
+    with FakeServer(cloud := FakeCloud(with_groups(hosts), SystemClock())) as server:
+        OpenStackReader(server.api()).dead_agents(cloud.hosts)
+        return server.bytes_sent / 1000
+
+
 def api() -> Rows:
     small, large = map(kb_for_each_migration, (100, 1000))
     yield (
@@ -83,6 +90,7 @@ def api() -> Rows:
     kinds = "An idle check at 1,000 hosts", "A check after a change, and every fourth idle one"
     for kind, (size, calls) in zip(kinds, cost_of_checks(1000), strict=True):
         yield kind, f"{size:.0f} kB; calls of `allocation_candidates`: {calls}"
+    yield "The list of network agents, at every fourth check", f"{kb_of_agents(1000):.0f} kB more"
 
 
 def first_plan() -> Rows:
