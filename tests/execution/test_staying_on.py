@@ -26,7 +26,8 @@ WAYS = [
 
 @pytest.mark.parametrize(("fields", "keep_on"), WAYS)
 def test_it_stays_enabled_and_on_and_is_the_spare(fields, keep_on):
-    snapshot = cloud(*spread(0, 0), host("osd-1", **fields), server("a1", "a", locked=True))
+    needed = host("osd-1", watts=300, **fields)  # or else it would be the first to go
+    snapshot = cloud(*spread(0, 0), needed, server("a1", "a", locked=True))
     rig = Rig(snapshot, power=POWER, scope={"keep_on": keep_on})
     live(rig, hours=1)
     assert (rig.disabled, rig.cloud.powered_off) == ({"b"}, {"b"})
