@@ -124,7 +124,8 @@ class MoveRunner:
         """A move back for each server whose ports stayed down on its new host."""
         journal, moves = self._context.journal, []
         for hold in journal.holds(Kind.PORTS_DOWN).all:
-            last, source = journal.last_move(hold.subject), self.future.where.get(hold.subject)
+            last = journal.last_move(hold.subject, AttemptState.PORTS_DOWN)
+            source = self.future.where.get(hold.subject)
             if not last or source == hold.other or not ports_down(self._context, last):
                 journal.release([hold])
             elif source:

@@ -162,9 +162,10 @@ class Journal:
     def moves_since(self, time: float) -> list[dict[str, Any]]:
         return self._read(select(tables.moves).where(tables.moves.c.started >= time))
 
-    def last_move(self, server: str) -> Intent | None:
-        moves = select(tables.moves).where(tables.moves.c.server == server)
-        rows = self._read(moves.order_by(tables.moves.c.id.desc()).limit(1))
+    def last_move(self, server: str, outcome: str) -> Intent | None:
+        column = tables.moves.c
+        moves = select(tables.moves).where(column.server == server, column.outcome == outcome)
+        rows = self._read(moves.order_by(column.id.desc()).limit(1))
         return _intent(rows[0]) if rows else None
 
     def failures_since_success(self, **having: str) -> list[PastMove]:

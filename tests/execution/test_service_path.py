@@ -1,6 +1,7 @@
 """Network agents and cinder-volume, which a migration and a boot need besides Nova."""
 
 import pytest
+from msgspec.structs import replace
 
 from adapters.errors import Unavailable
 from adapters.fake.cloud import Fault
@@ -252,3 +253,12 @@ def test_the_alarm_ends_when_an_operator_takes_the_host_for_repair():
     rig.cloud.change_host("z", **THEIRS)
     rig.wait(1)
     assert not rig.held(Kind.AGENT_DOWN)
+
+
+def test_a_later_move_that_fails_does_not_end_the_alarm_for_a_lost_network():
+    rig = losing_its_network(**THEIRS)
+    rig.ask("drain", "a")
+    later = replace(rig.journal.last_move("a1", "ports-down"), source="b", ports=())
+    rig.journal.end_move(rig.journal.begin_move(later), "refused", "")
+    recover(rig.reserve_check)
+    assert rig.held(Kind.PORTS_DOWN) == {"a1"}
