@@ -6,7 +6,7 @@ from adapters.cloud import COLD, RESIZE, Whereabouts
 from adapters.errors import Refused
 from adapters.snapshot import DRAINING
 from tests.lab.common import eventually
-from tests.support.stages import FakeStage, ending, over_http, reaches, real_nova
+from tests.support.stages import ABORTED, FakeStage, ending, over_http, reaches, real_nova
 
 A, B, C = "cmp001", "cmp002", "cmp003"
 FAKES = ["model", "http"]
@@ -138,10 +138,10 @@ def test_each_failure_leaves_its_own_traces(stage, fault, end, held):
 
 
 @pytest.mark.parametrize(
-    ("call", "end"),
-    [("abort", ("failed", "ACTIVE", A)), ("force_complete", ("completed", "ACTIVE", B))],
+    ("call", "ends"),
+    [("abort", ABORTED), ("force_complete", [("completed", "ACTIVE", B)])],
 )
-def test_a_running_migration_holds_both_hosts_until_it_is_ended(stage, call, end):
+def test_a_running_migration_holds_both_hosts_until_it_is_ended(stage, call, ends):
     stage.writer.migrate(server := stage.boot(A, fault="stuck"), B)
     record = stage.await_copy(server)
     assert (record.destination, vcpus_held(stage)) == (B, [1, 1])
@@ -150,7 +150,7 @@ def test_a_running_migration_holds_both_hosts_until_it_is_ended(stage, call, end
         stage.writer.migrate(server, C)
     getattr(stage.writer, call)(server, record.id)
     stage.hurry(server)
-    assert ending(stage, server) == end
+    assert ending(stage, server) in ends
 
 
 def test_a_source_queues_its_second_migration_which_can_be_aborted(stage):

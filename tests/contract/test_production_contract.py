@@ -6,7 +6,7 @@ from adapters.errors import HostNotFound
 from adapters.openstack.agents import OVN_GATEWAY
 from tests.lab.common import eventually
 from tests.support.production import GATEWAY, LAST, A, B, C, FakeProductionStage
-from tests.support.stages import ending, over_http, reaches
+from tests.support.stages import ABORTED, ending, over_http, reaches
 
 
 @pytest.fixture(params=["model", "http", pytest.param("lab", marks=pytest.mark.production)])
@@ -66,7 +66,7 @@ def test_a_busy_guest_is_sent_again_and_again_and_its_disk_on_rbd_is_not(stage):
     copy = eventually(sent_more_than_it_has)
     assert (0 < copy.memory_remaining < copy.memory_total, copy.disk_total) == (True, 0)
     stage.writer.abort(server, record.id)
-    assert ending(stage, server) == ("failed", "ACTIVE", A)
+    assert ending(stage, server) in ABORTED
 
 
 def test_dead_services_show_only_after_a_while_and_nova_names_neither(stage):

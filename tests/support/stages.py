@@ -19,6 +19,8 @@ from adapters.openstack.writer import OpenStackWriter
 from tests.lab.common import IMAGE, eventually
 from tests.support import clouds
 
+# Nova says `cancelled` only if it happens to ask libvirt while the aborted job still exists.
+ABORTED = [(status, "ACTIVE", "cmp001") for status in ("failed", "cancelled")]
 _STATUS_AFTER = {"os-stop": "SHUTOFF", "pause": "PAUSED", "lock": "ACTIVE"}
 _STATUS_AFTER |= {"unpause": "ACTIVE", "os-start": "ACTIVE"}
 
