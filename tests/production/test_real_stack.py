@@ -15,6 +15,9 @@ from tests.support.production import GATEWAY, LAST, A, B, C
 
 pytestmark = pytest.mark.production
 
+# The userspace datapath can drop a packet of any guest while it adds the port of one that arrives.
+MOST_LOST_BY_A_BYSTANDER = 3
+
 
 def holds():
     found = inline_json("status", status=None)["holds"]
@@ -36,8 +39,8 @@ def leave_enabled(stage, *hosts):
 
 
 def silences(replies):
-    """When each stretch of lost pings began."""
-    return [a[1] for a, b in pairwise(replies) if b[0] > a[0] + 1]
+    """When each stretch of lost pings began, and how many it had."""
+    return [(a[1], b[0] - a[0] - 1) for a, b in pairwise(replies) if b[0] > a[0] + 1]
 
 
 def window_of(migration):
@@ -83,8 +86,9 @@ def test_the_daemon_consolidates_powers_off_and_wakes_while_guests_write_and_ans
         assert (new.boot_id, written) == (old.boot_id, list(range(len(written))))
         assert len(written) > new.counter > old.counter
         own = [window_of(each) for each in migrations if each["server"] == guest]
-        for start in silences(pings[guest]):
-            assert any(a <= start <= b for a, b in own), f"{guest} was silent at {start}"
+        for start, lost in silences(pings[guest]):
+            excuses = map(window_of, migrations) if lost <= MOST_LOST_BY_A_BYSTANDER else own
+            assert any(a <= start <= b for a, b in excuses), f"{guest} lost {lost} at {start}"
         assert len(pings[guest]) > 300
         for a, b in own:
             during = [reply for reply in pings[guest] if a <= reply[1] <= b]
