@@ -308,7 +308,8 @@ class Storm(Rig):
             self.cloud.writes.clear()
             outcome = self.run()
             self.wait(6)
-            if not self.cloud.writes:
+            # A cold copy from the storm may end in ERROR only now, which one cycle must report.
+            if not (self.cloud.writes or outcome.errors):
                 break
         assert (self.cloud.writes, outcome.errors) == ([], []), "the cloud does not converge"
         assert self.journal.open_moves() == {}
