@@ -91,7 +91,7 @@ def examine(
     findings.run("Cells", doctor.cells, possible=readable and has_journal)
     findings.run("Lock", doctor.lock)
     findings.run("Power", doctor.power, possible=readable)
-    findings.neighborhoods = _neighborhoods(Rules(doctor.snapshot, config))
+    findings.neighborhoods = _neighborhoods(doctor.rules)
     return findings
 
 
@@ -99,6 +99,7 @@ class _Doctor:
     def __init__(self, site: Site) -> None:
         self._site, self._config = site, site.context.config
         self.snapshot = Snapshot(hosts=(), servers=())
+        self.rules = Rules(self.snapshot, self._config)
 
     def settings(self) -> Answer:
         found = checks.warnings(self._config)
@@ -135,7 +136,7 @@ class _Doctor:
         return "ok", " ".join(lines) or "No server stays for want of [scope] also_move."
 
     def upgrades(self) -> Answer:
-        notes = behind_notes(Rules(self.snapshot, self._config))
+        notes = behind_notes(self.rules)
         return ("warn", notes[0]) if notes else ("ok", "No disabled host seems to have missed one.")
 
     def masakari(self) -> Answer:
@@ -153,6 +154,7 @@ class _Doctor:
 
     def reading(self) -> Answer:
         self.snapshot = cloud = self._site.context.reader.snapshot()
+        self.rules = Rules(cloud, self._config)
         found = f"{count(len(cloud.hosts), 'host')}, {count(len(cloud.servers), 'server')}."
         return "warn" if cloud.notes or not cloud.hosts else "ok", " ".join(
             [found, *cloud.notes[:3]]
@@ -167,14 +169,14 @@ class _Doctor:
         return "ok", "Each belongs to a server on its host."
 
     def scope(self) -> Answer:
-        rules = Rules(self.snapshot, self._config)
+        rules = self.rules
         inside = sum(map(rules.in_scope, self.snapshot.hosts))
         if notes := scope_notes(rules):
             return "warn", " ".join(notes)
         return "ok", f"{count(inside, 'host')} in scope."
 
     def storage(self, of_nova: Sequence[NovaConf]) -> Answer:
-        rules = Rules(self.snapshot, self._config)
+        rules = self.rules
         stated = [file for file in of_nova if file.get("libvirt", "images_type")]
         if conflicts := list(storage_check.conflicts(rules, stated)):
             return "FAIL", " ".join(conflicts[:3])
@@ -185,7 +187,7 @@ class _Doctor:
         return "ok", storage_check.summary(rules)
 
     def other_services(self) -> Answer:
-        rules, has_driver = Rules(self.snapshot, self._config), self._config.power.driver != "none"
+        rules, has_driver = self.rules, self._config.power.driver != "none"
         try:
             for host in self.snapshot.hosts[:1]:  # this asks each project for its whole list
                 self._site.context.reader.other_services(host.name)
@@ -205,7 +207,7 @@ class _Doctor:
         return "warn" if off else "ok", " ".join(found)
 
     def service_path(self) -> Answer:
-        if notes := ServicePath(Rules(self.snapshot, self._config)).notes():
+        if notes := ServicePath(self.rules).notes():
             return "warn", " ".join(notes)
         return "ok", "No network agent or volume service that a migration needs is shown as down."
 
@@ -266,7 +268,7 @@ class _Doctor:
         power = self._site.power()
         if not power:
             return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
-        rules = Rules(self.snapshot, self._config)
+        rules = self.rules
         hosts = [h for h in self.snapshot.hosts if rules.in_scope(h) and not rules.stays_on(h)]
         asked = {host.name: host for host in hosts[:_HOSTS_TO_ASK_FOR_POWER]}
         if self._config.power.driver in ("redfish", "ipmi"):
