@@ -4,9 +4,13 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import structlog
 from msgspec import Struct
 
+from adapters.errors import CloudError
 from adapters.snapshot import Resources, Server, Snapshot, is_drained, is_ours
+
+log = structlog.get_logger()
 
 ENDED = frozenset({"completed", "error", "failed", "cancelled", "confirmed", "reverted"})
 LIVE, COLD, RESIZE = "live-migration", "migration", "resize"  # Nova's types of migration
@@ -169,3 +173,12 @@ class Writer(Protocol):
 
     def unmark(self, host: str, mark: str) -> None:
         """Take it out, and delete the aggregate once it is empty."""
+
+
+def dead_agents_if_known(reader: Reader, hosts: Collection[str]) -> dict[str, str]:
+    """There are none while Neutron does not answer: no server moves then, and hosts must wake."""
+    try:
+        return reader.dead_agents(hosts)
+    except CloudError as error:
+        log.warning("The network agents could not be listed", error=str(error))
+        return {}

@@ -17,6 +17,7 @@ from adapters.cloud import (
     Progress,
     Service,
     Whereabouts,
+    dead_agents_if_known,
 )
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, brief
 from adapters.openstack import agents, placement
@@ -77,7 +78,7 @@ class OpenStackReader:
             ids = [raw["id"] for on_host in listed.values() for raw in on_host]
             groups = pool.submit(self._groups.read, ids, whole_cloud=hosts is None)
             masakari = pool.submit(self._masakari, hosts, notes)
-            dead_agents = pool.submit(self._dead_agents_if_known, nodes.keys())
+            dead_agents = pool.submit(dead_agents_if_known, self, nodes.keys())
             others = pool.submit(self._others, notes, whole_cloud=hosts is None)
             # After the servers, so that one booted meanwhile shows as an allocation.
             uuids = [node["id"] for node in nodes.values()]
@@ -292,13 +293,6 @@ class OpenStackReader:
         except CloudError as error:
             notes.append(f"Masakari's reserved hosts are unknown: {error}")
             return None if self._is_admin() else {}
-
-    def _dead_agents_if_known(self, hosts: Collection[str]) -> dict[str, str]:
-        """While Neutron does not answer, no server moves anyway, and hosts must still wake."""
-        try:
-            return self.dead_agents(hosts)
-        except CloudError:
-            return {}
 
     def _others(self, notes: list[str], *, whole_cloud: bool) -> dict[str, tuple[str, ...]]:
         """A reading of a few hosts goes by the last lists. A power-off asks for new ones."""

@@ -2,7 +2,7 @@
 
 import structlog
 
-from adapters.errors import CloudError
+from adapters.cloud import dead_agents_if_known
 from moacs_operator.execution.host_records import HostRecords
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.rules.service_path import agent_is_down
@@ -14,12 +14,7 @@ SECONDS_TO_FOLLOW_NOVA = 180  # after a boot. With OVN, Neutron can take 75 s to
 
 
 def dead_agent(context: ReadContext, host: str) -> str | None:
-    """None too if Neutron does not answer, which must not keep a host from waking."""
-    try:
-        return context.reader.dead_agents([host]).get(host)
-    except CloudError as error:
-        log.warning("A host's network agent could not be checked", host=host, error=str(error))
-        return None
+    return dead_agents_if_known(context.reader, [host]).get(host)
 
 
 def raise_alarm(records: HostRecords, host: str, agent: str) -> None:

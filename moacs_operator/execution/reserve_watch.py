@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 import structlog
 from msgspec.structs import replace
 
-from adapters.cloud import Reader, RefusedBoot, Service
+from adapters.cloud import Reader, RefusedBoot, Service, dead_agents_if_known
 from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, Host, Resources
 from moacs_operator.execution.host_records import OF_HOSTS
@@ -67,11 +67,7 @@ class _Learned:
         """Between whole lists, ask for those that may just have come back."""
         names = self.rules.hosts if whole else self.dead_agents
         asked = {name for name in names if name in self.services and self.services[name].up}
-        try:
-            dead = reader.dead_agents(asked) if asked else {}
-        except CloudError as error:  # old news could keep a sound host from waking
-            log.warning("The network agents could not be listed", error=str(error))
-            dead = {}
+        dead = dead_agents_if_known(reader, asked) if asked else {}
         self.dead_agents = {h: a for h, a in self.dead_agents.items() if h not in asked} | dead
 
 
