@@ -8,7 +8,7 @@ import pytest
 
 from adapters.clock import SystemClock
 from adapters.fake.cloud import FakeCloud
-from adapters.fake.server import FakeServer
+from adapters.fake.server import FakeServer, Outage
 from tests.lab.common import eventually
 from tests.support.clouds import cloud, server, spread
 from tests.support.machine import FIRST_RELEASE, MOACS, real_systemd
@@ -41,6 +41,7 @@ def machine(installed, prod):
     installed.use_cloud(prod)
     installed.forget_logs()
     yield installed
+    print(installed.logged()[-20_000:])  # pytest shows it if the test has failed
     installed.sh(
         "systemctl stop moacs-once.timer moacs-once moacs; systemctl reset-failed;"
         "umount -q /var/lib/moacs || true; rm -rf /var/lib/moacs /etc/systemd/system/moacs*.d;"
@@ -147,7 +148,10 @@ def test_a_rehearsal_leaves_the_installed_power_command_and_journal_alone(machin
 
 
 def test_removal_gives_the_hosts_back_and_the_first_release_upgrades_whole(machine, prod):
-    """The first release started only with a drop-in, and root could leave it a useless lock."""
+    """The first release started only with a drop-in, and root could leave it a useless lock.
+
+    Its first cycle fails here, so its journal also holds a failure and a recovery.
+    """
     machine.configure(**ACTING)
     machine.sh("systemctl start moacs-once")
     machine.follow("Remove")
@@ -160,7 +164,10 @@ def test_removal_gives_the_hosts_back_and_the_first_release_upgrades_whole(machi
     machine.use_cloud(prod)
     machine.configure(**ACTING)
     machine.drop_in("moacs.service", "[Service]\nRestrictAddressFamilies=AF_NETLINK")
+    prod.outages.append(outage := Outage("GET .*/os-aggregates", 400))
     machine.sh("systemctl start moacs")
+    machine.await_cycle("failed")
+    outage.times = 0
     (old_cycle, *_) = machine.await_cycle("done")
     machine.sh("chown -R root: /var/lib/moacs/lock; rm -r /etc/systemd/system/moacs.service.d")
     assert len(sleeping := asleep(prod)) == 3

@@ -79,8 +79,11 @@ class Machine:
         return json.loads(self.sh(f"sudo -u moacs {MOACS} status -f json", status))
 
     def await_cycle(self, outcome):
+        """A recovery is left out: it follows a failed cycle, and is "done" with no plan made."""
+
         def ended():
-            return [cycle for cycle in self.status()["cycles"] if cycle["outcome"] == outcome]
+            cycles = (cycle for cycle in self.status()["cycles"] if cycle["mode"] != "recover")
+            return [cycle for cycle in cycles if cycle["outcome"] == outcome]
 
         return eventually(ended, 240, f"a cycle that ends as {outcome}")
 
