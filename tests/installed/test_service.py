@@ -93,9 +93,11 @@ def test_a_typo_is_an_error_in_the_journal_and_does_not_break_pause(machine):
 
 def test_systemd_restarts_a_daemon_that_is_killed_or_hangs_and_no_other(machine, prod):
     machine.drop_in("moacs.service", "[Service]\nWatchdogSec=6\nRestartSec=1\nLimitCORE=0")
-    machine.configure(run={"hung_seconds": 8})
     machine.sh("systemctl start moacs")
     machine.await_cycle("dry-run")
+    machine.configure(run={"hung_seconds": 8})  # a slow machine needs longer to load the solver
+    machine.sh("systemctl reload moacs")
+    eventually(lambda: "Reloaded" in machine.logged())
     time.sleep(8)
     assert machine.show("NRestarts") == "0"
     machine.sh(f"kill -9 {machine.show('MainPID')}")
@@ -119,10 +121,14 @@ def test_on_a_full_disk_hosts_wake_and_every_check_says_what_is_wrong(machine, p
     machine.configure(**ACTING)
     machine.sh("chown moacs: /var/lib/moacs; systemctl start moacs")
     eventually(lambda: len(asleep(prod)) == 3, 240)
-    # Again and again, since the journal frees its own scratch file after each write.
-    eventually(
-        lambda: "503" in machine.sh("cat /dev/zero >>/var/lib/moacs/filler", 1) + machine.health()
-    )
+
+    def says_that_it_is_full():
+        """It fills the disk each time, since the journal frees its scratch file after a write."""
+        machine.sh("cat /dev/zero >>/var/lib/moacs/filler", 1)
+        return re.search(r"journal: .*full.*503", machine.health(), re.DOTALL)
+
+    eventually(says_that_it_is_full)
+    eventually(says_that_it_is_full)  # the first failed write may have freed space
     fill(prod)
     eventually(lambda: len(asleep(prod)) < 3)
     assert re.search(r"journal: .*full.*503", machine.health(), re.DOTALL)
