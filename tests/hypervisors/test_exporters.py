@@ -1,6 +1,7 @@
 """The presets on real exporters, scraped by a real Prometheus, on a host with real guests."""
 
 import json
+import math
 import os
 import re
 from dataclasses import replace
@@ -91,11 +92,13 @@ def test_each_preset_tells_a_busy_guest_from_an_idle_one(hypervisors, prometheus
                 for use in ("cpu_used", "memory_used_mb")
             ],
         )
-        return found[busy].get("cpu_used", 0) > 0.2 and "cpu_used" in found[idle] and found
+        # The first samples of the idle guest hold its boot.
+        least = max(0.2, 3 * found[idle].get("cpu_used", math.inf))
+        return found[busy].get("cpu_used", 0) > least and found
 
     for preset in ("libvirt_kumina", "ceilometer"):
         found = eventually(lambda preset=preset: measured(preset), 180, preset)
-        assert 3 * found[idle]["cpu_used"] < found[busy]["cpu_used"] < 1.3
+        assert found[busy]["cpu_used"] < 1.3
     assert 16 < found[busy]["memory_used_mb"] < 400
     assert 0.2 < found[HOST]["cpu_used"] <= os.cpu_count()
     assert 1024 < found[HOST]["memory_used_mb"] < found[HOST]["memory_mb"]
