@@ -71,9 +71,12 @@ def test_the_daemon_consolidates_powers_off_and_wakes_while_guests_write_and_ans
         eventually(lambda: stage.reader.dead_agents(off).keys() == off, 240)
         eventually(lambda: not any(stage.reader.service(host).up for host in off))
 
-        stage.boot_guest(GATEWAY, memory_mb=640)
+        # It has no port, because the pings pass through the switch of this host.
+        stage.boot_guest(GATEWAY, memory_mb=640, has_port=False)
         (woken,) = eventually(lambda: [h for h in off if stage.reader.service(h).enabled], 400)
         assert not stage.reader.dead_agents([woken])
+        # Nova shows the service as enabled before it has told Placement.
+        eventually(lambda: "Enabled" in log.read_text())
         stage.boot_guest(woken, from_volume=True)
         daemon.terminate()
         assert daemon.wait(60) == 0

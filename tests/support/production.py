@@ -81,8 +81,8 @@ class ProductionStage(HypervisorStage):
         command = [sys.executable, "-m", "tests.lab.hypervisors", "--dir", self._folder, "power"]
         return f"[power]\ndriver = command\ncommand = {shlex.join(map(str, command))}\n"
 
-    def boot_guest(self, host, image="guest", memory_mb=128, **disk):
-        server = servers.boot(self.admin, image, host, image, memory_mb, **disk)
+    def boot_guest(self, host, image="guest", memory_mb=128, **options):
+        server = servers.boot(self.admin, image, host, image, memory_mb, **options)
         guests.next_line(self.nodes[host], server)
         return server
 
