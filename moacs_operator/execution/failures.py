@@ -7,6 +7,7 @@
 | The cells   | Nova does not find a destination that it lists        | The hosts are parted   |
 | Destination | Three servers failed on their way to it               | It is sent none        |
 | Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
+|             | Or four, for one that takes servers from other hosts  |                        |
 | Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
 | Server      | Its tries are spent, or its copy does not converge    | It stays               |
 
@@ -14,7 +15,7 @@ Each hold lasts twice as long for each cycle in which the same failure comes bac
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 import structlog
 
@@ -200,10 +201,25 @@ class FailurePolicy:
         history = self._journal.failures_since_success
         arriving = self._unexplained(history(destination=intent.destination))
         leaving = self._unexplained(history(source=intent.source))
-        if _shows_a_bad_source(leaving):
+        if self._shows_a_bad_source(leaving):
             self._blame(Kind.FAILING_SOURCE, intent.source, "from", leaving, detail)
         elif self._shows_a_bad_destination(arriving):
             self._blame(Kind.FAILING_DESTINATION, intent.destination, "to", arriving, detail)
+
+    def _shows_a_bad_source(self, failures: list[PastMove]) -> bool:
+        destinations = defaultdict(set)
+        for move in failures:
+            destinations[move.server].add(move.destination)
+        if len(destinations) >= _FAILURES_TO_BLAME_A_SOURCE:
+            if len({move.destination for move in failures}) > 1:
+                return True
+            # A full cloud may have no second destination. One server could have failed by chance.
+            return len({m.server for m in failures if self._has_destination_worked_since(m)}) > 1
+        return (
+            len(failures) >= _FAILURES_TO_BLAME_A_SOURCE
+            and len(destinations) > 1
+            and any(len(tried) > 1 for tried in destinations.values())
+        )
 
     def _shows_a_bad_destination(self, failures: list[PastMove]) -> bool:
         servers = {move.server for move in failures}
@@ -213,10 +229,11 @@ class FailurePolicy:
 
     def _fails_anywhere(self, server: str) -> bool:
         """It also failed on its way to a host that has taken another server since."""
-        history = self._journal.failures_since_success
-        return any(
-            move not in history(destination=move.destination) for move in history(server=server)
-        )
+        failures = self._journal.failures_since_success(server=server)
+        return any(map(self._has_destination_worked_since, failures))
+
+    def _has_destination_worked_since(self, failure: PastMove) -> bool:
+        return failure not in self._journal.failures_since_success(destination=failure.destination)
 
     def _blame(
         self, kind: Kind, host: str, way: str, failures: list[PastMove], detail: str
@@ -251,16 +268,3 @@ class FailurePolicy:
         earlier_cycles = {move.cycle for move in failures} - {self._cycle}
         doubled: float = seconds * 2 ** min(len(earlier_cycles), _MOST_DOUBLINGS)
         return self._context.clock.now() + doubled
-
-
-def _shows_a_bad_source(failures: Collection[PastMove]) -> bool:
-    destinations = defaultdict(set)
-    for move in failures:
-        destinations[move.server].add(move.destination)
-    if len(destinations) >= _FAILURES_TO_BLAME_A_SOURCE:
-        return len({move.destination for move in failures}) > 1
-    return (
-        len(failures) >= _FAILURES_TO_BLAME_A_SOURCE
-        and len(destinations) > 1
-        and any(len(tried) > 1 for tried in destinations.values())
-    )

@@ -244,6 +244,25 @@ def test_a_source_is_blamed_only_if_neither_a_server_nor_a_destination_explains_
     assert run.policy.has_failed_before("a1") != blamed
 
 
+@pytest.mark.parametrize(("servers", "blamed"), [("123", set()), ("1234", {"a"})])
+def test_a_source_is_blamed_if_its_only_destination_takes_servers_from_others(run, servers, blamed):
+    for number in servers:
+        run("failed", f"a{number}>b", f"a{number}>b")
+        run("completed", f"c{number}>b")
+    assert run.subjects() == run.subjects(Kind.FAILING_SOURCE) == blamed
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "kind", "host"),
+    [("1", "234", Kind.FAILING_DESTINATION, "b"), ("12", "34", Kind.FAILING_SOURCE, "a")],
+)
+def test_one_old_failure_does_not_clear_a_destination_that_breaks(run, before, after, kind, host):
+    run("failed", *(f"a{number}>b" for number in before))
+    run("completed", "c1>b")
+    run("failed", *(f"a{number}>b" for number in after))
+    assert run.subjects() == run.subjects(kind) == {host}
+
+
 def test_a_source_is_in_doubt_until_another_server_leaves_it_in_the_same_cycle(run):
     run("completed", "a2>x")
     run.next()
