@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from adapters.errors import InputError
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
+from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Config
 from moacs_operator.cycle import apply_plan, run_cycle, run_once
 from moacs_operator.cycle import restore as restore_hosts
@@ -24,10 +25,10 @@ from moacs_operator.runtime.wiring import Site
 
 
 def run(
-    *, os_cloud: str | None, config_file: Path | None, output: str, once: bool, dry_run: bool | None
+    *, os_cloud: str | None, config_files: Sources, output: str, once: bool, dry_run: bool | None
 ) -> bool:
     def read_config() -> Config:
-        config = settings(config_file)
+        config = settings(config_files)
         return (
             config if dry_run is None else replace(config, run=replace(config.run, dry_run=dry_run))
         )
@@ -47,8 +48,8 @@ def run(
     return show_cycle(output, cycle)
 
 
-def apply(*, plan_file: Path, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    plan, site = read_plan(plan_file), Site(settings(config_file), os_cloud, Control())
+def apply(*, plan_file: Path, os_cloud: str | None, config_files: Sources, output: str) -> bool:
+    plan, site = read_plan(plan_file), Site(settings(config_files), os_cloud, Control())
     if plan.cloud and not plan.cloud.may_be(cloud := site.api.cloud()):
         raise InputError(
             f"{plan_file} is a plan for the cloud {plan.cloud}, not {cloud}. Name its own cloud "
@@ -59,8 +60,8 @@ def apply(*, plan_file: Path, os_cloud: str | None, config_file: Path | None, ou
     return show_cycle(output, cycle) and cycle.outcome.status != "stopped"
 
 
-def restore(*, os_cloud: str | None, config_file: Path | None, output: str) -> bool:
-    config = settings(config_file)
+def restore(*, os_cloud: str | None, config_files: Sources, output: str) -> bool:
+    config = settings(config_files)
     # It enables every host in any case, so it need not wait to see which of them work.
     config = replace(config, reserve=replace(config.reserve, confirm_seconds=0))
     with _acting(Site(config, os_cloud, Control()), only_wakes=True) as reserve_check:

@@ -12,6 +12,7 @@ from adapters.identity import CloudId
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.file import salvage_state
+from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Cloud, Config, State
 from moacs_operator.journal.status import is_alive, read_status
 from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
@@ -24,9 +25,9 @@ _SERVICE_STATE = Path("/var/lib/moacs")
 
 
 def status(
-    *, os_cloud: str | None, config_file: Path | None, output: str, clear: tuple[str, ...]
+    *, os_cloud: str | None, config_files: Sources, output: str, clear: tuple[str, ...]
 ) -> bool:
-    journal = journal_for(config_file, os_cloud, of_any_cloud="cloud" in clear)
+    journal = journal_for(config_files, os_cloud, of_any_cloud="cloud" in clear)
     if clear:
         _clear(journal, clear)
     state = read_status(journal)
@@ -34,8 +35,8 @@ def status(
     return state.healthy or bool(clear)
 
 
-def pause(*, os_cloud: str | None, config_file: Path | None, output: str, reason: str) -> None:
-    journal = journal_for(config_file, os_cloud)
+def pause(*, os_cloud: str | None, config_files: Sources, output: str, reason: str) -> None:
+    journal = journal_for(config_files, os_cloud)
     if not journal.history(1)["cycles"]:
         log.warning("No cycle has run with this journal. Check that it is the daemon's")
     journal.hold(Hold(Kind.PAUSED, "", reason.encode(errors="replace").decode()[:255]))
@@ -44,8 +45,8 @@ def pause(*, os_cloud: str | None, config_file: Path | None, output: str, reason
     terminal.show(output, {"paused": True}, lambda: terminal.say(text))
 
 
-def resume(*, os_cloud: str | None, config_file: Path | None, output: str) -> None:
-    journal = journal_for(config_file, os_cloud)
+def resume(*, os_cloud: str | None, config_files: Sources, output: str) -> None:
+    journal = journal_for(config_files, os_cloud)
     pauses = journal.holds(Kind.PAUSED).all
     journal.release(pauses)
     journal.note_action("resume", "")
@@ -54,9 +55,9 @@ def resume(*, os_cloud: str | None, config_file: Path | None, output: str) -> No
 
 
 def approve(
-    *, plan_id: str | None, os_cloud: str | None, config_file: Path | None, output: str
+    *, plan_id: str | None, os_cloud: str | None, config_files: Sources, output: str
 ) -> None:
-    journal = journal_for(config_file, os_cloud)
+    journal = journal_for(config_files, os_cloud)
     waiting = journal.approvals.waiting() if journal.database.exists else None
     if plan_id and not (waiting and waiting.id == plan_id):
         raise MoacsError(
@@ -87,9 +88,9 @@ def _place(journal: Journal) -> str:
 
 
 def journal_for(
-    config_file: Path | None, os_cloud: str | None, *, of_any_cloud: bool = False
+    config_files: Sources, os_cloud: str | None, *, of_any_cloud: bool = False
 ) -> Journal:
-    config = despite_mistakes(config_file)
+    config = despite_mistakes(config_files)
     journal = open_journal(config, SystemClock())
     unset = not (config.state.directory or config.state.journal_url)
     if (
@@ -103,14 +104,14 @@ def journal_for(
     return journal
 
 
-def despite_mistakes(config_file: Path | None) -> Config:
+def despite_mistakes(config_files: Sources) -> Config:
     """These commands are needed most when something is wrong."""
     try:
-        return settings(config_file)
+        return settings(config_files)
     except InputError as error:
-        has_service = not config_file and os.access(_SERVICE_STATE / JOURNAL_FILE, os.F_OK)
+        has_service = not config_files and os.access(_SERVICE_STATE / JOURNAL_FILE, os.F_OK)
         try:
-            config = salvage_state(config_file)
+            config = salvage_state(*config_files)
         except InputError:
             if not has_service:
                 raise error from None

@@ -9,14 +9,15 @@ from adapters.errors import InputError
 from adapters.text import count
 from moacs_operator.cli import terminal
 from moacs_operator.config import checks
-from moacs_operator.config.file import DEFAULT_PATH, credential, load_config
+from moacs_operator.config.file import credential, load_config
+from moacs_operator.config.layers import DEFAULT_PATH, Sources, files_of
 
 log = structlog.get_logger()
 
 
-def check_config(*, config_file: Path | None) -> None:
-    path = config_file or DEFAULT_PATH
-    config = load_config(path)
+def check_config(*, config_files: Sources) -> None:
+    files = files_of(config_files)
+    config = load_config(*config_files) if files else load_config(DEFAULT_PATH)  # which says why
     checks.require_usage_source(config)
     checks.require_power_driver(config)
     if config.power.driver in ("redfish", "ipmi"):
@@ -26,7 +27,8 @@ def check_config(*, config_file: Path | None) -> None:
         terminal.say(f"{bmcs.path} has {count(len(bmcs.of), 'host')}.")
     for warning in checks.warnings(config):
         log.warning(warning)
-    terminal.say(f"{path} is valid.")
+    for path in files:
+        terminal.say(f"{path} is valid.")
 
 
 def samples(*, directory: Path) -> None:

@@ -10,6 +10,7 @@ from adapters.errors import InputError
 from adapters.snapshot import Snapshot, read_snapshot
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
+from moacs_operator.config.layers import Sources
 from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.config.options import Config
 from moacs_operator.policy.explain import Explanation
@@ -45,23 +46,23 @@ def explain(*, name: str, output: str, **flags: Any) -> None:
 def snapshot(
     *,
     os_cloud: str | None,
-    config_file: Path | None,
+    config_files: Sources,
     snapshot: Path | None,
     output: str,
     anonymize: bool,
 ) -> None:
-    config = settings(config_file)
+    config = settings(config_files)
     cloud, _ = _read(config, os_cloud, snapshot, is_awaited=False)
     cloud = without_names(cloud, config) if anonymize else cloud
     terminal.show(output, cloud, lambda: views.hosts(cloud))
 
 
 def doctor(
-    *, os_cloud: str | None, config_file: Path | None, output: str, nova_conf: tuple[Path, ...]
+    *, os_cloud: str | None, config_files: Sources, output: str, nova_conf: tuple[Path, ...]
 ) -> bool:
     from moacs_operator.cli.doctor import examine
 
-    config, of_nova = settings(config_file), list(map(NovaConf, nova_conf))
+    config, of_nova = settings(config_files), list(map(NovaConf, nova_conf))
     with terminal.progress("Checking") as show:
         findings = examine(config, os_cloud, Control(show), of_nova)
     terminal.show(output, findings, lambda: views.findings(findings))
@@ -93,13 +94,13 @@ def _read(
 def _decide(
     *,
     os_cloud: str | None,
-    config_file: Path | None,
+    config_files: Sources,
     snapshot: Path | None,
     solver: str | None,
     seed: int | None,
     time_limit: float | None,
 ) -> Explanation:
-    config = settings(config_file)
+    config = settings(config_files)
     chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
     search = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
     cloud, holds = _read(config, os_cloud, snapshot, is_awaited=True)

@@ -13,12 +13,14 @@ import click
 
 from adapters.errors import InputError, MoacsError
 from adapters.text import printable
+from moacs_operator.config.layers import Folder
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 # Spelled out here, because importing the solver takes a second.
 SOLVERS = ("moacs", "moacs-paper", "acs", "feller-aco", "best-fit")
-_COMMON_FLAGS = ("--os-cloud", "--os-region-name", "--config-file", "--log-level", "-f", "--format")
+_CONFIG_FLAGS = ("--config-file", "--config-dir")
+_COMMON_FLAGS = ("--os-cloud", "--os-region-name", *_CONFIG_FLAGS, "--log-level", "-f", "--format")
 FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -33,6 +35,8 @@ class Number(click.FloatRange):
 class Commands(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Common flags may come before the command too, as with the `openstack` client."""
+        # click keeps the order of one flag's values, but not the order between two flags.
+        ctx.meta["flags"] = [word.partition("=")[0] for word in args]
         end = 0
         while end < len(args) and args[end].partition("=")[0] in _COMMON_FLAGS:
             end += 1 if "=" in args[end] else 2
@@ -61,11 +65,24 @@ def output_option(default: str = "table", *others: str) -> Callable[[Command], C
     )
 
 
-config_option = click.option(
-    "--config-file",
-    type=FILE,
-    metavar="FILE",
-    help="[default: /etc/moacs/moacs.conf, if it exists]",
+config_option = stack(
+    click.option(
+        "--config-file",
+        "config_files",
+        type=FILE,
+        metavar="FILE",
+        multiple=True,
+        help="May be repeated: a later file overrides the options that it sets. "
+        "[default: /etc/moacs/moacs.conf, then /etc/moacs/moacs.conf.d/*.conf]",
+    ),
+    click.option(
+        "--config-dir",
+        "config_dirs",
+        type=FILE,
+        metavar="DIR",
+        multiple=True,
+        help="Also read the *.conf files of this folder, in the order of their names.",
+    ),
 )
 cloud_option = stack(
     click.option("--os-cloud", metavar="NAME", help="A cloud in clouds.yaml. [env: OS_CLOUD]"),
@@ -408,12 +425,23 @@ def completion(shell: str) -> None:
     click.echo(script(moacs, {}, "moacs", "_MOACS_COMPLETE").source())
 
 
+def _in_order(files: tuple[Path, ...], folders: tuple[Path, ...]) -> list[Path | Folder]:
+    """As they came on the command line."""
+    of_flag: dict[str, list[Path | Folder]] = dict(
+        zip(_CONFIG_FLAGS, ([*files], [*map(Folder, folders)]), strict=True)
+    )
+    flags = click.get_current_context().meta["flags"]
+    return [of_flag[flag].pop(0) for flag in flags if of_flag.get(flag)]
+
+
 def _run(module: str, function: str, flags: dict[str, Any]) -> None:
     from importlib import import_module
 
     from moacs_operator.runtime import logs
 
     logs.configure(flags.pop("log_level", None))
+    if "config_files" in flags:
+        flags["config_files"] = _in_order(flags["config_files"], flags.pop("config_dirs"))
     try:
         succeeded = getattr(import_module(f"moacs_operator.cli.{module}"), function)(**flags)
         sys.stdout.flush()

@@ -13,6 +13,7 @@ from adapters.text import printable
 from moacs_operator.cli import terminal
 from moacs_operator.cli.control import despite_mistakes, journal_for
 from moacs_operator.cli.terminal import require_page, say, table
+from moacs_operator.config.layers import Sources
 from moacs_operator.journal import savings as saved
 from moacs_operator.journal.history import Filter, History, iso, read_history
 from moacs_operator.report.summary import sentences
@@ -28,13 +29,13 @@ _MOST_HOSTS = 20
 def history(
     *,
     os_cloud: str | None,
-    config_file: Path | None,
+    config_files: Sources,
     output: str,
     since: str | None,
     until: str | None,
     **names: str | None,
 ) -> None:
-    journal = journal_for(config_file, os_cloud)
+    journal = journal_for(config_files, os_cloud)
     start, end = _period(since, until, journal.clock.now())
     found = read_history(
         journal,
@@ -55,7 +56,7 @@ def history(
 def savings(
     *,
     os_cloud: str | None,
-    config_file: Path | None,
+    config_files: Sources,
     output: str,
     since: str | None,
     until: str | None,
@@ -65,8 +66,8 @@ def savings(
 ) -> None:
     require_page(report)
     journal, watts = (
-        journal_for(config_file, os_cloud),
-        despite_mistakes(config_file).power.idle_watts,
+        journal_for(config_files, os_cloud),
+        despite_mistakes(config_files).power.idle_watts,
     )
     start, end = _period(since, until, journal.clock.now())
     found = saved.savings(journal, watts, start, end, price=price, carbon=carbon)

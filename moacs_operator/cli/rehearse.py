@@ -20,6 +20,7 @@ from adapters.snapshot import Snapshot, read_snapshot
 from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
+from moacs_operator.config.layers import Sources
 from moacs_operator.policy.storage import Storage
 from moacs_operator.runtime import logs
 from moacs_operator.runtime.control import Control
@@ -29,12 +30,12 @@ from moacs_operator.runtime.signals import stop_on_signals
 _BOOT_SECONDS = 5
 
 
-def demo(*, snapshot: Path | None, config_file: Path | None, output: str) -> bool:
+def demo(*, snapshot: Path | None, config_files: Sources, output: str) -> bool:
     from moacs_operator.cycle import run_cycle
     from moacs_operator.execution.reserve_check import ReserveCheck
     from moacs_operator.runtime.wiring import Site
 
-    config = load_config(config_file) if config_file else options.Config()
+    config = load_config(*config_files) if config_files else options.Config()
     before = read_snapshot(snapshot) if snapshot else sample_cloud()
     cloud = _copy_of(before, migrate_seconds=0.2)
     logs.use_level("warning")
@@ -84,7 +85,7 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
 
 def simulate(
     *,
-    config_file: Path | None,
+    config_files: Sources,
     output: str,
     trace: Path | None,
     snapshot: Path | None,
@@ -95,7 +96,7 @@ def simulate(
     from moacs_operator.simulation.workload import daily_pattern, starting_from
     from moacs_operator.simulation.world import Setup
 
-    config, step = load_config(config_file), flags.pop("sample_seconds")
+    config, step = load_config(*config_files), flags.pop("sample_seconds")
     if snapshot and flags["hosts"]:
         raise InputError("A snapshot has its own hosts. Leave out --hosts.")
     traced, cloud = (

@@ -1,6 +1,5 @@
 """The commands about named hosts: drain, wake and prove-power. A daemon does them for us."""
 
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -11,6 +10,7 @@ from adapters.text import count, some
 from moacs_operator import maintenance
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
+from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.reserve_check import ReserveCheck
@@ -32,7 +32,7 @@ def drain(
     *,
     hosts: tuple[str, ...],
     os_cloud: str | None,
-    config_file: Path | None,
+    config_files: Sources,
     output: str,
     reason: str,
     dry_run: bool,
@@ -42,7 +42,7 @@ def drain(
     words = tuple(word for text in also_move for word in text.lower().replace(",", " ").split())
     if not set(words) <= set(ALSO_MOVE):
         raise InputError(f"--also-move takes any of {', '.join(ALSO_MOVE)}.")
-    site = Site(settings(config_file), os_cloud, Control())
+    site = Site(settings(config_files), os_cloud, Control())
     context, journal = site.context, site.context.journal
     with terminal.progress("Draining") as context.control.display:
         snapshot = context.read()
@@ -81,10 +81,10 @@ def _ask(
     *,
     hosts: tuple[str, ...],
     os_cloud: str | None,
-    config_file: Path | None,
+    config_files: Sources,
     output: str,
 ) -> bool:
-    site = Site(settings(config_file), os_cloud, Control())
+    site = Site(settings(config_files), os_cloud, Control())
     with terminal.progress("Working") as site.context.control.display:
         request = Request(action=action, hosts=maintenance.named_hosts(site.context.read(), hosts))
         result = _have_served(site, request)

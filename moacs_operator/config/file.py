@@ -1,33 +1,61 @@
-"""Read an INI file into a Config. Every mistake is refused, with its line."""
+"""Read INI files into a Config. Every mistake is refused, with its line."""
 
 import configparser
 import os
 import re
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import msgspec
+import structlog
 from msgspec import inspect
 
 from adapters.errors import InputError, brief, did_you_mean, nearest
 from adapters.files import MIB, read_text, require_decoded
+from adapters.text import some
 from moacs_operator.config.catalog import Option, sections
+from moacs_operator.config.layers import Folder, files_of
 from moacs_operator.config.options import FREE_FORM, Config
 
-DEFAULT_PATH = Path("/etc/moacs/moacs.conf")
+log = structlog.get_logger()
+
+Values = dict[str, dict[str, object]]  # by section and option
+
 _COMMENT = re.compile(r"(^|\s)[#;].*")
 _QUOTES = ('""', "''", "“”")
+_PROTECTING = ("exclude_", "keep_on", "opt_out_metadata")  # how those lists of [scope] begin
 
 
-def load_config(path: Path | None) -> Config:
-    if path is None:
+def load_config(*sources: Path | Folder) -> Config:
+    values: Values = defaultdict(dict)
+    set_in: dict[str, list[str]] = defaultdict(list)
+    for path in files_of(sources):
+        for name, options in _read(path).items():
+            if name == "scope":
+                _warn_of_lost_protection(path, values[name], options)
+            values[name] |= options
+            set_in[name] += [str(path)] if options else []
+    parts: dict[str, object] = {name: values.pop(name, {}) for name in FREE_FORM}
+    for name, options in values.items():
         try:
-            DEFAULT_PATH.stat()
-        except FileNotFoundError:
-            return Config()
-        except OSError:
-            pass  # it may well be there, and going on without its rules could do harm
-        path = DEFAULT_PATH
-    values: dict[str, dict[str, object]] = {}
+            parts[name] = sections()[name].type(**options)
+        except ValueError as error:
+            raise InputError(f"{' and '.join(set_in[name])}, [{name}]: {brief(error)}.") from None
+    return Config(**parts)  # type: ignore[arg-type]
+
+
+def _warn_of_lost_protection(path: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+    for option in (name for name in old if name in new and name.startswith(_PROTECTING)):
+        if lost := [name for name in old[option] if name not in new[option]]:
+            log.warning(
+                f"{path} replaces [scope] {option} of an earlier file, so the list no longer has "
+                f"{some(lost, 5)}. To keep those names, repeat them in this file."
+            )
+
+
+def _read(path: Path) -> Values:
+    values: Values = {}
     section = None
     # By hand, because configparser keeps no line numbers and joins indented lines.
     for number, raw in enumerate(read_text(path, MIB).split("\n"), 1):
@@ -43,20 +71,25 @@ def load_config(path: Path | None) -> Config:
             values[section or ""][name] = value
         elif line:  # not quoted back: it may be half of a password
             raise InputError(f"{place}: expected `[section]` or `option = value`, on one line.")
-    parts: dict[str, object] = {name: values.pop(name, {}) for name in FREE_FORM}
-    for name, options in values.items():
-        try:
-            parts[name] = sections()[name].type(**options)
-        except ValueError as error:
-            raise InputError(f"{path}, [{name}]: {brief(error)}.") from None
-    return Config(**parts)  # type: ignore[arg-type]
+    return values
 
 
-def salvage_state(path: Path | None) -> Config:
-    """Where the journal is, as far as a file with mistakes shows it. The first mention counts."""
+def salvage_state(*sources: Path | Folder) -> Config:
+    """Where the journal is, as far as files with mistakes show it."""
+    files, found = files_of(sources), dict[str, str]()
+    for path in files:
+        found |= _salvage(path)
+    try:
+        return Config(state=sections()["state"].type(**found))
+    except ValueError as error:
+        raise InputError(f"{' and '.join(map(str, files))}, [state]: {brief(error)}.") from None
+
+
+def _salvage(path: Path) -> dict[str, str]:
+    """The first mention in the file counts."""
     found: dict[str, str] = {}
     section = ""
-    for raw in read_text(path or DEFAULT_PATH, MIB).split("\n"):
+    for raw in read_text(path, MIB).split("\n"):
         line = _COMMENT.sub("", raw).strip()
         if heading := re.match(r"\[(.*?)\]\s*(.*)", line):
             section, line = heading[1].strip().lower(), heading[2]
@@ -70,10 +103,7 @@ def salvage_state(path: Path | None) -> Config:
             )
             if name:
                 found.setdefault(name, _unquoted(setting[2]))
-    try:
-        return Config(state=sections()["state"].type(**found))
-    except ValueError as error:
-        raise InputError(f"{path or DEFAULT_PATH}, [state]: {brief(error)}.") from None
+    return found
 
 
 def state_directory(config: Config) -> Path:

@@ -7,7 +7,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from adapters.errors import InputError
-from moacs_operator.config import file, options
+from moacs_operator.config import file, layers, options
 from moacs_operator.config.options import Config
 
 MARKER = "moacs-rehearsal"  # a file beside the clouds.yaml of `moacs fake-cloud`
@@ -37,9 +37,6 @@ def if_rehearsing(config: Config) -> Config:
     clouds = os.environ["OS_CLIENT_CONFIG_FILE"]
     # The real daemon needs its port, and monitoring would take this one's metrics for its own.
     with suppress(InputError):
-        if (
-            os.access(file.DEFAULT_PATH, os.F_OK)
-            and config.run.listen == file.load_config(None).run.listen
-        ):
+        if layers.files_of(()) and config.run.listen == file.load_config().run.listen:
             config = replace(config, run=replace(config.run, listen=""))
     return on_a_fake_cloud(config, os.environ.get("STATE_DIRECTORY") or str(Path(clouds).parent))

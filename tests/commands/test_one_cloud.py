@@ -10,7 +10,7 @@ import pytest
 
 from adapters.files import to_json
 from adapters.identity import keystone_of
-from moacs_operator.config import file
+from moacs_operator.config import layers
 from tests.lab.common import eventually
 from tests.support.clouds import cloud, host, spread
 from tests.support.processes import MOACS, inline, inline_json, quick_conf, running
@@ -128,7 +128,7 @@ def test_a_rehearsal_never_runs_the_real_power_command(exports, tmp_path, monkey
         copy = Path(exports["OS_CLIENT_CONFIG_FILE"]).read_text()
         (tmp_path / "clouds.yaml").write_text(copy)
         names = {"OS_CLOUD": "fake", "OS_CLIENT_CONFIG_FILE": str(tmp_path / "clouds.yaml")}
-    monkeypatch.setattr(file, "DEFAULT_PATH", quick_conf(tmp_path, real)[1])
+    monkeypatch.setattr(layers, "DEFAULT_PATH", quick_conf(tmp_path, real)[1])
     for name, value in names.items():
         monkeypatch.setenv(name, value)
     monkeypatch.chdir(tmp_path)
