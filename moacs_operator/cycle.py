@@ -125,12 +125,13 @@ def restore(check: ReserveCheck) -> Cycle:
 
 def observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:
     measured = context.observe(snapshot)
-    cycle.measured_at = context.clock.now()
+    cycle.measured_at = context.clock.monotonic()
     return measured
 
 
 def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
     context = check.writer.context
+    context.journal.follow_clock()
     context.journal.close_abandoned_cycles(cycle.id)
     recovery.adopt_migrations(check, cycle.id, cycle.outcome)
     snapshot = context.read()

@@ -176,11 +176,11 @@ def _carry_out(check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState)
 
 def _not_empty(check: ReserveCheck, hosts: Iterable[str]) -> list[str]:
     context, left = check.writer.context, list(hosts)
-    until = context.clock.now() + _TO_EMPTY_SECONDS
+    until = context.clock.monotonic() + _TO_EMPTY_SECONDS
 
     def step() -> bool:
         left[:] = [host for host in left if not context.is_empty(host)]
-        if not left or context.control.stop_reason or context.clock.now() > until:
+        if not left or context.control.stop_reason or context.clock.monotonic() > until:
             return True
         servers = without_host_servers(context.reader.snapshot(left), context.config.scope).servers
         return any(not server.task for server in servers)  # so waiting will not do

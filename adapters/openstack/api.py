@@ -21,6 +21,7 @@ from openstack.connection import Connection
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear, brief
 from adapters.identity import CloudId
 from adapters.openstack.credentials import cloud_of
+from adapters.openstack.pacing import follow_clock
 
 log = structlog.get_logger()
 
@@ -210,7 +211,7 @@ class Api:
     ) -> requests.Response:
         name = _NAMES[service]
         # The proxy is made once; logging in first keeps Keystone's failures apart.
-        proxy = self._proxy(service)
+        follow_clock(proxy := self._proxy(service))
         no_answer = Unavailable if method == "GET" else Unclear
         with _plain_errors(name, no_answer):
             reply: requests.Response = proxy.request(

@@ -116,9 +116,8 @@ class Diagnostics(UsageSource):
         is_all = self._sample(servers, seconds, seconds) and len(servers) == wanted
         new = [s for s in servers if s.id in self._history and not self._use(s.id)]
         if new := [server for server in new if self._history[server.id].at >= began - 1]:
-            clock.sleep(
-                max(0, min(self._history[s.id].at for s in new) + _FIRST_GAP_SECONDS - clock.now())
-            )
+            age = max(0, clock.now() - min(self._history[s.id].at for s in new))
+            clock.sleep(max(0, _FIRST_GAP_SECONDS - age))
             is_all &= self._sample(new, seconds, seconds)
         return is_all
 
@@ -169,14 +168,14 @@ class Diagnostics(UsageSource):
             return self._last_asked(server), on_host[server.host]
 
         servers = sorted((s for s in servers if not self._is_resting(s.host)), key=order)
-        began, slots = clock.now(), threading.Semaphore(_WORKERS)
+        began, slots = clock.monotonic(), threading.Semaphore(_WORKERS)
         turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
         most = min(len(servers), int(longest * self._rate))
         with ThreadPoolExecutor(_WORKERS, "diagnostics") as pool:
             for number, server in enumerate(servers):
-                clock.sleep(max(0, began + number / self._rate - clock.now()))
+                clock.sleep(max(0, began + number / self._rate - clock.monotonic()))
                 is_due = clock.now() - self._last_asked(server) > self.context.max_age_seconds / 2
-                is_late = clock.now() - began > (longest if is_due else seconds)
+                is_late = clock.monotonic() - began > (longest if is_due else seconds)
                 if is_late or not self.context.keep_going():
                     return False
                 self._progress("Sampling CPU use", number + 1, most)
@@ -214,7 +213,8 @@ class Diagnostics(UsageSource):
         now, old = self.context.clock.now(), self._history.get(server.id)
         if old and 0 <= now - old.at < _SHORTEST_GAP_SECONDS:
             return
-        rates = [r for r in old.rates if r[1] > now - self.context.window_seconds] if old else []
+        since = now - self.context.window_seconds  # some lie ahead, if the clock was set back
+        rates = [r for r in old.rates if since < r[1] <= now] if old else []
         # A counter restarts with the guest and on a new host. A long gap would hide peaks.
         same_run = old and old.host == server.host and counter >= old.counter
         if old and same_run and 0 < now - old.at <= self.context.max_age_seconds:

@@ -39,11 +39,11 @@ class Jobs:
     def __init__(self, site: Site, lock: Lock, control: Control) -> None:
         self._lock, self._control = lock, control
         self.journal, self.metrics = site.context.journal, Metrics()
-        self.health = Health(self.journal.clock.now, self.is_hung)
+        self.health = Health(self.journal.clock.monotonic, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
         self._current = site, self._reserve_check_for(site)  # one value, so that a reload is whole
         self._dry_watch = ReserveWatch(site.context)
-        self._returns_tried_at = self._unstall_tried_at = 0.0
+        self._returns_tried_at = self._unstall_tried_at = -float("inf")
         self._began = self.journal.clock.now()
         self._active: bool | None = None
         self._recovery_due = False
@@ -263,13 +263,14 @@ class Jobs:
         self.metrics.active.set(bool(held))
         if not held:
             self.metrics.show_states({})
+            self.journal.clock_steps.forget()  # whoever acts meanwhile answers for them
 
     def _can_unstall(self) -> bool:
         """Have the services come back that a stalled migration waits for?"""
         stalled = {h.subject for h in self.health.holds.all if h.kind == Kind.STALLED}
         if not stalled or not self._active:
             return False
-        services, now = self._current[0].context.reader.services(), self.journal.clock.now()
+        services, now = self._current[0].context.reader.services(), self.journal.clock.monotonic()
         if now < self._unstall_tried_at + _BETWEEN_RECOVERIES_SECONDS:
             return False  # a cold migration can stall with both services up
         possible = any(
@@ -282,7 +283,7 @@ class Jobs:
 
     def _can_return(self, reserve_check: ReserveCheck) -> bool:
         """Is a guest without its network waiting to be moved back?"""
-        now = self.journal.clock.now()
+        now = self.journal.clock.monotonic()
         waiting = self.health.holds.of_kind(Kind.PORTS_DOWN) and self._active
         if not waiting or now < self._returns_tried_at + _BETWEEN_RECOVERIES_SECONDS:
             return False

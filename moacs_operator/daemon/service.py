@@ -4,19 +4,17 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime
+from functools import partial
 
 import structlog
-from apscheduler.schedulers.background import BackgroundScheduler
-from apscheduler.triggers.interval import IntervalTrigger
 from msgspec.structs import replace
 
 from adapters.errors import MoacsError
 from moacs_operator.config import checks
 from moacs_operator.config.options import Config
-from moacs_operator.config.times import cron_trigger
 from moacs_operator.daemon import monitoring, systemd
 from moacs_operator.daemon.jobs import Jobs
+from moacs_operator.daemon.timers import Cron, Period, Timer
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.status import REPORT_SECONDS
 from moacs_operator.journal.store import Journal
@@ -35,14 +33,14 @@ class Daemon:
     def __init__(self, read_config: Callable[[], Config], os_cloud: str | None) -> None:
         self._read_config, self._os_cloud, self._control = read_config, os_cloud, Control()
         config = read_config()
-        self._jobs = Jobs(self._open_site(config), open_lock(config), self._control)
-        self._jobs.next_cycle = self._next_cycle
+        self._jobs = jobs = Jobs(self._open_site(config), open_lock(config), self._control)
         self._reload_asked = False
         self._pinged = 0.0
-        self._periods: dict[str, str] = {}  # by job
-        self._scheduler = BackgroundScheduler(
-            timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
-        )
+        self._timers = {
+            name: Timer(partial(jobs.run, getattr(jobs, name)), period, jobs.journal.clock)
+            for name, period in _periods(config).items()
+        }
+        jobs.next_cycle = self._timers["cycle"].next_time
 
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in flight have ended."""
@@ -50,11 +48,11 @@ class Daemon:
         stop_on_signals(self._control)
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_asked", True))
         self._listen()
-        self._scheduler.start(paused=True)
         self._schedule(at_once=not jobs.config.run.cron)
         jobs.run(jobs.report)
         log.info("Started", dry_run=jobs.config.run.dry_run)
-        self._scheduler.resume()
+        for timer in self._timers.values():
+            timer.start()
         systemd.notify("READY=1")
         self._supervise()
         self._stop()
@@ -63,8 +61,8 @@ class Daemon:
         log.info("Stopping once the migrations in flight have ended")
         systemd.notify("STOPPING=1")
         jobs, reported = self._jobs, time.monotonic()
-        jobs.next_cycle = lambda: None
-        self._scheduler.shutdown(wait=False)
+        for timer in self._timers.values():
+            timer.stop()
         while jobs.is_busy():
             self._feed_watchdog()
             if time.monotonic() > reported + REPORT_SECONDS:
@@ -107,38 +105,10 @@ class Daemon:
                 log.error("Metrics are not served. Check [run] listen", error=error.strerror)
 
     def _schedule(self, *, at_once: bool) -> None:
-        jobs, config, now = self._jobs, self._jobs.config, {"next_run_time": datetime.now(UTC)}
-
-        def every(seconds: float) -> IntervalTrigger:
-            return IntervalTrigger(seconds=seconds, timezone=UTC)
-
-        run = config.run
-        cycles = cron_trigger(run.cron, run.time_zone) if run.cron else every(run.interval_seconds)
-        for job, trigger, first in (
-            (jobs.cycle, cycles, {}),
-            (jobs.check, every(config.reserve.check_seconds), now),
-            (jobs.recover, every(config.reserve.check_seconds), {}),
-            (jobs.serve, every(_REQUEST_SECONDS), {}),
-            (jobs.sample, every(_SAMPLE_SECONDS), {}),
-            (jobs.report, every(REPORT_SECONDS), now),
-        ):
-            # A timer that is set again starts again, so frequent reloads would starve its job.
-            if (
-                self._periods.get(name := job.__name__)
-                != (period := f"{trigger} {trigger.timezone}")
-                or first
-            ):
-                self._periods[name] = period
-                self._scheduler.add_job(
-                    jobs.run, trigger, [job], id=name, replace_existing=True, **first
-                )
-        if at_once:  # at most one may wait, for a cycle that is still ending
-            limits = {"id": "at once", "replace_existing": True, "max_instances": 2}
-            self._scheduler.add_job(jobs.run, args=[jobs.cycle], **limits)
-
-    def _next_cycle(self) -> float | None:
-        job = self._scheduler.get_job("cycle")
-        return job.next_run_time.timestamp() if job and job.next_run_time else None
+        for name, period in _periods(self._jobs.config).items():
+            self._timers[name].set_period(period)
+        for name in ("check", "report", *["cycle"] * at_once):
+            self._timers[name].run_soon()
 
     def _reload(self) -> None:
         """The file and the credentials are read again, and apply at once."""
@@ -157,3 +127,16 @@ class Daemon:
             return
         self._schedule(at_once=unfinished and not config.run.cron)
         log.info("Reloaded the configuration", dry_run=config.run.dry_run)
+
+
+def _periods(config: Config) -> dict[str, Period]:
+    """By the name of each job in `Jobs`."""
+    run = config.run
+    return {
+        "cycle": Cron(run.cron, run.time_zone) if run.cron else run.interval_seconds,
+        "check": config.reserve.check_seconds,
+        "recover": config.reserve.check_seconds,
+        "serve": _REQUEST_SECONDS,
+        "sample": _SAMPLE_SECONDS,
+        "report": REPORT_SECONDS,
+    }

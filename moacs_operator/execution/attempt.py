@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import structlog
 
+from adapters.clock import steady
 from adapters.cloud import Migration, Whereabouts
 from adapters.errors import CloudError, Forbidden, HostNotFound, Unavailable, Unclear
 from moacs_operator.execution.states import ATTEMPT, AttemptState, changed
@@ -33,6 +34,7 @@ class MigrationAttempt(ABC):
         self.state, self.detail = AttemptState.RUNNING, ""
         self.is_scheduled = False  # Nova's scheduler has accepted the destination
         self._writer, self._context = writer, writer.context
+        self._now = steady(self._context.clock, intent.started)  # or a step would abort it
         self._request: str | None = None
         self._since: dict[str, float] = {}  # when each thing that we wait out was first seen
         self._next_service_check = intent.started + _BETWEEN_SERVICE_CHECKS_SECONDS
@@ -40,8 +42,10 @@ class MigrationAttempt(ABC):
     @classmethod
     def start(cls, writer: GuardedWriter, intent: Intent) -> "MigrationAttempt":
         """Raises Unavailable if the cloud surely did not take it, and may later."""
+        now = steady(writer.context.clock, intent.started)
         entry, answer = writer.migrate(intent)
         attempt = cls(writer, entry, intent)
+        attempt._now = now
         if isinstance(answer, str):
             attempt._request = answer
         elif isinstance(answer, Unclear):
@@ -113,7 +117,7 @@ class MigrationAttempt(ABC):
         """`records` are all that are newer than the request, whoever began them."""
 
     def _stalled_by_a_service(self) -> Result | None:
-        now = self._context.clock.now()
+        now = self._now()
         if now < self._next_service_check:
             return None
         for host in (self.intent.destination, self.intent.source):
@@ -125,7 +129,7 @@ class MigrationAttempt(ABC):
         return None
 
     def _waited(self, what: str, seconds: float) -> bool:
-        now = self._context.clock.now()
+        now = self._now()
         return now >= self._since.setdefault(what, now) + seconds
 
     def _cause(self) -> str:

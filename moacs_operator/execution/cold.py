@@ -23,7 +23,7 @@ class ColdAttempt(MigrationAttempt):
     _next_confirm, _refusal = 0.0, ""
 
     def _follow(self, records: list[Migration], server: Whereabouts) -> Result | None:
-        intent, now = self.intent, self._context.clock.now()
+        intent, now = self.intent, self._now()
         ours = (
             m for m in records if m.kind == COLD and m.destination in (None, intent.destination)
         )
@@ -50,7 +50,7 @@ class ColdAttempt(MigrationAttempt):
 
     def _confirm(self, server: Whereabouts) -> Result | None:
         """The newest record is ours, so no tenant's resize can be confirmed by mistake."""
-        now = self._context.clock.now()
+        now = self._now()
         if server.status == "ERROR":
             return self._in_error(server)
         if server.status == "VERIFY_RESIZE" and not server.task and now >= self._next_confirm:

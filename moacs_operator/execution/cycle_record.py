@@ -23,7 +23,7 @@ class Cycle:
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     outcome: Outcome = field(default_factory=Outcome)
     rules: Rules | None = None  # with the reading that it planned on
-    measured_at: float = 0
+    measured_at: float = 0  # on the monotonic clock
     plan: Plan | None = None
     is_approved: bool = False  # so no move may be made that the plan does not list
     error: MoacsError | None = None  # what ended it early, as against a move that failed

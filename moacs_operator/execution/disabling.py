@@ -92,7 +92,7 @@ class Disabling:
         return _failed(str(error).rstrip("."))
 
     def _after_wait(self, drain: Drain, verdict: Verdict) -> Verdict | None:
-        now = self._clock.now()
+        now = self._clock.monotonic()
         drain.unconfirmed_since = drain.unconfirmed_since or now
         return verdict if now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS else None
 

@@ -58,7 +58,7 @@ class FailurePolicy:
         self._forbidden: set[str] = set()  # servers, since Nova last accepted a request
         self._last_forbidden = 0  # the entry
         self._any_accepted = False
-        self._harm_at = 0.0
+        self._last_entry_at_harm = 0
 
     def slots(self) -> int:
         return 1 if self._journal.holds(Kind.ONE_AT_A_TIME).all else self._settings.concurrent
@@ -148,12 +148,12 @@ class FailurePolicy:
             holds += self._journal.holds(Kind.PORTS_DOWN).on(intent.server) if moved else []
         # One that began before the harm, or in an earlier run, proves nothing about now.
         elif attempt.state == AttemptState.COMPLETED and intent.cycle == self._cycle:
-            holds += [Hold(Kind.ONE_AT_A_TIME)] * (intent.started >= self._harm_at)
+            holds += [Hold(Kind.ONE_AT_A_TIME)] * (attempt.entry > self._last_entry_at_harm)
         return holds
 
     def _harm(self, why: str) -> Hold:
         holds = self._journal.holds(Kind.ONE_AT_A_TIME, Kind.SERVER_QUARANTINE)
-        self._harm_at = self._context.clock.now()
+        self._last_entry_at_harm = max(self._journal.open_moves(), default=0)
         if holds.get(Kind.ONE_AT_A_TIME):
             self.breaker = "a second migration harmed its guest, with no success between"
         elif len(holds.all) + 1 >= _MOST_QUARANTINED_SERVERS:

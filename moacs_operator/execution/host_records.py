@@ -5,6 +5,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from adapters.clock import steady
 from moacs_operator.execution.states import HOST, HostState, changed
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import HostRecord
@@ -32,6 +33,7 @@ class HostRecords:
             writer.context.journal,
             writer.context.clock,
         )
+        self.now = steady(self._clock)  # on the scale of the records, as they were last read
         self.all: dict[str, HostRecord] = {}
         self.holds = Holds()
         self._at_first: Set[Hold] | None = None
@@ -46,7 +48,7 @@ class HostRecords:
         return {host for host in self.all if self.state(host).may_be_off}
 
     def seconds_in_state(self, host: str) -> float:
-        return self._clock.now() - self.all[host].since
+        return self.now() - self.all[host].since
 
     @property
     def faults(self) -> list[Hold]:
@@ -60,22 +62,22 @@ class HostRecords:
 
     def recall(self) -> bool:
         """False if the journal does not work. Then we go by what we remember."""
+        self._journal.follow_clock()
 
         def read() -> None:
             self.all, self.holds = self._journal.hosts(), self._journal.holds(*OF_HOSTS)
+            self.now = steady(self._clock)
             self._at_first = set(self.holds.all) if self._at_first is None else self._at_first
 
         if self._journal.backlog.read(read):
             return True
-        now = self._clock.now()
+        now = self.now()
         self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
         return False
 
     def next(self, host: str, state: HostState, heartbeat: str | None = None) -> HostRecord:
         """Raises ValueError if the host cannot go there from where it is."""
-        return HostRecord(
-            host, changed(HOST, self.state(host), state), self._clock.now(), heartbeat
-        )
+        return HostRecord(host, changed(HOST, self.state(host), state), self.now(), heartbeat)
 
     def set(self, host: str, state: HostState, heartbeat: str | None = None) -> None:
         self._writer.require_lock()
@@ -83,19 +85,15 @@ class HostRecords:
         if state == HostState.IN_USE:
             del self.all[host]
         self._journal.backlog.write(
-            partial(self._journal.set_host, host, self.all.get(host), self._clock.now())
+            partial(self._journal.set_host, host, self.all.get(host), self.now())
         )
 
     def note_heartbeat(self, host: str, heartbeat: str | None) -> None:
         self.all[host] = record = replace(self.all[host], heartbeat=heartbeat)
-        self._journal.backlog.write(
-            partial(self._journal.set_host, host, record, self._clock.now())
-        )
+        self._journal.backlog.write(partial(self._journal.set_host, host, record, self.now()))
 
     def hold(self, kind: Kind, host: str, why: str, seconds: float | None, other: str = "") -> None:
-        hold = Hold(
-            kind, host, why, None if seconds is None else self._clock.now() + seconds, other
-        )
+        hold = Hold(kind, host, why, None if seconds is None else self.now() + seconds, other)
         self._journal.backlog.write(partial(self._journal.hold, hold))
         self.holds = Holds((*self.holds.all, hold))
 

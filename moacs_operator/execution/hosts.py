@@ -48,7 +48,7 @@ class DisabledHosts:
         """Bring the records in line with the cloud, and see what came of earlier calls."""
         records = self.records
         records.recall()
-        wrong_machine.look(records, services, self._context.clock.now())
+        wrong_machine.look(records, services)
         unknown = (h for h in hosts if h not in records.all)
         new = (h for h in unknown if h in services and services[h].disabled_by_us)
         for host in sorted({*new, *records.all} - self._still_off(services)):
@@ -105,7 +105,7 @@ class DisabledHosts:
     ) -> None:
         records, clock = self.records, self._context.clock
         self.power.unanswered.clear()
-        began, delay = clock.now(), self._context.config.power.off_delay_minutes * 60
+        began, delay = clock.monotonic(), self._context.config.power.off_delay_minutes * 60
         barred = {h.subject for h in records.holds.all if h.kind not in _NO_BAR and not h.other}
         due = [
             host
@@ -122,7 +122,7 @@ class DisabledHosts:
         for host in (host for host in due if cycles[host] < most):
             if (
                 records.holds.get(Kind.WRONG_MACHINE)
-                or clock.now() > began + _SECONDS_FOR_POWERING_OFF
+                or clock.monotonic() > began + _SECONDS_FOR_POWERING_OFF
             ):
                 return
             with suppress(Halted), self._noting_failure(host):

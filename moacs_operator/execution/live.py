@@ -35,7 +35,7 @@ class LiveAttempt(MigrationAttempt):
 
     def _follow(self, records: list[Migration], server: Whereabouts) -> Result | None:
         intent, record = self.intent, next((m for m in records if m.kind == LIVE), None)
-        settled, now = server.task != "migrating", self._context.clock.now()
+        settled, now = server.task != "migrating", self._now()
         if server.status == "ERROR" and (not record or record.status in ENDED):
             return AttemptState.BROKEN, f"the server is in ERROR on {server.host}{self._cause()}"
         if record and record.status in ENDED and settled:
@@ -45,7 +45,7 @@ class LiveAttempt(MigrationAttempt):
                 return self._judge_ports(server)
             return AttemptState.NOT_SENT, "Nova has no trace of the request"
         if record and record.status == "running" and not self._intervened:
-            self._copy.look(record.id)
+            self._copy.look(record.id, now)
         overdue = now > self._copy.deadline
         # Once someone has reset the server's state, no returning service will end it.
         stalled = None if settled and overdue else self._stalled_by_a_service()
@@ -98,7 +98,7 @@ class LiveAttempt(MigrationAttempt):
         return AttemptState.PORTS_DOWN, text
 
     def _end_copy(self, record: Migration | None) -> None:
-        now, server = self._context.clock.now(), self.intent.server
+        now, server = self._now(), self.intent.server
         if (
             not record
             or record.destination != self.intent.destination

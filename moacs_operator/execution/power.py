@@ -173,7 +173,7 @@ class HostPower:
         """True once it is alive."""
         if not (agent := network_agents.dead_agent(self._context, host)):
             return True
-        now = self._context.clock.now()
+        now = self._context.clock.monotonic()
         until = self._booted_at.setdefault(host, now) + network_agents.SECONDS_TO_FOLLOW_NOVA
         if now > until or self.is_late(host):
             network_agents.raise_alarm(self._records, host, agent)
@@ -207,7 +207,7 @@ class HostPower:
         records.note_heartbeat(host, service.heartbeat)
         if records.seconds_in_state(host) >= _LAST_REPORT_SECONDS:
             wrong_machine.raise_alarm(records, f"{host} still reports, but its BMC says off")
-            if wrong_machine.was_powered_off_lately(records, host, self._context.clock.now()):
+            if wrong_machine.was_powered_off_lately(records, host):
                 wrong_machine.undo(records, host)
 
     def undo_power_offs(self, services: dict[str, Service]) -> None:
@@ -245,7 +245,7 @@ class HostPower:
 
     def _turn_on(self, host: str) -> bool:
         """False if it must wait its turn, to spare the power feed."""
-        now = self._context.clock.now()
+        now = self._context.clock.monotonic()
         lately = {h: at for h, at in self._turned_on.items() if now < at + _BETWEEN_BATCHES_SECONDS}
         if host in lately:
             return True

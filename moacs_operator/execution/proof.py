@@ -78,7 +78,7 @@ def _why_still_up(check: ReserveCheck, rules: Rules, host: str) -> str | None:
     context, records = check.writer.context, check.hosts.records
     power = HostPower(check.writer.on_request(), records)
     minutes, found = context.config.power.timeout_minutes, list[str | None]()
-    until, is_sent = context.clock.now() + minutes * 60, False
+    until, is_sent = context.clock.monotonic() + minutes * 60, False
 
     def step() -> bool:
         nonlocal is_sent
@@ -103,7 +103,7 @@ def _why_still_up(check: ReserveCheck, rules: Rules, host: str) -> str | None:
             found.append(None)
         elif context.control.stop_reason or (is_sent and not state.may_be_off):
             found.append("it was stopped, or the host was needed meanwhile")
-        elif context.clock.now() > until:
+        elif context.clock.monotonic() > until:
             found.append(f"its nova-compute did not go away within {minutes:g} min")
         return bool(found)
 

@@ -39,7 +39,7 @@ class ReserveCheck:
         """Raises the CloudError of a host that could not be enabled, once the rest is done."""
         hosts, records = self.hosts, self.hosts.records
         with self.mutex:
-            self._checked_at, hosts.error = self._context.clock.now(), None
+            self._checked_at, hosts.error = self._context.clock.monotonic(), None
             if self._is_retired:
                 return
             self.watch.learn_if_old()
@@ -71,7 +71,7 @@ class ReserveCheck:
     def check_if_due(self) -> None:
         """For long work to call often. A failure here must not end that work."""
         context = self._context
-        if context.clock.now() >= self._checked_at + context.config.reserve.check_seconds:
+        if context.clock.monotonic() >= self._checked_at + context.config.reserve.check_seconds:
             try:
                 self.check()
             except CloudError as error:
@@ -81,10 +81,10 @@ class ReserveCheck:
         """For a single run, which has no later check to finish a wake or to try another host."""
         self.check()
         clock = self._context.clock
-        until = clock.now() + _SECONDS_FOR_A_SLOW_BMC
+        until = clock.monotonic() + _SECONDS_FOR_A_SLOW_BMC
         while (
             self.hosts.power.unanswered
-            and clock.now() < until
+            and clock.monotonic() < until
             and self._context.control.keep_going()
         ):
             clock.sleep(1)
@@ -99,13 +99,13 @@ class ReserveCheck:
     def _see_power_offs_end(self) -> None:
         """Or the hours off would count only from the next run, and a wrong machine stay off."""
         records, context = self.hosts.records, self._context
-        until = context.clock.now() + _SECONDS_TO_SHUT_DOWN
+        until = context.clock.monotonic() + _SECONDS_TO_SHUT_DOWN
 
         def step() -> bool:
             if HostState.POWERING_OFF not in records.states().values() or records.new_faults:
                 return True
             self.follow()
-            return context.clock.now() > until or bool(context.control.stop_reason)
+            return context.clock.monotonic() > until or bool(context.control.stop_reason)
 
         Waiter(self.writer, self.check_if_due).until(step)
 
@@ -115,7 +115,7 @@ class ReserveCheck:
         clock, config = self._context.clock, self._context.config
         # Enough to shut down and boot. A cell or BMC that is down can keep a host in its state.
         longest = 2 * config.power.timeout_minutes * 60 + config.reserve.confirm_seconds + 60
-        until = clock.now() + longest
+        until = clock.monotonic() + longest
 
         def step() -> bool:
             nonlocal until
@@ -130,8 +130,10 @@ class ReserveCheck:
                 # Not waited for again, though a check may try it again.
                 if ended := {h for h in waiting - wanted if not hosts.is_on_its_way(h)}:
                     waiting.difference_update(ended)
-                    until = clock.now() + longest
-            return not waiting or clock.now() > until or bool(self._context.control.stop_reason)
+                    until = clock.monotonic() + longest
+            return (
+                not waiting or clock.monotonic() > until or bool(self._context.control.stop_reason)
+            )
 
         Waiter(self.writer, self.check_if_due if self.watch.reserves else lambda: None).until(step)
 

@@ -132,18 +132,18 @@ class ReserveWatch:
         self._learned: _Learned | None = None
         self._learned_at = -float("inf")
         # A timer's run has not seen what happened since the run before it.
-        self._asked_at = context.clock.now() - context.config.run.interval_seconds
+        self._asked_at = context.clock.monotonic() - context.config.run.interval_seconds
         self._is_quiet, self._in_transit = False, frozenset[str]()
         self._refused: dict[str, RefusedBoot] = {}
 
     def learn(self, rules: Rules) -> None:
-        self._learned, self._learned_at = _Learned(rules), self._context.clock.now()
+        self._learned, self._learned_at = _Learned(rules), self._context.clock.monotonic()
 
     def learn_if_old(self) -> None:
         """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
         context, cells = self._context, self._refusals_across_cells()
         is_same = not self._learned or self._learned.cells == cells
-        if is_same and context.clock.now() <= self._learned_at + _RELEARN_SECONDS:
+        if is_same and context.clock.monotonic() <= self._learned_at + _RELEARN_SECONDS:
             return
         try:
             snapshot = context.reader.snapshot()
@@ -154,7 +154,7 @@ class ReserveWatch:
         except CloudError as error:
             if not self._learned:
                 raise
-            self._learned_at, self._learned.cells = context.clock.now(), cells
+            self._learned_at, self._learned.cells = context.clock.monotonic(), cells
             log.warning("The reserve goes by an old reading", error=str(error))
 
     def _refusals_across_cells(self) -> set[Hold]:
@@ -174,15 +174,15 @@ class ReserveWatch:
     def catch_up(self) -> bool:
         """Note where servers have come and gone. False if Nova does not say."""
         context = self._context
-        now = context.clock.now()
-        since = max(self._asked_at, now - _RELEARN_SECONDS) - _OVERLAP_SECONDS
+        now, asked_at = context.clock.now(), context.clock.monotonic()
+        since = now - min(asked_at - self._asked_at, _RELEARN_SECONDS) - _OVERLAP_SECONDS
         self._is_quiet = False
         try:
             changes = context.reader.changes(since)
         except CloudError as error:  # Placement's figures are enough for most of the reserve
             log.warning("New servers could not be listed", error=str(error))
             return False
-        self._asked_at, self._is_quiet = now, not changes.hosts
+        self._asked_at, self._is_quiet = asked_at, not changes.hosts
         self._in_transit = changes.in_transit
         for server, host in changes.hosts.items():
             self.note_move(server, host)
@@ -214,7 +214,7 @@ class ReserveWatch:
         """
         learned, reader = self._learned, self._context.reader
         assert learned
-        at = self._context.clock.now()
+        at = self._context.clock.monotonic()
         learned.services, learned.services_at = services or reader.services(), at
         learned.reading = object()
         between = _CHECKS_BETWEEN_AGENT_LISTS * self._context.config.reserve.check_seconds
@@ -233,7 +233,7 @@ class ReserveWatch:
         """
         learned, context = self._learned, self._context
         until = learned.services_at + context.config.reserve.check_seconds if learned else 0
-        if not (learned and context.clock.now() < until and self.catch_up()):
+        if not (learned and context.clock.monotonic() < until and self.catch_up()):
             return None
         others = self._in_transit - learned.in_transit
         others -= (

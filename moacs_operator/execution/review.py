@@ -25,7 +25,7 @@ class Review:
     @property
     def is_due(self) -> bool:
         allowed = max(self._context.config.run.interval_seconds, _SHORTEST_SECONDS)
-        return self._context.clock.now() > self._read_at + allowed
+        return self._context.clock.monotonic() > self._read_at + allowed
 
     def run(
         self, moves: Collection[PlannedMove], drains: Collection[Drain], storage: Storage
@@ -37,7 +37,7 @@ class Review:
         config = with_leeway(replace(context.config, scope=self._rules.config.scope))
         rules = Rules(snapshot, config, context.journal.holds(), self._rules.draining)
         rules = rules.with_storage(storage)  # Nova's figures for disks lag behind our own moves
-        self._read_at, state = context.clock.now(), CloudState(rules)
+        self._read_at, state = context.clock.monotonic(), CloudState(rules)
         begun = {move for d in drains if d.state == DrainState.OPEN for move in d.moves}
         applied = {move for move in moves if move.is_open and (move in begun or not move.serves)}
         for move in moves:

@@ -146,7 +146,7 @@ class MoveRunner:
         running, groups, limits = self.attempts, self.future.groups, self._settings
         mates = {member for group in groups.get(move.server, ()) for member in group.members}
         return (
-            move.not_before <= self._context.clock.now()
+            move.not_before <= self._context.clock.monotonic()
             and not any(self._must_part(move, other) for other in running)
             and all(earlier.is_clear for earlier in move.waits_for)
             and sum(other.source == move.source for other in running) < limits.per_source
@@ -240,7 +240,7 @@ class MoveRunner:
     def _blocked(
         self, move: PlannedMove, reason: Reason, *, elsewhere: bool, booting: bool = False
     ) -> None:
-        now = self._context.clock.now()
+        now = self._context.clock.monotonic()
         if move.blocked_since is None or any(o.source == move.destination for o in self.attempts):
             move.blocked_since = now
         patience = _PATIENCE_FOR_A_BOOT_SECONDS if booting else _PATIENCE_SECONDS
@@ -335,7 +335,7 @@ class MoveRunner:
         redirected = left > 0 and (refused or left == 1) and self._redirect(move)
         if left > 0 and (redirected or not refused):
             wait = settings.retry_seconds * 2 ** min(move.failures - 1, 6)
-            move.not_before = self._context.clock.now() + wait
+            move.not_before = self._context.clock.monotonic() + wait
             return MoveState.PENDING
         if left <= 0:
             self.failures.give_up(move.server, attempt.detail)

@@ -24,6 +24,7 @@ class Waiter:
         outage_since, pause = None, poll
         while True:
             self._writer.require_lock()
+            self.context.journal.follow_clock()
             try:
                 if step():
                     return
@@ -31,9 +32,9 @@ class Waiter:
             except Forbidden:
                 raise
             except CloudError as error:
-                outage_since = outage_since or clock.now()
+                outage_since = outage_since or clock.monotonic()
                 allowed = _LONGEST_PAUSE_SECONDS if control.stop_reason else _LONGEST_OUTAGE_SECONDS
-                if clock.now() > outage_since + allowed:
+                if clock.monotonic() > outage_since + allowed:
                     raise
                 log.warning("The cloud does not answer; waiting", error=str(error))
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)

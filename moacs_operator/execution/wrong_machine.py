@@ -29,9 +29,9 @@ def watch(records: HostRecords, host: str, services: dict[str, Service], seconds
     records.hold(Kind.SHUTTING_DOWN, host, silent, seconds + _TO_BE_CALLED_DOWN_SECONDS)
 
 
-def look(records: HostRecords, services: dict[str, Service], now: float) -> None:
+def look(records: HostRecords, services: dict[str, Service]) -> None:
     """Raise the alarm if a power-off may just have silenced another host."""
-    watches = records.holds.of_kind(Kind.SHUTTING_DOWN)
+    watches, now = records.holds.of_kind(Kind.SHUTTING_DOWN), records.now()
     if not watches:
         return
     silent = {
@@ -58,9 +58,9 @@ def undo(records: HostRecords, host: str) -> None:
     records.hold(Kind.UNDO_POWER_OFF, host, "", _UNDO_SECONDS)
 
 
-def was_powered_off_lately(records: HostRecords, host: str, now: float) -> bool:
+def was_powered_off_lately(records: HostRecords, host: str) -> bool:
     cycles = (hold for hold in records.holds.of_kind(Kind.POWER_CYCLE) if hold.subject == host)
-    return any(now < float(hold.other) + _LATELY_SECONDS for hold in cycles)
+    return any(records.now() < float(hold.other) + _LATELY_SECONDS for hold in cycles)
 
 
 def raise_alarm(records: HostRecords, why: str) -> None:

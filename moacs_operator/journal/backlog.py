@@ -21,7 +21,7 @@ class Backlog:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._writes: deque[Callable[[], object]] = deque(maxlen=_MOST_RECORDS)
-        self._retry_at = 0.0
+        self._retry_at = -float("inf")
         self._mutex = threading.Lock()
 
     def write(self, record: Callable[[], object]) -> None:
@@ -40,12 +40,12 @@ class Backlog:
             return not self._writes
 
     def _attempt(self, action: Callable[[], object]) -> bool:
-        if self._clock.now() < self._retry_at:
+        if self._clock.monotonic() < self._retry_at:
             return False
         try:
             action()
         except JournalError as error:
             log.warning("Hosts are woken without the journal", error=str(error))
-            self._retry_at = self._clock.now() + _RETRY_SECONDS
+            self._retry_at = self._clock.monotonic() + _RETRY_SECONDS
             return False
         return True

@@ -1,13 +1,14 @@
 """Reading and writing the journal. Every method may raise JournalError."""
 
 from collections.abc import Collection, Iterable
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
+import structlog
 from msgspec import Struct, structs
 from sqlalchemy import Executable, bindparam, delete, func, insert, or_, select, update
 
-from adapters.clock import Clock
+from adapters.clock import Clock, Steps
 from adapters.identity import CloudId
 from adapters.snapshot import MoveKind
 from moacs_operator.config.file import state_directory
@@ -20,6 +21,8 @@ from moacs_operator.journal.energy import Energy, note_state
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Requests
 from moacs_operator.policy.holds import Hold, Holds, Kind
+
+log = structlog.get_logger()
 
 JOURNAL_FILE = "journal.sqlite"
 RUNNING, COMPLETED = "running", "completed"
@@ -82,6 +85,25 @@ class Journal:
         self.database, self.clock = database, clock
         self.backlog, self.requests = Backlog(clock), Requests(database, clock)
         self.energy, self.approvals = Energy(database), Approvals(database)
+        self.clock_steps = Steps()
+
+    def follow_clock(self) -> None:
+        """After a step of the clock, let each wait keep the time that it had left.
+
+        Only the holder of the lock may call this. It never raises.
+        """
+        if step := self.clock_steps.take(self.clock):
+            log.warning("The clock was set forward or back", seconds=round(step))
+            self.backlog.write(partial(self._shift, step, self.clock.now()))
+
+    def _shift(self, step: float, now: float) -> None:
+        holds, hosts, cycles = tables.holds, tables.sleepers, tables.cycles
+        ahead = update(cycles).where(cycles.c.started > now)  # these would hide the next cycles
+        self._write(
+            update(holds).values(until=holds.c.until + step),
+            update(hosts).values(since=hosts.c.since + step),
+            ahead.values(started=cycles.c.started + step, ended=cycles.c.ended + step),
+        )
 
     def owner(self) -> CloudId | None:
         column = tables.cloud.c

@@ -34,6 +34,17 @@ class Tapped:
         return lambda *args, **named: self._tap(name, lambda: found(*args, **named), args)
 
 
+class OwnClock:
+    """That of the daemon's machine. It is `offset` seconds ahead of the cloud's."""
+
+    def __init__(self, true):
+        self._true, self.offset = true, 0
+        self.monotonic, self.sleep = true.monotonic, true.sleep
+
+    def now(self):
+        return self._true.now() + self.offset
+
+
 class _Recorded(UsageSource):
     def __init__(self, snapshot):
         self.servers = {each.id: each for each in snapshot.servers}
@@ -47,7 +58,7 @@ class Rig:
         self.clock = SimulatedClock()
         self.cloud = model(snapshot, self.clock, migrate_seconds)
         self.config = configured(base, **sections)
-        self.journal = Journal(Database(IN_MEMORY), self.clock)
+        self.journal = Journal(Database(IN_MEMORY), OwnClock(self.clock))
         self.usage = _Recorded(snapshot)
         self.has_lock = True
         self._hooks = []
@@ -56,6 +67,7 @@ class Rig:
     def restart(self):
         """A new process: only the cloud and the journal are left."""
         cloud, journal = Tapped(self.cloud, self.tap), Tapped(self.journal, self.tap)
+        self.journal.clock_steps.forget()
         self.control = Control()
         self.context = ReadContext(self.config, cloud, self.usage, journal, self.control)
         power = None if self.config.power.driver == "none" else cloud
