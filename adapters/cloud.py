@@ -91,6 +91,9 @@ class Reader(Protocol):
     def service(self, host: str) -> Service | None:
         """None if Nova has none there, or its cell does not answer."""
 
+    def removed_hosts(self, hosts: Collection[str]) -> set[str]:
+        """Those of them whose compute service was deleted. A cell that is down removes none."""
+
     def other_services(self, host: str) -> tuple[str, ...]:
         """What it runs for other hosts, as Nova, Neutron, Cinder and Manila all say now."""
 

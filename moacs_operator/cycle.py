@@ -136,6 +136,7 @@ def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
     recovery.adopt_migrations(check, cycle.id, cycle.outcome)
     snapshot = context.read()
     check.follow()
+    recovery.forget_removed_hosts(check, snapshot)
     return context.read() if recovery.tidy(check, snapshot) else snapshot
 
 

@@ -187,6 +187,16 @@ class FakeCloud:
     def change_host(self, host: str, **fields: object) -> None:
         self.hosts[host] = replace(self.hosts[host], **fields)
 
+    def remove_host(self, host: str) -> None:
+        """Nova deletes the service only of a host that has no server."""
+        for table in (self.hosts, self.residents, self.allocations, self.free):
+            del table[host]
+
+    def add_host(self, host: Host) -> None:
+        self.hosts[host.name], self.free[host.name] = host, host.capacity()
+        self.residents[host.name], self.allocations[host.name] = {}, {}
+        self.disks.begin(host, ())
+
     def allocate(self, host: str, consumer: str, amounts: Resources) -> None:
         self.allocations[host][consumer] = amounts
         self._charge(host, amounts, -1)
@@ -301,6 +311,10 @@ class FakeCloud:
     def service(self, host: str) -> Service | None:
         self.advance()
         return self._service(host) if host in self.hosts else None
+
+    def removed_hosts(self, hosts: Collection[str]) -> set[str]:
+        self.advance()
+        return set(hosts) - self.hosts.keys()
 
     def other_services(self, host: str) -> tuple[str, ...]:
         return self.hosts[host].services

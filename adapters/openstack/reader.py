@@ -144,6 +144,10 @@ class OpenStackReader:
     def service(self, host: str) -> Service | None:
         return self.services(host=host).get(host)
 
+    def removed_hosts(self, hosts: Collection[str]) -> set[str]:
+        """The list has a stub for each host of a cell that is down."""
+        return set(hosts) - compute_services(self.api).keys()
+
     def other_services(self, host: str) -> tuple[str, ...]:
         for error in self._other_services.read().values():
             raise error

@@ -1,11 +1,12 @@
 """What we remember of the hosts that we disabled: in the journal, and in memory if that fails."""
 
-from collections.abc import Set
+from collections.abc import Collection, Set
 from functools import partial
 
 from msgspec.structs import replace
 
 from adapters.clock import steady
+from adapters.cloud import Service
 from moacs_operator.execution.states import HOST, HostState, changed
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import HostRecord
@@ -20,9 +21,13 @@ OF_HOSTS = (
     Kind.HOST_COOLDOWN,
     Kind.SHUTTING_DOWN,
     Kind.UNDO_POWER_OFF,
+    Kind.MAY_BE_SILENT,
+    Kind.MAINTENANCE,
+    Kind.DRAINED,
     Kind.WRONG_MACHINE,
     Kind.POWER_CYCLE,
 )
+_BETWEEN_CONFIRMATIONS_SECONDS = 300
 _STATES = {state.value: state for state in HostState}
 
 
@@ -37,6 +42,7 @@ class HostRecords:
         self.all: dict[str, HostRecord] = {}
         self.holds = Holds()
         self._at_first: Set[Hold] | None = None
+        self._confirmed: tuple[dict[str, str] | None, float] = None, 0
 
     def state(self, host: str) -> HostState:
         return _STATES[self.all[host].state] if host in self.all else HostState.IN_USE
@@ -91,6 +97,42 @@ class HostRecords:
     def note_heartbeat(self, host: str, heartbeat: str | None) -> None:
         self.all[host] = record = replace(self.all[host], heartbeat=heartbeat)
         self._journal.backlog.write(partial(self._journal.set_host, host, record, self.now()))
+
+    def confirm(self, services: dict[str, Service]) -> None:
+        """For the savings: which hosts Nova still shows as we left them. Call before any change."""
+        states = {
+            host: record.state
+            for host, record in self.all.items()
+            if (service := services.get(host))
+            and service.disabled_by_us
+            and not (record.state == HostState.OFF and self.has_reported(host, service))
+        }
+        (last, at), now = self._confirmed, self._clock.monotonic()
+        if states != last or (self.all and now >= at + _BETWEEN_CONFIRMATIONS_SECONDS):
+            self._confirmed = states, now
+            self._journal.backlog.write(partial(self._journal.energy.confirm, states, self.now()))
+
+    def prove_off(self, hosts: Collection[str]) -> None:
+        self._journal.backlog.write(partial(self._journal.energy.prove_off, hosts, self.now()))
+
+    def doubt_off(self, host: str, *, unless_new: bool = False) -> None:
+        self._journal.backlog.write(
+            partial(self._journal.energy.doubt, host, unless_new=unless_new)
+        )
+
+    def has_reported(self, host: str, service: Service) -> bool:
+        """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""
+        return service.up and service.heartbeat != self.all[host].heartbeat
+
+    def note_drained(self, services: dict[str, Service]) -> None:
+        """For `moacs status`, which does not ask the cloud."""
+        known = {hold.subject: hold for hold in self.holds.of_kind(Kind.DRAINED)}
+        for host, service in services.items():
+            hold, reason = known.get(host), service.disabled_reason or ""
+            if service.is_drained and not (hold and hold.reason == reason):
+                self.hold(Kind.DRAINED, host, reason, None)
+            elif hold and not service.is_drained:
+                self.release(hold)
 
     def hold(self, kind: Kind, host: str, why: str, seconds: float | None, other: str = "") -> None:
         hold = Hold(kind, host, why, None if seconds is None else self.now() + seconds, other)

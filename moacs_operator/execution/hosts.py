@@ -12,10 +12,11 @@ import structlog
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused
 from adapters.snapshot import Host
-from moacs_operator.execution import network_agents, wrong_machine
+from moacs_operator.execution import masakari, network_agents, wrong_machine
 from moacs_operator.execution.host_records import HostRecords
-from moacs_operator.execution.power import END_MAINTENANCE, HostPower, PowerFault
+from moacs_operator.execution.power import HostPower
 from moacs_operator.execution.states import HostState
+from moacs_operator.execution.switches import PowerFault
 from moacs_operator.execution.writer import GuardedWriter, Halted
 from moacs_operator.policy.disabled import IDLE, is_being_drained
 from moacs_operator.policy.holds import Hold, Kind
@@ -23,7 +24,7 @@ from moacs_operator.policy.rules.power_cycles import cycles_of
 
 log = structlog.get_logger()
 
-_NO_BAR = (Kind.WOKEN, Kind.SHUTTING_DOWN)
+_NO_BAR = (Kind.WOKEN, Kind.SHUTTING_DOWN, Kind.MAY_BE_SILENT, Kind.MAINTENANCE)
 _SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
 
 
@@ -42,25 +43,39 @@ class DisabledHosts:
         return state == HostState.CONFIRMING and not unproven
 
     def can_wake_now(self, host: str) -> bool:
-        return self.records.state(host) != HostState.POWERING_OFF
+        is_stopping = self.records.state(host) == HostState.POWERING_OFF
+        return not is_stopping and host not in self.power.offs.in_doubt()
 
     def follow(self, services: dict[str, Service], hosts: Collection[str]) -> None:
         """Bring the records in line with the cloud, and see what came of earlier calls."""
         records = self.records
         records.recall()
+        records.confirm(services)
+        records.note_drained(services)
         wrong_machine.look(records, services)
         unknown = (h for h in hosts if h not in records.all)
         new = (h for h in unknown if h in services and services[h].disabled_by_us)
         for host in sorted({*new, *records.all} - self._still_off(services)):
             with self._noting_failure(host):
                 self._follow(host, services.get(host))
-        self.power.undo_power_offs(services)
+        if self._writer.has_power:
+            self.power.offs.undo_the_due(services)
+        self.power.maintenance.end_the_due(services)
         for fault in records.faults:
             with self._noting_failure(fault.subject):
-                if fault.other == END_MAINTENANCE and self._is_in_use(fault.subject, services):
-                    self.power.end_maintenance(fault.subject)
-                elif self._is_over(fault, services):
+                if fault.other != masakari.END and self._is_over(fault, services):
                     records.release(fault)
+
+    def forget_removed(self, hosts: Collection[str]) -> None:
+        """Their services were deleted from Nova, so nothing else would ever end their records."""
+        for host in hosts:
+            log.info("Forgetting a host that was removed from Nova", host=host)
+            if host in self.power.maintenance.hosts() or self.records.state(host).may_be_off:
+                self.power.maintenance.end(host)
+            self.records.set(host, HostState.IN_USE)
+            for hold in self._context.journal.holds().on(host):
+                if hold.kind != Kind.MAINTENANCE and hold.other != masakari.END:
+                    self.records.release(hold)
 
     def wake(self, host: str, service: Service, why: str) -> None:
         """A host that is still shutting down is left for a later call."""
@@ -86,8 +101,8 @@ class DisabledHosts:
                     network_agents.raise_alarm(self.records, host, agent)
                 else:
                     self._enable(host, why, needs_proof=True)
-            elif self.power.power_on(host, service, why):
-                self._enable(host, self.power.why_on(host), needs_proof=False)
+            else:
+                self.power.power_on(host, service, why)
 
     def disable_the_unproven(self, hosts: Collection[str]) -> None:
         """Call once others hold the reserve. Nova would go on sending new servers to these."""
@@ -122,6 +137,7 @@ class DisabledHosts:
         for host in (host for host in due if cycles[host] < most):
             if (
                 records.holds.get(Kind.WRONG_MACHINE)
+                or self.power.offs.in_doubt()
                 or clock.monotonic() > began + _SECONDS_FOR_POWERING_OFF
             ):
                 return
@@ -140,6 +156,7 @@ class DisabledHosts:
             if record.state == HostState.OFF
             and (service := services.get(host))
             and not service.up
+            and service.heartbeat == record.heartbeat
             and service.disabled_by_us
         }
 
@@ -150,7 +167,7 @@ class DisabledHosts:
         if service.enabled:
             self._follow_enabled(host, service, state)
         elif not service.disabled_by_us:
-            records.set(host, HostState.IN_USE)
+            self._let_go(host)
         elif state.may_be_off:
             if self.power.follow(host, service):
                 self._enable(host, self.power.why_on(host), needs_proof=False)
@@ -168,8 +185,18 @@ class DisabledHosts:
         if state != HostState.DRAINING:
             self._rest_after_wake(host, "someone enabled it")
         if not state.may_be_off or self.power.follow_enabled(host, service):
-            self._end_maintenance(host)
-            self.records.set(host, HostState.IN_USE)
+            self._let_go(host)
+
+    def _let_go(self, host: str) -> None:
+        """Someone else has enabled or disabled it. What we began on it is still ours to end."""
+        state = self.records.state(host)
+        if state.may_be_off:
+            self.power.maintenance.remember(host)  # an earlier release did not
+            seconds = self._context.config.power.timeout_minutes * 60
+            wrong_machine.expect_silence(self.records, host, seconds)
+        if state == HostState.POWERING_OFF:
+            self.power.offs.undo_if_enabled(host)
+        self.records.set(host, HostState.IN_USE)
 
     def _enable(self, host: str, why: str, *, needs_proof: bool) -> None:
         """nova-compute does not start without libvirt, but it does run on without it."""
@@ -212,7 +239,7 @@ class DisabledHosts:
 
     def _end_maintenance(self, host: str) -> None:
         if self._writer.has_power or self.records.state(host).may_be_off:
-            self.power.end_maintenance(host)
+            self.power.maintenance.end(host)
 
     def _rest_after_wake(self, host: str, why: str) -> None:
         config = self._context.config

@@ -1,15 +1,11 @@
 """Powering a disabled host off and on, and what happens when its driver or the host fails.
 
-A call that fails is a power fault, with the driver's words, until the same call works. A host that
-does not shut down or boot in time is one too: for a day it is not powered off, and is woken last.
-
-Masakari has a host in maintenance from before its power-off until it is enabled again. A call to it
-that fails is a power fault too: it prevents a power-off, but never a wake. So is a failure to read
-which other services a host runs.
+A host that does not shut down or boot in time is a power fault: for a day it is not powered off,
+and is woken last. So is a failure to read which other services a host runs.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 
 import structlog
 from msgspec.structs import replace
@@ -19,7 +15,10 @@ from adapters.errors import CloudError, Refused, Unavailable
 from adapters.snapshot import Host
 from moacs_operator.execution import network_agents, wrong_machine
 from moacs_operator.execution.host_records import HostRecords
+from moacs_operator.execution.masakari import Maintenance
+from moacs_operator.execution.power_offs import PowerOffs
 from moacs_operator.execution.states import HostState
+from moacs_operator.execution.switches import SECONDS_FOR_A_BMC, PowerFault, Switches, calling
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.policy.disabled import IDLE
 from moacs_operator.policy.holds import Kind
@@ -27,24 +26,24 @@ from moacs_operator.policy.host_servers import belongs_to_host
 
 log = structlog.get_logger()
 
-BEGIN_MAINTENANCE, END_MAINTENANCE = "maintenance on", "maintenance off"  # stored in the journal
-LIST_SERVICES = "services"  # the same
-_SECONDS_FOR_A_BMC = 60  # to answer, before another host is woken in its place
-_BETWEEN_BATCHES_SECONDS = 15
-_LAST_REPORT_SECONDS = 60  # one that was sent as the host went down may be seen this late
-_WEEK_SECONDS = 7 * 86_400
-
-
-class PowerFault(CloudError):
-    """A call to the driver failed, and an alarm has been raised."""
+LIST_SERVICES = "services"  # stored in the journal
+_BY_HAND = "someone enabled it"
+_WHILE_BOOTING_SECONDS = 25  # between two questions to a BMC; just under a check
+_WHILE_OFF_SECONDS = 600
+_MOST_ASKED_WHILE_OFF, _SECONDS_FOR_THE_OFF = 100, 2  # in one check
+_OTHER_OWNER = (
+    "If Ironic or Metal3 manages this machine, it powers the machine on again: "
+    "use [power] driver = ironic, or exclude the host"
+)
 
 
 class HostPower:
     def __init__(self, writer: GuardedWriter, records: HostRecords) -> None:
         self._writer, self._context, self._records = writer, writer.context, records
-        self._avoid_seconds = writer.context.config.migration.avoid_hours * 3600
-        self._turned_on: dict[str, float] = {}  # lately, and when
+        self._switches, self.maintenance = Switches(writer, records), Maintenance(writer, records)
+        self.offs = PowerOffs(writer.context, records, self._switches)
         self._why_on: dict[str, str] = {}
+        self._queued: set[str] = set()  # hosts that wait for their turn to be powered on
         self._booted_at: dict[str, float] = {}  # hosts that wait only for their network agent
         self.unanswered: set[str] = set()  # hosts that go off once their driver shows them on
 
@@ -72,16 +71,15 @@ class HostPower:
         in_use = any(s.status != "SHUTOFF" or not belongs_to_host(s, scope) for s in view.servers)
         if not idle or in_use:
             return
-        with self._calling(host, LIST_SERVICES):
+        with calling(records, host, LIST_SERVICES, self._switches.avoid_seconds):
             others = self._other_services(host)
         if not all(allowed(replace(each, services=others)) for each in view.hosts):
             log.info("A disabled host must stay on", host=host, services=others)
             return
-        with self._calling(host, BEGIN_MAINTENANCE):
-            self._writer.set_maintenance(host, on=True)
+        self.maintenance.begin(host)
         wrong_machine.watch(records, host, services, settings.timeout_minutes * 60)
         record = records.next(host, HostState.POWERING_OFF)
-        with self._calling(host, "off"):
+        with calling(records, host, "off", self._switches.avoid_seconds):
             try:
                 self._writer.power_off(record, why)
             except (Refused, Unavailable):  # it surely runs on, so it can be woken at once
@@ -91,22 +89,26 @@ class HostPower:
                 records.all[host] = record
                 raise
         records.all[host] = record
-        records.hold(Kind.POWER_CYCLE, host, "", _WEEK_SECONDS, f"{record.since:.0f}")
+        self.offs.note(host)
         log.info("Powering off", host=host)
 
-    def power_on(self, host: str, service: Service, why: str) -> bool:
-        """True if it has booted already."""
-        was_off, self._why_on[host] = self._records.state(host) == HostState.OFF, why
-        self._records.set(host, HostState.POWERING_ON, service.heartbeat)
+    def power_on(self, host: str, service: Service, why: str) -> None:
+        records, was_off = self._records, self._records.state(host) == HostState.OFF
+        self._why_on[host] = why
+        self._queued.discard(host)
         self._booted_at.pop(host, None)
-        return self._follow_boot(host, service, was_off=was_off)
+        try:
+            is_off = (on := self._is_on(host)) is False or (on is None and was_off)
+        except PowerFault:
+            records.doubt_off(host)
+            is_off = False
+        records.set(host, HostState.POWERING_ON, service.heartbeat)
+        if is_off:  # a slow BMC may not have answered yet
+            with suppress(PowerFault):
+                self._turn_on_in_turn(host, service)
 
     def why_on(self, host: str) -> str:
         return self._why_on.get(host, "it has booted")
-
-    def end_maintenance(self, host: str) -> None:
-        with suppress(PowerFault), self._calling(host, END_MAINTENANCE):
-            self._writer.set_maintenance(host, on=False)
 
     def seems_on(self, host: str) -> bool:
         """A dead BMC must not keep a host disabled whose nova-compute is reporting."""
@@ -129,14 +131,50 @@ class HostPower:
 
     def follow_enabled(self, host: str, service: Service) -> bool:
         """Someone enabled a host that we had powered off, so they want it on. True once it is."""
+        records, state = self._records, self._records.state(host)
         if not self._writer.has_power or service.forced_down:
             return True
+        if state == HostState.OFF and not (service.up or self._switches.has_turn(host)):
+            return False
         if (on := self._is_on(host)) is False:
-            self._records.set(host, HostState.OFF)
-            self._why_on.pop(host, None)
-            self._turn_on(host)
-        stopping = self._records.state(host) == HostState.POWERING_OFF
-        return bool(on) and (not stopping or self.is_late(host))
+            if state != HostState.OFF:
+                records.set(host, HostState.OFF, service.heartbeat)
+            self._switches.turn_on(host, _BY_HAND)
+            return False
+        if state != HostState.POWERING_OFF:
+            return bool(on) or self._is_back_unseen(host, service)
+        if self.is_late(host) and not (service.up or records.holds.get(Kind.POWER_FAULT, host)):
+            self._fault(host, "was enabled as it shut down, but the driver did not show it off")
+        return self.is_late(host) and service.up
+
+    def ask_the_off(self, services: dict[str, Service]) -> None:
+        """Nova does not show a machine that someone has powered on, until it has booted."""
+        records, since, clock = (
+            self._records,
+            self._switches.seconds_since_answer,
+            self._context.clock,
+        )
+        due = [
+            host
+            for host, record in records.all.items()
+            if record.state == HostState.OFF
+            and since(host) >= _WHILE_OFF_SECONDS
+            and (service := services.get(host))
+            and service.disabled_by_us
+            and not service.up
+        ]
+        until, still_off = clock.monotonic() + _SECONDS_FOR_THE_OFF, []
+        for host in sorted(due, key=since, reverse=True)[:_MOST_ASKED_WHILE_OFF]:
+            if not self._writer.has_power or clock.monotonic() > until:
+                break
+            with suppress(PowerFault):
+                if on := self._switches.is_on(host):
+                    records.doubt_off(host)
+                    records.set(host, HostState.NOT_REPORTING, services[host].heartbeat)
+                elif on is False:
+                    still_off.append(host)
+        if still_off:
+            records.prove_off(still_off)
 
     def _follow_shutdown(self, host: str, service: Service) -> None:
         with suppress(PowerFault):
@@ -144,23 +182,32 @@ class HostPower:
                 self._records.set(host, HostState.OFF, service.heartbeat)
                 return
         if self.is_late(host):
-            self._fault(host, "was asked to shut down, but the driver did not show it off")
+            what = "was asked to shut down, but the driver did not show it off"
+            self._fault(host, what, _OTHER_OWNER if service.up else "")
             if service.up:  # and something else may be shutting down
-                wrong_machine.undo(self._records, host)
+                self.offs.undo(host)
+            self.offs.undo_if_enabled(host)
             self._records.set(host, HostState.DISABLED)
 
-    def _follow_boot(self, host: str, service: Service, *, was_off: bool = False) -> bool:
-        records = self._records
+    def _follow_boot(self, host: str, service: Service) -> bool:
+        records, switches = self._records, self._switches
+        has_reported, is_queued = records.has_reported(host, service), host in self._queued
+        is_due = switches.seconds_since_answer(host) >= _WHILE_BOOTING_SECONDS or self.is_late(host)
+        if not (has_reported or (switches.has_turn(host) if is_queued else is_due)):
+            return False
         try:
-            on = self._is_on(host)
-            is_off = on is False or (on is None and was_off)  # a slow BMC has not answered yet
-            if is_off and not service.forced_down and not self._turn_on(host):
-                records.set(host, HostState.POWERING_ON, service.heartbeat)  # its time starts later
+            if (on := self._is_on(host)) is False and has_reported:  # it is still shutting down
+                records.note_heartbeat(host, service.heartbeat)
+            if on is False or (on is None and is_queued):
+                self._turn_on_in_turn(host, service)
+            else:
+                self._queued.discard(host)
         except PowerFault:
-            if records.seconds_in_state(host) >= _SECONDS_FOR_A_BMC:
+            self._queued.discard(host)
+            if records.seconds_in_state(host) >= SECONDS_FOR_A_BMC:
                 records.set(host, HostState.OFF, records.all[host].heartbeat)
             return False
-        if on and self._has_reported(host, service):
+        if has_reported and (on or (on is None and not self.offs.may_be_under_way(host))):
             return self._follow_agent(host)
         if self.is_late(host):
             failure = "was powered on, but nova-compute did not report"
@@ -168,6 +215,16 @@ class HostPower:
             state = HostState.NOT_REPORTING if on else HostState.OFF
             records.set(host, state, records.all[host].heartbeat)
         return False
+
+    def _turn_on_in_turn(self, host: str, service: Service) -> None:
+        if not (service.forced_down or self._switches.has_turn(host)):
+            self._queued.add(host)
+            return
+        if host in self._queued:  # its time to boot begins only now
+            self._queued.remove(host)
+            self._records.set(host, HostState.POWERING_ON, service.heartbeat)
+        if not service.forced_down:
+            self._switches.turn_on(host, self.why_on(host))
 
     def _follow_agent(self, host: str) -> bool:
         """True once it is alive."""
@@ -183,44 +240,41 @@ class HostPower:
     def _follow_silent(self, host: str, service: Service) -> None:
         """The driver is asked only when something has changed, or the alarm has run out."""
         records, is_off = self._records, self._records.state(host) == HostState.OFF
-        if self._has_reported(host, service):
+        if records.has_reported(host, service):
             on: bool | None = True
             with suppress(PowerFault):
                 on = self._is_on(host)
             if on is False and is_off:
-                self._reports_though_off(host, service)
+                self.offs.reports_though_off(host, service)
             elif on is False:
                 records.set(host, HostState.OFF, service.heartbeat)
-            if not on:
-                return
-            records.set(host, HostState.DISABLED)
-            seconds = self._context.config.budget.host_cooldown_hours * 3600
-            records.hold(Kind.HOST_COOLDOWN, host, "it was found powered on", seconds)
-        elif not is_off and not records.holds.get(Kind.POWER_FAULT, host):
+            elif on or self._is_back_unseen(host, service):
+                self._found_on(host)
+        elif is_off and service.heartbeat != records.all[host].heartbeat:
+            # It has run while nobody looked, unless this is its last report as it went down.
+            records.doubt_off(host, unless_new=True)
+            records.note_heartbeat(host, service.heartbeat)
+        elif not is_off and self.is_late(host) and not records.holds.get(Kind.POWER_FAULT, host):
             if self.seems_on(host):
                 self._fault(host, "is powered on, but nova-compute did not report")
             else:
                 records.set(host, HostState.OFF, service.heartbeat)
 
-    def _reports_though_off(self, host: str, service: Service) -> None:
-        records = self._records
-        records.note_heartbeat(host, service.heartbeat)
-        if records.seconds_in_state(host) >= _LAST_REPORT_SECONDS:
-            wrong_machine.raise_alarm(records, f"{host} still reports, but its BMC says off")
-            if wrong_machine.was_powered_off_lately(records, host):
-                wrong_machine.undo(records, host)
+    def _is_back_unseen(self, host: str, service: Service) -> bool:
+        """A new report from nova-compute outweighs a driver that does not know."""
+        return (
+            self._records.has_reported(host, service)
+            and self._switches.stays_unknown(host)
+            and not self.offs.may_be_under_way(host)
+        )
 
-    def undo_power_offs(self, services: dict[str, Service]) -> None:
-        """Whichever machine each reached. One that was forced down since may have been fenced."""
+    def _found_on(self, host: str) -> None:
         records = self._records
-        for hold in records.holds.of_kind(Kind.UNDO_POWER_OFF) if self._writer.has_power else ():
-            host, service = hold.subject, services.get(hold.subject)
-            is_ours = service and (service.enabled or service.disabled_by_us)
-            with suppress(PowerFault):
-                if service and is_ours and not service.forced_down and self._is_on(host) is False:
-                    self._why_on[host] = "its power-off may have reached another machine"
-                    if self._turn_on(host):
-                        records.release(hold)
+        records.set(host, HostState.DISABLED)
+        seconds = self._context.config.budget.host_cooldown_hours * 3600
+        records.hold(Kind.HOST_COOLDOWN, host, "it was found powered on", seconds)
+        if self.offs.keeps_coming_back(host):
+            self._alarm(host, f"{host} came back by itself after two power-offs. {_OTHER_OWNER}")
 
     def _other_services(self, host: str) -> tuple[str, ...]:
         try:
@@ -229,46 +283,26 @@ class HostPower:
             why = f"{host} is not powered off, because its other services cannot be read: {error}"
             raise Unavailable(why) from None
 
-    def _has_reported(self, host: str, service: Service) -> bool:
-        """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""
-        return service.up and service.heartbeat != self._records.all[host].heartbeat
-
     def is_late(self, host: str) -> bool:
+        if host in self._queued and self._records.state(host) == HostState.POWERING_ON:
+            return False
         return (
             self._records.seconds_in_state(host) > self._context.config.power.timeout_minutes * 60
         )
 
-    def _fault(self, host: str, what: str) -> None:
+    def _fault(self, host: str, what: str, advice: str = "") -> None:
         why = f"{host} {what} within {self._context.config.power.timeout_minutes:g} min"
-        log.error("A host has a power fault", host=host, why=why)
-        self._records.hold(Kind.POWER_FAULT, host, why, self._avoid_seconds)
+        self._alarm(host, f"{why}. {advice}" if advice else why)
 
-    def _turn_on(self, host: str) -> bool:
-        """False if it must wait its turn, to spare the power feed."""
-        now = self._context.clock.monotonic()
-        lately = {h: at for h, at in self._turned_on.items() if now < at + _BETWEEN_BATCHES_SECONDS}
-        if host in lately:
-            return True
-        if len(lately) >= self._context.config.power.on_at_once:
-            return False
-        with self._calling(host, "on"):
-            self._writer.power_on(host, self._why_on.get(host, "someone enabled it"))
-        self._turned_on = lately | {host: now}
-        return True
+    def _alarm(self, host: str, why: str) -> None:
+        log.error("A host has a power fault", host=host, why=why)
+        self._records.hold(Kind.POWER_FAULT, host, why, self._switches.avoid_seconds)
 
     def _is_on(self, host: str) -> bool | None:
-        with self._calling(host, "status"):
-            return self._writer.is_on(host)
-
-    @contextmanager
-    def _calling(self, host: str, call: str) -> Iterator[None]:
-        try:
-            yield
-        except CloudError as error:
-            log.error("A call for power control failed", call=call, host=host, error=str(error))
-            # Masakari does not protect a host until this one works, so it is never forgotten.
-            seconds = None if call == END_MAINTENANCE else self._avoid_seconds
-            self._records.hold(Kind.POWER_FAULT, host, str(error), seconds, call)
-            raise PowerFault(str(error)) from None
-        if hold := self._records.holds.get(Kind.POWER_FAULT, host, call):
-            self._records.release(hold)
+        on = self._switches.is_on(host)
+        if on is not None and self._records.state(host) == HostState.OFF:
+            if on:
+                self._records.doubt_off(host)
+            else:
+                self._records.prove_off([host])
+        return on

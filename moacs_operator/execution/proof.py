@@ -9,9 +9,10 @@ from moacs_operator.config.file import credential
 from moacs_operator.config.options import Config
 from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.power import HostPower, PowerFault
+from moacs_operator.execution.power import HostPower
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.states import HostState
+from moacs_operator.execution.switches import PowerFault
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.policy.disabled import IDLE
 from moacs_operator.policy.holds import Hold, Kind
@@ -78,7 +79,7 @@ def _why_still_up(check: ReserveCheck, rules: Rules, host: str) -> str | None:
     context, records = check.writer.context, check.hosts.records
     power = HostPower(check.writer.on_request(), records)
     minutes, found = context.config.power.timeout_minutes, list[str | None]()
-    until, is_sent = context.clock.monotonic() + minutes * 60, False
+    until, is_sent = context.clock.monotonic() + (minutes + 1) * 60, False  # alarms first
 
     def step() -> bool:
         nonlocal is_sent

@@ -9,6 +9,7 @@ from adapters.snapshot import DRAINING, HOT, Snapshot
 from adapters.text import some
 from moacs_operator.execution.attempt import MigrationAttempt
 from moacs_operator.execution.failures import FailurePolicy
+from moacs_operator.execution.host_records import OF_HOSTS
 from moacs_operator.execution.outcome import Attempt, Outcome
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.runner import ATTEMPTS
@@ -16,10 +17,20 @@ from moacs_operator.execution.states import AttemptState
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.policy.disabled import is_being_drained
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.host_servers import without_host_servers
 from moacs_operator.policy.rules import Rules
 
 log = structlog.get_logger()
+
+_OF_A_HOST = (
+    *(kind for kind in OF_HOSTS if kind != Kind.WRONG_MACHINE),
+    Kind.FAILING_SOURCE,
+    Kind.FAILING_DESTINATION,
+    Kind.OTHER_CELL,
+    Kind.REOPENED,
+    Kind.POWER_PROVEN,
+)
 
 
 def adopt_migrations(check: ReserveCheck, cycle: str, outcome: Outcome) -> None:
@@ -62,6 +73,15 @@ def _report(attempt: MigrationAttempt, outcome: Outcome) -> None:
         outcome.fail(f"{intent.server} is in quarantine: {detail}.")
     elif state == AttemptState.PORTS_DOWN:
         outcome.fail(f"{intent.server} lost its network: {detail}.")
+
+
+def forget_removed_hosts(check: ReserveCheck, snapshot: Snapshot) -> None:
+    context = check.writer.context
+    known = {*context.journal.hosts(), *(h.subject for h in context.journal.holds(*_OF_A_HOST).all)}
+    if absent := known - {host.name for host in snapshot.hosts}:
+        removed = context.reader.removed_hosts(absent)
+        with check.mutex:
+            check.hosts.forget_removed(sorted(removed))
 
 
 def tidy(check: ReserveCheck, snapshot: Snapshot) -> bool:
@@ -109,6 +129,11 @@ def restore(check: ReserveCheck, outcome: Outcome) -> None:
     hosts = reader.snapshot().hosts
     if drained := [host.name for host in hosts if host.is_drained]:
         outcome.notes.append(f"Drained hosts wait for `moacs wake`: {some(drained, 8)}.")
+    if kept := sorted(check.hosts.power.maintenance.hosts()):
+        outcome.notes.append(
+            f"Masakari may still have {some(kept, 8)} in maintenance. moacs ends that when it sees "
+            "the host enabled. If moacs will not run again, end it by hand."
+        )
     for host in hosts:
         for mark in host.marks:
             if not writer.set_mark(host.name, mark, on=False):

@@ -13,6 +13,7 @@ from moacs_operator.execution.reserve_watch import ReserveNow, ReserveWatch
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.room import Room
 
@@ -57,6 +58,7 @@ class ReserveCheck:
             self.short = sum(not self._refill(reserve, now) for reserve in self.watch.reserves)
             self.short = max(self._wake_the_unread(now), self.short)
             hosts.power_off_the_due(now.services, ours & now.services.keys(), now.may_power_off)
+            hosts.power.ask_the_off(now.services)
             if hosts.error and self.short:
                 raise hosts.error
 
@@ -148,7 +150,8 @@ class ReserveCheck:
     def states(self) -> dict[str, HostState]:
         records, hosts = self.hosts.records, (h for r in self.watch.reserves for h in r.hosts)
         with self.mutex:
-            return {host: records.state(host) for host in (*hosts, *records.all)}
+            drained = {h.subject: HostState.DRAINED for h in records.holds.of_kind(Kind.DRAINED)}
+            return {host: records.state(host) for host in (*hosts, *records.all)} | drained
 
     def room_now(self, reserve: Reserve, *, read_again: bool) -> Room:
         """Without the hosts that are still waking."""

@@ -19,6 +19,7 @@ class HostState(StrEnum):
     POWERING_ON = "waking"
     NOT_REPORTING = "not-reporting"
     CONFIRMING = "confirming"
+    DRAINED = "drained"  # only shown: Nova's reason says so, and the host is its operator's
 
     @property
     def may_be_off(self) -> bool:
@@ -84,7 +85,8 @@ HOST: Table[HostState] = {
     },
     HostState.OFF: {
         HostState.POWERING_ON: "needed",
-        HostState.DISABLED: "found on",
+        HostState.DISABLED: "nova-compute reports",
+        HostState.NOT_REPORTING: "found on",
         HostState.IN_USE: _TAKEN,
     },
     HostState.POWERING_ON: {

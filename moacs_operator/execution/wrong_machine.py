@@ -14,7 +14,6 @@ log = structlog.get_logger()
 
 _TO_BE_CALLED_DOWN_SECONDS = 180  # Nova takes a minute by default
 _UNDO_SECONDS = 2 * 3600  # after that, someone may have their own reason to switch it off
-_LATELY_SECONDS = 26 * 3600  # a timer's runs can be a day apart
 _CURE = (
     "Unless that has another cause, check the address of its BMC. "
     "Then run `moacs status --clear wrong-machine`"
@@ -39,6 +38,8 @@ def look(records: HostRecords, services: dict[str, Service]) -> None:
         for name, service in services.items()
         if service.enabled and not (service.up or service.forced_down or name in records.all)
     }
+    silent -= {hold.subject for hold in records.holds.of_kind(Kind.MAY_BE_SILENT)}
+    silent -= {hold.subject for hold in records.holds.of_kind(Kind.UNDO_POWER_OFF) if hold.other}
     found = {hold.subject: new for hold in watches if (new := silent - set(hold.reason.split()))}
     if found:
         others = some(sorted(set().union(*found.values())), 5)
@@ -53,14 +54,14 @@ def look(records: HostRecords, services: dict[str, Service]) -> None:
             records.hold(hold.kind, hold.subject, hold.reason, _TO_BE_CALLED_DOWN_SECONDS / 3)
 
 
-def undo(records: HostRecords, host: str) -> None:
+def expect_silence(records: HostRecords, host: str, seconds: float) -> None:
+    """For a host that we had powered off, and no longer follow. It outlasts every `watch`."""
+    records.hold(Kind.MAY_BE_SILENT, host, "", seconds + _TO_BE_CALLED_DOWN_SECONDS)
+
+
+def undo(records: HostRecords, host: str, condition: str = "") -> None:
     """A BMC ignores a power-on while its machine is still shutting down, so it is kept for then."""
-    records.hold(Kind.UNDO_POWER_OFF, host, "", _UNDO_SECONDS)
-
-
-def was_powered_off_lately(records: HostRecords, host: str) -> bool:
-    cycles = (hold for hold in records.holds.of_kind(Kind.POWER_CYCLE) if hold.subject == host)
-    return any(records.now() < float(hold.other) + _LATELY_SECONDS for hold in cycles)
+    records.hold(Kind.UNDO_POWER_OFF, host, "", _UNDO_SECONDS, condition)
 
 
 def raise_alarm(records: HostRecords, why: str) -> None:

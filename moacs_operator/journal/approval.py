@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import delete, insert, select, update
 
+from adapters.clock import Clock
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.tables import approvals
 from moacs_operator.plan import Plan
@@ -16,20 +17,22 @@ class Waiting(Struct, frozen=True):
     made: float
     is_approved: bool
     plan: Plan
+    approved: float | None = None  # when; an earlier release did not record it
 
 
 class Approvals:
     """Every method may raise JournalError."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._database, self._clock = database, clock
 
     def waiting(self) -> Waiting | None:
         with self._database.transaction() as connection:
             row = connection.execute(select(approvals)).first()
-        return (
-            Waiting(row[0], row[1], row[2], msgspec.json.decode(row[3], type=Plan)) if row else None
-        )
+        if not row:
+            return None
+        plan = msgspec.json.decode(row.plan, type=Plan)
+        return Waiting(row.id, row.made, row.is_approved, plan, row.approved)
 
     def propose(self, plan: Plan, now: float) -> Waiting:
         waiting = Waiting(uuid.uuid4().hex[:8], now, False, plan)
@@ -43,7 +46,8 @@ class Approvals:
 
     def approve(self, id_: str) -> bool:
         """False if another plan has just taken its place."""
-        change = update(approvals).where(approvals.c.id == id_).values(is_approved=True)
+        change = update(approvals).where(approvals.c.id == id_)
+        change = change.values(is_approved=True, approved=self._clock.now())
         with self._database.transaction() as connection:
             return bool(connection.execute(change).rowcount)
 

@@ -1,14 +1,16 @@
 """What savings are worked out from: when hosts were disabled or off, and what they draw."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from msgspec import Struct, structs
-from sqlalchemy import Connection, delete, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, case, delete, insert, or_, select, update
 
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.tables import hours, periods, watts
 
 _OFF, _ENABLED = "off", ("draining", "confirming")  # of execution/states.py: these save nothing
+UNWATCHED_SECONDS = 26 * 3600  # a timer's runs can be a day apart
+_IS_OPEN = periods.c.ended.is_(None)
 
 
 class Period(Struct, frozen=True):
@@ -16,6 +18,8 @@ class Period(Struct, frozen=True):
     is_off: bool
     started: float
     ended: float | None
+    seen: float  # these two matter only while it is open
+    proven: float
 
 
 class Watts(Struct, frozen=True):
@@ -41,9 +45,37 @@ class Energy:
     def periods(self, since: float, until: float) -> list[Period]:
         column = periods.c
         overlaps = column.started < until, or_(column.ended.is_(None), column.ended > since)
-        query = select(column.host, column.is_off, column.started, column.ended).where(*overlaps)
+        query = select(*(column[name] for name in Period.__struct_fields__)).where(*overlaps)
         with self._database.transaction() as connection:
             return [Period(*row) for row in connection.execute(query)]
+
+    def confirm(self, states: Mapping[str, str], at: float) -> None:
+        """Nova shows these hosts as we left them. Every other period ends when it was last seen."""
+        column = periods.c
+        saving = {
+            host: off for host, state in states.items() if (off := _is_off(state)) is not None
+        }
+        query = select(column.host, column.is_off, column.seen).where(_IS_OPEN)
+        with self._database.transaction() as connection:
+            for host, is_off, seen in connection.execute(query).all():
+                if saving.get(host) == is_off and seen <= at <= seen + UNWATCHED_SECONDS:
+                    del saving[host]
+                else:
+                    _end_as_last_known(connection, column.host == host)
+            connection.execute(update(periods).where(_IS_OPEN).values(seen=at))
+            for host, is_off in saving.items():
+                _begin(connection, host, is_off, at)
+
+    def prove_off(self, hosts: Collection[str], at: float) -> None:
+        change = update(periods).where(_IS_OPEN, periods.c.host.in_(hosts), periods.c.is_off)
+        with self._database.transaction() as connection:
+            connection.execute(change.values(proven=at))
+
+    def doubt(self, host: str, *, unless_new: bool = False) -> None:
+        """It may have been on at any time since the driver last showed it off."""
+        is_old = [periods.c.proven > periods.c.started] * unless_new
+        with self._database.transaction() as connection:
+            _end_as_last_known(connection, periods.c.host == host, *is_old)
 
     def watts(self) -> dict[str, Watts]:
         with self._database.transaction() as connection:
@@ -68,10 +100,25 @@ class Energy:
 
 def note_state(connection: Connection, host: str, state: str | None, at: float) -> None:
     """End the host's period and begin its next, if this state changes what it saves."""
-    is_open = periods.c.host == host, periods.c.ended.is_(None)
+    is_open = periods.c.host == host, _IS_OPEN
     was_off = connection.execute(select(periods.c.is_off).where(*is_open)).scalar()
-    is_off = None if state is None or state in _ENABLED else state == _OFF
-    if is_off != was_off:
+    if (is_off := _is_off(state)) != was_off:
         connection.execute(update(periods).where(*is_open).values(ended=at))
         if is_off is not None:
-            connection.execute(insert(periods), {"host": host, "is_off": is_off, "started": at})
+            _begin(connection, host, is_off, at)
+
+
+def _is_off(state: str | None) -> bool | None:
+    """None if a host in this state saves nothing."""
+    return None if state is None or state in _ENABLED else state == _OFF
+
+
+def _begin(connection: Connection, host: str, is_off: bool, at: float) -> None:
+    times = dict.fromkeys(("started", "seen", "proven"), at)
+    connection.execute(insert(periods), {"host": host, "is_off": is_off, **times})
+
+
+def _end_as_last_known(connection: Connection, *which: ColumnElement[bool]) -> None:
+    known = case((periods.c.is_off, periods.c.proven), else_=periods.c.seen)
+    connection.execute(delete(periods).where(_IS_OPEN, *which, known <= periods.c.started))
+    connection.execute(update(periods).where(_IS_OPEN, *which).values(ended=known))

@@ -6,11 +6,9 @@ from collections.abc import Collection
 from msgspec import Struct
 
 from adapters.snapshot import MEMORY_MB, VCPU
-from moacs_operator.journal.energy import Hour
+from moacs_operator.journal.energy import UNWATCHED_SECONDS, Hour
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.rules import Rules
-
-_UNWATCHED_SECONDS = 26 * 3600  # with cron, cycles can be a day apart
 
 
 class OfHost(Struct, frozen=True, kw_only=True):
@@ -27,6 +25,7 @@ class Savings(Struct, frozen=True, kw_only=True):
     until: float
     host_hours_disabled: float  # with those off
     host_hours_off: float
+    host_hours_off_unconfirmed: float = 0  # of those, since the power driver last showed each off
     kwh: float
     kwh_measured: float  # the rest is by [power] idle_watts
     money: float | None = None
@@ -46,13 +45,13 @@ def savings(
     now, exists = journal.clock.now(), journal.database.exists
     until = now if until is None else min(until, now)
     periods = journal.energy.periods(since, until) if exists else []
-    # If moacs no longer runs, nothing says that its hosts are still as it left them.
-    last = journal.history(1)["cycles"] if periods else []
-    seen = max([*(cycle["started"] for cycle in last), *(p.started for p in periods)], default=now)
-    known_until = min(now, seen + _UNWATCHED_SECONDS)
-    disabled, off = Counter[str](), Counter[str]()
+    disabled, off, unconfirmed = Counter[str](), Counter[str](), 0.0
     for period in periods:
-        seconds = max(0, min(period.ended or known_until, until) - max(period.started, since))
+        # If moacs no longer runs, nothing says that its hosts are still as it left them.
+        end = min(period.ended or period.seen + UNWATCHED_SECONDS, until)
+        seconds = max(0, end - max(period.started, since))
+        if period.is_off and not period.ended:
+            unconfirmed += max(0, end - max(period.proven, since))
         disabled[period.host] += round(seconds)
         off[period.host] += round(seconds) * period.is_off
     measured = (
@@ -75,6 +74,7 @@ def savings(
         until=until,
         host_hours_disabled=disabled.total() / 3600,
         host_hours_off=off.total() / 3600,
+        host_hours_off_unconfirmed=round(unconfirmed) / 3600,
         kwh=kwh,
         kwh_measured=sum(host.kwh for host in hosts if host.host in measured),
         money=None if price is None else kwh * price,

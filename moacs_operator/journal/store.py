@@ -84,7 +84,7 @@ class Journal:
     def __init__(self, database: Database, clock: Clock) -> None:
         self.database, self.clock = database, clock
         self.backlog, self.requests = Backlog(clock), Requests(database, clock)
-        self.energy, self.approvals = Energy(database), Approvals(database)
+        self.energy, self.approvals = Energy(database), Approvals(database, clock)
         self.clock_steps = Steps()
 
     def follow_clock(self) -> None:
@@ -104,6 +104,7 @@ class Journal:
             update(hosts).values(since=hosts.c.since + step),
             ahead.values(started=cycles.c.started + step, ended=cycles.c.ended + step),
         )
+        self.energy.confirm({}, now)  # no period may hold the step
 
     def owner(self) -> CloudId | None:
         column = tables.cloud.c

@@ -3,7 +3,7 @@
 from sqlalchemy import Boolean, Column, Double, Integer, MetaData, String, Table, Text
 from sqlalchemy.dialects.mysql import LONGTEXT
 
-REVISION = "0004"
+REVISION = "0005"
 
 metadata = MetaData()
 
@@ -113,6 +113,7 @@ approvals = Table(  # at most one row: the plan that waits
     Column("made", Double, nullable=False),
     Column("is_approved", Boolean, nullable=False),
     Column("plan", _LONG, nullable=False),
+    Column("approved", Double),  # when
 )
 
 # The last three are never pruned: savings are worked out from them.
@@ -124,7 +125,9 @@ periods = Table(  # in which a host that we disabled was on, or off
     Column("host", String(255), nullable=False, index=True),
     Column("is_off", Boolean, nullable=False),
     Column("started", Double, nullable=False),
-    Column("ended", Double),
+    Column("ended", Double, index=True),
+    Column("seen", Double),  # when Nova last showed it so
+    Column("proven", Double),  # when the power driver last showed it off
 )
 
 watts = Table(

@@ -29,7 +29,11 @@ class Kind(StrEnum):
     WOKEN = "woken"
     LEFT = "left"  # the host's own reading still holds the load of the server in `other`
     SHUTTING_DOWN = "shutting-down"  # `reason` has the hosts that were silent before
-    UNDO_POWER_OFF = "undo-power-off"  # what its BMC switches is powered on, once that is off
+    # What its BMC switches is powered on, once that is off. With `other`, only if it is enabled.
+    UNDO_POWER_OFF = "undo-power-off"
+    MAY_BE_SILENT = "may-be-silent"  # someone took it while it was off, so it may still be booting
+    MAINTENANCE = "masakari-maintenance"  # which we began, and must end
+    DRAINED = "drained"  # `reason` is its disabled reason, as Nova last showed it
     WRONG_MACHINE = "wrong-machine"  # a power-off may have hit one, so there is no other
     POWER_CYCLE = "power-cycle"  # one for each of the last week; `other` is its time
     POWER_PROVEN = "power-proven"  # `reason` is the address that was proven
@@ -41,8 +45,17 @@ class Kind(StrEnum):
     REFUSED_BOOT = "refused-boot"  # `subject` is the flavor
 
 
-RECORDS = (Kind.LEFT, Kind.SHUTTING_DOWN, Kind.UNDO_POWER_OFF, Kind.POWER_CYCLE, Kind.POWER_PROVEN)
-"""These hold nothing back by themselves, so `moacs status` neither shows nor clears them."""
+RECORDS = (
+    Kind.LEFT,
+    Kind.SHUTTING_DOWN,
+    Kind.UNDO_POWER_OFF,
+    Kind.MAY_BE_SILENT,
+    Kind.MAINTENANCE,
+    Kind.DRAINED,
+    Kind.POWER_CYCLE,
+    Kind.POWER_PROVEN,
+)
+"""These hold nothing back by themselves, so `moacs status --clear` leaves them."""
 ROUTINE = (Kind.SERVER_COOLDOWN, Kind.HOST_COOLDOWN, Kind.WOKEN, *RECORDS)
 ALARMS = (
     Kind.HOST_QUARANTINE,

@@ -86,6 +86,12 @@ def sentences(saved: "Savings") -> list[str]:
         f"Hosts were disabled for {saved.host_hours_disabled:,.1f} host-hours, and off for "
         f"{saved.host_hours_off:,.1f} of those. Only hours off save energy.",
     ]
+    if round(saved.host_hours_off_unconfirmed, 1):
+        lines.append(
+            "The power driver has not yet confirmed the last "
+            f"{saved.host_hours_off_unconfirmed:,.1f} host-hours off. moacs takes them back if it "
+            "finds a host powered on."
+        )
     if saved.kwh:
         lines.append(
             f"{saved.kwh_measured:,.1f} kWh is by measured idle watts, and "

@@ -191,10 +191,12 @@ def test_hosts_wake_once_a_long_outage_of_the_power_driver_has_ended():
     rig.wait(40)
     rig.before("is_on", CloudError("Ironic is down"), times=130)
     fill(rig)
-    rig.wait(90)
+    rig.wait(5)
+    assert rig.held(Kind.POWER_FAULT) == set("bcd")
+    rig.wait(85)
     ((woken,),) = rig.sent("enable")
     assert rig.sent("turn_on") == [(woken,)]
-    assert rig.held(Kind.POWER_FAULT) == set("bcd") - {woken}
+    assert rig.held(Kind.POWER_FAULT) == set()  # the BMCs of hosts that are off are asked too
 
 
 def test_hosts_wake_while_the_full_reading_fails():

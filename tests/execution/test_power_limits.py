@@ -1,6 +1,7 @@
 """Which hosts go off, how many, how often, and never the wrong one."""
 
 import threading
+from collections import Counter
 from concurrent.futures import wait
 from functools import partial
 
@@ -9,7 +10,7 @@ import pytest
 from adapters.errors import MoacsError, Refused, Unclear
 from adapters.fake.cloud import FakeCloud
 from adapters.power.background import InBackground
-from moacs_operator.cycle import run_once
+from moacs_operator.cycle import restore, run_once
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.proof import prove
 from moacs_operator.execution.reserve_check import ReserveCheck
@@ -20,6 +21,7 @@ from moacs_operator.journal.savings import savings
 from moacs_operator.policy.holds import Kind
 from tests.lab.common import eventually
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, decision, host, server, spread
+from tests.support.machines import SlowToShutDown
 from tests.support.over_time import Daemon, live
 from tests.support.rig import Rig, fill
 
@@ -93,21 +95,6 @@ def test_a_power_off_that_silences_another_host_is_undone_and_stops_all_others()
     assert "power" in daemon.jobs.health.problems()
 
 
-class SlowToShutDown(FakeCloud):
-    """nova-compute stops first. A BMC ignores a power-on until the machine is off."""
-
-    shutdown_seconds = 0
-
-    def turn_off(self, name):
-        self._write("turn_off", name)
-        self.off_since.setdefault(machine := self.wired_to.get(name, name), self._time)
-        self.after(self.shutdown_seconds, lambda: self.powered_off.add(machine))
-
-    def turn_on(self, name):
-        if not self.is_on(name):
-            super().turn_on(name)
-
-
 @pytest.mark.parametrize(
     ("machine", "seconds", "timer_minutes"),
     [("a", 150, None), ("storage", 1200, None), ("a", 20, 60), ("a", 600, 60)],
@@ -143,7 +130,7 @@ def test_a_host_that_reports_while_its_bmc_says_off_shows_a_machine_outside_the_
     rig = Rig(cloud(*spread(2, 0, 0)), power=POWER)
     rig.run()
     rig.cloud.wired_to = dict.fromkeys(rig.disabled, "storage")
-    rig.wait(40)
+    rig.wait(47)
     assert (rig.held(Kind.WRONG_MACHINE), rig.cloud.powered_off) == ({""}, set())
 
 
@@ -257,3 +244,21 @@ def test_many_slow_bmcs_cost_one_wait_and_their_late_answers_are_taken(monkeypat
     assert waits.count(0.2) == 1
     driver.answers.set()
     assert all(eventually(partial(power.is_on, name)) for name in names)
+
+
+def calls_to_restore(hosts):
+    rig = Rig(cloud(*(host(f"h{n}", **OURS) for n in range(hosts))), power=POWER)
+    for name in rig.cloud.hosts:
+        rig.cloud.turn_off(name)
+    rig.clock.sleep(120)
+    calls = Counter()
+    for call in ("set_host", "is_on"):
+        rig.before(call, partial(calls.update, [call]), times=10**9)
+    assert len(restore(rig.reserve_check).outcome.woken) == hosts
+    return calls
+
+
+def test_powering_on_four_times_the_hosts_takes_under_five_times_the_writes_and_queries():
+    few, many = calls_to_restore(10), calls_to_restore(40)
+    assert many["set_host"] < 5 * few["set_host"]
+    assert many["is_on"] < min(5 * few["is_on"], 15 * 40)

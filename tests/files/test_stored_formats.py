@@ -17,6 +17,7 @@ from adapters.files import to_json
 from adapters.snapshot import read_snapshot
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import Database, JournalError
+from moacs_operator.journal.savings import savings
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import read_plan
 from moacs_operator.policy.holds import Kind
@@ -55,3 +56,15 @@ def test_a_journal_from_a_later_release_is_refused(tmp_path):
     script = (V1 / "journal.sql").read_text().replace("'0001'", "'9999'")
     with pytest.raises(JournalError, match="from a newer release"):
         journal_of(script, tmp_path).holds()
+
+
+def test_a_journal_of_revision_0004_opens_whole(tmp_path):
+    journal = journal_of((V1.with_name("v2") / "journal.sql").read_text(), tmp_path)
+    journal.clock.sleep(7 * 3600)
+    before = json.loads((V1.with_name("v2") / "savings.json").read_text())
+    assert json.loads(to_json(savings(journal, 150))).items() >= before.items()
+    assert before["host_hours_off"] > 10
+    assert journal.approvals.waiting().is_approved
+    assert {record.state for record in journal.hosts().values()} == {"off"}
+    journal.clock.sleep(30 * 86_400)
+    assert savings(journal, 150).host_hours_off < 30 * len(journal.hosts())

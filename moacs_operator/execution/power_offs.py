@@ -1,0 +1,90 @@
+"""The power-offs that we have sent: which may still be under way, and which must be undone."""
+
+import math
+from contextlib import suppress
+
+from adapters.cloud import Service
+from moacs_operator.execution import wrong_machine
+from moacs_operator.execution.host_records import HostRecords
+from moacs_operator.execution.switches import PowerFault, Switches
+from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.runtime.context import ReadContext
+
+_WEEK_SECONDS = 7 * 86_400
+_LATELY_SECONDS = 26 * 3600  # a timer's runs can be a day apart
+_LAST_REPORT_SECONDS = 60  # one that was sent as the host went down may be seen this late
+_IF_ENABLED, _CAME_BACK = "if enabled", "it came back"  # stored in the journal
+
+
+class PowerOffs:
+    def __init__(self, context: ReadContext, records: HostRecords, switches: Switches) -> None:
+        self._context, self._records, self._switches = context, records, switches
+        self._timeout = context.config.power.timeout_minutes * 60
+        self._in_doubt_until: dict[str, float] = {}
+
+    def note(self, host: str) -> None:
+        self._records.hold(Kind.POWER_CYCLE, host, "", _WEEK_SECONDS, f"{self._records.now():.0f}")
+
+    def may_be_under_way(self, host: str) -> bool:
+        return self._seconds_since(host) < self._timeout
+
+    def in_doubt(self) -> set[str]:
+        """These still report though their driver says off, and it is too early to know why."""
+        now = self._context.clock.monotonic()
+        return {host for host, until in self._in_doubt_until.items() if now < until}
+
+    def reports_though_off(self, host: str, service: Service) -> None:
+        """Ironic calls a machine off as it begins to shut down, which can take minutes."""
+        records, context = self._records, self._context
+        records.note_heartbeat(host, service.heartbeat)
+        if records.seconds_in_state(host) < _LAST_REPORT_SECONDS:
+            return
+        if self.may_be_under_way(host):
+            seconds = context.config.reserve.check_seconds + _LAST_REPORT_SECONDS / 2
+            self._in_doubt_until[host] = context.clock.monotonic() + seconds
+            return
+        wrong_machine.raise_alarm(records, f"{host} still reports, but its BMC says off")
+        if self._seconds_since(host) < _LATELY_SECONDS:
+            self.undo(host)
+
+    def keeps_coming_back(self, host: str) -> bool:
+        """Call when it is found on. Once may have been a person."""
+        if self._seconds_since(host) > 2 * self._timeout:
+            return False
+        *earlier, last = self._of(host)
+        left = (last.until or 0) - self._records.now()
+        self._records.hold(last.kind, host, _CAME_BACK, left, last.other)
+        return bool(earlier) and earlier[-1].reason == _CAME_BACK
+
+    def undo(self, host: str) -> None:
+        wrong_machine.undo(self._records, host)
+
+    def undo_if_enabled(self, host: str) -> None:
+        """For a shutdown that we stop following. It may end after someone has enabled the host."""
+        wrong_machine.undo(self._records, host, _IF_ENABLED)
+
+    def undo_the_due(self, services: dict[str, Service]) -> None:
+        """Whichever machine each reached. One that was forced down since may have been fenced."""
+        for hold in self._records.holds.of_kind(Kind.UNDO_POWER_OFF):
+            host, service = hold.subject, services.get(hold.subject)
+            if not service or service.forced_down:
+                continue
+            if hold.other:
+                is_wanted, why = service.enabled and not service.up, "it shut down while enabled"
+            else:
+                is_wanted = service.enabled or service.disabled_by_us
+                why = "its power-off may have reached another machine"
+            with suppress(PowerFault):
+                is_off = is_wanted and self._switches.is_on(host) is False
+                if is_off and self._switches.turn_on(host, why):
+                    self._records.release(hold)
+                    wrong_machine.expect_silence(self._records, host, self._timeout)
+
+    def _of(self, host: str) -> list[Hold]:
+        holds = (h for h in self._records.holds.on(host) if h.kind == Kind.POWER_CYCLE)
+        return sorted(holds, key=lambda hold: hold.until or 0)
+
+    def _seconds_since(self, host: str) -> float:
+        """By `until`, which follows a step of the clock."""
+        sent = [(hold.until or 0) - _WEEK_SECONDS for hold in self._of(host)]
+        return self._records.now() - max(sent, default=-math.inf)
