@@ -2,7 +2,10 @@
 
 from msgspec.structs import replace
 
+from moacs_operator.config.options import Run
+from moacs_operator.config.times import next_cycle, within
 from moacs_operator.execution.cycle_record import Cycle
+from moacs_operator.journal.approval import Waiting
 from moacs_operator.plan import Plan
 from moacs_operator.policy.load import with_leeway
 from moacs_operator.policy.rules import Rules
@@ -11,6 +14,7 @@ from moacs_operator.policy.verify import replay
 from moacs_operator.runtime.context import ReadContext
 
 _STALE_SECONDS = 86_400
+_MINUTES_A_WEEK = 7 * 24 * 60
 
 
 def gate(
@@ -25,7 +29,7 @@ def gate(
     if waiting:
         again = replace(waiting.plan, wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.wake))))
         after, faults = replay(again, Rules(rules.reading, with_leeway(rules.config), rules.holds))
-        faults += ["it is over a day old"] * (now > waiting.made + _STALE_SECONDS)
+        faults += filter(None, [_why_stale(waiting, context.config.run, now)])
         if waiting.is_approved and not (faults or is_halted):
             approvals.drop()
             cycle.is_approved = True
@@ -43,6 +47,25 @@ def gate(
         notes.append(f"Plan {waiting.id} waits for `moacs approve`; `moacs status` shows it.")
     wakes = Plan(migrations=(), released=(), wake=plan.wake)
     return wakes, replay(wakes, rules)[0]
+
+
+def _why_stale(waiting: Waiting, run: Run, now: float) -> str | None:
+    """The time that an approved plan has to wait for its schedule does not count."""
+    if not waiting.is_approved:
+        return "it is over a day old" if now > waiting.made + _STALE_SECONDS else None
+    approved = waiting.approved or waiting.made
+    if now <= approved + _STALE_SECONDS or now <= _first_chance(run, approved) + _STALE_SECONDS:
+        return None
+    return "it has not run within a day of its first chance"
+
+
+def _first_chance(run: Run, moment: float) -> float:
+    """When a cycle is sure to have come that may act."""
+    for _ in range(_MINUTES_A_WEEK):
+        moment = next_cycle(run.cron, run.time_zone, moment + 1) if run.cron else moment + 60
+        if within(run.windows, run.time_zone, moment):
+            break
+    return moment if run.cron else moment + run.interval_seconds
 
 
 def _relieved(plan: Plan) -> set[str]:
