@@ -9,11 +9,18 @@ class Ironic:
         self.cloud = cloud
 
     def table(self) -> dict[str, Handler]:
-        return {"GET /nodes/{}/states": self.states, "PUT /nodes/{}/states/power": self.set_power}
+        return {
+            "GET /nodes/{}": self.node,
+            "GET /nodes/{}/states": self.states,
+            "PUT /nodes/{}/states/power": self.set_power,
+        }
+
+    def node(self, request: Request, node: str) -> Json:
+        return self.states(request, node) | {"maintenance": False, "maintenance_reason": None}
 
     def states(self, _: Request, node: str) -> Json:
         state = "power on" if self.cloud.is_on(self._host(node)) else "power off"
-        return {"power_state": state, "target_power_state": None}
+        return {"power_state": state, "target_power_state": None, "last_error": None}
 
     def set_power(self, request: Request, node: str) -> Accepted:
         on = request.body["target"] == "power on"

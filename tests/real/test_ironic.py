@@ -66,7 +66,7 @@ def ironic(tmp_path):
         yield f"http://127.0.0.1:{port}"
 
 
-def test_the_driver_switches_a_node_and_polls_its_state(ironic):
+def test_the_driver_switches_a_node_and_polls_its_state_unless_it_is_in_maintenance(ironic):
     node = {"name": "bm-cmp1", "driver": "fake-hardware"}
     version = {"X-OpenStack-Ironic-API-Version": "1.27"}
     eventually(lambda: requests.post(f"{ironic}/v1/nodes", json=node, headers=version).ok)
@@ -79,3 +79,11 @@ def test_the_driver_switches_a_node_and_polls_its_state(ironic):
         eventually(lambda state=state: power.is_on(host) is state)
     with pytest.raises(CloudError, match="Node bm-other could not be found"):
         power.is_on("other")
+
+    url, reason = f"{ironic}/v1/nodes/bm-cmp1", {"reason": "The case is open"}
+    eventually(lambda: requests.put(f"{url}/maintenance", json=reason, headers=version).ok)
+    for call in (power.is_on, power.turn_off, power.turn_on):
+        with pytest.raises(CloudError, match=r"in maintenance.*The case is open"):
+            call(host)
+    states = requests.get(f"{url}/states", headers=version).json()
+    assert (states["power_state"], states["target_power_state"]) == ("power on", None)
