@@ -2,14 +2,20 @@
 
 import ipaddress
 import re
+import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import structlog
+
 from adapters.errors import InputError, Refused
 from adapters.files import UNDECODABLE
+from adapters.power.file_version import version_of
 from adapters.table import Row, Table
+
+log = structlog.get_logger()
 
 COLUMNS = ("host", "address", "username", "password")
 _PORTS = {"https": 443, "http": 80, "ipmi": 623}
@@ -31,35 +37,69 @@ class Bmc:
         name = f"[{self.hostname}]" if ":" in self.hostname else self.hostname
         return f"{self.scheme}://{name}:{self.port}"
 
+    @property
+    def place(self) -> tuple[str, int]:
+        """http and https on their usual ports reach the same BMC."""
+        return self.hostname, 0 if self.port == _PORTS[self.scheme] else self.port
+
 
 class BmcFile:
+    """It is read again when it has changed. Any thread may use it."""
+
     def __init__(self, path: Path, driver: str) -> None:
         """Raises InputError, also if two hosts could be one machine."""
-        table = Table(path, set(COLUMNS))
-        table.limit_rows(_MOST_ROWS)
-        self.path, self.of = path, dict[str, Bmc]()
-        owners: dict[tuple[str, int], dict[str, str]] = {}
-        for row in table.rows():
-            host, bmc = row.text("host"), _bmc(row, driver)
-            if self.of.setdefault(host, bmc) != bmc:
-                row.fail("its host has an earlier row too. Keep one.")
-            # http and https on their usual ports reach the same BMC.
-            place = bmc.hostname, 0 if bmc.port == _PORTS[bmc.scheme] else bmc.port
-            systems, system = owners.setdefault(place, {}), bmc.system.lower()
-            for other, owner in systems.items():
-                if owner != host and (other == system or not (other and system)):
-                    row.fail(
-                        f"{host} and {owner} may be one system, so the wrong one could be powered "
-                        "off. Give each its own address."
-                    )
-            systems[system] = host
-        if not self.of:
-            raise InputError(f"{path}: it has a header but no rows. Add one for each host.")
+        self.path, self._driver, self._mutex = path, driver, threading.Lock()
+        self.version, self._fault = version_of(path), ""
+        self.of = _read(path, driver)
 
     def __getitem__(self, host: str) -> Bmc:
-        if host not in self.of:
-            raise Refused(f"{self.path} has no row for {host}. Add one, with Nova's name for it.")
-        return self.of[host]
+        """While the file is broken, the last valid rows stay, so that hosts can still be woken."""
+        self._refresh()
+        if bmc := self.of.get(host):
+            return bmc
+        raise Refused(
+            self._fault or f"{self.path} has no row for {host}. Add one, with Nova's name for it."
+        )
+
+    def for_power_off(self, host: str) -> Bmc:
+        """An old address may be another machine's by now, so the file must be valid."""
+        bmc = self[host]
+        if fault := self._fault:
+            raise Refused(f"{host} is not powered off until [power] bmc_file is fixed. {fault}")
+        return bmc
+
+    def _refresh(self) -> None:
+        with self._mutex:
+            if (version := version_of(self.path)) == self.version:
+                return
+            self.version = version
+            try:
+                self.of, self._fault = _read(self.path, self._driver), ""
+            except InputError as error:
+                self._fault = str(error)
+                log.error("No host is powered off until the BMC file is fixed", error=self._fault)
+
+
+def _read(path: Path, driver: str) -> dict[str, Bmc]:
+    table = Table(path, set(COLUMNS))
+    table.limit_rows(_MOST_ROWS)
+    bmcs: dict[str, Bmc] = {}
+    owners: dict[tuple[str, int], dict[str, str]] = {}
+    for row in table.rows():
+        host, bmc = row.text("host"), _bmc(row, driver)
+        if bmcs.setdefault(host, bmc) != bmc:
+            row.fail("its host has an earlier row too. Keep one.")
+        systems, system = owners.setdefault(bmc.place, {}), bmc.system.lower()
+        for other, owner in systems.items():
+            if owner != host and (other == system or not (other and system)):
+                row.fail(
+                    f"{host} and {owner} may be one system, so the wrong one could be powered "
+                    "off. Give each its own address."
+                )
+        systems[system] = host
+    if not bmcs:
+        raise InputError(f"{path}: it has a header but no rows. Add one for each host.")
+    return bmcs
 
 
 def _bmc(row: Row, driver: str) -> Bmc:

@@ -35,6 +35,7 @@ class IpmiPower:
         self._call(host, _CHASSIS, _CONTROL, _POWER_UP)
 
     def turn_off(self, host: str) -> None:
+        self._bmcs.for_power_off(host)
         if self.is_on(host):  # some BMCs press the power button for this, which also starts one
             self._call(host, _CHASSIS, _CONTROL, _SOFT_SHUTDOWN)
 

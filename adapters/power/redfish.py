@@ -32,6 +32,7 @@ class RedfishPower:
                 system.reset_system(sushy.ResetType.ON)
 
     def turn_off(self, host: str) -> None:
+        self._bmcs.for_power_off(host)
         with self._system(host) as (system, _):
             if sushy.ResetType.GRACEFUL_SHUTDOWN not in system.get_allowed_reset_system_values():
                 raise Refused(f"The BMC of {host} has no GracefulShutdown, so the host stays on.")

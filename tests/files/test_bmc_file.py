@@ -2,11 +2,12 @@
 
 import csv
 import io
+import os
 import sys
 
 import pytest
 
-from adapters.errors import InputError
+from adapters.errors import InputError, Refused
 from adapters.power.bmc_file import BmcFile
 from moacs_operator.config.file import load_config
 from moacs_operator.runtime.power import bmcs_of, open_driver
@@ -110,3 +111,24 @@ def test_another_package_can_add_a_driver(tmp_path, monkeypatch):
     assert open_driver(load_config(tmp_path / "moacs.conf"), None).options == {"rack": "7"}
     with pytest.raises(InputError, match="Did you mean 'pdu'"):
         open_driver(configured(power={"driver": "pdus"}), None)
+
+
+def test_a_changed_file_is_read_again_though_its_size_and_time_are_the_same(tmp_path):
+    bmcs = BmcFile(path := saved(tmp_path / "b.csv", ROWS), "redfish")
+    before = path.stat()
+    path.write_bytes(path.read_bytes().replace(b"0012", b"0013").replace(b"cmp3", b"cmp4"))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert (bmcs["cmp2"].password, bmcs["cmp4"].hostname) == ("0013", "fd00::3")
+    with pytest.raises(Refused, match="no row for cmp3"):
+        bmcs["cmp3"]
+
+
+@pytest.mark.parametrize("rows", [None, ROWS[:1], [*ROWS, ["cmp9", "10.0.0.1", "root", "x"]]])
+def test_a_file_that_breaks_stops_power_offs_but_no_wake_until_it_is_fixed(tmp_path, rows):
+    bmcs = BmcFile(path := saved(tmp_path / "b.csv", ROWS), "redfish")
+    saved(path, rows) if rows else path.unlink()
+    assert bmcs["cmp1"].hostname == "10.0.0.1"
+    with pytest.raises(Refused, match=r"cmp1 is not powered off until .*b\.csv"):
+        bmcs.for_power_off("cmp1")
+    saved(path, ROWS)
+    assert bmcs.for_power_off("cmp1").hostname == "10.0.0.1"
