@@ -11,70 +11,107 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from adapters.errors import Refused, Unclear, brief
-from adapters.power.bmc_file import BmcFile
+from adapters.errors import CloudError, Refused, Unclear, brief
+from adapters.power.bmc_file import Bmc, BmcFile
+from adapters.power.logins import LoginRefused, Logins, wrong_password
 
 _SECONDS = 25
 _CHASSIS, _STATUS, _CONTROL = 0, 1, 2
 _POWER_UP, _SOFT_SHUTDOWN = 1, 5
 _DCMI, _POWER_READING = 0x2C, 2
 _ALGORITHM = slice(16, 17)  # of an Open Session Response
-_BAD_LOGIN = ("incorrect password", "unauthorized name", "insufficient privilege")
+_NO_PRIVILEGE = 0xD4  # a completion code
+# In pyghmi's words, and its spelling.
+_BAD_LOGIN = ("incorrect password", "unauthorized name", "invalid username", "integrity c")
+_BAD_ROLE = ("invalid role", "unauthorized role", "requesting privelege")
+_OPERATOR = "Give its account the privilege Operator or Administrator for IPMI over LAN."
 
 
 class IpmiPower:
     def __init__(self, bmcs: BmcFile) -> None:
         import pyghmi  # noqa: F401  so that its absence shows at the start
 
-        self._bmcs = bmcs
+        self._bmcs, self._logins = bmcs, Logins(bmcs)
 
     def is_on(self, host: str) -> bool | None:
-        return bool(self._call(host, _CHASSIS, _STATUS)[0] & 1)
+        return self._is_on(host, self._bmcs[host])
 
     def turn_on(self, host: str) -> None:
-        self._call(host, _CHASSIS, _CONTROL, _POWER_UP)
+        self._switch(host, self._bmcs[host], on=True)
 
     def turn_off(self, host: str) -> None:
-        self._bmcs.for_power_off(host)
-        if self.is_on(host):  # some BMCs press the power button for this, which also starts one
-            self._call(host, _CHASSIS, _CONTROL, _SOFT_SHUTDOWN)
+        bmc = self._bmcs.for_power_off(host)
+        if self._is_on(host, bmc):  # some BMCs press the power button, which also starts a host
+            self._switch(host, bmc, on=False)
 
     def watts(self, host: str) -> float | None:
-        with suppress(Refused, struct.error):
-            reading = self._call(host, _DCMI, _POWER_READING, 0xDC, 1, 0, 0)
+        with suppress(_CommandRefused, struct.error):
+            reading = self._call(host, self._bmcs[host], _DCMI, _POWER_READING, 0xDC, 1, 0, 0)
             return float(struct.unpack("<H", bytes(reading[1:3]))[0]) or None
         return None
 
-    def _call(self, host: str, netfn: int, command: int, *data: int) -> list[int]:
-        bmc, name = self._bmcs[host], f"The BMC of {host} ({self._bmcs[host].url})"
-        login = {
-            "bmc": bmc.hostname,
-            "port": bmc.port,
-            "userid": bmc.username,
-            "password": bmc.password,
-        }
-        request = json.dumps([login, {"netfn": netfn, "command": command, "data": data}])
+    def _is_on(self, host: str, bmc: Bmc) -> bool:
+        return bool(self._call(host, bmc, _CHASSIS, _STATUS)[0] & 1)
+
+    def _switch(self, host: str, bmc: Bmc, *, on: bool) -> None:
         try:
-            done = subprocess.run(
-                [sys.executable, "-P", "-m", __name__],
-                input=request,
-                capture_output=True,
-                text=True,
-                timeout=_SECONDS,
-                check=True,
-            )
-            reply = json.loads(done.stdout)
-        except (subprocess.SubprocessError, OSError, ValueError):
-            raise Unclear(
-                f"{name} did not answer within {_SECONDS} s. Check that it is up, and the user."
-            ) from None
-        error = brief(str(reply.get("error", "")).replace(bmc.password, "***"))
-        if any(words in error.lower() for words in _BAD_LOGIN):
-            raise Refused(f"{name} refused the user or password. Check [power] bmc_file.")
-        if error:
-            kind = Refused if 0 < reply.get("code", 0) < 0xFF else Unclear
-            raise kind(f"{name} failed: {error.rstrip('.')}. Check that it is up.")
+            self._call(host, bmc, _CHASSIS, _CONTROL, _POWER_UP if on else _SOFT_SHUTDOWN)
+        except _CommandRefused:
+            with suppress(CloudError):  # a BMC may refuse what is already so
+                if self._is_on(host, bmc) == on:
+                    return
+            raise
+
+    def _call(self, host: str, bmc: Bmc, netfn: int, command: int, *data: int) -> list[int]:
+        name = f"The BMC of {host} ({bmc.url})"
+        with self._logins.attempt(bmc):
+            reply = _in_a_process(name, bmc, {"netfn": netfn, "command": command, "data": data})
+            if reply.get("error"):
+                raise _failure(name, bmc, str(reply["error"]), reply.get("code", 0))
         return list(reply["data"])
+
+
+class _CommandRefused(Refused):
+    """The login worked."""
+
+
+def _failure(name: str, bmc: Bmc, error: str, code: int) -> CloudError:
+    cause = brief(error.replace(bmc.password, "***")).rstrip(".")
+    if any(words in error.lower() for words in _BAD_LOGIN):
+        return wrong_password(name)
+    if any(words in error.lower() for words in _BAD_ROLE):
+        return LoginRefused(f"{name} refused the role of the user in [power] bmc_file. {_OPERATOR}")
+    if code == _NO_PRIVILEGE:
+        return _CommandRefused(f"{name} says that this user may not do that. {_OPERATOR}")
+    if 0 < code < 0xFF:
+        return _CommandRefused(
+            f"{name} refused the request: {cause}. If this lasts, set [power] driver to `redfish` "
+            "or `command`."
+        )
+    return Unclear(f"{name} failed: {cause}. Check that it is up.")
+
+
+def _in_a_process(name: str, bmc: Bmc, request: dict[str, Any]) -> dict[str, Any]:
+    login = {
+        "bmc": bmc.hostname,
+        "port": bmc.port,
+        "userid": bmc.username,
+        "password": bmc.password,
+    }
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-m", __name__],
+            input=json.dumps([login, request]),
+            capture_output=True,
+            text=True,
+            timeout=_SECONDS,
+            check=True,
+        )
+        return dict(json.loads(done.stdout))
+    except (subprocess.SubprocessError, OSError, ValueError):
+        raise Unclear(
+            f"{name} did not answer within {_SECONDS} s. Check that it is up, and the user."
+        ) from None
 
 
 def _exchange(login: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:
