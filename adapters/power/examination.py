@@ -3,7 +3,22 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from adapters.errors import Refused
 from adapters.power import Power
+
+
+@dataclass(frozen=True)
+class Certificate:
+    fingerprint: str  # SHA-256
+    pem: str
+
+
+class Untrusted(Refused):
+    """A BMC's certificate failed verification."""
+
+    def __init__(self, message: str, certificate: Certificate) -> None:
+        super().__init__(message)
+        self.certificate = certificate
 
 
 @dataclass(frozen=True)

@@ -1,95 +1,120 @@
-"""Power through Redfish, with sushy."""
+"""Power through Redfish."""
 
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import closing, contextmanager, suppress
 
-import sushy
-from sushy import auth, connector, exceptions
-
-from adapters.errors import CloudError, Refused, Unavailable, Unclear, brief
+from adapters.errors import Refused, brief
 from adapters.power.bmc_file import Bmc, BmcFile
+from adapters.power.certificates import CaFile
+from adapters.power.examination import Examinable, Examination
+from adapters.power.redfish_link import (
+    OTHER_DRIVER,
+    BadPage,
+    Link,
+    NoPage,
+    field,
+    items,
+    path_of,
+    paths,
+)
 
-logging.getLogger("sushy").setLevel(logging.CRITICAL + 1)  # we report its errors ourselves
+_ON, _SHUTDOWN = "On", "GracefulShutdown"
+_DONE_IN = {_ON: ("On", "PoweringOn"), _SHUTDOWN: ("Off", "PoweringOff")}
 
-_SECONDS = 20
 
-
-class RedfishPower:
-    """With basic authentication: a BMC has few sessions, and a crash would leak one."""
-
+class RedfishPower(Examinable):
     def __init__(self, bmcs: BmcFile, ca_file: str) -> None:
-        self._bmcs, self._verify = bmcs, ca_file or True
+        self._bmcs, self._ca_file = bmcs, CaFile(ca_file)
 
     def is_on(self, host: str) -> bool | None:
-        with self._system(host) as (system, _):
-            return {sushy.PowerState.ON: True, sushy.PowerState.OFF: False}.get(system.power_state)
+        with self._system(host, self._bmcs[host]) as system:
+            return system.is_on
 
     def turn_on(self, host: str) -> None:
-        with self._system(host) as (system, _), _plain_errors(host, self._bmcs[host], Unclear):
-            if system.power_state not in (sushy.PowerState.ON, sushy.PowerState.POWERING_ON):
-                system.reset_system(sushy.ResetType.ON)
+        with self._system(host, self._bmcs[host]) as system:
+            if not system.is_done(_ON):
+                with suppress(BadPage):  # a list that cannot be read must not prevent a wake
+                    system.require(_ON)
+                system.reset(_ON)
 
     def turn_off(self, host: str) -> None:
-        self._bmcs.for_power_off(host)
-        with self._system(host) as (system, _):
-            if sushy.ResetType.GRACEFUL_SHUTDOWN not in system.get_allowed_reset_system_values():
-                raise Refused(f"The BMC of {host} has no GracefulShutdown, so the host stays on.")
-            with _plain_errors(host, self._bmcs[host], Unclear):
-                if system.power_state != sushy.PowerState.OFF:
-                    system.reset_system(sushy.ResetType.GRACEFUL_SHUTDOWN)
+        with self._system(host, self._bmcs.for_power_off(host)) as system:
+            system.require(_SHUTDOWN)
+            if not system.is_done(_SHUTDOWN):
+                system.reset(_SHUTDOWN)
+
+    def examine(self, host: str) -> Examination:
+        with self._system(host, self._bmcs[host]) as system:
+            system.require(_SHUTDOWN)
+            return Examination(system.is_on, system.link.tls.warning)
 
     def watts(self, host: str) -> float | None:
-        """sushy reads neither of the two places where Redfish has it."""
-        with self._system(host) as (system, link), suppress(exceptions.MissingAttributeError):
-            for chassis in system.chassis:
-                if len(chassis.json.get("Links", {}).get("ComputerSystems", ())) > 1:
+        with self._system(host, self._bmcs[host]) as system:
+            for chassis in map(system.link.get, paths(system.page, "Links", "Chassis")):
+                if len(paths(chassis, "Links", "ComputerSystems")) > 1:
                     continue  # a blade's enclosure
-                if path := chassis.json.get("Power", {}).get("@odata.id"):
-                    controls = link.get(path).json().get("PowerControl") or [{}]
-                    return _number(controls[0].get("PowerConsumedWatts"))
-                if path := chassis.json.get("EnvironmentMetrics", {}).get("@odata.id"):
-                    return _number(link.get(path).json().get("PowerWatts", {}).get("Reading"))
+                if path := path_of(chassis.get("Power")):
+                    controls = items(system.link.get(path), "PowerControl") or [{}]
+                    return field(controls[0], "PowerConsumedWatts") or None
+                if path := path_of(chassis.get("EnvironmentMetrics")):
+                    return field(system.link.get(path), "PowerWatts", "Reading") or None
         return None
 
     @contextmanager
-    def _system(self, host: str) -> Iterator[tuple[Any, Any]]:
-        bmc = self._bmcs[host]
-        link = connector.Connector(
-            bmc.url,
-            verify=self._verify,
-            default_request_timeout=_SECONDS,
-            server_side_retries=1,
-            server_side_retries_delay=1,
-        )
-        link._session.trust_env = False  # no proxy, .netrc or other CA of the environment's
-        login = auth.BasicAuth(bmc.username.encode(), bmc.password.encode())
-        with _plain_errors(host, bmc, Unavailable):
-            root = sushy.Sushy(bmc.url, auth=login, connector=link)
-            yield root.get_system(bmc.system or None), link
+    def _system(self, host: str, bmc: Bmc) -> Iterator["_System"]:
+        with closing(Link(host, bmc, self._ca_file)) as link:
+            yield _System(link)
 
 
-def _number(value: object) -> float | None:
-    return float(value) if isinstance(value, int | float) and value > 0 else None
+class _System:
+    def __init__(self, link: Link) -> None:
+        self.link, self.path = link, link.bmc.system or _only_system(link)
+        self.page = link.get(self.path)
+        self._action = field(self.page, "Actions", "#ComputerSystem.Reset")
 
+    @property
+    def is_on(self) -> bool | None:
+        return {"on": True, "off": False}.get(self._state)
 
-@contextmanager
-def _plain_errors(host: str, bmc: Bmc, no_answer: type[CloudError]) -> Iterator[None]:
-    name = f"The BMC of {host} ({bmc.url})"
-    try:
-        yield
-    except CloudError:
-        raise
-    except exceptions.AccessError:
-        raise Refused(f"{name} refused the user or password. Check [power] bmc_file.") from None
-    except exceptions.UnknownDefaultError:
-        raise Refused(f"{name} has not just one system. Give the URL of this host's.") from None
-    except Exception as error:  # sushy lets through whatever an odd reply causes
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+    def is_done(self, kind: str) -> bool:
+        return self._state in map(str.lower, _DONE_IN[kind])
+
+    def require(self, *kinds: str) -> None:
+        offered = self._offered()
+        if offered is not None and (missing := [kind for kind in kinds if kind not in offered]):
             raise Refused(
-                f"{name} has a certificate that is not trusted. Set [power] ca_file."
-            ) from None
-        cause = brief(str(error).replace(bmc.password, "***"), 200).rstrip(".")
-        kind = Refused if isinstance(error, exceptions.BadRequestError) else no_answer
-        raise kind(f"{name} failed: {cause}. Check that it is up.") from None
+                f"{self.link.name} has no {' and no '.join(missing)}; it offers "
+                f"{brief(', '.join(offered), 200) or 'no reset'}. moacs powers a host off only if "
+                "it can shut it down gracefully and power it on again. Name the host in "
+                f"[scope] keep_on, or {OTHER_DRIVER}."
+            )
+
+    def reset(self, kind: str) -> None:
+        self.link.post(self._action["target"], {"ResetType": kind})
+
+    @property
+    def _state(self) -> str:
+        return str(self.page.get("PowerState")).lower()
+
+    def _offered(self) -> list[str] | None:
+        """None if the BMC does not say."""
+        if not isinstance(field(self._action, "target"), str):
+            return []
+        kinds = items(self._action, "ResetType@Redfish.AllowableValues")
+        if not kinds and isinstance(info := self._action.get("@Redfish.ActionInfo"), str):
+            with suppress(NoPage):
+                for parameter in items(self.link.get(info), "Parameters"):
+                    if field(parameter, "Name") == "ResetType":
+                        kinds = items(parameter, "AllowableValues")
+        return list(map(str, kinds)) or None
+
+
+def _only_system(link: Link) -> str:
+    systems = link.collection("Systems")
+    members = paths(systems, "Members")
+    if len(members) != 1 or systems.get("Members@odata.nextLink"):
+        raise Refused(
+            f"{link.name} has not just one system. Give the URL of this host's system in "
+            "[power] bmc_file."
+        )
+    return members[0]

@@ -1,0 +1,30 @@
+"""Replies of real BMCs, cut to the least that matters."""
+
+import pytest
+
+from adapters.power import CloudError
+from tests.support.bmc import fault
+from tests.support.certificates import Certificate
+
+
+@pytest.mark.parametrize(
+    ("name", "alternative"),
+    [("IPMI", None), ("testhost", "testhost")],
+    ids=["no alternative name, as Supermicro", "a stock name, as OpenBMC"],
+)
+def test_a_factory_certificate_works_once_the_operator_trusts_that_very_one(bmc, name, alternative):
+    assert bmc.driver(ca_file=bmc.use_tls(Certificate(name, alternative))).is_on("h") is True
+
+
+def test_a_bmc_with_no_graceful_shutdown_is_refused_with_a_way_out(bmc):
+    """A Cray EX node lists these three. The refusal is right, but must say what else to try."""
+    bmc.action["ResetType@Redfish.AllowableValues"] = ["On", "ForceOff", "Off"]
+    with pytest.raises(CloudError, match=r"(?i)ipmi|command|scope"):
+        bmc.driver().turn_off("h")
+    assert bmc.resets == []
+
+
+def test_an_account_that_may_only_read_is_not_called_a_wrong_password(bmc):
+    bmc.on_reset = lambda _: (403, fault("This role cannot do that."))
+    with pytest.raises(CloudError, match=r"(?i)privilege|role|may not|permission"):
+        bmc.driver().turn_off("h")

@@ -1,0 +1,60 @@
+"""Logins, resets and pages that a Redfish BMC refuses or gets wrong."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from adapters.errors import CloudError, Refused, Unavailable, Unclear
+from tests.support.bmc import RESET, SYSTEM, Bmc, fault
+
+OFFERED = "ResetType@Redfish.AllowableValues"
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    found = []
+    monkeypatch.setattr("adapters.power.redfish.time", SimpleNamespace(sleep=found.append))
+    return found
+
+
+def test_a_missing_privilege_stops_no_reading_and_shows_no_password(bmc):
+    bmc.on_reset, power = lambda _: (403, fault("No reset for sesame")), bmc.driver()
+    with pytest.raises(Refused, match=r"No reset for \*\*\*.*privilege"):
+        power.turn_off("h")
+    assert power.is_on("h") is True
+
+
+@pytest.mark.parametrize(("status", "kind"), [(400, Refused), (409, Refused), (500, Unclear)])
+def test_a_shutdown_that_fails_is_sent_only_once(bmc, status, kind):
+    bmc.on_reset = lambda _: (status, fault("Not now"))
+    with pytest.raises(kind, match="Not now"):
+        bmc.driver().turn_off("h")
+    assert len(bmc.resets) == 1
+
+
+def test_a_field_that_moacs_does_not_use_may_be_wrong(bmc):
+    bmc.system["BootProgress"] = {"LastStateTime": "0000-00-00T00:00:00+00:00"}
+    assert bmc.driver().is_on("h") is True
+
+
+def test_a_page_that_is_not_redfish_is_named_with_a_way_out(bmc):
+    bmc.pages[SYSTEM] = ["odd"]
+    with pytest.raises(Unavailable, match=r"not Redfish.*ipmi"):
+        bmc.driver().is_on("h")
+
+
+def test_a_link_to_another_machine_is_followed_on_the_bmc_itself(bmc, tmp_path):
+    with Bmc(tmp_path) as other:
+        bmc.action["target"] = other.address + RESET
+        bmc.driver().turn_off("h")
+    assert (len(bmc.resets), other.resets) == (1, [])
+
+
+def test_no_host_is_powered_off_by_a_file_that_has_become_invalid(bmc):
+    power = bmc.driver()
+    bmc.file.write_text(f"{bmc.file.read_text()}other,{bmc.address},operator,sesame\n")
+    with pytest.raises(CloudError, match="may be one system"):
+        power.turn_off("h")
+    bmc.system["PowerState"] = "Off"
+    power.turn_on("h")
+    assert bmc.resets == ["On"]
