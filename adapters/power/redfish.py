@@ -7,6 +7,7 @@ from adapters.errors import Refused, brief
 from adapters.power.bmc_file import Bmc, BmcFile
 from adapters.power.certificates import CaFile
 from adapters.power.examination import Examinable, Examination
+from adapters.power.logins import Logins
 from adapters.power.redfish_link import (
     OTHER_DRIVER,
     BadPage,
@@ -24,7 +25,7 @@ _DONE_IN = {_ON: ("On", "PoweringOn"), _SHUTDOWN: ("Off", "PoweringOff")}
 
 class RedfishPower(Examinable):
     def __init__(self, bmcs: BmcFile, ca_file: str) -> None:
-        self._bmcs, self._ca_file = bmcs, CaFile(ca_file)
+        self._bmcs, self._logins, self._ca_file = bmcs, Logins(bmcs), CaFile(ca_file)
 
     def is_on(self, host: str) -> bool | None:
         with self._system(host, self._bmcs[host]) as system:
@@ -62,7 +63,7 @@ class RedfishPower(Examinable):
 
     @contextmanager
     def _system(self, host: str, bmc: Bmc) -> Iterator["_System"]:
-        with closing(Link(host, bmc, self._ca_file)) as link:
+        with self._logins.attempt(bmc), closing(Link(host, bmc, self._ca_file)) as link:
             yield _System(link)
 
 

@@ -1,5 +1,7 @@
 """Replies of real BMCs, cut to the least that matters."""
 
+from contextlib import suppress
+
 import pytest
 
 from adapters.power import CloudError
@@ -14,6 +16,16 @@ from tests.support.certificates import Certificate
 )
 def test_a_factory_certificate_works_once_the_operator_trusts_that_very_one(bmc, name, alternative):
     assert bmc.driver(ca_file=bmc.use_tls(Certificate(name, alternative))).is_on("h") is True
+
+
+def test_a_refused_password_is_not_sent_again_at_once(bmc):
+    """A recorded Supermicro locks the account at the third failure in 30 s."""
+    bmc.on_get = lambda: (401, fault("Who are you?"))
+    power = bmc.driver()
+    for call in (power.is_on, power.is_on, power.turn_on, power.watts):
+        with suppress(CloudError):
+            call("h")
+    assert 0 < bmc.logins < 3
 
 
 def test_a_bmc_with_no_graceful_shutdown_is_refused_with_a_way_out(bmc):

@@ -1,11 +1,14 @@
 """Logins, resets and pages that a Redfish BMC refuses or gets wrong."""
 
+import os
+import time
 from types import SimpleNamespace
 
 import pytest
 
 from adapters.errors import CloudError, Refused, Unavailable, Unclear
-from tests.support.bmc import RESET, SYSTEM, Bmc, fault
+from moacs_operator.runtime.power import ask_all
+from tests.support.bmc import HEADER, RESET, ROOT, SYSTEM, Bmc, fault
 
 OFFERED = "ResetType@Redfish.AllowableValues"
 
@@ -15,6 +18,32 @@ def pauses(monkeypatch):
     found = []
     monkeypatch.setattr("adapters.power.redfish.time", SimpleNamespace(sleep=found.append))
     return found
+
+
+@pytest.mark.parametrize("body", [fault("Not sesame"), {"error": "no"}, ["no"], None])
+def test_a_refused_login_is_tried_again_after_minutes_or_a_touch_of_the_file(
+    bmc, monkeypatch, body
+):
+    clock = SimpleNamespace(monotonic=time.monotonic)
+    monkeypatch.setattr("adapters.power.logins.time", clock)
+    bmc.on_get, power = lambda: (401, body), bmc.driver()
+    for minutes, logins in ((0, 1), (4, 1), (6, 2), (7, 2)):
+        clock.monotonic = lambda minutes=minutes: minutes * 60
+        with pytest.raises(Refused, match=r"refused the user or password.*5 minutes"):
+            power.is_on("h")
+        assert bmc.logins == logins
+    bmc.on_get = lambda: None
+    os.utime(bmc.file, (1, 1))
+    assert power.is_on("h") is True
+
+
+def test_the_systems_of_one_bmc_share_one_refused_login(bmc):
+    bmc.on_get, power = lambda: (401, None), bmc.driver()
+    rows = (f"{n},{bmc.address}{ROOT}/Systems/{n},operator,sesame\n" for n in "abcdefgh")
+    bmc.file.write_text(HEADER + "".join(rows))
+    answers = ask_all(power.is_on, "abcdefgh")
+    assert all("user or password" in str(answer) for answer in answers.values())
+    assert bmc.logins == 1
 
 
 def test_a_missing_privilege_stops_no_reading_and_shows_no_password(bmc):
