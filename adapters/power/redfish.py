@@ -40,13 +40,13 @@ class RedfishPower(Examinable):
 
     def turn_off(self, host: str) -> None:
         with self._system(host, self._bmcs.for_power_off(host)) as system:
-            system.require(_SHUTDOWN)
+            system.require(_SHUTDOWN, _ON)
             if not system.is_done(_SHUTDOWN):
                 system.reset(_SHUTDOWN)
 
     def examine(self, host: str) -> Examination:
         with self._system(host, self._bmcs[host]) as system:
-            system.require(_SHUTDOWN)
+            system.require(_SHUTDOWN, _ON)
             return Examination(system.is_on, system.link.tls.warning)
 
     def watts(self, host: str) -> float | None:

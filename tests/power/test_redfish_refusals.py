@@ -53,6 +53,21 @@ def test_a_missing_privilege_stops_no_reading_and_shows_no_password(bmc):
     assert power.is_on("h") is True
 
 
+@pytest.mark.parametrize("where", ["in the action", "on a page of its own", "no action"])
+def test_a_host_that_could_not_be_woken_is_not_powered_off(bmc, where):
+    kinds, power = ["ForceOff", "GracefulShutdown"], bmc.driver()
+    bmc.action[OFFERED] = kinds
+    if where == "on a page of its own":
+        bmc.action |= {OFFERED: None, "@Redfish.ActionInfo": "/info"}
+        bmc.pages["/info"] = {"Parameters": [{"Name": "ResetType", "AllowableValues": kinds}]}
+    elif where == "no action":
+        del bmc.system["Actions"]
+    for call in (power.turn_off, power.examine):
+        with pytest.raises(Refused, match=r"no On.*keep_on.*ipmi"):
+            call("h")
+    assert bmc.resets == []
+
+
 @pytest.mark.parametrize(("status", "kind"), [(400, Refused), (409, Refused), (500, Unclear)])
 def test_a_shutdown_that_fails_is_sent_only_once(bmc, status, kind):
     bmc.on_reset = lambda _: (status, fault("Not now"))
