@@ -1,16 +1,19 @@
 """Power through Redfish."""
 
+import itertools
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
-from adapters.errors import Refused, brief
+from adapters.errors import CloudError, Refused, brief
 from adapters.power.bmc_file import Bmc, BmcFile
 from adapters.power.certificates import CaFile
 from adapters.power.examination import Examinable, Examination
-from adapters.power.logins import Logins
+from adapters.power.logins import LoginRefused, Logins
 from adapters.power.redfish_link import (
     OTHER_DRIVER,
     BadPage,
+    Conflict,
     Link,
     NoPage,
     field,
@@ -21,6 +24,9 @@ from adapters.power.redfish_link import (
 
 _ON, _SHUTDOWN = "On", "GracefulShutdown"
 _DONE_IN = {_ON: ("On", "PoweringOn"), _SHUTDOWN: ("Off", "PoweringOff")}
+# iDRAC 10 refuses On for a while after a power-off. Ironic also goes on for a minute.
+_PAUSE_SECONDS = (1, 2, 4, 8, 15, 15, 15)
+_RETRIES_OF_OTHER_CONFLICTS = 2
 
 
 class RedfishPower(Examinable):
@@ -91,11 +97,31 @@ class _System:
             )
 
     def reset(self, kind: str) -> None:
-        self.link.post(self._action["target"], {"ResetType": kind})
+        for retries in itertools.count():
+            try:
+                self.link.post(self._action["target"], {"ResetType": kind})
+                return
+            except Conflict as conflict:
+                if self._is_done_by_now(kind):
+                    return
+                most = len(_PAUSE_SECONDS) if conflict.is_settling else _RETRIES_OF_OTHER_CONFLICTS
+                if kind != _ON or conflict.status != 409 or retries >= most:
+                    raise
+            time.sleep(_PAUSE_SECONDS[retries])
 
     @property
     def _state(self) -> str:
         return str(self.page.get("PowerState")).lower()
+
+    def _is_done_by_now(self, kind: str) -> bool:
+        """The state that a BMC shows can lag, and it then refuses what is already so."""
+        try:
+            self.page = self.link.get(self.path)
+        except LoginRefused:
+            raise
+        except CloudError:
+            return False
+        return self.is_done(kind)
 
     def _offered(self) -> list[str] | None:
         """None if the BMC does not say."""

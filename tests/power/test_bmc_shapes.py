@@ -36,6 +36,17 @@ def test_a_bmc_with_no_graceful_shutdown_is_refused_with_a_way_out(bmc):
     assert bmc.resets == []
 
 
+def test_a_conflict_is_no_failure_if_the_host_is_in_the_state_that_was_asked_for(bmc):
+    """The state that a BMC shows can lag, and it then refuses what is already so."""
+
+    def already_on(_):
+        bmc.system["PowerState"] = "On"
+        return 409, fault("The machine is running already.")
+
+    bmc.system["PowerState"], bmc.on_reset = "Off", already_on
+    bmc.driver().turn_on("h")
+
+
 def test_an_account_that_may_only_read_is_not_called_a_wrong_password(bmc):
     bmc.on_reset = lambda _: (403, fault("This role cannot do that."))
     with pytest.raises(CloudError, match=r"(?i)privilege|role|may not|permission"):

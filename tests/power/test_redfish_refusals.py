@@ -68,12 +68,32 @@ def test_a_host_that_could_not_be_woken_is_not_powered_off(bmc, where):
     assert bmc.resets == []
 
 
+@pytest.mark.parametrize("status", [400, 409])
+@pytest.mark.parametrize("state", ["Off", "PoweringOff"])
+def test_a_refused_shutdown_is_no_failure_if_the_host_is_going_off(bmc, status, state):
+    bmc.on_reset = lambda _: bmc.system.update(PowerState=state) or (status, {"error": "odd"})
+    bmc.driver().turn_off("h")
+
+
 @pytest.mark.parametrize(("status", "kind"), [(400, Refused), (409, Refused), (500, Unclear)])
 def test_a_shutdown_that_fails_is_sent_only_once(bmc, status, kind):
     bmc.on_reset = lambda _: (status, fault("Not now"))
     with pytest.raises(kind, match="Not now"):
         bmc.driver().turn_off("h")
     assert len(bmc.resets) == 1
+
+
+def test_on_is_repeated_for_a_minute_while_the_bmc_settles(bmc, pauses):
+    conflict = 409, {"error": {"code": "Base.1.18.ActionParameterValueConflict"}}
+    bmc.system["PowerState"], power = "Off", bmc.driver()
+    bmc.on_reset = lambda _: conflict if len(bmc.resets) < 5 else (204, None)
+    power.turn_on("h")
+    assert bmc.resets == ["On"] * 5
+    pauses.clear()
+    bmc.on_reset = lambda _: conflict
+    with pytest.raises(Refused, match="409"):
+        power.turn_on("h")
+    assert sum(pauses) == 60
 
 
 def test_a_field_that_moacs_does_not_use_may_be_wrong(bmc):
