@@ -18,9 +18,9 @@ from adapters.power.redfish_link import (
     NoPage,
     field,
     items,
-    path_of,
     paths,
 )
+from adapters.power.redfish_watts import watts_of
 
 _ON, _SHUTDOWN = "On", "GracefulShutdown"
 _DONE_IN = {_ON: ("On", "PoweringOn"), _SHUTDOWN: ("Off", "PoweringOff")}
@@ -57,15 +57,7 @@ class RedfishPower(Examinable):
 
     def watts(self, host: str) -> float | None:
         with self._system(host, self._bmcs[host]) as system:
-            for chassis in map(system.link.get, paths(system.page, "Links", "Chassis")):
-                if len(paths(chassis, "Links", "ComputerSystems")) > 1:
-                    continue  # a blade's enclosure
-                if path := path_of(chassis.get("Power")):
-                    controls = items(system.link.get(path), "PowerControl") or [{}]
-                    return field(controls[0], "PowerConsumedWatts") or None
-                if path := path_of(chassis.get("EnvironmentMetrics")):
-                    return field(system.link.get(path), "PowerWatts", "Reading") or None
-        return None
+            return watts_of(system.link, system.path, system.page)
 
     @contextmanager
     def _system(self, host: str, bmc: Bmc) -> Iterator["_System"]:

@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 
 from adapters.power import CloudError
-from tests.support.bmc import fault
+from tests.support.bmc import CHASSIS, ROOT, fault
 from tests.support.certificates import Certificate
 
 
@@ -51,3 +51,11 @@ def test_an_account_that_may_only_read_is_not_called_a_wrong_password(bmc):
     bmc.on_reset = lambda _: (403, fault("This role cannot do that."))
     with pytest.raises(CloudError, match=r"(?i)privilege|role|may not|permission"):
         bmc.driver().turn_off("h")
+
+
+def test_watts_come_from_the_chassis_that_has_them(bmc):
+    """On a GB200 the system links only the BMC's own board. Another chassis links back to it."""
+    bmc.add_chassis(CHASSIS, EnvironmentMetrics={"Id": "metrics"})
+    tray = {"Id": "metrics", "PowerWatts": {"Reading": 1000.5}}
+    bmc.add_chassis(f"{ROOT}/Chassis/tray", EnvironmentMetrics=tray)
+    assert bmc.driver().watts("h") == 1000.5
