@@ -8,9 +8,10 @@ from contextlib import suppress
 
 import structlog
 
-from adapters.errors import CloudError
+from adapters.errors import CloudError, brief
 from adapters.snapshot import Host, Snapshot
 from moacs_operator.execution.states import HostState
+from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.energy import Watts
 from moacs_operator.policy.rules import Rules
 from moacs_operator.runtime.context import ReadContext
@@ -30,6 +31,7 @@ _MOST_WATTS = 100_000
 class WattMeter:
     def __init__(self, context: ReadContext, meter: Meter | None) -> None:
         self._context, self._meter, self._tried = context, meter, dict[str, float]()
+        self._failures: dict[str, str] = {}  # the last that was logged for each host
 
     def measure(self, snapshot: Snapshot) -> None:
         """A few hosts that lack a fresh reading, the empty ones first. A failure costs nothing."""
@@ -43,48 +45,54 @@ class WattMeter:
 
         def is_due(host: Host) -> bool:
             old = known.get(host.name)
-            is_old = not old or now > old.at + _FRESH_SECONDS
+            is_old = not old or abs(now - old.at) > _FRESH_SECONDS  # a clock can be set back
             is_better = (
                 is_idle(host) > old.is_idle or (is_old and is_idle(host) == old.is_idle)
                 if old
                 else True
             )
-            has_rested = now > self._tried.get(host.name, -math.inf) + _BETWEEN_TRIES_SECONDS
+            has_rested = abs(now - self._tried.get(host.name, math.inf)) > _BETWEEN_TRIES_SECONDS
             return is_better and has_rested and host.name in on and rules.in_scope(host)
 
         records = context.journal.hosts()
         off = {name for name, record in records.items() if HostState(record.state).may_be_off}
         on = {host.name for host in snapshot.hosts if host.up} - off
         due = sorted(filter(is_due, snapshot.hosts), key=is_idle, reverse=True)[:_MOST_HOSTS]
-        readings = _read(lambda: meter(snapshot), [host.name for host in due]) if due else {}
-        self._tried |= {host.name: now for host in due if host.name not in readings}
-        context.journal.energy.set_watts(
-            Watts(host.name, readings[host.name], is_idle(host), now)
-            for host in due
-            if host.name in readings
-        )
+        if not due:
+            return
+        self._tried |= {host.name: now for host in due}
+        try:
+            read = meter(snapshot)
+        except CloudError as error:
+            log.warning("Watts could not be measured", error=str(error))
+            return
+        threads = [
+            threading.Thread(target=self._measure, args=[read, h.name, is_idle(h)], daemon=True)
+            for h in due
+        ]
+        until = time.monotonic() + _WAIT_SECONDS
+        for thread in threads:
+            thread.start()
+        for thread in threads:  # a slow one goes on, and stores its answer when it comes
+            thread.join(max(0, until - time.monotonic()))
 
+    def _measure(self, read: Callable[[str], float | None], host: str, is_idle: bool) -> None:
+        try:
+            watts, why = read(host) or 0, "Its BMC, or host_watts_query, gives no usable figure."
+            is_usable = 0 < watts < _MOST_WATTS
+        except Exception as error:  # a driver from another package may raise anything
+            watts, why, is_usable = 0, brief(error, 600), False
+        if is_usable:
+            with suppress(JournalError):  # the cycle reports that
+                self._store(Watts(host, watts, is_idle, self._context.clock.now()))
+        elif self._failures.get(host) != why:
+            self._failures[host] = why
+            log.warning("The watts of a host could not be measured", host=host, why=why)
 
-def _read(
-    open_meter: Callable[[], Callable[[str], float | None]], hosts: list[str]
-) -> dict[str, float]:
-    """Those that answer in time. The threads of the others are left to end by themselves."""
-    found: dict[str, float] = {}
-
-    def read(host: str) -> None:
-        with suppress(Exception):
-            if 0 < (watts := of(host) or 0) < _MOST_WATTS:
-                found[host] = watts
-
-    try:
-        of = open_meter()
-    except CloudError as error:
-        log.warning("Watts could not be measured", error=str(error))
-        return {}
-    threads = [threading.Thread(target=read, args=[host], daemon=True) for host in hosts]
-    until = time.monotonic() + _WAIT_SECONDS
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join(max(0, until - time.monotonic()))
-    return dict(found)
+    def _store(self, reading: Watts) -> None:
+        journal = self._context.journal
+        record = journal.hosts().get(reading.host)
+        if not (record and HostState(record.state).may_be_off):  # or it may be that of standby
+            journal.energy.set_watts([reading])
+            self._tried.pop(reading.host, None)
+            self._failures.pop(reading.host, None)
