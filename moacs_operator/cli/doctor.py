@@ -2,10 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Sequence
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from adapters.errors import CloudError, MoacsError, brief
@@ -13,10 +11,11 @@ from adapters.openstack.masakari import IN_MAINTENANCE, Masakari
 from adapters.snapshot import Snapshot
 from adapters.text import count, some
 from adapters.usage.diagnostics import Diagnostics
+from moacs_operator.cli.doctor_power import PowerCheck
+from moacs_operator.cli.findings import Answer, Findings, Neighborhood
 from moacs_operator.config import checks
 from moacs_operator.config.nova_conf import NovaConf, unmodelled_filters
 from moacs_operator.config.options import Config
-from moacs_operator.execution.proof import addresses
 from moacs_operator.policy import storage_check
 from moacs_operator.policy.gains import gains
 from moacs_operator.policy.holds import Kind
@@ -29,46 +28,19 @@ from moacs_operator.policy.scope import scope_notes
 from moacs_operator.report.summary import advice
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
-from moacs_operator.runtime.power import ask_all, bmcs_of
 from moacs_operator.runtime.wiring import Site
 
-Result = Literal["ok", "warn", "FAIL", "skip"]
-Answer = tuple[Result, str]
+__all__ = ["Findings", "examine"]
 
-_HOSTS_TO_ASK_FOR_POWER = 20
 _SERVERS_TO_SAMPLE = 20
 _SHORTEST_TOKEN_MINUTES = 59  # Keystone's default is an hour
-
-
-class Check(Struct, frozen=True):
-    name: str
-    result: Result
-    detail: str
-
-
-class Neighborhood(Struct, frozen=True):
-    name: str
-    hosts: list[str]
-    basis: str
-
-
-class Findings(Struct):
-    checks: list[Check] = []
-    neighborhoods: list[Neighborhood] = []
-
-    def run(self, name: str, check: Callable[[], Answer], *, possible: bool = True) -> bool:
-        try:
-            answer = check() if possible else ("skip", "Mend the failure above first.")
-        except MoacsError as error:
-            answer = "FAIL", str(error)
-        self.checks.append(Check(name, *answer))
-        return answer[0] in ("ok", "warn")
 
 
 def examine(
     config: Config, os_cloud: str | None, control: Control, of_nova: Sequence[NovaConf]
 ) -> Findings:
-    findings, doctor = Findings(), _Doctor(Site(config, os_cloud, control))
+    site = Site(config, os_cloud, control)
+    findings, doctor = Findings(), _Doctor(site)
     findings.run("Settings", doctor.settings)
     logged_in = findings.run("Credentials", doctor.credentials)
     findings.run("Roles", doctor.roles, possible=logged_in)
@@ -90,7 +62,9 @@ def examine(
     has_journal = findings.run("Journal", doctor.journal)
     findings.run("Cells", doctor.cells, possible=readable and has_journal)
     findings.run("Lock", doctor.lock)
-    findings.run("Power", doctor.power, possible=readable)
+    power = PowerCheck(site, doctor.rules)
+    findings.run("Power", power.hosts, possible=readable)
+    findings.certificates = power.certificates
     findings.neighborhoods = _neighborhoods(doctor.rules)
     return findings
 
@@ -263,33 +237,6 @@ class _Doctor:
         free = lock.acquire()
         lock.release()
         return "ok", f"{lock.name} is {'free' if free else 'held by a running moacs'}."
-
-    def power(self) -> Answer:
-        power = self._site.power()
-        if not power:
-            return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
-        rules = self.rules
-        hosts = [h for h in self.snapshot.hosts if rules.in_scope(h) and not rules.stays_on(h)]
-        asked = {host.name: host for host in hosts[:_HOSTS_TO_ASK_FOR_POWER]}
-        if self._config.power.driver in ("redfish", "ipmi"):
-            bmcs = bmcs_of(self._config)
-            if absent := [host.name for host in hosts if host.name not in bmcs.of]:
-                return "FAIL", f"{bmcs.path} lacks {some(absent, 5)}. Add them, or narrow [scope]."
-        answers = ask_all(power.is_on, asked)
-        if errors := [str(answer) for answer in answers.values() if isinstance(answer, MoacsError)]:
-            return "FAIL", " ".join(errors[:3])
-        # A host that Nova hears from is on. If the driver disagrees, it has the wrong machine.
-        if odd := [name for name, is_on in answers.items() if not is_on and asked[name].up]:
-            return "FAIL", f"The driver does not say that {some(odd, 5)} is on. Check [power]."
-        text = f"{self._config.power.driver} answers for the first {count(len(asked), 'host')}."
-        journal, names = self._site.context.journal, [host.name for host in hosts]
-        proofs = journal.holds(Kind.POWER_PROVEN).all if journal.database.exists else ()
-        proven = {(hold.subject, hold.reason) for hold in proofs}
-        if unproven := [
-            pair[0] for pair in addresses(self._config, names).items() if pair not in proven
-        ]:
-            return "warn", f"{text} Not yet proven by `moacs prove-power`: {some(unproven, 50)}."
-        return "ok", f"{text} Each host is proven."
 
 
 def _against_nova(config: Config, files: Sequence[NovaConf]) -> Answer:

@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import NoReturn, TypeVar
 
-from adapters.errors import CloudError, InputError, Refused
+from adapters.cloud import Progress
+from adapters.errors import CloudError, InputError, Refused, Unavailable, Unclear, brief
 from adapters.openstack.api import Api
 from adapters.power import Context, Power
 from adapters.power.background import InBackground
@@ -20,6 +21,7 @@ from moacs_operator.runtime.connection import open_api
 Answer = TypeVar("Answer")
 
 _AT_ONCE = 20
+_MOST_SILENT = 100
 
 
 class Unusable:
@@ -76,13 +78,25 @@ def bmcs_of(config: Config) -> BmcFile:
 
 
 def ask_all(
-    call: Callable[[str], Answer], hosts: Collection[str]
+    call: Callable[[str], Answer], hosts: Collection[str], progress: Progress = lambda *_: None
 ) -> dict[str, Answer | CloudError]:
-    def ask(host: str) -> Answer | CloudError:
+    """Hosts are left out once very many have not answered, because each costs a timeout."""
+    answers: dict[str, Answer | CloudError] = {}
+    silent: list[str] = []
+
+    def ask(host: str) -> None:
+        if len(silent) >= _MOST_SILENT:
+            return
         try:
-            return call(host)
+            answers[host] = call(host)
         except CloudError as error:
-            return error
+            answers[host] = error
+            if isinstance(error, Unavailable | Unclear):
+                silent.append(host)
+        except Exception as error:  # a driver from another package may raise anything
+            answers[host] = Unclear(f"The power driver failed for {host}: {brief(error)}")
 
     with ThreadPoolExecutor(_AT_ONCE) as pool:
-        return dict(zip(hosts, pool.map(ask, hosts), strict=True))
+        for done, _ in enumerate(pool.map(ask, hosts), 1):
+            progress("Checking power control", done, len(hosts))
+    return {host: answers[host] for host in hosts if host in answers}

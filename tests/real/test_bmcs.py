@@ -158,7 +158,7 @@ def test_a_wrong_password_is_named_and_never_shown(site):
 @pytest.mark.parametrize("site", ["redfish"], indirect=True)
 def test_a_certificate_that_is_not_trusted_gets_no_password(site):
     status, text = power_check(site.conf(trusted=False))
-    assert (status, "Set [power] ca_file" in text) == ("FAIL", True)
+    assert (status, "unknown issuer" in text, "[power] ca_file" in text) == ("FAIL", True, True)
 
 
 def test_a_bmc_that_hangs_delays_no_other_host_and_raises_an_alarm(site):
