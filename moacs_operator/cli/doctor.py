@@ -65,6 +65,7 @@ def examine(
     power = PowerCheck(site, doctor.rules)
     findings.run("Power", power.hosts, possible=readable)
     findings.certificates = power.certificates
+    findings.run("Power owner", power.other_owner, possible=logged_in)
     findings.neighborhoods = _neighborhoods(doctor.rules)
     return findings
 

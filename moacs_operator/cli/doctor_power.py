@@ -55,6 +55,21 @@ class PowerCheck:
             return "warn", f"{text} Not yet proven by `moacs prove-power`: {unproven}."
         return "warn" if warnings else "ok", f"{text} Each host is proven."
 
+    def other_owner(self) -> Answer:
+        api, driver = self._site.api, self._config.power.driver
+        if driver == "none":
+            return "ok", "moacs switches no host."
+        if driver != "ironic" and api.offers("baremetal") and not api.is_fake():
+            return "warn", (
+                f"The catalog has Ironic, but [power] driver is {driver}. By default, Ironic "
+                "powers its nodes on again after moacs has powered them off. If the compute "
+                "hosts are nodes of Ironic, set driver = ironic."
+            )
+        return "ok", (
+            "The catalog shows no other owner of the hosts' power. It would not show Metal3, or "
+            "the Ironic of another cloud."
+        )
+
     def _unproven(self, names: list[str]) -> list[str]:
         journal = self._site.context.journal
         proofs = journal.holds(Kind.POWER_PROVEN).all if journal.database.exists else ()

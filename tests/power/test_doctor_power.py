@@ -1,5 +1,7 @@
 """What `doctor` says about power control."""
 
+import pytest
+
 from adapters.errors import Unavailable
 from moacs_operator.runtime.power import ask_all
 from tests.support.bmc import HEADER, ROOT
@@ -46,6 +48,24 @@ def test_the_certificate_that_doctor_gives_is_the_one_to_trust(bmc, serve):
     (bmc.folder / "ca.pem").write_text(shown["pem"])
     result, text = check("Power", conf)
     assert (result, "answers for 2 hosts" in text, "expired on" in text) == ("warn", True, True)
+
+
+@pytest.mark.parametrize(
+    ("driver", "has_ironic", "expected"),
+    [
+        ("command", True, "warn"),
+        ("command", False, "ok"),
+        ("ironic", True, "ok"),
+        ("none", True, "ok"),
+    ],
+)
+def test_another_driver_beside_ironic_is_a_warning(serve, tmp_path, driver, has_ironic, expected):
+    served = serve(cloud(host("a")))
+    if not has_ironic:
+        del served.catalog["baremetal"]
+    conf = quick_conf(tmp_path, f"[power]\ndriver = {driver}\ncommand = false")
+    result, text = check("Power owner", conf)
+    assert (result, "driver = ironic" in text) == (expected, expected == "warn")
 
 
 def test_the_asking_ends_once_very_many_hosts_have_not_answered():
