@@ -24,7 +24,8 @@ from adapters.power.examination import Certificate, Untrusted
 from adapters.power.file_version import Version, version_of
 from adapters.text import count
 
-_PEM = re.compile(r"-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----")
+_BEGIN = re.compile(r"(?m)^[ \t]*-----BEGIN CERTIFICATE-----")  # so not in a comment
+_PEM = re.compile(_BEGIN.pattern + r"[\sA-Za-z0-9+/=]*-----END CERTIFICATE-----")
 # OpenSSL's X509_V_ERR codes.
 _NOT_YET_VALID, _EXPIRED, _WRONG_NAME = 9, 10, (62, 64)
 _UNKNOWN_ISSUER = (2, 7, 18, 19, 20, 21)
@@ -71,9 +72,9 @@ def _read(path: Path) -> _Trust:
     found = []
     for pem in _PEM.findall(text):  # one by one, so that a bad paste costs only its own BMC
         with suppress(ValueError, ssl.SSLError):
-            context.load_verify_locations(cadata=(der := ssl.PEM_cert_to_DER_cert(pem)))
+            context.load_verify_locations(cadata=(der := ssl.PEM_cert_to_DER_cert(pem.strip())))
             found.append(der)
-    return _Trust(context, frozenset(found), text.count("BEGIN CERTIFICATE") - len(found))
+    return _Trust(context, frozenset(found), len(_BEGIN.findall(text)) - len(found))
 
 
 class Verifying(HTTPAdapter):

@@ -101,3 +101,10 @@ def test_a_bmc_with_only_old_ciphers_is_named_with_the_cause_and_a_way_out(bmc):
     bmc.tls.set_ciphers("AES128-GCM-SHA256")
     with pytest.raises(CloudError, match=r"(?i)handshake.failure.*ciphers.*ipmi"):
         bmc.driver(file).is_on("h")
+
+
+def test_a_certificate_in_a_comment_is_not_trusted(bmc):
+    bmc.use_tls(own := Certificate("IPMI"))
+    (file := bmc.folder / "ca.pem").write_text(textwrap.indent(own.pem, "# "))
+    with pytest.raises(Refused, match=r"unknown issuer\. To trust"):
+        bmc.driver(str(file)).is_on("h")
