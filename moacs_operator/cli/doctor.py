@@ -30,8 +30,6 @@ from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.wiring import Site
 
-__all__ = ["Findings", "examine"]
-
 _SERVERS_TO_SAMPLE = 20
 _SHORTEST_TOKEN_MINUTES = 59  # Keystone's default is an hour
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Snapshot
-from adapters.text import count, some
+from adapters.text import count, printable, some
 from moacs_operator.cli.terminal import say, table
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.states import HostState
@@ -13,7 +13,7 @@ from moacs_operator.plan import Plan
 from moacs_operator.report.summary import headline, particulars
 
 if TYPE_CHECKING:
-    from moacs_operator.cli.doctor import Findings
+    from moacs_operator.cli.findings import Findings
     from moacs_operator.journal.status import Status
     from moacs_operator.policy.explain import Verdict
     from moacs_operator.simulation.run import Comparison
@@ -146,6 +146,15 @@ def findings(result: "Findings") -> None:
     table("Neighborhoods", ("Name", ">Hosts", "Such as", "Made from"), rows[:_MOST_MOVES])
     if len(rows) > _MOST_MOVES:
         say(f"And {len(rows) - _MOST_MOVES} more; see `-f json`.")
+    if result.certificates:
+        say()
+        say("Certificates that are not trusted", "bold")
+        say(
+            "Compare each fingerprint with the one that the BMC's console shows. If they are the "
+            "same, paste the certificate into [power] ca_file."
+        )
+    for each in result.certificates:  # never wrapped, so that it can be pasted
+        print(f"\n# {printable(some(each.hosts, 5))}\n# SHA-256 {each.sha256}\n{each.pem}", end="")
 
 
 def status(result: "Status") -> None:

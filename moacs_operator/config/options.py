@@ -461,7 +461,9 @@ class Power(Struct, frozen=True, kw_only=True):
             "is one of systemd's credentials."
         ),
     ] = ""
-    ca_file: Annotated[str, about("For `redfish`: trust only this certificate authority.")] = ""
+    ca_file: Annotated[
+        str, about("For `redfish`: trust only these authorities, and these BMCs' own certificates.")
+    ] = ""
     command: Annotated[
         str,
         about(

@@ -7,7 +7,7 @@ from moacs_operator.runtime.power import ask_all
 from tests.support.bmc import HEADER, ROOT
 from tests.support.certificates import Certificate
 from tests.support.clouds import cloud, host
-from tests.support.processes import inline_json, quick_conf
+from tests.support.processes import inline, inline_json, quick_conf
 
 
 def with_hosts(bmc, serve, names):
@@ -45,7 +45,9 @@ def test_the_certificate_that_doctor_gives_is_the_one_to_trust(bmc, serve):
     (shown,) = inline_json("doctor", *conf, status=1)["certificates"]
     assert shown == {"hosts": ["a", "b"], "sha256": own.fingerprint, "pem": own.pem}
     assert bmc.logins == 0
-    (bmc.folder / "ca.pem").write_text(shown["pem"])
+    printed = inline("doctor", *conf, status=1).stdout
+    assert f"{own.fingerprint}\n{own.pem}" in printed
+    (bmc.folder / "ca.pem").write_text(printed[printed.index("# a, b") :])
     result, text = check("Power", conf)
     assert (result, "answers for 2 hosts" in text, "expired on" in text) == ("warn", True, True)
 
