@@ -57,6 +57,8 @@ class MoveRunner:
         self._as_planned = future.rules.hosts
         self._carried: dict[str, Server] = {}
         self._copies_cold: set[str] = set()  # the sources that a cold migration has left
+        self._kinds_that_work: set[MoveKind] = set()
+        self._hosts_that_take: set[str] = set()  # the last migration to each has worked
         self._has_reopened = False
 
     def poll(self) -> None:
@@ -156,7 +158,14 @@ class MoveRunner:
         )
 
     def _must_part(self, one: PlannedMove, other: PlannedMove) -> bool:
-        """A cold copy that fails leaves its server in ERROR, so a source's first goes alone."""
+        """What has not yet worked in this cycle goes alone, so that a fault harms few servers."""
+        if not self._kinds_that_work or (
+            one.kind == other.kind and one.kind not in self._kinds_that_work
+        ):
+            return True
+        if one.destination == other.destination and one.destination not in self._hosts_that_take:
+            return True
+        # A cold copy that fails leaves its server in ERROR, so each source's first goes alone too.
         untried = any(m.kind == "cold" and m.source not in self._copies_cold for m in (one, other))
         return untried and (one.source == other.source or one.kind == other.kind)
 
@@ -289,8 +298,11 @@ class MoveRunner:
     def _ended(self, move: PlannedMove, attempt: MigrationAttempt) -> None:
         where = {"server": move.label, "source": move.source, "destination": move.destination}
         self.ended += 1
+        self._hosts_that_take.discard(move.destination)
         if attempt.state == AttemptState.COMPLETED:
             move.become(MoveState.DONE)
+            self._kinds_that_work.add(move.kind)
+            self._hosts_that_take.add(move.destination)
             self._copies_cold |= {move.source} if move.kind == "cold" else set()
             self.on_moved(move.server, move.destination)
             undo = move.purpose in ("rollback", "return")
