@@ -74,6 +74,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Migrations from or to one host keep failing, so moacs avoids it.
+      - alert: MoacsLeakedAllocation
+        expr: 'moacs_holds{kind="leaked-allocation"} > 0'
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A migration left an allocation in Placement, so its host cannot be emptied.
       - alert: MoacsCellsUndeclared
         expr: 'moacs_holds{kind="other-cell"} > 0'
         for: 1m

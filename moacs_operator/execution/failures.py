@@ -20,6 +20,7 @@ from collections.abc import Iterable
 import structlog
 
 from adapters.errors import Forbidden
+from moacs_operator.execution import leaks
 from moacs_operator.execution.attempt import MigrationAttempt
 from moacs_operator.execution.states import AttemptState
 from moacs_operator.journal.store import Intent, PastMove
@@ -72,6 +73,8 @@ class FailurePolicy:
             self._journal.hold(Hold(Kind.STALLED, intent.server, why))
         else:
             holds, lifted = self._holds(attempt, why), self._lifted(attempt)
+            if state in (AttemptState.DELETED, AttemptState.BROKEN):
+                holds += leaks.suspects(intent, self._context.clock.now())
             self._journal.end_move(attempt.entry, state, attempt.detail, holds, lifted)
         if self._shows_permission(attempt):
             self._any_accepted = True

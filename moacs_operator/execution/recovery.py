@@ -30,6 +30,8 @@ _OF_A_HOST = (
     Kind.OTHER_CELL,
     Kind.REOPENED,
     Kind.POWER_PROVEN,
+    Kind.MAY_LEAK,
+    Kind.LEAKED,
 )
 
 

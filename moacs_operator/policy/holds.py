@@ -42,6 +42,8 @@ class Kind(StrEnum):
     COLD_FAULT = "cold-migration-fault"  # one did harm, so no other is tried
     MISSING_PERMISSION = "missing-permission"
     BREAKER = "breaker"
+    MAY_LEAK = "may-leak"  # a migration of the server in `other` ended badly on this host
+    LEAKED = "leaked-allocation"  # of such a migration; `other` is its consumer
     REFUSED_BOOT = "refused-boot"  # `subject` is the flavor
 
 
@@ -52,6 +54,7 @@ RECORDS = (
     Kind.MAY_BE_SILENT,
     Kind.MAINTENANCE,
     Kind.DRAINED,
+    Kind.MAY_LEAK,
     Kind.POWER_CYCLE,
     Kind.POWER_PROVEN,
 )
@@ -75,6 +78,7 @@ ALARMS = (
     Kind.REFUSED_BOOT,
     Kind.COLD_FAULT,
     Kind.WRONG_MACHINE,
+    Kind.LEAKED,
 )
 """These need a person."""
 
