@@ -22,6 +22,7 @@ from moacs_operator.execution.states import DrainState
 from moacs_operator.execution.view import HostUnreadable
 from moacs_operator.execution.writer import ServiceNotSet
 from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.protection import why_protected
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.state import CloudState
 
@@ -80,6 +81,8 @@ class Disabling:
             return self._after_wait(drain, _failed(f"Nova or Placement still shows {holder} on it"))
         if not drain.to_disable:
             return kept("the plan keeps it as room for new servers")
+        if protected := why_protected(state.rules, host):
+            return kept(protected.text)
         if why := self._why_needed(host.name, [host.name], is_empty=True):
             return None if moving else kept(why)  # a migration holds room on two hosts
         return Verdict(DrainState.DISABLED)

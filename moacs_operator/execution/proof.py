@@ -16,6 +16,7 @@ from moacs_operator.execution.switches import PowerFault
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.policy.disabled import IDLE
 from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.protection import why_protected
 from moacs_operator.policy.rules import Rules
 
 _WHY = "`moacs prove-power`"
@@ -41,8 +42,7 @@ def prove(check: ReserveCheck, host: str, outcome: Outcome) -> None:
     writer, context = check.writer, check.writer.context
     rules = Rules(context.read(), context.config, context.journal.holds())
     check.watch.learn(rules)
-    if why := _why_not(check, rules, host):
-        raise MoacsError(f"{host} was not power-cycled: {why}.")
+    require_possible(check, rules, host)
     writer.on_request().disable(host, IDLE)
     try:
         why = _why_still_up(check, rules, host)
@@ -55,14 +55,19 @@ def prove(check: ReserveCheck, host: str, outcome: Outcome) -> None:
         outcome.notes.append(f"{host} is proven: its nova-compute went away, and came back.")
 
 
+def require_possible(check: ReserveCheck, rules: Rules, host: str) -> None:
+    if why := _why_not(check, rules, host):
+        raise MoacsError(f"{host} was not power-cycled: {why}.")
+
+
 def _why_not(check: ReserveCheck, rules: Rules, name: str) -> str | None:
     host = rules.hosts.get(name)
     if not check.writer.has_power:
         return "there is no [power] driver"
     if hold := rules.holds.get(Kind.WRONG_MACHINE):
         return hold.reason
-    if host and (needed := rules.stays_on(host)):
-        return needed.text
+    if host and (protected := why_protected(rules, host)):
+        return protected.text
     if not host or rules.residents[name] or rules.host_servers[name] or host.leaked:
         return "it is not empty. Run `moacs drain`, and then `moacs wake`"
     if not host.up:
@@ -90,7 +95,7 @@ def _why_still_up(check: ReserveCheck, rules: Rules, host: str) -> str | None:
             if not is_sent and records.state(host) == HostState.DISABLED:
                 power.unanswered.clear()
                 with suppress(PowerFault):
-                    power.power_off(host, services, lambda now: not rules.stays_on(now), _WHY)
+                    power.power_off(host, services, lambda h: not why_protected(rules, h), _WHY)
                 is_sent = not power.unanswered
             faults = [
                 h

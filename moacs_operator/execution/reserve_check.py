@@ -2,18 +2,20 @@
 
 import threading
 from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import structlog
 
 from adapters.cloud import Service
 from adapters.errors import CloudError
+from moacs_operator.execution import first_wake
 from moacs_operator.execution.hosts import DisabledHosts
 from moacs_operator.execution.refused_boots import RefusedBoots
 from moacs_operator.execution.reserve_watch import ReserveNow, ReserveWatch
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.execution.writer import GuardedWriter
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.holds import ALARMS, Kind
 from moacs_operator.policy.reserve import Reserve
 from moacs_operator.policy.room import Room
 
@@ -21,6 +23,7 @@ log = structlog.get_logger()
 
 _SECONDS_FOR_A_SLOW_BMC = 30
 _SECONDS_TO_SHUT_DOWN = 180
+_HOSTS_READ_IN_MOMENTS = 50
 _SHORT = "the reserve ran short"
 
 
@@ -43,7 +46,7 @@ class ReserveCheck:
             self._checked_at, hosts.error = self._context.clock.monotonic(), None
             if self._is_retired:
                 return
-            self.watch.learn_if_old()
+            self._learn()
             before, services = records.states(), self._context.reader.services()
             ours = self.follow(services)
             if not records.all and not records.faults:
@@ -61,6 +64,38 @@ class ReserveCheck:
             hosts.power.ask_the_off(now.services)
             if hosts.error and self.short:
                 raise hosts.error
+
+    def wake_before_reading(self, *, has_failed: bool = False) -> None:
+        """One host at a time. A small cloud is read in moments, and then the choice is better."""
+        hosts, context = self.hosts, self._context
+        with self.mutex:
+            if self.watch.has_learned:
+                return
+            services = context.reader.services()
+            if not has_failed and len(services) < _HOSTS_READ_IN_MOMENTS:
+                return
+            hosts.records.recall()
+            if not (ours := first_wake.candidates(context, services, hosts.records.all)):
+                return
+            hosts.follow(services, ours)
+            faulty = {hold.subject for hold in hosts.records.holds.all if hold.kind in ALARMS}
+            services = context.reader.services()
+            ours = [h for h in ours if h not in faulty and hosts.can_wake_now(h)]
+            ours = [h for h in ours if h in services and services[h].disabled_by_us]
+            if any(map(hosts.is_on_its_way, hosts.records.all)):
+                return
+            if host := first_wake.largest_if_full(context, services, ours):
+                hosts.wake(host, services[host], _SHORT)
+
+    def _learn(self) -> None:
+        with suppress(CloudError):  # the reading may work all the same
+            self.wake_before_reading()
+        try:
+            self.watch.learn_if_old()
+        except CloudError:
+            with suppress(CloudError):
+                self.wake_before_reading(has_failed=True)
+            raise
 
     def follow(self, services: dict[str, Service] | None = None) -> set[str]:
         """Notice what others have done to our hosts. Returns the hosts that are in scope."""

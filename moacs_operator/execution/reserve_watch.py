@@ -12,10 +12,10 @@ from adapters.snapshot import MEMORY_MB, Host, Resources
 from moacs_operator.execution.host_records import OF_HOSTS
 from moacs_operator.policy.disabled import IDLE, wakeable
 from moacs_operator.policy.holds import Hold, Holds, Kind
+from moacs_operator.policy.protection import why_protected
 from moacs_operator.policy.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.room import Room
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.scope import Scope
 from moacs_operator.policy.state import CloudState
 from moacs_operator.runtime.context import ReadContext
 
@@ -94,8 +94,7 @@ class ReserveNow:
         return Room(free, reserve.hosts, self._learned.where)
 
     def may_power_off(self, host: Host) -> bool:
-        rules = self.rules
-        return rules.in_scope(host) and not (Scope(rules).leaves_out(host) or rules.stays_on(host))
+        return not why_protected(self.rules, host)
 
     def is_empty(self, host: str) -> bool:
         return not self._learned.residents[host]
@@ -137,7 +136,13 @@ class ReserveWatch:
         self._refused: dict[str, RefusedBoot] = {}
 
     def learn(self, rules: Rules) -> None:
+        if rules.draining:  # it ends, and then its hosts may count again
+            rules = Rules(rules.reading, self._context.config, rules.holds)
         self._learned, self._learned_at = _Learned(rules), self._context.clock.monotonic()
+
+    @property
+    def has_learned(self) -> bool:
+        return self._learned is not None
 
     def learn_if_old(self) -> None:
         """Waking needs far less of the cloud than a full reading does, so old sizes will do."""

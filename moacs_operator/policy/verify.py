@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from adapters.errors import MoacsError
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.disabled import may_still_disable
+from moacs_operator.policy.protection import why_protected
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.state import CloudState
 
@@ -68,6 +69,8 @@ def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
         elif host.leaked:
             yield f"{name} has an allocation in Placement for {min(host.leaked)}"
         elif reason := state.rules.off_limits(host) or (
-            state.rules.must_stay(host) if name in to_disable else None
+            (why_protected(state.rules, host) or state.rules.must_stay(host))
+            if name in to_disable
+            else None
         ):
             yield reason.text
