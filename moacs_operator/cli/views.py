@@ -171,8 +171,18 @@ def status(result: "Status") -> None:
         (h["kind"], h["subject"], h["until"] or "you clear it", h["reason"]) for h in result.holds
     ]
     table("Holds (lift one with --clear)", ("Kind", "On", "Until", "Why"), holds)
-    if result.cooldowns:
-        say(f"Cooldowns in force: {result.cooldowns}")
+    resting = defaultdict(list)
+    for hold in result.resting:
+        resting[hold["kind"]].append(hold)
+    table(
+        "Cooldowns (`-f json` lists each)",
+        ("Kind", ">Count", "On", "The last ends (UTC)"),
+        (
+            (kind, len(on), some([h["subject"] for h in on], 3), max(h["until"] or "" for h in on))
+            for kind, on in resting.items()
+        ),
+    )
+    table("Drained hosts (`moacs wake` enables one)", ("Host", "Reason"), result.drained.items())
     states = defaultdict(list)
     for host, state in result.sleeping.items():
         states[HostState(state).name.lower().replace("_", " ")].append(host)
@@ -181,8 +191,12 @@ def status(result: "Status") -> None:
         ("State", "Hosts"),
         ((s, some(h, 12)) for s, h in states.items()),
     )
-    cycles = [(c["started"], c["mode"], c["outcome"], c["summary"]) for c in result.cycles]
-    table("Cycles", ("Started (UTC)", "Mode", "Outcome", "Summary"), cycles)
+    shown = {c["id"]: c for c in (*result.cycles[:1], *result.eventful_cycles)}
+    table(
+        "The latest cycle, and those that changed something or failed",
+        ("Started (UTC)", "Mode", "Outcome", "Summary"),
+        ((c["started"], c["mode"], c["outcome"], c["summary"]) for c in shown.values()),
+    )
     moves = [
         (m["name"] or m["server"], f"{m['source']} > {m['destination']}", m["outcome"], m["detail"])
         for m in result.moves

@@ -31,8 +31,11 @@ class Status(Struct, frozen=True, kw_only=True):
     waiting: Waiting | None = None  # for approval
     holds: list[Row] = []
     cooldowns: int = 0
+    resting: list[Row] = []  # those cooldowns
+    drained: dict[str, str] = {}  # each host's disabled reason
     sleeping: dict[str, str] = {}
     cycles: list[Row] = []
+    eventful_cycles: list[Row] = []  # without those that changed nothing
     moves: list[Row] = []
     actions: list[Row] = []
 
@@ -67,6 +70,8 @@ def read_status(journal: Journal) -> Status:
     if waiting := journal.approvals.waiting():
         what = "is approved" if waiting.is_approved else f"waits for `moacs approve {waiting.id}`"
         parts.append(f"A plan {what}.")
+    resting = [hold for hold in holds.all if hold.kind in ROUTINE and hold.kind not in RECORDS]
+    drained = {hold.subject: hold.reason for hold in holds.of_kind(Kind.DRAINED)}
     return Status(
         waiting=waiting,
         headline=" ".join(parts),
@@ -81,9 +86,12 @@ def read_status(journal: Journal) -> Status:
         warnings=[warning for daemon in daemons for warning in daemon.warnings],
         paused=bool(holds.get(Kind.PAUSED)),
         holds=[_dated(structs.asdict(hold)) for hold in holds.all if hold.kind not in ROUTINE],
-        cooldowns=sum(hold.kind in ROUTINE and hold.kind not in RECORDS for hold in holds.all),
+        cooldowns=len(resting),
+        resting=[_dated(structs.asdict(hold)) for hold in resting],
+        drained=drained,
         sleeping={host: record.state for host, record in journal.hosts().items()},
         cycles=list(map(_dated, cycles)),
+        eventful_cycles=[_dated(_as_it_is(c, dead)) for c in journal.eventful_cycles(_ROWS)],
         moves=list(map(_dated, history["moves"])),
         actions=list(map(_dated, history["actions"])),
     )

@@ -219,6 +219,17 @@ class Journal:
         ended = select(cycles).where(cycles.c.outcome != RUNNING, cycles.c.mode != "recover")
         return next(iter(self._read(ended.order_by(cycles.c.started.desc()).limit(1))), None)
 
+    def running_cycle(self) -> dict[str, Any] | None:
+        cycles = tables.cycles
+        acting = select(cycles).where(cycles.c.outcome == RUNNING, cycles.c.mode != "dry-run")
+        return next(iter(self._read(acting.order_by(cycles.c.started.desc()).limit(1))), None)
+
+    def eventful_cycles(self, limit: int) -> list[dict[str, Any]]:
+        """The latest that changed something or went wrong. Only the summary has ever told that."""
+        cycles = tables.cycles
+        query = select(cycles).where(~cycles.c.summary.startswith("Nothing changed."))
+        return self._read(query.order_by(cycles.c.started.desc()).limit(limit))
+
     def note_action(self, action: str, subject: str, detail: str = "", at: float = 0) -> None:
         values = {"action": action, "subject": subject, "detail": detail}
         self._write(insert(tables.actions).values(at=at or self.clock.now(), **values))
