@@ -4,12 +4,13 @@ from contextlib import suppress
 
 import structlog
 
-from adapters.errors import MoacsError
+from adapters.errors import Interrupted, MoacsError
 from adapters.snapshot import Snapshot
-from moacs_operator.execution import recovery
+from moacs_operator.execution import leaks, recovery
 from moacs_operator.execution.approval import gate
 from moacs_operator.execution.cycle_record import Cycle, into_outcome, recorded
 from moacs_operator.execution.executor import Executor
+from moacs_operator.execution.requests import COMES_FIRST, IsWaiting
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.savings import note_hour
@@ -36,10 +37,15 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
         snapshot = recover_first(check, cycle) if check else None
         if check and snapshot:
             check.writer.watts.measure(snapshot)
-        snapshot = observe(context, cycle, snapshot)
-        cycle.rules = rules = Rules(snapshot, context.config, context.journal.holds())
+        rival = IsWaiting(context.journal)
+        with context.control.giving_way(rival if check else lambda: False):
+            snapshot = observe(context, cycle, snapshot)
+            cycle.rules = rules = Rules(snapshot, context.config, context.journal.holds())
+            decision = decide(rules, stop=lambda: not context.control.keep_going())
+        if rival.was_seen:  # so its measurements or its search are not complete
+            cycle.gave_way = True
+            raise Interrupted(COMES_FIRST)
         cycle.outcome.notes += stranded_notes(rules) + behind_notes(rules)
-        decision = decide(rules, stop=lambda: not context.control.keep_going())
         cycle.announce(context.journal, plan := decision.plan)
         if check:
             after = decision.after
@@ -64,6 +70,8 @@ def run_once(context: ReadContext, check: ReserveCheck) -> Cycle:
     """A cycle and a check, for a timer. Hosts are woken even if the cycle could not run."""
     woken: list[str] = []
     check.hosts.on_wake = woken.append
+    with suppress(MoacsError):  # the cycle meets the same error, and reports it
+        check.wake_before_reading()
     cycle = run_cycle(context, check)
     outcome = cycle.outcome
     with into_outcome(cycle):
@@ -137,6 +145,7 @@ def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
     snapshot = context.read()
     check.follow()
     recovery.forget_removed_hosts(check, snapshot)
+    leaks.follow(context, snapshot)
     return context.read() if recovery.tidy(check, snapshot) else snapshot
 
 

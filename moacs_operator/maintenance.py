@@ -1,41 +1,32 @@
 """`moacs drain`, `wake` and `prove-power`, as whoever has the lock carries them out."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from functools import partial
 
-import msgspec
-from msgspec import Struct
 from msgspec.structs import replace
 
 from adapters.errors import InputError, MoacsError, brief, did_you_mean
-from adapters.snapshot import DRAINED_REASON, Snapshot
+from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import printable, some
-from moacs_operator.cycle import observe, recover_first
+from moacs_operator.cycle import recover_first
 from moacs_operator.execution import recovery
 from moacs_operator.execution.cycle_record import Cycle, recorded
+from moacs_operator.execution.drain_plan import DrainPlan, plan_drain
 from moacs_operator.execution.executor import Executor
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.proof import prove
+from moacs_operator.execution.requests import REFUSED, answer, why_not_wake
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.journal.requests import Request
-from moacs_operator.plan import Plan
-from moacs_operator.policy.holds import Hold, Holds, Kind
+from moacs_operator.policy.holds import Hold, Kind
 from moacs_operator.policy.host_servers import without_host_servers
 from moacs_operator.policy.names import matches
-from moacs_operator.policy.planner import decide_drain
-from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.same_cell import SameCell
-from moacs_operator.policy.state import CloudState
-from moacs_operator.runtime.context import ReadContext
 
 _ROUNDS = 3  # a server may land on a host just as it is disabled
 _TO_EMPTY_SECONDS = 120  # Nova frees a source a little after the fact
-_MOST_LINES = 20
-
-
-class Result(Struct, kw_only=True):
-    plan: Plan | None
-    outcome: Outcome
+_ENABLED = "Someone enabled {} meanwhile. Run the drain again."
+_STUCK = "The drain was cut short, and cannot go on. Its hosts stay disabled until `moacs wake`."
 
 
 def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
@@ -55,110 +46,85 @@ def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def plan_drain(
-    context: ReadContext, snapshot: Snapshot, holds: Holds, request: Request, outcome: Outcome
-) -> tuple[Plan, CloudState]:
-    """Whatever keeps it from finishing fails the outcome."""
-    config = context.config
-    scope = replace(config.scope, also_move=(*config.scope.also_move, *request.also_move))
-    rules = Rules(snapshot, replace(config, scope=scope), holds, request.hosts)
-    for name in request.hosts:
-        if name not in rules.hosts or not rules.in_scope(rules.hosts[name]):
-            why = name in rules.hosts and rules.off_limits(rules.hosts[name])
-            raise MoacsError(
-                f"Nothing was changed: {why.text if why else f'{name} cannot be read'}."
-            )
-    plan, after, blockers = decide_drain(rules, lambda: not context.control.keep_going())
-    blockers += [
-        f"{name} cannot be emptied: Placement has an allocation there for {min(leaked)}. Let its "
-        "migration or resize end; if there is none, try `nova-manage placement audit`."
-        for name in request.hosts
-        if (leaked := rules.hosts[name].leaked)
-    ]
-    more = [f"And {len(blockers) - _MOST_LINES} more."] * (len(blockers) > _MOST_LINES)
-    for line in (*blockers[:_MOST_LINES], *more):
-        outcome.fail(line)
-    if blockers:
-        outcome.notes += SameCell(rules).notes()
-    for server in (server for name in request.hosts for server in rules.host_servers[name]):
-        outcome.notes.append(f"{server.label} belongs to {server.host}, and stays there.")
-    for host in (rules.hosts[name] for name in request.hosts):
-        if needed := rules.stays_on(host):
-            outcome.notes.append(f"{needed.text}. A drain moves only its servers.")
-    return plan, after
-
-
 def serve(check: ReserveCheck, request: Request, *, as_daemon: bool = False) -> Cycle | None:
-    """None if it was withdrawn. One that a crash, or the daemon's stop, cuts short stays begun."""
+    """None if it was withdrawn. One that a crash, or the daemon's stop, cuts short stays begun.
+
+    Whoever serves it next goes on from there.
+    """
     context, cycle = check.writer.context, Cycle()
-    work = {"drain": _drain, "wake": _wake, "prove-power": _prove}[request.action]
-    if not context.journal.requests.begin(request.id):
+    journal, work = context.journal, {"drain": _drain, "wake": _wake, "prove-power": _prove}
+    if begun := journal.requests.begun(request.id):
+        request = replace(begun, closed=begun.hosts) if begun.closed is None else begun
+        work["prove-power"] = _give_up
+    elif not journal.requests.begin(request := replace(request, closed=())):
         return None
     try:
-        recorded(context.journal, request.action, lambda _: work(check, request, cycle), cycle)
+        action = work[request.action]
+        recorded(journal, request.action, lambda _: action(check, request, cycle), cycle)
     except Exception:
-        _answer(check, request, cycle)
+        answer(journal, request, cycle)
         raise
-    if not (as_daemon and context.control.stop_reason and cycle.outcome.status == "stopped"):
-        _answer(check, request, cycle)
+    if not (as_daemon and context.control.stop_reason and cycle.outcome.status != "done"):
+        answer(journal, request, cycle)
     return cycle
 
 
 def resume(check: ReserveCheck, request: Request) -> Cycle | None:
-    """Go on with a drain that was cut short, but not on hosts that someone has enabled since."""
-    services = check.writer.context.reader.services()
-    reopened = check.writer.context.journal.holds(Kind.REOPENED)
-    hosts = tuple(
-        h
-        for h in request.hosts
-        if reopened.on(h)
-        or (h in services and not (services[h].enabled or services[h].disabled_by_us))
-    )
-    if request.action == "drain" and hosts:
-        return serve(check, replace(request, hosts=hosts), as_daemon=True)
-    (cycle := Cycle()).outcome.fail("It was cut short. Run the command again.")
-    _answer(check, request, cycle)
-    return None
-
-
-def _answer(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
-    result = msgspec.json.encode(Result(plan=cycle.plan, outcome=cycle.outcome))
-    check.writer.context.journal.requests.end(request.id, result.decode())
+    """As the daemon serves a request, whether it is new or was cut short."""
+    return serve(check, request, as_daemon=True)
 
 
 def _drain(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
-    context, outcome, writer = check.writer.context, cycle.outcome, check.writer.on_request()
+    context, outcome = check.writer.context, cycle.outcome
+    context.journal.describe_cycle(cycle.id, "Reading the cloud.")
     snapshot = recover_first(check, cycle)
-    if why := writer.why_halt():
-        raise MoacsError(f"Nothing was changed: {why}.")
-    snapshot = observe(context, cycle, snapshot)
     outcome.notes += outcome.errors  # of migrations that an earlier run left
     outcome.status, outcome.errors = "done", []
-    plan, after = plan_drain(context, snapshot, context.journal.holds(), request, outcome)
+    if why := check.writer.on_request().why_halt():
+        effect = "The drain cannot go on" if request.closed else "Nothing was changed"
+        raise MoacsError(f"{effect}: {why}.")
+    closed = request.closed or ()
+    taken = [h.name for h in snapshot.hosts if h.name in closed and (h.enabled or h.disabled_by_us)]
+    if len(taken) < len(request.hosts):
+        _empty(check, request, cycle, snapshot, taken)
+    if taken:
+        outcome.fail(_ENABLED.format(some(taken, 5)))
+
+
+def _empty(
+    check: ReserveCheck, request: Request, cycle: Cycle, snapshot: Snapshot, taken: list[str]
+) -> None:
+    """All but the `taken` hosts, which someone has enabled since the drain was cut short."""
+    context, outcome = check.writer.context, cycle.outcome
+    hosts = tuple(host for host in request.hosts if host not in taken)
+
+    def plan(snapshot: Snapshot) -> DrainPlan:
+        found = plan_drain(
+            context,
+            snapshot,
+            context.journal.holds(),
+            replace(request, hosts=hosts),
+            untouched=taken,
+            tell=partial(context.journal.describe_cycle, cycle.id),
+        )
+        cycle.measured_at = context.clock.monotonic()
+        for line in found.blockers:
+            outcome.fail(line)
+        outcome.notes += [note for note in found.notes if note not in outcome.notes]
+        return found
+
+    planned = plan(snapshot)
     if outcome.errors and not request.partial:
-        outcome.fail("Nothing was changed. `--partial` moves the servers that can move.")
+        outcome.fail(_STUCK if request.closed else REFUSED)
         return
-    cycle.announce(context.journal, plan)
-    reason = printable(f"{DRAINED_REASON} {request.reason or '`moacs wake` enables it'}")[:255]
-    for name in request.hosts:
-        host = after.rules.hosts[name]
-        if host.enabled or host.disabled_by_us or (host.is_drained and request.reason):
-            writer.disable(name, reason)
-            outcome.disabled.append(name)
-        elif not host.is_drained:
-            outcome.notes.append(f"{name} keeps the reason that someone else gave it.")
+    cycle.announce(context.journal, planned.plan)
+    _disable(check, request, cycle, [planned.after.rules.hosts[name] for name in hosts])
     for _ in range(_ROUNDS):
-        _carry_out(check, cycle, plan, after)
-        services = context.reader.services()
-        if enabled := [
-            name for name in request.hosts if name in services and services[name].enabled
-        ]:
-            outcome.fail(f"Someone enabled {some(enabled, 5)} meanwhile. Run the drain again.")
-        if outcome.status != "done" or not (left := _not_empty(check, request.hosts)):
+        _carry_out(check, cycle, planned)
+        left = _not_empty(check, hosts) if outcome.status == "done" else []
+        if not (_require_disabled(check, hosts, outcome) and left):
             return
-        snapshot = observe(context, cycle, None)
-        plan, after = plan_drain(context, snapshot, context.journal.holds(), request, outcome)
-        if not plan.migrations:
+        if not (planned := plan(context.read())).plan.migrations:
             break
     if not outcome.errors:
         outcome.fail(
@@ -166,12 +132,41 @@ def _drain(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
         )
 
 
-def _carry_out(check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState) -> None:
-    check.watch.learn(after.rules)
+def _disable(check: ReserveCheck, request: Request, cycle: Cycle, hosts: list[Host]) -> None:
+    writer, closed = check.writer.on_request(), request.closed or ()
+    reason = printable(f"{DRAINED_REASON} {request.reason or '`moacs wake` enables it'}")[:255]
+    for host in hosts:
+        if host.enabled or host.disabled_by_us or (host.is_drained and request.reason):
+            writer.disable(host.name, reason)
+            cycle.outcome.disabled.append(host.name)
+        elif not host.is_drained:
+            cycle.outcome.notes.append(f"{host.name} keeps the reason that someone else gave it.")
+        closed = tuple(dict.fromkeys((*closed, host.name)))
+        writer.context.journal.requests.begin(replace(request, closed=closed))
+    check.follow()  # so that `moacs status` shows them
+
+
+def _require_disabled(check: ReserveCheck, hosts: Collection[str], outcome: Outcome) -> bool:
+    """A host that Nova does not show would seem empty."""
+    services = check.writer.context.reader.services()
+    enabled = [host for host in hosts if host in services and services[host].enabled]
+    if enabled:
+        outcome.fail(_ENABLED.format(some(enabled, 5)))
+    if unseen := [host for host in hosts if host not in services]:
+        outcome.fail(f"Nova no longer shows {some(unseen, 5)}. Check its cell, and drain it again.")
+    return not (enabled or unseen)
+
+
+def _carry_out(check: ReserveCheck, cycle: Cycle, planned: DrainPlan) -> None:
+    plan = planned.plan
+    check.watch.learn(planned.after.rules)
     needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
+    if needed:
+        text = f"Waiting for {some(sorted(needed), 5)} to wake, to have room."
+        check.writer.context.journal.describe_cycle(cycle.id, text)
     recovery.wake(check, plan.wake, "a drain needs it", cycle.outcome, wait_for=needed)
     if plan.migrations or check.writer.context.journal.holds(Kind.PORTS_DOWN).all:
-        Executor(check, cycle, plan, after).run()
+        Executor(check, cycle, plan, planned.after).run()
 
 
 def _not_empty(check: ReserveCheck, hosts: Iterable[str]) -> list[str]:
@@ -190,16 +185,11 @@ def _not_empty(check: ReserveCheck, hosts: Iterable[str]) -> list[str]:
 
 
 def _wake(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
-    writer, services, ours = check.writer, check.writer.context.reader.services(), []
-    for name in request.hosts:
-        service = services.get(name)
-        if service and (service.is_drained or service.disabled_by_us):
-            ours.append(name)
-        elif not service:
-            cycle.outcome.fail(f"Nova does not show the service of {name}. Check its cell.")
-        elif not service.enabled:
-            why = service.disabled_reason or "no reason given"
-            cycle.outcome.fail(f"Someone else disabled {name} ({why}). Enable it by hand.")
+    writer, services = check.writer, check.writer.context.reader.services()
+    found = ((name, services[name]) for name in request.hosts if name in services)
+    ours = [name for name, service in found if service.is_drained or service.disabled_by_us]
+    if ours:
+        writer.context.journal.describe_cycle(cycle.id, f"Waiting for {some(ours, 5)} to wake.")
     # If a crash left one of them enabled for a server's way back, it may now stay so.
     reopened = [Hold(Kind.REOPENED, name) for name in request.hosts]
     writer.context.journal.release(reopened)
@@ -207,10 +197,10 @@ def _wake(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
         writer.hand_back(name)
     recovery.wake(check, ours, "`moacs wake`", cycle.outcome, wait_for=ours)
     services = writer.context.reader.services()
-    if down := [name for name in cycle.outcome.woken if name in services and not services[name].up]:
-        cycle.outcome.fail(
-            f"{some(down, 5)} is enabled, but down. Check its power and nova-compute."
-        )
+    for name in request.hosts:
+        has_failed = name in ours and name not in cycle.outcome.woken  # which is told already
+        if not has_failed and (why := why_not_wake(name, services.get(name))):
+            cycle.outcome.fail(why)
     recovery.adopt_migrations(check, cycle.id, cycle.outcome)  # of a drain that was killed
 
 
@@ -219,3 +209,7 @@ def _prove(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
         prove(check, host, cycle.outcome)
         if cycle.outcome.errors or check.writer.context.control.stop_reason:
             return
+
+
+def _give_up(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
+    raise MoacsError("It was cut short. Run the command again.")

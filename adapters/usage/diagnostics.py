@@ -70,6 +70,7 @@ class Diagnostics(UsageSource):
         self._failures: dict[str, _Failure] = self._load(_FAILURES_FILE, dict[str, _Failure])
         self._asked: dict[str, float] = {}  # so that those that fail do not always go first
         self._error: CloudError | None = None
+        self._is_needed = False  # by `complete`, so a longer pass ends early
 
     def sample(self, snapshot: Snapshot) -> None:
         """The snapshot may be minutes old, so the hosts' states are read again."""
@@ -88,6 +89,20 @@ class Diagnostics(UsageSource):
                 self._save(snapshot)
             finally:
                 self._lock.release()
+        return self._usage(running, is_all=is_all)
+
+    def complete(self, snapshot: Snapshot, hosts: Collection[str]) -> Usage:
+        """For a person who waits: sample only what these hosts lack, and reuse all the rest."""
+        running = self._to_ask(snapshot, ((h.name, h) for h in snapshot.hosts))
+        if lacking := [s for s in running if s.host in hosts and not self._use(s.id)]:
+            self._is_needed = True
+            with self._lock:
+                self._is_needed = False
+                self._sample_twice(lacking, len(lacking))
+                self._save(snapshot)
+        return self._usage(running, is_all=False)
+
+    def _usage(self, running: list[Server], *, is_all: bool) -> Usage:
         history = self._history
         uses = {server.id: use for server in running if (use := self._use(server.id))}
         spans = sorted(sum(to - at for at, to, _ in history[s].rates) for s in uses if s in history)
@@ -176,7 +191,7 @@ class Diagnostics(UsageSource):
                 clock.sleep(max(0, began + number / self._rate - clock.monotonic()))
                 is_due = clock.now() - self._last_asked(server) > self.context.max_age_seconds / 2
                 is_late = clock.monotonic() - began > (longest if is_due else seconds)
-                if is_late or not self.context.keep_going():
+                if is_late or self._is_needed or not self.context.keep_going():
                     return False
                 self._progress("Sampling CPU use", number + 1, most)
                 slots.acquire()

@@ -12,11 +12,12 @@ from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import ALSO_MOVE
+from moacs_operator.execution.drain_plan import plan_drain
 from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.requests import Result
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.requests import LONGEST_WAIT_SECONDS, Action, Request
-from moacs_operator.journal.store import RUNNING
-from moacs_operator.maintenance import Result
+from moacs_operator.journal.store import RUNNING, Journal
 from moacs_operator.policy.holds import Holds
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
@@ -55,14 +56,12 @@ def drain(
         )
         if dry_run:
             site.check_journal()
-            outcome, holds = (
-                Outcome(status="dry-run"),
-                journal.holds() if journal.database.exists else Holds(),
-            )
-            plan, _ = maintenance.plan_drain(
-                context, context.observe(snapshot), holds, request, outcome
-            )
-            result = Result(plan=plan, outcome=outcome)
+            holds = journal.holds() if journal.database.exists else Holds()
+            planned = plan_drain(context, snapshot, holds, request)
+            outcome = Outcome(status="dry-run", notes=planned.notes)
+            for line in planned.blockers:
+                outcome.fail(line)
+            result = Result(plan=planned.plan, outcome=outcome)
         else:
             result = _have_served(site, request)
     return _show(output, request, result, dry_run=dry_run)
@@ -96,7 +95,8 @@ def _have_served(site: Site, request: Request) -> Result:
     check = ReserveCheck(site.writer(lock.is_held, only_wakes=request.action == "wake"))
     site.claim_journal()
     stop_on_signals(context.control)
-    began, told = context.clock.now(), dict[int, str]()
+    until = context.clock.monotonic() + LONGEST_WAIT_SECONDS
+    began, told = context.clock.now(), dict[object, str]()
     is_free = lock.acquire()
     journal.requests.add(request)
     if not is_free:
@@ -108,19 +108,35 @@ def _have_served(site: Site, request: Request) -> Result:
                 if not (journal.requests.result(request.id) or maintenance.serve(check, request)):
                     raise MoacsError("The request is gone from the journal. Run the command again.")
                 continue
-            is_late = context.clock.now() > began + LONGEST_WAIT_SECONDS
+            is_late = context.clock.monotonic() > until
             if (context.control.stop_reason or is_late) and journal.requests.withdraw(request.id):
                 raise MoacsError("The request was withdrawn before it began. See `moacs status`.")
             if context.control.stop_reason:
                 raise MoacsError("The daemon goes on with it. `moacs pause` stops that.")
             context.clock.sleep(_LOOK_SECONDS)
+            _tell_wait(site.context.journal, request, told)
             _tell_progress(site, began, told)
     finally:
         lock.release()
     return msgspec.json.decode(result, type=Result)
 
 
-def _tell_progress(site: Site, since: float, told: dict[int, str]) -> None:
+def _tell_wait(journal: Journal, request: Request, told: dict[object, str]) -> None:
+    cycle = journal.running_cycle()
+    if not cycle:
+        return
+    if cycle["mode"] == request.action and journal.requests.begun(request.id):
+        text = cycle["summary"]
+    elif moves := journal.open_moves():
+        text = f"Waiting for {count(len(moves), 'migration')} of cycle {cycle['id']} to end."
+    else:
+        text = f"Waiting for cycle {cycle['id']} ({cycle['mode']}) to end or to give way."
+    if text and told.get("wait") != text:
+        told["wait"] = text
+        log.info(text)
+
+
+def _tell_progress(site: Site, since: float, told: dict[object, str]) -> None:
     for move in site.context.journal.moves_since(since):
         news = move["outcome"] + move["detail"]
         if move["purpose"] == "maintenance" and told.get(move["id"]) != news:
@@ -137,7 +153,13 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
     plan, outcome = result.plan, result.outcome
 
     def view() -> None:
-        if plan:
+        if dry_run and outcome.errors:
+            terminal.say(f"The drain of {some(request.hosts, 8)} cannot be done.", "bold")
+            movable = count(len(plan.migrations) if plan else 0, "server")
+            terminal.say(f"With `--partial`, it would move {movable}, and leave the others.")
+            if plan and request.partial:
+                views.moves(plan, every_move=True)
+        elif plan:
             moves = count(len(plan.migrations), "migration")
             terminal.say(f"To drain {some(request.hosts, 8)}: {moves}.", "bold")
             if plan.wake:

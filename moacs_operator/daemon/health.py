@@ -35,6 +35,11 @@ class Health:
     def cycle_ended(self, *, failed: bool) -> None:
         self._failed_cycles = self._failed_cycles + 1 if failed else 0
 
+    def stop_acting(self) -> None:
+        """A standby runs no cycle, so nothing would ever end what its last ones left."""
+        self._failed_cycles = 0
+        self.job_ended("cycle", None)
+
     def note(self, condition: Literal["short", "nobody acts"], *, holds: bool) -> None:
         self._since[condition] = (self._since[condition] or self._now()) if holds else None
 

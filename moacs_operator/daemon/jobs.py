@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
 
 import structlog
 
@@ -31,6 +30,7 @@ from moacs_operator.runtime.wiring import Site
 log = structlog.get_logger()
 
 _BETWEEN_RECOVERIES_SECONDS = 300
+_OLDEST_SNAPSHOT_SECONDS = 3600
 
 
 class Jobs:
@@ -41,6 +41,8 @@ class Jobs:
         self.journal, self.metrics = site.context.journal, Metrics()
         self.health = Health(self.journal.clock.monotonic, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
+        self.cycle_soon: Callable[[], None] = lambda: None
+        self._cycle_is_owed = False  # the last gave way to a request; with cron, the next is far
         self._current = site, self._reserve_check_for(site)  # one value, so that a reload is whole
         self._dry_watch = ReserveWatch(site.context)
         self._returns_tried_at = self._unstall_tried_at = -float("inf")
@@ -49,6 +51,7 @@ class Jobs:
         self._recovery_due = False
         self._last: Cycle | None = None
         self._snapshot: Snapshot | None = None
+        self._snapshot_at = 0.0
         self._refusal: str | None = None
         self._reported: object = None
         self._in_cycle, self._reporting = threading.Lock(), threading.Lock()
@@ -85,16 +88,18 @@ class Jobs:
                 return None
             site.claim_journal()
             self._last = cycle = run_cycle(site.context, reserve_check)
+            self._cycle_is_owed = cycle.gave_way
             if cycle.plan:
                 self._recovery_due = cycle.outcome.status == "failed"
         finally:
             self._in_cycle.release()
         if cycle.rules:
-            self._snapshot = cycle.rules.snapshot
+            self._snapshot, self._snapshot_at = cycle.rules.snapshot, cycle.measured_at
             if not reserve_check and site is self._current[0]:
                 self._dry_watch.learn(cycle.rules)
         self.metrics.after_cycle(cycle)
-        self.health.cycle_ended(failed=cycle.outcome.status == "failed")
+        if self._active is not False or not reserve_check:  # or the failure is no longer its own
+            self.health.cycle_ended(failed=cycle.outcome.status == "failed")
         _log_end(cycle, dry_run=not reserve_check)
         if cycle.plan and reserve_check:
             self.metrics.show_savings(
@@ -115,6 +120,7 @@ class Jobs:
                 return None
             site.claim_journal()
             cycle = recover(reserve_check)
+            self.metrics.count_migrations(cycle.outcome)
             self._recovery_due = cycle.outcome.status == "failed"
             return cycle.error
         finally:
@@ -127,13 +133,16 @@ class Jobs:
             return
         try:
             requests = self.journal.requests
-            begun = requests.next(BEGUN)
-            if not ((request := begun or requests.next()) and self._may_act()):
+            if not ((request := requests.next(BEGUN) or requests.next()) and self._may_act()):
+                if self._cycle_is_owed and not request:
+                    self._cycle_is_owed = False
+                    self.cycle_soon()
                 return
             site.claim_journal()
-            serve = maintenance.resume if begun else partial(maintenance.serve, as_daemon=True)
-            if cycle := serve(reserve_check, request):
+            if cycle := maintenance.resume(reserve_check, request):
                 self._recovery_due |= cycle.outcome.status == "failed"
+                self.metrics.count_migrations(cycle.outcome)
+                self.metrics.show_states(reserve_check.states())
                 _log_end(cycle, dry_run=False)
                 self._show_holds()
         finally:
@@ -162,9 +171,10 @@ class Jobs:
 
     def sample(self) -> None:
         context = self._current[0].context
-        # With cron, the last cycle's list of servers can be a day old.
-        if self.config.run.cron or not self._snapshot:
-            self._snapshot = context.reader.snapshot()
+        # With cron, or on a standby, no cycle renews the list of servers.
+        is_old = (now := context.clock.monotonic()) > self._snapshot_at + _OLDEST_SNAPSHOT_SECONDS
+        if self.config.run.cron or is_old or not self._snapshot:
+            self._snapshot, self._snapshot_at = context.reader.snapshot(), now
         context.usage.sample(self._snapshot)
 
     def report(self) -> None:
@@ -259,6 +269,9 @@ class Jobs:
             self._set_active(None)
 
     def _set_active(self, held: bool | None) -> None:
+        if self._active and not held:
+            self.health.stop_acting()
+            self.metrics.stop_acting()
         self._active = held
         self.metrics.active.set(bool(held))
         if not held:

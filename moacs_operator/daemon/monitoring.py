@@ -10,15 +10,38 @@ from typing import get_args
 import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
+from adapters.snapshot import Host
 from adapters.text import printable
 from moacs_operator.daemon.health import Cause
 from moacs_operator.execution.cycle_record import Cycle
-from moacs_operator.execution.outcome import Status
+from moacs_operator.execution.outcome import Outcome, Status
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.savings import Savings
 from moacs_operator.policy.holds import Holds, Kind
 from moacs_operator.policy.releases import behind
 from moacs_operator.policy.scope import stranded
+
+
+class _Facts:
+    """A gauge that is 1 for each set of labels that holds now."""
+
+    def __init__(self, gauge: Gauge) -> None:
+        self._gauge, self._shown, self._mutex = gauge, set[tuple[str, str]](), threading.Lock()
+
+    def show(self, facts: set[tuple[str, str]]) -> None:
+        """Not by clearing them all: a scrape in between would miss every host."""
+        with self._mutex:
+            for labels in facts - self._shown:
+                self._gauge.labels(*labels).set(1)
+            for labels in self._shown - facts:
+                self._gauge.remove(*labels)
+            self._shown = facts
+
+
+def _state(host: Host) -> str:
+    if host.enabled:
+        return "enabled"
+    return "asleep" if host.disabled_by_us else "drained" if host.is_drained else "disabled"
 
 
 class Metrics:
@@ -42,8 +65,8 @@ class Metrics:
         self.config_refused = gauge("config_refused", "1 if the last reload was refused.")
         self._stranded = gauge("hosts_out_of_scope", "Hosts that moacs disabled, and cannot wake.")
         self._behind = gauge("hosts_behind", "Disabled hosts that may have missed an upgrade.")
-        self._host_state = gauge("host_state", "1 for the state of each host.", "host", "state")
-        self._states_shown: set[tuple[str, str]] = set()
+        self._states = _Facts(gauge("host_state", "1 for the state of each host.", "host", "state"))
+        self._drained = _Facts(gauge("host_drained", "1 for each drained host.", "host", "reason"))
         self._saved = {
             "host_hours_disabled": counter("disabled_host_hours", "Of hosts that moacs disabled."),
             "host_hours_off": counter("off_host_hours", "Those of them that were powered off."),
@@ -63,24 +86,18 @@ class Metrics:
         # A series that first appears at 1 shows no increase, so start them all at 0.
         for status in get_args(Status):
             self._cycles.labels(status)
-        self._count_moves({"completed": 0, "failed": 0, "rolled-back": 0})
+        self.count_migrations(Outcome())
 
     def after_cycle(self, cycle: Cycle) -> None:
         outcome, plan = cycle.outcome, cycle.plan
         self._cycles.labels(outcome.status).inc()
         self._last.set_to_current_time()
-        failed, undone = len(outcome.failed_attempts), len(outcome.rolled_back)
-        self._count_moves(
-            {"completed": len(outcome.moved), "failed": failed, "rolled-back": undone}
-        )
+        self.count_migrations(outcome)
         if cycle.rules:
             self._stranded.set(len(stranded(cycle.rules)))
             self._behind.set(len(behind(cycle.rules)))
-            states = Tally(
-                "enabled" if host.enabled else "asleep" if host.disabled_by_us else "disabled"
-                for host in cycle.rules.snapshot.hosts
-            )
-            for state in ("enabled", "asleep", "disabled"):
+            states = Tally(map(_state, cycle.rules.snapshot.hosts))
+            for state in ("enabled", "asleep", "drained", "disabled"):
                 self._hosts.labels(state).set(states[state])
         if plan:
             self._planned.labels("migrations").set(len(plan.migrations))
@@ -95,26 +112,30 @@ class Metrics:
             self._saved_so_far[name] += more
 
     def show_holds(self, holds: Holds) -> None:
+        drained = {(hold.subject, hold.reason) for hold in holds.of_kind(Kind.DRAINED)}
+        self._drained.show(drained)
         kinds = Tally(hold.kind for hold in holds.all)
         for kind in Kind:
             self._holds.labels(kind.value).set(kinds[kind])
 
     def show_states(self, hosts: Mapping[str, HostState]) -> None:
-        """Not by clearing them all: a scrape in between would miss every host."""
-        shown = {(host, state.name.lower()) for host, state in hosts.items()}
-        for labels in shown - self._states_shown:
-            self._host_state.labels(*labels).set(1)
-        for labels in self._states_shown - shown:
-            self._host_state.remove(*labels)
-        self._states_shown = shown
+        self._states.show({(host, state.name.lower()) for host, state in hosts.items()})
+
+    def stop_acting(self) -> None:
+        """Only a cycle renews these, and alerts go by them."""
+        for gauge in (self._stranded, self._behind, self._unmeasured):
+            gauge.set(0)
+        self._hosts.clear()
+        self._planned.clear()
 
     def show_problems(self, problems: Mapping[Cause, str]) -> None:
         for cause in get_args(Cause):
             self._unable.labels(cause).set(cause in problems)
 
-    def _count_moves(self, results: dict[str, int]) -> None:
-        for result, number in results.items():
-            self._moves.labels(result).inc(number)
+    def count_migrations(self, outcome: Outcome) -> None:
+        self._moves.labels("completed").inc(len(outcome.moved))
+        self._moves.labels("failed").inc(len(outcome.failed_attempts))
+        self._moves.labels("rolled-back").inc(len(outcome.rolled_back))
 
 
 def serve(

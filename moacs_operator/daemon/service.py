@@ -41,6 +41,7 @@ class Daemon:
             for name, period in _periods(config).items()
         }
         jobs.next_cycle = self._timers["cycle"].next_time
+        jobs.cycle_soon = self._timers["cycle"].run_soon
 
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in flight have ended."""

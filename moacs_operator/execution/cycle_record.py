@@ -26,6 +26,7 @@ class Cycle:
     measured_at: float = 0  # on the monotonic clock
     plan: Plan | None = None
     is_approved: bool = False  # so no move may be made that the plan does not list
+    gave_way: bool = False  # to an operator's request
     error: MoacsError | None = None  # what ended it early, as against a move that failed
 
     def announce(self, journal: Journal, plan: Plan) -> None:

@@ -10,6 +10,7 @@ from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.disabling import Disabling, Verdict, kept
 from moacs_operator.execution.drain import Drain
 from moacs_operator.execution.moves import PlannedMove, moves_of
+from moacs_operator.execution.requests import COMES_FIRST, answer_if_idle
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.review import Review
 from moacs_operator.execution.rollback import roll_back
@@ -45,6 +46,7 @@ class Executor:
         self._runner = MoveRunner(writer, cycle.id, future, self._drains.keys(), cycle.outcome)
         self._runner.planned, self._runner.may_redirect = len(self._moves), not cycle.is_approved
         self._runner.on_look, self._runner.on_moved = self._adopt_newcomers, check.watch.note_move
+        self._cycle, self._is_holding_back = cycle, False
         self._halted: str | None = None
         self._asked_after = -1  # attempts had ended, when the reserve last held a drain back
 
@@ -89,7 +91,7 @@ class Executor:
         self._poll()
         self._settle()
         returning = self._send_back()
-        if not self._halted:
+        if not (self._halted or self._is_holding_back):
             with self._noting_halt():
                 self._review_if_due()
                 self._open_drains()
@@ -109,8 +111,18 @@ class Executor:
             self._outcome.fail(f"The circuit breaker opened: {why}.")
         elif not self._halted and (why := self._writer.why_halt()):
             self._halt(why)
-        elif not (self._halted or self._is_requested) and self._context.journal.requests.next():
-            self._halt("an operator's `moacs drain` or `moacs wake` comes first")
+        elif not (self._halted or self._is_requested):
+            self._give_way_to_requests()
+
+    def _give_way_to_requests(self) -> None:
+        """Nothing new starts while one waits. It is judged once the migrations in flight end."""
+        requests = self._context.journal.requests
+        while (request := requests.next()) and not self._runner.attempts:
+            if not answer_if_idle(self._check, request):
+                self._cycle.gave_way = True
+                self._halt(COMES_FIRST)
+                break
+        self._is_holding_back = bool(request)
 
     def _halt(self, why: str) -> None:
         if not self._halted:

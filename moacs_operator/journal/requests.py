@@ -24,6 +24,8 @@ class Request(Struct, frozen=True, kw_only=True):
     reason: str = ""
     partial: bool = False
     also_move: tuple[str, ...] = ()
+    # Those that its drain has disabled so far. None if it has not begun, or in an earlier release.
+    closed: tuple[str, ...] | None = None
 
 
 class Requests:
@@ -47,9 +49,18 @@ class Requests:
             body = connection.execute(query.order_by(requests.c.made).limit(1)).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
 
-    def begin(self, id_: str) -> bool:
-        """False if it has been withdrawn."""
-        return self._change(update(requests).where(requests.c.id == id_).values(state=BEGUN))
+    def begin(self, request: Request) -> bool:
+        """False if it has been withdrawn. Call it again to store how far it has come."""
+        body = msgspec.json.encode(request).decode()
+        change = update(requests).where(requests.c.id == request.id)
+        return self._change(change.values(state=BEGUN, body=body))
+
+    def begun(self, id_: str) -> Request | None:
+        """As far as it had come."""
+        query = select(requests.c.body).where(requests.c.id == id_, requests.c.state == BEGUN)
+        with self._database.transaction() as connection:
+            body = connection.execute(query).scalar()
+        return msgspec.json.decode(body, type=Request) if body else None
 
     def end(self, id_: str, result: str) -> None:
         self._change(

@@ -32,7 +32,7 @@ def decide_drain(
     draft, blocked = maintenance.empty(rules, stop)
     wake.wake(draft)
     plan, after = _plan(draft), _verified(draft).after
-    lines = [maintenance.explain(rules, id_, why) for id_, why in blocked.items()]
+    lines = maintenance.explain(rules, blocked)
     unproven = dict.fromkeys(("released_bound", "reachable_bound", "migrations_bound"))
     return (
         replace(plan, solver="", saving_watts=0, optimal=False, **unproven),

@@ -1,5 +1,6 @@
 """All that a dry run holds. Nothing in it can change the cloud."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -10,6 +11,7 @@ from adapters.clock import Clock
 from adapters.cloud import Reader
 from adapters.errors import brief
 from adapters.snapshot import Snapshot
+from adapters.usage.diagnostics import Diagnostics
 from adapters.usage.source import Usage, UsageSource, with_usage
 from moacs_operator.config.options import Config
 from moacs_operator.journal.database import JournalError
@@ -32,6 +34,10 @@ class ReadContext:
     def clock(self) -> Clock:
         return self.journal.clock
 
+    @property
+    def measures_slowly(self) -> bool:
+        return isinstance(self.usage, Diagnostics)
+
     def read(self) -> Snapshot:
         log.info("Reading the cloud")
         return self.reader.snapshot()
@@ -41,13 +47,21 @@ class ReadContext:
         view = without_host_servers(self.reader.snapshot([host]), self.config.scope)
         return not view.servers and not any(each.leaked for each in view.hosts)
 
-    def observe(self, snapshot: Snapshot | None = None) -> Snapshot:
-        """The cloud, with its measured use. If that cannot be had, servers count in full."""
+    def observe(
+        self, snapshot: Snapshot | None = None, only: Collection[str] | None = None
+    ) -> Snapshot:
+        """The cloud, with its measured use. If that cannot be had, servers count in full.
+
+        With `only`, a source that is slow reuses its recent samples, and adds those of these hosts.
+        """
         snapshot = snapshot or self.read()
         self.control.note_progress()
         log.info("Measuring use", hosts=len(snapshot.hosts), servers=len(snapshot.servers))
         try:
-            usage = self.usage.measure(snapshot)
+            if only is not None and isinstance(self.usage, Diagnostics):
+                usage = self.usage.complete(snapshot, only)
+            else:
+                usage = self.usage.measure(snapshot)
         except Exception as error:  # a source from another package may raise anything
             log.warning("Use could not be measured", error=brief(error))
             usage = Usage(notes=(f"Use could not be measured: {brief(error)}",))

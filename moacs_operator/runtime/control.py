@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from adapters.cloud import Progress
@@ -15,6 +15,7 @@ class Control:
         self._whole: Control | None = None
         self.display = display
         self._last_progress: dict[int, float] = {}  # by thread, so that none covers for another
+        self._rival = threading.local()
 
     def part(self) -> "Control":
         """For work that can be stopped on its own, and is watched with the rest."""
@@ -38,7 +39,17 @@ class Control:
     def keep_going(self) -> bool:
         """For a long search or measurement to call often: both questions in one."""
         self.note_progress()
-        return self.stop_reason is None
+        rival = getattr(self._rival, "is_waiting", None)
+        return self.stop_reason is None and not (rival and rival())
+
+    @contextmanager
+    def giving_way(self, is_waiting: Callable[[], bool]) -> Iterator[None]:
+        """Meanwhile, this thread's search or measurement also ends once other work is waiting."""
+        self._rival.is_waiting = is_waiting
+        try:
+            yield
+        finally:
+            self._rival.is_waiting = None
 
     def show(self, what: str, done: int, total: int | None) -> None:
         self.display(what, done, total)
@@ -46,7 +57,8 @@ class Control:
     def reading(self, what: str, done: int, total: int | None) -> None:
         """Note and show the progress of a reading. Raises Interrupted once it is time to stop."""
         self.show(what, done, total)
-        if not self.keep_going():
+        self.note_progress()
+        if self.stop_reason:
             raise Interrupted(self.stop_reason)
 
     @contextmanager

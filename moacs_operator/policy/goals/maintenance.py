@@ -1,9 +1,11 @@
 """Empty the hosts that an operator has named. Budgets and cooldowns do not apply."""
 
 import random
+from collections import defaultdict
 from collections.abc import Callable
 
 from adapters.snapshot import MEMORY_MB, Server
+from adapters.text import count, some
 from moacs_operator.plan import move_of
 from moacs_operator.policy.candidates import Candidates
 from moacs_operator.policy.cells import HOW_TO_DECLARE
@@ -35,6 +37,7 @@ _CURES = {
     VOLUME_SERVICE: "Start that service, and run the drain again",
 }
 _MOST_TELLING = ("no room", NETWORK_AGENT, "unknown storage")  # the last most of all
+_OF_AMOUNTS = ("no room",)  # their words differ from server to server
 _HELD = (
     "quarantine",
     "failing server",
@@ -73,16 +76,32 @@ def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft
     return best
 
 
-def explain(rules: Rules, id_: str, why: Reason) -> str:
-    """With what would cure it."""
-    server = rules.servers[id_]
-    cure = _CURES.get(why.rule, "Move it by hand")
+def explain(rules: Rules, blocked: Blocked) -> list[str]:
+    """One line for each cause, with what would cure it."""
+    alike: dict[tuple[str, ...], list[Server]] = defaultdict(list)
+    for id_, why in blocked.items():
+        server = rules.servers[id_]
+        words = why.text.replace(server.label, "") if why.rule not in _OF_AMOUNTS else ""
+        alike[why.rule, words, _cure(server, why)].append(server)
+    lines = []
+    for (*_, cure), servers in alike.items():
+        first, *others = servers
+        hosts = some(list(dict.fromkeys(server.host for server in servers)), 5)
+        line = f"{hosts} cannot be emptied: {blocked[first.id].text.rstrip('.')}."
+        if others:
+            names = some([server.label for server in others], 5)
+            line += f" The same holds for {count(len(others), 'more server')}: {names}."
+        lines.append(f"{line} {cure}.")
+    return lines
+
+
+def _cure(server: Server, why: Reason) -> str:
     if why.rule in _HELD:
-        cure = "Mend that, and lift the hold with `moacs status --clear NAME`"
-        cure = cure.replace("NAME", id_) if why.rule == "failing server" else cure
-    elif "also_move" in why.text:
-        cure = f"Add `--also-move {','.join(needs(server))}`"
-    return f"{server.host} cannot be emptied: {why.text.rstrip('.')}. {cure}."
+        name = server.id if why.rule == "failing server" else "NAME"
+        return f"Mend that, and lift the hold with `moacs status --clear {name}`"
+    if "also_move" in why.text:
+        return f"Add `--also-move {','.join(needs(server))}`"
+    return _CURES.get(why.rule, "Move it by hand")
 
 
 def _why_stays(state: CloudState, server: Server) -> Reason | None:

@@ -1,0 +1,100 @@
+"""An operator's request while other work runs: it comes first, unless it would change nothing."""
+
+import math
+from contextlib import suppress
+
+import msgspec
+from msgspec import Struct
+
+from adapters.cloud import Service
+from adapters.errors import CloudError, Interrupted, MoacsError
+from moacs_operator.execution.cycle_record import Cycle, recorded
+from moacs_operator.execution.drain_plan import plan_drain
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.proof import require_possible
+from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.view import as_planned
+from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.requests import Request
+from moacs_operator.journal.store import Journal
+from moacs_operator.plan import Plan
+from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.rules import Rules
+
+COMES_FIRST = "an operator's `moacs drain`, `wake` or `prove-power` comes first"
+REFUSED = "Nothing was changed. `--partial` moves the servers that can move."
+_BETWEEN_LOOKS_SECONDS = 0.5
+
+
+class Result(Struct, kw_only=True):
+    plan: Plan | None
+    outcome: Outcome
+
+
+class IsWaiting:
+    """Whether a request waits. Cheap enough for a search to ask at each step."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal, self._looked_at = journal, -math.inf
+        self.was_seen = False
+
+    def __call__(self) -> bool:
+        now = self._journal.clock.monotonic()
+        if not self.was_seen and now >= self._looked_at + _BETWEEN_LOOKS_SECONDS:
+            self._looked_at = now
+            with suppress(JournalError):
+                self.was_seen = bool(self._journal.requests.next())
+        return self.was_seen
+
+
+def answer(journal: Journal, request: Request, cycle: Cycle) -> None:
+    result = msgspec.json.encode(Result(plan=cycle.plan, outcome=cycle.outcome))
+    journal.requests.end(request.id, result.decode())
+
+
+def why_not_wake(name: str, service: Service | None) -> str | None:
+    if not service:
+        return f"Nova does not show the service of {name}. Check its cell."
+    if not (service.enabled or service.is_drained or service.disabled_by_us):
+        why = service.disabled_reason or "no reason given"
+        return f"Someone else disabled {name} ({why}). Enable it by hand."
+    if service.enabled and not service.up:
+        return f"{name} is enabled, but down. Check its power and nova-compute."
+    return None
+
+
+def answer_if_idle(check: ReserveCheck, request: Request) -> bool:
+    """Answer a request that would change nothing, and return True. No migration may be running."""
+    journal = check.writer.context.journal
+    try:
+        outcome = _outcome_if_idle(check, request)
+    except (CloudError, JournalError, Interrupted):
+        return False
+    except MoacsError as error:
+        outcome = Outcome(status="failed", errors=[str(error)])
+    if outcome:
+        cycle = recorded(journal, request.action, lambda _: None, Cycle(outcome=outcome))
+        answer(journal, request, cycle)
+    return bool(outcome)
+
+
+def _outcome_if_idle(check: ReserveCheck, request: Request) -> Outcome | None:
+    context = check.writer.context
+    holds = context.journal.holds()
+    if request.action == "wake":
+        services = context.reader.services()
+        found = [(name, services.get(name)) for name in request.hosts]
+        if any(holds.get(Kind.REOPENED, name) for name in request.hosts) or any(
+            service and (service.is_drained or service.disabled_by_us) for _, service in found
+        ):
+            return None
+        errors = [why for name, service in found if (why := why_not_wake(name, service))]
+        return Outcome(status="failed" if errors else "done", errors=errors)
+    snapshot = as_planned(context.read(), ())
+    if request.action == "prove-power":
+        require_possible(check, Rules(snapshot, context.config, holds), request.hosts[0])
+        return None
+    planned = plan_drain(context, snapshot, holds, request)
+    if request.partial or not planned.blockers:
+        return None
+    return Outcome(status="failed", errors=[*planned.blockers, REFUSED], notes=planned.notes)
