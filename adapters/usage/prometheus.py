@@ -4,10 +4,12 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import TypeVar
+from urllib.parse import unquote_to_bytes
 
 import requests
+from requests.auth import HTTPBasicAuth
 
-from adapters.errors import CloudError, brief
+from adapters.errors import CloudError, SecretUrl, brief
 from adapters.snapshot import Snapshot, Use
 from adapters.usage.source import Context, Usage, UsageSource
 
@@ -81,7 +83,11 @@ class Prometheus(UsageSource):
         hosts: Queries,
     ) -> None:
         super().__init__(context)
-        self._url, self._session, self._timeout = url.rstrip("/"), session, timeout
+        parts = SecretUrl(url)
+        if parts.password is not None and not session.auth:
+            session.auth = HTTPBasicAuth(*map(unquote_to_bytes, (parts.user, parts.password)))
+        self._url = f"{parts.scheme}://{parts.address.rstrip('/')}"
+        self._session, self._timeout = session, timeout
         self._servers, self._hosts, self._parts = servers, hosts, 1
 
     def measure(self, snapshot: Snapshot) -> Usage:

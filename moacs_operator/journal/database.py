@@ -13,7 +13,7 @@ from typing import Any
 import sqlalchemy
 from sqlalchemy.exc import SQLAlchemyError
 
-from adapters.errors import InputError, MoacsError, brief, without_secrets
+from adapters.errors import InputError, MoacsError, SecretUrl, brief
 from adapters.state import create
 from moacs_operator.journal.tables import REVISION
 
@@ -31,15 +31,18 @@ class Database:
     """Connects on first use, and again after a failure, so that an outage is never fatal."""
 
     def __init__(self, url: str | Path) -> None:
-        if isinstance(url, Path):
-            self.name, parsed = str(url), sqlalchemy.URL.create("sqlite", database=str(url))
+        self._url = SecretUrl(IN_MEMORY if isinstance(url, Path) else url)
+        self.name = str(url) if isinstance(url, Path) else self._url.name
         try:
-            if not isinstance(url, Path):
-                self.name, parsed = without_secrets(url), sqlalchemy.make_url(url)
+            parsed = (
+                sqlalchemy.URL.create("sqlite", database=str(url))
+                if isinstance(url, Path)
+                else sqlalchemy.make_url(self._url.escaped)
+            )
             self._engine = sqlalchemy.create_engine(
                 parsed, hide_parameters=True, **_options(parsed)
             )
-        except (SQLAlchemyError, ImportError, ValueError) as error:
+        except (SQLAlchemyError, ImportError, TypeError, ValueError) as error:
             raise InputError(
                 f"[state] journal_url cannot be used ({type(error).__name__}). For MariaDB, use "
                 "mysql+pymysql://user:password@host/moacs and install moacs-operator[mariadb]."
@@ -92,7 +95,7 @@ class Database:
                     yield connection
             except (SQLAlchemyError, OSError) as error:
                 self._ready = False
-                cause = brief(getattr(error, "orig", None) or error).rstrip(".")
+                cause = brief(self._url.hide_in(getattr(error, "orig", None) or error)).rstrip(".")
                 failure = JournalError(
                     f"The journal {self.name} cannot be used: {cause}. Check its disk or server; "
                     "a damaged file can be moved away."
@@ -109,7 +112,14 @@ class Database:
             with suppress(FileExistsError):
                 create(self._file).close()
             self._engine.dispose()  # the file may have been replaced
-        with self._engine.connect() as connection:
+        try:
+            connection = self._engine.connect()
+        except (AttributeError, TypeError, ValueError) as error:  # its text would quote the URL
+            raise JournalError(
+                f"The journal {self.name} cannot be used: its driver refuses a part of the URL "
+                f"({type(error).__name__}). Check the host and the options in [state] journal_url."
+            ) from None
+        with connection:
             found = None
             if sqlalchemy.inspect(connection).has_table("alembic_version"):
                 found = connection.exec_driver_sql(
@@ -145,12 +155,15 @@ class Database:
 
 def _options(url: sqlalchemy.URL) -> dict[str, Any]:
     if url.get_backend_name() != "sqlite":
-        timeouts = dict.fromkeys(
+        arguments: dict[str, object] = dict.fromkeys(
             ("connect_timeout", "read_timeout", "write_timeout"), _SERVER_SECONDS
         )
+        password = url.query.get("password", url.password)
+        if isinstance(password, str):  # PyMySQL would encode it as Latin-1, or fail and quote it
+            arguments["password"] = password.encode()
         return {
             "pool_pre_ping": True,
-            "connect_args": timeouts if url.get_driver_name() == "pymysql" else {},
+            "connect_args": arguments if url.get_driver_name() == "pymysql" else {},
         }
     return {
         "poolclass": sqlalchemy.StaticPool,

@@ -10,19 +10,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
+from urllib.parse import parse_qs, urlsplit
 
 import tooz
 from tooz import coordination
 
-from adapters.errors import MoacsError, brief, without_secrets
+from adapters.errors import MoacsError, SecretUrl, brief
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 
 Answer = TypeVar("Answer")
 Held = tuple[Any, Any]  # tooz's coordinator and lock
 
+# The same for every cloud and release: two daemons that named one cloud differently would both act.
 _NAME = "moacs-operator"
 _ANSWER_SECONDS = 5  # tooz and its clients would go on trying a dead server for a minute
 
@@ -118,8 +121,8 @@ class _DirectoryLock(Lock):
 
 class _ServerLock(Lock):
     def __init__(self, url: str) -> None:
-        super().__init__(without_secrets(url))
-        self._url = url
+        self._url = SecretUrl(url)
+        super().__init__(self._url.name)
         self._held: Held | None = None
         self._valid_until = 0.0
 
@@ -152,7 +155,7 @@ class _ServerLock(Lock):
         except ImportError as error:
             raise self._unusable(error, "Install moacs-operator[redis] or [etcd].") from None
         except Exception as error:  # each backend has its own, and tooz wraps only some
-            raise self._unusable(error, cure) from None
+            raise self._unusable(self._url.hide_in(error) or type(error).__name__, cure) from None
         if taken:
             self._held, lease = taken
             self._valid_until = began + 0.8 * lease
@@ -162,7 +165,7 @@ class _ServerLock(Lock):
 
     def _take(self) -> tuple[Held, float] | None:
         """The lock, and the seconds for which it lasts; or None if another has it."""
-        coordinator = coordination.get_coordinator(self._url, uuid.uuid4().hex.encode())
+        coordinator = _coordinator(self._url)
         coordinator.start()
         held = coordinator, coordinator.get_lock(_NAME.encode())
         with ExitStack() as undo:
@@ -184,6 +187,17 @@ class _ServerLock(Lock):
                 held[0].heartbeat()
                 if self._held is held and time.monotonic() < self._valid_until:
                     self._valid_until = began + 0.8 * lease
+
+
+def _coordinator(url: SecretUrl) -> Any:
+    member = uuid.uuid4().hex.encode()
+    drivers = metadata.entry_points(group=coordination.TOOZ_BACKENDS_NAMESPACE)
+    if url.password is None or url.scheme.lower() not in drivers.names:
+        return coordination.get_coordinator(url.escaped, member)
+    # tooz ends a password at /, ? or #, and decodes no escapes. Its drivers take a URL in parts.
+    parts = urlsplit(f"{url.scheme}://{url.address}")
+    parts = parts._replace(netloc=f"{url.user}:{url.password}@{parts.netloc}")
+    return drivers[parts.scheme].load()(member, parts, parse_qs(parts.query))
 
 
 def _let_go(held: Held) -> None:
