@@ -4,11 +4,13 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
+_MINUTE, _INSTANT = timedelta(minutes=1), timedelta(microseconds=1)
 _DAY = "|".join(_DAYS)
 _TIME = r"([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)"
 _WINDOW = re.compile(rf"(?:({_DAY})[a-z]*(?:\s*-\s*({_DAY})[a-z]*)?\s+)?{_TIME}\s*-\s*{_TIME}")
@@ -56,17 +58,15 @@ def time_zone(name: str) -> ZoneInfo:
 
 
 def cron_trigger(line: str, zone: str) -> Any:
-    from apscheduler.triggers.cron import CronTrigger
-
     try:
         minute, hour, day, month, weekday = line.lower().split()
-        trigger = CronTrigger(
+        trigger = _trigger_class()(
+            time_zone(zone),
             minute=minute,
             hour=hour,
             day=day,
             month=month,
             day_of_week=_weekdays(weekday),
-            timezone=time_zone(zone),
         )
     except ValueError as error:
         raise ValueError(f"`cron` needs five fields like `0 22 * * mon-fri` ({error})") from None
@@ -75,6 +75,58 @@ def cron_trigger(line: str, zone: str) -> Any:
     if trigger.get_next_fire_time(None, datetime.now(time_zone(zone))) is None:
         raise ValueError("`cron` names a date that never comes")
     return trigger
+
+
+@cache
+def _trigger_class() -> Any:
+    """Made on first use, because most commands need not wait for APScheduler to load."""
+    from apscheduler.triggers.cron import CronTrigger
+
+    class Trigger(CronTrigger):  # type: ignore[misc]
+        """Matches what the local clock shows, and then decides when that time is meant."""
+
+        def __init__(self, zone: ZoneInfo, **fields: str) -> None:
+            super().__init__(timezone=zone, **fields)
+            self._readings = CronTrigger(timezone=UTC, **fields)  # UTC has each time once
+            self._minute, self._hour = fields["minute"], fields["hour"]
+
+        def get_next_fire_time(
+            self, previous_fire_time: datetime | None, now: datetime
+        ) -> datetime | None:
+            zone, start = self.timezone, now.astimezone(UTC)
+            if previous_fire_time and (previous := previous_fire_time.astimezone(UTC)) <= start:
+                start = previous + _INSTANT
+            # Near a change of the clock, an earlier reading can belong to a later moment.
+            near = start - _MINUTE, start + timedelta(days=1)
+            reading = start + min(_offset(moment, zone) for moment in near)
+            found: list[datetime] = []
+            while reading := self._readings.get_next_fire_time(None, reading):
+                moments = _moments(reading, zone, self._minute, self._hour)
+                found += [moment for moment in moments if moment >= start]
+                if moments and moments[0] >= start:
+                    break
+                reading += _MINUTE
+            return min(found).astimezone(zone) if found else None
+
+    return Trigger
+
+
+def _moments(reading: datetime, zone: ZoneInfo, minute: str, hour: str) -> list[datetime]:
+    """When a schedule with these two fields fires for a reading of the local clock, in UTC."""
+    first, second = (reading.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))
+    if first <= second:
+        # As in Vixie cron, a field that starts with * means an interval, not a time of day.
+        is_interval = minute.startswith("*") or hour.startswith("*")
+        return [first, second] if is_interval else [first]
+    if hour == "*":  # the clock skips this reading, but the next hour has the same minutes
+        return []
+    while _offset(second, zone) != _offset(first, zone):
+        second += _MINUTE
+    return [second]  # the moment at which the clock skips it
+
+
+def _offset(moment: datetime, zone: ZoneInfo) -> timedelta:
+    return moment.astimezone(zone).utcoffset() or timedelta()
 
 
 def next_cycle(line: str, zone: str, now: float) -> float:
@@ -94,7 +146,7 @@ def ever_within(line: str, windows: Iterable[str]) -> bool:
     while (moment := weekly.get_next_fire_time(None, moment)) < _A_MONDAY + timedelta(days=7):
         if any(window.contains(moment) for window in parsed):
             return True
-        moment += timedelta(minutes=1)
+        moment += _MINUTE
     return False
 
 
