@@ -1,11 +1,15 @@
 """What was done, when and why, as far back as `[state] retention_days`."""
 
 import math
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
 from msgspec import Struct
+from sqlalchemy import ColumnElement, RowMapping, String, cast, func, or_, select
 
+from adapters.files import UNDECODABLE
+from moacs_operator.journal import tables
 from moacs_operator.journal.store import Journal
 
 _OF_HOSTS = {
@@ -57,34 +61,68 @@ class History(Struct, frozen=True):
 
 def read_history(journal: Journal, wanted: Filter) -> History:
     """Oldest first. A host's changes belong to no server or project."""
-    if not journal.database.exists:
+    names = wanted.server, wanted.host, wanted.project
+    if not journal.database.exists or any(UNDECODABLE.search(name or "") for name in names):
         return History([], [])
-    moves = [
-        _migration(row)
-        for row in sorted(journal.moves_since(wanted.since), key=lambda row: row["id"])
-        if row["started"] < wanted.until
-        and wanted.server in (None, row["server"], row["name"])
-        and wanted.host in (None, row["source"], row["destination"])
-        and wanted.project in (None, row["project"] or "")
-    ]
-    of_servers = wanted.server is not None or wanted.project is not None
-    changes = [
-        _change(row)
-        for row in sorted(
-            [] if of_servers else journal.actions_since(wanted.since), key=lambda row: row["id"]
-        )
-        if row["action"] in _OF_HOSTS
-        and row["at"] < wanted.until
-        and wanted.host in (None, row["subject"])
-    ]
-    return History(moves, changes)
+    move, action = tables.moves.c, tables.actions.c
+    moves = _rows(
+        journal,
+        wanted,
+        move.started,
+        (wanted.server, [move.server, move.name]),
+        (wanted.host, [move.source, move.destination]),
+        (wanted.project, [move.project]),
+    )
+    migrations = [_migration(row) for row in moves]
+    if wanted.server is not None or wanted.project is not None:
+        return History(migrations, [])
+    actions = _rows(
+        journal,
+        wanted,
+        action.at,
+        (wanted.host, [action.subject]),
+        only=action.action.in_(_OF_HOSTS),
+    )
+    return History(migrations, [_change(row) for row in actions])
+
+
+def _rows(
+    journal: Journal,
+    wanted: Filter,
+    time: ColumnElement[Any],
+    *names: tuple[str | None, list[ColumnElement[Any]]],
+    only: ColumnElement[bool] | None = None,
+) -> Iterator[RowMapping]:
+    """The rows of the period that have each name in one of its columns."""
+    given = [(name, columns) for name, columns in names if name is not None]
+    query = select(time.table).order_by(time.table.c.id)
+    if wanted.since:
+        query = query.where(time >= wanted.since)
+    if wanted.until < math.inf:
+        query = query.where(time < wanted.until)
+    if only is not None:
+        query = query.where(only)
+    for name, columns in given:
+        query = query.where(or_(*(_equals(column, name) for column in columns)))
+    with journal.database.transaction() as connection:
+        for row in connection.execute(query).mappings():
+            # MariaDB also matches names that differ in case, accents or trailing spaces.
+            if all(name in [row[c] or "" for c in columns] for name, columns in given):
+                yield row
+
+
+def _equals(column: ColumnElement[Any], name: str) -> ColumnElement[bool]:
+    if name and name.isascii():
+        return column == name  # only this form can use an index
+    # Without the cast, MariaDB refuses a name that the table's character set cannot hold.
+    return func.coalesce(cast(column, String), "") == name
 
 
 def iso(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _migration(row: dict[str, Any]) -> Migration:
+def _migration(row: RowMapping) -> Migration:
     return Migration(
         time=iso(row["started"]),
         ended=row["ended"] and iso(row["ended"]),
@@ -97,7 +135,7 @@ def _migration(row: dict[str, Any]) -> Migration:
     )
 
 
-def _change(row: dict[str, Any]) -> HostChange:
+def _change(row: RowMapping) -> HostChange:
     result, _, detail = (row["result"] or "unknown").partition(": ")
     return HostChange(
         time=iso(row["at"]),
