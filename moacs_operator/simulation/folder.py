@@ -1,12 +1,13 @@
 """A trace as a folder with one file for each server, as Bitbrains and PlanetLab have it."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from adapters.errors import InputError
+from adapters.errors import InputError, brief
 from adapters.files import read_text
 from adapters.table import Table
 from moacs_operator.simulation.workload import DAY, LONGEST_DAYS, MOST_SAMPLES, Floats, Workload
@@ -72,6 +73,7 @@ def read_folder(folder: Path, step: float) -> Workload:
         step=step,
         cpu=cpu,
         memory=memory,
+        shift=start,
     )
 
 
@@ -81,16 +83,29 @@ def _limit(folder: Path, samples: int) -> None:
 
 
 def _read_file(path: Path) -> _Samples | None:
-    words = read_text(path).split()
-    if not words or not re.fullmatch(r"[\d.,]+", words[0]):
+    text = read_text(path)
+    if not re.match(r"\s*[\d.,]+(?![^\s;|])", text):
         return _read_bitbrains(Table(path, {_TIME, _CORES, _CPU, _SIZE, _MEMORY}))
-    try:
-        cpu = np.array([float(word.replace(",", ".")) for word in words])
-    except ValueError:
-        cpu = np.array([-1.0])
-    if not ((cpu >= 0) & (cpu <= 1000)).all():
-        raise InputError(f"{path}: each line must be one percentage of CPU. See docs/formats.md.")
+    lines = {n: line.strip() for n, line in enumerate(text.split("\n"), 1) if line.strip()}
+    cpu = np.array([_percentage(path, number, line) for number, line in lines.items()])
+    if all("," in line for line in lines.values()):
+        number, line = next(iter(lines.items()))
+        raise InputError(
+            f"{path}, line {number}: {brief(line, 40)!r} can be one number or two. Write one "
+            "percentage of CPU on each line, with a point as the decimal mark."
+        )
     return _Samples(*_PLANETLAB_SIZE, None, cpu / 100)
+
+
+def _percentage(path: Path, number: int, line: str) -> float:
+    """A second number is refused: nothing says whether it is memory, or the first is a time."""
+    with suppress(ValueError):
+        if 0 <= (value := float(line.replace(",", "."))) <= 1000:
+            return value
+    raise InputError(
+        f"{path}: each line must be one percentage of CPU, but line {number} is "
+        f"{brief(line, 40)!r}. Keep only that column, or use another format of docs/formats.md."
+    )
 
 
 def _read_bitbrains(table: Table) -> _Samples | None:

@@ -83,7 +83,7 @@ def compare(
         [at for row, at in world.meters.refused.items() if row not in plain.meters.refused]
     )
     return Comparison(
-        method=_method(setup, config, len(world.hosts), end),
+        method=" ".join([_method(setup, config, len(world.hosts), end), *workload.remarks()]),
         hosts=len(world.hosts),
         host_hours_saved_percent=_saved(ours.host_hours, baseline.host_hours),
         kwh_saved_percent=_saved(ours.kwh, baseline.kwh),
@@ -151,7 +151,7 @@ class _Period:
         self._ticks = slice(int(start // TICK_SECONDS), int(end // TICK_SECONDS))
 
     def count(self, times: list[float]) -> int:
-        return sum(self._start <= time < self._end for time in times)
+        return len([time for time in times if self._start <= time < self._end])
 
     def energy(self, powered: list[int], meters: Meters) -> Figures:
         hosts, hours, power = powered[self._ticks], TICK_SECONDS / 3600, self._power

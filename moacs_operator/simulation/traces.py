@@ -63,7 +63,8 @@ def _arrivals(table: Table) -> Workload:
     # Sorted in full, so that the order of the file does not change the draws.
     ordered = np.array(rows)
     arrives, vcpus, memory, shortest, longest = ordered[np.lexsort(ordered.T[::-1])].T
-    arrives = arrives - arrives[0]
+    # An empty cloud before the first arrival would count as a saving.
+    shift, arrives = float(arrives[0]), arrives - arrives[0]
     life = shortest + np.random.default_rng(0).random(len(rows)) * (longest - shortest)
     return Workload(
         seconds=float(arrives[-1]) + 300,
@@ -71,6 +72,7 @@ def _arrivals(table: Table) -> Workload:
         memory_mb=memory.astype(np.int64),
         arrives=arrives,
         leaves=np.where(np.isnan(life), np.inf, arrives + np.maximum(life, 1)),
+        shift=shift,
     )
 
 

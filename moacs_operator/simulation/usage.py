@@ -46,7 +46,7 @@ class TraceUsage(UsageSource):
             return unknown
         start = max(0, end - max(1, round(context.window_seconds / step)))
         born = np.arange(start, end) * step >= self._workload.arrives[rows, None]
-        window = np.where(born, series[rows, start:end], np.nan)
+        window = np.where(born, series[self._workload.samples_of(rows), start:end], np.nan)
         valid = ~np.isnan(window)
         rank = np.ceil(valid.sum(axis=1) * context.percentile / 100).astype(np.int64) - 1
         high = np.sort(window, axis=1)[np.arange(len(rows)), rank]  # NaN sorts last

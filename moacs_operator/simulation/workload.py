@@ -1,7 +1,7 @@
 """Servers that come and go, and how busy they are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,22 @@ class Workload:
     step: float = 300
     cpu: Floats | None = None  # [server, sample], as a share of its size; NaN is missing
     memory: Floats | None = None
+    shift: float = 0  # the seconds that were subtracted from the trace's times
+    notes: tuple[str, ...] = ()
+
+    def samples_of(self, rows: Ints) -> Ints:
+        """Where these servers are in `cpu` and `memory`. Servers past the end share the last."""
+        return rows if self.cpu is None else np.minimum(rows, len(self.cpu) - 1)
+
+    def remarks(self) -> list[str]:
+        """What the result must say about how its input was used."""
+        if not self.shift:
+            return list(self.notes)
+        shifted = (
+            f"Hour 0 is the first time in the trace: {self.shift:.15g} s were subtracted from "
+            "all its times."
+        )
+        return [shifted, *self.notes]
 
 
 def daily_pattern(days: int = 3) -> Workload:
@@ -55,21 +71,39 @@ def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
     their measured CPU is each day's peak.
     """
     servers, count = snapshot.servers, len(snapshot.servers)
+    new = None
+    if trace and trace.cpu is None:
+        trace = new = _at_its_own_times(trace)
     seconds, step = (trace.seconds, trace.step) if trace else (3 * DAY, 300)
-    new = trace if trace and trace.cpu is None else None
-    samples, rows = math.ceil(seconds / step), count + (len(new.vcpus) if new else 0)
-    if not snapshot.hosts or (not new and rows * samples > MOST_SAMPLES):
+    if new:  # a daily curve loses little by longer samples
+        step *= math.ceil((count + 1) * math.ceil(seconds / step) / MOST_SAMPLES)
+    samples = math.ceil(seconds / step)
+    if not snapshot.hosts or (not new and count * samples > MOST_SAMPLES):
         raise InputError(
             f"The snapshot needs a host, and at most {MOST_SAMPLES // samples:,} servers."
         )
+    used = np.array([(s.cpu_used, s.memory_used_mb) for s in servers], np.float64).reshape(-1, 2)
+    sizes = np.array([(max(s.vcpus, 1), max(s.memory_mb, 1)) for s in servers]).reshape(-1, 2)
+    shares = used / sizes
     cpu = memory = None
+    notes = []
     if trace and trace.cpu is not None:
         turn = np.arange(count) % len(trace.cpu)
-        cpu, memory = trace.cpu[turn], None if trace.memory is None else trace.memory[turn]
-    elif not new:
-        used = [(s.cpu_used, s.memory_used_mb) for s in servers]
-        sizes = [(max(s.vcpus, 1), max(s.memory_mb, 1)) for s in servers]
-        shares = np.array(used, np.float64).reshape(-1, 2) / np.array(sizes).reshape(-1, 2)
+        cpu = trace.cpu[turn]
+        memory = np.full(cpu.shape, np.nan) if trace.memory is None else trace.memory[turn]
+        missing = np.isnan(memory).all(axis=1)
+        memory[missing] = shares[missing, 1:]
+        notes.append(
+            "The snapshot's servers take their use from the trace, in turn. They keep their "
+            "measured memory where the trace has none."
+        )
+    elif not new or not np.isnan(shares).all():
+        if new:
+            shares = np.vstack([shares, [np.nan, np.nan]])  # one row for all that arrive
+            notes.append(
+                "The snapshot's servers keep their measured use. The trace's servers have no "
+                "measured use, so each counts as its whole flavor."
+            )
         cpu, memory = (
             shares[:, :1] * _by_time_of_day(samples, step),
             shares[:, 1:] * np.ones(samples),
@@ -87,6 +121,21 @@ def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
         step=step,
         cpu=cpu,
         memory=memory,
+        shift=trace.shift if trace else 0,
+        notes=tuple(notes),
+    )
+
+
+def _at_its_own_times(trace: Workload) -> Workload:
+    """Unless they are dates, such as Unix time, which lie beyond the longest simulation."""
+    if trace.shift + trace.seconds > LONGEST_DAYS * DAY:
+        return trace
+    return replace(
+        trace,
+        seconds=trace.seconds + trace.shift,
+        arrives=trace.arrives + trace.shift,
+        leaves=trace.leaves + trace.shift,
+        shift=0,
     )
 
 

@@ -192,8 +192,6 @@ class World(FakeCloud):
         ):
             if series is not None:
                 sample = min(int((self._time - START) // workload.step), series.shape[1] - 1)
-                load[d] = (
-                    np.bincount(where, series[rows, sample] * sizes[rows], len(self._names))
-                    / physical
-                )
+                used = series[workload.samples_of(rows), sample] * sizes[rows]
+                load[d] = np.bincount(where, used, len(self._names)) / physical
         return load
