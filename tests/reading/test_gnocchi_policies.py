@@ -63,6 +63,7 @@ class Metrics:
             for at in range(now - span, now, max(step, 300)):
                 quiet = at - (now - 12 * HOUR)
                 cpu, mib = (0.2, 2000) if quiet > 0 else (7.5, 15_000)
+                mib /= 2 if step == HOUR else 1  # a long mean hides peaks
                 value = (cpu * quiet + 10**6) * 10**9 if metric == "cpu" else mib
                 points.append([datetime.fromtimestamp(at, UTC).isoformat(), step, value])
         return points
