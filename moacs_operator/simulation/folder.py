@@ -15,6 +15,7 @@ from moacs_operator.simulation.workload import DAY, LONGEST_DAYS, MOST_SAMPLES, 
 _TIME, _CORES, _CPU = "timestamp_[ms]", "cpu_cores", "cpu_usage_[%]"
 _SIZE, _MEMORY = "memory_capacity_provisioned_[kb]", "memory_usage_[kb]"
 _PLANETLAB_SIZE = 1, 2048  # vCPUs and MiB, which its files do not give
+_HEADER_CHARS = 10_000  # Bitbrains' header is within these, even below a title
 _MOST_FILES = 100_000
 
 
@@ -84,9 +85,9 @@ def _limit(folder: Path, samples: int) -> None:
 
 def _read_file(path: Path) -> _Samples | None:
     text = read_text(path)
-    if not re.match(r"\s*[\d.,]+(?![^\s;|])", text):
+    lines = {} if re.search(r"(?i)timestamp|cpu.?cores", text[:_HEADER_CHARS]) else _lines(text)
+    if not lines:
         return _read_bitbrains(Table(path, {_TIME, _CORES, _CPU, _SIZE, _MEMORY}))
-    lines = {n: line.strip() for n, line in enumerate(text.split("\n"), 1) if line.strip()}
     cpu = np.array([_percentage(path, number, line) for number, line in lines.items()])
     if all("," in line for line in lines.values()):
         number, line = next(iter(lines.items()))
@@ -95,6 +96,12 @@ def _read_file(path: Path) -> _Samples | None:
             "percentage of CPU on each line, with a point as the decimal mark."
         )
     return _Samples(*_PLANETLAB_SIZE, None, cpu / 100)
+
+
+def _lines(text: str) -> dict[int, str]:
+    """By number, without the quotes and the empty cells that a spreadsheet adds."""
+    cells = (line.strip().rstrip(",;").strip('"') for line in text.split("\n"))
+    return {number: cell for number, cell in enumerate(cells, 1) if cell}
 
 
 def _percentage(path: Path, number: int, line: str) -> float:

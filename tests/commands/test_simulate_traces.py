@@ -85,3 +85,13 @@ def test_a_trace_with_two_numbers_a_line_is_refused(tmp_path, line):
 def test_a_comma_is_a_decimal_mark_where_other_lines_have_one_number(tmp_path):
     folder = folder_of(tmp_path, "12\r\n\r\n 50,5 \r\n")
     assert read_trace(folder, 300).cpu[0].tolist() == [0.12, 0.505]
+
+
+@pytest.mark.parametrize("text", ['"12"\n"50.5"\n', "12,\n50.5,\n", "1.2E+01\n5.05E+01\n"])
+def test_percentages_are_read_as_a_spreadsheet_saves_them(tmp_path, text):
+    assert read_trace(folder_of(tmp_path, text), 300).cpu[0].tolist() == [0.12, 0.505]
+
+
+def test_a_first_line_that_is_no_percentage_is_named(tmp_path):
+    said = inline("simulate", "--trace", folder_of(tmp_path, "N/A\n12\n"), status=2).stderr
+    assert "line 1 is 'N/A'" in said
