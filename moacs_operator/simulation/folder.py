@@ -100,8 +100,8 @@ def _read_file(path: Path) -> _Samples | None:
 
 def _lines(text: str) -> dict[int, str]:
     """By number, without the quotes and the empty cells that a spreadsheet adds."""
-    cells = (line.strip().rstrip(",;").strip('"') for line in text.split("\n"))
-    return {number: cell for number, cell in enumerate(cells, 1) if cell}
+    cells = (line.strip().rstrip(",;") for line in text.split("\n"))
+    return {number: cell.strip('"') for number, cell in enumerate(cells, 1) if cell}
 
 
 def _percentage(path: Path, number: int, line: str) -> float:

@@ -95,3 +95,8 @@ def test_percentages_are_read_as_a_spreadsheet_saves_them(tmp_path, text):
 def test_a_first_line_that_is_no_percentage_is_named(tmp_path):
     said = inline("simulate", "--trace", folder_of(tmp_path, "N/A\n12\n"), status=2).stderr
     assert "line 1 is 'N/A'" in said
+
+
+def test_an_empty_cell_does_not_move_the_later_samples(tmp_path):
+    said = inline("simulate", "--trace", folder_of(tmp_path, '7\n""\n12\n'), status=2).stderr
+    assert "line 2" in said
