@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Server
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server
 from moacs_operator.policy.names import matches
 from moacs_operator.policy.room import Gap, Room, gap_for
 from moacs_operator.policy.rules import Rules
@@ -38,15 +38,22 @@ def kinds_of(
     wishes = [(offering[r], Gap(f"with {r}", {r: 1})) for r in sorted(offering)]
     wishes += [
         (having[trait], Gap(f"with {trait}", {}, required=frozenset([trait])))
-        for trait in sorted(custom | asked.required)
+        for trait in sorted(t for t in having if t in custom or t in asked.required)
     ]
     wishes += [
         (everyone - having[trait], Gap(f"without {trait}", {}, forbidden=frozenset([trait])))
-        for trait in sorted(asked.forbidden)
+        for trait in sorted(t for t in having if t in asked.forbidden)
     ]
+    resources = {resource for flavor in flavors for resource, n in flavor.size.items() if n > 0}
+    required = {trait for flavor in flavors for trait in flavor.required}
+    forbidden = {trait for flavor in flavors for trait in flavor.forbidden}
     for names, wish in wishes:
         if names and (wish.size or names != everyone):
-            is_used = any(flavor.implies(wish) for flavor in flavors)
+            is_used = (
+                wish.size.keys() <= resources
+                and wish.required <= required
+                and wish.forbidden <= forbidden
+            )
             yield HostKind(f"hosts {wish.purpose}", frozenset(names), wish, is_used)
 
 
@@ -76,18 +83,23 @@ def essential(flavors: list[Gap], empty: Room) -> list[Gap]:
     """Without those that follow from a larger one, which just the same hosts could hold."""
     kept: dict[bytes, list[Gap]] = defaultdict(list)
     for gap in flavors:
-        peers = kept[empty.fits(gap).tobytes()]
+        peers = kept[empty.fitting(gap).tobytes()]
         if not any(peer.implies(gap) for peer in peers):
             peers.append(gap)
     return [gap for peers in kept.values() for gap in peers]
 
 
-def first_server_of(kind: HostKind, flavors: Iterable[Gap], empty: Room) -> Gap:
+def common_sizes(flavors: Iterable[Gap]) -> list[Resources]:
+    """What they need of the resources that every host has. Each size comes once, in their order."""
+    sizes = ({r: needed for r, needed in gap.size.items() if r in COMMON} for gap in flavors)
+    return list({frozenset(size.items()): size for size in sizes}.values())
+
+
+def first_server_of(kind: HostKind, sizes: Iterable[Resources], empty: Room) -> Gap:
     """Nothing tells its size, so take the largest in use that such a host could hold."""
     purpose, wish = f"a first server that needs {kind.name}", kind.wish
-    for flavor in flavors:
-        size = {r: needed for r, needed in flavor.size.items() if r in COMMON}
-        if empty.fits(gap := replace(wish, purpose=purpose, size=size | dict(wish.size))).any():
+    for size in sizes:
+        if empty.fitting(gap := replace(wish, purpose=purpose, size={**size, **wish.size})).size:
             return gap
     return replace(wish, purpose=purpose, size={MEMORY_MB: 1, **wish.size})
 

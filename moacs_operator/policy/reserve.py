@@ -5,6 +5,7 @@ host that is in use. Gaps must each be on one host. Only hosts count that can ta
 are not hot.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 
 from msgspec.structs import replace
@@ -36,13 +37,13 @@ class Reserve:
             for name, host in self.hosts.items()
         }
         self.when_empty = Room(self._capacity, self.hosts, {})
-        self._givers: dict[Gap, set[str]] = {}
         ours = {name: h for name, h in self.hosts.items() if h.enabled or h.disabled_by_us}
         servers = (server for name in self.hosts for server in rules.residents[name])
         self.flavors = demand.flavors_of(rules, servers) if self.is_on else []
         self.gaps = demand.essential(self.flavors, self.when_empty)
         self.kinds: list[Spare] = []
-        classes, largest = self._classes(self.hosts), list(self.gaps)
+        classes, largest = self._classes(self.hosts), demand.common_sizes(self.gaps)
+        position = {name: n for n, name in enumerate(ours)}
         for kind in (
             demand.kinds_of(rules, ours.values(), self.flavors, asked) if self.is_on else ()
         ):
@@ -51,11 +52,16 @@ class Reserve:
             elif kind.hosts == self.hosts.keys():
                 classes += kind.wish.size
             else:
-                capacity = {name: self._capacity[name] for name in ours if name in kind.hosts}
+                names = sorted(kind.hosts, key=position.__getitem__)
+                capacity = {name: self._capacity[name] for name in names}
                 own = [*kind.wish.size, *self._classes(kind.hosts)]
                 self.kinds.append(Spare(f"{kind.name} in {pool}", capacity, ours, own, settings))
         self.spare = Spare(pool, self._capacity, ours, classes, settings)
         self.gaps += groups if self.is_on else ()
+        self._kinds_with: dict[str, list[int]] = {name: [] for name in self.hosts}
+        for number, spare in enumerate(self.kinds):
+            for name in spare.capacity:
+                self._kinds_with[name].append(number)
 
     def room(self, state: CloudState) -> Room:
         hosts = (name for name in self.hosts if counts(state.rules, state.hosts[name]))
@@ -76,7 +82,7 @@ class Reserve:
         return free
 
     def missing(self, room: Room) -> list[Gap]:
-        return [gap for gap in self.gaps if not room.hosts_with(gap)]
+        return [gap for gap in self.gaps if not room.first_two_with(gap)]
 
     def is_whole(self, room: Room) -> bool:
         short = self._shortfalls(room, to_disable=False)
@@ -84,9 +90,7 @@ class Reserve:
 
     def could_give(self, host: str, gap: Gap) -> bool:
         """Once it is empty and enabled."""
-        if gap not in self._givers:
-            self._givers[gap] = set(self.when_empty.hosts_with(gap))
-        return host in self._givers[gap]
+        return self.when_empty.fits_on(host, gap)
 
     def to_wake(self, room: Room, hosts: Iterable[str]) -> list[str]:
         """The first of these that it takes to restore the reserve. None if it is whole.
@@ -96,45 +100,51 @@ class Reserve:
         short, missing = self._shortfalls(room, to_disable=False), self.missing(room)
         if not (missing or any(map(_is_short, short.values()))):
             return []
-        hosts, woken = list(hosts), dict[str, None]()
-        for spares in (self.kinds, [self.spare]):
-            for host in hosts:
-                still = [gap for gap in missing if not self.could_give(host, gap)]
-                helps = any(host in spare.capacity and _is_short(short[spare]) for spare in spares)
-                if host not in woken and (helps or len(still) < len(missing)):
+        empty, woken = self.when_empty.only(hosts), dict[str, None]()
+        givers = {host for gap in _shapes(missing) for host in empty.first_two_with(gap)[:1]}
+        for for_kinds in (True, False):
+            for host in empty.free:
+                spares = self._kinds_of(host) if for_kinds else [self.spare]
+                helps = host in givers or any(_is_short(short[spare]) for spare in spares)
+                if helps and host not in woken:
                     short |= self._changed(short, host, -1)
-                    missing, woken[host] = still, None
+                    woken[host] = None
         return list(woken)
 
     def to_disable(self, room: Room, idle: Collection[str]) -> list[str]:
         """The idle hosts that it can do without, smallest first so that most can go."""
         short, chosen = self._shortfalls(room, to_disable=True), []
-        preference = going_order(self._rules)
-        on_idle = self.missing(room.without(set(idle)))
-        givers = [{host for host in idle if self.could_give(host, gap)} for gap in on_idle]
+        preference, empty = going_order(self._rules), self.when_empty.only(idle)
+        # By host, for each gap that it could give: the hosts that are left to give that gap.
+        givers_with: dict[str, list[set[str]]] = defaultdict(list)
+        for gap in _shapes(self.missing(room.without(idle))):
+            for host in (givers := set(empty.hosts_with(gap))):
+                givers_with[host].append(givers)
 
         def order(host: str) -> tuple[object, ...]:
             """One that stays for its kind, or for a gap, also serves the neighborhood."""
-            rare = any(host in hosts and len(hosts) < len(idle) for hosts in givers)
-            rare |= any(host in kind.capacity for kind in self.kinds)
+            rare = any(len(givers) < len(idle) for givers in givers_with[host])
+            rare |= bool(self._kinds_with[host])
             return rare, self._capacity[host][MEMORY_MB], preference(self.hosts[host])
 
         for host in sorted(idle, key=order):
             after = self._changed(short, host, +1)
-            if not any(map(_is_short, after.values())) and {host} not in givers:
+            if not any(map(_is_short, after.values())) and {host} not in givers_with[host]:
                 short |= after
                 chosen.append(host)
-                for hosts in givers:
-                    hosts.discard(host)
+                for givers in givers_with[host]:
+                    givers.discard(host)
         return chosen
 
     def why_short(self, room: Room, leaving: Collection[str], *, to_disable: bool) -> Reason | None:
         """Is too little free once these hosts are gone, and their servers are on the others?"""
         gone = [host for host in leaving if host in room.free]
-        for spare in (self.spare, *self.kinds) if self.is_on else ():
-            own = [host for host in gone if host in spare.capacity]
-            if not own and spare is not self.spare:
-                continue
+        by_kind = defaultdict(list)
+        for host in gone:
+            for number in self._kinds_with[host]:
+                by_kind[number].append(host)
+        kinds = [(self.kinds[number], by_kind[number]) for number in sorted(by_kind)]
+        for spare, own in [(self.spare, gone), *kinds] if self.is_on else ():
             for r, short in spare.shortfall(room, to_disable=to_disable).items():
                 # Servers may leave a kind of host, but not the neighborhood.
                 sizes = self._capacity if spare is self.spare else room.free
@@ -144,10 +154,27 @@ class Reserve:
         return None
 
     def why_last_gap(self, room: Room, hosts: Collection[str]) -> Reason | None:
-        for gap in self.missing(room.without(hosts)):
-            if any(self.could_give(host, gap) for host in hosts):
-                return keeps_room(gap.purpose)
-        return None
+        if len(hosts) == 1:  # asked for each host in turn
+            scarce, (host,) = self._scarce(room), hosts
+            numbers = sorted([*scarce.get(None, ()), *scarce.get(host, ())])
+            missing = [self.gaps[number] for number in numbers]
+        else:
+            missing = self.missing(room.without(hosts))
+        empty = self.when_empty.only(hosts)
+        return next((keeps_room(gap.purpose) for gap in missing if empty.fitting(gap).size), None)
+
+    def _scarce(self, room: Room) -> dict[str | None, list[int]]:
+        """The numbers of the gaps that only one host has, by that host; under None, if none has."""
+        if self not in room.scarce:
+            scarce: dict[str | None, list[int]] = defaultdict(list)
+            for number, gap in enumerate(self.gaps):
+                if len(hosts := room.first_two_with(gap)) < 2:
+                    scarce[hosts[0] if hosts else None].append(number)
+            room.scarce[self] = scarce
+        return room.scarce[self]
+
+    def _kinds_of(self, host: str) -> list[Spare]:
+        return [self.kinds[number] for number in self._kinds_with[host]]
 
     def _classes(self, hosts: Collection[str]) -> list[str]:
         """Those that limit each of these hosts."""
@@ -164,10 +191,14 @@ class Reserve:
     def _changed(self, short: Shortfalls, host: str, sign: int) -> Shortfalls:
         """Of the spares that an empty host leaves (+1) or joins (-1)."""
         return {
-            spare: {r: by + sign * self._capacity[host][r] for r, by in amounts.items()}
-            for spare, amounts in short.items()
-            if host in spare.capacity
+            spare: {r: by + sign * self._capacity[host][r] for r, by in short[spare].items()}
+            for spare in (self.spare, *self._kinds_of(host))
         }
+
+
+def _shapes(gaps: Iterable[Gap]) -> Iterable[Gap]:
+    """One gap of each shape. An empty host has no member of any group."""
+    return {gap.shape: gap for gap in gaps}.values()
 
 
 def _is_short(shortfall: dict[str, int]) -> bool:
@@ -199,14 +230,18 @@ def _homeless(state: CloudState, reserves: Collection[Reserve]) -> Iterator[tupl
         free = {name: reserve.when_empty.free[name] for name in disabled}
         possible[reserve] = {**reserve.room(state).free, **free}
     free = {host: left for each in possible.values() for host, left in each.items()}
-    anywhere, placed = Room(free, state.hosts, state.where), list[Gap]()
+    enabled_first = sorted(free, key=lambda host: not state.hosts[host].enabled)
+    anywhere = Room(free, state.hosts, state.where).only(enabled_first)
+    placed: dict[str | None, list[Gap]] = defaultdict(list)  # by required trait; all under None
     for reserve, own in possible.items():
         room = Room(own, state.hosts, state.where)
-        lost = [gap for gap in reserve.gaps if not room.hosts_with(gap)]
-        flavors = (gap for gap in reserve.flavors if not room.fits(gap).any()) if lost else ()
+        lost = reserve.missing(room)
+        flavors = (gap for gap in reserve.flavors if not room.fitting(gap).size) if lost else ()
         for gap in (*flavors, *(gap for gap in lost if gap.members)):
-            if not gap.members and any(other.implies(gap) for other in placed):
+            similar = min((placed[trait] for trait in gap.required), key=len, default=placed[None])
+            if not gap.members and any(other.implies(gap) for other in similar):
                 continue
-            if hosts := anywhere.hosts_with(gap):
-                placed += [gap] * (not gap.members)
-                yield gap, max(hosts, key=lambda host: state.hosts[host].enabled)
+            if hosts := anywhere.first_two_with(gap):
+                for trait in () if gap.members else (None, *gap.required):
+                    placed[trait].append(gap)
+                yield gap, hosts[0]
