@@ -1,18 +1,32 @@
 """How work grows with the cloud: four times the hosts should take about four times as long."""
 
+import tempfile
 import time
+import tracemalloc
+from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+from msgspec.structs import replace
+from sqlalchemy import event
 
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.snapshot import MEMORY_MB, Host, Server, Snapshot
 from adapters.usage import UsageSource
-from benchmarks.measure import Rows
-from moacs_operator.config.options import Budget, Config
-from moacs_operator.cycle import run_cycle
+from benchmarks.measure import Rows, table
+from benchmarks.reserve_clouds import with_groups, with_traits
+from moacs_operator.config.options import Budget, Config, Power
+from moacs_operator.cycle import restore, run_cycle
+from moacs_operator.journal import tables
 from moacs_operator.journal.database import IN_MEMORY, Database
-from moacs_operator.journal.store import Journal
+from moacs_operator.journal.history import Filter, read_history
+from moacs_operator.journal.store import JOURNAL_FILE, Journal
 from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.disabled import IDLE
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.overload import relieve
 from moacs_operator.policy.planner import decide
@@ -54,12 +68,36 @@ def _relief(snapshot: Snapshot) -> Work:
     return lambda: relieve(draft)
 
 
-def disabling_idle_hosts(hosts: int) -> Work:
-    cloud, config = FakeCloud(Snapshot(hosts=_hosts(hosts), servers=()), SimulatedClock()), Config()
+def _on_fake_cloud(snapshot: Snapshot, config: Config) -> tuple[FakeCloud, ReadContext]:
+    cloud = FakeCloud(snapshot, SimulatedClock())
     usage = UsageSource(usage_context(config, cloud, cloud.clock))
     context = ReadContext(config, cloud, usage, Journal(Database(IN_MEMORY), cloud.clock))
     context.journal.holds()  # makes its tables
+    return cloud, context
+
+
+def disabling_idle_hosts(hosts: int) -> Work:
+    cloud, context = _on_fake_cloud(Snapshot(hosts=_hosts(hosts), servers=()), Config())
     return lambda: run_cycle(context, reserve_check_of(cloud, context))
+
+
+def _first_check(snapshot: Snapshot) -> Work:
+    """It reads the cloud and builds the reserves. The journal knows the disabled hosts already."""
+    cloud, context = _on_fake_cloud(snapshot, Config())
+    reserve_check_of(cloud, context).check()
+    return reserve_check_of(cloud, context).check
+
+
+def a_first_check_with_four_groups_for_five_hosts(hosts: int) -> Work:
+    return _first_check(with_groups(hosts))
+
+
+def a_first_check_with_an_unused_trait_for_each_host(hosts: int) -> Work:
+    return _first_check(with_traits(hosts))
+
+
+def a_first_check_with_a_used_trait_for_each_host(hosts: int) -> Work:
+    return _first_check(with_traits(hosts, used=True))
 
 
 def relieving_half_of_the_hosts(hosts: int) -> Work:
@@ -98,17 +136,87 @@ def _seconds(work: Work) -> float:
     return time.process_time() - began
 
 
+def _powering_on(hosts: int) -> tuple[float, int, int]:
+    """Seconds, calls to the power driver, and writes to the journal."""
+    off = tuple(replace(host, enabled=False, disabled_reason=IDLE) for host in _hosts(hosts))
+    config = Config(power=Power(driver="ironic"))
+    cloud, context = _on_fake_cloud(Snapshot(hosts=off, servers=()), config)
+    for name in cloud.hosts:
+        cloud.turn_off(name)
+    cloud.clock.sleep(120)
+    counts = Counter[str]()
+
+    def count_statement(_connection: object, _cursor: object, statement: str, *_: object) -> None:
+        counts["journal"] += statement.startswith(("INSERT", "UPDATE", "DELETE"))
+
+    def call_driver(method: Callable[[str], object], host: str) -> object:
+        counts["driver"] += 1
+        return method(host)
+
+    with context.journal.database.transaction() as connection:
+        event.listen(connection.engine, "before_cursor_execute", count_statement)
+    with ExitStack() as stack:
+        for name in ("is_on", "turn_on"):
+            stack.enter_context(
+                patch.object(cloud, name, partial(call_driver, getattr(cloud, name)))
+            )
+        seconds = _seconds(lambda: restore(reserve_check_of(cloud, context)))
+    assert all(host.enabled for host in cloud.hosts.values())
+    return seconds, counts["driver"], counts["journal"]
+
+
+def _history(rows: int, wanted: Filter) -> tuple[float, float]:
+    """Seconds, and peak MiB. Tracing memory takes time, so it has a run of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        journal = Journal(Database(Path(folder) / JOURNAL_FILE), clock := SimulatedClock())
+        texts = dict.fromkeys(("cycle", "name", "source", "destination", "purpose", "detail"), "x")
+        move = {"after_record": 0, "started": clock.now(), "deadline": 0, "outcome": "completed"}
+        with journal.database.transaction() as connection:
+            moves = [{**texts, **move, "server": str(n)} for n in range(rows)]
+            connection.execute(tables.moves.insert(), moves)
+        seconds = min(_seconds(lambda: read_history(journal, wanted)) for _ in range(3))
+        tracemalloc.start()
+        read_history(journal, wanted)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return seconds, peak / 2**20
+
+
+def _compared(small: float, large: float, unit: str, digits: int) -> str:
+    return f"{small:,.{digits}f} and {large:,.{digits}f} {unit}: {large / small:.1f} times"
+
+
 def growth() -> Rows:
-    """The least of three runs at each size."""
+    """A time is the least of three runs at each size."""
     for case in (
         disabling_idle_hosts,
         relieving_half_of_the_hosts,
         relieving_with_no_room_anywhere,
         masks_where_each_host_has_its_own_max_unit,
         explaining_why_hosts_stay,
+        a_first_check_with_four_groups_for_five_hosts,
+        a_first_check_with_an_unused_trait_for_each_host,
+        a_first_check_with_a_used_trait_for_each_host,
     ):
         small, large = (min(_seconds(case(hosts)) for _ in range(3)) for hosts in (400, 1600))
         yield (
             f"{case.__name__.replace('_', ' ').capitalize()}, at 400 and 1,600 hosts",
-            f"{small:.3f} and {large:.3f} s: {large / small:.1f} times",
+            _compared(small, large, "s", 3),
         )
+    check = _first_check(with_groups(5000))
+    first, later = _seconds(check), _seconds(check)
+    yield "A check of 5,000 hosts with 4,000 groups", f"{first:.2f} s at first, then {later:.2f} s"
+
+    few, many = (min(_powering_on(hosts) for _ in range(3)) for hosts in (24, 96))
+    for n, (unit, digits) in enumerate((("s", 3), ("driver calls", 0), ("journal writes", 0))):
+        yield "Powering on 24 and 96 hosts", _compared(few[n], many[n], unit, digits)
+
+    for command, wanted in (("history", Filter()), ("history --server", Filter(server="7"))):
+        short, long = (_history(rows, wanted) for rows in (25_000, 100_000))
+        for n, unit in enumerate(("s", "MiB at the peak")):
+            title = f"`{command}`, at 25,000 and 100,000 migrations"
+            yield title, _compared(short[n], long[n], unit, 3)
+
+
+if __name__ == "__main__":
+    table(("Work", "Growth"), growth())
