@@ -44,6 +44,8 @@ class Outage:
     status: int = 503
     times: float = float("inf")
     takes_effect: bool = False
+    retry_after: str | None = None
+    body: Any = None
 
 
 class FakeServer:
@@ -116,7 +118,9 @@ class FakeServer:
                 outage.times -= 1
                 if outage.takes_effect:
                     self._serve(line, request, token)
-                return outage.status, {"fault": {"message": "An injected outage."}}, {}
+                body = outage.body or {"fault": {"message": "An injected outage."}}
+                headers = {"Retry-After": outage.retry_after} if outage.retry_after else {}
+                return outage.status, body, headers
             return self._serve(line, request, token)
 
     def _serve(self, line: str, request: Request, token: str) -> tuple[int, Any, dict[str, str]]:

@@ -6,7 +6,7 @@ much to build, and several of its helpers trust a stale object and send nothing.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 from urllib.parse import quote
 
 import keystoneauth1.exceptions as auth_errors
@@ -21,7 +21,10 @@ from openstack.connection import Connection
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear, brief
 from adapters.identity import CloudId
 from adapters.openstack.credentials import cloud_of
+from adapters.openstack.faults import message_of
 from adapters.openstack.pacing import follow_clock
+from adapters.openstack.rate_limit import TOO_MANY_REQUESTS, RateLimited
+from adapters.openstack.session import NAMES, Session
 
 log = structlog.get_logger()
 
@@ -30,17 +33,6 @@ Version = tuple[int, int]
 
 OLDEST_RELEASE = "Stein"
 OLDEST: dict[str, Version] = {"compute": (2, 72), "placement": (1, 31)}
-_NAMES = {
-    "compute": "Nova",
-    "placement": "Placement",
-    "image": "Glance",
-    "baremetal": "Ironic",
-    "network": "Neutron",
-    "block_storage": "Cinder",
-    "shared_file_system": "Manila",
-    "instance_ha": "Masakari",
-    "metric": "Gnocchi",
-}
 FAKE = "moacs-fake"  # the name of a service in the catalog of `moacs fake-cloud`
 _PAGE = 1000
 _LIFE_LEFT = 0.95
@@ -67,10 +59,12 @@ def segment(name: object) -> str:
 class Api:
     def __init__(self, connection: Connection, attempts: int = 4) -> None:
         self.connection = connection
+        self.rate_limit = cast("Session", connection.session).rate_limit
         self.replies = 0  # a count, which shows that other threads are making progress
         self._newest: dict[str, Version] = {}
         self._retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type(Unavailable),
+            retry=tenacity.retry_if_exception_type(Unavailable)
+            & tenacity.retry_if_not_exception_type(RateLimited),
             stop=tenacity.stop_after_attempt(attempts),
             wait=tenacity.wait_random_exponential(multiplier=0.5, max=10),
             reraise=True,
@@ -118,7 +112,7 @@ class Api:
             newest = self._retrying.copy()(self._discover, service)
             if newest < OLDEST[service]:
                 raise CloudError(
-                    f"{_NAMES[service]} speaks API {_dotted(newest)}, but "
+                    f"{NAMES[service]} speaks API {_dotted(newest)}, but "
                     f"{_dotted(OLDEST[service])} is needed. Upgrade to {OLDEST_RELEASE} or later."
                 )
             self._newest[service] = newest
@@ -134,11 +128,13 @@ class Api:
         try:
             found: Json = self._call(service, "POST", path, None, json=body, params=query).json()
         except ValueError:
-            raise Unavailable(f"{_NAMES[service]} sent no JSON for {path}.") from None
+            raise Unavailable(f"{NAMES[service]} sent no JSON for {path}.") from None
         return found
 
     def get_once(self, service: str, path: str, up_to: Version | None = None, **query: Any) -> Json:
-        return self._read(service, path, self._version(service, up_to), query)
+        """Repeated only after a rate limit, which keeps a request from reaching the service."""
+        version = self._version(service, up_to)
+        return self._read(service, path, version, query, waits_for=[TOO_MANY_REQUESTS])
 
     def pages(
         self, service: str, path: str, key: str, up_to: Version | None, **query: Any
@@ -153,10 +149,21 @@ class Api:
                 return
             query["marker"] = page[key][-1]["id"]
 
-    def write(self, service: str, method: str, path: str, body: Json | None = None) -> str:
-        """Send once, and return the request's id."""
-        version = self._version(service, None)
-        reply = self._call(service, method, path, version, json=body)
+    def write(
+        self,
+        service: str,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        *,
+        may_wait: bool = True,
+    ) -> str:
+        """Return the request's id. Only a write that a rate limit turned away is sent again.
+
+        Without `may_wait` it fails instead, for a caller whose checks would be old after a pause.
+        """
+        version, waits_for = self._version(service, None), [TOO_MANY_REQUESTS] if may_wait else []
+        reply = self._call(service, method, path, version, json=body, waits_for=waits_for)
         return reply.headers.get("x-openstack-request-id", "")
 
     def _token(self) -> Any:
@@ -174,7 +181,7 @@ class Api:
     def _proxy(self, service: str) -> Any:
         with _plain_errors("Keystone"):
             self.connection.session.get_token()
-        with _plain_errors(_NAMES[service]):
+        with _plain_errors(NAMES[service]):
             if service == "metric":  # the SDK has no proxy for it, and would look for a version
                 return self._adapter(service)
             return getattr(self.connection, service)
@@ -191,25 +198,25 @@ class Api:
 
     def _discover(self, service: str) -> Version:
         proxy = self._proxy(service)
-        with _plain_errors(_NAMES[service]):
+        with _plain_errors(NAMES[service]):
             found = proxy.get_endpoint_data()
         if not found or not found.max_microversion:
-            raise Unavailable(f"{_NAMES[service]} does not say its version. Check that it is up.")
+            raise Unavailable(f"{NAMES[service]} does not say its version. Check that it is up.")
         return found.max_microversion[0], found.max_microversion[1]
 
-    def _read(self, service: str, path: str, version: str | None, query: Json) -> Json:
+    def _read(self, service: str, path: str, version: str | None, query: Json, **how: Any) -> Json:
         try:
-            body = self._call(service, "GET", path, version, params=query).json()
+            body = self._call(service, "GET", path, version, params=query, **how).json()
         except ValueError:
             body = None
         if not isinstance(body, dict):
-            raise Unavailable(f"{_NAMES[service]} sent no JSON for {path}. Check its proxy.")
+            raise Unavailable(f"{NAMES[service]} sent no JSON for {path}. Check its proxy.")
         return body
 
     def _call(
         self, service: str, method: str, path: str, version: str | None, **content: Any
     ) -> requests.Response:
-        name = _NAMES[service]
+        name = NAMES[service]
         # The proxy is made once; logging in first keeps Keystone's failures apart.
         follow_clock(proxy := self._proxy(service))
         no_answer = Unavailable if method == "GET" else Unclear
@@ -222,7 +229,7 @@ class Api:
         log.debug("Called", service=name, method=method, path=path, status=status)
         if status < 400:
             return reply
-        said = f"{name} answered {status} to {method} {path}: {_message(reply)}"
+        said = f"{name} answered {status} to {method} {path}: {message_of(reply)}"
         if status == 403:
             raise Forbidden(
                 f"{said.rstrip('.')}. Give this user the admin role; a dry run can do with the "
@@ -251,15 +258,6 @@ def _plain_errors(name: str, no_answer: type[CloudError] = Unavailable) -> Itera
     except (auth_errors.ClientException, sdk_errors.SDKException, OSError) as error:
         cause = brief(str(error).split(": HTTP")[0], 200).rstrip(".")
         raise no_answer(f"Cannot reach {name}: {cause}. Check that it is up.") from None
-
-
-def _message(reply: requests.Response) -> str:
-    try:
-        (fault,) = reply.json().values()
-        fault = fault[0] if isinstance(fault, list) else fault
-        return brief(fault if isinstance(fault, str) else fault.get("message") or fault["detail"])
-    except (ValueError, AttributeError, LookupError):
-        return brief(reply.reason)
 
 
 def _dotted(version: Version) -> str:

@@ -14,6 +14,7 @@ from openstack.connection import Connection
 
 from adapters.errors import InputError, MoacsError, brief
 from adapters.identity import CloudId, keystone_of
+from adapters.openstack.session import Session
 
 _CURE = "Name a cloud from clouds.yaml with --os-cloud, or source an openrc file."
 
@@ -38,6 +39,7 @@ def connect(
             load_yaml_config=not only,
             load_envvars=not only,
             app_name="moacs-operator",
+            session_constructor=Session,
         )
         chosen = config.get_one(
             cloud,

@@ -53,6 +53,7 @@ class Site:
         is_awaited: bool = False,  # by a person, who wants a plan soon
     ) -> None:
         self.api = api or open_api(config, asked_for(os_cloud))
+        self.api.rate_limit.keep_going = control.keep_going
         clock = SystemClock()
         reader = OpenStackReader(
             self.api,
