@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 
-from adapters.openstack.api import FEW, Api, Json, NotFound
+from adapters.openstack.api import FEW, Json, NotFound, ReadApi
 from adapters.openstack.host_names import HostNames
 
 OVN_CONTROLLER, OVN_GATEWAY = "OVN Controller agent", "OVN Controller Gateway agent"
@@ -19,7 +19,7 @@ _FOR_THEIR_OWN_HOST = {*_BIND_PORTS, *_BIND_SOME_PORTS} - {OVN_GATEWAY} | {
 _DISTRIBUTED = ("dvr", "dvr_no_external")  # modes in which an L3 agent routes only for its host
 
 
-def list_agents(api: Api, **query: object) -> list[Json]:
+def list_agents(api: ReadApi, **query: object) -> list[Json]:
     """There are none without Neutron, or without its agent extension."""
     if not api.offers("network"):
         return []
@@ -31,7 +31,7 @@ def list_agents(api: Api, **query: object) -> list[Json]:
         raise
 
 
-def _has_no_agents(api: Api) -> bool:
+def _has_no_agents(api: ReadApi) -> bool:
     """A 404 may also come from a proxy."""
     try:
         extensions = api.get_once("network", "/extensions")["extensions"]
@@ -47,7 +47,7 @@ def serves_other_hosts(agent: Json) -> bool:
     return agent["agent_type"] not in _FOR_THEIR_OWN_HOST
 
 
-def dead_agents(api: Api, hosts: Collection[str]) -> dict[str, str]:
+def dead_agents(api: ReadApi, hosts: Collection[str]) -> dict[str, str]:
     """One live agent is enough, since a replaced agent leaves its record behind."""
     query: Json = {"fields": ["host", "agent_type", "alive"]}
     agents = list_agents(api, **query, host=sorted(hosts)) if 0 < len(hosts) <= FEW else []

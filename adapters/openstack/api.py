@@ -6,7 +6,7 @@ much to build, and several of its helpers trust a stale object and send nothing.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any, Self, cast
 from urllib.parse import quote
 
 import keystoneauth1.exceptions as auth_errors
@@ -20,11 +20,11 @@ from openstack.connection import Connection
 
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, Unclear, brief
 from adapters.identity import CloudId
-from adapters.openstack.credentials import cloud_of
+from adapters.openstack.credentials import cloud_of, reconnect
 from adapters.openstack.faults import message_of
 from adapters.openstack.pacing import follow_clock
-from adapters.openstack.rate_limit import TOO_MANY_REQUESTS, RateLimited
-from adapters.openstack.session import NAMES, Session
+from adapters.openstack.rate_limit import TOO_MANY_REQUESTS, RateLimit, RateLimited
+from adapters.openstack.session import NAMES, ReadOnlySession, Session
 
 log = structlog.get_logger()
 
@@ -56,10 +56,10 @@ def segment(name: object) -> str:
     return quote(str(name), safe="")
 
 
-class Api:
+class ReadApi:
     def __init__(self, connection: Connection, attempts: int = 4) -> None:
         self.connection = connection
-        self.rate_limit = cast("Session", connection.session).rate_limit
+        self._attempts = attempts
         self.replies = 0  # a count, which shows that other threads are making progress
         self._newest: dict[str, Version] = {}
         self._retrying = tenacity.Retrying(
@@ -69,6 +69,14 @@ class Api:
             wait=tenacity.wait_random_exponential(multiplier=0.5, max=10),
             reraise=True,
         )
+
+    @property
+    def rate_limit(self) -> RateLimit:
+        return cast("Session", self.connection.session).rate_limit
+
+    def read_only(self) -> "ReadApi":
+        """The same cloud, through a connection that refuses to send any write."""
+        return ReadApi(reconnect(self.connection, ReadOnlySession), self._attempts)
 
     def roles(self) -> list[str]:
         return list(self._token().role_names)
@@ -98,13 +106,6 @@ class Api:
         """How long a new token lasts."""
         token = self._token()
         return (token.expires - token.issued).total_seconds() if token.expires else None
-
-    def renew_token(self) -> None:
-        """For a request whose token Nova goes on using: it must have most of its life left."""
-        life = self.token_seconds()
-        if life and self._token().will_expire_soon(int(life * _LIFE_LEFT)):
-            self.connection.session.invalidate()
-            self._token()
 
     def newest(self, service: str) -> Version:
         """The service's newest microversion. Refuses a release that is too old."""
@@ -148,23 +149,6 @@ class Api:
             ):
                 return
             query["marker"] = page[key][-1]["id"]
-
-    def write(
-        self,
-        service: str,
-        method: str,
-        path: str,
-        body: Json | None = None,
-        *,
-        may_wait: bool = True,
-    ) -> str:
-        """Return the request's id. Only a write that a rate limit turned away is sent again.
-
-        Without `may_wait` it fails instead, for a caller whose checks would be old after a pause.
-        """
-        version, waits_for = self._version(service, None), [TOO_MANY_REQUESTS] if may_wait else []
-        reply = self._call(service, method, path, version, json=body, waits_for=waits_for)
-        return reply.headers.get("x-openstack-request-id", "")
 
     def _token(self) -> Any:
         with _plain_errors("Keystone"):
@@ -238,6 +222,39 @@ class Api:
         if status >= 500:
             raise (InternalError if (status, method) == (500, "GET") else no_answer)(said)
         raise {401: Unavailable, 404: NotFound, 429: Unavailable}.get(status, Refused)(said)
+
+
+class Api(ReadApi):
+    """It can change the cloud, so only the writer and the power driver are given one."""
+
+    @classmethod
+    def to_cloud_of(cls, reading: ReadApi) -> Self:
+        """With a new connection, so that `reading` still cannot write."""
+        return cls(reconnect(reading.connection, Session), reading._attempts)
+
+    def write(
+        self,
+        service: str,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        *,
+        may_wait: bool = True,
+    ) -> str:
+        """Return the request's id. Only a write that a rate limit turned away is sent again.
+
+        Without `may_wait` it fails instead, for a caller whose checks would be old after a pause.
+        """
+        version, waits_for = self._version(service, None), [TOO_MANY_REQUESTS] if may_wait else []
+        reply = self._call(service, method, path, version, json=body, waits_for=waits_for)
+        return reply.headers.get("x-openstack-request-id", "")
+
+    def renew_token(self) -> None:
+        """For a request whose token Nova goes on using: it must have most of its life left."""
+        life = self.token_seconds()
+        if life and self._token().will_expire_soon(int(life * _LIFE_LEFT)):
+            self.connection.session.invalidate()
+            self._token()
 
 
 @contextmanager

@@ -4,11 +4,12 @@ import errno
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import keystoneauth1.exceptions as auth_errors
 import openstack.exceptions as sdk_errors
 import yaml
+from openstack.config.cloud_region import CloudRegion
 from openstack.config.loader import CONFIG_FILES, SECURE_FILES, OpenStackConfig
 from openstack.connection import Connection
 
@@ -16,6 +17,7 @@ from adapters.errors import InputError, MoacsError, brief
 from adapters.identity import CloudId, keystone_of
 from adapters.openstack.session import Session
 
+_APP_NAME = "moacs-operator"
 _CURE = "Name a cloud from clouds.yaml with --os-cloud, or source an openrc file."
 
 
@@ -38,7 +40,7 @@ def connect(
             secure_files=[str(file.with_name("secure.yaml")), *SECURE_FILES] if file else None,
             load_yaml_config=not only,
             load_envvars=not only,
-            app_name="moacs-operator",
+            app_name=_APP_NAME,
             session_constructor=Session,
         )
         chosen = config.get_one(
@@ -61,6 +63,23 @@ def connect(
             f"{file or 'clouds.yaml'} is not as openstacksdk expects. {_CURE}"
         ) from None
     return connection
+
+
+def reconnect(connection: Connection, session: type[Session]) -> Connection:
+    """Another connection with the same settings, token and pauses. Nothing is read or sent."""
+    config = connection.config
+    other = Connection(
+        config=CloudRegion(
+            name=config.name,
+            config=config.config,
+            force_ipv4=True,
+            auth_plugin=config.get_auth(),
+            session_constructor=session,
+            app_name=_APP_NAME,
+        )
+    )
+    cast("Session", other.session).rate_limit = cast("Session", connection.session).rate_limit
+    return other
 
 
 def cloud_of(connection: Connection) -> CloudId:

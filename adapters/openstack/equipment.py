@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from adapters.errors import Forbidden, Refused, Unavailable
-from adapters.openstack.api import FEW, Api, Json, NoEndpoint, NotFound, segment
+from adapters.openstack.api import FEW, Json, NoEndpoint, NotFound, ReadApi, segment
 from adapters.openstack.other_services import dead_backends
 from adapters.openstack.servers import HOST
 
@@ -26,7 +26,7 @@ class Disks:
 class Equipment:
     """Keeps what it has found of each image and volume, since a server has that of its boot."""
 
-    def __init__(self, api: Api) -> None:
+    def __init__(self, api: ReadApi) -> None:
         self._api = api
         self._known: dict[str, Json] = {}
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 
-from adapters.openstack.api import FEW, Api, Json, NotFound, segment
+from adapters.openstack.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.snapshot import ServerGroup
 
 _WITH_GROUPS = (2, 71)
@@ -14,7 +14,7 @@ _MOST_ASKED = 100  # one by one
 class Groups:
     """A server joins a group only as it is made. So which it is in is kept, but nothing else."""
 
-    def __init__(self, api: Api, concurrency: int) -> None:
+    def __init__(self, api: ReadApi, concurrency: int) -> None:
         self._api, self._concurrency = api, concurrency
         self._of: dict[str, Collection[str]] = {}
         self._count = 0

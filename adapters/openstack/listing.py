@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from adapters.cloud import IN_TRANSIT, Changes, RefusedBoot
-from adapters.openstack.api import FEW, Api, InternalError, Json, NotFound, Version, segment
+from adapters.openstack.api import FEW, InternalError, Json, NotFound, ReadApi, Version, segment
 from adapters.openstack.equipment import Equipment
 from adapters.openstack.servers import HOST, parse_server
 
@@ -18,7 +18,7 @@ _NO_HINTS = (
 )
 
 
-def list_servers(api: Api, notes: list[str], **query: object) -> Iterator[Json]:
+def list_servers(api: ReadApi, notes: list[str], **query: object) -> Iterator[Json]:
     """A server may come twice."""
     if api.newest("compute") >= _WITH_IMAGE_PROPERTIES:
         try:
@@ -29,7 +29,7 @@ def list_servers(api: Api, notes: list[str], **query: object) -> Iterator[Json]:
     yield from _pages(api, None, **query)
 
 
-def read_changes(api: Api, equipment: Equipment, since: float) -> Changes:
+def read_changes(api: ReadApi, equipment: Equipment, since: float) -> Changes:
     """The list has deleted servers too, which matters: many tools delete a failed one at once."""
     start = datetime.fromtimestamp(since, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     changed = [raw for raw in _pages(api, None, **{"changes-since": start}) if HOST in raw]
@@ -66,7 +66,7 @@ def _has_fault(raw: Json, start: str) -> bool:
     return str(fault.get("message")).startswith(_NO_HOST) and fault["created"] >= start
 
 
-def _had_no_host(api: Api, server: str) -> bool:
+def _had_no_host(api: ReadApi, server: str) -> bool:
     """A server's fault is deleted with it, but its actions stay."""
     path = f"/servers/{segment(server)}/os-instance-actions"
     with suppress(NotFound):
@@ -81,5 +81,5 @@ def _had_no_host(api: Api, server: str) -> bool:
     return False
 
 
-def _pages(api: Api, up_to: Version | None, **query: object) -> Iterator[Json]:
+def _pages(api: ReadApi, up_to: Version | None, **query: object) -> Iterator[Json]:
     return api.pages("compute", "/servers/detail", "servers", up_to, all_tenants=1, **query)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from adapters.errors import Refused, Unavailable
 from adapters.openstack import placement
-from adapters.openstack.api import Api, Json, NotFound, segment
+from adapters.openstack.api import Json, NotFound, ReadApi, segment
 from adapters.openstack.host_names import short_name
 
 UNREAD = "unread"  # the type of a hypervisor that is known only by its name in Placement
@@ -16,7 +16,7 @@ _MOST_FAILURES = 3  # each may cost a timeout
 
 
 class Nodes:
-    def __init__(self, api: Api) -> None:
+    def __init__(self, api: ReadApi) -> None:
         self._api = api
         self.provider_of: dict[str, str] = {}  # names only: nothing that could go stale unseen
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from adapters.errors import CloudError, Unavailable
 from adapters.openstack.agents import list_agents, serves_other_hosts
-from adapters.openstack.api import Api, Json
+from adapters.openstack.api import Json, ReadApi
 from adapters.openstack.host_names import HostNames
 
 Listing = list[tuple[str, str]]  # hosts, and the service that each runs
@@ -16,7 +16,7 @@ _WITH_CLUSTERS, _WITH_SERVICES = (3, 7), (2, 7)  # of Cinder and of Manila
 class OtherServices:
     """A service that is down or disabled counts too: someone may be about to start it."""
 
-    def __init__(self, api: Api) -> None:
+    def __init__(self, api: ReadApi) -> None:
         self._api = api
         self._last: dict[str, Listing] = {}
         self._listers: dict[str, Callable[[], Listing]] = {
@@ -69,13 +69,13 @@ class OtherServices:
         return _listing(found["services"])
 
 
-def cinder_services(api: Api) -> list[Json]:
+def cinder_services(api: ReadApi) -> list[Json]:
     if not api.offers("block-storage"):
         return []
     return list(api.get_once("block_storage", "/os-services", _WITH_CLUSTERS)["services"])
 
 
-def dead_backends(api: Api) -> set[str]:
+def dead_backends(api: ReadApi) -> set[str]:
     """Each `host@backend` whose cinder-volume is down, with no other in its cluster that is up."""
     services = [each for each in cinder_services(api) if each["binary"] == "cinder-volume"]
     alive = {each.get("cluster") or each["host"] for each in services if each["state"] == "up"}

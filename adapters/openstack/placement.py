@@ -8,7 +8,7 @@ from typing import Any
 
 from adapters.cloud import Progress
 from adapters.errors import Unavailable
-from adapters.openstack.api import FEW, Api, Json, NotFound, segment
+from adapters.openstack.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.snapshot import MEMORY_MB, VCPU, Resources
 
 _MOST_UNREADABLE = 20  # more is an outage, and each costs its retries
@@ -29,7 +29,7 @@ class Provider:
 
 
 def read_providers(
-    api: Api, pool: Executor, uuids: Collection[str], progress: Progress, *, may_lack: bool
+    api: ReadApi, pool: Executor, uuids: Collection[str], progress: Progress, *, may_lack: bool
 ) -> dict[str, Provider]:
     """Two calls a host, and three for each nested provider. Unknown providers are left out.
 
@@ -85,7 +85,7 @@ def capacity_of(inventory: Json) -> int:
     return min(int(capacity), 10**9)
 
 
-def free_capacity(api: Api, trees: Collection[str] | None) -> dict[str, Resources]:
+def free_capacity(api: ReadApi, trees: Collection[str] | None) -> dict[str, Resources]:
     """By root provider. Every host has memory, but not every host has VCPU or a disk of its own."""
     summaries = _summaries(api, MEMORY_MB) if trees is None else {}
     for uuid in trees or ():
@@ -97,37 +97,37 @@ def free_capacity(api: Api, trees: Collection[str] | None) -> dict[str, Resource
     return {uuid: dict(left) for uuid, left in free.items()}
 
 
-def providers_of(api: Api, consumer: str) -> set[str]:
+def providers_of(api: ReadApi, consumer: str) -> set[str]:
     return set(api.get("placement", f"/allocations/{segment(consumer)}")["allocations"])
 
 
-def traits_of(api: Api, uuid: str) -> Json:
+def traits_of(api: ReadApi, uuid: str) -> Json:
     """With the provider's generation, which a change must name."""
     return _part(api, uuid, "traits")
 
 
-def providers(api: Api, **query: str) -> list[Json]:
+def providers(api: ReadApi, **query: str) -> list[Json]:
     found: list[Json] = api.get("placement", "/resource_providers", up_to=None, **query)[
         "resource_providers"
     ]
     return found
 
 
-def _part(api: Api, uuid: str, part: str) -> Json:
+def _part(api: ReadApi, uuid: str, part: str) -> Json:
     return api.get("placement", f"/resource_providers/{segment(uuid)}/{part}")
 
 
-def _allocations(api: Api, uuid: str) -> dict[str, dict[str, int]]:
+def _allocations(api: ReadApi, uuid: str) -> dict[str, dict[str, int]]:
     held = _part(api, uuid, "allocations")["allocations"]
     return {consumer: allocation["resources"] for consumer, allocation in held.items()}
 
 
-def _summaries(api: Api, resource: str, **query: Any) -> dict[str, Json]:
+def _summaries(api: ReadApi, resource: str, **query: Any) -> dict[str, Json]:
     found = api.get("placement", "/allocation_candidates", resources=f"{resource}:1", **query)
     return dict(found["provider_summaries"])
 
 
-def _shared_storage(api: Api) -> dict[str, str]:
+def _shared_storage(api: ReadApi) -> dict[str, str]:
     """For each provider that draws on a sharing provider, that provider's name."""
     pools = {}
     for pool in providers(api, required="MISC_SHARES_VIA_AGGREGATE"):

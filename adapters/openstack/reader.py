@@ -21,7 +21,7 @@ from adapters.cloud import (
 )
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, brief
 from adapters.openstack import agents, placement
-from adapters.openstack.api import FEW, Api, Json, NotFound, segment
+from adapters.openstack.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.openstack.equipment import Disks, Equipment
 from adapters.openstack.groups import Groups
 from adapters.openstack.hosts import is_up, parse_host
@@ -49,7 +49,7 @@ _NOT_ADMIN = (
 class OpenStackReader:
     def __init__(
         self,
-        api: Api,
+        api: ReadApi,
         *,
         concurrency: int = 8,
         opt_out_keys: Collection[str] = (),
@@ -325,6 +325,6 @@ class OpenStackReader:
         )
 
 
-def compute_services(api: Api, **query: str) -> dict[str, Json]:
+def compute_services(api: ReadApi, **query: str) -> dict[str, Json]:
     found = api.get("compute", "/os-services", up_to=None, binary="nova-compute", **query)
     return {service["host"]: service for service in found["services"]}

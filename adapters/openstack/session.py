@@ -9,6 +9,7 @@ import keystoneauth1.exceptions as auth_errors
 import keystoneauth1.session
 import requests
 
+from adapters.errors import MoacsError
 from adapters.openstack.rate_limit import TOO_MANY_REQUESTS, UNAVAILABLE, RateLimit
 
 NAMES = {
@@ -48,6 +49,18 @@ class Session(keystoneauth1.session.Session):
         if raise_exc and not reply.ok:
             raise auth_errors.from_response(reply, method, url)
         return reply
+
+
+class ReadOnlySession(Session):
+    """Under a reader's connection, so that not even the methods of openstacksdk can write."""
+
+    def request(self, url: str, method: str, **options: Any) -> requests.Response:  # type: ignore[override]
+        if not _is_read(url, method, options):
+            raise MoacsError(
+                f"moacs did not send {method} {urlsplit(url).path}, because this connection may "
+                "only read. This is a fault in moacs. Please report it."
+            )
+        return super().request(url, method, **options)
 
 
 def _is_read(url: str, method: str, options: dict[str, Any]) -> bool:

@@ -12,7 +12,7 @@ from adapters.clock import Clock, SystemClock
 from adapters.cloud import Reader
 from adapters.errors import CloudError, InputError
 from adapters.files import MIB, read_text
-from adapters.openstack.api import Api
+from adapters.openstack.api import Api, ReadApi
 from adapters.openstack.credentials import cloud_of
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
@@ -40,7 +40,7 @@ from moacs_operator.runtime.power import Unusable, open_driver, without_waiting
 
 
 class Site:
-    """A real cloud. Making one sends nothing."""
+    """A real cloud. Making one sends nothing, and it keeps no object that can write."""
 
     def __init__(
         self,
@@ -48,11 +48,11 @@ class Site:
         os_cloud: str | None,
         control: Control,
         *,
-        api: Api | None = None,
+        api: ReadApi | None = None,
         journal: Journal | None = None,
         is_awaited: bool = False,  # by a person, who wants a plan soon
     ) -> None:
-        self.api = api or open_api(config, asked_for(os_cloud))
+        self.api = (api or open_api(config, asked_for(os_cloud))).read_only()
         self.api.rate_limit.keep_going = control.keep_going
         clock = SystemClock()
         reader = OpenStackReader(
@@ -92,22 +92,23 @@ class Site:
 
     def writer(self, has_lock: Callable[[], bool], *, only_wakes: bool = False) -> GuardedWriter:
         """The only way to one. Hosts that are on can be woken though the driver cannot be made."""
-        config = self.context.config
+        config, api = self.context.config, Api.to_cloud_of(self.api)
         try:
-            driver = open_driver(config, self.api)
+            driver = open_driver(config, api)
         except InputError as error:
             if not only_wakes:
                 raise
             driver = Unusable(str(error))
-        power = driver and UnlessFake(self.api, without_waiting(config, driver))
+        power = driver and UnlessFake(api, without_waiting(config, driver))
         return GuardedWriter(
-            self.context, OpenStackWriter(self.api), power, has_lock, self._meter(driver)
+            self.context, OpenStackWriter(api), power, has_lock, self._meter(driver)
         )
 
     def power(self) -> Power | None:
         """For `doctor`, which waits for each answer."""
-        driver = open_driver(self.context.config, self.api)
-        return driver and UnlessFake(self.api, driver)
+        api = Api.to_cloud_of(self.api)
+        driver = open_driver(self.context.config, api)
+        return driver and UnlessFake(api, driver)
 
     def _meter(self, driver: Power | None) -> Meter | None:
         config, context = self.context.config, self.context
@@ -158,7 +159,7 @@ def usage_context(
 
 
 def usage_source(
-    config: Config, context: Context, api: Api | None = None, **for_diagnostics: Any
+    config: Config, context: Context, api: ReadApi | None = None, **for_diagnostics: Any
 ) -> UsageSource:
     settings = config.usage
     require_usage_source(config)
