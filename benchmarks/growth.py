@@ -1,7 +1,9 @@
 """How work grows with the cloud: four times the hosts should take about four times as long."""
 
+import gc
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -33,6 +35,7 @@ from moacs_operator.policy.planner import decide
 from moacs_operator.policy.problem import build_problem
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.state import CloudState
+from moacs_operator.runtime import logs
 from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.wiring import usage_context
 from moacs_operator.simulation.run import reserve_check_of
@@ -131,9 +134,8 @@ def explaining_why_hosts_stay(hosts: int) -> Work:
 
 
 def _seconds(work: Work) -> float:
-    began = time.process_time()
-    work()
-    return time.process_time() - began
+    """With no garbage collection, which a short run escapes and a longer run does not."""
+    return timeit.timeit(work, timer=time.process_time, number=1)
 
 
 def _powering_on(hosts: int) -> tuple[float, int, int]:
@@ -187,7 +189,7 @@ def _compared(small: float, large: float, unit: str, digits: int) -> str:
 
 
 def growth() -> Rows:
-    """A time is the least of three runs at each size."""
+    """A time is the least of several runs at each size."""
     for case in (
         disabling_idle_hosts,
         relieving_half_of_the_hosts,
@@ -198,13 +200,15 @@ def growth() -> Rows:
         a_first_check_with_an_unused_trait_for_each_host,
         a_first_check_with_a_used_trait_for_each_host,
     ):
-        small, large = (min(_seconds(case(hosts)) for _ in range(3)) for hosts in (400, 1600))
+        # The sizes take turns, so that a busy moment of the machine slows both.
+        runs = [(_seconds(case(400)), _seconds(case(1600))) for _ in range(5)]
+        small, large = map(min, zip(*runs, strict=True))
         yield (
             f"{case.__name__.replace('_', ' ').capitalize()}, at 400 and 1,600 hosts",
             _compared(small, large, "s", 3),
         )
     check = _first_check(with_groups(5000))
-    first, later = _seconds(check), _seconds(check)
+    first, later = timeit.repeat(check, gc.enable, time.process_time, repeat=2, number=1)
     yield "A check of 5,000 hosts with 4,000 groups", f"{first:.2f} s at first, then {later:.2f} s"
 
     few, many = (min(_powering_on(hosts) for _ in range(3)) for hosts in (24, 96))
@@ -219,4 +223,5 @@ def growth() -> Rows:
 
 
 if __name__ == "__main__":
+    logs.silence()
     table(("Work", "Growth"), growth())
