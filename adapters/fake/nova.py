@@ -26,6 +26,7 @@ class Nova:
         self.newest = (2, 100)
         self.page_size = 1000
         self.overrides: dict[str, Json] = {}  # merged into a server's document
+        self.shares: dict[str, list[str]] = {}  # by server
         self.down_cell: set[str] = set()  # hosts whose database does not answer
         self._marks = {mark for host in cloud.hosts.values() for mark in host.marks}
         self._by_uuid = {
@@ -50,6 +51,7 @@ class Nova:
             "GET /servers/{}/diagnostics": self.diagnostics,
             "GET /servers/{}/os-instance-actions/{}": self.action,
             "GET /servers/{}/migrations": self.running_migrations,
+            "GET /servers/{}/shares": self.list_shares,
             "POST /servers/{}/action": self.migrate,
             "DELETE /servers/{}/migrations/{}": self.abort,
             "POST /servers/{}/migrations/{}/action": self.force_complete,
@@ -96,6 +98,12 @@ class Nova:
         if (host := self._host(id_)).name in self.down_cell:
             raise HttpError(500, "Unexpected API Error: DBConnectionError")
         return {"hypervisor": self._node(host)}
+
+    def list_shares(self, request: Request, id_: str) -> Json:
+        if request.version < (2, 97):
+            raise HttpError(404, "The resource could not be found.")
+        shares = self.shares.get(self._server(id_).id, ())
+        return {"shares": [{"share_id": s, "status": "active", "tag": s} for s in shares]}
 
     def servers(self, request: Request) -> Json:
         if "changes-since" in request.query:

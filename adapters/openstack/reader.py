@@ -30,6 +30,7 @@ from adapters.openstack.masakari import Masakari, claim_on
 from adapters.openstack.nodes import UNREAD, Nodes
 from adapters.openstack.other_services import OtherServices
 from adapters.openstack.servers import HOST, TASK, groups_from_hints, hinted, parse_server
+from adapters.openstack.shares import Shares
 from adapters.snapshot import (
     ENCRYPTED_VOLUME,
     Resources,
@@ -60,6 +61,7 @@ class OpenStackReader:
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
         self._equipment, self._other_services = Equipment(api), OtherServices(api)
         self._nodes, self._groups = Nodes(api), Groups(api, concurrency)
+        self._shares = Shares(api)
 
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
         notes: list[str] = []
@@ -75,7 +77,8 @@ class OpenStackReader:
         with ThreadPoolExecutor(self._concurrency, "reader") as pool:
             listed = self._servers(hosts, progress, notes)
             extras = pool.submit(self._extras, listed, notes, whole_cloud=hosts is None)
-            ids = [raw["id"] for on_host in listed.values() for raw in on_host]
+            every = [raw for on_host in listed.values() for raw in on_host]
+            ids = [raw["id"] for raw in every]
             groups = pool.submit(self._groups.read, ids, whole_cloud=hosts is None)
             masakari = pool.submit(self._masakari, hosts, notes)
             dead_agents = pool.submit(dead_agents_if_known, self, nodes.keys())
@@ -85,7 +88,14 @@ class OpenStackReader:
             providers = placement.read_providers(
                 self.api, pool, uuids, progress, may_lack=hosts is None
             )
+            traits = {
+                h: providers[n["id"]].traits for h, n in nodes.items() if n["id"] in providers
+            }
+            shares = self._shares.read(every, traits, pool, progress, whole_cloud=hosts is None)
             self._await([extras, groups, masakari, dead_agents, others], progress)
+        disks, also = extras.result()
+        for server, what in shares.items():
+            also[server].append(what)
         member_of = defaultdict(list)
         for aggregate in aggregates:
             for name in aggregate["hosts"]:
@@ -96,7 +106,7 @@ class OpenStackReader:
             if not provider or not service or service["status"] == "UNKNOWN":
                 notes.append(f"Left out host {name}: Nova or Placement does not show it in full.")
                 continue
-            here = [self._server(raw, provider, *extras.result()) for raw in listed.get(name, ())]
+            here = [self._server(raw, provider, disks, also) for raw in listed.get(name, ())]
             if node["hypervisor_type"] == UNREAD:
                 unread = "a hypervisor that Nova cannot show while a cell is down"
                 here = [replace(s, unmodelled=(*s.unmodelled, unread)) for s in here]
