@@ -28,8 +28,9 @@ def counts(rules: Rules, host: Host) -> bool:
 
 
 class Reserve:
-    def __init__(self, rules: Rules, pool: str, groups: list[Gap], asked: Gap) -> None:
-        self._rules, settings = rules, rules.config.reserve
+    def __init__(self, state: CloudState, pool: str, groups: list[Gap], asked: Gap) -> None:
+        rules, settings = state.rules, state.rules.config.reserve
+        self._rules, self._measured = rules, state.measured
         self.pool, self.is_on = pool, is_on(settings)
         self.hosts = {h.name: h for h in rules.neighborhoods.pools[pool] if rules.in_scope(h)}
         self._capacity = {
@@ -149,7 +150,8 @@ class Reserve:
                 # Servers may leave a kind of host, but not the neighborhood.
                 sizes = self._capacity if spare is self.spare else room.free
                 if (by := short + sum(usable(sizes[host], r) for host in own)) > 0:
-                    text = f"the reserve of {spare.name} would be short of {amount(r, by)}"
+                    lacking = amount(r, by, self._measured)
+                    text = f"the reserve of {spare.name} would be short of {lacking}"
                     return Reason("reserve", f"without it, {text}")
         return None
 
@@ -214,7 +216,7 @@ def reserves_of(state: CloudState) -> dict[str, Reserve]:
     rules = state.rules
     groups, asked = demand.group_gaps(rules), demand.traits_asked(rules.snapshot.servers)
     reserves = {
-        pool: Reserve(rules, pool, groups[pool], asked) for pool in rules.neighborhoods.pools
+        pool: Reserve(state, pool, groups[pool], asked) for pool in rules.neighborhoods.pools
     }
     if len(reserves) > 1 and is_on(rules.config.reserve):
         for gap, host in list(_homeless(state, reserves.values())):

@@ -1,6 +1,8 @@
 """What hosts have and servers need: Placement's classes, and our own."""
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU
+from collections.abc import Collection
+
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Snapshot
 
 CPU_LOAD, MEMORY_LOAD = "measured CPU", "measured memory"  # in thousandths of a core, and MiB
 SERVERS = "servers"  # where Nova caps their number
@@ -8,13 +10,31 @@ NUMA_ROOM = "room on NUMA nodes"  # see rules/numa.py
 UNLIMITED = 2**62
 
 
-def amount(resource: str, value: float) -> str:
+def measured_in(snapshot: Snapshot) -> frozenset[str]:
+    """The loads of which at least one host or server has a measurement."""
+    uses = (*snapshot.hosts, *snapshot.servers)
+    has_any = {
+        CPU_LOAD: any(use.cpu_used is not None for use in uses),
+        MEMORY_LOAD: any(use.memory_used_mb is not None for use in uses),
+    }
+    return frozenset(load for load in has_any if has_any[load])
+
+
+def memory_size(mib: float) -> str:
+    return f"{mib:,.0f} MiB" if mib < 1024 else f"{mib / 1024:,.1f} GiB"
+
+
+def amount(resource: str, value: float, measured: Collection[str] = ()) -> str:
+    """With no measurement, a load is the servers' full size on the physical cores or memory."""
+    kind = "measured" if resource in measured else "physical"
     if resource == CPU_LOAD:
-        return f"{value / 1000:.1f} cores of {CPU_LOAD}"
+        return f"{value / 1000:.{1 if value >= 100 else 3}f} cores of {kind} CPU"
+    if resource == MEMORY_LOAD:
+        return f"{memory_size(value)} of {kind} memory"
+    if resource == MEMORY_MB:
+        return f"{memory_size(value)} of memory"
     if resource == SERVERS:
         return f"room for {value:.0f} server(s), by max_instances_per_host"
     if resource == NUMA_ROOM:
         return "room that is sure to lie on one NUMA node"
-    if resource in (MEMORY_MB, MEMORY_LOAD):
-        return f"{value / 1024:.1f} GiB of {'memory' if resource == MEMORY_MB else resource}"
     return f"{value:.0f} " + {VCPU: "vCPUs", DISK_GB: "GB of disk"}.get(resource, resource)

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cached_property
 
 from adapters.snapshot import Host, Server, ServerGroup, Snapshot
 from moacs_operator.policy.host_servers import without_host_servers
-from moacs_operator.policy.resources import amount
+from moacs_operator.policy.resources import amount, measured_in
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.rule import Reason
 
@@ -34,6 +35,10 @@ class CloudState:
         for group in snapshot.server_groups:
             for member in set(group.members):
                 self.groups[member].append(group)
+
+    @cached_property
+    def measured(self) -> frozenset[str]:
+        return measured_in(self.rules.snapshot)
 
     def _free_on(self, host: Host) -> dict[str, int]:
         free = self.rules.capacity(host)
@@ -81,7 +86,8 @@ class CloudState:
         free, headroom = self.free[destination], self.rules.headroom(server, target)
         for resource, needed in self.rules.demand(server).items():
             if (short := needed + headroom.get(resource, 0) - free.get(resource, 0)) > 0:
-                return Reason("no room", f"{destination} is short of {amount(resource, short)}")
+                text = f"{destination} is short of {amount(resource, short, self.measured)}"
+                return Reason("no room", text)
         return None
 
     def is_in_use(self, host: str) -> bool:

@@ -10,7 +10,9 @@ from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
 from adapters.text import some
 from moacs_operator.plan import Plan
 from moacs_operator.policy.explain import Explanation, Verdict
-from moacs_operator.report.summary import headline, particulars
+from moacs_operator.policy.resources import memory_size
+from moacs_operator.report.prose import Prose
+from moacs_operator.report.summary import headline, particulars, power
 from moacs_operator.report.templates import template, text_of, ticks
 
 
@@ -53,6 +55,9 @@ def render(decision: Explanation) -> str:
         neighborhoods=neighborhoods,
         disabled=set(plan.to_disable),
         some=some,
+        memory_size=memory_size,
+        power=power,
+        prose=Prose(rules.reading).as_html,
         curve=_curve(plan),
         x_ticks=ticks(len(plan.migrations)),
         y_ticks=ticks(max(plan.released_bound or 0, len(plan.released))),

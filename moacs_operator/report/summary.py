@@ -38,6 +38,10 @@ def _later(plan: Plan) -> str:
     return f" Further cycles can release at most {more:,} more, which [budget] holds back."
 
 
+def power(watts: float) -> str:
+    return f"{watts:.2g} W" if 0 < abs(watts) < 10 else f"{watts / 1000:,.2f} kW"
+
+
 def particulars(plan: Plan) -> list[str]:
     lines = []
     if plan.solver:
@@ -59,8 +63,9 @@ def particulars(plan: Plan) -> list[str]:
     if plan.wake:
         lines.append(f"Wakes {len(plan.wake):,}: {some(plan.wake, 8)}.")
     if plan.saving_watts > 0:
-        power = plan.saving_watts / 1000
-        lines.append(f"Saves about {power:,.2f} kW ({power * 24:,.0f} kWh a day), if powered off.")
+        kwh = plan.saving_watts / 1000 * 24
+        daily = f"{kwh:,.0f}" if kwh >= 1 else f"{kwh:.2g}"
+        lines.append(f"Saves about {power(plan.saving_watts)} ({daily} kWh a day), if powered off.")
     if cold := sum(move.kind == "cold" for move in plan.migrations):
         lines.append(f"Cold migrations, of servers that stay stopped: {cold:,}.")
     missing = {"CPU": plan.unmeasured_cpu, "memory": plan.unmeasured_memory}
