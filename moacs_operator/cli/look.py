@@ -6,9 +6,11 @@ from typing import Any
 import structlog
 from msgspec.structs import replace
 
+from adapters.clock import SystemClock
 from adapters.errors import InputError
 from adapters.snapshot import Snapshot, read_snapshot
 from moacs_operator.cli import terminal, views
+from moacs_operator.cli.explanation import show_verdict
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.nova_conf import NovaConf
@@ -27,9 +29,9 @@ def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) ->
     terminal.require_page(report)
     decision = _decide(**flags)
 
-    from moacs_operator.policy.gains import gains
+    from moacs_operator.policy.gains import with_gains
 
-    decision.plan = replace(decision.plan, gains=gains(decision.rules))
+    decision.plan = with_gains(decision)
     if report:
         from moacs_operator.report.page import render
 
@@ -39,8 +41,27 @@ def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) ->
 
 
 def explain(*, name: str, output: str, **flags: Any) -> None:
-    verdict = _decide(**flags).find(name.strip())
-    terminal.show(output, verdict, lambda: views.verdict(verdict))
+    decision, name = _decide(**flags), name.strip()
+    verdict = decision.find(name)
+    if not flags["snapshot"]:
+        verdict = replace(verdict, last_change=_last_change(decision, name))
+    terminal.show(output, verdict, lambda: show_verdict(verdict))
+
+
+def _last_change(decision: Explanation, name: str) -> str | None:
+    from moacs_operator.journal.database import JournalError
+    from moacs_operator.journal.store import open_journal
+    from moacs_operator.report.last_change import last_change
+    from moacs_operator.runtime.connection import require_own_journal
+
+    journal = open_journal(decision.rules.config, SystemClock())
+    try:
+        if cloud := decision.rules.snapshot.cloud:
+            require_own_journal(journal, cloud)
+        return last_change(journal, decision.subject(name))
+    except (JournalError, InputError) as error:
+        log.warning("Earlier changes and cooldowns are unknown", error=str(error))
+        return None
 
 
 def snapshot(

@@ -1,6 +1,7 @@
 """Why each host is released or kept, and each server moved or left."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 
 from msgspec import Struct
@@ -22,6 +23,11 @@ class Verdict(Struct, frozen=True, kw_only=True):
     fate: str  # released, disabled, woken, kept, asleep; or moved, pinned, stays
     rule: str
     reasons: tuple[str, ...]
+    last_change: str | None = None  # what moacs last did to it, from the journal
+
+
+def ranked(blockers: Iterable[Blocker]) -> tuple[Blocker, ...]:
+    return tuple(sorted(blockers, key=lambda blocker: (-blocker.costs, -blocker.keeps)))
 
 
 class Explanation:
@@ -37,6 +43,7 @@ class Explanation:
             may_still_disable(self.rules, len(plan.wake) - len(plan.to_disable)) == 0
         )
         self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
+        self._kept_twice: set[str] = set()  # by several rules, so lifting one rule frees none
         self._rooms: dict[str, Room] = {}
         self._hosts_in_use: dict[str, set[str]] = {}
 
@@ -49,14 +56,18 @@ class Explanation:
         return {host.name: self._judge_host(host) for host in self.rules.snapshot.hosts}
 
     def find(self, name: str) -> Verdict:
+        found = self.subject(name)
+        return self._judge_host(found) if isinstance(found, Host) else self._judge_server(found)
+
+    def subject(self, name: str) -> Host | Server:
         """A host by its service or node name, or a server by its id or name."""
         for host in self.rules.snapshot.hosts:
             if name in (host.name, host.node):
-                return self._judge_host(host)
+                return host
         servers = self.rules.reading.servers
         found = [s for s in servers if name == s.id] or [s for s in servers if name == s.name]
         if len(found) == 1:
-            return self._judge_server(found[0])
+            return found[0]
         if found:
             ids = ", ".join(server.id for server in found[:3])
             raise InputError(
@@ -74,10 +85,11 @@ class Explanation:
             return verdict("pinned", "host's own", f"by [scope], it belongs to {server.host}")
         if moves := [move for move in self._plan.migrations if move.server == server.id]:
             path = " to ".join([server.host, *(move.destination for move in moves)])
+            text = f"the plan would migrate it from {path}"
             if moves[0].relief:
-                return verdict("moved", "relief", f"it moves from {path}, to relieve {server.host}")
+                return verdict("moved", "relief", f"{text}, to relieve {server.host}")
             serves = ", ".join(moves[0].serves or ())
-            return verdict("moved", "consolidation", f"it moves from {path}, to release {serves}")
+            return verdict("moved", "consolidation", f"{text}, to release {serves}")
         if pin := self.candidates.pin(server):
             return verdict("pinned", pin.rule, pin.text)
         host = self._judge_host(self.rules.hosts[server.host])
@@ -102,6 +114,8 @@ class Explanation:
             )
         else:
             fate, reasons = "asleep" if host.disabled_by_us else "kept", self._why_kept(host)
+        if len({reason.rule for reason in reasons}) > 1:
+            self._kept_twice.add(name)
         texts = tuple(reason.text for reason in reasons)
         return Verdict(subject=name, fate=fate, rule=reasons[0].rule, reasons=texts)
 
@@ -162,7 +176,8 @@ class Explanation:
             return Reason("needed", f"{text}, so a move gains nothing")
         resource = max(size, key=lambda r: (size[r] - in_use[r]) / max(size[r], 1))
         if occupied and (short := size[resource] - in_use[resource]) > 0:
-            text = f"the other hosts in use in {pool} are short of {amount(resource, short)}"
+            lacking = amount(resource, short, self.after.measured)
+            text = f"the other hosts in use in {pool} are short of {lacking}"
             return Reason("needed", f"{text} for its servers")
         if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):
             reserve = self.candidates.reserves[pool]
@@ -230,14 +245,14 @@ class Explanation:
             )
             for rule, hosts in kept.items()
         ]
-        return tuple(sorted(blockers, key=lambda blocker: (-blocker.costs, -blocker.keeps)))
+        return ranked(blockers)
 
     def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
         """How many of these hosts the rest could absorb, going by capacity alone."""
         left: dict[str, list[Counter[str]]] = {}
         count = 0
         for host in sorted(hosts, key=lambda host: host.memory_mb):
-            if not host.enabled:
+            if not host.enabled or host.name in self._kept_twice:
                 continue
             pool, size = self.rules.neighborhoods.pool_of[host.name], self._size(host)
             if self.rules.closed(host):  # its own gaps are not among the slack

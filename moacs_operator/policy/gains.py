@@ -6,14 +6,15 @@ from msgspec.structs import replace
 
 import solver
 from moacs_operator.config.options import ALSO_MOVE
-from moacs_operator.plan import Gain
+from moacs_operator.plan import Blocker, Gain, Plan
 from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.explain import Explanation, ranked
 from moacs_operator.policy.goals import idle
 from moacs_operator.policy.goals.consolidate import warm_up
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem import build_problem
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.server_state import needs
+from moacs_operator.policy.rules.server_state import could_be_allowed, needs, rule_without
 from moacs_operator.policy.state import CloudState
 from solver.solving import bounds_of
 
@@ -30,6 +31,32 @@ def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain,
     return tuple(
         Gain(also_move=words, hosts=max(0, _reachable(rules, words) - today)) for words in choices
     )
+
+
+def with_gains(decision: Explanation) -> Plan:
+    """A rule costs what its word would gain, which is a closer figure than capacity alone gives."""
+    plan, have = decision.plan, decision.rules.config.scope.also_move
+    found = gains(decision.rules)
+    by_rule = {
+        rule_without(gain.also_move[-1]): gain.hosts
+        for gain in found
+        if len(gain.also_move) == len(have) + 1
+    }
+    blockers = (
+        _priced(blocker, by_rule[blocker.rule], decision) if blocker.rule in by_rule else blocker
+        for blocker in plan.blockers
+    )
+    return replace(plan, gains=found, blockers=ranked(blockers))
+
+
+def _priced(blocker: Blocker, gain: int, decision: Explanation) -> Blocker:
+    """The same rule also keeps servers that no word frees, such as a server in ERROR."""
+    beyond_the_word = sum(
+        not all(map(could_be_allowed, decision.rules.residents[host]))
+        for host, verdict in decision.hosts.items()
+        if verdict.rule == blocker.rule
+    )
+    return replace(blocker, costs=max(gain, min(blocker.costs, gain + beyond_the_word)))
 
 
 def _reachable(rules: Rules, words: tuple[str, ...]) -> int:

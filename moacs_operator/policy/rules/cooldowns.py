@@ -1,5 +1,6 @@
 """Rests between cycles, so that servers and hosts do not go back and forth."""
 
+from datetime import UTC, datetime
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
@@ -12,8 +13,12 @@ class Cooldowns(Rule):
         return bool(self.cloud.holds.all)
 
     def rests(self, server: Server) -> Reason | None:
-        if self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):
-            return Reason("server cooldown", f"{server.label} was moved lately")
+        if hold := self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):
+            text = f"{server.label} was moved lately"
+            if hold.until:
+                until = f"{datetime.fromtimestamp(hold.until, UTC):%Y-%m-%d %H:%M} UTC"
+                text += f", so [budget] server_cooldown_hours keeps it in place until {until}"
+            return Reason("server cooldown", text)
         return None
 
     def keeps(self, host: Host) -> Reason | None:

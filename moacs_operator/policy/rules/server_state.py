@@ -9,6 +9,7 @@ from moacs_operator.policy.rules.rule import Reason, Rule
 if TYPE_CHECKING:
     from moacs_operator.policy.state import CloudState
 
+_CAN_MIGRATE = ("ACTIVE", "PAUSED", "SHUTOFF")
 _OF_NUMA = (NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES)
 _WITHOUT = {
     "stopped": ("server not running", "is SHUTOFF"),
@@ -21,6 +22,16 @@ def needs(server: Server) -> list[str]:
     """The words of `also_move` without which it stays."""
     words = ["stopped"] * (server.move_kind == "cold") + ["locked"] * server.locked
     return words + ["numa"] * bool(server.numa_nodes)
+
+
+def rule_without(word: str) -> str:
+    """The rule that keeps a server while `also_move` lacks this word."""
+    return _WITHOUT[word][0]
+
+
+def could_be_allowed(server: Server) -> bool:
+    """False if its status or its equipment keeps it, whatever `also_move` says."""
+    return server.status in _CAN_MIGRATE and not _beyond_us(server)
 
 
 def _beyond_us(server: Server) -> list[str]:
@@ -39,7 +50,7 @@ class ServerState(Rule):
         ):
             return None  # most are, and a large cloud asks often
         scope, label = self.cloud.config.scope, server.label
-        if server.status not in ("ACTIVE", "PAUSED", "SHUTOFF"):
+        if server.status not in _CAN_MIGRATE:
             return Reason("server not running", f"{label} is {server.status}, so it cannot migrate")
         if other := _beyond_us(server):
             return Reason("unmodelled server", f"{label} has {' and '.join(other)}, so it stays")
