@@ -39,7 +39,7 @@ class Gain(Struct, frozen=True, kw_only=True):
 class Blocker(Struct, frozen=True, kw_only=True):
     rule: str
     keeps: int  # hosts for which it is the first reason
-    costs: int  # at most this many more could go without it, by capacity
+    costs: int  # at most this many more could go without it, and with all other rules
     example: str
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
-from adapters.openstack.api import Api, Json, segment
+from adapters.openstack.api import Json, ReadApi, segment
 from adapters.snapshot import RESERVED
 
 IN_MAINTENANCE = "in maintenance in Masakari"
 
 
 class Masakari:
-    def __init__(self, api: Api) -> None:
+    def __init__(self, api: ReadApi) -> None:
         self._api = api
 
     def entries(self, hosts: Collection[str] | None) -> dict[str, Json]:

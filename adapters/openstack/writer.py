@@ -71,7 +71,7 @@ class OpenStackWriter:
     def _start_migration(self, server: str, destination: str, body: Json) -> str:
         self._api.renew_token()
         try:
-            return self._send("POST", f"/servers/{segment(server)}/action", body)
+            return self._send("POST", f"/servers/{segment(server)}/action", body, may_wait=False)
         except Refused as error:  # Nova has no code for this, only its words
             if f"Compute host {destination} could not be found" in str(error):
                 raise HostNotFound(str(error)) from None
@@ -85,7 +85,10 @@ class OpenStackWriter:
         service = compute_services(self._api, host=host).get(host)
         if not service or "id" not in service:
             raise Refused(f"Nova has no compute service on {host}.")
-        return self._send("PUT", f"/os-services/{service['id']}", body)
+        is_wake = body["status"] == "enabled"
+        return self._send("PUT", f"/os-services/{service['id']}", body, may_wait=is_wake)
 
-    def _send(self, method: str, path: str, body: Json | None = None) -> str:
-        return self._api.write("compute", method, path, body)
+    def _send(
+        self, method: str, path: str, body: Json | None = None, *, may_wait: bool = True
+    ) -> str:
+        return self._api.write("compute", method, path, body, may_wait=may_wait)

@@ -45,7 +45,8 @@ class IronicPower(Examinable):
 
     def _switch(self, host: str, target: str) -> None:
         self._node(host)  # Ironic would switch a node in maintenance, whose case may be open
-        self._api.write("baremetal", "PUT", f"{self._path(host)}/states/power", {"target": target})
+        path, body = f"{self._path(host)}/states/power", {"target": target}
+        self._api.write("baremetal", "PUT", path, body, may_wait=target == "power on")
 
     def _node(self, host: str) -> Json:
         """Refuses a node in maintenance, because Ironic does not refresh its power state."""

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from adapters.errors import CloudError, Refused, brief
-from adapters.openstack.api import Api, Json, NotFound, segment
+from adapters.openstack.api import Json, NotFound, ReadApi, segment
 from adapters.snapshot import Snapshot, Use
 from adapters.usage.source import Context, Usage, UsageSource
 
@@ -38,7 +38,7 @@ class _Known:
 
 
 class Gnocchi(UsageSource):
-    def __init__(self, context: Context, api: Api) -> None:
+    def __init__(self, context: Context, api: ReadApi) -> None:
         super().__init__(context)
         self._api = api
         self._known = _Known(-math.inf)
@@ -92,7 +92,7 @@ class _Reader:
     archive policies are asked apart. They are found by halving, and remembered for the next time.
     """
 
-    def __init__(self, context: Context, api: Api, known: _Known) -> None:
+    def __init__(self, context: Context, api: ReadApi, known: _Known) -> None:
         self._context, self._api, self._known = context, api, known
         self._now = context.clock.now()
         self._start = self._now - context.window_seconds

@@ -20,13 +20,14 @@ from moacs_operator.journal.requests import LONGEST_WAIT_SECONDS, Action, Reques
 from moacs_operator.journal.store import RUNNING, Journal
 from moacs_operator.policy.holds import Holds
 from moacs_operator.runtime.control import Control
-from moacs_operator.runtime.lock import open_lock
+from moacs_operator.runtime.lock import IF_SHARED, open_lock
 from moacs_operator.runtime.signals import stop_on_signals
 from moacs_operator.runtime.wiring import Site
 
 log = structlog.get_logger()
 
 _LOOK_SECONDS = 0.5
+_NOBODY = "Waiting for the lock. This journal shows no moacs at work."
 
 
 def drain(
@@ -124,8 +125,10 @@ def _have_served(site: Site, request: Request) -> Result:
 def _tell_wait(journal: Journal, request: Request, told: dict[object, str]) -> None:
     cycle = journal.running_cycle()
     if not cycle:
-        return
-    if cycle["mode"] == request.action and journal.requests.begun(request.id):
+        text = (
+            "" if any(d.mode == "acting" for d in journal.daemons()) else f"{_NOBODY} {IF_SHARED}"
+        )
+    elif cycle["mode"] == request.action and journal.requests.begun(request.id):
         text = cycle["summary"]
     elif moves := journal.open_moves():
         text = f"Waiting for {count(len(moves), 'migration')} of cycle {cycle['id']} to end."

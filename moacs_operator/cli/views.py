@@ -15,7 +15,6 @@ from moacs_operator.report.summary import headline, particulars
 if TYPE_CHECKING:
     from moacs_operator.cli.findings import Findings
     from moacs_operator.journal.status import Status
-    from moacs_operator.policy.explain import Verdict
     from moacs_operator.simulation.run import Comparison
 
 _MOST_MOVES = 60
@@ -85,15 +84,6 @@ def notes(lines: Sequence[str]) -> None:
         say(f"Note: {line}")
     if len(lines) > _MOST_ROWS:
         say(f"And {count(len(lines) - _MOST_ROWS, 'more note')}; see `-f json`.")
-
-
-def verdict(result: "Verdict") -> None:
-    rule = f" ({result.rule})" * (result.rule != result.fate)
-    say(f"{result.subject}: {result.fate}{rule}", "bold")
-    for reason in result.reasons[:_MOST_ROWS]:
-        say(f"- {reason}")
-    if len(result.reasons) > _MOST_ROWS:
-        say(f"- and {len(result.reasons) - _MOST_ROWS} more; see `-f json`")
 
 
 def _bars(snapshot: Snapshot) -> dict[str, tuple[str, int, str]]:

@@ -24,7 +24,7 @@ from moacs_operator.journal.status import is_alive
 from moacs_operator.journal.store import DaemonMode, DaemonReport
 from moacs_operator.policy.holds import Kind
 from moacs_operator.runtime.control import Control
-from moacs_operator.runtime.lock import Lock
+from moacs_operator.runtime.lock import IF_SHARED, Lock
 from moacs_operator.runtime.wiring import Site
 
 log = structlog.get_logger()
@@ -258,7 +258,8 @@ class Jobs:
         finally:
             self._set_active(held)
         if held != was:
-            log.info("Holding the lock" if held else "Standing by: another moacs holds the lock")
+            waiting = f"Standing by: another moacs holds the lock. {IF_SHARED}"
+            log.info("Holding the lock" if held else waiting)
             self._recovery_due |= held
         return held
 

@@ -275,9 +275,6 @@ class Journal:
                 connection.execute(insert(tables.sleepers), structs.asdict(record))
             note_state(connection, host, record.state if record else None, at or self.clock.now())
 
-    def actions_since(self, time: float) -> list[dict[str, Any]]:
-        return self._read(select(tables.actions).where(tables.actions.c.at >= time))
-
     def history(self, limit: int) -> dict[str, list[dict[str, Any]]]:
         """The latest cycles, moves that are running or went wrong, and actions; newest first."""
         cycles, moves, actions = tables.cycles, tables.moves, tables.actions

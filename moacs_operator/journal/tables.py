@@ -24,10 +24,10 @@ moves = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("cycle", String(32), nullable=False),
-    Column("server", String(255), nullable=False),
-    Column("name", String(255), nullable=False),
-    Column("source", String(255), nullable=False),
-    Column("destination", String(255), nullable=False),
+    Column("server", String(255), nullable=False, index=True),
+    Column("name", String(255), nullable=False, index=True),
+    Column("source", String(255), nullable=False, index=True),
+    Column("destination", String(255), nullable=False, index=True),
     Column("purpose", String(16), nullable=False),
     Column("after_record", Integer, nullable=False),  # Nova's newest record before ours
     Column("started", Double, nullable=False, index=True),
@@ -37,7 +37,7 @@ moves = Table(
     Column("detail", Text, nullable=False),
     Column("ports", Text),  # the ids of those that were up before it, with spaces between
     Column("kind", String(8)),  # none is live
-    Column("project", String(255)),
+    Column("project", String(255), index=True),
     Column("reason", Text),
     Column("request", String(64)),  # Nova's id for it
 )
@@ -48,7 +48,7 @@ actions = Table(
     Column("id", Integer, primary_key=True),
     Column("at", Double, nullable=False, index=True),
     Column("action", String(32), nullable=False),
-    Column("subject", String(255), nullable=False),
+    Column("subject", String(255), nullable=False, index=True),
     Column("detail", Text, nullable=False),
     Column("result", Text),  # none if it was never learned
     Column("request", String(64)),

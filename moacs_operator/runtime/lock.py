@@ -27,6 +27,10 @@ Held = tuple[Any, Any]  # tooz's coordinator and lock
 
 # The same for every cloud and release: two daemons that named one cloud differently would both act.
 _NAME = "moacs-operator"
+IF_SHARED = (
+    "If that moacs works on another cloud or region, give each its own [state] directory and "
+    "lock_url. See docs/install.md."
+)
 _ANSWER_SECONDS = 5  # tooz and its clients would go on trying a dead server for a minute
 
 
@@ -35,19 +39,9 @@ class LockError(MoacsError):
 
 
 class Lock(ABC):
-    _option: str  # the one that chooses it
-
     def __init__(self, name: str) -> None:
         self.name = name
         self._mutex = threading.RLock()
-
-    @property
-    def if_shared(self) -> str:
-        """For whoever waits: the lock does not show which cloud its holder works on."""
-        return (
-            "If that moacs works on another cloud or region, give each its own "
-            f"[state] {self._option}. See docs/install.md."
-        )
 
     def acquire(self) -> bool:
         """Take the lock if it is free. Does not wait."""
@@ -62,7 +56,7 @@ class Lock(ABC):
         if not self.acquire():
             raise LockError(
                 f"Another moacs holds the lock {self.name}. Wait for it, or stop the daemon first. "
-                + self.if_shared
+                + IF_SHARED
             )
         try:
             yield
@@ -91,8 +85,6 @@ def open_lock(config: Config) -> Lock:
 
 class _DirectoryLock(Lock):
     """Locks the directory itself: a file could be left to the wrong owner, or find no space."""
-
-    _option = "directory"
 
     def __init__(self, directory: Path) -> None:
         super().__init__(str(directory))
@@ -133,8 +125,6 @@ class _DirectoryLock(Lock):
 
 
 class _ServerLock(Lock):
-    _option = "lock_url"
-
     def __init__(self, url: str) -> None:
         self._url = SecretUrl(url)
         super().__init__(self._url.name)

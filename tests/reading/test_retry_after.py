@@ -11,6 +11,8 @@ import pytest
 from adapters.errors import CloudError, Unavailable, Unclear
 from adapters.fake.server import Outage
 from adapters.openstack import rate_limit
+from adapters.openstack.writer import OpenStackWriter
+from adapters.power.ironic import IronicPower
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.wiring import Site
 from tests.support.clouds import DEFAULTS, OURS, cloud, host, server, spread
@@ -158,6 +160,22 @@ def test_a_write_that_may_not_wait_fails_and_is_not_sent_during_the_pause(served
         with pytest.raises(Unavailable):
             api.write("compute", "POST", "/os-aggregates", CREATE, may_wait=False)
     assert (clock.seconds, sent(served)) == (0, 1)
+
+
+def test_only_the_writes_that_wake_a_host_wait_for_a_pause(served):
+    api = served.api()
+    writer, power = OpenStackWriter(api), IronicPower(api, "{host}")
+    for write in (
+        lambda: writer.migrate("a1", "b"),
+        lambda: writer.disable("a", "moacs: idle"),
+        lambda: power.turn_off("a"),
+    ):
+        served.outages.append(Outage("(PUT|POST) /(compute|baremetal)", 429, 1, retry_after="5"))
+        with pytest.raises(Unavailable):
+            write()
+    served.outages.append(Outage("PUT .*/os-services", 429, 1, retry_after="5"))
+    writer.enable("a")
+    assert [write[0] for write in served.cloud.writes] == ["enable"]
 
 
 def test_a_request_to_stop_ends_the_wait(served, clock):

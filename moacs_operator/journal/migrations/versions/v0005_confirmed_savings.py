@@ -1,10 +1,16 @@
-"""Until when each period of savings is known to have lasted, and when a plan was approved."""
+"""How long each period of savings is known to have lasted, the time of approval, and indexes."""
 
 from alembic import op
 from sqlalchemy import Column, Double, inspect, text
 
 revision = "0005"
 down_revision = "0004"
+
+_INDEXED = {
+    "periods": ["ended"],
+    "moves": ["server", "name", "source", "destination", "project"],
+    "actions": ["subject"],
+}
 
 
 def upgrade() -> None:
@@ -13,8 +19,10 @@ def upgrade() -> None:
     for table, name in (("periods", "seen"), ("periods", "proven"), ("approvals", "approved")):
         if name not in {column["name"] for column in inspect(connection).get_columns(table)}:
             op.add_column(table, Column(name, Double))
-    if "ix_periods_ended" not in {i["name"] for i in inspect(connection).get_indexes("periods")}:
-        op.create_index("ix_periods_ended", "periods", ["ended"])
+    for table, names in _INDEXED.items():
+        present = {index["name"] for index in inspect(connection).get_indexes(table)}
+        for name in (name for name in names if f"ix_{table}_{name}" not in present):
+            op.create_index(f"ix_{table}_{name}", table, [name])
     signs_of_life = (
         "SELECT MAX(started) FROM cycles WHERE mode <> 'dry-run'",
         "SELECT MAX(started) FROM periods",
