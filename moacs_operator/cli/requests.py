@@ -158,9 +158,9 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
     def view() -> None:
         if dry_run and outcome.errors:
             terminal.say(f"The drain of {some(request.hosts, 8)} cannot be done.", "bold")
-            movable = count(len(plan.migrations) if plan else 0, "server")
-            terminal.say(f"With `--partial`, it would move {movable}, and leave the others.")
-            if plan and request.partial:
+            if plan and plan.migrations:
+                movable = count(len(plan.migrations), "server")
+                terminal.say(f"With `--partial`, it would move {movable}, and leave the others.")
                 views.moves(plan, every_move=True)
         elif plan:
             moves = count(len(plan.migrations), "migration")

@@ -6,6 +6,7 @@
 | A service   | Its cinder-volume, or its new network agent, is down  | No host is blamed      |
 | The cells   | Nova does not find a destination that it lists        | The hosts are parted   |
 | Destination | Three servers failed on their way to it               | It is sent none        |
+|             | Or two servers, in four tries                         |                        |
 | Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
 |             | Or four, for one that takes servers from other hosts  |                        |
 | Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
@@ -32,7 +33,7 @@ log = structlog.get_logger()
 _HOUR = 3600
 _MOST_DOUBLINGS = 4
 _SERVERS_TO_BLAME_A_DESTINATION = 3
-_FAILURES_TO_BLAME_A_SOURCE = 4
+_FAILURES_TO_BLAME_A_HOST = 4
 _SERVERS_TO_SHOW_A_LOST_PERMISSION = 3
 _MOST_QUARANTINED_SERVERS = 5  # harm that comes only now and then must not add up unseen
 _OF_HOSTS = (Kind.FAILING_SOURCE, Kind.FAILING_DESTINATION)
@@ -102,6 +103,11 @@ class FailurePolicy:
 
     def is_failing_destination(self, host: str) -> bool:
         return bool(self._journal.holds(Kind.FAILING_DESTINATION).on(host))
+
+    def is_in_doubt(self, destination: str) -> bool:
+        """Two servers have failed to reach it. A third tells more than a retry of either."""
+        failures = self._unexplained(self._journal.failures_since_success(destination=destination))
+        return len({move.server for move in failures}) > 1
 
     def has_failed_before(self, server: str) -> bool:
         return bool(self._own_failures(server))
@@ -213,22 +219,27 @@ class FailurePolicy:
         destinations = defaultdict(set)
         for move in failures:
             destinations[move.server].add(move.destination)
-        if len(destinations) >= _FAILURES_TO_BLAME_A_SOURCE:
+        if len(destinations) >= _FAILURES_TO_BLAME_A_HOST:
             if len({move.destination for move in failures}) > 1:
                 return True
             # A full cloud may have no second destination. One server could have failed by chance.
             return len({m.server for m in failures if self._has_destination_worked_since(m)}) > 1
         return (
-            len(failures) >= _FAILURES_TO_BLAME_A_SOURCE
+            len(failures) >= _FAILURES_TO_BLAME_A_HOST
             and len(destinations) > 1
             and any(len(tried) > 1 for tried in destinations.values())
         )
 
     def _shows_a_bad_destination(self, failures: list[PastMove]) -> bool:
-        servers = {move.server for move in failures}
-        if len(servers) < _SERVERS_TO_BLAME_A_DESTINATION:
-            return False
-        return sum(not self._fails_anywhere(s) for s in servers) >= _SERVERS_TO_BLAME_A_DESTINATION
+        def is_enough(moves: list[PastMove]) -> bool:
+            servers = len({move.server for move in moves})
+            return servers >= _SERVERS_TO_BLAME_A_DESTINATION or (
+                servers > 1 and len(moves) >= _FAILURES_TO_BLAME_A_HOST
+            )
+
+        return is_enough(failures) and is_enough(
+            [move for move in failures if not self._fails_anywhere(move.server)]
+        )
 
     def _fails_anywhere(self, server: str) -> bool:
         """It also failed on its way to a host that has taken another server since."""

@@ -31,6 +31,7 @@ class PlannedMove:
     state: MoveState = MoveState.PENDING
     why: str = ""
     failures: int = 0
+    failed_on: str | None = None  # the destination of its last try
     failed_before: bool = False  # in an earlier cycle
     is_blameless: bool = False  # it failed by no fault of its server or its source
     home: str | None = None  # of a server that has lost its network: where it last had it

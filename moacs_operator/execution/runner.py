@@ -170,6 +170,9 @@ class MoveRunner:
         return untried and (one.source == other.source or one.kind == other.kind)
 
     def _start(self, move: PlannedMove) -> None:
+        is_retry = move.destination == move.failed_on
+        if is_retry and self.failures.is_in_doubt(move.destination) and self._redirect(move):
+            return
         try:
             state = self.look(move.source, move.destination)
         except view.HostUnreadable as error:
@@ -342,7 +345,7 @@ class MoveRunner:
         if self.failures.is_failing_destination(move.destination):
             move.failures = 0  # they were not the server's
             return MoveState.PENDING if self._redirect(move) else MoveState.FAILED
-        move.failures += 1
+        move.failures, move.failed_on = move.failures + 1, move.destination
         left = settings.attempts - move.failures
         redirected = left > 0 and (refused or left == 1) and self._redirect(move)
         if left > 0 and (redirected or not refused):

@@ -2,8 +2,12 @@
 
 import pytest
 
+from adapters.clock import SystemClock
+from moacs_operator.execution.cycle_record import recorded
+from moacs_operator.journal.store import open_journal
+from moacs_operator.policy.holds import Hold, Kind
 from tests.lab.common import eventually
-from tests.support.clouds import cloud, host, server
+from tests.support.clouds import DEFAULTS, cloud, host, server, spread
 from tests.support.processes import MOACS, inline, inline_json, moacs, quick_conf, running
 
 
@@ -30,7 +34,8 @@ def conf(tmp_path):
 @pytest.mark.parametrize("names", [("a1", "a2"), ("a*",), ("old",)])
 def test_a_dry_run_shows_the_moves_and_what_blocks_them(fake, conf, names):
     said = inline("drain", *names, "--dry-run", *conf, status=1)
-    assert ("To drain a1, a2: 1 migration." in said.stdout, "db is SHUTOFF" in said.stderr) == (
+    assert said.stdout.startswith("The drain of a1, a2 cannot be done.")
+    assert ("it would move 1 server" in said.stdout, "db is SHUTOFF" in said.stderr) == (
         True,
         True,
     )
@@ -62,3 +67,25 @@ def test_a_running_daemon_is_handed_the_request(fake, conf, tmp_path):
         assert (fake.residents["a1"], fake.hosts["a1"].is_drained) == ({}, True)
         inline("wake", "a1", *conf)
         assert not fake.hosts["a1"].is_drained
+
+
+def test_an_impossible_dry_run_says_so_with_one_line_for_each_cause(serve, tmp_path):
+    locked = (server(f"l{n}", "a", 1, locked=True) for n in range(12))
+    serve(cloud(*spread(1, 0), *locked, server("off", "a", 1, status="SHUTOFF")))
+    done = inline("drain", "a", "--dry-run", *quick_conf(tmp_path), status=1)
+    assert done.stdout.startswith("The drain of a cannot be done.")
+    errors = inline_json("drain", "a", "--dry-run", status=1)["outcome"]["errors"]
+    assert (len(errors), "11 more servers" in errors[0]) == (2, True)
+
+
+def test_status_lists_drained_hosts_and_cooldowns_and_keeps_real_events_in_view(serve, tmp_path):
+    serve(cloud(*spread(1, 1)))
+    inline("drain", "a", "--reason", "new disks", *(conf := quick_conf(tmp_path)))
+    journal = open_journal(DEFAULTS, SystemClock())
+    journal.hold(Hold(Kind.HOST_COOLDOWN, "resting-host", until=journal.clock.now() + 600))
+    for _ in range(12):
+        recorded(journal, "run", lambda _: None)
+    text = inline("status", *conf).stdout
+    assert all(said in text for said in ("new disks", "resting-host", "1 moved"))
+    assert text.count("Nothing changed") == 1
+    assert len(inline_json("status", *conf)["cycles"]) == 10

@@ -35,12 +35,12 @@ class Daemon:
             jobs.run(jobs.check)
             jobs.run(jobs.recover)
 
-    def longest_minutes_above_zero(self, metric, minutes):
+    def longest_minutes_above_zero(self, metric, minutes, **labels):
         """Runs on, and scrapes after every check."""
         scrapes = []
         for _ in range(minutes * 2):
             self.run(0.5)
-            scrapes.append(self.jobs.metrics.registry.get_sample_value(metric) > 0)
+            scrapes.append(self.jobs.metrics.registry.get_sample_value(metric, labels) > 0)
         return max((len(list(run)) / 2 for above, run in groupby(scrapes) if above), default=0)
 
 
