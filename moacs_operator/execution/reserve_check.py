@@ -46,6 +46,7 @@ class ReserveCheck:
             self._checked_at, hosts.error = self._context.clock.monotonic(), None
             if self._is_retired:
                 return
+            self._context.journal.follow_clock()
             self._learn()
             before, services = records.states(), self._context.reader.services()
             ours = self.follow(services)

@@ -104,6 +104,12 @@ class Journal:
             update(hosts).values(since=hosts.c.since + step),
             ahead.values(started=cycles.c.started + step, ended=cycles.c.ended + step),
         )
+        if step > 0:  # or these would seem too old. One that is too young does no harm
+            asked, plans = tables.requests, tables.approvals
+            self._write(
+                update(asked).values(made=asked.c.made + step),
+                update(plans).values(made=plans.c.made + step, approved=plans.c.approved + step),
+            )
         self.energy.confirm({}, now)  # no period may hold the step
 
     def owner(self) -> CloudId | None:

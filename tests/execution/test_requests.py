@@ -63,9 +63,8 @@ def with_diagnostics(vcpus, busy):
     rig = Rig(cloud(*hosts, *guests), run=ACT)
     usage = Diagnostics(usage_context(rig.config, rig.cloud, rig.clock, rig.control.keep_going))
     rig.context = replace(rig.context, usage=usage)
-    rig.reserve_check = ReserveCheck(
-        GuardedWriter(rig.context, rig.context.reader, None, lambda: True)
-    )
+    writer = GuardedWriter(rig.context, rig.context.reader, None, lambda: True)
+    rig.reserve_check = ReserveCheck(writer)
     return rig
 
 

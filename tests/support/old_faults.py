@@ -1,12 +1,19 @@
-"""Faults that release 0.1.0 had, each as a patch that puts it back. The soak must find them."""
+"""Faults that a release has had, each as a patch that puts it back. The soak must find them."""
 
 from unittest.mock import patch
 
+from msgspec.structs import replace
+
+from moacs_operator import maintenance
 from moacs_operator.daemon.jobs import Jobs
+from moacs_operator.execution import leaks
 from moacs_operator.execution.failures import FailurePolicy
+from moacs_operator.execution.host_records import HostRecords
 from moacs_operator.execution.hosts import DisabledHosts
+from moacs_operator.execution.masakari import Maintenance
 from moacs_operator.execution.power import HostPower
 from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.journal.store import Journal
 from moacs_operator.policy import load
 from moacs_operator.policy.holds import Hold, Kind
 
@@ -24,7 +31,33 @@ def _rest_only_after_our_own(hosts, host, why, rest=DisabledHosts._rest_after_wa
         rest(hosts, host, why)
 
 
+def _resume_only_the_disabled(check, request, resume=maintenance.resume):
+    requests, services = (
+        check.writer.context.journal.requests,
+        check.writer.context.reader.services(),
+    )
+    hosts = tuple(h for h in request.hosts if h in services and not services[h].enabled)
+    if request.action == "drain" and hosts and requests.begun(request.id):
+        requests.begin(replace(request, hosts=hosts, closed=hosts))
+    return resume(check, request)
+
+
+def _trust_the_records(records, _):
+    journal = records._journal
+    journal.energy.confirm(records.states(), journal.clock.now())
+
+
 OLD_FAULTS = {
+    "savings trust the records": patch.multiple(
+        HostRecords, confirm=_trust_the_records, doubt_off=_nothing
+    ),
+    "a drain drops hosts when it resumes": patch.object(
+        maintenance, "resume", _resume_only_the_disabled
+    ),
+    "a maintenance is forgotten": patch.object(Maintenance, "remember", _nothing),
+    "a removed host is kept": patch.object(DisabledHosts, "forget_removed", _nothing),
+    "a leaked allocation is no alarm": patch.object(leaks, "follow", _nothing),
+    "a step of the clock is not followed": patch.object(Journal, "follow_clock", _nothing),
     "harm adds up": patch.object(FailurePolicy, "_harm", lambda *_: Hold(Kind.LEFT, until=0)),
     "relief bounces a guest": patch.object(load, "planned", _only_the_percentile),
     "a bad destination is not learned": patch.object(FailurePolicy, "_blame_hosts", _nothing),

@@ -1,9 +1,9 @@
 """One soak run: the daemon's own jobs for a week, and what must hold.
 
 Settings are the defaults, but one cloud in three has stopped servers, which may move.
-Five days have shifting load, arrivals, lasting faults, an operator and restarts. Then the faults
-stop, and the cloud must settle. Stretches in which nothing happens get a cycle and a check each
-hour, unless `every_job` is set; that makes a run ten times as long.
+Five days have shifting load, arrivals, lasting faults, an operator, restarts and a step of the
+clock. Then the faults stop, and the cloud must settle. Stretches in which nothing happens get a
+cycle and a check each hour, unless `every_job` is set; that makes a run ten times as long.
 """
 
 import random
@@ -15,11 +15,11 @@ from msgspec.structs import replace
 
 from adapters.cloud import Reader, Writer
 from moacs_operator.journal import tables
-from moacs_operator.journal.requests import Request
 from moacs_operator.policy.holds import ALARMS, ROUTINE, Hold, Kind
 from tests.support.over_time import HOUR, MINUTE, Daemon
 from tests.support.rig import Crash, Rig
 from tests.support.soak_cloud import Measured, SoakCloud, new_guest, random_cloud
+from tests.support.soak_operator import Operator
 
 DAY = 24 * HOUR
 TROUBLED, WEEK, TO_SETTLE = 5 * DAY, 7 * DAY, 4 * DAY
@@ -41,11 +41,13 @@ MOST_HOURS_IN_JOBS = 6  # at a stretch; no other cycle or request starts meanwhi
 MINUTES_TO_ALARM = 45  # two hosts may each take a quarter of an hour not to boot
 
 
-class Soak(Rig):
+class Soak(Operator, Rig):
     def __init__(self, seed, *, every_job=False):
         self.rng = rng = random.Random(seed)
         self.seen, self._every_job = Counter(), every_job
         self._crash_in = self._pause_in = None  # after so many writes
+        self._is_reload = False  # instead of that crash
+        self._true_times = {}  # of what the journal records by the daemon's clock
         acting = {"run": {"dry_run": False}, "power": {"driver": "ironic"}}
         self._stopped = rng.choice([0, 0, 0.2])
         acting["scope"] = {"also_move": ("stopped",) * bool(self._stopped)}
@@ -59,9 +61,9 @@ class Soak(Rig):
         self.usage = Measured(self.cloud)
         self.restart()
         events = [self._shift_load] * 10 + [self._arrivals] * 4 + [self._departures] * 4
-        events += [self._trouble] * 4 + [self._lose_service, self._pause, self._enable_by_hand]
-        events += [self._crash] * 2 + [self._operator_looks] * 2 + [self._drain] * 2
-        self.cloud.on_move, self._drained_at = self._tenant_meddles, []
+        events += [self._trouble] * 4 + [self._lose_service, self._pause]
+        events += [self._crash] * 2 + [self._operator_looks] * 2 + self._operator_events()
+        self.cloud.on_move = self._tenant_meddles
         for event in events:
             self._later(rng.uniform(0, TROUBLED - HOUR), event)
         for event in (self._trouble, self._trouble):  # the first cycle does the most
@@ -80,13 +82,17 @@ class Soak(Rig):
         if name in _CLOUD_CALLS:
             self.cloud.answers()
         result = call()
+        if name in ("begin_move", "end_move", "begin_cycle"):
+            self._true_times[name, result if name == "begin_move" else args[0]] = self.clock.now()
         if self._pause_in is not None and name in _TAKING:  # between two writes of one step
             self._pause_in = self._pause_in - 1 if self._pause_in else None
             if self._pause_in is None and self.clock.now() < self._began + TROUBLED:
                 self._pause()
         if self._crash_in is not None and name in (*_TAKING, "enable", "turn_on", "mark"):
             self._crash_in = self._crash_in - 1 if self._crash_in else None
-            if self._crash_in is None:
+            if self._crash_in is None and self._is_reload:
+                self.control.stop_reason = "the configuration was reloaded"
+            elif self._crash_in is None:
                 raise Crash
         return result
 
@@ -166,16 +172,11 @@ class Soak(Rig):
 
         self._until((0.5, 12), resume)
 
-    def _enable_by_hand(self):
-        if ours := [name for name in self._hosts if self.cloud.hosts[name].disabled_by_us]:
-            self.cloud.change_host(
-                name := self.rng.choice(ours), enabled=True, disabled_reason=None
-            )
-            self._enabled_by_hand.append((self.clock.now(), name))
-
     def _tenant_meddles(self, id_):
         found, action = self.cloud.servers.get(id_), self.rng.choice(["start", "resize", "delete"])
         in_time = self.clock.now() < self._began + TROUBLED - 2 * HOUR
+        if found and found.status == "ACTIVE" and in_time and self.rng.random() < 0.03:
+            self._later(self.rng.uniform(0, 8), partial(self.cloud.delete_in_flight, id_))
         if found and found.status == "SHUTOFF" and in_time and self.rng.random() < 0.5:
             self.seen["tenant in a cold move"] += 1
             self._demand_changes.append(self.clock.now())
@@ -183,19 +184,8 @@ class Soak(Rig):
                 self.rng.uniform(0, 15), lambda: self.cloud.tenant_acts(id_, action, self.rng)
             )
 
-    def _drain(self):
-        hosts = (self.rng.choice(self._hosts),)
-        self._drained_at.append(self.clock.now())
-        self.journal.requests.add(Request(action="drain", hosts=hosts, partial=True))
-        self._until((1, 24), self._wake_the_drained)
-
-    def _wake_the_drained(self):
-        if drained := {name for name in self._hosts if self.cloud.hosts[name].is_drained}:
-            self.cloud.asked_to_wake |= drained
-            self.journal.requests.add(Request(action="wake", hosts=tuple(sorted(drained))))
-
     def _crash(self):
-        self._crash_in = self.rng.randint(0, 5)
+        self._crash_in, self._is_reload = self.rng.randint(0, 5), False
 
     def _operator_looks(self):
         """Deals with the guests that came to harm, and clears what was held for them."""
@@ -204,10 +194,7 @@ class Soak(Rig):
         for id_, guest in list(self.cloud.servers.items()):
             if not guest.task and (guest.status == "ERROR" or id_ in self.cloud.runs_elsewhere):
                 self.cloud.delete_server(id_)
-        for name, held in self.cloud.allocations.items():
-            for consumer in held.keys() - self.cloud.residents[name].keys():
-                if not any(guest.task for guest in self.cloud.servers.values()):
-                    self.cloud.release(name, consumer)
+        self._audit_placement()
         harm = Kind.SERVER_QUARANTINE, Kind.HOST_QUARANTINE, Kind.BREAKER, Kind.COLD_FAULT
         self.journal.release(self.journal.holds(*harm).all)
 
@@ -216,10 +203,13 @@ class Soak(Rig):
         self._later(HOUR, self._operator_looks)
         self._later(HOUR, self._operator_clears_all)
         self._later(2 * HOUR, self._wake_the_drained)
+        self._later(5 * HOUR, self._audit_placement)
 
     def _operator_clears_all(self):
         self._looks.append(self.clock.now())
-        self.journal.release([h for h in self.journal.holds().all if h.kind not in ROUTINE])
+        self.journal.release(
+            [h for h in self.journal.holds().all if h.kind not in (*ROUTINE, Kind.LEAKED)]
+        )
 
     # The run.
 
@@ -236,7 +226,7 @@ class Soak(Rig):
         return self.cloud.log[-1][0] if self.cloud.log else self._began
 
     def _run_until(self, end):
-        clock, cycled_at = self.clock, -float("inf")
+        clock, cycled_at, savings_at = self.clock, -float("inf"), 0
         while clock.now() < end:
             jobs, began = self.daemon.jobs, clock.now()
             self.cloud.advance()
@@ -248,14 +238,20 @@ class Soak(Rig):
                 jobs.run(jobs.recover)
                 if self.clock.now() < self._active_at + HOUR:
                     jobs.run(jobs.serve)
+                if self.control.stop_reason:
+                    raise Crash  # as good as a reload, once the jobs have ended
             except Crash:
                 self.seen["restart"] += 1
                 clock.sleep(10)
                 self.restart()
-                cycled_at = -float("inf")
+                cycled_at, self._active_at = -float("inf"), clock.now()
                 continue
             assert clock.now() - began <= MOST_HOURS_IN_JOBS * HOUR, "a job does not end"
             self._check_alarms()
+            assert not self._wrong_answers, self._wrong_answers
+            if clock.now() > savings_at + 6 * HOUR:
+                savings_at = clock.now()
+                self._check_savings()
             due = min(cycled_at + self._between_cycles(), self.cloud.next_event()) - clock.now()
             states = {record.state for record in jobs._current[1].hosts.records.all.values()}
             changing = states.intersection(_CHANGING) or self._last_write() > clock.now() - 30
@@ -284,6 +280,12 @@ class Soak(Rig):
             "the cloud does not answer": (("outage", None) in fake.troubles, unseen),
             "the reserve is short": (ours and free < 64 * 1024, unseen or "reserve" in problems),
         }
+        for name, _ in fake.leaks:
+            told = any(hold.subject == name and hold.kind in alarms for hold in health.holds.all)
+            needs[f"an allocation blocks {name}"] = (True, unseen or told)
+        for name in fake.in_maintenance & fake.hosts.keys():
+            is_in_use = fake.hosts[name].enabled and fake.is_up(name)
+            needs[f"Masakari does not protect {name}"] = (is_in_use, unseen)
         for name, servers in fake.failed_on_the_way_to.items():
             named = any(hold.subject == name for hold in health.holds.all if hold.kind in ALARMS)
             if named:
@@ -295,7 +297,7 @@ class Soak(Rig):
         }
         for need, since in self._needs_a_person.items():
             assert now - since <= MINUTES_TO_ALARM * MINUTE, f"{need}, and there is no alarm"
-        if fake.log and fake.log[-1][1] == "BMC failed" and fake.log[-1][0] == now:
+        if fake.bmc_failed_at == now:
             assert "power" in problems, "a BMC does not answer, and there is no alarm"
 
     def _check_errors(self):
@@ -305,6 +307,9 @@ class Soak(Rig):
 
     def _check_moves(self):
         history = self.journal._read(tables.moves.select())
+        for move in history:
+            move["started"] = self._true_times["begin_move", move["id"]]
+            move["ended"] = self._true_times["end_move", move["id"]]
         self._check_harm(history)
         self._check_overloading(history)
         moved, failed = defaultdict(list), defaultdict(list)
@@ -338,13 +343,10 @@ class Soak(Rig):
 
     def _check_overloading(self, history):
         """Load must last for ten minutes before a cycle can know of it."""
-        began = {
-            cycle["id"]: cycle["started"] for cycle in self.journal._read(tables.cycles.select())
-        }
         for move in history:
             planned = move["purpose"] in ("relief", "drain")
             if planned and (move["started"], move["server"]) in self.cloud.overloading:
-                known = began[move["cycle"]] - 10 * MINUTE
+                known = self._true_times["begin_cycle", move["cycle"]] - 10 * MINUTE
                 changed = any(known <= at <= move["started"] for at in self._demand_changes)
                 assert changed, f"{move['server']} was sent where it overloads the host"
 
@@ -353,7 +355,9 @@ class Soak(Rig):
             offs = [at for at, *call in self.cloud.log if call == ["turn_off", name]]
             self.seen["power cycle"] += len(offs)
             assert len(offs) <= MOST_POWER_CYCLES, f"{name} was powered off {len(offs)} times"
-            assert all(b - a > 6 * HOUR for a, b in pairwise(offs)), f"{name} flaps"
+            by_hand = [at for at, *call in self.cloud.log if call == ["by hand", name]]
+            for a, b in pairwise(offs):
+                assert b - a > 6 * HOUR or any(a <= at <= b for at in by_hand), f"{name} flaps"
 
     def _check_operator(self):
         for start, end in self._pauses:
@@ -369,6 +373,12 @@ class Soak(Rig):
     def _check_end(self):
         assert self.cloud.violations == []
         assert self.journal.open_moves() == {}
+        assert all(map(self.journal.requests.result, list(self._asked)[-1:])), "no answer came"
+        assert self.cloud.in_maintenance <= self.cloud.powered_off & self.cloud.hosts.keys(), (
+            "a maintenance in Masakari has not ended"
+        )
+        assert self.journal.hosts().keys() <= self.cloud.hosts.keys(), "a removed host is kept"
+        self._check_savings(is_settled=True)
         assert "VERIFY_RESIZE" not in {guest.status for guest in self.cloud.servers.values()}
         assert self.daemon.jobs.health.problems() == {}
         for name in self._hosts:

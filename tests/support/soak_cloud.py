@@ -1,6 +1,6 @@
 """A random cloud with tenants, load that shifts, and faults that last for hours or days."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from adapters.cloud import REPORT_TRAIT
 from adapters.errors import Forbidden, Unavailable, Unclear
@@ -42,8 +42,55 @@ class SoakCloud(Refereed):
         self.troubles, self.loads, self.log = set(), defaultdict(list), []
         self.failed_on_the_way_to = defaultdict(set)  # servers, by a host whose fault it was
         self.overloading = set()  # the time and server of each migration that would
+        self.bmc_failed_at = None
         self.on_move = lambda server: None
+        self.taken, self.leaks = set(), set()  # hosts; and each host and consumer
+        self._seconds_off, self._off_at = Counter(), {}
         super().__init__(*args)
+
+    def hours_off(self, host):
+        """While Nova had it."""
+        self.advance()
+        return (self._seconds_off[host] + self.now - self._off_at.get(host, self.now)) / HOUR
+
+    def _stop_counting(self, host):
+        self._seconds_off[host] += self.now - self._off_at.pop(host, self.now)
+
+    def press_button(self, host):
+        self._stop_counting(host)
+        self.log.append((self.now, "by hand", host))
+        self.powered_off.discard(host)
+
+        def booted():
+            if host not in self.powered_off and not any(h == host for h, _ in self.killed):
+                self.off_since.pop(host, None)
+                self.dependencies.note_boot(host)
+
+        self.after(5 * MINUTE, booted)
+
+    def can_remove(self, host):
+        is_awaited = any(s.task and self._aimed_at.get(s.id) == host for s in self.servers.values())
+        is_sound = REPORT_TRAIT in self.hosts[host].traits and host not in dict(self.killed.keys())
+        return is_sound and not (self.allocations[host] or is_awaited or host in self.taken)
+
+    def remove_host(self, host):
+        self._stop_counting(host)
+        super().remove_host(host)
+
+    def delete_in_flight(self, server):
+        if (found := self.servers.get(server)) and found.status == "MIGRATING":
+            before = self.host_as_shown(found.host).leaked.keys()
+            own = {f"migration-{record.id}" for record in self.records[server]}
+            self.delete_server(server)
+            self.leaks |= {(found.host, consumer) for consumer in before & own}
+
+    def release(self, host, consumer):
+        self.leaks.discard((host, consumer))
+        super().release(host, consumer)
+
+    def _touch(self, *hosts):
+        super()._touch(*hosts)
+        self.require(not self.taken & set(hosts), f"{hosts} was taken over by its operator")
 
     def add_server(self, server):
         super().add_server(server)
@@ -84,10 +131,12 @@ class SoakCloud(Refereed):
         self._reach_bmc(host)
         self.boot_seconds = (20 if ("slow boot", host) in self.troubles else 3) * MINUTE
         super().turn_on(host)
+        self._stop_counting(host)
 
     def turn_off(self, host):
         self._reach_bmc(host)
         super().turn_off(host)
+        self._off_at.setdefault(host, self.now)
 
     def next_event(self):
         return self._events[0][0] if self._events else float("inf")
@@ -100,7 +149,7 @@ class SoakCloud(Refereed):
     def _reach_bmc(self, host):
         self.advance()
         if {("dead BMC", host), ("no BMC answers", None)} & self.troubles:
-            self.log.append((self._time, "BMC failed", host))
+            self.bmc_failed_at = self._time
             raise Unclear("No route to the BMC.")
 
     def _write(self, *call):
