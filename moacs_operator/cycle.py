@@ -1,6 +1,7 @@
 """One cycle: observe, decide, act. Start reading here."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 
 import structlog
 
@@ -13,7 +14,7 @@ from moacs_operator.execution.executor import Executor
 from moacs_operator.execution.requests import COMES_FIRST, IsWaiting
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.database import JournalError
-from moacs_operator.journal.savings import note_hour
+from moacs_operator.journal.savings import end_what_is_over, note_hour
 from moacs_operator.plan import Plan
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.load import with_leeway
@@ -37,14 +38,10 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
         snapshot = recover_first(check, cycle) if check else None
         if check and snapshot:
             check.writer.watts.measure(snapshot)
-        rival = IsWaiting(context.journal)
-        with context.control.giving_way(rival if check else lambda: False):
+        with _giving_way(context, cycle) if check else nullcontext():
             snapshot = observe(context, cycle, snapshot)
             cycle.rules = rules = Rules(snapshot, context.config, context.journal.holds())
             decision = decide(rules, stop=lambda: not context.control.keep_going())
-        if rival.was_seen:  # so its measurements or its search are not complete
-            cycle.gave_way = True
-            raise Interrupted(COMES_FIRST)
         cycle.outcome.notes += stranded_notes(rules) + behind_notes(rules)
         cycle.announce(context.journal, plan := decision.plan)
         if check:
@@ -61,6 +58,8 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
             needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
             _act(check, cycle, plan, after, wait_for=needed)
             note_hour(context.journal, rules, check.hosts.records.that_may_be_off())
+        else:
+            end_what_is_over(context.journal, snapshot)
         context.journal.prune(context.config.state.retention_days)
 
     return recorded(context.journal, "run" if check else "dry-run", work)
@@ -147,6 +146,21 @@ def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
     recovery.forget_removed_hosts(check, snapshot)
     leaks.follow(context, snapshot)
     return context.read() if recovery.tidy(check, snapshot) else snapshot
+
+
+@contextmanager
+def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[None]:
+    """A request ends the measuring and the search, and so the cycle: neither is complete then."""
+    rival = IsWaiting(context.journal)
+    try:
+        with context.control.giving_way(rival):
+            yield
+    except Interrupted:
+        if not rival.was_seen:
+            raise
+    if rival.was_seen:
+        cycle.gave_way = True
+        raise Interrupted(COMES_FIRST)
 
 
 def _act(

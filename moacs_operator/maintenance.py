@@ -3,11 +3,12 @@
 from collections.abc import Collection, Iterable
 from functools import partial
 
+import structlog
 from msgspec.structs import replace
 
 from adapters.errors import InputError, MoacsError, brief, did_you_mean
 from adapters.snapshot import DRAINED_REASON, Host, Snapshot
-from adapters.text import printable, some
+from adapters.text import count, printable, some
 from moacs_operator.cycle import recover_first
 from moacs_operator.execution import recovery
 from moacs_operator.execution.cycle_record import Cycle, recorded
@@ -22,6 +23,8 @@ from moacs_operator.journal.requests import Request
 from moacs_operator.policy.holds import Hold, Kind
 from moacs_operator.policy.host_servers import without_host_servers
 from moacs_operator.policy.names import matches
+
+log = structlog.get_logger()
 
 _ROUNDS = 3  # a server may land on a host just as it is disabled
 _TO_EMPTY_SECONDS = 120  # Nova frees a source a little after the fact
@@ -55,7 +58,8 @@ def serve(check: ReserveCheck, request: Request, *, as_daemon: bool = False) -> 
     journal, work = context.journal, {"drain": _drain, "wake": _wake, "prove-power": _prove}
     if begun := journal.requests.begun(request.id):
         request = replace(begun, closed=begun.hosts) if begun.closed is None else begun
-        work["prove-power"] = _give_up
+        if request.action == "prove-power" or journal.requests.is_old(request.id):
+            work[request.action] = _give_up
     elif not journal.requests.begin(request := replace(request, closed=())):
         return None
     try:
@@ -117,7 +121,10 @@ def _empty(
     if outcome.errors and not request.partial:
         outcome.fail(_STUCK if request.closed else REFUSED)
         return
-    cycle.announce(context.journal, planned.plan)
+    cycle.plan = planned.plan
+    text = f"Draining {some(hosts, 5)} with {count(len(cycle.plan.migrations), 'migration')}."
+    log.info(text)
+    context.journal.describe_cycle(cycle.id, text)
     _disable(check, request, cycle, [planned.after.rules.hosts[name] for name in hosts])
     for _ in range(_ROUNDS):
         _carry_out(check, cycle, planned)
@@ -212,4 +219,5 @@ def _prove(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
 
 
 def _give_up(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
-    raise MoacsError("It was cut short. Run the command again.")
+    what = f"`moacs {request.action}` of {some(request.hosts, 5)}"
+    raise MoacsError(f"The {what} was cut short. Run the command again.")

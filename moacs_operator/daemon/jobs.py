@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
 import structlog
 
@@ -17,8 +18,9 @@ from moacs_operator.daemon.monitoring import Metrics
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.reserve_watch import ReserveWatch
+from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.processes import this_process
-from moacs_operator.journal.requests import BEGUN
+from moacs_operator.journal.requests import BEGUN, Request
 from moacs_operator.journal.savings import savings
 from moacs_operator.journal.status import is_alive
 from moacs_operator.journal.store import DaemonMode, DaemonReport
@@ -87,6 +89,9 @@ class Jobs:
             if self._control.stop_reason or (reserve_check and not self._may_act()):
                 return None
             site.claim_journal()
+            if reserve_check and self._serve_the_begun(reserve_check):
+                self._cycle_is_owed = True
+                return None
             self._last = cycle = run_cycle(site.context, reserve_check)
             self._cycle_is_owed = cycle.gave_way
             if cycle.plan:
@@ -139,14 +144,25 @@ class Jobs:
                     self.cycle_soon()
                 return
             site.claim_journal()
-            if cycle := maintenance.resume(reserve_check, request):
-                self._recovery_due |= cycle.outcome.status == "failed"
-                self.metrics.count_migrations(cycle.outcome)
-                self.metrics.show_states(reserve_check.states())
-                _log_end(cycle, dry_run=False)
-                self._show_holds()
+            self._serve(reserve_check, request)
         finally:
             self._in_cycle.release()
+
+    def _serve_the_begun(self, reserve_check: ReserveCheck) -> bool:
+        """A cycle could fill the hosts of a drain that was cut short. True if it is cut again."""
+        with suppress(JournalError):  # the cycle reports it
+            if request := self.journal.requests.next(BEGUN):
+                self._serve(reserve_check, request)
+                return bool(reserve_check.writer.context.control.stop_reason)
+        return False
+
+    def _serve(self, reserve_check: ReserveCheck, request: Request) -> None:
+        if cycle := maintenance.resume(reserve_check, request):
+            self._recovery_due |= cycle.outcome.status == "failed"
+            self.metrics.count_migrations(cycle.outcome)
+            self.metrics.show_states(reserve_check.states())
+            _log_end(cycle, dry_run=False)
+            self._show_holds()
 
     def check(self) -> None:
         site, reserve_check = self._current

@@ -1,7 +1,6 @@
 """Planning the drain that an operator waits for, with no more measuring than it needs."""
 
 from collections.abc import Callable, Collection, Iterator
-from functools import cache
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -56,10 +55,15 @@ def plan_drain(
 
     rules = rules_with(())
     _require_drainable(rules, request.hosts)
+    tell("Planning the drain.")
     found = _plan(context, rules)
-    at_best = _at_best(context, rules)
-    for hosts in _ever_more_hosts(rules) if context.measures_slowly else ():
-        if context.control.stop_reason or not _could_improve(found, at_best):
+    if not (context.measures_slowly and (found.blockers or found.plan.wake)):
+        return found
+    at_best = _plan(context, _if_the_unmeasured_are_idle(rules))
+    if at_best.blockers and not request.partial:
+        return replace(found, blockers=at_best.blockers)
+    for hosts in _ever_more_hosts(rules):
+        if context.control.stop_reason or not _is_better(at_best.plan, found.plan):
             break
         tell(f"Measuring the servers of {count(len(hosts), 'host')}, to find room.")
         found = _plan(context, rules_with(hosts))
@@ -74,23 +78,14 @@ def _require_drainable(rules: Rules, hosts: Collection[str]) -> None:
             raise MoacsError(f"Nothing was changed: {why.text}.")
 
 
-def _at_best(context: ReadContext, rules: Rules) -> Callable[[], Plan]:
-    """The plan, if every server that is not measured turned out to be idle."""
-
-    @cache
-    def plan() -> Plan:
-        servers = (replace(s, cpu_used=s.cpu_used or 0) for s in rules.reading.servers)
-        idle = replace(rules.reading, servers=tuple(servers))
-        return _plan(context, Rules(idle, rules.config, rules.holds, rules.draining)).plan
-
-    return plan
+def _if_the_unmeasured_are_idle(rules: Rules) -> Rules:
+    servers = (replace(s, cpu_used=s.cpu_used or 0) for s in rules.reading.servers)
+    idle = replace(rules.reading, servers=tuple(servers))
+    return Rules(idle, rules.config, rules.holds, rules.draining)
 
 
-def _could_improve(found: DrainPlan, at_best: Callable[[], Plan]) -> bool:
-    plan = found.plan
-    return bool(found.blockers or plan.wake) and (
-        len(at_best().migrations) > len(plan.migrations) or len(at_best().wake) < len(plan.wake)
-    )
+def _is_better(one: Plan, other: Plan) -> bool:
+    return len(one.migrations) > len(other.migrations) or len(one.wake) < len(other.wake)
 
 
 def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:

@@ -28,6 +28,7 @@ OF_HOSTS = (
     Kind.POWER_CYCLE,
 )
 _BETWEEN_CONFIRMATIONS_SECONDS = 300
+_SKEW_SECONDS = 60  # between the machines of two daemons
 _STATES = {state.value: state for state in HostState}
 
 
@@ -76,6 +77,8 @@ class HostRecords:
             self._at_first = set(self.holds.all) if self._at_first is None else self._at_first
 
         if self._journal.backlog.read(read):
+            for record in [r for r in self.all.values() if r.since > self.now() + _SKEW_SECONDS]:
+                self._store(replace(record, since=self.now()))  # the clock went back unseen
             return True
         now = self.now()
         self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
@@ -95,7 +98,10 @@ class HostRecords:
         )
 
     def note_heartbeat(self, host: str, heartbeat: str | None) -> None:
-        self.all[host] = record = replace(self.all[host], heartbeat=heartbeat)
+        self._store(replace(self.all[host], heartbeat=heartbeat))
+
+    def _store(self, record: HostRecord) -> None:
+        self.all[host := record.host] = record
         self._journal.backlog.write(partial(self._journal.set_host, host, record, self.now()))
 
     def confirm(self, services: dict[str, Service]) -> None:
@@ -124,8 +130,8 @@ class HostRecords:
         """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""
         return service.up and service.heartbeat != self.all[host].heartbeat
 
-    def note_drained(self, services: dict[str, Service]) -> None:
-        """For `moacs status`, which does not ask the cloud."""
+    def note_drained(self, services: dict[str, Service]) -> list[str]:
+        """For `moacs status`, which does not ask the cloud. Returns those enabled since."""
         known = {hold.subject: hold for hold in self.holds.of_kind(Kind.DRAINED)}
         for host, service in services.items():
             hold, reason = known.get(host), service.disabled_reason or ""
@@ -133,6 +139,7 @@ class HostRecords:
                 self.hold(Kind.DRAINED, host, reason, None)
             elif hold and not service.is_drained:
                 self.release(hold)
+        return [host for host in known if host in services and services[host].enabled]
 
     def hold(self, kind: Kind, host: str, why: str, seconds: float | None, other: str = "") -> None:
         hold = Hold(kind, host, why, None if seconds is None else self.now() + seconds, other)

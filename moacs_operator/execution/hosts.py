@@ -51,7 +51,9 @@ class DisabledHosts:
         records = self.records
         records.recall()
         records.confirm(services)
-        records.note_drained(services)
+        for host in records.note_drained(services):
+            if records.holds.get(Kind.MAINTENANCE, host):  # so we had powered it off
+                self.power.offs.undo_if_enabled(host)
         wrong_machine.look(records, services)
         unknown = (h for h in hosts if h not in records.all)
         new = (h for h in unknown if h in services and services[h].disabled_by_us)
@@ -177,6 +179,9 @@ class DisabledHosts:
                 records.set(host, HostState.DRAINING)
         elif state != HostState.DISABLED:
             records.set(host, HostState.DISABLED)
+            if self.power.offs.is_unfinished(host):  # it was taken, and is handed back already
+                records.set(host, HostState.POWERING_OFF)
+                self.power.follow(host, service)
 
     def _follow_enabled(self, host: str, service: Service, state: HostState) -> None:
         if state == HostState.CONFIRMING:

@@ -180,6 +180,7 @@ class HostPower:
         with suppress(PowerFault):
             if self._is_on(host) is False:
                 self._records.set(host, HostState.OFF, service.heartbeat)
+                self.offs.seen_off(host)
                 return
         if self.is_late(host):
             what = "was asked to shut down, but the driver did not show it off"

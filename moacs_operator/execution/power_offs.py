@@ -28,6 +28,14 @@ class PowerOffs:
     def may_be_under_way(self, host: str) -> bool:
         return self._seconds_since(host) < self._timeout
 
+    def is_unfinished(self, host: str) -> bool:
+        is_awaited = self._records.holds.get(Kind.UNDO_POWER_OFF, host, _IF_ENABLED)
+        return bool(is_awaited) and self.may_be_under_way(host)
+
+    def seen_off(self, host: str) -> None:
+        if hold := self._records.holds.get(Kind.UNDO_POWER_OFF, host, _IF_ENABLED):
+            self._records.release(hold)
+
     def in_doubt(self) -> set[str]:
         """These still report though their driver says off, and it is too early to know why."""
         now = self._context.clock.monotonic()
@@ -70,13 +78,17 @@ class PowerOffs:
             if not service or service.forced_down:
                 continue
             if hold.other:
-                is_wanted, why = service.enabled and not service.up, "it shut down while enabled"
+                is_wanted, why = service.enabled and not service.up, "it is enabled, but was off"
             else:
                 is_wanted = service.enabled or service.disabled_by_us
                 why = "its power-off may have reached another machine"
             with suppress(PowerFault):
-                is_off = is_wanted and self._switches.is_on(host) is False
-                if is_off and self._switches.turn_on(host, why):
+                is_asked = is_wanted or self.is_unfinished(host)
+                if not (is_asked and self._switches.is_on(host) is False):
+                    continue
+                if not is_wanted and not service.enabled:
+                    self.seen_off(host)
+                elif is_wanted and self._switches.turn_on(host, why):
                     self._records.release(hold)
                     wrong_machine.expect_silence(self._records, host, self._timeout)
 

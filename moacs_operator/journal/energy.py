@@ -62,9 +62,16 @@ class Energy:
                     del saving[host]
                 else:
                     _end_as_last_known(connection, column.host == host)
+                    if at < seen:  # the clock was set back, and those hours must not count twice
+                        ahead = update(periods).where(column.host == host, column.ended > at)
+                        connection.execute(ahead.values(ended=at))
             connection.execute(update(periods).where(_IS_OPEN).values(seen=at))
             for host, is_off in saving.items():
                 _begin(connection, host, is_off, at)
+
+    def end_all(self) -> None:
+        with self._database.transaction() as connection:
+            _end_as_last_known(connection)
 
     def prove_off(self, hosts: Collection[str], at: float) -> None:
         change = update(periods).where(_IS_OPEN, periods.c.host.in_(hosts), periods.c.is_off)

@@ -43,7 +43,7 @@ class Requests:
 
     def next(self, state: str = WAITING) -> Request | None:
         """The oldest. To whoever has just taken the lock, one that has begun was cut short."""
-        oldest = self._clock.now() - (LONGEST_WAIT_SECONDS if state == WAITING else _KEPT_SECONDS)
+        oldest = self._clock.now() - LONGEST_WAIT_SECONDS if state == WAITING else 0
         query = select(requests.c.body).where(requests.c.state == state, requests.c.made > oldest)
         with self._database.transaction() as connection:
             body = connection.execute(query.order_by(requests.c.made).limit(1)).scalar()
@@ -61,6 +61,12 @@ class Requests:
         with self._database.transaction() as connection:
             body = connection.execute(query).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
+
+    def is_old(self, id_: str) -> bool:
+        """Then nobody expects it to go on."""
+        with self._database.transaction() as connection:
+            made = connection.execute(select(requests.c.made).where(requests.c.id == id_)).scalar()
+        return bool(made and made < self._clock.now() - _KEPT_SECONDS)
 
     def end(self, id_: str, result: str) -> None:
         self._change(

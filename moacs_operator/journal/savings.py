@@ -5,10 +5,12 @@ from collections.abc import Collection
 
 from msgspec import Struct
 
-from adapters.snapshot import MEMORY_MB, VCPU
+from adapters.snapshot import MEMORY_MB, VCPU, Snapshot
 from moacs_operator.journal.energy import UNWATCHED_SECONDS, Hour
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.rules import Rules
+
+_TO_BE_CALLED_DOWN_SECONDS = 300
 
 
 class OfHost(Struct, frozen=True, kw_only=True):
@@ -48,7 +50,8 @@ def savings(
     disabled, off, unconfirmed = Counter[str](), Counter[str](), 0.0
     for period in periods:
         # If moacs no longer runs, nothing says that its hosts are still as it left them.
-        end = min(period.ended or period.seen + UNWATCHED_SECONDS, until)
+        known = period.proven if period.is_off else period.seen
+        end = min(period.ended or known + UNWATCHED_SECONDS, until)
         seconds = max(0, end - max(period.started, since))
         if period.is_off and not period.ended:
             unconfirmed += max(0, end - max(period.proven, since))
@@ -81,6 +84,18 @@ def savings(
         co2_kg=None if carbon is None else kwh * carbon,
         hosts=hosts,
     )
+
+
+def end_what_is_over(journal: Journal, snapshot: Snapshot) -> None:
+    """For a dry run, which follows no host, but can see that one is no longer as we left it."""
+    ours, now = (
+        {host.name: host for host in snapshot.hosts if host.disabled_by_us},
+        journal.clock.now(),
+    )
+    for period in journal.energy.periods(now, now):
+        host, is_settled = ours.get(period.host), now > period.started + _TO_BE_CALLED_DOWN_SECONDS
+        if not period.ended and is_settled and (not host or (period.is_off and host.up)):
+            journal.energy.doubt(period.host)
 
 
 def note_hour(journal: Journal, rules: Rules, off: Collection[str]) -> None:

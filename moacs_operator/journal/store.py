@@ -110,7 +110,7 @@ class Journal:
                 update(asked).values(made=asked.c.made + step),
                 update(plans).values(made=plans.c.made + step, approved=plans.c.approved + step),
             )
-        self.energy.confirm({}, now)  # no period may hold the step
+        self.energy.end_all()  # no period may hold the step
 
     def owner(self) -> CloudId | None:
         column = tables.cloud.c

@@ -231,6 +231,20 @@ def test_a_numa_guest_needs_its_room_on_one_node(stage):
     assert migrated(stage, small, B) == ("completed", "ACTIVE", B)
 
 
+@injected
+def test_a_server_that_is_deleted_in_flight_leaves_an_allocation_on_its_source(stage):
+    stage.writer.migrate(server := stage.boot(A, fault="stuck"), B)
+    stage.await_copy(server)
+    stage.delete(server)
+    eventually(lambda: vcpus_held(stage) == [1, 0])
+    (source,) = stage.reader.snapshot([A]).hosts
+    assert len(source.leaked) == 1 and server not in source.leaked
+
+
+def test_only_a_host_with_no_service_is_removed(stage):
+    assert stage.reader.removed_hosts([A, "gone"]) == {"gone"}
+
+
 def test_a_deleted_server_has_no_whereabouts_and_no_records(stage):
     migrated(stage, server := stage.boot(A), B)
     stage.delete(server)

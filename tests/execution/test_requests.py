@@ -13,6 +13,7 @@ from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.status import read_status
+from moacs_operator.policy.goals import maintenance
 from moacs_operator.runtime.wiring import usage_context
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, plan_of, server, spread
 from tests.support.over_time import Daemon
@@ -176,3 +177,11 @@ def test_a_new_process_wakes_a_host_of_a_large_full_cloud_before_it_reads_it():
     rig.before("snapshot", lambda: seen.extend(rig.sent("enable")))
     rig.reserve_check.check()
     assert seen == [("z",)]
+
+
+def test_a_large_drain_with_too_little_room_is_refused_after_a_few_rounds(monkeypatch):
+    rig, rounds = with_diagnostics(4, 0.2), []
+    draft = maintenance.Draft
+    monkeypatch.setattr(maintenance, "Draft", lambda *args: rounds.append(1) or draft(*args))
+    assert rig.ask("drain", *(f"h{n}" for n in range(100))).status == "failed"
+    assert len(rounds) < 10

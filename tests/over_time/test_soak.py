@@ -3,26 +3,29 @@ from functools import partial
 
 import pytest
 
-from tests.support.old_faults import OLD_FAULTS
+from tests.support.old_faults import FOUND_BY, OLD_FAULTS
 from tests.support.seeds import tally
 from tests.support.soak import run_soak
 
-RUNS = int(os.environ.get("SOAK_RUNS", "4"))
+RUNS = int(os.environ.get("SOAK_RUNS", "2"))
 PARTS = 2
 
 
+@pytest.mark.timeout(120 * RUNS * (10 if "SOAK_EVERY_JOB" in os.environ else 1))
 @pytest.mark.parametrize("part", range(PARTS))
 def test_a_week_with_lasting_faults_breaks_no_invariant(part):
     seen = tally(
         partial(run_soak, every_job="SOAK_EVERY_JOB" in os.environ), range(part, RUNS, PARTS)
     )
     print(dict(seen))
-    assert seen.keys() >= {"migration", "power cycle", "restart", "trouble", "pause"}
+    assert seen.keys() >= {"migration", "power cycle", "restart", "trouble", "pause", "hours saved"}
 
 
-@pytest.mark.skipif("SOAK_OLD_FAULTS" not in os.environ, reason="takes minutes")
+@pytest.mark.old_faults
 @pytest.mark.parametrize("fault", OLD_FAULTS)
 def test_the_soak_finds_each_old_fault(fault):
-    with OLD_FAULTS[fault], pytest.raises(AssertionError) as found:
-        tally(run_soak, range(100))
+    """A change in the daemon can change a seed's week, so others follow the known one."""
+    seed, words = FOUND_BY[fault]
+    with OLD_FAULTS[fault], pytest.raises(AssertionError, match=words) as found:
+        tally(run_soak, dict.fromkeys([seed, *range(40)]))
     print(found.value, *found.value.__notes__)

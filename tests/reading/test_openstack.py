@@ -82,6 +82,7 @@ def test_a_server_that_nova_does_not_list_still_counts(serve):
     snapshot = read(fake)
     assert {h.name: list(h.leaked) for h in snapshot.hosts} == {"a": [], "b": ["b1"]}
     assert "a cell that does not answer" in snapshot.notes[-1]
+    assert OpenStackReader(fake.api()).removed_hosts(["c", "gone"]) == {"gone"}
     assert "b" not in decision(snapshot).plan.disable
 
 

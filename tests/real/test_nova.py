@@ -170,6 +170,13 @@ def test_a_server_in_error_is_quarantined_with_both_hosts(nova, tmp_path):
     assert moacs_json("status", "--clear", "all")["holds"] == []
 
 
+def test_where_every_migration_breaks_its_server_two_end_in_error(nova, tmp_path):
+    for host in nova.hosts:
+        nova.boot(host, 2, 24 * 1024, fault="error")  # so that they go to several hosts
+    moacs(*ACT, *quick_conf(tmp_path), status=1)
+    assert Counter(s.status for s in nova.reader.snapshot().servers)["ERROR"] == 2
+
+
 def test_tenants_come_and_go_during_a_drain(nova, tmp_path):
     first, second, third, *homes = nova.hosts[:5]
     apart, release = nova.group("anti-affinity"), tmp_path / "release"

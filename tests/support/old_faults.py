@@ -68,3 +68,20 @@ OLD_FAULTS = {
         DisabledHosts, "_rest_after_wake", _rest_only_after_our_own
     ),
 }
+
+# A seed that finds each, and the words of the invariant that it breaks there.
+FOUND_BY = {
+    "savings trust the records": (3, "savings exceed"),
+    "a drain drops hosts when it resumes": (0, "is called done"),
+    "a maintenance is forgotten": (0, "Masakari"),
+    "a removed host is kept": (0, "Masakari|removed host"),
+    "a leaked allocation is no alarm": (2, "an allocation blocks"),
+    "a step of the clock is not followed": (0, "savings exceed"),
+    "harm adds up": (4, "two harms|in ERROR"),
+    "relief bounces a guest": (6, "overloads|bounced"),
+    "a bad destination is not learned": (5, "migrations to|too often"),
+    "a pause does not stop disabling": (1, "during a pause"),
+    "a short reserve is no alarm": (3, "the reserve is short"),
+    "a host that boots late stays on": (11, "Masakari|disabled and on"),
+    "enabling by hand is undone": (3, "flaps|by hand"),
+}

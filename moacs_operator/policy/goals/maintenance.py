@@ -20,7 +20,7 @@ from moacs_operator.policy.state import CloudState
 
 Blocked = dict[str, Reason]  # by server
 
-_PLAIN_ROUNDS, _MOST_ROUNDS, _SERVERS_IN_ALL_ROUNDS = 10, 300, 200_000
+_PLAIN_ROUNDS, _MOST_ROUNDS, _WORK_IN_ALL_ROUNDS = 10, 300, 200_000
 _CURES = {
     "affinity": "Move the whole group by hand",
     "anti-affinity": "Add a host to its neighborhood, or drain fewer at once",
@@ -62,7 +62,8 @@ def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft
         (s for s in servers if s.id not in pinned), key=lambda s: (-s.memory_mb, -s.vcpus)
     )
     best, rng = None, random.Random(0)
-    for turn in range(min(_MOST_ROUNDS, 2 + _SERVERS_IN_ALL_ROUNDS // max(len(rules.servers), 1))):
+    work = len(rules.servers) + len(order) * len(rules.hosts)  # of one round
+    for turn in range(min(_MOST_ROUNDS, 2 + _WORK_IN_ALL_ROUNDS // max(work, 1))):
         draft, luck = (
             Draft(candidates, CloudState(rules)),
             rng.random if turn > _PLAIN_ROUNDS else lambda: 0.0,
