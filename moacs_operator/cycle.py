@@ -1,6 +1,6 @@
 """One cycle: observe, decide, act. Start reading here."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
 import structlog
@@ -38,10 +38,11 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
         snapshot = recover_first(check, cycle) if check else None
         if check and snapshot:
             check.writer.watts.measure(snapshot)
-        with _giving_way(context, cycle) if check else nullcontext():
+        with _giving_way(context, cycle) if check else nullcontext(bool) as is_waiting:
             snapshot = observe(context, cycle, snapshot)
             cycle.rules = rules = Rules(snapshot, context.config, context.journal.holds())
-            decision = decide(rules, stop=lambda: not context.control.keep_going())
+            # The solver compiles in another thread, so it must ask for itself.
+            decision = decide(rules, stop=lambda: not context.control.keep_going() or is_waiting())
         cycle.outcome.notes += stranded_notes(rules) + behind_notes(rules)
         cycle.announce(context.journal, plan := decision.plan)
         if check:
@@ -149,12 +150,12 @@ def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
 
 
 @contextmanager
-def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[None]:
+def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], bool]]:
     """A request ends the measuring and the search, and so the cycle: neither is complete then."""
     rival = IsWaiting(context.journal)
     try:
         with context.control.giving_way(rival):
-            yield
+            yield rival
     except Interrupted:
         if not rival.was_seen:
             raise

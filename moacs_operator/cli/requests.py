@@ -161,7 +161,7 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
             if plan and plan.migrations:
                 movable = count(len(plan.migrations), "server")
                 terminal.say(f"With `--partial`, it would move {movable}, and leave the others.")
-                views.moves(plan, every_move=True)
+                views.moves(plan, every_move=request.partial)
         elif plan:
             moves = count(len(plan.migrations), "migration")
             terminal.say(f"To drain {some(request.hosts, 8)}: {moves}.", "bold")

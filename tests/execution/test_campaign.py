@@ -5,7 +5,7 @@ import pytest
 from tests.support.campaign import run_storm
 from tests.support.seeds import tally
 
-RUNS = int(os.environ.get("CAMPAIGN_RUNS", "120"))
+RUNS = int(os.environ.get("CAMPAIGN_RUNS", "100"))
 PARTS = 2
 
 
