@@ -122,7 +122,7 @@ class FakeCloud:
         self._changed.append((self._time, boot.server.id, boot))
 
     def delete_server(self, server: str) -> None:
-        """In flight, this leaves one allocation behind, as Nova does."""
+        """In flight, this leaves one allocation behind, as Nova does if no rollback follows."""
         host = self.servers.pop(server).host
         del self.residents[host][server], self.cores_busy[server]
         for record in self.records.pop(server, ()):

@@ -232,13 +232,13 @@ def test_a_numa_guest_needs_its_room_on_one_node(stage):
 
 
 @injected
-def test_a_server_that_is_deleted_in_flight_leaves_an_allocation_on_its_source(stage):
+def test_a_server_that_is_deleted_in_flight_can_leave_an_allocation_only_on_its_source(stage):
+    """Nova frees it if the source still rolls the migration back. The fake cloud never does."""
     stage.writer.migrate(server := stage.boot(A, fault="stuck"), B)
     stage.await_copy(server)
     stage.delete(server)
-    eventually(lambda: vcpus_held(stage) == [1, 0])
-    (source,) = stage.reader.snapshot([A]).hosts
-    assert len(source.leaked) == 1 and server not in source.leaked
+    eventually(lambda: vcpus_held(stage) in ([1, 0], [0, 0]))
+    assert stage.reader.allocated_on(server) == set()
 
 
 def test_only_a_host_with_no_service_is_removed(stage):

@@ -135,10 +135,11 @@ class LabDriver(fake.FakeDriver):
         migrate_data=None,
     ):
         job = self._jobs[instance.uuid] = {"wake": threading.Event(), "aborted": False}
-        job["wake"].wait(float(instance.metadata.get("lab:seconds", LAB["migrate_seconds"])))
+        end = time.monotonic() + float(instance.metadata.get("lab:seconds", LAB["migrate_seconds"]))
         until = Path(instance.metadata.get("lab:until", "/"))
-        while not (until.exists() or job["wake"].wait(0.1)) and instance.uuid in self.instances:
-            pass
+        while instance.uuid in self.instances and not (time.monotonic() >= end and until.exists()):
+            if job["wake"].wait(0.05):
+                break
         del self._jobs[instance.uuid]
         gone = instance.uuid not in self.instances
         # libvirt does not tell an aborted copy from one that failed.

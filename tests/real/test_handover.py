@@ -63,7 +63,10 @@ def test_the_standby_takes_over_and_the_two_never_act_at_once(
     with ExitStack() as stack:
         stack.enter_context(database())
         first = stack.enter_context(daemon(tmp_path, "first", state))
-        eventually(lambda: acts(tmp_path, "first") == 2)
+        alone = eventually(lambda: [r for rs in list(fake.records.values()) for r in rs])[0]
+        eventually(lambda: alone.status == "running")
+        fake.force_complete(alone.server, alone.id)
+        eventually(lambda: acts(tmp_path, "first") == 3)
         stack.enter_context(daemon(tmp_path, "second", state))
         eventually(lambda: "Standing by" in (tmp_path / "second.log").read_text())
         said = moacs("restore", "--config-file", tmp_path / "second.conf", status=1).stderr
@@ -73,10 +76,11 @@ def test_the_standby_takes_over_and_the_two_never_act_at_once(
         first.send_signal(signal.SIGCONT)  # a daemon that was only frozen must not carry on
         fake.migrate_seconds = lambda _: 0.1
         for id_, (record,) in list(fake.records.items()):
-            fake.force_complete(id_, record.id)
+            if record is not alone:
+                fake.force_complete(id_, record.id)
         eventually(lambda: sum(not host.enabled for host in fake.hosts.values()) == 3)
     sent = [call[1] for call in fake.writes if call[0] == "migrate"]
-    assert (len(sent), len(set(sent)), acts(tmp_path, "first")) == (10, 10, 2)
+    assert (len(sent), len(set(sent)), acts(tmp_path, "first")) == (10, 10, 3)
 
 
 def test_a_daemon_outlives_its_database_and_sends_nothing_meanwhile(serve, tmp_path, mariadb):

@@ -108,16 +108,20 @@ def test_a_missing_role_gets_one_message(nova):
 
 
 def test_a_restart_after_kill_9_finishes_the_job_with_no_repeated_move(nova, tmp_path):
-    release = tmp_path / "release"
-    for host in nova.hosts[:4] * 2:
-        nova.boot(host, until=release)
+    gates = {
+        nova.boot(host, until=(gate := tmp_path / f"gate{number}")): gate
+        for number, host in enumerate(nova.hosts[:4] * 2)
+    }
     command = [MOACS, *ACT, *quick_conf(tmp_path)]
     with running(command, tmp_path / "log") as process:
+        (first,) = eventually(lambda: with_status(nova, "running"))  # which goes alone
+        gates[first].touch()
         eventually(lambda: len(with_status(nova, "running")) >= 2)
         process.kill()
     with running(command, log := tmp_path / "second.log") as process:
         eventually(lambda: "Adopting" in log.read_text())
-        release.touch()
+        for gate in gates.values():
+            gate.touch()
         assert process.wait(300) == 0
     assert "Traceback" not in log.read_text()
     records = nova.records()
