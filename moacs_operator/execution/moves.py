@@ -32,6 +32,7 @@ class PlannedMove:
     why: str = ""
     failures: int = 0
     failed_on: str | None = None  # the destination of its last try
+    was_deleted: bool = False  # its server, in flight
     failed_before: bool = False  # in an earlier cycle
     is_blameless: bool = False  # it failed by no fault of its server or its source
     home: str | None = None  # of a server that has lost its network: where it last had it

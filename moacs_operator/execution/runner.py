@@ -314,6 +314,7 @@ class MoveRunner:
             log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
         elif attempt.state == AttemptState.DELETED:
             move.become(MoveState.SKIPPED)
+            move.was_deleted = True
             log.info("The server was deleted during its migration", **where)
         else:
             log.warning("A migration failed", **where, why=attempt.detail)
