@@ -64,6 +64,8 @@ class Disabling:
             return _failed(bad.failure, needs_cooldown=not bad.is_blameless)
         if drain.is_emptied:
             return None
+        if any(move.was_deleted and move.source == drain.host for move in drain.moves):
+            return kept("a server was deleted in flight, which can leave an allocation on it")
         why = self._why_none_is_disabled(self._check.watch.reserve_of(drain.host))
         return kept(why) if why else None
 
