@@ -328,7 +328,7 @@ class Soak(Operator, Rig):
         assert max(back.values(), default=0) <= MOST_ROLLBACKS, (
             f"moved back again and again: {back}"
         )
-        vain = sum(map(_moves_for_nothing, self._cycles))
+        vain = sum(_moves_for_nothing(c, self.cloud.deleted_in_flight) for c in self._cycles)
         assert vain <= 8 + len(history) / 5, f"{vain} of {len(history)} moves led to nothing"
         self.seen.update(migration=len(history), rollback=back.total(), vain=vain)
 
@@ -388,14 +388,20 @@ class Soak(Operator, Rig):
             )
 
 
-def _moves_for_nothing(cycle):
-    """Those for a drain whose host stayed enabled, or that were undone."""
+def _moves_for_nothing(cycle, deleted):
+    """Those for a drain whose host stayed enabled, or that were undone.
+
+    Not if a tenant deleted the host's last server in flight: that host is empty all the same.
+    """
     outcome, planned = cycle.outcome, cycle.plan.migrations if cycle.plan else ()
+    moved = {move.server for move in outcome.moved}
+    left = defaultdict(set)
+    for move in (move for move in planned if move.server not in moved):
+        left[move.source].add(move.server)
+    emptied = {*outcome.disabled, *(host for host, servers in left.items() if servers <= deleted)}
     serves = {move.server: move.serves for move in planned if not move.relief}
     drains = (serves[move.server] for move in outcome.moved if move.server in serves)
-    return sum(not set(hosts) & set(outcome.disabled) for hosts in drains) + len(
-        outcome.rolled_back
-    )
+    return sum(not emptied.intersection(hosts) for hosts in drains) + len(outcome.rolled_back)
 
 
 def _most_within(times, seconds):

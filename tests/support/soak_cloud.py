@@ -45,6 +45,7 @@ class SoakCloud(Refereed):
         self.bmc_failed_at = None
         self.on_move = lambda server: None
         self.taken, self.leaks = set(), set()  # hosts; and each host and consumer
+        self.deleted_in_flight = set()
         self._seconds_off, self._off_at = Counter(), {}
         super().__init__(*args)
 
@@ -82,6 +83,7 @@ class SoakCloud(Refereed):
             before = self.host_as_shown(found.host).leaked.keys()
             own = {f"migration-{record.id}" for record in self.records[server]}
             self.delete_server(server)
+            self.deleted_in_flight.add(server)
             self.leaks |= {(found.host, consumer) for consumer in before & own}
 
     def release(self, host, consumer):
