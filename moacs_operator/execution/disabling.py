@@ -80,10 +80,10 @@ class Disabling:
             if not drain.moves:
                 return kept("it is no longer empty")
             holder = min((*state.residents[host.name], *host.leaked))
-            why = f"Nova or Placement still shows {holder} on it"
+            held = f"Nova or Placement still shows {holder} on it"
             # A server that was deleted in flight left it. Once it is freed, no move is needed.
             is_leak = not state.residents[host.name] and any(m.was_deleted for m in drain.moves)
-            return self._after_wait(drain, kept(why) if is_leak else _failed(why))
+            return self._after_wait(drain, kept(held) if is_leak else _failed(held))
         if not drain.to_disable:
             return kept("the plan keeps it as room for new servers")
         if protected := why_protected(state.rules, host):
