@@ -42,9 +42,22 @@ PINS = {
     "locked server: a1 is locked, and [scope] also_move lacks locked, numa": {
         "a1": {"locked": True, "numa_nodes": 1}
     },
-    "out of scope: a is bare metal or outside [scope]": {
+    "out of scope: a is left out by [scope] exclude_hosts": {
         "a": {"node": "node-1.example.org"},
         "scope": {"exclude_hosts": ("node-1.*",)},
+    },
+    "out of scope: a is left out by [scope] exclude_aggregates": {
+        "a": {"aggregates": ("databases",)},
+        "scope": {"exclude_aggregates": ("databases",)},
+    },
+    "out of scope: a is left out by [scope] hosts": {"scope": {"hosts": ("b",)}},
+    "out of scope: a is left out by [scope] zones": {
+        "b": {"zone": "east"},
+        "scope": {"zones": ("east",)},
+    },
+    "out of scope: a is left out by [scope] aggregates": {
+        "b": {"aggregates": ("web",)},
+        "scope": {"aggregates": ("web",)},
     },
     f"mistyped exclusion: a {MISTYPED}": {
         "a": {"aggregates": ("databases",)},
@@ -84,7 +97,7 @@ PINS = {
     "failing server: a1 failed to migrate: WHY": held(Kind.FAILING_SERVER, "a1"),
 }
 DESTINATIONS = {
-    "out of scope: b is bare metal or outside [scope]": {"b": {"hypervisor_type": "ironic"}},
+    "out of scope: b is bare metal": {"b": {"hypervisor_type": "ironic"}},
     f"Masakari: b is {RESERVED}": {"b": {"claimed": RESERVED}},
     f"mistyped exclusion: b {MISTYPED}": {
         "b": {"node": "compute-two"},

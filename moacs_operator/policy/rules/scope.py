@@ -16,8 +16,10 @@ _MISTYPED = "may be meant by an exclusion in [scope] that matches nothing"
 
 class Scope(Rule):
     def excludes(self, host: Host) -> Reason | None:
-        if not self._is_chosen(host):
-            return Reason("out of scope", f"{host.name} is bare metal or outside [scope]")
+        if host.hypervisor_type == "ironic":
+            return Reason("out of scope", f"{host.name} is bare metal")
+        if option := self._option_against(host):
+            return Reason("out of scope", f"{host.name} is left out by [scope] {option}")
         if host.claimed == RESERVED:
             return Reason("Masakari", f"{host.name} is {host.claimed}")
         if self._is_for_lease(host):
@@ -55,17 +57,19 @@ class Scope(Rule):
             or any(exclusions.may_mean("exclude_aggregates", name) for name in host.aggregates)
         }
 
-    def _is_chosen(self, host: Host) -> bool:
+    def _option_against(self, host: Host) -> str | None:
         scope = self.cloud.config.scope
-        return (
-            host.hypervisor_type != "ironic"
-            and (not scope.hosts or matches(host.name, scope.hosts))
-            and (not scope.zones or matches(host.zone, scope.zones))
-            and (not scope.aggregates or any(matches(a, scope.aggregates) for a in host.aggregates))
-            and not matches(host.name, scope.exclude_hosts)
-            and not (host.node and matches(host.node, scope.exclude_hosts))
-            and not any(matches(name, scope.exclude_aggregates) for name in host.aggregates)
-        )
+        if any(matches(name, scope.exclude_hosts) for name in (host.name, host.node) if name):
+            return "exclude_hosts"
+        if any(matches(name, scope.exclude_aggregates) for name in host.aggregates):
+            return "exclude_aggregates"
+        if scope.hosts and not matches(host.name, scope.hosts):
+            return "hosts"
+        if scope.zones and not matches(host.zone, scope.zones):
+            return "zones"
+        if scope.aggregates and not any(matches(a, scope.aggregates) for a in host.aggregates):
+            return "aggregates"
+        return None
 
     def _is_for_lease(self, host: Host) -> bool:
         pool, metadata = self.cloud.config.scope.blazar_pool, self.cloud.snapshot.aggregate_metadata
