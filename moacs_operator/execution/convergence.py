@@ -37,9 +37,8 @@ class Convergence:
         self._changed_at = self._low_at = intent.started
         self._disk_total = self._peak = 0  # the most memory that was left since the low
 
-    def look(self, migration: int, now: float | None = None) -> None:
+    def look(self, migration: int, now: float) -> None:
         """Call while Nova shows it as running. Without figures, only the deadline holds."""
-        now = now or self._context.clock.now()
         if now < self._next_look:
             return
         self._next_look, progress = now + _BETWEEN_LOOKS_SECONDS, None

@@ -97,7 +97,7 @@ def seconds_until_hopeless(figures):
     for progress in figures:
         rig.cloud.copy_progress = lambda *_, progress=progress: progress
         rig.clock.sleep(5)
-        copy.look(1)
+        copy.look(1, rig.clock.now())
         if copy.why_hopeless:
             return rig.clock.now() - began
     return None
