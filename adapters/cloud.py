@@ -1,7 +1,9 @@
 """What the product asks of a cloud. A dry run is given a `Reader` and nothing else."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Protocol
 
 import structlog
@@ -26,7 +28,7 @@ class Service(Struct, frozen=True):
     disabled_reason: str | None
     up: bool
     forced_down: bool
-    heartbeat: str | None  # changes each time that nova-compute reports
+    heartbeat: str | None  # the time of nova-compute's last report, by Nova's clock
 
     @property
     def disabled_by_us(self) -> bool:
@@ -35,6 +37,14 @@ class Service(Struct, frozen=True):
     @property
     def is_drained(self) -> bool:
         return is_drained(self.enabled, self.disabled_reason)
+
+    def seconds_since(self, heartbeat: str | None) -> float:
+        """From an earlier report to the last. Infinite if either time is not known."""
+        try:
+            earlier, last = map(datetime.fromisoformat, (heartbeat or "", self.heartbeat or ""))
+            return abs((last - earlier).total_seconds())
+        except (TypeError, ValueError):
+            return math.inf
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,8 @@ import itertools
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Literal
 
 from msgspec.structs import replace
@@ -506,7 +508,7 @@ class FakeCloud:
 
     def _service(self, name: str) -> Service:
         host, up = self.hosts[name], self.is_up(name)
-        heartbeat = str(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS)
+        heartbeat = _time_of_report(self.off_since.get(name, self._time) // _HEARTBEAT_SECONDS)
         return Service(host.enabled, host.disabled_reason, up, host.forced_down, heartbeat)
 
     def _in_state(self, server: str, migration: int, *states: str) -> Record:
@@ -528,3 +530,8 @@ class FakeCloud:
         for resource, amount in amounts.items():
             if resource in free:
                 free[resource] += sign * amount
+
+
+@lru_cache(maxsize=4096)
+def _time_of_report(number: float) -> str:
+    return f"{datetime.fromtimestamp(number * _HEARTBEAT_SECONDS, UTC):%Y-%m-%dT%H:%M:%S.%f}"

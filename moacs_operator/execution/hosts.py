@@ -53,7 +53,9 @@ class DisabledHosts:
         records.confirm(services)
         for host in records.note_drained(services):
             if records.holds.get(Kind.MAINTENANCE, host):  # so we had powered it off
-                self.power.offs.undo_if_enabled(host)
+                self.power.offs.undo_if_down(host)
+        for host in self._writer.take_refused_power_offs():
+            self.power.offs.take_back(host)
         wrong_machine.look(records, services)
         unknown = (h for h in hosts if h not in records.all)
         new = (h for h in unknown if h in services and services[h].disabled_by_us)
@@ -75,6 +77,7 @@ class DisabledHosts:
             if host in self.power.maintenance.hosts() or self.records.state(host).may_be_off:
                 self.power.maintenance.end(host)
             self.records.set(host, HostState.IN_USE)
+            self._context.journal.energy.drop_inherited(host)
             for hold in self._context.journal.holds().on(host):
                 if hold.kind != Kind.MAINTENANCE and hold.other != masakari.END:
                     self.records.release(hold)

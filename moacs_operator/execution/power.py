@@ -19,7 +19,7 @@ from moacs_operator.execution.masakari import Maintenance
 from moacs_operator.execution.power_offs import PowerOffs
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.switches import SECONDS_FOR_A_BMC, PowerFault, Switches, calling
-from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.execution.writer import GuardedWriter, Halted
 from moacs_operator.policy.disabled import IDLE
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.host_servers import belongs_to_host
@@ -45,7 +45,7 @@ class HostPower:
         self._why_on: dict[str, str] = {}
         self._queued: set[str] = set()  # hosts that wait for their turn to be powered on
         self._booted_at: dict[str, float] = {}  # hosts that wait only for their network agent
-        self.unanswered: set[str] = set()  # hosts that go off once their driver shows them on
+        self.unanswered: set[str] = set()  # hosts whose driver a single run must ask again
 
     def power_off(
         self, host: str, services: dict[str, Service], allowed: Callable[[Host], bool], why: str
@@ -78,18 +78,18 @@ class HostPower:
             return
         self.maintenance.begin(host)
         wrong_machine.watch(records, host, services, settings.timeout_minutes * 60)
+        self.offs.note(host)  # first, because a call whose answer is lost may have worked
         record = records.next(host, HostState.POWERING_OFF)
         with calling(records, host, "off", self._switches.avoid_seconds):
             try:
                 self._writer.power_off(record, why)
-            except (Refused, Unavailable):  # it surely runs on, so it can be woken at once
-                records.set(host, HostState.DISABLED)
+            except (Refused, Unavailable, Halted):
+                self.offs.take_back(host)
                 raise
             except CloudError:
                 records.all[host] = record
                 raise
         records.all[host] = record
-        self.offs.note(host)
         log.info("Powering off", host=host)
 
     def power_on(self, host: str, service: Service, why: str) -> None:
@@ -136,16 +136,27 @@ class HostPower:
             return True
         if state == HostState.OFF and not (service.up or self._switches.has_turn(host)):
             return False
-        if (on := self._is_on(host)) is False:
-            if state != HostState.OFF:
-                records.set(host, HostState.OFF, service.heartbeat)
-            self._switches.turn_on(host, _BY_HAND)
-            return False
-        if state != HostState.POWERING_OFF:
-            return bool(on) or self._is_back_unseen(host, service)
-        if self.is_late(host) and not (service.up or records.holds.get(Kind.POWER_FAULT, host)):
-            self._fault(host, "was enabled as it shut down, but the driver did not show it off")
-        return self.is_late(host) and service.up
+        try:
+            on = self._is_on(host)
+        except PowerFault:
+            return self._has_booted(host, service)
+        if state == HostState.POWERING_OFF and on is not False:
+            if self.is_late(host) and not (service.up or records.holds.get(Kind.POWER_FAULT, host)):
+                self._fault(host, "was enabled as it shut down, but the driver did not show it off")
+            return self.is_late(host) and service.up
+        if on or (on is None and self._is_back_unseen(host, service)):
+            return True
+        was_off = state == HostState.OFF or host in self._queued
+        if state == HostState.POWERING_ON and self.is_late(host):
+            self._fault(host, "was enabled, but the driver did not show it on")
+            records.set(host, HostState.OFF, service.heartbeat)
+        elif on is False or (was_off and not service.up):
+            if state != HostState.POWERING_ON:
+                records.set(host, HostState.OFF)
+                records.set(host, HostState.POWERING_ON, service.heartbeat)
+            self._why_on[host] = _BY_HAND
+            self._turn_on_in_turn(host, service)
+        return False
 
     def ask_the_off(self, services: dict[str, Service]) -> None:
         """Nova does not show a machine that someone has powered on, until it has booted."""
@@ -163,9 +174,11 @@ class HostPower:
             and service.disabled_by_us
             and not service.up
         ]
+        if not self._writer.has_power:
+            return
         until, still_off = clock.monotonic() + _SECONDS_FOR_THE_OFF, []
         for host in sorted(due, key=since, reverse=True)[:_MOST_ASKED_WHILE_OFF]:
-            if not self._writer.has_power or clock.monotonic() > until:
+            if clock.monotonic() > until:
                 break
             with suppress(PowerFault):
                 if on := self._switches.is_on(host):
@@ -175,6 +188,7 @@ class HostPower:
                     still_off.append(host)
         if still_off:
             records.prove_off(still_off)
+        self.unanswered.update(host for host in due if since(host) >= _WHILE_OFF_SECONDS)
 
     def _follow_shutdown(self, host: str, service: Service) -> None:
         with suppress(PowerFault):
@@ -196,6 +210,7 @@ class HostPower:
         is_due = switches.seconds_since_answer(host) >= _WHILE_BOOTING_SECONDS or self.is_late(host)
         if not (has_reported or (switches.has_turn(host) if is_queued else is_due)):
             return False
+        on = None
         try:
             if (on := self._is_on(host)) is False and has_reported:  # it is still shutting down
                 records.note_heartbeat(host, service.heartbeat)
@@ -205,10 +220,12 @@ class HostPower:
                 self._queued.discard(host)
         except PowerFault:
             self._queued.discard(host)
+            if on is None and self._has_booted(host, service):
+                return self._follow_agent(host)
             if records.seconds_in_state(host) >= SECONDS_FOR_A_BMC:
                 records.set(host, HostState.OFF, records.all[host].heartbeat)
             return False
-        if has_reported and (on or (on is None and not self.offs.may_be_under_way(host))):
+        if (on and has_reported) or (on is None and self._has_booted(host, service)):
             return self._follow_agent(host)
         if self.is_late(host):
             failure = "was powered on, but nova-compute did not report"
@@ -253,7 +270,9 @@ class HostPower:
                 self._found_on(host)
         elif is_off and service.heartbeat != records.all[host].heartbeat:
             # It has run while nobody looked, unless this is its last report as it went down.
-            records.doubt_off(host, unless_new=True)
+            seconds = service.seconds_since(records.all[host].heartbeat)
+            timeout = self._context.config.power.timeout_minutes * 60
+            records.doubt_off(host, unless_new=seconds < timeout)
             records.note_heartbeat(host, service.heartbeat)
         elif not is_off and self.is_late(host) and not records.holds.get(Kind.POWER_FAULT, host):
             if self.seems_on(host):
@@ -263,11 +282,11 @@ class HostPower:
 
     def _is_back_unseen(self, host: str, service: Service) -> bool:
         """A new report from nova-compute outweighs a driver that does not know."""
-        return (
-            self._records.has_reported(host, service)
-            and self._switches.stays_unknown(host)
-            and not self.offs.may_be_under_way(host)
-        )
+        return self._switches.stays_unknown(host) and self._has_booted(host, service)
+
+    def _has_booted(self, host: str, service: Service) -> bool:
+        """By Nova alone. A host that is still shutting down reports too."""
+        return self._records.has_reported(host, service) and not self.offs.may_be_under_way(host)
 
     def _found_on(self, host: str) -> None:
         records = self._records

@@ -6,6 +6,7 @@ from contextlib import suppress
 from adapters.cloud import Service
 from moacs_operator.execution import wrong_machine
 from moacs_operator.execution.host_records import HostRecords
+from moacs_operator.execution.states import HostState
 from moacs_operator.execution.switches import PowerFault, Switches
 from moacs_operator.policy.holds import Hold, Kind
 from moacs_operator.runtime.context import ReadContext
@@ -13,7 +14,7 @@ from moacs_operator.runtime.context import ReadContext
 _WEEK_SECONDS = 7 * 86_400
 _LATELY_SECONDS = 26 * 3600  # a timer's runs can be a day apart
 _LAST_REPORT_SECONDS = 60  # one that was sent as the host went down may be seen this late
-_IF_ENABLED, _CAME_BACK = "if enabled", "it came back"  # stored in the journal
+_IF_ENABLED, _IF_DOWN, _CAME_BACK = "if enabled", "if down", "it came back"  # in the journal
 
 
 class PowerOffs:
@@ -24,6 +25,16 @@ class PowerOffs:
 
     def note(self, host: str) -> None:
         self._records.hold(Kind.POWER_CYCLE, host, "", _WEEK_SECONDS, f"{self._records.now():.0f}")
+
+    def take_back(self, host: str) -> None:
+        """The last was surely not carried out, so the host runs on and can be woken at once."""
+        records = self._records
+        for hold in (*self._of(host)[-1:], records.holds.get(Kind.SHUTTING_DOWN, host)):
+            if hold:
+                records.release(hold)
+        self.seen_off(host)
+        if records.state(host) in (HostState.POWERING_OFF, HostState.DISABLED):
+            records.set(host, HostState.DISABLED)
 
     def may_be_under_way(self, host: str) -> bool:
         return self._seconds_since(host) < self._timeout
@@ -71,11 +82,18 @@ class PowerOffs:
         """For a shutdown that we stop following. It may end after someone has enabled the host."""
         wrong_machine.undo(self._records, host, _IF_ENABLED)
 
+    def undo_if_down(self, host: str) -> None:
+        """For a host that someone has enabled, and may not have powered on."""
+        wrong_machine.undo(self._records, host, _IF_DOWN)
+
     def undo_the_due(self, services: dict[str, Service]) -> None:
         """Whichever machine each reached. One that was forced down since may have been fenced."""
         for hold in self._records.holds.of_kind(Kind.UNDO_POWER_OFF):
             host, service = hold.subject, services.get(hold.subject)
             if not service or service.forced_down:
+                continue
+            if hold.other == _IF_DOWN and service.up and not self.may_be_under_way(host):
+                self._records.release(hold)  # it is back, so its next silence is not ours
                 continue
             if hold.other:
                 is_wanted, why = service.enabled and not service.up, "it is enabled, but was off"

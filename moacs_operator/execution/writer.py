@@ -50,6 +50,7 @@ class GuardedWriter:
         self.watts = WattMeter(context, meter)
         self._windows = context.config.run.windows
         self._reopened: set[Hold] = set()  # as in the journal, which may fail
+        self._refused_power_offs: list[str] = []  # by slow BMCs; other threads add to it
 
     def on_request(self) -> "GuardedWriter":
         """For what an operator has asked for now, whatever the time of day."""
@@ -197,6 +198,10 @@ class GuardedWriter:
         self.require_lock()
         self._send("power off", record.host, at, partial(self._driver.turn_off, record.host))
 
+    def take_refused_power_offs(self) -> list[str]:
+        """The hosts whose BMC has refused only after `power_off` had returned."""
+        return [self._refused_power_offs.pop() for _ in range(len(self._refused_power_offs))]
+
     @property
     def _driver(self) -> Power:
         if not self._power:
@@ -239,6 +244,8 @@ class GuardedWriter:
 
         def end_late(switch: Future[object]) -> None:
             end(error := switch.exception())
+            if action == "power off" and isinstance(error, Refused | Unavailable):
+                self._refused_power_offs.append(subject)
             if error:
                 log.error("A call for power control failed", host=subject, error=str(error))
                 until = at + self.context.config.migration.avoid_hours * 3600

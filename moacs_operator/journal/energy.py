@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 
 from msgspec import Struct, structs
-from sqlalchemy import ColumnElement, Connection, case, delete, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, case, delete, func, insert, or_, select, update
 
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.tables import hours, periods, watts
@@ -11,6 +11,8 @@ from moacs_operator.journal.tables import hours, periods, watts
 _OFF, _ENABLED = "off", ("draining", "confirming")  # of execution/states.py: these save nothing
 UNWATCHED_SECONDS = 26 * 3600  # a timer's runs can be a day apart
 _IS_OPEN = periods.c.ended.is_(None)
+# A period that an earlier release left open is inherited, until Nova shows its host as it was left.
+_PROVEN = func.coalesce(periods.c.proven, periods.c.seen)
 
 
 class Period(Struct, frozen=True):
@@ -45,7 +47,8 @@ class Energy:
     def periods(self, since: float, until: float) -> list[Period]:
         column = periods.c
         overlaps = column.started < until, or_(column.ended.is_(None), column.ended > since)
-        query = select(*(column[name] for name in Period.__struct_fields__)).where(*overlaps)
+        fields = column.host, column.is_off, column.started, column.ended, column.seen, _PROVEN
+        query = select(*fields).where(*overlaps)
         with self._database.transaction() as connection:
             return [Period(*row) for row in connection.execute(query)]
 
@@ -65,9 +68,17 @@ class Energy:
                     if at < seen:  # the clock was set back, and those hours must not count twice
                         ahead = update(periods).where(column.host == host, column.ended > at)
                         connection.execute(ahead.values(ended=at))
-            connection.execute(update(periods).where(_IS_OPEN).values(seen=at))
+            # In this order, because MariaDB lets an assignment see those before it.
+            seen_now = (column.proven, _PROVEN), (column.seen, at)
+            connection.execute(update(periods).where(_IS_OPEN).ordered_values(*seen_now))
             for host, is_off in saving.items():
                 _begin(connection, host, is_off, at)
+
+    def drop_inherited(self, host: str) -> None:
+        """For a host that was removed from Nova at an unknown time before the upgrade."""
+        is_inherited = periods.c.seen.is_not(None), periods.c.proven.is_(None)
+        with self._database.transaction() as connection:
+            connection.execute(delete(periods).where(periods.c.host == host, *is_inherited))
 
     def end_all(self) -> None:
         with self._database.transaction() as connection:
@@ -126,6 +137,6 @@ def _begin(connection: Connection, host: str, is_off: bool, at: float) -> None:
 
 
 def _end_as_last_known(connection: Connection, *which: ColumnElement[bool]) -> None:
-    known = case((periods.c.is_off, periods.c.proven), else_=periods.c.seen)
+    known = case((periods.c.is_off, _PROVEN), else_=periods.c.seen)
     connection.execute(delete(periods).where(_IS_OPEN, *which, known <= periods.c.started))
     connection.execute(update(periods).where(_IS_OPEN, *which).values(ended=known))

@@ -127,7 +127,7 @@ periods = Table(  # in which a host that we disabled was on, or off
     Column("started", Double, nullable=False),
     Column("ended", Double, index=True),
     Column("seen", Double),  # when Nova last showed it so
-    Column("proven", Double),  # when the power driver last showed it off
+    Column("proven", Double),  # when the power driver last showed it off; none if inherited
 )
 
 watts = Table(

@@ -28,6 +28,5 @@ def upgrade() -> None:
         "SELECT MAX(started) FROM periods",
     )
     seen = max(connection.scalar(text(query)) or 0 for query in signs_of_life)
-    connection.execute(
-        text("UPDATE periods SET seen = :seen, proven = :seen WHERE ended IS NULL"), {"seen": seen}
-    )
+    # `proven` stays empty, because earlier releases went on counting for hosts that were deleted.
+    connection.execute(text("UPDATE periods SET seen = :seen WHERE ended IS NULL"), {"seen": seen})
