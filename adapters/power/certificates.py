@@ -24,7 +24,8 @@ from adapters.power.examination import Certificate, Untrusted
 from adapters.power.file_version import Version, version_of
 from adapters.text import count
 
-_BEGIN = re.compile(r"(?m)^[ \t]*-----BEGIN CERTIFICATE-----")  # so not in a comment
+# Not in a comment. `cat` joins two lines if a file has no line break at its end.
+_BEGIN = re.compile(r"(?m)(?:^|(?<=-----END CERTIFICATE-----))[ \t]*-----BEGIN CERTIFICATE-----")
 _PEM = re.compile(_BEGIN.pattern + r"[\sA-Za-z0-9+/=]*-----END CERTIFICATE-----")
 # OpenSSL's X509_V_ERR codes.
 _NOT_YET_VALID, _EXPIRED, _WRONG_NAME = 9, 10, (62, 64)
