@@ -25,11 +25,10 @@ def _own_chassis(link: Link, system_path: str, system: Json) -> Iterator[Json]:
     own, linked = {_key(system_path), _key(path_of(system))}, paths(system, "Links", "Chassis")
     for path in linked:
         chassis = _page(link, path)
-        may_hold_blades = len(paths(chassis, "Links", "Contains")) > 1
         if systems := _systems(chassis):
             if systems <= own:
                 yield chassis
-        elif chassis.get("ChassisType") in _WHOLE_MACHINES or not may_hold_blades:
+        elif not _may_hold_blades(link, chassis):
             yield chassis
     with suppress(NoPage, BadPage):
         for path in paths(link.collection("Chassis"), "Members"):
@@ -37,6 +36,15 @@ def _own_chassis(link: Link, system_path: str, system: Json) -> Iterator[Json]:
                 chassis = _page(link, path)
                 if (systems := _systems(chassis)) and systems <= own:
                     yield chassis
+
+
+def _may_hold_blades(link: Link, chassis: Json) -> bool:
+    """A single machine contains its parts, and an enclosure can have a machine's type."""
+    if len(contained := paths(chassis, "Links", "Contains")) < 2:
+        return False
+    return chassis.get("ChassisType") not in _WHOLE_MACHINES or any(
+        _page(link, path).get("ChassisType") in _WHOLE_MACHINES for path in contained
+    )
 
 
 def _readings(link: Link, chassis: Json) -> Iterator[object]:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.bmc import CHASSIS, ROOT, SYSTEM, link
+from tests.support.bmc import CHASSIS, ROOT, SYSTEM, Bmc, link
 
 OTHER = f"{ROOT}/Systems/2"
 
@@ -47,3 +47,15 @@ def test_a_part_does_not_stand_for_the_machine(bmc, kind):
     add(bmc, "gpu", 90, "Component")
     add(bmc, "tray", 800, kind)
     assert bmc.driver().watts("h") == 800
+
+
+def test_an_enclosure_of_four_sleds_does_not_stand_for_one_of_them(tmp_path):
+    with Bmc(tmp_path) as bmc:
+        sleds = [link(CHASSIS), *(link(f"{ROOT}/Chassis/{n}") for n in (2, 3, 4))]
+        bmc.add_chassis(CHASSIS, EnvironmentMetrics={"PowerWatts": {"Reading": 200}})
+        bmc.pages[CHASSIS]["ChassisType"] = "Sled"
+        box = f"{ROOT}/Chassis/Box"
+        bmc.add_chassis(box, EnvironmentMetrics={"PowerWatts": {"Reading": 1400}})
+        bmc.pages[box]["Links"] = {"Contains": sleds}
+        bmc.system["Links"]["Chassis"].insert(0, link(box))
+        assert bmc.driver().watts("h") == 200
