@@ -24,7 +24,7 @@ _MEMORY = ("memory.resident", "memory.usage")  # in MiB: what the host gives, or
 _COARSE_SECONDS = 900  # means over longer periods hide peaks
 _SLACK = 0.05  # the share of the window that a granularity may lack
 _NO_MEAN: Steps = frozenset({math.inf})
-_POLICIES_FOR_A_QUERY = 5  # more wait for the next cycle: most short histories are of new servers
+_POLICIES_FOR_A_QUERY = 4  # more wait for the next cycle: most short histories are of new servers
 _MEMORY_SECONDS = 6 * 3600  # an operator can change a policy, or give a metric another
 
 
@@ -135,7 +135,7 @@ class _Reader:
         try:
             found = self._ask(metric, ids)
         except NotFound:  # either none of them has the metric, or one has it with no mean
-            ids = self._having(metric, ids)
+            ids = [each["id"] for each in self._resources(ids) if metric in each["metrics"]]
             if len(ids) > 1 and known != _NO_MEAN:
                 return self._read_halves(metric, ids)
             for id_ in ids:
@@ -147,13 +147,15 @@ class _Reader:
                 raise
             return self._read_halves(metric, ids)
         steps = frozenset(step for history in found.values() for step in history)
-        short = self._too_short(metric, found)
+        short, unchecked = self._too_short(metric, found)
         is_coarse = min(steps, default=0) > _COARSE_SECONDS
         if (short or is_coarse) and len(ids) > 1 and steps != known:
             return self._read_halves(metric, ids)  # each alone may have a better granularity
         for id_, policy in short.items():
             self._short[policy].add(id_)
-        self._known.steps |= {(metric, id_): steps for id_ in ids if found.get(id_)}
+        self._known.steps |= {
+            (metric, id_): steps for id_ in ids if found.get(id_) and id_ not in unchecked
+        }
         return found
 
     def _read_halves(self, metric: str, ids: list[str]) -> dict[str, History]:
@@ -178,16 +180,19 @@ class _Reader:
             found[id_] = {step: sorted(history[step]) for step in sorted(history)}
         return found
 
-    def _having(self, metric: str, ids: list[str]) -> list[str]:
+    def _resources(self, ids: list[str]) -> list[Json]:
         resources: Any = []
         with suppress(NotFound):
             resources = self._api.search(
                 "metric", "/v1/search/resource/generic", {"in": {"id": ids}}
             )
-        return [resource["id"] for resource in resources if metric in resource["metrics"]]
+        return list(resources)
 
-    def _too_short(self, metric: str, found: dict[str, History]) -> dict[str, str]:
-        """The archive policy of each server whose history is limited by that, not by its age."""
+    def _too_short(self, metric: str, found: dict[str, History]) -> tuple[dict[str, str], set[str]]:
+        """The archive policy of each server whose history is limited by that, not by its age.
+
+        And the servers for which that is not known yet.
+        """
         starts = {
             id_: min(series[0][0] for series in history.values())
             for id_, history in found.items()
@@ -195,7 +200,7 @@ class _Reader:
         }
         policies = self._known.policies
         unasked = [id_ for id_ in starts if (metric, id_) not in policies]
-        for id_ in sorted(unasked, key=starts.__getitem__)[:_POLICIES_FOR_A_QUERY]:
+        for id_ in self._most_suspect({id_: starts[id_] for id_ in unasked}):
             if self._failure or not self._context.keep_going():
                 break
             path = f"/v1/resource/generic/{segment(id_)}/metric/{metric}"
@@ -205,11 +210,22 @@ class _Reader:
                 continue
             except CloudError as error:
                 self._failure = str(error)
-        return {
+        short = {
             id_: policy["name"]
             for id_ in starts
             if (policy := policies.get((metric, id_))) and self._drops(policy, found[id_])
         }
+        return short, {id_ for id_ in unasked if (metric, id_) not in policies}
+
+    def _most_suspect(self, starts: dict[str, float]) -> list[str]:
+        """Those whose history begins longest after Gnocchi first heard of them."""
+        lost = dict.fromkeys(starts, 0.0)
+        if len(starts) > _POLICIES_FOR_A_QUERY and not self._failure:
+            with suppress(CloudError, KeyError):  # only the order depends on it
+                for resource in self._resources(list(starts)):
+                    first = datetime.fromisoformat(resource["started_at"]).timestamp()
+                    lost[resource["id"]] = starts[resource["id"]] - first
+        return sorted(starts, key=lambda id_: (-lost[id_], starts[id_]))[:_POLICIES_FOR_A_QUERY]
 
     def _drops(self, policy: Json, history: History) -> bool:
         """Whether the policy has these granularities, and keeps none for the whole window."""

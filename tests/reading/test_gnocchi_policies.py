@@ -18,6 +18,9 @@ POLICIES = {  # the lifetime of each granularity
     "high": {1: HOUR, 60: DAY, HOUR: 365 * DAY},
     "two": {300: 30 * DAY, HOUR: 365 * DAY},
     "short": {1: HOUR},
+    "week": {60: 7 * DAY},
+    "tiered": {60: HOUR, 300: 30 * DAY},
+    "brief": {300: 2 * HOUR},
     "no mean": {300: 30 * DAY},
 }
 
@@ -38,7 +41,7 @@ class Metrics:
     def search(self, _, path, body, **query):
         self.requests += 1
         if path != "/v1/aggregates":
-            return [{"id": id_, "metrics": ["cpu", "memory.usage"]} for id_ in body["in"]["id"]]
+            return [self._resource(id_) for id_ in body["in"]["id"]]
         ids, metric = body["search"]["in"]["id"], body["operations"].split()[1]
         steps = set.intersection(*(set(POLICIES[self.policy[id_]]) for id_ in ids))
         if metric != "memory.resident" and not steps:
@@ -56,10 +59,17 @@ class Metrics:
         ]
         return {"archive_policy": {"name": name, "definition": items}}
 
+    def _age(self, id_):
+        return 3 * HOUR if "new" in id_ else self.age
+
+    def _resource(self, id_):
+        started = datetime.fromtimestamp(self.clock.now() - self._age(id_), UTC).isoformat()
+        return {"id": id_, "started_at": started, "metrics": ["cpu", "memory.usage"]}
+
     def _points(self, id_, metric, steps):
         points, now = [], int(self.clock.now())
         for step in steps:
-            span = min(POLICIES[self.policy[id_]][step], self.age, DAY)
+            span = min(POLICIES[self.policy[id_]][step], self._age(id_), DAY)
             for at in range(now - span, now, max(step, 300)):
                 quiet = at - (now - 12 * HOUR)
                 cpu, mib = (0.2, 2000) if quiet > 0 else (7.5, 15_000)
@@ -140,3 +150,15 @@ def test_a_refusal_of_every_query_is_passed_on_soon():
     with pytest.raises(Refused, match="Invalid input"):
         metrics.measure()
     assert metrics.requests <= 8
+
+
+def test_new_servers_do_not_hide_a_granularity_that_covers_the_window():
+    metrics = Metrics(*(f"week-new{n}" for n in range(6)), "tiered-1")
+    cycles = [metrics.measure() for _ in range(3)]
+    found = [(usage.servers["tiered-1"].cpu_used, usage.notes) for usage in cycles]
+    assert found == [(pytest.approx(7.5), ())] * 3
+
+
+def test_new_servers_do_not_hide_a_policy_that_keeps_too_little():
+    (note,) = Metrics(*(f"low-new{n}" for n in range(6)), "brief-1").measure().notes
+    assert "policy brief keeps less" in note
