@@ -168,6 +168,8 @@ class Prometheus(UsageSource):
             raise CloudError(
                 "Prometheus refused the credentials. Check [prometheus]; Mimir needs `tenant`."
             )
+        if reply.status_code == 429:
+            raise CloudError("Prometheus or its proxy answered 429. Raise its limit on queries.")
         try:
             body = reply.json()
             if body["status"] != "success":
@@ -178,6 +180,11 @@ class Prometheus(UsageSource):
             series = body["data"]["result"]
             values = {s["metric"].get(label, ""): float(s["value"][1]) for s in series}
         except (ValueError, LookupError, TypeError):
+            if reply.status_code in (502, 503, 504):
+                code = reply.status_code
+                raise CloudError(
+                    f"Prometheus is not available ({code}). Check that it runs."
+                ) from None
             raise CloudError(
                 f"The reply ({reply.status_code}) is not from Prometheus. Check [prometheus] url."
             ) from None

@@ -1,9 +1,11 @@
 import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from adapters.clock import SimulatedClock
-from adapters.errors import InputError, Unavailable
+from adapters.errors import CloudError, InputError, Unavailable
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import FakeServer
 from adapters.openstack.reader import OpenStackReader
@@ -14,6 +16,7 @@ from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.wiring import Site, usage_context, usage_source
 from tests.support.clouds import DEFAULTS, cloud, configured, host, server, spread
+from tests.support.load_history import measure
 
 
 class Counters(FakeCloud):
@@ -147,3 +150,28 @@ def test_mimir_is_told_the_tenant():
     config = configured(DEFAULTS, usage={"source": "prometheus"}, prometheus={"tenant": "ops"})
     source = usage_source(config, usage_context(config, None, SimulatedClock()))
     assert source._session.headers["X-Scope-OrgID"] == "ops"
+
+
+@pytest.mark.parametrize("status", [429, 503])
+def test_a_busy_prometheus_is_not_called_a_wrong_url(status):
+    class Busy(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_response(status)
+            self.send_header("Retry-After", "1")
+            self.send_header("Content-Length", "17")
+            self.end_headers()
+            self.wfile.write(b"Too Many Requests")
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Busy) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        try:
+            with pytest.raises(CloudError) as error:
+                measure({"url": f"http://127.0.0.1:{proxy.server_port}"})
+        finally:
+            proxy.shutdown()
+    assert "url" not in str(error.value)
+    assert str(status) in str(error.value)
