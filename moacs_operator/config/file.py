@@ -4,6 +4,7 @@ import configparser
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -76,18 +77,19 @@ def _read(path: Path) -> Values:
 
 def salvage_state(*sources: Path | Folder) -> Config:
     """Where the journal is, as far as files with mistakes show it."""
-    files, found = files_of(sources), dict[str, str]()
+    files, guessed, exact = files_of(sources), dict[str, str](), dict[str, str]()
     for path in files:
-        found |= _salvage(path)
+        for name, value, is_exact in reversed(list(_mentions(path))):  # its first counts
+            (exact if is_exact else guessed)[name] = value
+    found = guessed | exact
     try:
         return Config(state=sections()["state"].type(**found))
     except ValueError as error:
         raise InputError(f"{' and '.join(map(str, files))}, [state]: {brief(error)}.") from None
 
 
-def _salvage(path: Path) -> dict[str, str]:
-    """The first mention in the file counts."""
-    found: dict[str, str] = {}
+def _mentions(path: Path) -> Iterator[tuple[str, str, bool]]:
+    """Each option of [state] that a line may mean, its value, and whether it is written right."""
     section = ""
     for raw in read_text(path, MIB).split("\n"):
         line = _COMMENT.sub("", raw).strip()
@@ -96,14 +98,14 @@ def _salvage(path: Path) -> dict[str, str]:
         setting = re.fullmatch(r"([\w.-]+)[\s=:]+(.*)", line)
         if setting and section not in FREE_FORM:
             written = setting[1].lower()
+            is_of_state = "stat" in section + written or written.startswith(("dir", "journal"))
             name = (
                 "directory"
-                if "dir" in written
+                if "dir" in written and is_of_state
                 else nearest(written, ("directory", "journal_url"), 0.8)
             )
             if name:
-                found.setdefault(name, _unquoted(setting[2]))
-    return found
+                yield name, _unquoted(setting[2]), (section, written) == ("state", name)
 
 
 def state_directory(config: Config) -> Path:

@@ -88,3 +88,11 @@ def test_a_pause_finds_the_journal_of_a_later_file_despite_a_mistake(write, tmp_
     write("etc/moacs.conf.d/state.conf", f"[state]\ndirectory = {tmp_path / 'there'}\n")
     inline("pause")
     assert (tmp_path / "there" / "journal.sqlite").exists()
+
+
+def test_a_mistake_in_a_later_file_does_not_send_a_pause_to_another_journal(tmp_path):
+    base, later = tmp_path / "moacs.conf", tmp_path / "logging.conf"
+    base.write_text(f"[state]\ndirectory = {tmp_path}/real\n")
+    later.write_text(f"[DEFAULT]\nlog_dir = {tmp_path}/logs\n")
+    said = inline("pause", "--config-file", base, "--config-file", later).stdout
+    assert inline_json("status", "--config-file", base, status=None)["paused"], said
