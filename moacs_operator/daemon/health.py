@@ -40,6 +40,11 @@ class Health:
         self._failed_cycles = 0
         self.job_ended("cycle", None)
 
+    def lock_answered(self) -> None:
+        """With cron, the cycle that met the error may not run again for a week."""
+        failures = self._failures.items()
+        self._failures = {job: e for job, e in failures if not isinstance(e, LockError)}
+
     def note(self, condition: Literal["short", "nobody acts"], *, holds: bool) -> None:
         self._since[condition] = (self._since[condition] or self._now()) if holds else None
 

@@ -273,6 +273,7 @@ class Jobs:
             held = self._lock.acquire()
         finally:
             self._set_active(held)
+        self.health.lock_answered()
         if held != was:
             waiting = f"Standing by: another moacs holds the lock. {IF_SHARED}"
             log.info("Holding the lock" if held else waiting)
