@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from adapters.snapshot import Snapshot
 from moacs_operator.config.options import Run
 from moacs_operator.config.times import next_cycle, within
 from moacs_operator.execution.cycle_record import Cycle
@@ -28,7 +29,9 @@ def gate(
     waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
     if waiting:
         again = replace(waiting.plan, wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.wake))))
-        after, faults = replay(again, Rules(rules.reading, with_leeway(rules.config), rules.holds))
+        must_wait = waiting.is_approved and is_halted
+        reading = _without_tasks(rules.reading) if must_wait else rules.reading
+        after, faults = replay(again, Rules(reading, with_leeway(rules.config), rules.holds))
         faults += filter(None, [_why_stale(waiting, context.config.run, now)])
         if waiting.is_approved and not (faults or is_halted):
             approvals.drop()
@@ -61,11 +64,19 @@ def _why_stale(waiting: Waiting, run: Run, now: float) -> str | None:
 
 def _first_chance(run: Run, moment: float) -> float:
     """When a cycle is sure to have come that may act."""
+    opened = moment
     for _ in range(_MINUTES_A_WEEK):
         moment = next_cycle(run.cron, run.time_zone, moment + 1) if run.cron else moment + 60
-        if within(run.windows, run.time_zone, moment):
+        if not within(run.windows, run.time_zone, moment):
+            opened = moment + 60
+        elif run.cron or moment >= opened + run.interval_seconds:
             break
-    return moment if run.cron else moment + run.interval_seconds
+    return moment
+
+
+def _without_tasks(reading: Snapshot) -> Snapshot:
+    """A task, such as a backup, will have ended before a plan that must wait can run."""
+    return replace(reading, servers=tuple(replace(s, task=None) for s in reading.servers))
 
 
 def _relieved(plan: Plan) -> set[str]:
