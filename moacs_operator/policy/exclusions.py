@@ -7,6 +7,7 @@ from moacs_operator.config import options
 from moacs_operator.policy.names import matches, nearly_matched
 
 OPTIONS = ("exclude_hosts", "exclude_aggregates", "exclude_projects", "exclude_flavors", "keep_on")
+_MIXED_UP = {"exclude_hosts": "exclude_aggregates", "exclude_aggregates": "exclude_hosts"}
 
 
 class Exclusions:
@@ -36,18 +37,26 @@ class Exclusions:
     @cached_property
     def guesses(self) -> dict[tuple[str, str], list[str]]:
         """By option and pattern."""
+        known = {option: self.names(option) for option in OPTIONS if getattr(self._scope, option)}
         return {
-            (option, pattern): _meant_by(pattern, names)
-            for option in OPTIONS
-            if (patterns := getattr(self._scope, option)) and (names := self.names(option))
-            for pattern in patterns
+            (option, pattern): _meant_by(pattern, names) + self._of_other_kind(option, pattern)
+            for option, names in known.items()
+            for pattern in getattr(self._scope, option)
         }
+
+    def _of_other_kind(self, option: str, pattern: str) -> list[str]:
+        """`keep_on` and `moacs drain` take both hosts and aggregates, so the slip is natural."""
+        if option not in _MIXED_UP or any(matches(name, [pattern]) for name in self.names(option)):
+            return []
+        return sorted(name for name in self.names(_MIXED_UP[option]) if matches(name, [pattern]))
 
     @cached_property
     def _guessed(self) -> dict[str, set[str]]:
         found: dict[str, set[str]] = {option: set() for option in OPTIONS}
         for (option, _), names in self.guesses.items():
             found[option].update(names)
+            if names and option in _MIXED_UP:
+                found[_MIXED_UP[option]].update(set(names) - self.names(option))
         return found
 
 

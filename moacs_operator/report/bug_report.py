@@ -56,10 +56,8 @@ def _renamed_options(
         )
 
     for option, kind in _SCOPE_NAMES.items():
-        if getattr(config.scope, option):
-            names = sorted(
-                s for old, new in known[kind].items() for s in spellings(option, old, new)
-            )
+        names = sorted(s for old, new in known[kind].items() for s in spellings(option, old, new))
+        if names or getattr(config.scope, option):
             found["scope", option] = ", ".join(names) or _NOTHING
     if config.scope.keep_on:
         kept = (h for h in snapshot.hosts if any(exclusions.covers("keep_on", n) for n in h.names))
