@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from adapters.snapshot import Host, Snapshot
+from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import count, printable, some
 from moacs_operator.cli.terminal import say, table
 from moacs_operator.execution.outcome import Outcome
@@ -100,7 +100,7 @@ def _bars(snapshot: Snapshot) -> dict[str, tuple[str, int, str]]:
             if host.enabled
             else "disabled by moacs"
             if host.disabled_by_us
-            else "drained"
+            else f"drained ({(host.disabled_reason or '').removeprefix(DRAINED_REASON).strip()})"
             if host.is_drained
             else "disabled"
         )

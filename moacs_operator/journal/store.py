@@ -231,9 +231,10 @@ class Journal:
         return next(iter(self._read(acting.order_by(cycles.c.started.desc()).limit(1))), None)
 
     def eventful_cycles(self, limit: int) -> list[dict[str, Any]]:
-        """The latest that changed something or went wrong. Only the summary has ever told that."""
+        """The latest that changed something or went wrong. Only the summary tells the first."""
         cycles = tables.cycles
-        query = select(cycles).where(~cycles.c.summary.startswith("Nothing changed."))
+        has_changed = ~cycles.c.summary.startswith("Nothing changed.")
+        query = select(cycles).where(or_(has_changed, cycles.c.outcome == "failed"))
         return self._read(query.order_by(cycles.c.started.desc()).limit(limit))
 
     def note_action(self, action: str, subject: str, detail: str = "", at: float = 0) -> None:

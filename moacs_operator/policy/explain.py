@@ -176,7 +176,7 @@ class Explanation:
             return Reason("needed", f"{text}, so a move gains nothing")
         resource = max(size, key=lambda r: (size[r] - in_use[r]) / max(size[r], 1))
         if occupied and (short := size[resource] - in_use[resource]) > 0:
-            lacking = amount(resource, short, self.after.measured)
+            lacking = amount(resource, short, self.after.measured(pool))
             text = f"the other hosts in use in {pool} are short of {lacking}"
             return Reason("needed", f"{text} for its servers")
         if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 import solver
 from moacs_operator.config.options import ALSO_MOVE
-from moacs_operator.plan import Blocker, Gain, Plan
+from moacs_operator.plan import Gain, Plan
 from moacs_operator.policy.candidates import Candidates
 from moacs_operator.policy.explain import Explanation, ranked
 from moacs_operator.policy.goals import idle
@@ -14,7 +14,7 @@ from moacs_operator.policy.goals.consolidate import warm_up
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem import build_problem
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.server_state import could_be_allowed, needs, rule_without
+from moacs_operator.policy.rules.server_state import needs, rule_without
 from moacs_operator.policy.state import CloudState
 from solver.solving import bounds_of
 
@@ -43,20 +43,10 @@ def with_gains(decision: Explanation) -> Plan:
         if len(gain.also_move) == len(have) + 1
     }
     blockers = (
-        _priced(blocker, by_rule[blocker.rule], decision) if blocker.rule in by_rule else blocker
+        replace(blocker, costs=by_rule.get(blocker.rule, blocker.costs))
         for blocker in plan.blockers
     )
     return replace(plan, gains=found, blockers=ranked(blockers))
-
-
-def _priced(blocker: Blocker, gain: int, decision: Explanation) -> Blocker:
-    """The same rule also keeps servers that no word frees, such as a server in ERROR."""
-    beyond_the_word = sum(
-        not all(map(could_be_allowed, decision.rules.residents[host]))
-        for host, verdict in decision.hosts.items()
-        if verdict.rule == blocker.rule
-    )
-    return replace(blocker, costs=max(gain, min(blocker.costs, gain + beyond_the_word)))
 
 
 def _reachable(rules: Rules, words: tuple[str, ...]) -> int:

@@ -30,7 +30,7 @@ def counts(rules: Rules, host: Host) -> bool:
 class Reserve:
     def __init__(self, state: CloudState, pool: str, groups: list[Gap], asked: Gap) -> None:
         rules, settings = state.rules, state.rules.config.reserve
-        self._rules, self._measured = rules, state.measured
+        self._rules, self._measured = rules, state.measured(pool)
         self.pool, self.is_on = pool, is_on(settings)
         self.hosts = {h.name: h for h in rules.neighborhoods.pools[pool] if rules.in_scope(h)}
         self._capacity = {

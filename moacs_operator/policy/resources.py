@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Snapshot
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Server
 
 CPU_LOAD, MEMORY_LOAD = "measured CPU", "measured memory"  # in thousandths of a core, and MiB
 SERVERS = "servers"  # where Nova caps their number
@@ -10,9 +10,8 @@ NUMA_ROOM = "room on NUMA nodes"  # see rules/numa.py
 UNLIMITED = 2**62
 
 
-def measured_in(snapshot: Snapshot) -> frozenset[str]:
-    """The loads of which at least one host or server has a measurement."""
-    uses = (*snapshot.hosts, *snapshot.servers)
+def measured_in(uses: Collection[Host | Server]) -> frozenset[str]:
+    """The loads of which at least one of these has a measurement."""
     has_any = {
         CPU_LOAD: any(use.cpu_used is not None for use in uses),
         MEMORY_LOAD: any(use.memory_used_mb is not None for use in uses),

@@ -36,9 +36,16 @@ class CloudState:
             for member in set(group.members):
                 self.groups[member].append(group)
 
+    def measured(self, pool: str | None) -> frozenset[str]:
+        return self._measured.get(pool, frozenset())
+
     @cached_property
-    def measured(self) -> frozenset[str]:
-        return measured_in(self.rules.snapshot)
+    def _measured(self) -> dict[str | None, frozenset[str]]:
+        rules = self.rules
+        return {
+            pool: measured_in([*hosts, *(s for h in hosts for s in rules.residents[h.name])])
+            for pool, hosts in rules.neighborhoods.pools.items()
+        }
 
     def _free_on(self, host: Host) -> dict[str, int]:
         free = self.rules.capacity(host)
@@ -86,7 +93,8 @@ class CloudState:
         free, headroom = self.free[destination], self.rules.headroom(server, target)
         for resource, needed in self.rules.demand(server).items():
             if (short := needed + headroom.get(resource, 0) - free.get(resource, 0)) > 0:
-                text = f"{destination} is short of {amount(resource, short, self.measured)}"
+                measured = self.measured(self.rules.neighborhoods.pool_of.get(destination))
+                text = f"{destination} is short of {amount(resource, short, measured)}"
                 return Reason("no room", text)
         return None
 

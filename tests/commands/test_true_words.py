@@ -4,7 +4,11 @@ import re
 
 import pytest
 
+from adapters.clock import SystemClock
 from adapters.files import to_json
+from moacs_operator.journal.database import IN_MEMORY, Database
+from moacs_operator.journal.status import read_status
+from moacs_operator.journal.store import Journal
 from moacs_operator.policy.gains import with_gains
 from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD, amount
 from moacs_operator.report.page import render
@@ -105,3 +109,29 @@ def test_the_report_shows_our_commands_as_code_and_names_as_they_are():
     assert "<code>moacs restore &lt;now&gt;</code>" in page
     assert "`" not in page.replace("`ls` &lt;b&gt;`", "")
     assert "`ls` &lt;b&gt;`" in page
+
+
+def test_a_word_of_also_move_and_its_rule_show_one_figure_though_a_server_is_in_error():
+    """docs/formats.md: a rule that `also_move` lifts costs what `gains` shows."""
+    stopped = (server(f"{name}1", name, status="SHUTOFF") for name in "abcd")
+    broken = (server(f"{name}2", name, status="ERROR") for name in "ab")
+    plan = with_gains(decision(cloud(*spread(0, 0, 0, 0), *stopped, *broken)))
+    costs = {b.example: b.costs for b in plan.blockers if "also_move lacks stopped" in b.example}
+    assert set(costs.values()) == {plan.gains[0].hosts}
+
+
+def test_memory_is_not_called_measured_because_another_zone_has_a_measurement():
+    hosts = (host(name, memory_mb=16_384, ram_allocation_ratio=4.0) for name in "ab")
+    servers = (server(f"{name}1", name, memory_mb=15_000) for name in "ab")
+    elsewhere = host("z", zone="other"), server("z1", "z", memory_used_mb=100)
+    snapshot = cloud(*hosts, *servers, *elsewhere)
+    result = decision(snapshot, DEFAULTS, load={"memory_target_percent": 95})
+    assert "measured memory" not in result.find("a").reasons[0]
+
+
+def test_status_lists_a_failed_cycle_of_the_first_release():
+    """8dfd36f began the summary of a failed cycle with "Nothing changed." too."""
+    journal = Journal(Database(IN_MEMORY), SystemClock())
+    journal.begin_cycle("old", "live")
+    journal.describe_cycle("old", "Nothing changed. Nova answered 403.", "failed")
+    assert [cycle["id"] for cycle in read_status(journal).eventful_cycles] == ["old"]

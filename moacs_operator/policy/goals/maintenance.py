@@ -37,7 +37,7 @@ _CURES = {
     VOLUME_SERVICE: "Start that service, and run the drain again",
 }
 _MOST_TELLING = ("no room", NETWORK_AGENT, "unknown storage")  # the last most of all
-_OF_AMOUNTS = ("no room",)  # their words differ from server to server
+_ONE_LINE = ("no room", "affinity", "anti-affinity")  # though each names its own amount or group
 _HELD = (
     "quarantine",
     "failing server",
@@ -82,7 +82,7 @@ def explain(rules: Rules, blocked: Blocked) -> list[str]:
     alike: dict[tuple[str, ...], list[Server]] = defaultdict(list)
     for id_, why in blocked.items():
         server = rules.servers[id_]
-        words = why.text.replace(server.label, "") if why.rule not in _OF_AMOUNTS else ""
+        words = why.text.replace(server.label, "") if why.rule not in _ONE_LINE else ""
         alike[why.rule, words, _cure(server, why)].append(server)
     lines = []
     for (*_, cure), servers in alike.items():

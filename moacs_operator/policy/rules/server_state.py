@@ -29,11 +29,6 @@ def rule_without(word: str) -> str:
     return _WITHOUT[word][0]
 
 
-def could_be_allowed(server: Server) -> bool:
-    """False if its status or its equipment keeps it, whatever `also_move` says."""
-    return server.status in _CAN_MIGRATE and not _beyond_us(server)
-
-
 def _beyond_us(server: Server) -> list[str]:
     handled = (ENCRYPTED_VOLUME, *(_OF_NUMA if server.numa_nodes else ()))
     return [what for what in server.unmodelled if what not in handled]
