@@ -11,7 +11,7 @@ from moacs_operator.execution import leaks, recovery
 from moacs_operator.execution.approval import gate
 from moacs_operator.execution.cycle_record import Cycle, into_outcome, recorded
 from moacs_operator.execution.executor import Executor
-from moacs_operator.execution.requests import COMES_FIRST, IsWaiting
+from moacs_operator.execution.requests import COMES_FIRST, IsWaiting, must_give_way
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.savings import end_what_is_over, note_hour
@@ -61,6 +61,7 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
             note_hour(context.journal, rules, check.hosts.records.that_may_be_off())
         else:
             end_what_is_over(context.journal, snapshot)
+            _forget_ended_drains(context, rules)
         context.journal.prune(context.config.state.retention_days)
 
     return recorded(context.journal, "run" if check else "dry-run", work)
@@ -149,6 +150,19 @@ def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
     return context.read() if recovery.tidy(check, snapshot) else snapshot
 
 
+def _forget_ended_drains(context: ReadContext, rules: Rules) -> None:
+    """For `moacs status`, in a dry run. Nova is asked again, because the reading may be old."""
+    ended = [
+        hold
+        for hold in rules.holds.of_kind(Kind.DRAINED)
+        if (host := rules.hosts.get(hold.subject))
+        and not host.is_drained
+        and (service := context.reader.service(host.name))
+        and not service.is_drained
+    ]
+    context.journal.release(ended)
+
+
 @contextmanager
 def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], bool]]:
     """A request ends the measuring and the search, and so the cycle: neither is complete then."""
@@ -171,7 +185,15 @@ def _act(
     if explained := after.rules.cells.explained:
         check.writer.context.journal.release(explained)
     recovery.publish_hot_hosts(check.writer, after.rules)
-    recovery.wake(check, plan.wake, "the plan needs it", cycle.outcome, wait_for=wait_for)
+
+    def gives_way() -> bool:
+        cycle.gave_way = cycle.gave_way or must_give_way(check)
+        return cycle.gave_way
+
+    why = "the plan needs it"
+    recovery.wake(check, plan.wake, why, cycle.outcome, wait_for=wait_for, stop=gives_way)
+    if cycle.gave_way:
+        raise Interrupted(COMES_FIRST)
     _execute(check, cycle, plan, after)
     if cycle.outcome.disabled:
         check.follow()

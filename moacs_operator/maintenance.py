@@ -7,8 +7,8 @@ import structlog
 from msgspec.structs import replace
 
 from adapters.errors import InputError, MoacsError, brief, did_you_mean
-from adapters.snapshot import DRAINED_REASON, Host, Snapshot
-from adapters.text import count, printable, some
+from adapters.snapshot import Host, Snapshot
+from adapters.text import count, some
 from moacs_operator.cycle import recover_first
 from moacs_operator.execution import recovery
 from moacs_operator.execution.cycle_record import Cycle, recorded
@@ -16,19 +16,21 @@ from moacs_operator.execution.drain_plan import DrainPlan, plan_drain
 from moacs_operator.execution.executor import Executor
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.proof import prove
-from moacs_operator.execution.requests import REFUSED, answer, why_not_wake
+from moacs_operator.execution.requests import REFUSED, answer, drained_reason, why_not_wake
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.journal.requests import Request
 from moacs_operator.policy.holds import Hold, Kind
 from moacs_operator.policy.host_servers import without_host_servers
 from moacs_operator.policy.names import matches
+from moacs_operator.runtime.lock import LockError
 
 log = structlog.get_logger()
 
 _ROUNDS = 3  # a server may land on a host just as it is disabled
 _TO_EMPTY_SECONDS = 120  # Nova frees a source a little after the fact
 _ENABLED = "Someone enabled {} meanwhile. Run the drain again."
+_OVERTAKEN = "This request did not go on with {}, because a later request was served first."
 _STUCK = "The drain was cut short, and cannot go on. Its hosts stay disabled until `moacs wake`."
 
 
@@ -52,7 +54,7 @@ def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
 def serve(check: ReserveCheck, request: Request, *, as_daemon: bool = False) -> Cycle | None:
     """None if it was withdrawn. One that a crash, or the daemon's stop, cuts short stays begun.
 
-    Whoever serves it next goes on from there.
+    Whoever serves it next goes on from there, but does not undo a later request.
     """
     context, cycle = check.writer.context, Cycle()
     journal, work = context.journal, {"drain": _drain, "wake": _wake, "prove-power": _prove}
@@ -62,13 +64,24 @@ def serve(check: ReserveCheck, request: Request, *, as_daemon: bool = False) -> 
             work[request.action] = _give_up
     elif not journal.requests.begin(request := replace(request, closed=())):
         return None
+    later = journal.requests.named_later(request.id)
+    if later.issuperset(request.hosts):
+        cycle.outcome.fail(_OVERTAKEN.format(some(request.hosts, 5)))
+        answer(journal, request, cycle)
+        return cycle
+
+    def carry_out(cycle: Cycle) -> None:
+        work[request.action](check, request, [h for h in request.hosts if h not in later], cycle)
+        if overtaken := [host for host in request.hosts if host in later]:
+            cycle.outcome.fail(_OVERTAKEN.format(some(overtaken, 5)))
+
     try:
-        action = work[request.action]
-        recorded(journal, request.action, lambda _: action(check, request, cycle), cycle)
+        recorded(journal, request.action, carry_out, cycle)
     except Exception:
         answer(journal, request, cycle)
         raise
-    if not (as_daemon and context.control.stop_reason and cycle.outcome.status != "done"):
+    is_cut_short = context.control.stop_reason or isinstance(cycle.error, LockError)
+    if not (as_daemon and is_cut_short and cycle.outcome.status != "done"):
         answer(journal, request, cycle)
     return cycle
 
@@ -78,7 +91,7 @@ def resume(check: ReserveCheck, request: Request) -> Cycle | None:
     return serve(check, request, as_daemon=True)
 
 
-def _drain(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
+def _drain(check: ReserveCheck, request: Request, hosts: list[str], cycle: Cycle) -> None:
     context, outcome = check.writer.context, cycle.outcome
     context.journal.describe_cycle(cycle.id, "Reading the cloud.")
     snapshot = recover_first(check, cycle)
@@ -87,20 +100,19 @@ def _drain(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
     if why := check.writer.on_request().why_halt():
         effect = "The drain cannot go on" if request.closed else "Nothing was changed"
         raise MoacsError(f"{effect}: {why}.")
-    closed = request.closed or ()
+    closed = set(request.closed or ()).intersection(hosts)
     taken = [h.name for h in snapshot.hosts if h.name in closed and (h.enabled or h.disabled_by_us)]
-    if len(taken) < len(request.hosts):
-        _empty(check, request, cycle, snapshot, taken)
+    if left := tuple(host for host in hosts if host not in taken):
+        _empty(check, request, cycle, snapshot, left)
     if taken:
         outcome.fail(_ENABLED.format(some(taken, 5)))
 
 
 def _empty(
-    check: ReserveCheck, request: Request, cycle: Cycle, snapshot: Snapshot, taken: list[str]
+    check: ReserveCheck, request: Request, cycle: Cycle, snapshot: Snapshot, hosts: tuple[str, ...]
 ) -> None:
-    """All but the `taken` hosts, which someone has enabled since the drain was cut short."""
+    """Someone has taken the request's other hosts since it was cut short. They get no server."""
     context, outcome = check.writer.context, cycle.outcome
-    hosts = tuple(host for host in request.hosts if host not in taken)
 
     def plan(snapshot: Snapshot) -> DrainPlan:
         found = plan_drain(
@@ -108,7 +120,7 @@ def _empty(
             snapshot,
             context.journal.holds(),
             replace(request, hosts=hosts),
-            untouched=taken,
+            untouched=set(request.hosts).difference(hosts),
             tell=partial(context.journal.describe_cycle, cycle.id),
         )
         cycle.measured_at = context.clock.monotonic()
@@ -118,7 +130,7 @@ def _empty(
         return found
 
     planned = plan(snapshot)
-    if outcome.errors and not request.partial:
+    if outcome.errors and not (request.partial or (request.closed and planned.moves_all)):
         outcome.fail(_STUCK if request.closed else REFUSED)
         return
     cycle.plan = planned.plan
@@ -141,10 +153,9 @@ def _empty(
 
 def _disable(check: ReserveCheck, request: Request, cycle: Cycle, hosts: list[Host]) -> None:
     writer, closed = check.writer.on_request(), request.closed or ()
-    reason = printable(f"{DRAINED_REASON} {request.reason or '`moacs wake` enables it'}")[:255]
     for host in hosts:
         if host.enabled or host.disabled_by_us or (host.is_drained and request.reason):
-            writer.disable(host.name, reason)
+            writer.disable(host.name, drained_reason(request))
             cycle.outcome.disabled.append(host.name)
         elif not host.is_drained:
             cycle.outcome.notes.append(f"{host.name} keeps the reason that someone else gave it.")
@@ -191,33 +202,46 @@ def _not_empty(check: ReserveCheck, hosts: Iterable[str]) -> list[str]:
     return left
 
 
-def _wake(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
+def _wake(check: ReserveCheck, request: Request, hosts: list[str], cycle: Cycle) -> None:
     writer, services = check.writer, check.writer.context.reader.services()
-    found = ((name, services[name]) for name in request.hosts if name in services)
-    ours = [name for name, service in found if service.is_drained or service.disabled_by_us]
+    check.follow(services)
+    unfinished = check.hosts.records.all  # a wake that was cut short may have enabled them
+    ours = [
+        name
+        for name in hosts
+        if (service := services.get(name))
+        and (service.is_drained or service.disabled_by_us or name in unfinished)
+    ]
     if ours:
         writer.context.journal.describe_cycle(cycle.id, f"Waiting for {some(ours, 5)} to wake.")
     # If a crash left one of them enabled for a server's way back, it may now stay so.
-    reopened = [Hold(Kind.REOPENED, name) for name in request.hosts]
+    reopened = [Hold(Kind.REOPENED, name) for name in hosts]
     writer.context.journal.release(reopened)
     for name in ours:
         writer.hand_back(name)
     recovery.wake(check, ours, "`moacs wake`", cycle.outcome, wait_for=ours)
     services = writer.context.reader.services()
-    for name in request.hosts:
+    for name in hosts:
         has_failed = name in ours and name not in cycle.outcome.woken  # which is told already
         if not has_failed and (why := why_not_wake(name, services.get(name))):
             cycle.outcome.fail(why)
     recovery.adopt_migrations(check, cycle.id, cycle.outcome)  # of a drain that was killed
 
 
-def _prove(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
-    for host in request.hosts:
+def _prove(check: ReserveCheck, request: Request, hosts: list[str], cycle: Cycle) -> None:
+    context = check.writer.context
+    for host in hosts:
+        if why := context.control.stop_reason:
+            raise MoacsError(f"{host} was not power-cycled: {why}.")
+        context.journal.requests.begin(replace(request, closed=(host,)))
         prove(check, host, cycle.outcome)
-        if cycle.outcome.errors or check.writer.context.control.stop_reason:
+        if cycle.outcome.errors:
             return
 
 
-def _give_up(check: ReserveCheck, request: Request, cycle: Cycle) -> None:
-    what = f"`moacs {request.action}` of {some(request.hosts, 5)}"
+def _give_up(check: ReserveCheck, request: Request, hosts: list[str], cycle: Cycle) -> None:
+    if request.action == "prove-power":  # it leaves its host enabled
+        begun = [host for host in hosts if host in (request.closed or ())]
+        recovery.wake(check, begun, "`moacs prove-power` was cut short", cycle.outcome, wait_for=())
+    what = f"`moacs {request.action}` of {some(hosts, 5)}"
     raise MoacsError(f"The {what} was cut short. Run the command again.")

@@ -30,6 +30,7 @@ _LONGEST_PASS_SECONDS = 280.0  # the daemon begins one every 300
 _BUSY_SHARE = 0.85  # of the time, at most
 _MOST = 0.9  # of the servers; a few are always new
 _WORKERS = 8
+_BY_NOVA = "AUTO:"  # how the disabled reason begins when nova-compute has lost libvirt
 
 
 class _History(msgspec.Struct, array_like=True):
@@ -93,7 +94,7 @@ class Diagnostics(UsageSource):
 
     def complete(self, snapshot: Snapshot, hosts: Collection[str]) -> Usage:
         """For a person who waits: sample only what these hosts lack, and reuse all the rest."""
-        running = self._to_ask(snapshot, ((h.name, h) for h in snapshot.hosts))
+        running = self._to_ask(snapshot, ((h.name, h) for h in snapshot.hosts), named=hosts)
         if lacking := [s for s in running if s.host in hosts and not self._use(s.id)]:
             self._is_needed = True
             with self._lock:
@@ -159,10 +160,17 @@ class Diagnostics(UsageSource):
         return sorted(running, key=lambda server: order[server.host])[: self._most()]
 
     def _to_ask(
-        self, snapshot: Snapshot, hosts: Iterable[tuple[str, Host | Service]]
+        self,
+        snapshot: Snapshot,
+        hosts: Iterable[tuple[str, Host | Service]],
+        named: Collection[str] = (),
     ) -> list[Server]:
-        """A call for a paused server fails too."""
-        well = {name for name, host in hosts if host.up and (host.enabled or host.disabled_by_us)}
+        """A host that others have disabled may be unwell. A call for a paused server fails too."""
+        well = set()
+        for name, host in hosts:
+            is_named = name in named and not (host.disabled_reason or "").startswith(_BY_NOVA)
+            if host.up and (host.enabled or host.disabled_by_us or host.is_drained or is_named):
+                well.add(name)
         well -= set(self._failing_hosts())
         return [s for s in snapshot.servers if s.status == "ACTIVE" and s.host in well]
 

@@ -16,6 +16,7 @@ from moacs_operator.execution.drain_plan import plan_drain
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.requests import Result
 from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.writer import why_held
 from moacs_operator.journal.requests import LONGEST_WAIT_SECONDS, Action, Request
 from moacs_operator.journal.store import RUNNING, Journal
 from moacs_operator.policy.holds import Holds
@@ -60,6 +61,8 @@ def drain(
             holds = journal.holds() if journal.database.exists else Holds()
             planned = plan_drain(context, snapshot, holds, request)
             outcome = Outcome(status="dry-run", notes=planned.notes)
+            if why := why_held(holds):
+                outcome.notes.insert(0, f"A real drain would be refused now: {why}.")
             for line in planned.blockers:
                 outcome.fail(line)
             result = Result(plan=planned.plan, outcome=outcome)

@@ -27,6 +27,7 @@ class DrainPlan(Struct, frozen=True):
     after: CloudState
     blockers: list[str]  # whatever keeps it from finishing
     notes: list[str]
+    moves_all: bool  # every server, though an orphaned allocation may remain
 
 
 def plan_drain(
@@ -96,7 +97,10 @@ def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:
     def allocated(name: str) -> float:
         return sum(s.vcpus for s in rules.residents[name]) / max(rules.hosts[name].vcpus, 1)
 
-    neighbors = (h for h in rules.hosts if pool_of.get(h) in pools and h not in rules.draining)
+    usable = (name for name, host in rules.hosts.items() if host.enabled or host.disabled_by_us)
+    neighbors = (
+        name for name in usable if pool_of.get(name) in pools and name not in rules.draining
+    )
     hosts, servers, enough = set(rules.draining), 0, _FIRST_SERVERS
     for name in sorted(neighbors, key=allocated):
         if servers >= enough:
@@ -109,7 +113,7 @@ def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:
 
 def _plan(context: ReadContext, rules: Rules) -> DrainPlan:
     plan, after, blockers = decide_drain(rules, lambda: not context.control.keep_going())
-    hosts = [rules.hosts[name] for name in sorted(rules.draining)]
+    hosts, moves_all = [rules.hosts[name] for name in sorted(rules.draining)], not blockers
     blockers += [
         f"{host.name} cannot be emptied: Placement has an allocation there for {min(host.leaked)}. "
         "Let its migration or resize end; if there is none, try `nova-manage placement audit`."
@@ -123,4 +127,4 @@ def _plan(context: ReadContext, rules: Rules) -> DrainPlan:
         if needed := rules.stays_on(host):
             notes.append(f"{needed.text}. A drain moves only its servers.")
     more = [f"And {len(blockers) - _MOST_LINES} more."] * (len(blockers) > _MOST_LINES)
-    return DrainPlan(plan, after, [*blockers[:_MOST_LINES], *more], notes)
+    return DrainPlan(plan, after, [*blockers[:_MOST_LINES], *more], notes, moves_all)

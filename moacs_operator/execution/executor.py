@@ -10,7 +10,7 @@ from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.disabling import Disabling, Verdict, kept
 from moacs_operator.execution.drain import Drain
 from moacs_operator.execution.moves import PlannedMove, moves_of
-from moacs_operator.execution.requests import COMES_FIRST, answer_if_idle
+from moacs_operator.execution.requests import COMES_FIRST, must_give_way
 from moacs_operator.execution.reserve_check import ReserveCheck
 from moacs_operator.execution.review import Review
 from moacs_operator.execution.rollback import roll_back
@@ -116,13 +116,12 @@ class Executor:
 
     def _give_way_to_requests(self) -> None:
         """Nothing new starts while one waits. It is judged once the migrations in flight end."""
-        requests = self._context.journal.requests
-        while (request := requests.next()) and not self._runner.attempts:
-            if not answer_if_idle(self._check, request):
-                self._cycle.gave_way = True
-                self._halt(COMES_FIRST)
-                break
-        self._is_holding_back = bool(request)
+        if self._runner.attempts:
+            self._is_holding_back = bool(self._context.journal.requests.next())
+            return
+        self._is_holding_back = self._cycle.gave_way = must_give_way(self._check)
+        if self._cycle.gave_way:
+            self._halt(COMES_FIRST)
 
     def _halt(self, why: str) -> None:
         if not self._halted:

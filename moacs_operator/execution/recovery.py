@@ -1,6 +1,6 @@
 """Pick up after a crash, and put back everything that we changed."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import structlog
 
@@ -149,16 +149,17 @@ def wake(
     outcome: Outcome,
     *,
     wait_for: Collection[str],
+    stop: Callable[[], bool] = bool,
 ) -> None:
     """Later checks see to those that are not waited for."""
     if not hosts:
         return
-    check.wake(hosts, why, wait_for=wait_for)
+    check.wake(hosts, why, wait_for=wait_for, stop=stop)
     services, records = check.writer.context.reader.services(), check.hosts.records
     for host in hosts:
         if host in services and services[host].enabled and host not in records.all:
             outcome.woken.append(host)
-        elif host in wait_for:
+        elif host in wait_for and not stop():
             faults = "; ".join(fault.reason for fault in records.faults if fault.subject == host)
             why_not = faults or str(check.hosts.error or "check its power and its nova-compute")
             outcome.fail(f"{host} did not wake: {why_not.rstrip('.')}.")

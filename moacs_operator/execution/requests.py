@@ -7,7 +7,9 @@ import msgspec
 from msgspec import Struct
 
 from adapters.cloud import Service
-from adapters.errors import CloudError, Interrupted, MoacsError
+from adapters.errors import CloudError, MoacsError
+from adapters.snapshot import DRAINED_REASON
+from adapters.text import printable
 from moacs_operator.execution.cycle_record import Cycle, recorded
 from moacs_operator.execution.drain_plan import plan_drain
 from moacs_operator.execution.outcome import Outcome
@@ -52,6 +54,10 @@ def answer(journal: Journal, request: Request, cycle: Cycle) -> None:
     journal.requests.end(request.id, result.decode())
 
 
+def drained_reason(request: Request) -> str:
+    return printable(f"{DRAINED_REASON} {request.reason or '`moacs wake` enables it'}")[:255]
+
+
 def why_not_wake(name: str, service: Service | None) -> str | None:
     if not service:
         return f"Nova does not show the service of {name}. Check its cell."
@@ -63,38 +69,52 @@ def why_not_wake(name: str, service: Service | None) -> str | None:
     return None
 
 
-def answer_if_idle(check: ReserveCheck, request: Request) -> bool:
-    """Answer a request that would change nothing, and return True. No migration may be running."""
+def must_give_way(check: ReserveCheck) -> bool:
+    """Answers the requests that would change nothing. No migration may be running."""
+    while request := check.writer.context.journal.requests.next():
+        if not _answer_if_idle(check, request):
+            return True
+    return False
+
+
+def _answer_if_idle(check: ReserveCheck, request: Request) -> bool:
     journal = check.writer.context.journal
     try:
-        outcome = _outcome_if_idle(check, request)
-    except (CloudError, JournalError, Interrupted):
+        cycle = _result_if_idle(check, request)
+    except (CloudError, JournalError):
         return False
     except MoacsError as error:
-        outcome = Outcome(status="failed", errors=[str(error)])
-    if outcome:
-        cycle = recorded(journal, request.action, lambda _: None, Cycle(outcome=outcome))
-        answer(journal, request, cycle)
-    return bool(outcome)
+        cycle = Cycle(outcome=Outcome(status="failed", errors=[str(error)]))
+    if cycle:
+        answer(journal, request, recorded(journal, request.action, lambda _: None, cycle))
+    return bool(cycle)
 
 
-def _outcome_if_idle(check: ReserveCheck, request: Request) -> Outcome | None:
+def _result_if_idle(check: ReserveCheck, request: Request) -> Cycle | None:
     context = check.writer.context
     holds = context.journal.holds()
     if request.action == "wake":
-        services = context.reader.services()
+        services, records = context.reader.services(), context.journal.hosts()
         found = [(name, services.get(name)) for name in request.hosts]
-        if any(holds.get(Kind.REOPENED, name) for name in request.hosts) or any(
+        if any(name in records or holds.get(Kind.REOPENED, name) for name in request.hosts) or any(
             service and (service.is_drained or service.disabled_by_us) for _, service in found
         ):
             return None
         errors = [why for name, service in found if (why := why_not_wake(name, service))]
-        return Outcome(status="failed" if errors else "done", errors=errors)
+        return Cycle(outcome=Outcome(status="failed" if errors else "done", errors=errors))
     snapshot = as_planned(context.read(), ())
     if request.action == "prove-power":
         require_possible(check, Rules(snapshot, context.config, holds), request.hosts[0])
         return None
     planned = plan_drain(context, snapshot, holds, request)
-    if request.partial or not planned.blockers:
-        return None
-    return Outcome(status="failed", errors=[*planned.blockers, REFUSED], notes=planned.notes)
+    if planned.blockers:
+        outcome = Outcome(status="failed", errors=[*planned.blockers, REFUSED], notes=planned.notes)
+        return None if request.partial else Cycle(outcome=outcome)
+    hosts = (host for host in snapshot.hosts if host.name in request.hosts)
+    is_drained = all(
+        host.is_drained and (not request.reason or host.disabled_reason == drained_reason(request))
+        for host in hosts
+    )
+    if is_drained and not planned.plan.migrations:
+        return Cycle(outcome=Outcome(notes=planned.notes), plan=planned.plan)
+    return None

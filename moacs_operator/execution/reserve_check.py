@@ -147,8 +147,15 @@ class ReserveCheck:
 
         Waiter(self.writer, self.check_if_due).until(step)
 
-    def wake(self, names: Collection[str], why: str, *, wait_for: Collection[str]) -> None:
-        """Returns once each of `wait_for` is in use, or given up on."""
+    def wake(
+        self,
+        names: Collection[str],
+        why: str,
+        *,
+        wait_for: Collection[str],
+        stop: Callable[[], bool] = bool,
+    ) -> None:
+        """Returns once each of `wait_for` is in use or given up on, or `stop` says so."""
         hosts, wanted, waiting = self.hosts, set(names), set(wait_for)
         clock, config = self._context.clock, self._context.config
         # Enough to shut down and boot. A cell or BMC that is down can keep a host in its state.
@@ -169,9 +176,8 @@ class ReserveCheck:
                 if ended := {h for h in waiting - wanted if not hosts.is_on_its_way(h)}:
                     waiting.difference_update(ended)
                     until = clock.monotonic() + longest
-            return (
-                not waiting or clock.monotonic() > until or bool(self._context.control.stop_reason)
-            )
+            is_over = not waiting or clock.monotonic() > until
+            return is_over or bool(self._context.control.stop_reason) or stop()
 
         Waiter(self.writer, self.check_if_due if self.watch.reserves else lambda: None).until(step)
 

@@ -19,7 +19,7 @@ from moacs_operator.config.times import within
 from moacs_operator.execution.watts import Meter, WattMeter
 from moacs_operator.journal.store import COMPLETED, HostRecord, Intent
 from moacs_operator.policy.disabled import IDLE
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.holds import Hold, Holds, Kind
 from moacs_operator.runtime.context import ReadContext
 from moacs_operator.runtime.lock import LockError
 
@@ -34,6 +34,12 @@ class Halted(MoacsError):
 
 class ServiceNotSet(Unavailable):
     """Nova shows the host's service, but does not change it."""
+
+
+def why_held(holds: Holds, *, urgent: bool = False) -> str | None:
+    if holds.get(Kind.BREAKER) and not urgent:
+        return "the circuit breaker is open; `moacs status --clear breaker` closes it"
+    return "moacs is paused; `moacs resume` ends that" if holds.get(Kind.PAUSED) else None
 
 
 class GuardedWriter:
@@ -71,10 +77,8 @@ class GuardedWriter:
         run, holds = context.config.run, context.journal.holds(Kind.PAUSED, Kind.BREAKER)
         if context.control.stop_reason and not urgent:
             return context.control.stop_reason
-        if holds.get(Kind.BREAKER) and not urgent:
-            return "the circuit breaker is open; `moacs status --clear breaker` closes it"
-        if holds.get(Kind.PAUSED):
-            return "moacs is paused; `moacs resume` ends that"
+        if why := why_held(holds, urgent=urgent):
+            return why
         if not urgent and not within(self._windows, run.time_zone, context.clock.now()):
             return "it is outside [run] windows"
         return None
@@ -122,9 +126,13 @@ class GuardedWriter:
 
     def hand_back(self, host: str) -> None:
         """Make a drained host one that we disabled, so that it can be woken as any other."""
-        if (service := self.context.reader.service(host)) and service.is_drained:
+
+        def send() -> None:
             self._record_if_possible("hand back", host)
             self._cloud.disable(host, IDLE)
+
+        if (service := self.context.reader.service(host)) and service.is_drained:
+            self._set_service("enable", host, lambda s: not s.is_drained, send, drained_too=True)
 
     def reopen(self, host: str, why: str) -> None:
         """Enable a drained host. The journal has its reason first, for `close_again`."""

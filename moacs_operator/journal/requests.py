@@ -24,7 +24,7 @@ class Request(Struct, frozen=True, kw_only=True):
     reason: str = ""
     partial: bool = False
     also_move: tuple[str, ...] = ()
-    # Those that its drain has disabled so far. None if it has not begun, or in an earlier release.
+    # Those that it has disabled so far. None if it has not begun, or in an earlier release.
     closed: tuple[str, ...] | None = None
 
 
@@ -61,6 +61,14 @@ class Requests:
         with self._database.transaction() as connection:
             body = connection.execute(query).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
+
+    def named_later(self, id_: str) -> set[str]:
+        """The hosts of the requests that were made after this one, but have been served first."""
+        made = select(requests.c.made).where(requests.c.id == id_).scalar_subquery()
+        query = select(requests.c.body).where(requests.c.made > made, requests.c.state != WAITING)
+        with self._database.transaction() as connection:
+            bodies = connection.execute(query).scalars().all()
+        return {host for body in bodies for host in msgspec.json.decode(body, type=Request).hosts}
 
     def is_old(self, id_: str) -> bool:
         """Then nobody expects it to go on."""

@@ -1,13 +1,15 @@
 """`moacs drain` and `moacs wake`, over HTTP."""
 
 import pytest
+from msgspec.structs import replace
 
 from adapters.clock import SystemClock
 from moacs_operator.execution.cycle_record import recorded
-from moacs_operator.journal.store import open_journal
+from moacs_operator.journal.database import Database
+from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
 from moacs_operator.policy.holds import Hold, Kind
 from tests.lab.common import eventually
-from tests.support.clouds import DEFAULTS, cloud, host, server, spread
+from tests.support.clouds import DEFAULTS, cloud, group, host, server, spread
 from tests.support.processes import MOACS, inline, inline_json, moacs, quick_conf, running
 
 
@@ -89,3 +91,31 @@ def test_status_lists_drained_hosts_and_cooldowns_and_keeps_real_events_in_view(
     assert all(said in text for said in ("new disks", "resting-host", "1 moved"))
     assert text.count("Nothing changed") == 1
     assert len(inline_json("status", *conf)["cycles"]) == 10
+
+
+def test_status_forgets_a_drained_host_that_was_enabled_by_hand_and_then_woken(serve, tmp_path):
+    fake, conf = serve(cloud(*spread(1, 1))).cloud, quick_conf(tmp_path)
+    inline("drain", "a", *conf)
+    fake.enable("a")
+    inline("wake", "a", *conf)
+    assert inline_json("status", *conf)["drained"] == {}
+
+
+@pytest.mark.parametrize("kind", [Kind.PAUSED, Kind.BREAKER])
+def test_a_dry_run_says_that_a_pause_or_the_breaker_refuses_the_drain(serve, tmp_path, kind):
+    serve(cloud(*spread(1, 1)))
+    conf = quick_conf(tmp_path)
+    Journal(Database(tmp_path / "state" / JOURNAL_FILE), SystemClock()).hold(Hold(kind, "", "x"))
+    dry = inline("drain", "a", "--dry-run", *conf, status=None)
+    assert "Nothing was changed" in inline("drain", "a", *conf, status=1).stderr
+    assert any(word in dry.stdout + dry.stderr for word in ("paused", "breaker")), dry.stdout
+
+
+def test_a_refused_drain_has_one_line_for_many_anti_affinity_groups(serve, tmp_path):
+    parts = [host("a", 64), host("b", 64)]
+    for n in range(25):
+        pair = replace(group("anti-affinity", f"x{n}", f"y{n}"), name=f"app{n}")
+        parts += [server(f"x{n}", "a", 1), server(f"y{n}", "b", 1), pair]
+    serve(cloud(*parts))
+    done = inline("drain", "a", "--dry-run", *quick_conf(tmp_path), status=1)
+    assert done.stderr.count("cannot be emptied") == 1

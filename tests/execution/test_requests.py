@@ -1,29 +1,19 @@
 """An operator's request beside the daemon's own work, and what each then shows."""
 
-import json
-from dataclasses import replace
-
 import pytest
 
 from adapters.errors import MoacsError, Unavailable
-from adapters.usage.diagnostics import Diagnostics
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.proof import prove
-from moacs_operator.execution.reserve_check import ReserveCheck
-from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.status import read_status
 from moacs_operator.policy.goals import maintenance
-from moacs_operator.runtime.wiring import usage_context
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, plan_of, server, spread
+from tests.support.operator_requests import result_of, use_diagnostics
 from tests.support.over_time import Daemon
 from tests.support.rig import Rig
 
 ACT, POWER = {"dry_run": False}, {"driver": "ironic"}
-
-
-def result_of(rig, request):
-    return json.loads(rig.journal.requests.result(request.id))["outcome"]
 
 
 @pytest.mark.parametrize(
@@ -62,10 +52,7 @@ def with_diagnostics(vcpus, busy):
         for n in range(12)
     )
     rig = Rig(cloud(*hosts, *guests), run=ACT)
-    usage = Diagnostics(usage_context(rig.config, rig.cloud, rig.clock, rig.control.keep_going))
-    rig.context = replace(rig.context, usage=usage)
-    writer = GuardedWriter(rig.context, rig.context.reader, None, lambda: True)
-    rig.reserve_check = ReserveCheck(writer)
+    use_diagnostics(rig)
     return rig
 
 
@@ -185,3 +172,60 @@ def test_a_large_drain_with_too_little_room_is_refused_after_a_few_rounds(monkey
     monkeypatch.setattr(maintenance, "Draft", lambda *args: rounds.append(1) or draft(*args))
     assert rig.ask("drain", *(f"h{n}" for n in range(100))).status == "failed"
     assert len(rounds) < 10
+
+
+def test_a_drain_of_a_host_that_is_drained_already_does_not_stop_the_approved_plan():
+    rig = Rig(cloud(*spread(*[2] * 6), host("z")), BARE, run={"approval": True})
+    rig.ask("drain", "z")
+    rig.run()
+    rig.journal.approvals.approve((waiting := rig.journal.approvals.waiting()).id)
+    request = Request(action="drain", hosts=("z",))
+    rig.after("migrate", lambda: rig.journal.requests.add(request), skip=1)
+    outcome = rig.run()
+    assert (outcome.status, len(outcome.moved)) == ("done", len(waiting.plan.migrations))
+
+
+def test_a_drain_does_not_wait_for_a_host_that_the_cycle_is_booting():
+    hot = (
+        server(f"hot{n}", "hot", 4, memory_mb=1024, cpu_used=4, cpu_sustained=4) for n in range(4)
+    )
+    small = host("x", 4), host("y", 4), server("x1", "x", 1), server("y1", "y", 1)
+    rig = Rig(cloud(host("hot"), *hot, *small, host("z", 32, **OURS)), run=ACT, power=POWER)
+    rig.cloud.turn_off("z")
+    rig.cloud.boot_seconds, times = 480, []
+    rig.clock.sleep(120)
+
+    def ask():
+        times.append(rig.clock.now())
+        rig.journal.requests.add(Request(action="drain", hosts=("x",)))
+
+    rig.after("turn_on", ask)
+    rig.before("migrate", lambda: times.append(rig.clock.now()))
+    jobs = Daemon(rig).jobs
+    jobs.run(jobs.cycle)
+    jobs.run(jobs.serve)
+    assert rig.sent("migrate")[0] == ("x1", "y")
+    assert times[1] - times[0] < 15
+
+
+@pytest.mark.parametrize("by", ["cycle", "prove-power"])
+@pytest.mark.parametrize(
+    "scope", [{"exclude_hosts": ("ceph",)}, {"exclude_aggregates": ("osd-01",)}]
+)
+def test_a_name_under_the_wrong_exclusion_protects_its_hosts(scope, by):
+    osds = (host(f"osd-0{n}", aggregates=("ceph",)) for n in range(1, 5))
+    rig = Rig(cloud(*spread(1, 0), *osds), BARE, scope=scope, power=POWER)
+    if by == "cycle":
+        rig.run()
+        rig.wait(40)
+    else:
+        rig.ask(by, "osd-01")
+    assert ("osd-01",) not in rig.sent("turn_off")
+
+
+def test_status_forgets_a_drained_host_that_is_enabled_while_the_daemon_is_in_a_dry_run():
+    rig = Rig(cloud(*spread(2, 1, 1)))
+    rig.ask("drain", "a", reason="new disks")
+    rig.cloud.enable("a")
+    Daemon(rig).run(30)
+    assert read_status(rig.journal).drained == {}

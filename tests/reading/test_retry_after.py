@@ -16,7 +16,7 @@ from adapters.power.ironic import IronicPower
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.wiring import Site
 from tests.support.clouds import DEFAULTS, OURS, cloud, host, server, spread
-from tests.support.processes import inline
+from tests.support.processes import inline, quick_conf
 
 LIST, CREATE = ("compute", "/os-aggregates"), {"aggregate": {"name": "moacs-draining"}}
 
@@ -215,3 +215,11 @@ def test_an_error_shows_the_words_of_the_service(served, body, said):
     with pytest.raises(CloudError) as error:
         served.api().get(*LIST)
     assert str(error.value) == f"Nova answered 400 to GET /os-aggregates: {said}"
+
+
+def test_a_drained_host_wakes_behind_a_rate_limit(serve, tmp_path):
+    served, conf = serve(cloud(*spread(0, 1))), quick_conf(tmp_path)
+    inline("drain", "a", *conf)
+    served.outages.append(Outage("PUT .*/os-services", 429, times=1, retry_after="1"))
+    done = inline("wake", "a", *conf, status=None)
+    assert served.cloud.hosts["a"].enabled, done.stderr.splitlines()[-1]
