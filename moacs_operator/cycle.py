@@ -157,6 +157,8 @@ def _forget_ended_drains(context: ReadContext, rules: Rules) -> None:
         for hold in rules.holds.of_kind(Kind.DRAINED)
         if (host := rules.hosts.get(hold.subject))
         and not host.is_drained
+        # The hold tells an acting moacs to power on a host that it had powered off.
+        and (host.up or not rules.holds.get(Kind.MAINTENANCE, host.name))
         and (service := context.reader.service(host.name))
         and not service.is_drained
     ]

@@ -38,7 +38,7 @@ class DisabledHosts:
     def is_on_its_way(self, host: str) -> bool:
         state = self.records.state(host)
         if state == HostState.POWERING_ON:
-            return not self.power.is_late(host)
+            return self.power.is_booting(host)
         unproven = self.records.holds.get(Kind.HYPERVISOR_FAULT, host)
         return state == HostState.CONFIRMING and not unproven
 
@@ -76,8 +76,9 @@ class DisabledHosts:
             log.info("Forgetting a host that was removed from Nova", host=host)
             if host in self.power.maintenance.hosts() or self.records.state(host).may_be_off:
                 self.power.maintenance.end(host)
+            if host in self.records.all:
+                self._context.journal.energy.drop_inherited(host)
             self.records.set(host, HostState.IN_USE)
-            self._context.journal.energy.drop_inherited(host)
             for hold in self._context.journal.holds().on(host):
                 if hold.kind != Kind.MAINTENANCE and hold.other != masakari.END:
                     self.records.release(hold)

@@ -20,6 +20,7 @@ from moacs_operator.execution.power_offs import PowerOffs
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.switches import SECONDS_FOR_A_BMC, PowerFault, Switches, calling
 from moacs_operator.execution.writer import GuardedWriter, Halted
+from moacs_operator.journal.database import JournalError
 from moacs_operator.policy.disabled import IDLE
 from moacs_operator.policy.holds import Kind
 from moacs_operator.policy.host_servers import belongs_to_host
@@ -83,7 +84,7 @@ class HostPower:
         with calling(records, host, "off", self._switches.avoid_seconds):
             try:
                 self._writer.power_off(record, why)
-            except (Refused, Unavailable, Halted):
+            except (Refused, Unavailable, Halted, JournalError):
                 self.offs.take_back(host)
                 raise
             except CloudError:
@@ -110,6 +111,10 @@ class HostPower:
     def why_on(self, host: str) -> str:
         return self._why_on.get(host, "it has booted")
 
+    def is_booting(self, host: str) -> bool:
+        """Not one that someone else has enabled: if it fails, nothing wakes another in time."""
+        return self.why_on(host) != _BY_HAND and not self.is_late(host)
+
     def seems_on(self, host: str) -> bool:
         """A dead BMC must not keep a host disabled whose nova-compute is reporting."""
         with suppress(PowerFault):
@@ -134,6 +139,7 @@ class HostPower:
         records, state = self._records, self._records.state(host)
         if not self._writer.has_power or service.forced_down:
             return True
+        self._why_on[host] = _BY_HAND
         if state == HostState.OFF and not (service.up or self._switches.has_turn(host)):
             return False
         try:
@@ -154,7 +160,6 @@ class HostPower:
             if state != HostState.POWERING_ON:
                 records.set(host, HostState.OFF)
                 records.set(host, HostState.POWERING_ON, service.heartbeat)
-            self._why_on[host] = _BY_HAND
             self._turn_on_in_turn(host, service)
         return False
 

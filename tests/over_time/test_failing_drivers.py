@@ -5,11 +5,13 @@ from concurrent.futures import Future
 import pytest
 
 from adapters.errors import Refused, Unavailable, Unclear
+from moacs_operator.cycle import run_cycle
 from moacs_operator.execution.states import HostState
+from moacs_operator.journal.database import JournalError
 from moacs_operator.policy.holds import ALARMS, Kind
 from tests.support.clouds import cloud, server, spread
 from tests.support.machines import OffAtOnce
-from tests.support.over_time import Daemon
+from tests.support.over_time import HOUR, Daemon
 from tests.support.rig import Crash, Rig, fill
 
 ACTING = {"run": {"dry_run": False}, "power": {"driver": "ironic"}}
@@ -146,3 +148,44 @@ def test_a_power_off_that_reaches_a_host_that_is_back_in_use_is_noticed():
     assert not rig.cloud.is_on(name)
     daemon.run(30)
     assert rig.held(Kind.WRONG_MACHINE), alarms(rig)
+
+
+def test_a_dry_run_does_not_keep_an_enabled_host_off():
+    rig, daemon, name = one_off()
+    rig.ask("drain", name)
+    daemon.run(30)
+    enable(rig.cloud, name)
+    run_cycle(rig.context, None)
+    daemon.run(5)
+    assert name not in rig.cloud.powered_off, alarms(rig)
+
+
+@pytest.mark.parametrize("how", ["refuses", "ignores"])
+def test_a_host_that_is_enabled_by_hand_and_stays_off_does_not_hold_up_a_wake(how):
+    rig = Rig(cloud(*spread(3, 0, 0, 0, 0)), **ACTING)
+    (daemon := Daemon(rig)).run(60)
+    (bad, *others), turn_on = sorted(rig.cloud.powered_off), rig.cloud.turn_on
+
+    def failing(name):
+        if name != bad:
+            turn_on(name)
+        elif how == "refuses":
+            raise Refused("Its account lacks a privilege.")
+
+    rig.cloud.turn_on = failing
+    enable(rig.cloud, bad)
+    daemon.run(1)
+    rig.cloud.add_server(server("big", "e", 16))  # takes the spare host
+    began = rig.clock.now()
+    while set(others) <= rig.cloud.powered_off and rig.clock.now() < began + HOUR:
+        daemon.run(0.5)
+    assert (rig.clock.now() - began) / 60 <= 3
+
+
+def test_a_power_off_that_the_journal_prevented_is_not_counted():
+    rig = Rig(cloud(*spread(3, 0, 0)), **ACTING)
+    (daemon := Daemon(rig)).run(20)
+    rig.before("note_action", JournalError("The database is locked."))
+    daemon.run(15)
+    assert rig.sent("turn_off") == []
+    assert not rig.held(Kind.POWER_CYCLE)
