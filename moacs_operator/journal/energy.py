@@ -76,9 +76,11 @@ class Energy:
 
     def drop_inherited(self, host: str) -> None:
         """For a host that was removed from Nova at an unknown time before the upgrade."""
-        is_inherited = periods.c.seen.is_not(None), periods.c.proven.is_(None)
+        column = periods.c
+        is_inherited = column.seen.is_not(None), column.proven.is_(None)
         with self._database.transaction() as connection:
-            connection.execute(delete(periods).where(periods.c.host == host, *is_inherited))
+            last = connection.scalar(select(func.max(column.id)).where(column.host == host))
+            connection.execute(delete(periods).where(column.id == last, *is_inherited))
 
     def end_all(self) -> None:
         with self._database.transaction() as connection:
