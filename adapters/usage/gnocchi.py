@@ -221,7 +221,7 @@ class _Reader:
         """Those whose history begins longest after Gnocchi first heard of them."""
         lost = dict.fromkeys(starts, 0.0)
         if len(starts) > _POLICIES_FOR_A_QUERY and not self._failure:
-            with suppress(CloudError, KeyError):  # only the order depends on it
+            with suppress(CloudError, KeyError, TypeError, ValueError):  # it is only an order
                 for resource in self._resources(list(starts)):
                     first = datetime.fromisoformat(resource["started_at"]).timestamp()
                     lost[resource["id"]] = starts[resource["id"]] - first
