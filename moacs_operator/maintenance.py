@@ -242,6 +242,7 @@ def _prove(check: ReserveCheck, request: Request, hosts: list[str], cycle: Cycle
 def _give_up(check: ReserveCheck, request: Request, hosts: list[str], cycle: Cycle) -> None:
     if request.action == "prove-power":  # it leaves its host enabled
         begun = [host for host in hosts if host in (request.closed or ())]
-        recovery.wake(check, begun, "`moacs prove-power` was cut short", cycle.outcome, wait_for=())
+        why = "`moacs prove-power` was cut short"
+        recovery.wake(check, begun, why, cycle.outcome, wait_for=begun)
     what = f"`moacs {request.action}` of {some(hosts, 5)}"
     raise MoacsError(f"The {what} was cut short. Run the command again.")

@@ -5,7 +5,7 @@ from typing import Literal
 
 import msgspec
 from msgspec import Struct, field
-from sqlalchemy import Executable, delete, insert, select, update
+from sqlalchemy import Executable, delete, func, insert, select, update
 
 from adapters.clock import Clock
 from moacs_operator.journal.database import Database
@@ -39,7 +39,11 @@ class Requests:
         self._change(
             delete(requests).where(requests.c.made < now - _KEPT_SECONDS, requests.c.state != BEGUN)
         )
-        self._change(insert(requests).values(id=request.id, made=now, state=WAITING, body=body))
+        with self._database.transaction() as connection:
+            # It comes after all others, even after the clock was set back.
+            made = max(now, (connection.scalar(select(func.max(requests.c.made))) or 0) + 0.001)
+            row = {"id": request.id, "made": made, "state": WAITING, "body": body}
+            connection.execute(insert(requests), row)
 
     def next(self, state: str = WAITING) -> Request | None:
         """The oldest. To whoever has just taken the lock, one that has begun was cut short."""
@@ -63,12 +67,13 @@ class Requests:
         return msgspec.json.decode(body, type=Request) if body else None
 
     def named_later(self, id_: str) -> set[str]:
-        """The hosts of the requests that were made after this one, but have been served first."""
+        """The hosts of each drain or wake that was asked for later, but has been served first."""
         made = select(requests.c.made).where(requests.c.id == id_).scalar_subquery()
         query = select(requests.c.body).where(requests.c.made > made, requests.c.state != WAITING)
         with self._database.transaction() as connection:
             bodies = connection.execute(query).scalars().all()
-        return {host for body in bodies for host in msgspec.json.decode(body, type=Request).hosts}
+        later = (msgspec.json.decode(body, type=Request) for body in bodies)
+        return {host for each in later if each.action != "prove-power" for host in each.hosts}
 
     def is_old(self, id_: str) -> bool:
         """Then nobody expects it to go on."""

@@ -5,6 +5,7 @@ import pytest
 from moacs_operator.journal.requests import Request
 from moacs_operator.policy.holds import Kind
 from tests.support.clouds import cloud, host, server, spread
+from tests.support.machines import SlowToShutDown
 from tests.support.operator_requests import result_of, stop, use_diagnostics
 from tests.support.over_time import HOUR, Daemon
 from tests.support.rig import Crash, Rig
@@ -147,3 +148,42 @@ def test_a_standby_goes_on_with_a_drain_whose_daemon_has_lost_the_lock():
     rig.restart()
     serve_as_daemon(rig)
     assert rig.cloud.residents["a"] == {}, result_of(rig, request)["errors"]
+
+
+def test_a_new_wake_is_not_overtaken_by_an_earlier_drain_after_the_clock_is_set_back():
+    rig = Rig(cloud(*spread(1, 1, 1)), run=ACT)
+    rig.journal.clock.offset = HOUR
+    rig.restart()
+    daemon = Daemon(rig)
+    daemon.run(1)
+    assert rig.ask("drain", "a").status == "done"
+    rig.journal.clock.offset = 0
+    daemon.run(10)
+    outcome = rig.ask("wake", "a")
+    assert (outcome.errors, rig.cloud.hosts["a"].enabled) == ([], True)
+
+
+def test_a_proof_that_crashes_as_its_host_shuts_down_leaves_it_enabled():
+    rig = Rig(cloud(*spread(1, 0, 0, 0, 0)), model=SlowToShutDown, run=ACT, power=POWER)
+    rig.cloud.shutdown_seconds = 90
+    rig.after("turn_off", lambda: rig.before("services", Crash()))  # so no `finally` does its work
+    rig.after("turn_off", Crash())
+    with pytest.raises(Crash):
+        rig.ask("prove-power", "d")
+    rig.restart()
+    serve_as_daemon(rig)
+    rig.wait(30)
+    assert (rig.cloud.powered_off, rig.disabled) == (set(), set())
+
+
+def test_a_later_request_that_was_refused_does_not_end_a_drain():
+    rig = Rig(cloud(*spread(3, 1, 1)), run=ACT, power=POWER)
+    rig.after("disable", Crash())
+    with pytest.raises(Crash):
+        rig.ask("drain", "a")
+    rig.restart()
+    rig.clock.sleep(60)
+    assert "not empty" in rig.ask("prove-power", "a").errors[0]
+    rig.restart()
+    serve_as_daemon(rig)
+    assert rig.cloud.residents["a"] == {}
