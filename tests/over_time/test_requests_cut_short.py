@@ -117,14 +117,18 @@ def test_a_wake_is_not_done_if_libvirt_is_dead(is_cut_short):
     assert result_of(rig, request)["status"] == "failed"
 
 
-def test_a_proof_that_crashes_before_the_power_off_leaves_its_host_enabled():
-    rig = Rig(cloud(*spread(1, 0, 0, 0, 0)), run=ACT, power=POWER)
-    rig.after("disable", Crash())
+def crash_a_proof_and_restart(rig):
     with pytest.raises(Crash):
         rig.ask("prove-power", "d")
     rig.restart()
     serve_as_daemon(rig)
     rig.wait(30)
+
+
+def test_a_proof_that_crashes_before_the_power_off_leaves_its_host_enabled():
+    rig = Rig(cloud(*spread(1, 0, 0, 0, 0)), run=ACT, power=POWER)
+    rig.after("disable", Crash())
+    crash_a_proof_and_restart(rig)
     assert (rig.cloud.powered_off, rig.disabled) == (set(), set())
 
 
@@ -168,11 +172,7 @@ def test_a_proof_that_crashes_as_its_host_shuts_down_leaves_it_enabled():
     rig.cloud.shutdown_seconds = 90
     rig.after("turn_off", lambda: rig.before("services", Crash()))  # so no `finally` does its work
     rig.after("turn_off", Crash())
-    with pytest.raises(Crash):
-        rig.ask("prove-power", "d")
-    rig.restart()
-    serve_as_daemon(rig)
-    rig.wait(30)
+    crash_a_proof_and_restart(rig)
     assert (rig.cloud.powered_off, rig.disabled) == (set(), set())
 
 

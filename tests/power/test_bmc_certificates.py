@@ -8,7 +8,6 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from adapters.errors import CloudError, Refused
-from tests.support.bmc import Bmc
 from tests.support.certificates import LOOPBACK, Certificate
 
 CA, OLD_CA = Certificate("Our CA"), Certificate("Old CA", days=(-9, -1))
@@ -111,9 +110,8 @@ def test_a_certificate_in_a_comment_is_not_trusted(bmc):
         bmc.driver(str(file)).is_on("h")
 
 
-def test_two_certificates_with_no_line_break_between_them_are_both_read(tmp_path):
+def test_two_certificates_with_no_line_break_between_them_are_both_read(bmc, tmp_path):
     """As `cat` leaves files that have no line break at their end."""
-    with Bmc(tmp_path) as bmc:
-        bmc.use_tls(own := Certificate("IPMI"))
-        (file := tmp_path / "ca.pem").write_text(Certificate("IPMI").pem.strip() + own.pem)
-        assert bmc.driver(str(file)).is_on("h") is True
+    bmc.use_tls(own := Certificate("IPMI"))
+    (file := tmp_path / "ca.pem").write_text(Certificate("IPMI").pem.strip() + own.pem)
+    assert bmc.driver(str(file)).is_on("h") is True

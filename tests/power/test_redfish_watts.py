@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.bmc import CHASSIS, ROOT, SYSTEM, Bmc, link
+from tests.support.bmc import CHASSIS, ROOT, SYSTEM, link
 
 OTHER = f"{ROOT}/Systems/2"
 
@@ -49,13 +49,12 @@ def test_a_part_does_not_stand_for_the_machine(bmc, kind):
     assert bmc.driver().watts("h") == 800
 
 
-def test_an_enclosure_of_four_sleds_does_not_stand_for_one_of_them(tmp_path):
-    with Bmc(tmp_path) as bmc:
-        sleds = [link(CHASSIS), *(link(f"{ROOT}/Chassis/{n}") for n in (2, 3, 4))]
-        bmc.add_chassis(CHASSIS, EnvironmentMetrics={"PowerWatts": {"Reading": 200}})
-        bmc.pages[CHASSIS]["ChassisType"] = "Sled"
-        box = f"{ROOT}/Chassis/Box"
-        bmc.add_chassis(box, EnvironmentMetrics={"PowerWatts": {"Reading": 1400}})
-        bmc.pages[box]["Links"] = {"Contains": sleds}
-        bmc.system["Links"]["Chassis"].insert(0, link(box))
-        assert bmc.driver().watts("h") == 200
+def test_an_enclosure_of_four_sleds_does_not_stand_for_one_of_them(bmc):
+    sleds = [link(CHASSIS), *(link(f"{ROOT}/Chassis/{n}") for n in (2, 3, 4))]
+    bmc.add_chassis(CHASSIS, EnvironmentMetrics={"PowerWatts": {"Reading": 200}})
+    bmc.pages[CHASSIS]["ChassisType"] = "Sled"
+    box = f"{ROOT}/Chassis/Box"
+    bmc.add_chassis(box, EnvironmentMetrics={"PowerWatts": {"Reading": 1400}})
+    bmc.pages[box]["Links"] = {"Contains": sleds}
+    bmc.system["Links"]["Chassis"].insert(0, link(box))
+    assert bmc.driver().watts("h") == 200
