@@ -9,8 +9,8 @@ import numpy as np
 from adapters.snapshot import read_snapshot
 from benchmarks.measure import BENCHMARK_CONF, snapshots, table
 from moacs_operator.config.file import load_config
-from moacs_operator.policy.candidates import Candidates
-from moacs_operator.policy.problem import build_problem
+from moacs_operator.policy.problem.build import build_problem
+from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules import Rules
 from solver import Params, solve
 

@@ -19,13 +19,13 @@ from adapters.snapshot import Host, ServerGroup, Snapshot
 from adapters.usage.diagnostics import Diagnostics
 from benchmarks.measure import MOACS, Rows, run
 from moacs_operator.config.options import Budget, Config, Migration, Usage
-from moacs_operator.cycle import run_cycle
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
-from moacs_operator.policy.disabled import IDLE
+from moacs_operator.operations.cycle import run_cycle
+from moacs_operator.policy.reserve.disabled import IDLE
 from moacs_operator.runtime.control import Control
-from moacs_operator.runtime.wiring import Site, usage_context
+from moacs_operator.wiring import Site, usage_context
 
 
 def with_groups(hosts: int) -> Snapshot:

@@ -15,13 +15,13 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from benchmarks.measure import table
 from moacs_operator.config.options import Config, Power, State
-from moacs_operator.cycle import run_cycle
 from moacs_operator.daemon.monitoring import Metrics
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.store import open_journal
+from moacs_operator.operations.cycle import run_cycle
 from moacs_operator.runtime import logs
-from moacs_operator.runtime.context import ReadContext
-from moacs_operator.runtime.wiring import usage_context, usage_source
 from moacs_operator.simulation.run import reserve_check_of
+from moacs_operator.wiring import usage_context, usage_source
 
 CYCLES = 1000
 _CYCLES_A_DAY = 144

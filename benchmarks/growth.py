@@ -22,23 +22,23 @@ from adapters.usage import UsageSource
 from benchmarks.measure import Rows, table
 from benchmarks.reserve_clouds import with_groups, with_traits
 from moacs_operator.config.options import Budget, Config, Power
-from moacs_operator.cycle import restore, run_cycle
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.store import JOURNAL_FILE, Journal
-from moacs_operator.policy.candidates import Candidates
-from moacs_operator.policy.disabled import IDLE
+from moacs_operator.operations.cycle import restore, run_cycle
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.overload import relieve
 from moacs_operator.policy.planner import decide
-from moacs_operator.policy.problem import build_problem
+from moacs_operator.policy.problem.build import build_problem
+from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.reserve.disabled import IDLE
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.runtime import logs
-from moacs_operator.runtime.context import ReadContext
-from moacs_operator.runtime.wiring import usage_context
 from moacs_operator.simulation.run import reserve_check_of
+from moacs_operator.wiring import usage_context
 from solver import warm_up
 
 Work = Callable[[], object]

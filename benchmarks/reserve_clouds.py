@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from adapters.snapshot import Host, Server, ServerGroup, Snapshot
-from moacs_operator.policy.disabled import IDLE
+from moacs_operator.policy.reserve.disabled import IDLE
 
 
 def _hosts(count: int, in_use: int, *, pool_size: int = 0, rack_size: int = 0) -> tuple[Host, ...]:

@@ -20,8 +20,8 @@ from adapters.fake.ironic import Ironic
 from adapters.fake.nova import Nova
 from adapters.fake.other_apis import Cinder, Neutron, manila_table
 from adapters.fake.placement import Placement
-from adapters.openstack.api import FAKE, Api
-from adapters.openstack.credentials import connect
+from adapters.openstack.client.api import FAKE, Api
+from adapters.openstack.client.credentials import connect
 
 _PATHS = {
     "identity": "/identity/v3",

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 
-from adapters.openstack.api import FEW, Json, NotFound, ReadApi
+from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi
 from adapters.openstack.host_names import HostNames
 
 OVN_CONTROLLER, OVN_GATEWAY = "OVN Controller agent", "OVN Controller Gateway agent"

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from adapters.errors import Forbidden, Refused, Unavailable
-from adapters.openstack.api import FEW, Json, NoEndpoint, NotFound, ReadApi, segment
+from adapters.openstack.client.api import FEW, Json, NoEndpoint, NotFound, ReadApi, segment
 from adapters.openstack.other_services import dead_backends
 from adapters.openstack.servers import HOST
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 
-from adapters.openstack.api import FEW, Json, NotFound, ReadApi, segment
+from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.snapshot import ServerGroup
 
 _WITH_GROUPS = (2, 71)

@@ -4,7 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Collection
 
-from adapters.openstack.api import Json
+from adapters.openstack.client.api import Json
 from adapters.openstack.placement import Provider, capacity_of
 from adapters.snapshot import DISK_GB, MARKS, MEMORY_MB, VCPU, Host
 

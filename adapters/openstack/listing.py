@@ -5,7 +5,15 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from adapters.cloud import IN_TRANSIT, Changes, RefusedBoot
-from adapters.openstack.api import FEW, InternalError, Json, NotFound, ReadApi, Version, segment
+from adapters.openstack.client.api import (
+    FEW,
+    InternalError,
+    Json,
+    NotFound,
+    ReadApi,
+    Version,
+    segment,
+)
 from adapters.openstack.equipment import Equipment
 from adapters.openstack.servers import HOST, parse_server
 

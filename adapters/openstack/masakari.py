@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
-from adapters.openstack.api import Json, ReadApi, segment
+from adapters.openstack.client.api import Json, ReadApi, segment
 from adapters.snapshot import RESERVED
 
 IN_MAINTENANCE = "in maintenance in Masakari"

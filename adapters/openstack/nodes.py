@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from adapters.errors import Refused, Unavailable
 from adapters.openstack import placement
-from adapters.openstack.api import Json, NotFound, ReadApi, segment
+from adapters.openstack.client.api import Json, NotFound, ReadApi, segment
 from adapters.openstack.host_names import short_name
 
 UNREAD = "unread"  # the type of a hypervisor that is known only by its name in Placement

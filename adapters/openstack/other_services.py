@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from adapters.errors import CloudError, Unavailable
 from adapters.openstack.agents import list_agents, serves_other_hosts
-from adapters.openstack.api import Json, ReadApi
+from adapters.openstack.client.api import Json, ReadApi
 from adapters.openstack.host_names import HostNames
 
 Listing = list[tuple[str, str]]  # hosts, and the service that each runs

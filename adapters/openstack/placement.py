@@ -8,7 +8,7 @@ from typing import Any
 
 from adapters.cloud import Progress
 from adapters.errors import Unavailable
-from adapters.openstack.api import FEW, Json, NotFound, ReadApi, segment
+from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.snapshot import MEMORY_MB, VCPU, Resources
 
 _MOST_UNREADABLE = 20  # more is an outage, and each costs its retries

@@ -21,7 +21,7 @@ from adapters.cloud import (
 )
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable, brief
 from adapters.openstack import agents, placement
-from adapters.openstack.api import FEW, Json, NotFound, ReadApi, segment
+from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.openstack.equipment import Disks, Equipment
 from adapters.openstack.groups import Groups
 from adapters.openstack.hosts import is_up, parse_host

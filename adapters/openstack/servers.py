@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 
-from adapters.openstack.api import Json
+from adapters.openstack.client.api import Json
 from adapters.snapshot import (
     DISK_GB,
     HUGE_PAGES,

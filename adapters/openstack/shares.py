@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 
 from adapters.cloud import Progress
 from adapters.errors import Forbidden, Unavailable
-from adapters.openstack.api import Json, NotFound, ReadApi, segment
+from adapters.openstack.client.api import Json, NotFound, ReadApi, segment
 from adapters.openstack.servers import HOST
 
 _WITH_SHARES = (2, 97)

@@ -3,7 +3,7 @@
 from adapters.cloud import REPORT_TRAIT
 from adapters.errors import HostNotFound, Refused
 from adapters.openstack import placement
-from adapters.openstack.api import Api, Json, segment
+from adapters.openstack.client.api import Api, Json, segment
 from adapters.openstack.masakari import Masakari
 from adapters.openstack.reader import OpenStackReader, compute_services
 

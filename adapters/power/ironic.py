@@ -5,7 +5,7 @@ from functools import cached_property
 import structlog
 
 from adapters.errors import Refused, Unavailable, brief
-from adapters.openstack.api import Api, Json, NotFound, segment
+from adapters.openstack.client.api import Api, Json, NotFound, segment
 from adapters.power import Power
 from adapters.power.examination import Examinable, Examination, examine
 

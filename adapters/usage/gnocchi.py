@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from adapters.errors import CloudError, Refused, brief
-from adapters.openstack.api import Json, NotFound, ReadApi, segment
+from adapters.openstack.client.api import Json, NotFound, ReadApi, segment
 from adapters.snapshot import Snapshot, Use
 from adapters.usage.source import Context, Usage, UsageSource
 

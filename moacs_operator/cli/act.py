@@ -12,16 +12,16 @@ from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import apply_plan, run_cycle, run_once
-from moacs_operator.cycle import restore as restore_hosts
 from moacs_operator.daemon.service import Daemon
 from moacs_operator.execution.cycle_record import Cycle
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.reserve.check import ReserveCheck
+from moacs_operator.operations.cycle import apply_plan, run_cycle, run_once
+from moacs_operator.operations.cycle import restore as restore_hosts
 from moacs_operator.plan import read_plan
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
-from moacs_operator.runtime.wiring import Site
+from moacs_operator.wiring import Site
 
 
 def run(

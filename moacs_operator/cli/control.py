@@ -14,9 +14,9 @@ from moacs_operator.cli.settings import settings
 from moacs_operator.config.file import salvage_state
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Cloud, Config, State
-from moacs_operator.journal.status import is_alive, read_status
 from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
-from moacs_operator.policy.holds import RECORDS, Hold, Kind
+from moacs_operator.operations.status import is_alive, read_status
+from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
 from moacs_operator.runtime.rehearsal import if_rehearsing, is_rehearsal
 
 log = structlog.get_logger()
@@ -130,7 +130,7 @@ def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> No
         )
     if not journal.database.exists or not (owner := journal.owner()):
         return
-    from adapters.openstack.credentials import cloud_of
+    from adapters.openstack.client.credentials import cloud_of
     from moacs_operator.runtime.connection import asked_for, open_api, require_own_journal
 
     name = asked_for(os_cloud)

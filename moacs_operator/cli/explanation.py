@@ -1,7 +1,7 @@
 """What the result of `moacs explain` looks like on a terminal."""
 
 from moacs_operator.cli.terminal import say
-from moacs_operator.policy.explain import Verdict
+from moacs_operator.policy.advice.explain import Verdict
 
 _MOST_REASONS = 20
 # The JSON has these fates, which are those of a plan that nobody has carried out.

@@ -15,8 +15,8 @@ from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.config.options import Config
-from moacs_operator.policy.explain import Explanation
-from moacs_operator.policy.holds import Holds
+from moacs_operator.policy.advice.explain import Explanation
+from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.rules import Rules
 from moacs_operator.report.bug_report import without_names
 from moacs_operator.runtime.control import Control
@@ -29,7 +29,7 @@ def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) ->
     terminal.require_page(report)
     decision = _decide(**flags)
 
-    from moacs_operator.policy.gains import with_gains
+    from moacs_operator.policy.advice.gains import with_gains
 
     decision.plan = with_gains(decision)
     if report:
@@ -51,7 +51,7 @@ def explain(*, name: str, output: str, **flags: Any) -> None:
 def _last_change(decision: Explanation, name: str) -> str | None:
     from moacs_operator.journal.database import JournalError
     from moacs_operator.journal.store import open_journal
-    from moacs_operator.report.last_change import last_change
+    from moacs_operator.operations.last_change import last_change
     from moacs_operator.runtime.connection import require_own_journal
 
     journal = open_journal(decision.rules.config, SystemClock())
@@ -81,7 +81,7 @@ def snapshot(
 def doctor(
     *, os_cloud: str | None, config_files: Sources, output: str, nova_conf: tuple[Path, ...]
 ) -> bool:
-    from moacs_operator.cli.doctor import examine
+    from moacs_operator.doctor.checks import examine
 
     config, of_nova = settings(config_files), list(map(NovaConf, nova_conf))
     with terminal.progress("Checking") as show:
@@ -98,7 +98,7 @@ def _read(
         return read_snapshot(file), Holds()
     from moacs_operator.journal.database import JournalError
     from moacs_operator.runtime.connection import require_own_journal
-    from moacs_operator.runtime.wiring import Site
+    from moacs_operator.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
         context = Site(config, os_cloud, Control(show), is_awaited=is_awaited).context

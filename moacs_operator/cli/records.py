@@ -14,8 +14,8 @@ from moacs_operator.cli import terminal
 from moacs_operator.cli.control import despite_mistakes, journal_for
 from moacs_operator.cli.terminal import require_page, say, table
 from moacs_operator.config.layers import Sources
-from moacs_operator.journal import savings as saved
 from moacs_operator.journal.history import Filter, History, iso, read_history
+from moacs_operator.operations import savings as saved
 from moacs_operator.report.summary import sentences
 
 _UNITS = {"m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}

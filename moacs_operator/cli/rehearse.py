@@ -21,7 +21,7 @@ from moacs_operator.cli import terminal, views
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
 from moacs_operator.config.layers import Sources
-from moacs_operator.policy.storage import Storage
+from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.runtime import logs
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.rehearsal import MARKER, on_a_fake_cloud
@@ -31,9 +31,9 @@ _BOOT_SECONDS = 5
 
 
 def demo(*, snapshot: Path | None, config_files: Sources, output: str) -> bool:
-    from moacs_operator.cycle import run_cycle
-    from moacs_operator.execution.reserve_check import ReserveCheck
-    from moacs_operator.runtime.wiring import Site
+    from moacs_operator.execution.reserve.check import ReserveCheck
+    from moacs_operator.operations.cycle import run_cycle
+    from moacs_operator.wiring import Site
 
     config = load_config(*config_files) if config_files else options.Config()
     before = read_snapshot(snapshot) if snapshot else sample_cloud()

@@ -7,23 +7,23 @@ import structlog
 
 from adapters.errors import InputError, MoacsError
 from adapters.text import count, some
-from moacs_operator import maintenance
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import ALSO_MOVE
-from moacs_operator.execution.drain_plan import plan_drain
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.requests import Result
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.writer import why_held
 from moacs_operator.journal.requests import LONGEST_WAIT_SECONDS, Action, Request
 from moacs_operator.journal.store import RUNNING, Journal
-from moacs_operator.policy.holds import Holds
+from moacs_operator.operations import maintenance
+from moacs_operator.operations.drain_plan import plan_drain
+from moacs_operator.operations.giving_way import Result
+from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import IF_SHARED, open_lock
 from moacs_operator.runtime.signals import stop_on_signals
-from moacs_operator.runtime.wiring import Site
+from moacs_operator.wiring import Site
 
 log = structlog.get_logger()
 

@@ -13,8 +13,8 @@ from moacs_operator.plan import Plan
 from moacs_operator.report.summary import headline, particulars
 
 if TYPE_CHECKING:
-    from moacs_operator.cli.findings import Findings
-    from moacs_operator.journal.status import Status
+    from moacs_operator.doctor.findings import Findings
+    from moacs_operator.operations.status import Status
     from moacs_operator.simulation.run import Comparison
 
 _MOST_MOVES = 60

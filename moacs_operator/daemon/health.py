@@ -6,7 +6,7 @@ from typing import Literal
 from adapters.errors import CloudError, MoacsError
 from adapters.text import some
 from moacs_operator.journal.database import JournalError
-from moacs_operator.policy.holds import Holds, Kind
+from moacs_operator.policy.cloud.holds import Holds, Kind
 from moacs_operator.runtime.lock import LockError
 
 Cause = Literal["hung", "lock", "journal", "cloud", "cycle", "breaker", "power", "reserve"]

@@ -8,26 +8,26 @@ import structlog
 
 from adapters.errors import Interrupted, MoacsError
 from adapters.snapshot import Snapshot
-from moacs_operator import maintenance
 from moacs_operator.config import checks
 from moacs_operator.config.options import Config
-from moacs_operator.cycle import recover, run_cycle
 from moacs_operator.daemon import systemd
 from moacs_operator.daemon.health import Health
 from moacs_operator.daemon.monitoring import Metrics
 from moacs_operator.execution.cycle_record import Cycle
-from moacs_operator.execution.reserve_check import ReserveCheck
-from moacs_operator.execution.reserve_watch import ReserveWatch
+from moacs_operator.execution.reserve.check import ReserveCheck
+from moacs_operator.execution.reserve.tracker import ReserveWatch
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import BEGUN, Request
-from moacs_operator.journal.savings import savings
-from moacs_operator.journal.status import is_alive
 from moacs_operator.journal.store import DaemonMode, DaemonReport
-from moacs_operator.policy.holds import Kind
+from moacs_operator.operations import maintenance
+from moacs_operator.operations.cycle import recover, run_cycle
+from moacs_operator.operations.savings import savings
+from moacs_operator.operations.status import is_alive
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import IF_SHARED, Lock
-from moacs_operator.runtime.wiring import Site
+from moacs_operator.wiring import Site
 
 log = structlog.get_logger()
 

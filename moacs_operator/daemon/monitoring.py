@@ -16,10 +16,10 @@ from moacs_operator.daemon.health import Cause
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.outcome import Outcome, Status
 from moacs_operator.execution.states import HostState
-from moacs_operator.journal.savings import Savings
-from moacs_operator.policy.holds import Holds, Kind
-from moacs_operator.policy.releases import behind
-from moacs_operator.policy.scope import stranded
+from moacs_operator.operations.savings import Savings
+from moacs_operator.policy.advice.scope_warnings import stranded
+from moacs_operator.policy.advice.upgrades import behind
+from moacs_operator.policy.cloud.holds import Holds, Kind
 
 
 class _Facts:

@@ -16,12 +16,12 @@ from moacs_operator.daemon import monitoring, systemd
 from moacs_operator.daemon.jobs import Jobs
 from moacs_operator.daemon.timers import Cron, Period, Timer
 from moacs_operator.journal.database import JournalError
-from moacs_operator.journal.status import REPORT_SECONDS
 from moacs_operator.journal.store import Journal
+from moacs_operator.operations.status import REPORT_SECONDS
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
-from moacs_operator.runtime.wiring import Site
+from moacs_operator.wiring import Site
 
 log = structlog.get_logger()
 

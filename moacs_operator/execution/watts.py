@@ -10,11 +10,11 @@ import structlog
 
 from adapters.errors import CloudError, brief
 from adapters.snapshot import Host, Snapshot
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.energy import Watts
 from moacs_operator.policy.rules import Rules
-from moacs_operator.runtime.context import ReadContext
 
 log = structlog.get_logger()
 

@@ -16,11 +16,11 @@ from adapters.errors import CloudError, MoacsError, Refused, Unavailable, Unclea
 from adapters.power import Power
 from adapters.snapshot import is_drained
 from moacs_operator.config.times import within
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.watts import Meter, WattMeter
 from moacs_operator.journal.store import COMPLETED, HostRecord, Intent
-from moacs_operator.policy.disabled import IDLE
-from moacs_operator.policy.holds import Hold, Holds, Kind
-from moacs_operator.runtime.context import ReadContext
+from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.reserve.disabled import IDLE
 from moacs_operator.runtime.lock import LockError
 
 log = structlog.get_logger()

@@ -20,7 +20,7 @@ from moacs_operator.journal.database import Database
 from moacs_operator.journal.energy import Energy, note_state
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Requests
-from moacs_operator.policy.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 
 log = structlog.get_logger()
 

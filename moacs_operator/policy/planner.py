@@ -5,15 +5,15 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from moacs_operator.plan import VERSION, WITH_COLD_MOVES, Plan
-from moacs_operator.policy.candidates import Candidates
-from moacs_operator.policy.explain import Explanation
+from moacs_operator.policy.advice.explain import Explanation
+from moacs_operator.policy.advice.scope_warnings import scope_notes
+from moacs_operator.policy.advice.upgrades import behind_notes
 from moacs_operator.policy.goals import GOALS, maintenance, wake
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.problem import mb_to_copy
-from moacs_operator.policy.releases import behind_notes
+from moacs_operator.policy.problem.build import mb_to_copy
+from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.scope import scope_notes
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
 
 

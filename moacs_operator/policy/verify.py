@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from adapters.errors import MoacsError
 from moacs_operator.plan import Move, Plan
-from moacs_operator.policy.disabled import may_still_disable
-from moacs_operator.policy.protection import why_protected
+from moacs_operator.policy.reserve.disabled import may_still_disable
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.state import CloudState
 
 _MOST_SHOWN = 8
 

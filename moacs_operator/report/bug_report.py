@@ -5,9 +5,9 @@ from msgspec.structs import replace
 from adapters.anonymize import Aliases, anonymize
 from adapters.snapshot import ZONE_KEY, Snapshot
 from moacs_operator.config.options import Config
-from moacs_operator.policy.exclusions import OPTIONS, Exclusions
-from moacs_operator.policy.names import matches
-from moacs_operator.policy.storage import UNSHARED, declared_place
+from moacs_operator.policy.cloud.exclusions import OPTIONS, Exclusions
+from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.cloud.storage import UNSHARED, declared_place
 
 _SCOPE_NAMES = {
     "aggregates": "aggregate",

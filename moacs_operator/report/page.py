@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
 from adapters.text import some
 from moacs_operator.plan import Plan
-from moacs_operator.policy.explain import Explanation, Verdict
-from moacs_operator.policy.resources import memory_size
+from moacs_operator.policy.advice.explain import Explanation, Verdict
+from moacs_operator.policy.cloud.resources import memory_size
 from moacs_operator.report.prose import Prose
 from moacs_operator.report.summary import headline, particulars, power
 from moacs_operator.report.templates import template, text_of, ticks

@@ -4,7 +4,7 @@ import math
 from datetime import UTC, datetime
 
 from moacs_operator.journal.energy import Hour
-from moacs_operator.journal.savings import Savings
+from moacs_operator.operations.savings import Savings
 from moacs_operator.report.summary import sentences
 from moacs_operator.report.templates import template, ticks
 

@@ -8,7 +8,7 @@ from adapters.text import count, some
 from moacs_operator.plan import Gain, Plan
 
 if TYPE_CHECKING:
-    from moacs_operator.journal.savings import Savings
+    from moacs_operator.operations.savings import Savings
 
 
 def headline(plan: Plan) -> str:

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from adapters.errors import InputError
 from adapters.identity import CloudId
-from adapters.openstack.api import Api
-from adapters.openstack.credentials import connect, usual_file
+from adapters.openstack.client.api import Api
+from adapters.openstack.client.credentials import connect, usual_file
 from moacs_operator.config.options import Config
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal

@@ -7,7 +7,7 @@ from typing import NoReturn, TypeVar
 
 from adapters.cloud import Progress
 from adapters.errors import CloudError, InputError, Refused, Unavailable, Unclear, brief
-from adapters.openstack.api import Api
+from adapters.openstack.client.api import Api
 from adapters.power import Context, Power
 from adapters.power.background import InBackground
 from adapters.power.bmc_file import BmcFile

@@ -11,13 +11,12 @@ from adapters.errors import InputError, MoacsError
 from adapters.fake.cloud import FakeCloud
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import next_cycle
-from moacs_operator.cycle import run_cycle
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
-from moacs_operator.runtime.context import ReadContext
-from moacs_operator.runtime.wiring import usage_context
+from moacs_operator.operations.cycle import run_cycle
 from moacs_operator.simulation.usage import TraceUsage
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import (
@@ -28,6 +27,7 @@ from moacs_operator.simulation.world import (
     Setup,
     World,
 )
+from moacs_operator.wiring import usage_context
 
 
 class Figures(Struct, frozen=True, kw_only=True):

@@ -3,7 +3,7 @@
 import pytest
 
 from adapters.fake.cloud import Fault
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, host, server, spread
 from tests.support.processes import inline, inline_json, quick_conf
 from tests.support.rig import Rig, fill

@@ -15,7 +15,7 @@ import pytest
 import requests
 
 from adapters.fake.server import Outage
-from moacs_operator.policy.disabled import BEING_DRAINED
+from moacs_operator.policy.reserve.disabled import BEING_DRAINED
 from tests.lab.common import eventually, free_port
 from tests.support.clouds import ROOT, cloud, host, spread
 from tests.support.processes import (

@@ -7,7 +7,7 @@ from adapters.clock import SystemClock
 from moacs_operator.execution.cycle_record import recorded
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.lab.common import eventually
 from tests.support.clouds import DEFAULTS, cloud, group, host, server, spread
 from tests.support.processes import MOACS, inline, inline_json, moacs, quick_conf, running

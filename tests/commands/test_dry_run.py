@@ -7,10 +7,10 @@ import keystoneauth1.session
 import pytest
 
 from adapters.errors import MoacsError
-from adapters.openstack.session import ReadOnlySession
-from moacs_operator.cycle import run_cycle
+from adapters.openstack.client.session import ReadOnlySession
+from moacs_operator.operations.cycle import run_cycle
 from moacs_operator.runtime.control import Control
-from moacs_operator.runtime.wiring import Site
+from moacs_operator.wiring import Site
 from tests.support.clouds import cloud, configured, spread
 
 WRITES = ("write", "migrate", "disable", "enable", "set_maintenance", "turn_on", "turn_off")

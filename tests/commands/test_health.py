@@ -4,7 +4,7 @@ import pytest
 
 from adapters.clock import SimulatedClock
 from moacs_operator.daemon.health import Health
-from moacs_operator.policy.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 
 
 @pytest.fixture

@@ -92,7 +92,7 @@ def test_each_spelling_of_one_keystone_is_the_same_and_keeps_no_password():
 def test_the_installed_credentials_are_found_with_no_variable(two_clouds, tmp_path, monkeypatch):
     monkeypatch.delenv("OS_CLIENT_CONFIG_FILE")
     (own := tmp_path / "own.yaml").write_text("clouds: {prod: {}}")
-    monkeypatch.setattr("adapters.openstack.credentials.CONFIG_FILES", [str(own)])
+    monkeypatch.setattr("adapters.openstack.client.credentials.CONFIG_FILES", [str(own)])
     conf = quick_conf(tmp_path, f"[cloud]\nname = prod\nclouds_file = {tmp_path}/clouds.yaml")
     for flags, name in (((), "prod"), (("--os-cloud", "test"), "test")):
         assert inline_json("snapshot", *flags, *conf)["cloud"]["name"] == name
@@ -103,7 +103,7 @@ def test_a_socket_that_the_unit_bars_is_not_blamed_on_the_credentials(serve, mon
         socket.socket(socket.AF_DECnet)
 
     serve(cloud(*spread(1)))
-    monkeypatch.setattr("adapters.openstack.credentials.Connection", barred)
+    monkeypatch.setattr("adapters.openstack.client.credentials.Connection", barred)
     said = inline("plan", status=1).stderr
     assert ("Address family not supported" in said, "credentials" in said) == (True, False)
 

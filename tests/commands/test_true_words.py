@@ -7,10 +7,10 @@ import pytest
 from adapters.clock import SystemClock
 from adapters.files import to_json
 from moacs_operator.journal.database import IN_MEMORY, Database
-from moacs_operator.journal.status import read_status
 from moacs_operator.journal.store import Journal
-from moacs_operator.policy.gains import with_gains
-from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD, amount
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.advice.gains import with_gains
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, amount
 from moacs_operator.report.page import render
 from moacs_operator.report.summary import particulars
 from tests.support.clouds import DEFAULTS, OURS, cloud, decision, host, server, spread

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from moacs_operator.cycle import run_once
-from moacs_operator.journal.status import read_status
-from moacs_operator.policy.holds import ROUTINE, Hold, Holds, Kind
+from moacs_operator.operations.cycle import run_once
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Holds, Kind
 from moacs_operator.policy.rules import Rules
 from tests.support.clouds import BARE, DEFAULTS, cloud, decision, host, server, spread
 from tests.support.rig import Rig

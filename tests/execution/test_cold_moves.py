@@ -4,8 +4,8 @@ import pytest
 
 from adapters.errors import Forbidden, Unclear
 from adapters.fake.cloud import Fault
-from moacs_operator.cycle import restore
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.operations.cycle import restore
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, cloud, host, server
 from tests.support.rig import Crash, Rig
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from adapters.cloud import CopyProgress
 from adapters.errors import Unavailable
 from adapters.fake.cloud import Fault
-from moacs_operator.execution.convergence import Convergence
-from moacs_operator.journal.status import read_status
+from moacs_operator.execution.migration.convergence import Convergence
 from moacs_operator.journal.store import Intent
-from moacs_operator.policy.holds import Kind
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import BARE, cloud, host, server
 from tests.support.rig import Rig
 

@@ -6,12 +6,12 @@ import pytest
 
 from adapters.cloud import REPORT_TRAIT
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable
-from moacs_operator.cycle import run_once
-from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.database import JournalError
-from moacs_operator.journal.status import read_status
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.operations import recovery
+from moacs_operator.operations.cycle import run_once
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, server, spread
 from tests.support.rig import Crash, Rig, fill
 

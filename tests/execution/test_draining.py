@@ -3,10 +3,10 @@
 import pytest
 
 from adapters.fake.cloud import Fault
-from moacs_operator.execution import recovery
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.journal.status import read_status
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.operations import recovery
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
 from tests.support.rig import Rig
 

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import pytest
 
 from adapters.errors import Forbidden
-from moacs_operator.execution.failures import FailurePolicy
+from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.states import AttemptState
 from moacs_operator.journal.store import Intent
-from moacs_operator.policy.holds import ROUTINE, Hold, Kind
+from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Kind
 from tests.support.clouds import cloud
 from tests.support.logs import logged
 from tests.support.rig import Rig

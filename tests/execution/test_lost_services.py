@@ -2,8 +2,8 @@
 
 import pytest
 
-from moacs_operator.journal.status import read_status
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, cloud, plan_of, spread
 from tests.support.logs import logged
 from tests.support.over_time import Daemon

@@ -3,7 +3,7 @@
 import pytest
 
 from adapters.errors import Refused, Unavailable
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import cloud, spread
 from tests.support.rig import Crash, Rig, fill
 

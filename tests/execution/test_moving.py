@@ -4,7 +4,7 @@ import pytest
 
 from adapters.errors import Forbidden, Unavailable, Unclear
 from adapters.fake.cloud import FakeCloud, Fault
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import BARE, THEIRS, cloud, group, host, plan_of, server, spread
 from tests.support.rig import Rig
 

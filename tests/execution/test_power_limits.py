@@ -10,15 +10,15 @@ import pytest
 from adapters.errors import MoacsError, Refused, Unclear
 from adapters.fake.cloud import FakeCloud
 from adapters.power.background import InBackground
-from moacs_operator.cycle import restore, run_once
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.proof import prove
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.watts import WattMeter
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.history import Filter, read_history
-from moacs_operator.journal.savings import savings
-from moacs_operator.policy.holds import Kind
+from moacs_operator.operations.cycle import restore, run_once
+from moacs_operator.operations.prove_power import prove
+from moacs_operator.operations.savings import savings
+from moacs_operator.policy.cloud.holds import Kind
 from tests.lab.common import eventually
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, decision, host, server, spread
 from tests.support.machines import SlowToShutDown

@@ -4,8 +4,8 @@ import pytest
 
 from adapters.cloud import RefusedBoot
 from adapters.errors import Unavailable
-from moacs_operator.journal.status import read_status
-from moacs_operator.policy.holds import Kind
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import OURS, cloud, host, server
 from tests.support.rig import Rig
 

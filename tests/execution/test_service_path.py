@@ -6,11 +6,11 @@ from msgspec.structs import replace
 from adapters.errors import Unavailable
 from adapters.fake.cloud import Fault
 from moacs_operator.cli.control import _clear
-from moacs_operator.cycle import recover, restore
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import BEGUN
-from moacs_operator.maintenance import resume
-from moacs_operator.policy.holds import ROUTINE, Hold, Kind
+from moacs_operator.operations.cycle import recover, restore
+from moacs_operator.operations.maintenance import resume
+from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Kind
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, server, spread
 from tests.support.processes import inline_json, quick_conf
 from tests.support.rig import Crash, Rig, fill

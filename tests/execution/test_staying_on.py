@@ -3,10 +3,10 @@
 import pytest
 
 from adapters.errors import MoacsError, Unavailable
-from moacs_operator.cycle import run_once
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.proof import prove
-from moacs_operator.policy.holds import Kind
+from moacs_operator.operations.cycle import run_once
+from moacs_operator.operations.prove_power import prove
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.report.bug_report import without_names
 from tests.support.clouds import BARE, OURS, cloud, configured, decision, host, server, spread
 from tests.support.over_time import live

@@ -9,7 +9,7 @@ from adapters.snapshot import DRAINED_REASON
 from moacs_operator.execution.writer import Halted
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import HostRecord, Intent
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.runtime.lock import LockError
 from tests.support.clouds import OURS, THEIRS, cloud, host, spread
 from tests.support.logs import logged

@@ -17,10 +17,10 @@ from adapters.files import to_json
 from adapters.snapshot import read_snapshot
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import Database, JournalError
-from moacs_operator.journal.savings import savings
 from moacs_operator.journal.store import Journal
+from moacs_operator.operations.savings import savings
 from moacs_operator.plan import read_plan
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 
 V1 = Path(__file__).with_name("v1")
 

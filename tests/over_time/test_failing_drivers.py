@@ -5,10 +5,10 @@ from concurrent.futures import Future
 import pytest
 
 from adapters.errors import Refused, Unavailable, Unclear
-from moacs_operator.cycle import run_cycle
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.database import JournalError
-from moacs_operator.policy.holds import ALARMS, Kind
+from moacs_operator.operations.cycle import run_cycle
+from moacs_operator.policy.cloud.holds import ALARMS, Kind
 from tests.support.clouds import cloud, server, spread
 from tests.support.machines import OffAtOnce
 from tests.support.over_time import HOUR, Daemon

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from moacs_operator.journal.history import Filter, read_history
-from moacs_operator.journal.savings import savings
+from moacs_operator.operations.savings import savings
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import START, TICK_SECONDS, Setup, World
 from tests.support.clouds import cloud

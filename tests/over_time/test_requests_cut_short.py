@@ -3,7 +3,7 @@
 import pytest
 
 from moacs_operator.journal.requests import Request
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import cloud, host, server, spread
 from tests.support.machines import SlowToShutDown
 from tests.support.operator_requests import result_of, stop, use_diagnostics

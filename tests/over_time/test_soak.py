@@ -3,9 +3,9 @@ from functools import partial
 
 import pytest
 
-from tests.support.old_faults import FOUND_BY, OLD_FAULTS
 from tests.support.seeds import tally
-from tests.support.soak import run_soak
+from tests.support.soak.old_faults import FOUND_BY, OLD_FAULTS
+from tests.support.soak.run import run_soak
 
 RUNS = int(os.environ.get("SOAK_RUNS", "2"))
 PARTS = 2

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from adapters.files import to_json
 from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.plan import read_plan
-from moacs_operator.policy.gains import gains
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.advice.gains import gains
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import replay
 from moacs_operator.report.summary import advice
 from tests.support.clouds import BARE, DEFAULTS, cloud, configured, decision, host, moves, server

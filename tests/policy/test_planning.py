@@ -10,7 +10,7 @@ from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
 from moacs_operator.config.file import load_config
 from moacs_operator.plan import Move, Plan
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.verify import replay
 from moacs_operator.report.bug_report import without_names

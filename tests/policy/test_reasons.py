@@ -4,10 +4,10 @@ import pytest
 from msgspec.structs import replace
 
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, PINNED_CPUS, RESERVED
-from moacs_operator.policy.holds import Hold, Holds, Kind
-from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD
+from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import replay
 from tests.support.clouds import OURS, THEIRS, cloud, configured, group, host, plan_of, server
 

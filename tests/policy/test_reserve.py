@@ -2,11 +2,11 @@
 
 import pytest
 
-from moacs_operator.policy.reserve import reserves_of
-from moacs_operator.policy.resources import MEMORY_LOAD
+from moacs_operator.policy.cloud.resources import MEMORY_LOAD
+from moacs_operator.policy.reserve.reserve import reserves_of
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.rule import Reason
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, configured, group, host, server
 
 TINY = {"spare_hosts": 0, "spare_percent": 0.001, "sleep_margin_percent": 0}

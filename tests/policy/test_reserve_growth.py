@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.reserve_clouds import with_groups, with_traits
-from moacs_operator.policy.reserve import keeps_room, reserves_of
-from moacs_operator.policy.room import Gap, Room
+from moacs_operator.policy.reserve.reserve import keeps_room, reserves_of
+from moacs_operator.policy.reserve.room import Gap, Room
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 from tests.support.clouds import DEFAULTS, OURS, cloud, host, server
 from tests.support.rig import Rig
 

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from moacs_operator.policy.holds import Hold, Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import THEIRS, cloud, decision, group, host, moves, server
 
 

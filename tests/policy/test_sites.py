@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from moacs_operator.policy.holds import Hold, Kind
-from moacs_operator.policy.names import nearly_matched
+from moacs_operator.policy.cloud.holds import Hold, Kind
+from moacs_operator.policy.cloud.names import nearly_matched
 from moacs_operator.report.bug_report import without_names
 from tests.support import clouds
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, decision, group, moves, spread

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from adapters.openstack.reader import OpenStackReader
 from moacs_operator.config.options import Nova
+from moacs_operator.policy.cloud.storage import LOCAL, Storage
 from moacs_operator.policy.planner import decide_drain
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.storage import LOCAL, Storage
 from moacs_operator.report.bug_report import without_names
 from tests.support.clouds import (
     BARE,

@@ -17,7 +17,7 @@ from benchmarks.api_cost import (
     measured_in_two_hours,
     with_groups,
 )
-from moacs_operator.runtime.wiring import usage_context
+from moacs_operator.wiring import usage_context
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, group, host, server, spread
 from tests.support.rig import Rig
 

@@ -6,9 +6,9 @@ import pytest
 
 from adapters.clock import SimulatedClock
 from adapters.errors import Forbidden, Refused
-from adapters.openstack.api import NotFound
+from adapters.openstack.client.api import NotFound
 from adapters.usage.gnocchi import Gnocchi
-from moacs_operator.runtime.wiring import usage_context
+from moacs_operator.wiring import usage_context
 from tests.support.clouds import DEFAULTS, cloud, host, server
 
 HOUR, DAY = 3600, 86_400

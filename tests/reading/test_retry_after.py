@@ -10,11 +10,11 @@ import pytest
 
 from adapters.errors import CloudError, Unavailable, Unclear
 from adapters.fake.server import Outage
-from adapters.openstack import rate_limit
+from adapters.openstack.client import rate_limit
 from adapters.openstack.writer import OpenStackWriter
 from adapters.power.ironic import IronicPower
 from moacs_operator.runtime.control import Control
-from moacs_operator.runtime.wiring import Site
+from moacs_operator.wiring import Site
 from tests.support.clouds import DEFAULTS, OURS, cloud, host, server, spread
 from tests.support.processes import inline, quick_conf
 

@@ -9,12 +9,12 @@ from adapters.errors import CloudError, InputError, Unavailable
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import FakeServer
 from adapters.openstack.reader import OpenStackReader
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
-from moacs_operator.policy.holds import Hold, Kind
-from moacs_operator.runtime.context import ReadContext
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.runtime.control import Control
-from moacs_operator.runtime.wiring import Site, usage_context, usage_source
+from moacs_operator.wiring import Site, usage_context, usage_source
 from tests.support.clouds import DEFAULTS, cloud, configured, host, server, spread
 from tests.support.load_history import measure
 

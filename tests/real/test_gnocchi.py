@@ -7,9 +7,9 @@ import pytest
 import requests
 
 from adapters.clock import SimulatedClock
-from adapters.openstack.api import Api
-from adapters.openstack.credentials import connect
-from moacs_operator.runtime.wiring import usage_context, usage_source
+from adapters.openstack.client.api import Api
+from adapters.openstack.client.credentials import connect
+from moacs_operator.wiring import usage_context, usage_source
 from tests.lab.common import free_port
 from tests.support.clouds import DEFAULTS, ROOT, cloud, configured, host, server
 from tests.support.load_history import END, GUESTS, MINUTES, measure

@@ -4,8 +4,8 @@ import pytest
 import requests
 
 from adapters.errors import CloudError
-from adapters.openstack.api import Api
-from adapters.openstack.credentials import connect
+from adapters.openstack.client.api import Api
+from adapters.openstack.client.credentials import connect
 from adapters.power.ironic import IronicPower
 from tests.lab.common import eventually, free_port
 from tests.support.clouds import ROOT

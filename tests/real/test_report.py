@@ -9,7 +9,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from adapters.fake.sample import sample_cloud
-from moacs_operator.journal.savings import savings
+from moacs_operator.operations.savings import savings
 from moacs_operator.report import savings_page
 from moacs_operator.report.page import render
 from tests.support.clouds import cloud, decision, host, server, spread

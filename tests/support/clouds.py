@@ -8,7 +8,7 @@ from adapters.snapshot import Host, Server, ServerGroup, Snapshot
 from moacs_operator.config.file import load_config
 from moacs_operator.config.options import Config
 from moacs_operator.plan import Move, Plan
-from moacs_operator.policy.holds import Holds
+from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.planner import decide
 from moacs_operator.policy.rules import Rules
 

@@ -3,7 +3,7 @@
 import time
 
 from adapters.clock import SimulatedClock
-from moacs_operator.runtime.wiring import usage_context, usage_source
+from moacs_operator.wiring import usage_context, usage_source
 from tests.support.clouds import DEFAULTS, cloud, configured, host
 
 END, MINUTES, MIB = int(time.time()) // 300 * 300 - 300, 120, 2**20

@@ -4,9 +4,9 @@ import json
 from dataclasses import replace
 
 from adapters.usage.diagnostics import Diagnostics
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
-from moacs_operator.runtime.wiring import usage_context
+from moacs_operator.wiring import usage_context
 
 
 def result_of(rig, request):

@@ -5,14 +5,14 @@ import inspect
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.usage import Usage, UsageSource
-from moacs_operator.cycle import apply_plan, run_cycle
-from moacs_operator.execution.reserve_check import ReserveCheck
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
-from moacs_operator.maintenance import serve
-from moacs_operator.runtime.context import ReadContext
+from moacs_operator.operations.cycle import apply_plan, run_cycle
+from moacs_operator.operations.maintenance import serve
 from moacs_operator.runtime.control import Control
 from tests.support.clouds import DEFAULTS, configured, server
 

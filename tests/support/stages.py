@@ -12,8 +12,8 @@ from adapters.clock import SystemClock
 from adapters.cloud import ENDED, REPORT_TRAIT
 from adapters.fake.cloud import FakeCloud, Fault
 from adapters.fake.server import FakeServer
-from adapters.openstack.api import Api
-from adapters.openstack.credentials import connect
+from adapters.openstack.client.api import Api
+from adapters.openstack.client.credentials import connect
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
 from tests.lab.common import IMAGE, eventually

@@ -10,11 +10,11 @@ from msgspec.structs import replace
 import solver
 from adapters.errors import Interrupted
 from moacs_operator.plan import Move, move_of
-from moacs_operator.policy.disabled import may_still_disable
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.problem import build_problem
-from moacs_operator.policy.reserve import Reserve, keeps_room
-from moacs_operator.policy.room import Gap
+from moacs_operator.policy.problem.build import build_problem
+from moacs_operator.policy.reserve.disabled import may_still_disable
+from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
+from moacs_operator.policy.reserve.room import Gap
 from moacs_operator.policy.rules import Rules
 from solver.solving import bounds_of
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from moacs_operator.plan import Move
-from moacs_operator.policy.candidates import Candidates
+from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules.rule import Reason
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 
 
 @dataclass

@@ -1,9 +1,9 @@
 """Disable the hosts that are empty already. They cost no migration, so they go first."""
 
-from moacs_operator.policy.disabled import AT_THE_CAP, may_still_disable
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.preference import going_order
-from moacs_operator.policy.reserve import Reserve
+from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
+from moacs_operator.policy.reserve.preference import going_order
+from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.rules.rule import Reason
 
 _MANY = 2

@@ -7,16 +7,16 @@ from collections.abc import Callable
 from adapters.snapshot import MEMORY_MB, Server
 from adapters.text import count, some
 from moacs_operator.plan import move_of
-from moacs_operator.policy.candidates import Candidates
-from moacs_operator.policy.cells import HOW_TO_DECLARE
+from moacs_operator.policy.cloud.cells import HOW_TO_DECLARE
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
+from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.rule import Reason
 from moacs_operator.policy.rules.same_cell import OTHER_CELL
 from moacs_operator.policy.rules.server_state import needs
 from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
-from moacs_operator.policy.state import CloudState
+from moacs_operator.policy.rules.state import CloudState
 
 Blocked = dict[str, Reason]  # by server
 

@@ -5,11 +5,11 @@ from itertools import takewhile
 
 from adapters.snapshot import Host, Server
 from moacs_operator.plan import move_of
-from moacs_operator.policy.disabled import wakeable
+from moacs_operator.policy.cloud.load import Pair, excess, shared
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
-from moacs_operator.policy.load import Pair, excess, shared
-from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD
+from moacs_operator.policy.reserve.disabled import wakeable
 from moacs_operator.policy.rules.rule import Reason
 
 

@@ -1,9 +1,9 @@
 """Wake hosts that must stay on, or where the reserve is short, or a server has nowhere to go."""
 
 from adapters.snapshot import Host, Server
-from moacs_operator.policy.disabled import wakeable
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.reserve.disabled import wakeable
 
 
 def wake(draft: Draft) -> None:

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from adapters.snapshot import Host, Server, ServerGroup, Snapshot
 from moacs_operator.config.options import Config
-from moacs_operator.policy.cells import Cells
-from moacs_operator.policy.exclusions import Exclusions
-from moacs_operator.policy.holds import Holds
-from moacs_operator.policy.host_servers import without_host_servers
-from moacs_operator.policy.load import Load
-from moacs_operator.policy.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.cells import Cells
+from moacs_operator.policy.cloud.exclusions import Exclusions
+from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.policy.cloud.load import Load
+from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.rules.rule import Reason, Rule
 from moacs_operator.policy.rules.scope import Scope
 from moacs_operator.policy.rules.stays_on import StaysOn
-from moacs_operator.policy.storage import Storage
 
 if TYPE_CHECKING:
-    from moacs_operator.policy.state import CloudState
+    from moacs_operator.policy.rules.state import CloudState
 
 # Each is a file here and its class. Where several apply, the first gives the reason.
 RULES = (

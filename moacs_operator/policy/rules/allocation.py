@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from adapters.snapshot import DISK_GB, Host, Server
-from moacs_operator.policy.resources import UNLIMITED, amount
+from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 Amounts = tuple[tuple[str, int], ...]

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from adapters.snapshot import Host
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

@@ -4,8 +4,8 @@ from collections import defaultdict
 from functools import cached_property
 
 from adapters.snapshot import Host, Server, page_size_of
-from moacs_operator.policy.holds import Kind
-from moacs_operator.policy.names import matches
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 Wish = tuple[str, int]  # a page size, and MiB

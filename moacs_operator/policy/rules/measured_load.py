@@ -1,8 +1,8 @@
 """Planned load must stay within the targets, as shares of physical cores and memory."""
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
-from moacs_operator.policy.load import in_units
-from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD
+from moacs_operator.policy.cloud.load import in_units
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.rules.rule import Rule
 
 

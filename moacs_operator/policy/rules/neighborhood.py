@@ -1,7 +1,7 @@
 """A server stays in its neighborhood and zone."""
 
 from adapters.snapshot import Host, Server
-from moacs_operator.policy.neighborhoods import Place
+from moacs_operator.policy.cloud.neighborhoods import Place
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

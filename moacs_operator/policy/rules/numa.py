@@ -13,7 +13,7 @@ from statistics import median_low
 from typing import NamedTuple
 
 from adapters.snapshot import MEMORY_MB, PCPU, VCPU, Host, Resources, Server
-from moacs_operator.policy.resources import NUMA_ROOM
+from moacs_operator.policy.cloud.resources import NUMA_ROOM
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

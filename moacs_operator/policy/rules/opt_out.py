@@ -6,7 +6,7 @@ from adapters.snapshot import Server
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 if TYPE_CHECKING:
-    from moacs_operator.policy.state import CloudState
+    from moacs_operator.policy.rules.state import CloudState
 
 
 class OptOut(Rule):

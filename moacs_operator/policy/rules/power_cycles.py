@@ -4,7 +4,7 @@ from collections import Counter
 from functools import cached_property
 
 from adapters.snapshot import Host
-from moacs_operator.policy.holds import Holds, Kind
+from moacs_operator.policy.cloud.holds import Holds, Kind
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

@@ -8,7 +8,7 @@ from adapters.snapshot import Host, Server, ServerGroup
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules import Rules
-    from moacs_operator.policy.state import CloudState
+    from moacs_operator.policy.rules.state import CloudState
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,8 +4,8 @@ from functools import cached_property
 
 from adapters.snapshot import Host, Server
 from adapters.text import some
-from moacs_operator.policy.cells import HOW_TO_DECLARE, Cells
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.cells import HOW_TO_DECLARE, Cells
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 OTHER_CELL = "other cell"

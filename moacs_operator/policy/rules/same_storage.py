@@ -4,8 +4,8 @@ from collections import defaultdict
 
 from adapters.snapshot import Host, Server
 from adapters.text import some
+from moacs_operator.policy.cloud.storage import Store
 from moacs_operator.policy.rules.rule import Reason, Rule
-from moacs_operator.policy.storage import Store
 
 HOW_TO_DECLARE = (
     "Say in [nova] storage where these hosts keep disks, such as `storage = HOST:local, *:ceph`"

@@ -4,11 +4,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from adapters.snapshot import BLAZAR_KEY, RESERVED, Host, Server
-from moacs_operator.policy.names import matches
+from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 if TYPE_CHECKING:
-    from moacs_operator.policy.state import CloudState
+    from moacs_operator.policy.rules.state import CloudState
 
 _BLAZAR_ZONES = ("blazar_", "blazar:")  # how its older releases mark a lease
 _MISTYPED = "may be meant by an exclusion in [scope] that matches nothing"

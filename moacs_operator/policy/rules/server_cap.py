@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from adapters.snapshot import CAP_KEY, Host, Server
-from moacs_operator.policy.resources import SERVERS, UNLIMITED
+from moacs_operator.policy.cloud.resources import SERVERS, UNLIMITED
 from moacs_operator.policy.rules.rule import Rule
 
 

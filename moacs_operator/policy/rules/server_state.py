@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING
 
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, NUMA_TOPOLOGY, PINNED_CPUS, Server
-from moacs_operator.policy.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 if TYPE_CHECKING:
-    from moacs_operator.policy.state import CloudState
+    from moacs_operator.policy.rules.state import CloudState
 
 _CAN_MIGRATE = ("ACTIVE", "PAUSED", "SHUTOFF")
 _OF_NUMA = (NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES)

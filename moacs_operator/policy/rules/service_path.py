@@ -7,7 +7,7 @@ from adapters.text import count, some
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 if TYPE_CHECKING:
-    from moacs_operator.policy.state import CloudState
+    from moacs_operator.policy.rules.state import CloudState
 
 NETWORK_AGENT, VOLUME_SERVICE = "network agent", "volume service"
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from adapters.snapshot import Host
 from adapters.text import some
-from moacs_operator.policy.names import matches
+from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

@@ -1,7 +1,7 @@
 """The paper's threshold: only underused hosts take part."""
 
 from adapters.snapshot import DISK_GB, Host
-from moacs_operator.policy.resources import CPU_LOAD, MEMORY_LOAD
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.rules.rule import Reason, Rule
 
 

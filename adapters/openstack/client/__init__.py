@@ -1,0 +1,1 @@
+"""The HTTP client for all OpenStack services: credentials, errors and rate limits."""

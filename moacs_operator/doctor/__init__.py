@@ -1,0 +1,1 @@
+"""The checks of `moacs doctor`. None of them changes the cloud."""

@@ -1,0 +1,266 @@
+"""Checks of everything that a cycle depends on. None sends a write to the cloud."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from adapters.errors import CloudError, MoacsError, brief
+from adapters.openstack.masakari import IN_MAINTENANCE, Masakari
+from adapters.snapshot import Snapshot
+from adapters.text import count, some
+from adapters.usage.diagnostics import Diagnostics
+from moacs_operator.config import checks
+from moacs_operator.config.nova_conf import NovaConf, unmodelled_filters
+from moacs_operator.config.options import Config
+from moacs_operator.doctor.findings import Answer, Findings, Neighborhood
+from moacs_operator.doctor.power import PowerCheck
+from moacs_operator.policy.advice import storage_check
+from moacs_operator.policy.advice.gains import gains
+from moacs_operator.policy.advice.scope_warnings import scope_notes
+from moacs_operator.policy.advice.upgrades import behind_notes
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.same_cell import SameCell
+from moacs_operator.policy.rules.service_path import ServicePath
+from moacs_operator.policy.rules.stays_on import StaysOn
+from moacs_operator.report.summary import advice
+from moacs_operator.runtime.control import Control
+from moacs_operator.runtime.lock import open_lock
+from moacs_operator.wiring import Site
+
+_SERVERS_TO_SAMPLE = 20
+_SHORTEST_TOKEN_MINUTES = 59  # Keystone's default is an hour
+
+
+def examine(
+    config: Config, os_cloud: str | None, control: Control, of_nova: Sequence[NovaConf]
+) -> Findings:
+    site = Site(config, os_cloud, control)
+    findings, doctor = Findings(), _Doctor(site)
+    findings.run("Settings", doctor.settings)
+    logged_in = findings.run("Credentials", doctor.credentials)
+    findings.run("Roles", doctor.roles, possible=logged_in)
+    findings.run("Token", lambda: doctor.token(of_nova), possible=logged_in)
+    if of_nova:
+        findings.run("nova.conf", lambda: _against_nova(config, of_nova))
+    nova = findings.run("Nova", lambda: doctor.version("compute"), possible=logged_in)
+    placement = findings.run("Placement", lambda: doctor.version("placement"), possible=logged_in)
+    readable = findings.run("Reading", doctor.reading, possible=nova and placement)
+    findings.run("Allocations", doctor.allocations, possible=readable)
+    findings.run("Scope", doctor.scope, possible=readable)
+    findings.run("Storage", lambda: doctor.storage(of_nova), possible=readable)
+    findings.run("Other services", doctor.other_services, possible=readable)
+    findings.run("Agents and volumes", doctor.service_path, possible=readable)
+    findings.run("Also move", doctor.also_move, possible=readable)
+    findings.run("Upgrades", doctor.upgrades, possible=readable)
+    findings.run("Masakari", doctor.masakari, possible=readable)
+    findings.run("Usage", doctor.usage, possible=readable)
+    has_journal = findings.run("Journal", doctor.journal)
+    findings.run("Cells", doctor.cells, possible=readable and has_journal)
+    findings.run("Lock", doctor.lock)
+    power = PowerCheck(site, doctor.rules)
+    findings.run("Power", power.hosts, possible=readable)
+    findings.certificates = power.certificates
+    findings.run("Power owner", power.other_owner, possible=logged_in)
+    findings.neighborhoods = _neighborhoods(doctor.rules)
+    return findings
+
+
+class _Doctor:
+    def __init__(self, site: Site) -> None:
+        self._site, self._config = site, site.context.config
+        self.snapshot = Snapshot(hosts=(), servers=())
+        self.rules = Rules(self.snapshot, self._config)
+
+    def settings(self) -> Answer:
+        found = checks.warnings(self._config)
+        return ("warn", " ".join(found)) if found else ("ok", "They are valid.")
+
+    def credentials(self) -> Answer:
+        self._site.api.roles()
+        return "ok", f"Keystone accepts them, for the cloud {self._site.api.cloud()}."
+
+    def roles(self) -> Answer:
+        roles = self._site.api.roles()
+        listed = ", ".join(sorted(roles))
+        if "admin" in roles:
+            return "ok", listed
+        return "warn" if self._config.run.dry_run else "FAIL", (
+            f"{listed or 'None'}. To act, grant admin. A rougher dry run works with the role "
+            "moacs-reader and the policy files of `moacs samples`."
+        )
+
+    def token(self, of_nova: Sequence[NovaConf]) -> Answer:
+        """Nova makes its calls with our token until a migration has ended."""
+        if any(file.is_true("service_user", "send_service_user_token") for file in of_nova):
+            return "ok", "Nova sends a service token, so a migration may outlast ours."
+        minutes = (self._site.api.token_seconds() or math.inf) / 60
+        text = f"Each migration gets a new one, which lasts {minutes:.0f} min."
+        if minutes >= _SHORTEST_TOKEN_MINUTES:
+            return "ok", text
+        return "warn", f"{text} A longer one needs [service_user] send_service_user_token in Nova."
+
+    def also_move(self) -> Answer:
+        """Doctor measures only a sample, so this goes by allocations alone."""
+        load = replace(self._config.load, cpu_target_percent=1000, cpu_limit_percent=0)
+        lines = advice(gains(Rules(self.snapshot, replace(self._config, load=load))))
+        return "ok", " ".join(lines) or "No server stays for want of [scope] also_move."
+
+    def upgrades(self) -> Answer:
+        notes = behind_notes(self.rules)
+        return ("warn", notes[0]) if notes else ("ok", "No disabled host seems to have missed one.")
+
+    def masakari(self) -> Answer:
+        if not (entries := Masakari(self._site.api).entries(None)):
+            return "ok", "The cloud has none, or it watches no host."
+        if unwatched := [h.name for h in self.snapshot.hosts if h.claimed == IN_MAINTENANCE]:
+            return (
+                "warn",
+                f"It has {some(unwatched, 5)} in maintenance, so moacs leaves them alone.",
+            )
+        return "ok", f"It watches {count(len(entries), 'host')}, and is told before a power-off."
+
+    def version(self, service: str) -> Answer:
+        return "ok", "API {}.{}".format(*self._site.api.newest(service))
+
+    def reading(self) -> Answer:
+        self.snapshot = cloud = self._site.context.reader.snapshot()
+        self.rules = Rules(cloud, self._config)
+        found = f"{count(len(cloud.hosts), 'host')}, {count(len(cloud.servers), 'server')}."
+        return "warn" if cloud.notes or not cloud.hosts else "ok", " ".join(
+            [found, *cloud.notes[:3]]
+        )
+
+    def allocations(self) -> Answer:
+        if leaking := [host.name for host in self.snapshot.hosts if host.leaked]:
+            return "warn", (
+                f"Placement has allocations for no server on {some(leaking, 5)}, which keeps them "
+                "in use. If no migration is running, try `nova-manage placement audit`."
+            )
+        return "ok", "Each belongs to a server on its host."
+
+    def scope(self) -> Answer:
+        rules = self.rules
+        inside = sum(map(rules.in_scope, self.snapshot.hosts))
+        if notes := scope_notes(rules):
+            return "warn", " ".join(notes)
+        return "ok", f"{count(inside, 'host')} in scope."
+
+    def storage(self, of_nova: Sequence[NovaConf]) -> Answer:
+        rules = self.rules
+        stated = [file for file in of_nova if file.get("libvirt", "images_type")]
+        if conflicts := list(storage_check.conflicts(rules, stated)):
+            return "FAIL", " ".join(conflicts[:3])
+        if conflicts := list(storage_check.conflicts(rules, of_nova)):
+            return "warn", f"{conflicts[0]} Ignore this if another file sets `images_type` there."
+        if doubts := storage_check.doubts(rules):
+            return "warn", " ".join(doubts[:3])
+        return "ok", storage_check.summary(rules)
+
+    def other_services(self) -> Answer:
+        rules, has_driver = self.rules, self._config.power.driver != "none"
+        try:
+            for host in self.snapshot.hosts[:1]:  # this asks each project for its whole list
+                self._site.context.reader.other_services(host.name)
+        except CloudError as error:
+            return "FAIL" if has_driver else "warn", f"No host can be powered off. {error}"
+        found = StaysOn(rules).notes() or ["No API shows one that keeps a compute host on."]
+        hosts = [host for host in self.snapshot.hosts if rules.in_scope(host)]
+        if named := [h.name for h in hosts if rules.stays_on(replace(h, services=()))]:
+            found.append(f"[scope] keep_on keeps {some(named, 8)} on.")
+        else:
+            found.append("No API shows Ceph's daemons: name their hosts in [scope] keep_on.")
+        if off := [host.name for host in hosts if host.disabled_by_us and rules.stays_on(host)]:
+            found.append(
+                f"moacs has disabled {some(off, 8)}. The next cycle wakes such a host, unless it "
+                "has a power fault or a dead network agent."
+            )
+        return "warn" if off else "ok", " ".join(found)
+
+    def service_path(self) -> Answer:
+        if notes := ServicePath(self.rules).notes():
+            return "warn", " ".join(notes)
+        return "ok", "No network agent or volume service that a migration needs is shown as down."
+
+    def usage(self) -> Answer:
+        source, cloud = self._config.usage.source, self.snapshot
+        meter, of_all = self._site.context.usage, ""
+        if isinstance(meter, Diagnostics):  # a call for each server, twice
+            running = [server for server in cloud.servers if server.status == "ACTIVE"]
+            if len(running) > _SERVERS_TO_SAMPLE:
+                step, of_all = len(running) // _SERVERS_TO_SAMPLE, " in a sample"
+                cloud = replace(cloud, servers=tuple(running[::step][:_SERVERS_TO_SAMPLE]))
+            meter.keeps_samples = False  # or it would forget all the other servers
+        try:
+            usage = meter.measure(cloud)
+        except MoacsError:
+            raise
+        except Exception as error:  # a source from another package may raise anything
+            return "FAIL", f"{source} failed: {brief(error)}. Check [usage_options]."
+        uses = [usage.servers[s.id] for s in cloud.servers if s.id in usage.servers]
+        cpu = sum(use.cpu_used is not None for use in uses)
+        memory = sum(use.memory_used_mb is not None for use in uses)
+        text = (
+            f"{source}: CPU of {cpu} and memory of {memory} of {len(cloud.servers)} servers"
+            f"{of_all}; the load of {count(len(usage.hosts), 'host')}."
+        )
+        if 2 * cpu >= len(cloud.servers) or source == "none":
+            return "ok", " ".join([text, *usage.notes])
+        cure = "The rest count in full, so fewer hosts are released. Check [usage] and its source."
+        return "warn" if cpu or source == "diagnostics" else "FAIL", " ".join(
+            [text, *usage.notes, cure]
+        )
+
+    def journal(self) -> Answer:
+        journal = self._site.context.journal
+        name = journal.database.name
+        if trouble := journal.database.trouble():
+            return "FAIL", trouble
+        if not journal.database.exists:
+            return "ok", f"{name} will be made by the first run."
+        self._site.check_journal()
+        journal.try_writing()
+        return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
+
+    def cells(self) -> Answer:
+        journal = self._site.context.journal
+        holds = journal.holds(Kind.OTHER_CELL) if journal.database.exists else None
+        if notes := SameCell(Rules(self.snapshot, self._config, holds)).notes():
+            return "warn", notes[0]
+        return "ok", "No API shows cells. If there are several, give each an aggregate."
+
+    def lock(self) -> Answer:
+        lock = open_lock(self._config)
+        free = lock.acquire()
+        lock.release()
+        return "ok", f"{lock.name} is {'free' if free else 'held by a running moacs'}."
+
+
+def _against_nova(config: Config, files: Sequence[NovaConf]) -> Answer:
+    conflicts = list(dict.fromkeys(text for file in files for text in file.conflicts(config)))
+    if filters := unmodelled_filters(files):
+        unknown = (
+            f"moacs does not model {some(filters, 30)}. Nova may refuse moves, and boots for "
+            "which the reserve seems to have room."
+        )
+        return "FAIL" if conflicts else "warn", " ".join([*conflicts, unknown])
+    return ("FAIL", " ".join(conflicts)) if conflicts else ("ok", "Each filter is modelled.")
+
+
+def _neighborhoods(rules: Rules) -> list[Neighborhood]:
+    layout, members = rules.neighborhoods, defaultdict(list)
+    for host in rules.snapshot.hosts:
+        members[layout.of[host.name]].append(host)
+    found = []
+    for name, hosts in members.items():
+        first = hosts[0]
+        aggregates = sorted({aggregate for host in hosts for aggregate in host.aggregates})
+        basis = [f"aggregates {some(aggregates, 4)}" if aggregates else "hosts in no aggregate"]
+        basis += [f"zone {first.zone}"] * bool(first.zone)
+        if first.name in layout.lone:
+            pool = layout.pool_of[first.name]
+            basis.append(f"alone, so it may move servers to {pool}" if pool != name else "alone")
+        found.append(Neighborhood(name, [host.name for host in hosts], "; ".join(basis)))
+    return found

@@ -1,0 +1,92 @@
+"""The checks of power control that `doctor` makes. None switches a host."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+
+from adapters.errors import CloudError
+from adapters.power.examination import Certificate, Examination, Untrusted, examine
+from adapters.text import count, some
+from moacs_operator.doctor.findings import Answer, UntrustedCertificate
+from moacs_operator.operations.prove_power import addresses
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.rules import Rules
+from moacs_operator.runtime.power import ask_all, bmcs_of
+from moacs_operator.wiring import Site
+
+_IN_FULL = 3  # messages; of the other hosts, only the names are given
+_MOST_NAMES = 50
+
+
+class PowerCheck:
+    def __init__(self, site: Site, rules: Rules) -> None:
+        self._site, self._config, self._rules = site, site.context.config, rules
+        self.certificates: list[UntrustedCertificate] = []
+
+    def hosts(self) -> Answer:
+        """Asks for every host that moacs may power off."""
+        if not (power := self._site.power()):
+            return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
+        rules, driver, failures = self._rules, self._config.power.driver, []
+        names = [
+            h.name for h in rules.snapshot.hosts if rules.in_scope(h) and not rules.stays_on(h)
+        ]
+        if driver in ("redfish", "ipmi"):
+            bmcs = bmcs_of(self._config)
+            if absent := [name for name in names if name not in bmcs.of]:
+                failures.append(
+                    f"{bmcs.path} lacks {some(absent, 5)}. Add them, or narrow [scope]."
+                )
+                names = [name for name in names if name in bmcs.of]
+        answers = ask_all(partial(examine, power), names, self._site.context.control.show)
+        self.certificates = _untrusted(answers)
+        found = {name: each for name, each in answers.items() if isinstance(each, Examination)}
+        failures += _first({n: str(each) for n, each in answers.items() if n not in found}, "fails")
+        if left := len(names) - len(answers):
+            failures.append(f"So many did not answer that moacs did not ask {count(left, 'host')}.")
+        # A host that Nova hears from is on. If the driver disagrees, it has the wrong machine.
+        if odd := [name for name, each in found.items() if not each.is_on and rules.hosts[name].up]:
+            failures.append(f"The driver does not say that {some(odd, 5)} is on. Check [power].")
+        if failures:
+            return "FAIL", " ".join(failures)
+        warnings = _first({n: each.warning for n, each in found.items() if each.warning}, "warns")
+        text = " ".join([f"{driver} answers for {count(len(names), 'host')}.", *warnings])
+        if unproven := some(self._unproven(names), _MOST_NAMES):
+            return "warn", f"{text} Not yet proven by `moacs prove-power`: {unproven}."
+        return "warn" if warnings else "ok", f"{text} Each host is proven."
+
+    def other_owner(self) -> Answer:
+        api, driver = self._site.api, self._config.power.driver
+        if driver == "none":
+            return "ok", "moacs switches no host."
+        if driver != "ironic" and api.offers("baremetal") and not api.is_fake():
+            return "warn", (
+                f"The catalog has Ironic, but [power] driver is {driver}. By default, Ironic "
+                "powers its nodes on again after moacs has powered them off. If the compute "
+                "hosts are nodes of Ironic, set driver = ironic."
+            )
+        return "ok", (
+            "The catalog shows no other owner of the hosts' power. It would not show Metal3, or "
+            "the Ironic of another cloud."
+        )
+
+    def _unproven(self, names: list[str]) -> list[str]:
+        journal = self._site.context.journal
+        proofs = journal.holds(Kind.POWER_PROVEN).all if journal.database.exists else ()
+        proven = {(hold.subject, hold.reason) for hold in proofs}
+        return [pair[0] for pair in addresses(self._config, names).items() if pair not in proven]
+
+
+def _first(messages: Mapping[str, str], verb: str) -> list[str]:
+    lines = list(dict.fromkeys(list(messages.values())[:_IN_FULL]))
+    if others := list(messages)[_IN_FULL:]:
+        lines.append(f"The check also {verb} for {some(others, _MOST_NAMES)}.")
+    return lines
+
+
+def _untrusted(answers: Mapping[str, Examination | CloudError]) -> list[UntrustedCertificate]:
+    hosts: dict[Certificate, list[str]] = defaultdict(list)
+    for host, answer in answers.items():
+        if isinstance(answer, Untrusted):
+            hosts[answer.certificate].append(host)
+    return [UntrustedCertificate(names, c.fingerprint, c.pem) for c, names in hosts.items()]

@@ -1,0 +1,78 @@
+"""All that a dry run holds. Nothing in it can change the cloud."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import structlog
+from msgspec.structs import replace
+
+from adapters.clock import Clock
+from adapters.cloud import Reader
+from adapters.errors import brief
+from adapters.snapshot import Snapshot
+from adapters.usage.diagnostics import Diagnostics
+from adapters.usage.source import Usage, UsageSource, with_usage
+from moacs_operator.config.options import Config
+from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.store import Journal
+from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.runtime.control import Control
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class ReadContext:
+    config: Config
+    reader: Reader
+    usage: UsageSource
+    journal: Journal
+    control: Control = field(default_factory=Control)
+
+    @property
+    def clock(self) -> Clock:
+        return self.journal.clock
+
+    @property
+    def measures_slowly(self) -> bool:
+        return isinstance(self.usage, Diagnostics)
+
+    def read(self) -> Snapshot:
+        log.info("Reading the cloud")
+        return self.reader.snapshot()
+
+    def is_empty(self, host: str) -> bool:
+        """By Nova and Placement both, and but for the servers that belong to it."""
+        view = without_host_servers(self.reader.snapshot([host]), self.config.scope)
+        return not view.servers and not any(each.leaked for each in view.hosts)
+
+    def observe(
+        self, snapshot: Snapshot | None = None, only: Collection[str] | None = None
+    ) -> Snapshot:
+        """The cloud, with its measured use. If that cannot be had, servers count in full.
+
+        With `only`, a source that is slow reuses its recent samples, and adds those of these hosts.
+        """
+        snapshot = snapshot or self.read()
+        self.control.note_progress()
+        log.info("Measuring use", hosts=len(snapshot.hosts), servers=len(snapshot.servers))
+        try:
+            if only is not None and isinstance(self.usage, Diagnostics):
+                usage = self.usage.complete(snapshot, only)
+            else:
+                usage = self.usage.measure(snapshot)
+        except Exception as error:  # a source from another package may raise anything
+            log.warning("Use could not be measured", error=brief(error))
+            usage = Usage(notes=(f"Use could not be measured: {brief(error)}",))
+        return self._with_watts(with_usage(snapshot, usage))
+
+    def _with_watts(self, snapshot: Snapshot) -> Snapshot:
+        with suppress(JournalError):
+            if self.journal.database.exists and (known := self.journal.energy.watts()):
+                hosts = (
+                    replace(h, watts=known[h.name].watts) if h.name in known else h
+                    for h in snapshot.hosts
+                )
+                return replace(snapshot, hosts=tuple(hosts))
+        return snapshot

@@ -1,0 +1,1 @@
+"""The service state and the power state of each host that moacs disabled."""

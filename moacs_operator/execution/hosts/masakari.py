@@ -1,0 +1,52 @@
+"""Masakari has a host in maintenance from before its power-off until it is enabled again.
+
+That holds whoever enables it, and whoever had it meanwhile. A call that fails is a power fault: it
+prevents a power-off, but never a wake.
+"""
+
+from adapters.cloud import Service
+from moacs_operator.execution.hosts.records import HostRecords
+from moacs_operator.execution.hosts.switches import PowerFault, calling
+from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.policy.cloud.holds import Kind
+
+BEGIN, END = "maintenance on", "maintenance off"  # stored in the journal
+
+
+class Maintenance:
+    def __init__(self, writer: GuardedWriter, records: HostRecords) -> None:
+        self._writer, self._records = writer, records
+
+    def begin(self, host: str) -> None:
+        self.remember(host)  # first, because a call that fails may have worked
+        seconds = self._writer.context.config.migration.avoid_hours * 3600
+        with calling(self._records, host, BEGIN, seconds):
+            self._writer.set_maintenance(host, on=True)
+
+    def remember(self, host: str) -> None:
+        if not self._records.holds.get(Kind.MAINTENANCE, host):
+            self._records.hold(Kind.MAINTENANCE, host, "", None)
+
+    def end(self, host: str) -> None:
+        """Masakari does not protect the host until this works, so its fault never runs out."""
+        try:
+            with calling(self._records, host, END, None):
+                self._writer.set_maintenance(host, on=False)
+        except PowerFault:
+            self.remember(host)
+            return
+        if hold := self._records.holds.get(Kind.MAINTENANCE, host):
+            self._records.release(hold)
+
+    def hosts(self) -> set[str]:
+        """Earlier releases kept only the fault."""
+        holds = self._records.holds.all
+        return {
+            hold.subject for hold in holds if hold.kind == Kind.MAINTENANCE or hold.other == END
+        }
+
+    def end_the_due(self, services: dict[str, Service]) -> None:
+        for host in sorted(self.hosts() - self._records.that_may_be_off()):
+            if host in services and services[host].enabled:
+                self._writer.context.control.note_progress()
+                self.end(host)

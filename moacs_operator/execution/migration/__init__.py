@@ -1,0 +1,1 @@
+"""Run migrations, and judge how each one ended."""

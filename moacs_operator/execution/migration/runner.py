@@ -1,0 +1,361 @@
+"""Starts migrations within the limits, checks each against the live cloud, and retries."""
+
+from collections.abc import Callable, Collection, Iterable
+
+import structlog
+from msgspec.structs import replace
+
+from adapters.errors import CloudError
+from adapters.snapshot import MEMORY_MB, MoveKind, Server
+from moacs_operator.execution.migration import precheck
+from moacs_operator.execution.migration.attempt import MigrationAttempt
+from moacs_operator.execution.migration.cold import ColdAttempt
+from moacs_operator.execution.migration.failures import FailurePolicy
+from moacs_operator.execution.migration.live import LiveAttempt, ports_down
+from moacs_operator.execution.migration.moves import PlannedMove
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.states import AttemptState, MoveState
+from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.journal.store import Intent
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.same_cell import OTHER_CELL
+from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
+from moacs_operator.policy.rules.state import CloudState
+
+log = structlog.get_logger()
+
+# Nova frees a source, and ends a tenant's task, a little after the fact.
+_PATIENCE_SECONDS = 30
+_PATIENCE_FOR_A_BOOT_SECONDS = 600
+ATTEMPTS: dict[MoveKind, type[MigrationAttempt]] = {"live": LiveAttempt, "cold": ColdAttempt}
+_MAY_PASS = ("no room", "busy server", "anti-affinity", "unreadable", VOLUME_SERVICE)
+_BLAMELESS = (NETWORK_AGENT, VOLUME_SERVICE, OTHER_CELL)
+
+
+class MoveRunner:
+    """`future` is the cloud as the plan will leave it: other destinations are chosen in it."""
+
+    def __init__(
+        self,
+        writer: GuardedWriter,
+        cycle: str,
+        future: CloudState,
+        leaving: Collection[str],
+        outcome: Outcome,
+    ) -> None:
+        self.attempts: dict[PlannedMove, MigrationAttempt] = {}
+        self.future, self.failures = future, FailurePolicy(writer.context, cycle)
+        self.planned = self.ended = 0
+        self.may_redirect = True
+        self.returns_due = True  # an earlier cycle may have left some
+        self.on_look: Callable[[CloudState, str], None] = lambda state, source: None
+        self.on_moved: Callable[[str, str], None] = lambda server, host: None
+        self._writer, self._context = writer, writer.context
+        self._cycle, self._outcome, self._leaving = cycle, outcome, leaving
+        self._settings = writer.context.config.migration
+        self._as_planned = future.rules.hosts
+        self._carried: dict[str, Server] = {}
+        self._copies_cold: set[str] = set()  # the sources that a cold migration has left
+        self._kinds_that_work: set[MoveKind] = set()
+        self._hosts_that_take: set[str] = set()  # the last migration to each has worked
+        self._has_reopened = False
+
+    def poll(self) -> None:
+        """Look at every attempt. One that cannot be seen does not keep us from the others."""
+        error = None
+        for move, attempt in list(self.attempts.items()):
+            try:
+                if attempt.poll():
+                    self.failures.record(attempt)
+                    del self.attempts[move]
+                    self._ended(move, attempt)
+            except CloudError as caught:
+                error = caught
+        waiting = (m for m, attempt in self.attempts.items() if not attempt.is_scheduled)
+        if self._has_reopened and not any(move.reopens_home for move in waiting):
+            self._writer.close_again()  # at once, or new servers would land there
+            self._has_reopened = False
+        if error:
+            raise error
+
+    def launch(self, moves: Iterable[PlannedMove]) -> None:
+        """Start what is ready, in this order, until the slots are full. May raise Halted."""
+        slots = None
+        for move in moves if len(self.attempts) < self._settings.concurrent else ():
+            if move.state == MoveState.PENDING and self._is_ready(move):
+                slots = slots or self.failures.slots()
+                if len(self.attempts) >= slots:
+                    return
+                self._context.control.note_progress()
+                self._start(move)
+
+    def look(self, *hosts: str) -> CloudState:
+        arriving = {m.server: (self._carried[m.server], m.destination) for m in self.attempts}
+        state, future = (
+            precheck.look(self._context, self.future.rules, hosts, arriving),
+            self.future,
+        )
+        storage = future.rules.storage.after_boots(state.hosts.values())
+        future.rules = future.rules.with_storage(storage)
+        state.rules = state.rules.with_storage(storage)
+        return state
+
+    def adopt(self, server: Server, drain: str) -> PlannedMove:
+        """A move for a server that came to a draining host after the plan was made."""
+        move = PlannedMove(
+            server=server.id,
+            name=server.name,
+            source=drain,
+            destination=drain,
+            purpose="drain",
+            serves=(drain,),
+        )
+        future = self.future
+        if server.id in future.where:
+            future.charge(future.servers[server.id], future.where[server.id], -1)
+        future.servers, future.where[server.id] = {**future.servers, server.id: server}, drain
+        future.charge(server, drain)
+        if not self._redirect(move):
+            move.become(
+                MoveState.FAILED,
+                "it is new there, and no other host can take it"
+                if self.may_redirect
+                else "it is new there, and was not approved",
+            )
+        return move
+
+    def returns(self) -> list[PlannedMove]:
+        """A move back for each server whose ports stayed down on its new host."""
+        journal, moves = self._context.journal, []
+        for hold in journal.holds(Kind.PORTS_DOWN).all:
+            last = journal.last_move(hold.subject, AttemptState.PORTS_DOWN)
+            source = self.future.where.get(hold.subject)
+            if not last or source == hold.other or not ports_down(self._context, last):
+                journal.release([hold])
+            elif source:
+                back = PlannedMove(
+                    server=last.server,
+                    name=last.name,
+                    source=source,
+                    destination=hold.other,
+                    purpose="return",
+                    ports=last.ports,
+                    home=hold.other,
+                )
+                moves.append(back)
+        self.returns_due = False
+        return moves
+
+    def _is_ready(self, move: PlannedMove) -> bool:
+        running, groups, limits = self.attempts, self.future.groups, self._settings
+        mates = {member for group in groups.get(move.server, ()) for member in group.members}
+        return (
+            move.not_before <= self._context.clock.monotonic()
+            and not any(self._must_part(move, other) for other in running)
+            and all(earlier.is_clear for earlier in move.waits_for)
+            and sum(other.source == move.source for other in running) < limits.per_source
+            and sum(o.destination == move.destination for o in running) < limits.per_destination
+            # Nova can put one of two members in ERROR if both move at once.
+            and not any(other.server in mates or other.server == move.server for other in running)
+        )
+
+    def _must_part(self, one: PlannedMove, other: PlannedMove) -> bool:
+        """What has not yet worked in this cycle goes alone, so that a fault harms few servers."""
+        if not self._kinds_that_work or (
+            one.kind == other.kind and one.kind not in self._kinds_that_work
+        ):
+            return True
+        if one.destination == other.destination and one.destination not in self._hosts_that_take:
+            return True
+        # A cold copy that fails leaves its server in ERROR, so each source's first goes alone too.
+        untried = any(m.kind == "cold" and m.source not in self._copies_cold for m in (one, other))
+        return untried and (one.source == other.source or one.kind == other.kind)
+
+    def _start(self, move: PlannedMove) -> None:
+        is_retry = move.destination == move.failed_on
+        if is_retry and self.failures.is_in_doubt(move.destination) and self._redirect(move):
+            return
+        try:
+            state = self.look(move.source, move.destination)
+        except precheck.HostUnreadable as error:
+            self._blocked(
+                move, Reason("unreadable", str(error)), elsewhere=error.host != move.source
+            )
+            return
+        if move.source not in state.hosts:
+            move.become(MoveState.FAILED, f"{move.source} has vanished")
+            return
+        self.on_look(state, move.source)
+        if state.where.get(move.server) != move.source:
+            log.info(
+                "Skipped a server that is no longer there", server=move.server, source=move.source
+            )
+            move.become(MoveState.SKIPPED)
+            return
+        server = state.servers[move.server]
+        if move.reopens_home and (home := state.hosts.get(move.destination)):
+            state.rules = state.rules.without_drain()
+            state.hosts[home.name] = replace(home, enabled=home.enabled or home.is_drained)
+        if reason := state.pin(server) or self._changed(state, move.source):
+            self._blocked(move, reason, elsewhere=False, booting=server.status == "BUILD")
+        elif reason := self._changed(state, move.destination) or state.no_entry(
+            server, move.source, move.destination
+        ):
+            self._blocked(move, reason, elsewhere=True)
+        else:
+            move.kind = server.move_kind  # its owner may have started or stopped it
+            if self._is_ready(move):
+                self._send(move, server)
+
+    def _send(self, move: PlannedMove, server: Server) -> None:
+        reader, settings = self._context.reader, self._settings
+        try:
+            records = precheck.about_server(reader.migrations, server, self.future.servers)
+            states = precheck.about_server(reader.ports, server, self.future.servers)
+        except precheck.HostUnreadable as error:
+            self._blocked(move, Reason("unreadable", str(error)), elsewhere=False)
+            return
+        known = [record.id for record in records]
+        ports = {port for port, up in states.items() if up}
+        disk_gb = self.future.rules.disk_gb_to_copy(server, move.source)
+        now = self._context.clock.now()
+        intent = Intent(
+            cycle=self._cycle,
+            server=move.server,
+            name=server.name,
+            source=move.source,
+            destination=move.destination,
+            purpose=move.purpose,
+            after_record=max(known, default=0),
+            started=now,
+            deadline=now + settings.seconds_for(server.memory_mb / 1024, disk_gb),
+            ports=tuple(sorted({*ports, *move.ports})),
+            kind=move.kind,
+            project=server.project,
+            reason=move.reason,
+        )
+        if move.reopens_home:  # Nova's scheduler refuses a disabled host
+            self._has_reopened = True
+            self._writer.reopen(move.destination, f"{server.label} goes back, to have a network")
+        self.attempts[move] = ATTEMPTS[move.kind].start(self._writer, intent)
+        move.become(MoveState.RUNNING)
+        move.name, move.blocked_since, self._carried[move.server] = server.name, None, server
+        log.info("Migrating", server=move.label, source=move.source, destination=move.destination)
+
+    def _changed(self, state: CloudState, name: str) -> Reason | None:
+        host, planned = state.hosts.get(name), self._as_planned.get(name)
+        if not (host and planned and name in state.rules.hosts) or (
+            set(host.aggregates),
+            host.zone,
+        ) != (set(planned.aggregates), planned.zone):
+            return Reason("changed", f"{name} has vanished, or changed its zone or aggregates")
+        return state.rules.off_limits(host)
+
+    def _blocked(
+        self, move: PlannedMove, reason: Reason, *, elsewhere: bool, booting: bool = False
+    ) -> None:
+        now = self._context.clock.monotonic()
+        if move.blocked_since is None or any(o.source == move.destination for o in self.attempts):
+            move.blocked_since = now
+        patience = _PATIENCE_FOR_A_BOOT_SECONDS if booting else _PATIENCE_SECONDS
+        if (booting or reason.rule in _MAY_PASS) and now < move.blocked_since + patience:
+            move.not_before = now + 2 * self._settings.poll_seconds
+        elif elsewhere and len(move.tried) < 2 * self._settings.attempts and self._redirect(move):
+            log.info("Chose another destination", server=move.label, because=reason.text)
+        else:
+            move.is_blameless |= reason.rule in _BLAMELESS
+            move.become(MoveState.FAILED, reason.text)
+
+    def _redirect(self, move: PlannedMove) -> bool:
+        """Aim at the fullest other host that stays, without taking room that the plan needs."""
+        move.tried.add(move.destination)
+        future = self.future
+        known = move.server in future.servers and move.source in future.hosts
+        if (
+            move.purpose in ("hop", "rollback")
+            or not known
+            or not (self.may_redirect or move.purpose == "return")
+        ):
+            return False
+        future.rules = future.rules.with_holds(self._context.journal.holds())
+        neighborhoods, server = future.rules.neighborhoods, future.servers[move.server]
+        options = [
+            name
+            for host in neighborhoods.pools[neighborhoods.pool_of[move.source]]
+            if (name := host.name) not in (*move.tried, move.source)
+            and name not in self._leaving
+            and (future.is_in_use(name) or move.purpose in ("relief", "return", "maintenance"))
+            and not future.no_entry(server, move.source, name)
+        ]
+        # The last resort of a server that has lost its network is the drained host that it left.
+        home = future.hosts.get(move.home or "")
+        is_drained = home and (home.is_drained or home.name in future.rules.draining)
+        if home and is_drained and not (options or move.reopens_home):
+            options, move.reopens_home = [home.name], True
+        elif options:
+            move.reopens_home = False
+        if options:
+            move.destination = min(options, key=lambda name: future.free[name][MEMORY_MB])
+            move.blocked_since = None
+            future.move(move.server, move.destination)
+        return bool(options)
+
+    def _ended(self, move: PlannedMove, attempt: MigrationAttempt) -> None:
+        where = {"server": move.label, "source": move.source, "destination": move.destination}
+        self.ended += 1
+        self._hosts_that_take.discard(move.destination)
+        if attempt.state == AttemptState.COMPLETED:
+            move.become(MoveState.DONE)
+            self._kinds_that_work.add(move.kind)
+            self._hosts_that_take.add(move.destination)
+            self._copies_cold |= {move.source} if move.kind == "cold" else set()
+            self.on_moved(move.server, move.destination)
+            undo = move.purpose in ("rollback", "return")
+            (self._outcome.rolled_back if undo else self._outcome.moved).append(move.attempt())
+            progress = f"{len(self._outcome.moved)}/{self.planned}"
+            log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
+        elif attempt.state == AttemptState.DELETED:
+            move.become(MoveState.SKIPPED)
+            move.was_deleted = True
+            log.info("The server was deleted during its migration", **where)
+        else:
+            log.warning("A migration failed", **where, why=attempt.detail)
+            self._outcome.failed_attempts.append(move.attempt(attempt.detail))
+            move.become(self._after_failure(move, attempt), attempt.detail)
+
+    def _after_failure(self, move: PlannedMove, attempt: MigrationAttempt) -> MoveState:
+        if attempt.state in (AttemptState.BROKEN, AttemptState.STALLED):
+            return MoveState.UNSAFE
+        if attempt.state == AttemptState.PORTS_DOWN:
+            self.returns_due = True
+            if move.server in self.future.where and move.destination in self.future.hosts:
+                self.future.move(move.server, move.destination)
+            return MoveState.FAILED
+        if attempt.state == AttemptState.FORBIDDEN:
+            move.is_blameless = True
+            return MoveState.FAILED
+        settings, refused = self._settings, attempt.state == AttemptState.REFUSED
+        if attempt.state == AttemptState.SERVICE_DOWN:
+            # The check before the next try sees the same, and chooses another host if that helps.
+            move.failures += 1
+            move.is_blameless = move.failures >= settings.attempts
+            return MoveState.FAILED if move.is_blameless else MoveState.PENDING
+        if attempt.state == AttemptState.OTHER_CELL:
+            move.is_blameless = not self._redirect(move)
+            return MoveState.FAILED if move.is_blameless else MoveState.PENDING
+        if attempt.state == AttemptState.NO_PROGRESS:
+            return MoveState.FAILED
+        if self.failures.is_failing_destination(move.destination):
+            move.failures = 0  # they were not the server's
+            return MoveState.PENDING if self._redirect(move) else MoveState.FAILED
+        move.failures, move.failed_on = move.failures + 1, move.destination
+        left = settings.attempts - move.failures
+        redirected = left > 0 and (refused or left == 1) and self._redirect(move)
+        if left > 0 and (redirected or not refused):
+            wait = settings.retry_seconds * 2 ** min(move.failures - 1, 6)
+            move.not_before = self._context.clock.monotonic() + wait
+            return MoveState.PENDING
+        if left <= 0:
+            self.failures.give_up(move.server, attempt.detail)
+        return MoveState.FAILED

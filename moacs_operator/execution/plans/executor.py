@@ -1,0 +1,341 @@
+"""Carries out a plan: a few drains at a time, each to its end or back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import structlog
+
+from adapters.errors import CloudError, Forbidden, MoacsError, Unavailable
+from moacs_operator.execution.cycle_record import Cycle
+from moacs_operator.execution.migration.moves import PlannedMove, moves_of
+from moacs_operator.execution.migration.precheck import HostUnreadable
+from moacs_operator.execution.migration.runner import MoveRunner
+from moacs_operator.execution.plans.host_release import Drain
+from moacs_operator.execution.plans.revalidate import Review
+from moacs_operator.execution.plans.rollback import roll_back
+from moacs_operator.execution.plans.verdicts import Disabling, Verdict, kept
+from moacs_operator.execution.reserve.check import ReserveCheck
+from moacs_operator.execution.states import DrainState, MoveState
+from moacs_operator.execution.waiting import Waiter
+from moacs_operator.execution.writer import Halted, ServiceNotSet
+from moacs_operator.operations.giving_way import COMES_FIRST, must_give_way
+from moacs_operator.plan import Plan
+from moacs_operator.policy.cloud.holds import Hold, Kind
+from moacs_operator.policy.rules.state import CloudState
+
+log = structlog.get_logger()
+
+_MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
+
+
+class Executor:
+    def __init__(self, check: ReserveCheck, cycle: Cycle, plan: Plan, future: CloudState) -> None:
+        self._is_requested = bool(future.rules.draining)
+        self._writer = writer = check.writer.on_request() if self._is_requested else check.writer
+        self._context, self._check, self._outcome = writer.context, check, cycle.outcome
+        self._waiter = Waiter(writer, check.check_if_due)
+        self._review = Review(writer.context, future.rules, cycle.measured_at)
+        self._moves = moves_of(plan, "maintenance" if self._is_requested else "drain")
+        self._loose = [move for move in self._moves if not move.serves]  # of no drain
+        self._returns: dict[str, PlannedMove] = {}  # by server
+        self._drains = self._drains_of(plan)
+        idle = {
+            host for host, drain in self._drains.items() if drain.to_disable and not drain.moves
+        }
+        self._disabling = Disabling(check, idle)
+        self._runner = MoveRunner(writer, cycle.id, future, self._drains.keys(), cycle.outcome)
+        self._runner.planned, self._runner.may_redirect = len(self._moves), not cycle.is_approved
+        self._runner.on_look, self._runner.on_moved = self._adopt_newcomers, check.watch.note_move
+        self._cycle, self._is_holding_back = cycle, False
+        self._halted: str | None = None
+        self._asked_after = -1  # attempts had ended, when the reserve last held a drain back
+
+    def run(self) -> None:
+        try:
+            self._run()
+        except MoacsError:
+            with suppress(MoacsError):  # a drained host must not stay enabled until the next cycle
+                self._writer.close_again()
+            raise
+
+    def _run(self) -> None:
+        try:
+            self._waiter.until(self._step)
+            self._undo_failed_drains()
+            self._waiter.until(self._step)  # hosts that had to wait for the rollback
+        except Forbidden:
+            self._restore_all()
+            raise
+        except CloudError as error:
+            raise type(error)(f"{error} The next cycle takes up what is in flight.") from None
+        self._restore_all()
+
+    def _drains_of(self, plan: Plan) -> dict[str, Drain]:
+        """Those that are empty already, any that stays enabled, and then as the plan ends them."""
+        last = {host: i for i, move in enumerate(self._moves) for host in move.serves}
+        to_disable = set(plan.to_disable)
+        hosts = sorted(
+            {*plan.released, *to_disable},
+            key=lambda h: (h in last, h in to_disable, last.get(h), h),
+        )
+        drains = {host: Drain(self._writer, host, host in to_disable) for host in hosts}
+        for move in self._moves:
+            for host in move.serves:
+                drains[host].moves.append(move)
+            if move.destination in drains:
+                drains[move.destination].visitors.append(move)
+        return drains
+
+    def _step(self) -> bool:
+        """One round of work. True when there is nothing left to wait for."""
+        self._poll()
+        self._settle()
+        returning = self._send_back()
+        if not (self._halted or self._is_holding_back):
+            with self._noting_halt():
+                self._review_if_due()
+                self._open_drains()
+                self._runner.launch(self._next_moves())
+            self._settle()
+        if self._runner.attempts or returning:
+            return False
+        busy = any(d.is_live and not self._on_hold(d) for d in self._drains.values())
+        return bool(self._halted) or not (busy or any(move.is_open for move in self._loose))
+
+    def _poll(self) -> None:
+        self._runner.poll()
+        if not self._runner.attempts:
+            self._runner.failures.require_permission()
+        if not self._halted and (why := self._runner.failures.breaker):
+            self._halted = why
+            self._outcome.fail(f"The circuit breaker opened: {why}.")
+        elif not self._halted and (why := self._writer.why_halt()):
+            self._halt(why)
+        elif not (self._halted or self._is_requested):
+            self._give_way_to_requests()
+
+    def _give_way_to_requests(self) -> None:
+        """Nothing new starts while one waits. It is judged once the migrations in flight end."""
+        if self._runner.attempts:
+            self._is_holding_back = bool(self._context.journal.requests.next())
+            return
+        self._is_holding_back = self._cycle.gave_way = must_give_way(self._check)
+        if self._cycle.gave_way:
+            self._halt(COMES_FIRST)
+
+    def _halt(self, why: str) -> None:
+        if not self._halted:
+            self._halted = why
+            self._outcome.stop(why)
+
+    @contextmanager
+    def _noting_halt(self) -> Iterator[None]:
+        try:
+            yield
+        except Halted as refusal:
+            self._halt(str(refusal))
+
+    def _send_back(self) -> bool:
+        """Guests that have lost their network go before all else. True while any waits."""
+        for move in self._runner.returns() if self._runner.returns_due else ():
+            if move.server not in self._returns:
+                self._returns[move.server] = move
+                self._loose.append(move)
+        waiting = [move for move in self._returns.values() if move.state == MoveState.PENDING]
+        if not waiting or self._writer.why_halt(urgent=True):
+            return False
+        for move in waiting:
+            if (drain := self._drains.get(move.destination)) and not drain.is_live:
+                drain.restore()
+        with self._noting_halt():
+            self._runner.launch(waiting)
+        return True
+
+    def _next_moves(self) -> Iterator[PlannedMove]:
+        yield from self._loose
+        for drain in self._drains.values():
+            if drain.state == DrainState.OPEN:
+                yield from drain.next_moves(self._runner.failures)
+
+    def _review_if_due(self) -> None:
+        if self._review.is_due and any(move.state == MoveState.PENDING for move in self._moves):
+            drains, storage = self._drains.values(), self._runner.future.rules.storage
+            self._runner.future, dropped = self._review.run(self._moves, drains, storage)
+            self._check.watch.learn(self._runner.future.rules)
+            for drain, why in dropped.items():
+                self._end(drain, kept(why))
+
+    def _open_drains(self) -> None:
+        """Only as many as the slots can serve, so that hosts are finished one after another."""
+        settings = self._context.config.migration
+        room = max(1, settings.concurrent // settings.per_source)
+        room -= sum(d.state == DrainState.OPEN and not d.is_emptied for d in self._drains.values())
+        for drain in self._drains.values():
+            if drain.state != DrainState.WAITING or (drain.moves and room <= 0):
+                continue
+            if not drain.moves or self._may_begin(drain):
+                with self._noting_refusal(drain):
+                    drain.open(self._runner.failures)
+            room -= drain.is_live and not drain.is_emptied
+
+    def _may_begin(self, drain: Drain) -> bool:
+        """No drain begins for a host that could not be disabled, as things are now."""
+        runner = self._runner
+        if runner.attempts and self._asked_after == runner.ended:
+            return False
+        begun = (d for d in self._drains.values() if d.state == DrainState.OPEN or d is drain)
+        why = self._disabling.why_not_begin(drain.host, [d.host for d in begun if d.to_disable])
+        if why and runner.attempts:  # each holds room on two hosts, so ask again when one ends
+            self._asked_after = runner.ended
+        elif why:
+            self._end(drain, kept(why))
+        return not why
+
+    def _settle(self) -> None:
+        for move in self._loose:
+            blocked = any(not (earlier.is_open or earlier.is_clear) for earlier in move.waits_for)
+            if move.state == MoveState.PENDING and blocked:
+                move.become(MoveState.FAILED, "a move that it waits for failed")
+            if move.has_failed:
+                self._outcome.fail(f"{move.failure}.")
+        self._loose = [move for move in self._loose if move.is_open]
+        for drain in self._drains.values():
+            if not drain.is_live:
+                continue
+            if verdict := self._disabling.verdict_meanwhile(drain):
+                self._end(drain, verdict)
+            elif drain.is_emptied and drain.state == DrainState.OPEN and not self._on_hold(drain):
+                with self._noting_halt(), self._noting_refusal(drain):
+                    self._finish(drain)
+
+    def _on_hold(self, drain: Drain) -> bool:
+        """Empty, but another drain's hop or its rollback may still need the host."""
+        return drain.is_emptied and any(
+            move.is_open
+            or (
+                move.state == MoveState.DONE
+                and not any(self._drains[h].is_emptied for h in move.serves)
+            )
+            for move in drain.visitors
+        )
+
+    def _finish(self, drain: Drain) -> None:
+        if self._halted:
+            self._end(drain, kept("the cycle was halted"))
+            return
+        state = self._runner.look(drain.host)
+        self._adopt_newcomers(state, drain.host)
+        if drain.is_emptied:
+            moving = bool(self._runner.attempts)
+            self._end(drain, self._disabling.verdict_at_end(drain, state, moving=moving))
+
+    def _end(self, drain: Drain, verdict: Verdict | None) -> None:
+        if not verdict or not drain.is_live:
+            return
+        if verdict.state == DrainState.DISABLED:
+            self._disable(drain)
+        elif verdict.state == DrainState.KEPT:
+            self._keep(drain, verdict.why)
+        else:
+            self._fail(drain, verdict)
+
+    def _disable(self, drain: Drain) -> None:
+        if drain.disable():
+            drain.become(DrainState.DISABLED)
+            self._check.watch.note_disabled(drain.host)
+            self._outcome.disabled.append(drain.host)
+            log.info("Disabled", host=drain.host)
+            drain.restore()
+
+    def _adopt_newcomers(self, state: CloudState, host: str) -> None:
+        drain = self._drains.get(host)
+        if not drain or drain.state != DrainState.OPEN or not drain.moves:
+            return
+        expected = {m.server for m in drain.moves if m.is_open and m.source == host}
+        expected |= {move.server for move in (*drain.visitors, *self._runner.attempts)}
+        budget = self._context.config.budget.max_migrations
+        for server in state.residents.get(host, {}).values():
+            if server.id in expected or host not in self._runner.future.hosts:
+                continue
+            log.info("A new server landed on a draining host", server=server.label, host=host)
+            move = self._runner.adopt(server, host)
+            newcomers = sum(host in other.serves for other in self._moves[self._runner.planned :])
+            if move.is_open and (newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._moves)):
+                move.become(MoveState.FAILED, "it is new there, and the budget is spent")
+            drain.moves.insert(0, move)
+            drain.unconfirmed_since = None
+            self._moves.append(move)
+
+    def _keep(self, drain: Drain, why: str) -> None:
+        drain.become(DrainState.KEPT)
+        self._outcome.notes.append(f"{drain.host} was not disabled: {why}.")
+        self._drop_unneeded(drain.moves)
+        drain.restore()
+
+    def _fail(self, drain: Drain, verdict: Verdict) -> None:
+        context, why = self._context, verdict.why
+        drain.become(DrainState.FAILED)
+        log.warning("A drain cannot finish", host=drain.host, why=why)
+        self._outcome.fail(f"{drain.host} was not released: {why}.")
+        self._drop_unneeded(drain.moves)
+        if verdict.needs_cooldown:
+            until = context.clock.now() + context.config.budget.host_cooldown_hours * 3600
+            context.journal.hold(
+                Hold(Kind.HOST_COOLDOWN, drain.host, "its last drain failed", until)
+            )
+
+    def _drop_unneeded(self, moves: list[PlannedMove]) -> None:
+        for move in moves:
+            needed = not move.serves or any(self._drains[h].is_live for h in move.serves)
+            if move.state == MoveState.PENDING and not needed:
+                move.become(MoveState.DROPPED)
+
+    @contextmanager
+    def _noting_refusal(self, drain: Drain) -> Iterator[None]:
+        """An error that is about this host ends its drain, and no other."""
+        try:
+            yield
+        except CloudError as error:
+            is_own = isinstance(error, ServiceNotSet | HostUnreadable)
+            if isinstance(error, Unavailable | Forbidden) and not is_own:
+                raise
+            if isinstance(error, ServiceNotSet):
+                self._outcome.fail(str(error))
+            self._end(drain, self._disabling.verdict_on_error(drain, error))
+
+    def _undo_failed_drains(self) -> None:
+        self._drop_unneeded(self._moves)  # one that was running when its drain ended
+        failed = {host for host, drain in self._drains.items() if drain.state == DrainState.FAILED}
+
+        def restore() -> bool:
+            for host in sorted(failed):
+                self._drains[host].restore()
+            return True
+
+        self._waiter.until(restore)
+        done = (move for move in self._moves if move.state == MoveState.DONE)
+        useless = [move for move in done if move.serves and failed.issuperset(move.serves)]
+        if useless and self._context.config.migration.on_failure == "roll-back":
+            # Where a guest is in doubt, nothing moves onto or off the hosts that were involved.
+            unsafe = {h for m in self._moves if m.state == MoveState.UNSAFE for h in m.serves}
+            left = [move for move in useless if unsafe.intersection(move.serves)]
+            undo = [move for move in useless if move not in left]
+            roll_back(self._context, undo, left, self._carry_out, self._outcome)
+
+    def _carry_out(self, move: PlannedMove) -> None:
+        def step() -> bool:
+            self._poll()
+            if move.state == MoveState.PENDING and self._halted:
+                move.become(MoveState.FAILED, "the cycle was halted")
+            with self._noting_halt():
+                self._runner.launch([move])
+            return not move.is_open
+
+        self._waiter.until(step)
+
+    def _restore_all(self) -> None:
+        for drain in self._drains.values():
+            try:
+                drain.restore()
+            except CloudError as error:
+                self._outcome.fail(f"{drain.host} is not restored yet: {error}")

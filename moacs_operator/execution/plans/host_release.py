@@ -1,0 +1,108 @@
+"""One host on its way to being disabled: marked, emptied, confirmed, disabled, confirmed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import structlog
+
+from adapters.snapshot import DRAINING, Host
+from moacs_operator.execution.migration.failures import FailurePolicy
+from moacs_operator.execution.migration.moves import PlannedMove
+from moacs_operator.execution.states import DRAIN, DrainState, HostState, MoveState, changed
+from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.policy.reserve.disabled import BEING_DRAINED, IDLE
+
+log = structlog.get_logger()
+
+
+@dataclass(eq=False)
+class Drain:
+    writer: GuardedWriter
+    host: str
+    to_disable: bool
+    moves: list[PlannedMove] = field(default_factory=list)  # every one that it needs
+    visitors: list[PlannedMove] = field(default_factory=list)  # hops that stop here
+    state: DrainState = DrainState.WAITING
+    unconfirmed_since: float | None = None
+    _marked: bool = False
+    _maybe_disabled: bool = False
+
+    def become(self, state: DrainState) -> None:
+        self.state = changed(DRAIN, self.state, state)
+
+    @property
+    def is_live(self) -> bool:
+        return self.state in (DrainState.WAITING, DrainState.OPEN)
+
+    @property
+    def is_emptied(self) -> bool:
+        return all(move.is_clear for move in self.moves)
+
+    def awaits_confirmation(self, host: Host) -> bool:
+        """We disabled it, and an outage came before the second look."""
+        return self._maybe_disabled and host.disabled_by_us
+
+    def open(self, failures: FailurePolicy) -> None:
+        """Steer new servers away."""
+        settings = self.writer.context.config.migration
+        for move in self.moves:
+            move.failed_before = failures.has_failed_before(move.server)
+        if self.moves and settings.disable_first and not self.visitors:
+            self._maybe_disabled = True
+            self.writer.disable(self.host, BEING_DRAINED)
+        if self.moves and settings.publish_marks:
+            self._marked = True
+            self.writer.set_mark(self.host, DRAINING, on=True)
+        self.become(DrainState.OPEN)
+
+    def next_moves(self, failures: FailurePolicy) -> Iterator[PlannedMove]:
+        """Servers that have failed go first, so that their neighbors are not moved for nothing.
+
+        One neighbor may try meanwhile, if only that can tell a bad server from a bad source.
+        """
+        if any(move.has_failed for move in self.moves):
+            return
+        remaining = [move for move in self.moves if move.is_open]
+        doubtful = [move for move in remaining if move.failures or move.failed_before]
+        if not doubtful:
+            yield from remaining
+            return
+        first, running = doubtful[0], any(m.state == MoveState.RUNNING for m in remaining)
+        others = [m for m in remaining if m.source == first.source and m is not first]
+        if len(doubtful) == 1 and first.failures and others and not running:
+            yield from (
+                others[:1] if failures.could_be_the_source(first.server, first.source) else ()
+            )
+        yield from sorted(doubtful, key=lambda move: move.failures)
+        needed = {earlier for move in doubtful for earlier in move.waits_for}
+        for move in reversed(remaining):  # each waits only for earlier ones
+            needed.update(move.waits_for if move in needed else ())
+        yield from (move for move in remaining if move in needed)
+
+    def disable(self) -> bool:
+        """Call once the host is seen to be empty. False if a server landed meanwhile."""
+        self._maybe_disabled = True
+        self.writer.disable(self.host, IDLE)
+        if not self.writer.context.is_empty(self.host):
+            log.warning("A server landed as the host was being disabled", host=self.host)
+            self.writer.enable(self.host, "a server landed as it was being disabled")
+            return False
+        self._maybe_disabled = False
+        return True
+
+    def restore(self) -> None:
+        """Take back whatever is left of `open`."""
+        if self._maybe_disabled:
+            context = self.writer.context
+            service = context.reader.service(self.host)
+            # During an outage the check may have found it empty, and powered it off.
+            record = context.journal.hosts().get(self.host)
+            if (
+                service
+                and service.disabled_by_us
+                and not (record and HostState(record.state).may_be_off)
+            ):
+                self.writer.enable(self.host, "its drain did not finish")
+            self._maybe_disabled = False
+        if self._marked:
+            self._marked = not self.writer.set_mark(self.host, DRAINING, on=False)

@@ -1,0 +1,81 @@
+"""A plan that outlasts a cycle is checked again, on a new reading with new measurements."""
+
+from collections.abc import Collection, Iterable
+
+from msgspec.structs import replace
+
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.migration.moves import PlannedMove
+from moacs_operator.execution.migration.precheck import as_planned
+from moacs_operator.execution.plans.host_release import Drain
+from moacs_operator.execution.states import DrainState, MoveState
+from moacs_operator.policy.cloud.load import with_leeway
+from moacs_operator.policy.cloud.storage import Storage
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.state import CloudState
+
+_SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anything but reading
+
+
+class Review:
+    def __init__(self, context: ReadContext, rules: Rules, measured_at: float) -> None:
+        self._context, self._rules, self._read_at = context, rules, measured_at
+        self._overloaded = set(rules.load.overloaded)
+
+    @property
+    def is_due(self) -> bool:
+        allowed = max(self._context.config.run.interval_seconds, _SHORTEST_SECONDS)
+        return self._context.clock.monotonic() > self._read_at + allowed
+
+    def run(
+        self, moves: Collection[PlannedMove], drains: Collection[Drain], storage: Storage
+    ) -> tuple[CloudState, dict[Drain, str]]:
+        """The cloud as what is left of the plan will leave it, and the drains not to begin."""
+        context = self._context
+        running = {move.server for move in moves if move.state == MoveState.RUNNING}
+        snapshot = as_planned(context.observe(), running)
+        config = with_leeway(replace(context.config, scope=self._rules.config.scope))
+        rules = Rules(snapshot, config, context.journal.holds(), self._rules.draining)
+        rules = rules.with_storage(storage)  # Nova's figures for disks lag behind our own moves
+        self._read_at, state = context.clock.monotonic(), CloudState(rules)
+        begun = {move for d in drains if d.state == DrainState.OPEN for move in d.moves}
+        applied = {move for move in moves if move.is_open and (move in begun or not move.serves)}
+        for move in moves:
+            if move in applied and _is_possible(state, move):
+                state.move(move.server, move.destination)
+        # Relief waits for the next cycle, and so for the end of this one.
+        new = (n for n in rules.load.overloaded if n not in self._overloaded)
+        urgent = next((name for name in new if not rules.off_limits(rules.hosts[name])), None)
+        dropped = {}
+        for drain in drains:
+            if drain.state == DrainState.WAITING and drain.moves:
+                own = [move for move in drain.moves if move.is_open and move not in applied]
+                if why := f"{urgent} has become overloaded" if urgent else _try(state, own):
+                    dropped[drain] = why
+                else:
+                    applied.update(own)
+        return state, dropped
+
+
+def _is_possible(state: CloudState, move: PlannedMove) -> bool:
+    return state.where.get(move.server) == move.source and move.destination in state.hosts
+
+
+def _try(state: CloudState, moves: Iterable[PlannedMove]) -> str | None:
+    """Make all of these moves in the state; or none, and say why."""
+    made: list[PlannedMove] = []
+    for move in moves:
+        if move.destination not in state.hosts or move.source not in state.hosts:
+            why = f"{move.source} or {move.destination} can no longer be read"
+        elif not _is_possible(state, move):
+            continue  # the server is gone
+        elif reason := state.why_not(move.server, move.destination):
+            why = reason.text
+        else:
+            state.move(move.server, move.destination)
+            made.append(move)
+            continue
+        for earlier in reversed(made):
+            state.move(earlier.server, earlier.source)
+        return f"its plan no longer fits: {why}"
+    return None

@@ -1,0 +1,141 @@
+"""Why a host that the plan lets go stays enabled. Each reason ends up in the cycle's summary.
+
+| When              | It stays enabled if                                  | Decided in          |
+|-------------------|------------------------------------------------------|---------------------|
+| At any time       | A pause, a stop, the breaker or a window halts moacs | `writer.why_halt`   |
+| At a new reading  | A host is overloaded, or its moves no longer fit     | `review.py`         |
+| Before its drain  | The reserve would be short without it                | `why_not_begin`     |
+| During its drain  | One of its moves has failed, or a neighbor was woken | `verdict_meanwhile` |
+| After its drain   | It is not empty, not ours, or needed by the reserve  | `verdict_at_end`    |
+| As it is disabled | Nova refuses, or does not change its service         | `verdict_on_error`  |
+
+policy/explain.py says why a host is not in the plan.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from adapters.errors import CloudError
+from moacs_operator.execution.migration.precheck import HostUnreadable
+from moacs_operator.execution.plans.host_release import Drain
+from moacs_operator.execution.reserve.check import ReserveCheck
+from moacs_operator.execution.states import DrainState
+from moacs_operator.execution.writer import ServiceNotSet
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.reserve.reserve import Reserve
+from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.state import CloudState
+
+_TO_CONFIRM_SECONDS = 120  # for Nova to free a source, or to list a server that it has placed
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a drain ends. One that has FAILED is rolled back."""
+
+    state: DrainState
+    why: str = ""
+    needs_cooldown: bool = False
+
+
+def kept(why: str) -> Verdict:
+    return Verdict(DrainState.KEPT, why)
+
+
+def _failed(why: str, *, needs_cooldown: bool = True) -> Verdict:
+    return Verdict(DrainState.FAILED, why, needs_cooldown)
+
+
+class Disabling:
+    """A verdict of None means that the drain goes on."""
+
+    def __init__(self, check: ReserveCheck, idle: set[str]) -> None:
+        """`idle` are the hosts to disable that need no move."""
+        self._check, self._clock, self._idle = check, check.writer.context.clock, idle
+        self._idle_may_go: dict[str, object] = {}  # by neighborhood: the reading that showed it
+
+    def why_not_begin(self, host: str, leaving: Collection[str]) -> str | None:
+        """Could it be disabled once it, and the others that are leaving, are empty?"""
+        return self._why_needed(host, leaving, is_empty=False)
+
+    def verdict_meanwhile(self, drain: Drain) -> Verdict | None:
+        """This makes no call."""
+        if bad := next((move for move in drain.moves if move.has_failed), None):
+            return _failed(bad.failure, needs_cooldown=not bad.is_blameless)
+        if drain.is_emptied:
+            return None
+        if any(move.was_deleted and move.source == drain.host for move in drain.moves):
+            return kept("a server was deleted in flight, which can leave an allocation on it")
+        why = self._why_none_is_disabled(self._check.watch.reserve_of(drain.host))
+        return kept(why) if why else None
+
+    def verdict_at_end(self, drain: Drain, state: CloudState, *, moving: bool) -> Verdict | None:
+        """Its moves are done, and `state` is a new reading of the host."""
+        host = state.hosts.get(drain.host)
+        if host and drain.awaits_confirmation(host) and state.is_empty(host.name):
+            return Verdict(DrainState.DISABLED)
+        if not host or state.rules.off_limits(host):
+            return kept("it was disabled, went down or was quarantined meanwhile")
+        if not state.is_empty(host.name):
+            if not drain.moves:
+                return kept("it is no longer empty")
+            holder = min((*state.residents[host.name], *host.leaked))
+            held = f"Nova or Placement still shows {holder} on it"
+            # A server that was deleted in flight left it. Once it is freed, no move is needed.
+            is_leak = not state.residents[host.name] and any(m.was_deleted for m in drain.moves)
+            return self._after_wait(drain, kept(held) if is_leak else _failed(held))
+        if not drain.to_disable:
+            return kept("the plan keeps it as room for new servers")
+        if protected := why_protected(state.rules, host):
+            return kept(protected.text)
+        if why := self._why_needed(host.name, [host.name], is_empty=True):
+            return None if moving else kept(why)  # a migration holds room on two hosts
+        return Verdict(DrainState.DISABLED)
+
+    def verdict_on_error(self, drain: Drain, error: CloudError) -> Verdict | None:
+        if isinstance(error, HostUnreadable):
+            return self._after_wait(drain, kept(str(error)))
+        if isinstance(error, ServiceNotSet):
+            return kept("Nova did not change its service")
+        return _failed(str(error).rstrip("."))
+
+    def _after_wait(self, drain: Drain, verdict: Verdict) -> Verdict | None:
+        now = self._clock.monotonic()
+        drain.unconfirmed_since = drain.unconfirmed_since or now
+        return verdict if now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS else None
+
+    def _why_none_is_disabled(self, reserve: Reserve | None) -> str | None:
+        if not reserve:
+            return "it is no longer in scope"
+        for hold in self._check.hosts.records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
+            if hold.subject in reserve.hosts:
+                return f"the reserve needs it, as {hold.subject} was woken lately"
+        return None
+
+    def _why_needed(self, host: str, leaving: Collection[str], *, is_empty: bool) -> str | None:
+        reserve = self._check.watch.reserve_of(host)
+        if not reserve or not reserve.is_on:
+            return self._why_none_is_disabled(reserve)
+        with self._check.mutex:
+            reading = self._check.watch.refresh()
+        if reading and host in self._idle and self._idle_may_go.get(reserve.pool) is reading:
+            return self._why_none_is_disabled(reserve)
+        # Only a whole new reading may say no.
+        for read_again in (False, True) if reading else (True,):
+            room = self._check.room_now(reserve, read_again=read_again)
+            if why := self._why_none_is_disabled(reserve):
+                return why
+            reason = reserve.why_short(room, leaving, to_disable=False)
+            if is_empty:
+                reason = reason or reserve.why_last_gap(room, {host})
+            if not reason:
+                break
+        if reason:
+            return f"the reserve needs it: {reason.text}"
+        if host in self._idle and not read_again:
+            idle = self._idle & reserve.hosts.keys()
+            if not (
+                reserve.why_short(room, idle, to_disable=False) or reserve.why_last_gap(room, idle)
+            ):
+                self._idle_may_go[reserve.pool] = reading
+        return None

@@ -1,0 +1,87 @@
+"""The last line of defence: Nova refused a boot while a host that we disabled could have held it.
+
+The reserve knows only the flavors in use, and not all of the scheduler's rules.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+
+import structlog
+
+from adapters.cloud import DISABLED_TRAIT, REPORT_TRAIT, RefusedBoot
+from adapters.snapshot import Host
+from moacs_operator.execution.hosts.lifecycle import DisabledHosts
+from moacs_operator.execution.reserve.tracker import ReserveNow
+from moacs_operator.journal.store import Journal
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.reserve.reserve import Reserve
+from moacs_operator.policy.reserve.room import gap_for
+from moacs_operator.policy.rules import Rules
+
+log = structlog.get_logger()
+
+_MOST_REMEMBERED = 10_000
+_MOST_TRIED = 3
+
+
+class RefusedBoots:
+    def __init__(self, hosts: DisabledHosts, journal: Journal) -> None:
+        self._hosts, self._journal, self._seen = hosts, journal, dict[str, None]()
+
+    def answer(
+        self, boots: Iterable[RefusedBoot], reserves: Collection[Reserve], now: ReserveNow
+    ) -> None:
+        """At most one host for each flavor and zone: a tenant may ask for many at once."""
+        new = [boot for boot in boots if boot.server.id not in self._seen]
+        self._seen = dict.fromkeys([*self._seen, *(b.server.id for b in new)][-_MOST_REMEMBERED:])
+        for boot in {(b.server.flavor, b.server.required_traits, b.zone): b for b in new}.values():
+            self._answer(boot, reserves, now)
+
+    def _answer(self, boot: RefusedBoot, reserves: Collection[Reserve], now: ReserveNow) -> None:
+        hosts, records, rules = self._hosts, self._hosts.records, now.rules
+        gap, flavor = gap_for(rules, boot.server), boot.server.flavor or "(no name)"
+        ours, useful, enabled_then = list[str](), list[str](), set[str]()
+        self._journal.backlog.read(
+            lambda: enabled_then.update(self._journal.disabled_since(boot.at))
+        )
+        # A neighborhood that has the flavor is known to take it.
+        homes = {s.host for s in rules.snapshot.servers if s.flavor == boot.server.flavor}
+        for reserve in sorted(reserves, key=lambda each: homes.isdisjoint(each.hosts)):
+            could = reserve.when_empty.hosts_with(gap)
+            fitting = {name for name in could if _suits(rules, reserve.hosts[name], boot)}
+            fitting -= enabled_then
+            ours += sorted(fitting & records.all.keys())
+            # If the like of a host is there and empty, waking it would not help. But no API
+            # shows which hosts have a PCI device or huge pages, so for those a few are tried.
+            awake = fitting & now.room(reserve).free.keys()
+            empty = Counter(_sort(reserve.hosts[name]) for name in awake if now.is_empty(name))
+            enough = _MOST_TRIED if boot.server.unmodelled else 1
+            tried = {sort for sort, count in empty.items() if count >= enough}
+            wakeable = now.wakeable(reserve, records.that_may_be_off())
+            useful += [h for h in wakeable if h in fitting and _sort(reserve.hosts[h]) not in tried]
+        coming = next(filter(hosts.is_on_its_way, ours), None)
+        if not (host := coming or next(filter(hosts.can_wake_now, useful), None)):
+            return
+        why = f"Nova found no host for a server of flavor {flavor}"
+        log.error("A boot was refused while hosts were disabled", flavor=flavor, waking=host)
+        hosts.wake(host, now.services[host], why)
+        text = f"{why} while {host} was disabled, so that was woken. Its owner must boot it again"
+        records.hold(
+            Kind.REFUSED_BOOT, flavor[:255], text, rules.config.migration.avoid_hours * 3600
+        )
+
+
+def _suits(rules: Rules, host: Host, boot: RefusedBoot) -> bool:
+    metadata = [rules.snapshot.aggregate_metadata.get(name, {}) for name in host.aggregates]
+
+    def has(key: str, wanted: str) -> bool:
+        values = {v.strip() for data in metadata if key in data for v in data[key].split(",")}
+        return wanted in values or (bool(values) and " " in wanted)  # such as `>= 2`: it may
+
+    in_zone = not (boot.zone and host.zone) or boot.zone == host.zone
+    return in_zone and all(has(key, wanted) for key, wanted in boot.aggregate_specs.items())
+
+
+def _sort(host: Host) -> object:
+    traits = frozenset(t for t in host.traits if t not in (DISABLED_TRAIT, REPORT_TRAIT))
+    return frozenset(host.capacity().items()), traits, host.cpu_features, host.aggregates

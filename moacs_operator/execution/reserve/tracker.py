@@ -1,0 +1,269 @@
+"""How the reserve stands between cycles. It only reads, so a dry run has it too."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+
+import structlog
+from msgspec.structs import replace
+
+from adapters.cloud import Reader, RefusedBoot, Service, dead_agents_if_known
+from adapters.errors import CloudError
+from adapters.snapshot import MEMORY_MB, Host, Resources
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.hosts.records import OF_HOSTS
+from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.reserve.disabled import IDLE, wakeable
+from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
+from moacs_operator.policy.reserve.room import Room
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.state import CloudState
+
+log = structlog.get_logger()
+
+_RELEARN_SECONDS = 3600
+_OVERLAP_SECONDS = 120  # Nova's clock is not ours
+_QUIET_SECONDS = 110  # for which Placement is not asked again while no server changes
+_MOST_HOSTS_TO_ASK = 16  # one by one
+_CHECKS_BETWEEN_AGENT_LISTS = 4
+
+
+class _Learned:
+    """The last full reading, and where its servers, and new ones, have gone since."""
+
+    def __init__(self, rules: Rules) -> None:
+        state = CloudState(rules)
+        self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
+        self.cells = set(rules.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
+        self.residents = defaultdict(set, {h: set(ids) for h, ids in state.residents.items()})
+        self.free, self.services = dict[str, Resources](state.free), dict[str, Service]()
+        self.dead_agents = {h.name: h.dead_agent for h in rules.snapshot.hosts if h.dead_agent}
+        self.services_at = self.free_at = -float("inf")  # when each was last read whole
+        self.agents_at = -float("inf")
+        self.reading = object()  # another whenever either is read
+        self.in_transit: frozenset[str] = frozenset()  # when Placement's list was read
+        self.changed: set[str] = set()  # the hosts that have gained or lost a server since
+
+    def note(self, server: str, host: str | None) -> None:
+        if (old := self.where.pop(server, None)) != host:
+            self.changed.update(name for name in (old, host) if name)
+        self.residents[old or ""].discard(server)
+        if host:
+            self.where[server] = host
+            self.residents[host].add(server)
+
+    def read_free(self, reader: Reader, *, whole: bool) -> None:
+        """Placement's list leaves out a host with no memory left, so ask for each as it fills."""
+        asked, listed = self.changed, reader.free_capacity() if whole else {}
+        if whole:
+            absent = self.free.keys() - listed.keys()
+            asked = {h for h in absent if h in asked or self.free[h].get(MEMORY_MB, 0) > 0}
+        if asked and len(asked) <= _MOST_HOSTS_TO_ASK:
+            listed |= reader.free_capacity(asked)
+        self.free = {**self.free, **{host: {} for host in asked}, **listed}
+        self.changed, self.reading = set(), object()
+
+    def read_agents(self, reader: Reader, *, whole: bool) -> None:
+        """Between whole lists, ask for those that may just have come back."""
+        names = self.rules.hosts if whole else self.dead_agents
+        asked = {name for name in names if name in self.services and self.services[name].up}
+        dead = dead_agents_if_known(reader, asked) if asked else {}
+        self.dead_agents = {h: a for h, a in self.dead_agents.items() if h not in asked} | dead
+
+
+class ReserveNow:
+    """Sizes, groups and load come from the last full reading; states and free room are fresh."""
+
+    def __init__(self, learned: _Learned, holds: Holds) -> None:
+        learned.rules = learned.rules.with_holds(holds)
+        self.rules, self.services = learned.rules, learned.services
+        self._learned, self._free = learned, learned.free
+
+    def room(self, reserve: Reserve, booting: Collection[str] = ()) -> Room:
+        residents, services = self._learned.residents, self.services
+        names = (
+            n for n in reserve.hosts if n in services and (services[n].enabled or n in booting)
+        )
+        free = {
+            host.name: reserve.free_on(
+                host.name, self._free.get(host.name, {}), residents[host.name]
+            )
+            for host in self._hosts(reserve, names)
+            if host.name in booting or counts(self.rules, host)
+        }
+        return Room(free, reserve.hosts, self._learned.where)
+
+    def may_power_off(self, host: Host) -> bool:
+        return not why_protected(self.rules, host)
+
+    def is_empty(self, host: str) -> bool:
+        return not self._learned.residents[host]
+
+    def unread(self, hosts: Collection[str]) -> list[str]:
+        """Those of them that we disabled, and that the last reading had to leave out."""
+        missing = (h for h in hosts if h in self.services and h not in self.rules.hosts)
+        return [host for host in missing if self.services[host].disabled_by_us]
+
+    def wakeable(self, reserve: Reserve, off: Collection[str]) -> list[str]:
+        """Nova calls a host up for a minute after it went off."""
+        ours = (h for h in self._hosts(reserve, reserve.hosts) if h.disabled_by_us)
+        hosts = [replace(host, up=False) if host.name in off else host for host in ours]
+        return [host.name for host in wakeable(self.rules, hosts)]
+
+    def _hosts(self, reserve: Reserve, names: Iterable[str]) -> list[Host]:
+        return [
+            replace(
+                reserve.hosts[name],
+                enabled=now.enabled,
+                disabled_reason=now.disabled_reason,
+                up=now.up,
+                forced_down=now.forced_down,
+                dead_agent=self._learned.dead_agents.get(name),
+            )
+            for name in names
+            if (now := self.services.get(name))
+        ]
+
+
+class ReserveWatch:
+    def __init__(self, context: ReadContext) -> None:
+        self._context = context
+        self._learned: _Learned | None = None
+        self._learned_at = -float("inf")
+        # A timer's run has not seen what happened since the run before it.
+        self._asked_at = context.clock.monotonic() - context.config.run.interval_seconds
+        self._is_quiet, self._in_transit = False, frozenset[str]()
+        self._refused: dict[str, RefusedBoot] = {}
+
+    def learn(self, rules: Rules) -> None:
+        if rules.draining:  # it ends, and then its hosts may count again
+            rules = Rules(rules.reading, self._context.config, rules.holds)
+        self._learned, self._learned_at = _Learned(rules), self._context.clock.monotonic()
+
+    @property
+    def has_learned(self) -> bool:
+        return self._learned is not None
+
+    def learn_if_old(self) -> None:
+        """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
+        context, cells = self._context, self._refusals_across_cells()
+        is_same = not self._learned or self._learned.cells == cells
+        if is_same and context.clock.monotonic() <= self._learned_at + _RELEARN_SECONDS:
+            return
+        try:
+            snapshot = context.reader.snapshot()
+            # Diagnostics take a call for each server, and do not measure memory.
+            if context.config.usage.source.lower() != "diagnostics":
+                snapshot = context.observe(snapshot)
+            self.learn(Rules(snapshot, context.config, Holds(cells)))
+        except CloudError as error:
+            if not self._learned:
+                raise
+            self._learned_at, self._learned.cells = context.clock.monotonic(), cells
+            log.warning("The reserve goes by an old reading", error=str(error))
+
+    def _refusals_across_cells(self) -> set[Hold]:
+        journal, found = self._context.journal, set[Hold]()
+        if journal.backlog.read(lambda: found.update(journal.holds(Kind.OTHER_CELL).all)):
+            return found
+        return self._learned.cells if self._learned else found
+
+    def note_move(self, server: str, host: str | None) -> None:
+        if self._learned:
+            self._learned.note(server, host)
+
+    def note_disabled(self, host: str) -> None:
+        if self._learned and (service := self._learned.services.get(host)):
+            self._learned.services[host] = replace(service, enabled=False, disabled_reason=IDLE)
+
+    def catch_up(self) -> bool:
+        """Note where servers have come and gone. False if Nova does not say."""
+        context = self._context
+        now, asked_at = context.clock.now(), context.clock.monotonic()
+        since = now - min(asked_at - self._asked_at, _RELEARN_SECONDS) - _OVERLAP_SECONDS
+        self._is_quiet = False
+        try:
+            changes = context.reader.changes(since)
+        except CloudError as error:  # Placement's figures are enough for most of the reserve
+            log.warning("New servers could not be listed", error=str(error))
+            return False
+        self._asked_at, self._is_quiet = asked_at, not changes.hosts
+        self._in_transit = changes.in_transit
+        for server, host in changes.hosts.items():
+            self.note_move(server, host)
+        recent = {id_: b for id_, b in self._refused.items() if b.at > now - _OVERLAP_SECONDS * 5}
+        self._refused = recent | {boot.server.id: boot for boot in changes.refused}
+        return True
+
+    def take_refused(self) -> list[RefusedBoot]:
+        """The boots that Nova has refused lately. One may come again."""
+        refused, self._refused = self._refused, {}
+        return list(refused.values())
+
+    @property
+    def reserves(self) -> Collection[Reserve]:
+        return self._learned.reserves.values() if self._learned else ()
+
+    def reserve_of(self, host: str) -> Reserve | None:
+        if not (learned := self._learned):
+            return None
+        reserve = learned.reserves.get(learned.rules.neighborhoods.pool_of.get(host, ""))
+        return reserve if reserve and host in reserve.hosts else None
+
+    def now(
+        self, holds: Holds, services: dict[str, Service] | None = None, *, may_reuse: bool = False
+    ) -> ReserveNow:
+        """Call `learn` or `learn_if_old` first. `services` are a list that has just been read.
+
+        With `may_reuse`, call `catch_up` first too.
+        """
+        learned, reader = self._learned, self._context.reader
+        assert learned
+        at = self._context.clock.monotonic()
+        learned.services, learned.services_at = services or reader.services(), at
+        learned.reading = object()
+        between = _CHECKS_BETWEEN_AGENT_LISTS * self._context.config.reserve.check_seconds
+        learned.read_agents(reader, whole=(is_due := at >= learned.agents_at + between))
+        learned.agents_at = at if is_due else learned.agents_at
+        is_same = may_reuse and self._is_quiet and not learned.changed
+        if not is_same or at >= learned.free_at + _QUIET_SECONDS:
+            learned.read_free(reader, whole=True)
+            learned.free_at, learned.in_transit = at, self._in_transit
+        return ReserveNow(learned, holds)
+
+    def refresh(self) -> object:
+        """Read again only the hosts whose servers have changed, if the rest is under a check old.
+
+        Returns None if that will not do; or else the same object for as long as nothing changes.
+        """
+        learned, context = self._learned, self._context
+        until = learned.services_at + context.config.reserve.check_seconds if learned else 0
+        if not (learned and context.clock.monotonic() < until and self.catch_up()):
+            return None
+        others = self._in_transit - learned.in_transit
+        others -= (
+            {move.server for move in context.journal.open_moves().values()} if others else set()
+        )
+        if others or len(learned.changed) > _MOST_HOSTS_TO_ASK:
+            return None
+        if learned.changed:
+            learned.read_free(context.reader, whole=False)
+        return learned.reading
+
+    def as_last_read(self, holds: Holds) -> ReserveNow:
+        assert self._learned
+        return ReserveNow(self._learned, holds)
+
+    def short(self) -> int:
+        """For a dry run: the neighborhoods in which a host that we disabled ought to wake."""
+        context = self._context
+        services = context.reader.services()
+        if not (ours := {name for name, service in services.items() if service.disabled_by_us}):
+            return 0
+        self.learn_if_old()
+        self.catch_up()
+        now = self.now(context.journal.holds(*OF_HOSTS), services, may_reuse=True)
+        return sum(
+            bool(reserve.to_wake(now.room(reserve), ours & reserve.hosts.keys()))
+            for reserve in self.reserves
+        )

@@ -1,0 +1,83 @@
+"""With `[run] approval`: which plan a cycle may carry out, and which waits for a person."""
+
+from msgspec.structs import replace
+
+from adapters.snapshot import Snapshot
+from moacs_operator.config.options import Run
+from moacs_operator.config.times import next_cycle, within
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.cycle_record import Cycle
+from moacs_operator.journal.approval import Waiting
+from moacs_operator.plan import Plan
+from moacs_operator.policy.cloud.load import with_leeway
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.verify import replay
+
+_STALE_SECONDS = 86_400
+_MINUTES_A_WEEK = 7 * 24 * 60
+
+
+def gate(
+    context: ReadContext, cycle: Cycle, plan: Plan, rules: Rules, *, is_halted: bool
+) -> tuple[Plan, CloudState]:
+    """The approved plan, if it still holds; or else only the new plan's wakes.
+
+    A plan that waits is kept while it holds, so that it is the one that the operator has read.
+    """
+    approvals, now, notes = context.journal.approvals, context.clock.now(), cycle.outcome.notes
+    waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
+    if waiting:
+        again = replace(waiting.plan, wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.wake))))
+        must_wait = waiting.is_approved and is_halted
+        reading = _without_tasks(rules.reading) if must_wait else rules.reading
+        after, faults = replay(again, Rules(reading, with_leeway(rules.config), rules.holds))
+        faults += filter(None, [_why_stale(waiting, context.config.run, now)])
+        if waiting.is_approved and not (faults or is_halted):
+            approvals.drop()
+            cycle.is_approved = True
+            notes.append(f"Plan {waiting.id} was approved.")
+            return again, after
+        if waiting.is_approved and faults:
+            notes.append(f"Plan {waiting.id} was approved, but no longer holds: {faults[0]}.")
+        relieves = _relieved(plan) - _relieved(waiting.plan)
+        if faults or (not waiting.is_approved and (relieves or not needs_approval)):
+            approvals.drop()
+            waiting = None
+    if needs_approval and not waiting:
+        waiting = approvals.propose(plan, now)
+    if waiting and not waiting.is_approved:
+        notes.append(f"Plan {waiting.id} waits for `moacs approve`; `moacs status` shows it.")
+    wakes = Plan(migrations=(), released=(), wake=plan.wake)
+    return wakes, replay(wakes, rules)[0]
+
+
+def _why_stale(waiting: Waiting, run: Run, now: float) -> str | None:
+    """The time that an approved plan has to wait for its schedule does not count."""
+    if not waiting.is_approved:
+        return "it is over a day old" if now > waiting.made + _STALE_SECONDS else None
+    approved = waiting.approved or waiting.made
+    if now <= approved + _STALE_SECONDS or now <= _first_chance(run, approved) + _STALE_SECONDS:
+        return None
+    return "it has not run within a day of its first chance"
+
+
+def _first_chance(run: Run, moment: float) -> float:
+    """When a cycle is sure to have come that may act."""
+    opened = moment
+    for _ in range(_MINUTES_A_WEEK):
+        moment = next_cycle(run.cron, run.time_zone, moment + 1) if run.cron else moment + 60
+        if not within(run.windows, run.time_zone, moment):
+            opened = moment + 60
+        elif run.cron or moment >= opened + run.interval_seconds:
+            break
+    return moment
+
+
+def _without_tasks(reading: Snapshot) -> Snapshot:
+    """A task, such as a backup, will have ended before a plan that must wait can run."""
+    return replace(reading, servers=tuple(replace(s, task=None) for s in reading.servers))
+
+
+def _relieved(plan: Plan) -> set[str]:
+    return {move.source for move in plan.migrations if move.relief}

@@ -1,0 +1,142 @@
+"""What the journal has to say to an operator."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from msgspec import Struct, structs
+
+from adapters.identity import CloudId
+from moacs_operator.journal import processes
+from moacs_operator.journal.approval import Waiting
+from moacs_operator.journal.store import RUNNING, DaemonReport, Journal
+from moacs_operator.policy.cloud.holds import ALARMS, RECORDS, ROUTINE, Kind
+
+Row = dict[str, Any]
+
+REPORT_SECONDS = 15
+_SILENT_SECONDS = 8 * REPORT_SECONDS  # long enough for two machines' clocks to differ
+_ROWS = 10
+_TIMES = ("started", "ended", "deadline", "at", "until", "seen", "next_cycle")
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    headline: str
+    healthy: bool
+    journal: str
+    cloud: CloudId | None = None
+    daemons: list[Row] = []  # those that are running
+    problems: list[str] = []
+    warnings: list[str] = []
+    paused: bool = False
+    waiting: Waiting | None = None  # for approval
+    holds: list[Row] = []
+    cooldowns: int = 0
+    resting: list[Row] = []  # those cooldowns
+    drained: dict[str, str] = {}  # each host's disabled reason
+    sleeping: dict[str, str] = {}
+    cycles: list[Row] = []
+    eventful_cycles: list[Row] = []  # without those that changed nothing
+    moves: list[Row] = []
+    actions: list[Row] = []
+
+
+def is_alive(daemon: DaemonReport, now: float) -> bool:
+    running = processes.is_running(daemon.process)
+    return now < daemon.seen + _SILENT_SECONDS if running is None else running
+
+
+def read_status(journal: Journal) -> Status:
+    name, now = journal.database.name, journal.clock.now()
+    problems = [trouble] if (trouble := journal.database.trouble()) else []
+    if not journal.database.exists:
+        headline = " ".join([_about([]), "No cycle has run yet.", *problems])
+        return Status(headline=headline, healthy=not problems, journal=name, problems=problems)
+    holds, history, reports = journal.holds(), journal.history(_ROWS), journal.daemons()
+    daemons = [daemon for daemon in reports if is_alive(daemon, now)]
+    dead = [daemon for daemon in reports if daemon not in daemons]
+    cycles = [_as_it_is(cycle, dead) for cycle in history["cycles"]]
+    problems += _problems(daemons, dead, cycles, now)
+    # A recovery that went well does not make up for the cycle before it.
+    ended = next((cycle for cycle in cycles if cycle["outcome"] != RUNNING), None)
+    if ended and (ended["mode"], ended["outcome"]) == ("recover", "done"):
+        ended = journal.last_cycle() or ended
+    alarms = sorted({hold.kind.value for hold in holds.all if hold.kind in ALARMS})
+    parts = [_about(daemons), *problems] + ["Paused."] * bool(holds.get(Kind.PAUSED))
+    if cycles and cycles[0]["outcome"] == RUNNING:
+        since = _time(cycles[0]["started"])
+        parts.append(f"Cycle {cycles[0]['id']} has been running since {since} UTC.")
+    parts.append(f"Last cycle: {ended['outcome']}." if ended else "No cycle has ended yet.")
+    parts += [f"Needs attention: {', '.join(alarms)}."] * bool(alarms)
+    if waiting := journal.approvals.waiting():
+        what = "is approved" if waiting.is_approved else f"waits for `moacs approve {waiting.id}`"
+        parts.append(f"A plan {what}.")
+    resting = [hold for hold in holds.all if hold.kind in ROUTINE and hold.kind not in RECORDS]
+    drained = {hold.subject: hold.reason for hold in holds.of_kind(Kind.DRAINED)}
+    return Status(
+        waiting=waiting,
+        headline=" ".join(parts),
+        healthy=not (alarms or problems or (ended and ended["outcome"] == "failed")),
+        journal=name,
+        cloud=journal.owner(),
+        daemons=[
+            _dated(structs.asdict(daemon) | {"process": processes.describe(daemon.process)})
+            for daemon in daemons
+        ],
+        problems=problems,
+        warnings=[warning for daemon in daemons for warning in daemon.warnings],
+        paused=bool(holds.get(Kind.PAUSED)),
+        holds=[_dated(structs.asdict(hold)) for hold in holds.all if hold.kind not in ROUTINE],
+        cooldowns=len(resting),
+        resting=[_dated(structs.asdict(hold)) for hold in resting],
+        drained=drained,
+        sleeping={host: record.state for host, record in journal.hosts().items()},
+        cycles=list(map(_dated, cycles)),
+        eventful_cycles=[_dated(_as_it_is(c, dead)) for c in journal.eventful_cycles(_ROWS)],
+        moves=list(map(_dated, history["moves"])),
+        actions=list(map(_dated, history["actions"])),
+    )
+
+
+def _about(daemons: list[DaemonReport]) -> str:
+    if not daemons:
+        return "No daemon is running."
+    main = min(daemons, key=lambda daemon: daemon.mode == "standing by")
+    text = f"The daemon is running ({main.mode}; {processes.describe(main.process)})"
+    others = f", as are {len(daemons) - 1} more" * (len(daemons) > 1)
+    coming = f" Next cycle: {_time(main.next_cycle)} UTC." if main.next_cycle else ""
+    return f"{text}{others}.{coming}"
+
+
+def _as_it_is(cycle: Row, dead: list[DaemonReport]) -> Row:
+    """A process that is killed cannot say so itself."""
+    process = cycle.pop("process")
+    gone = process and (
+        processes.is_running(process) is False or any(d.process == process for d in dead)
+    )
+    return cycle | {"outcome": "interrupted"} if gone and cycle["outcome"] == RUNNING else cycle
+
+
+def _problems(
+    daemons: list[DaemonReport], dead: list[DaemonReport], cycles: list[Row], now: float
+) -> list[str]:
+    found = [problem for daemon in daemons for problem in daemon.problems]
+    for daemon in daemons:
+        if now > daemon.seen + _SILENT_SECONDS:
+            since = _time(daemon.seen)
+            found.append(f"It has written nothing to the journal since {since} UTC. Read its log.")
+    if daemons:
+        return found
+    if dead and dead[0].mode != "dry run":
+        last_seen = f"The last one died after {_time(dead[0].seen)} UTC"
+        return [f"{last_seen}. Start it, or forget it with `moacs status --clear daemon`."]
+    if cycles and cycles[0]["outcome"] == "interrupted" and cycles[0]["mode"] != "dry-run":
+        return ["The last cycle was killed. The next one takes up what it left in flight."]
+    return []
+
+
+def _time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d %H:%M:%S")
+
+
+def _dated(row: Row) -> Row:
+    return row | {key: _time(row[key]) for key in _TIMES if row.get(key) is not None}

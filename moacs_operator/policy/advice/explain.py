@@ -1,0 +1,268 @@
+"""Why each host is released or kept, and each server moved or left."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from adapters.errors import InputError, did_you_mean
+from adapters.snapshot import Host, Server
+from moacs_operator.plan import Blocker, Plan
+from moacs_operator.policy.cloud.resources import UNLIMITED, amount
+from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
+from moacs_operator.policy.reserve.room import Room
+from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.state import CloudState
+
+
+class Verdict(Struct, frozen=True, kw_only=True):
+    subject: str
+    fate: str  # released, disabled, woken, kept, asleep; or moved, pinned, stays
+    rule: str
+    reasons: tuple[str, ...]
+    last_change: str | None = None  # what moacs last did to it, from the journal
+
+
+def ranked(blockers: Iterable[Blocker]) -> tuple[Blocker, ...]:
+    return tuple(sorted(blockers, key=lambda blocker: (-blocker.costs, -blocker.keeps)))
+
+
+class Explanation:
+    """`after` is the cloud as the plan leaves it."""
+
+    def __init__(
+        self, plan: Plan, candidates: Candidates, after: CloudState, kept: dict[str, Reason]
+    ) -> None:
+        self._plan, self.candidates, self.after = plan, candidates, after
+        self.rules, self._kept = candidates.rules, kept
+        self._released, self._disabled = plan.emptied, set(plan.to_disable)
+        self._is_at_the_cap = (
+            may_still_disable(self.rules, len(plan.wake) - len(plan.to_disable)) == 0
+        )
+        self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
+        self._kept_twice: set[str] = set()  # by several rules, so lifting one rule frees none
+        self._rooms: dict[str, Room] = {}
+        self._hosts_in_use: dict[str, set[str]] = {}
+
+    @cached_property
+    def plan(self) -> Plan:
+        return replace(self._plan, blockers=self._blockers())
+
+    @cached_property
+    def hosts(self) -> dict[str, Verdict]:
+        return {host.name: self._judge_host(host) for host in self.rules.snapshot.hosts}
+
+    def find(self, name: str) -> Verdict:
+        found = self.subject(name)
+        return self._judge_host(found) if isinstance(found, Host) else self._judge_server(found)
+
+    def subject(self, name: str) -> Host | Server:
+        """A host by its service or node name, or a server by its id or name."""
+        for host in self.rules.snapshot.hosts:
+            if name in (host.name, host.node):
+                return host
+        servers = self.rules.reading.servers
+        found = [s for s in servers if name == s.id] or [s for s in servers if name == s.name]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            ids = ", ".join(server.id for server in found[:3])
+            raise InputError(
+                f"{len(found)} servers are called {name!r}. Give an id, such as {ids}."
+            )
+        known = [*self.rules.hosts, *(server.name or server.id for server in servers[:5000])]
+        cure = did_you_mean(name, known, "`moacs snapshot` lists them.")
+        raise InputError(f"No host or server is called {name!r}. {cure}")
+
+    def _judge_server(self, server: Server) -> Verdict:
+        def verdict(fate: str, rule: str, *reasons: str) -> Verdict:
+            return Verdict(subject=server.label, fate=fate, rule=rule, reasons=reasons)
+
+        if server.id not in self.rules.servers:
+            return verdict("pinned", "host's own", f"by [scope], it belongs to {server.host}")
+        if moves := [move for move in self._plan.migrations if move.server == server.id]:
+            path = " to ".join([server.host, *(move.destination for move in moves)])
+            text = f"the plan would migrate it from {path}"
+            if moves[0].relief:
+                return verdict("moved", "relief", f"{text}, to relieve {server.host}")
+            serves = ", ".join(moves[0].serves or ())
+            return verdict("moved", "consolidation", f"{text}, to release {serves}")
+        if pin := self.candidates.pin(server):
+            return verdict("pinned", pin.rule, pin.text)
+        host = self._judge_host(self.rules.hosts[server.host])
+        return verdict("stays", host.rule, f"its host, {server.host}, is kept", *host.reasons)
+
+    def _judge_host(self, host: Host) -> Verdict:
+        name, count = host.name, len(self.rules.residents[host.name])
+        if name in self._plan.wake:
+            text = "its neighborhood is short of its reserve, or an overloaded host needs it"
+            needed = self.rules.stays_on(host)
+            fate, reasons = "woken", [Reason("waking", needed.text if needed else text)]
+        elif name in self._released:
+            targets = sorted({self.after.where[s.id] for s in self.rules.residents[name]})
+            text = f"its {count} server(s) fit on {', '.join(targets)}"
+            fate, reasons = "released", [Reason("consolidation", text)]
+            if name in self._kept:
+                reasons.append(Reason("reserve", f"it stays enabled: {self._kept[name].text}"))
+        elif name in self._disabled:
+            fate, reasons = (
+                "disabled",
+                [Reason("idle", "it is empty, and the reserve holds without it")],
+            )
+        else:
+            fate, reasons = "asleep" if host.disabled_by_us else "kept", self._why_kept(host)
+        if len({reason.rule for reason in reasons}) > 1:
+            self._kept_twice.add(name)
+        texts = tuple(reason.text for reason in reasons)
+        return Verdict(subject=name, fate=fate, rule=reasons[0].rule, reasons=texts)
+
+    def _why_kept(self, host: Host) -> list[Reason]:
+        candidates = self.candidates
+        needed = self.rules.stays_on(host)
+        if reason := self.rules.closed(host):
+            once_woken = self.rules.closed(host.woken()) if host.disabled_by_us else None
+            return list(dict.fromkeys(filter(None, (reason, once_woken, needed))))
+        pins = map(candidates.pin, self.rules.residents[host.name])
+        found = (needed, *pins, self.rules.must_stay(host), candidates.left_out(host))
+        return list(dict.fromkeys(filter(None, found))) or [
+            self._kept.get(host.name)
+            or self._no_room(host)
+            or self._stranded(host)
+            or self._last_resort(host)
+        ]
+
+    def _slack(self, pool: str) -> tuple[Counter[str], Counter[str]]:
+        """What is free on the hosts that stay in use; and on all that stay, beyond the reserve."""
+        if pool not in self._slacks:
+            in_use: Counter[str] = Counter()
+            for host in self._in_use(pool):
+                in_use.update({r: max(value, 0) for r, value in self.after.free[host].items()})
+            short = self.candidates.reserves[pool].spare.shortfall(
+                self._room(pool), to_disable=True
+            )
+            self._slacks[pool] = in_use, Counter({r: -value for r, value in short.items()})
+        return self._slacks[pool]
+
+    def _room(self, pool: str) -> Room:
+        if pool not in self._rooms:
+            self._rooms[pool] = (
+                self.candidates.reserves[pool].room(self.after).without(self._disabled)
+            )
+        return self._rooms[pool]
+
+    def _in_use(self, pool: str) -> set[str]:
+        """The hosts that stay in use after the plan, and can take more servers."""
+        if pool not in self._hosts_in_use:
+            free = self._room(pool).free
+            self._hosts_in_use[pool] = {host for host in free if self.after.is_in_use(host)}
+        return self._hosts_in_use[pool]
+
+    def _size(self, host: Host) -> dict[str, int]:
+        """What the neighborhood loses with the host: its gaps, and room for its servers."""
+        capacity, free = self.rules.capacity(host), self.after.free[host.name]
+        return {r: size - min(free[r], 0) for r, size in capacity.items() if size < UNLIMITED // 2}
+
+    def _no_room(self, host: Host) -> Reason | None:
+        pool = self.rules.neighborhoods.pool_of[host.name]
+        in_use, beyond_reserve = self._slack(pool)
+        size, occupied = self._size(host), bool(self.after.residents[host.name])
+        if occupied and len(self.rules.neighborhoods.pools[pool]) == 1:
+            return Reason("neighborhood", f"no other host shares its zone and aggregates ({pool})")
+        if occupied and self._in_use(pool) <= {host.name}:
+            text = f"no other host in {pool} is in use and can take servers"
+            return Reason("needed", f"{text}, so a move gains nothing")
+        resource = max(size, key=lambda r: (size[r] - in_use[r]) / max(size[r], 1))
+        if occupied and (short := size[resource] - in_use[resource]) > 0:
+            lacking = amount(resource, short, self.after.measured(pool))
+            text = f"the other hosts in use in {pool} are short of {lacking}"
+            return Reason("needed", f"{text} for its servers")
+        if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):
+            reserve = self.candidates.reserves[pool]
+            return reserve.why_short(self._room(pool), [host.name], to_disable=True)
+        return None
+
+    def _stranded(self, host: Host) -> Reason | None:
+        """A server that a rule keeps from every other host."""
+        neighborhoods, after = self.rules.neighborhoods, self.after
+        pool = neighborhoods.pools[neighborhoods.pool_of[host.name]]
+        for server in self.rules.residents[host.name]:
+            refusals = []
+            for other in pool:
+                if other is not host and after.is_in_use(other.name):
+                    refusal = after.no_entry(server, host.name, other.name)
+                    if not refusal or refusal.rule == "no room":
+                        break
+                    refusals.append(refusal)
+            else:
+                if refusals:
+                    ((rule, _),) = Counter(refusal.rule for refusal in refusals).most_common(1)
+                    text = next(refusal.text for refusal in refusals if refusal.rule == rule)
+                    return Reason(rule, f"{server.label} has nowhere to go: {text}")
+        return None
+
+    def _last_resort(self, host: Host) -> Reason:
+        plan, budget = self._plan, self.rules.config.budget
+        if self._is_at_the_cap:
+            return AT_THE_CAP
+        count = len(self.after.residents[host.name])
+        moves, hosts = len(plan.migrations) + count, len(self._released) + 1
+        for option, limit, needed in (
+            ("max_hosts", budget.max_hosts, hosts),
+            ("max_migrations", budget.max_migrations, moves),
+            ("max_migrations_per_host", budget.max_migrations_per_host, moves / hosts),
+        ):
+            if count and 0 < limit < needed:
+                text = (
+                    f"moving its {count} server(s) too would exceed [budget] {option} = {limit:g}"
+                )
+                return Reason("budget", text)
+        reserve = self.candidates.reserve_of(host.name)
+        room = self._room(reserve.pool)
+        if aside := self.candidates.set_aside.get(host.name):
+            return aside.reason
+        if not count and (
+            reason := reserve.why_last_gap(room, {host.name})
+            or reserve.why_short(room, [host.name], to_disable=True)
+        ):
+            return reason
+        text = f"no way was found to fit its {count} server(s) into the gaps that the rules leave"
+        return Reason("packing", text)
+
+    def _blockers(self) -> tuple[Blocker, ...]:
+        kept: dict[str, list[Host]] = defaultdict(list)
+        for name, verdict in self.hosts.items():
+            if verdict.fate == "kept":
+                kept[verdict.rule].append(self.rules.hosts[name])
+        blockers = [
+            Blocker(
+                rule=rule,
+                keeps=len(hosts),
+                costs=self._could_go(hosts, within_reserve=rule != "reserve"),
+                example=f"{hosts[0].name}: {self.hosts[hosts[0].name].reasons[0]}",
+            )
+            for rule, hosts in kept.items()
+        ]
+        return ranked(blockers)
+
+    def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
+        """How many of these hosts the rest could absorb, going by capacity alone."""
+        left: dict[str, list[Counter[str]]] = {}
+        count = 0
+        for host in sorted(hosts, key=lambda host: host.memory_mb):
+            if not host.enabled or host.name in self._kept_twice:
+                continue
+            pool, size = self.rules.neighborhoods.pool_of[host.name], self._size(host)
+            if self.rules.closed(host):  # its own gaps are not among the slack
+                size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
+            in_use, beyond = left.setdefault(pool, [slack.copy() for slack in self._slack(pool)])
+            limits = [in_use] * bool(self.after.residents[host.name]) + [beyond] * within_reserve
+            if all(
+                size.get(r, 0) <= spare for slack in limits for r, spare in slack.items()
+            ) and all(limits):
+                count += 1
+                for slack in limits:
+                    slack.subtract({r: size.get(r, 0) for r in slack})
+        return count

@@ -1,0 +1,57 @@
+"""What each word of `[scope] also_move` would gain on this cloud."""
+
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+import solver
+from moacs_operator.config.options import ALSO_MOVE
+from moacs_operator.plan import Gain, Plan
+from moacs_operator.policy.advice.explain import Explanation, ranked
+from moacs_operator.policy.goals import idle
+from moacs_operator.policy.goals.consolidate import warm_up
+from moacs_operator.policy.goals.draft import Draft
+from moacs_operator.policy.problem.build import build_problem
+from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.server_state import needs, rule_without
+from moacs_operator.policy.rules.state import CloudState
+from solver.solving import bounds_of
+
+
+def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain, ...]:
+    """Each word that some server lacks, and then all of them. They are bounds, with no budget."""
+    have = rules.config.scope.also_move
+    needed = {word for server in rules.snapshot.servers for word in needs(server)}
+    if not (lacking := [word for word in ALSO_MOVE if word in needed and word not in have]):
+        return ()
+    warm_up(rules.config.solver.name, stop)
+    choices = dict.fromkeys([*((*have, word) for word in lacking), (*have, *lacking)])
+    today = _reachable(rules, have)
+    return tuple(
+        Gain(also_move=words, hosts=max(0, _reachable(rules, words) - today)) for words in choices
+    )
+
+
+def with_gains(decision: Explanation) -> Plan:
+    """A rule costs what its word would gain, which is a closer figure than capacity alone gives."""
+    plan, have = decision.plan, decision.rules.config.scope.also_move
+    found = gains(decision.rules)
+    by_rule = {
+        rule_without(gain.also_move[-1]): gain.hosts
+        for gain in found
+        if len(gain.also_move) == len(have) + 1
+    }
+    blockers = (
+        replace(blocker, costs=by_rule.get(blocker.rule, blocker.costs))
+        for blocker in plan.blockers
+    )
+    return replace(plan, gains=found, blockers=ranked(blockers))
+
+
+def _reachable(rules: Rules, words: tuple[str, ...]) -> int:
+    config = replace(rules.config, scope=replace(rules.config.scope, also_move=words))
+    rules = Rules(rules.reading, config, rules.holds)
+    idle.disable(draft := Draft(Candidates(rules), CloudState(rules)))
+    problem, _ = build_problem(draft.candidates, set(draft.disable))
+    return bounds_of(problem, solver.Budget())[0]

@@ -1,0 +1,69 @@
+"""Names in the configuration that match nothing, and disabled hosts that it leaves out."""
+
+from adapters.text import some
+from moacs_operator.policy.cloud.exclusions import OPTIONS
+from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.rules import Rules
+
+
+def scope_notes(rules: Rules) -> list[str]:
+    """A mistyped name would otherwise exclude or include nothing, in silence."""
+    hosts, config = rules.snapshot.hosts, rules.config
+    aggregates = {name for host in hosts for name in host.aggregates}
+    joined = [name.strip() for text in config.neighborhoods.equivalent for name in text.split("+")]
+    lists = {
+        "[scope] aggregates": (config.scope.aggregates, aggregates),
+        "[scope] zones": (config.scope.zones, {host.zone or "" for host in hosts}),
+        "[scope] hosts": (config.scope.hosts, set(rules.hosts)),
+        **{
+            f"[scope] {option}": (patterns, rules.exclusions.names(option))
+            for option in OPTIONS
+            if (patterns := getattr(config.scope, option))
+        },
+        **{
+            f"[scope] host_{what}": (patterns, rules.exclusions.names(f"exclude_{what}"))
+            for what in ("projects", "flavors")
+            if (patterns := getattr(config.scope, f"host_{what}"))
+        },
+        "[scope] ignore_services": (
+            config.scope.ignore_services,
+            {service for host in hosts for service in host.services},
+        ),
+        "[nova] storage": (
+            tuple(entry.rpartition(":")[0].strip() for entry in config.nova.storage),
+            {name for host in hosts for name in host.names} if config.nova.storage else set(),
+        ),
+        "[neighborhoods] equivalent": (tuple(joined), aggregates),
+        "[neighborhoods] metadata_key": (
+            (key,) if (key := config.neighborhoods.metadata_key) else (),
+            {name for data in rules.snapshot.aggregate_metadata.values() for name in data},
+        ),
+    }
+    notes = [
+        _matches_nothing(rules, option, pattern)
+        for option, (patterns, names) in lists.items()
+        for pattern in patterns
+        if not any(matches(name, [pattern]) for name in names)
+    ]
+    if not any(map(rules.in_scope, hosts)):
+        notes.append("No host is in scope, so nothing is touched.")
+    return notes + stranded_notes(rules)
+
+
+def _matches_nothing(rules: Rules, option: str, pattern: str) -> str:
+    guesses = rules.exclusions.guesses.get((option.removeprefix("[scope] "), pattern))
+    meant = f", so it is taken to mean {some(guesses, 5)}" if guesses else ""
+    return f"{option}: {pattern!r} matches nothing in this cloud{meant}. Check the spelling."
+
+
+def stranded(rules: Rules) -> list[str]:
+    return [h.name for h in rules.snapshot.hosts if h.disabled_by_us and not rules.in_scope(h)]
+
+
+def stranded_notes(rules: Rules) -> list[str]:
+    if not (hosts := stranded(rules)):
+        return []
+    return [
+        f"moacs disabled {some(hosts, 5)}, which [scope] now leaves out, so demand wakes none of "
+        "them. Enable them by hand or with `moacs restore`."
+    ]

@@ -1,0 +1,74 @@
+"""Compares where moacs takes hosts to keep disks with what the APIs and nova.conf files say."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+from adapters.text import count, some
+from moacs_operator.config.nova_conf import NovaConf
+from moacs_operator.policy.cloud.storage import LOCAL, LVM, UNSHARED
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.same_storage import HOW_TO_DECLARE, SameStorage
+
+
+def summary(rules: Rules) -> str:
+    stores = Counter(rules.storage.of(name).name for name in rules.hosts)
+    parts = [f"{count(hosts, 'host')}: {name}." for name, hosts in stores.most_common(5)]
+    return " ".join(parts) or "There is no host."
+
+
+def doubts(rules: Rules) -> list[str]:
+    storage, found = rules.storage, SameStorage(rules).notes()
+    unshared = (name for name, store in storage.declared.items() if store in UNSHARED.values())
+    if pooled := [name for name in unshared if storage.shown[name].is_shared]:
+        found.append(
+            f"[nova] storage says that {some(pooled, 5)} have disks of their own, but Nova's "
+            "figures show a shared pool. Check `images_type` in their nova.conf."
+        )
+    return found
+
+
+def conflicts(rules: Rules, files: Sequence[NovaConf]) -> Iterator[str]:
+    """Each can cost a server its disk. A file belongs to a host only by its `host` option."""
+    of_computes = [file for file in files if file.disks]
+    for file in of_computes:
+        if file.host in rules.hosts and _contradicts(rules, file):
+            store = rules.storage.of(file.host).name
+            yield (
+                f"By {file.path}, {file.host} keeps disks in {file.disks}, but moacs takes it to "
+                f"have {store}. {HOW_TO_DECLARE}."
+            )
+    stores = set(map(rules.storage.of, rules.hosts))
+    on_rbd = (file for file in of_computes if file.disks and file.disks.kind == "rbd")
+    if stores <= {LOCAL, LVM} and (pooled := next(on_rbd, None)):
+        yield (
+            f"By {pooled.path}, a host keeps disks in {pooled.disks}, but moacs takes every host "
+            f"to have disks of its own. {HOW_TO_DECLARE}."
+        )
+    for one, other in combinations(of_computes, 2):
+        if one.disks != other.disks and not _are_declared_apart(rules, one, other):
+            yield (
+                f"By {one.path}, a host keeps disks in {one.disks}. By {other.path}, a host keeps "
+                f"them in {other.disks}. A migration between such hosts loses the disk. "
+                f"{HOW_TO_DECLARE}."
+            )
+            return
+
+
+def _contradicts(rules: Rules, file: NovaConf) -> bool:
+    store, kind = rules.storage.of(file.host), file.disks and file.disks.kind
+    if kind == "rbd":
+        return store in (LOCAL, LVM)
+    return store.is_known and (store == LVM) != (kind == "lvm")
+
+
+def _are_declared_apart(rules: Rules, first: NovaConf, second: NovaConf) -> bool:
+    storage, pool_of = rules.storage, rules.neighborhoods.pool_of
+    one, other = first.host, second.host
+    if one not in rules.hosts or other not in rules.hosts or one == other:
+        known = {store for store in map(storage.of, rules.hosts) if store.is_known}
+        pools = sum(bool(file.disks and file.disks.pool) for file in (first, second))
+        return len(known) > 1 and sum(store.is_shared for store in known) >= pools
+    stores = storage.of(one), storage.of(other)
+    is_declared = any(store.is_known for store in stores)
+    return pool_of[one] != pool_of[other] or (is_declared and stores[0] != stores[1])

@@ -1,0 +1,1 @@
+"""Facts about one snapshot. Nothing here decides what may migrate."""

@@ -1,0 +1,163 @@
+"""Turn each rule into a capacity, a mask or a group. The solver sees what, never why."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from functools import cache
+from itertools import compress
+
+import numpy as np
+
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
+from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.numa_margin import headroom
+from moacs_operator.policy.problem.set_aside import needed_on, set_aside
+from moacs_operator.policy.reserve.preference import going_order
+from moacs_operator.policy.rules import Rules, Sort
+from solver import Group, Problem
+
+_LARGEST = 2**40
+
+
+def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Problem, Problem | None]:
+    """Hosts and servers are in the snapshot's order. `idle` are empty hosts that will go.
+
+    The problem may set room aside on hosts of our choice. A bound must hold for
+    any choice, so it is then taken from the second problem, which keeps none.
+    """
+    rules = candidates.rules
+    hosts, servers = rules.snapshot.hosts, rules.snapshot.servers
+    place = {host.name: index for index, host in enumerate(hosts)}
+    pools = {pool: number for number, pool in enumerate(rules.neighborhoods.pools)}
+    usable = {host.name for host in hosts if not candidates.left_out(host)}
+    movable = [server.host in usable and not candidates.pin(server) for server in servers]
+    releasable = np.array([h.name in usable and not rules.must_stay(h) for h in hosts])
+    staying = {s.host for s, may in zip(servers, movable, strict=True) if not may}
+    staying |= {host.name for host, may in zip(hosts, releasable, strict=True) if not may}
+
+    demands, room = [rules.demand(s) for s in servers], [rules.capacity(host) for host in hosts]
+    distinct = {id(each): each for each in demands}  # servers that are alike share one
+    row_of = {key: row for row, key in enumerate(distinct)}
+    other = sorted(set().union(*distinct.values()))
+    # The solver fills only hosts that have a server. So an empty host that stays on gets a
+    # stand-in, after the real servers, that needs nothing and cannot move.
+    in_use = {name for name in usable if candidates.state.is_in_use(name)}
+    stand_ins = sorted(place[name] for name in in_use if not rules.residents[name])
+    names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
+    rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
+    demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
+    capacity = np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
+    capacity = np.where(capacity > UNLIMITED // 2, demand.sum(axis=0), capacity)
+    spare = np.zeros((len(pools), len(names)), np.int64)
+    unfilled = np.zeros_like(capacity)
+    for pool, reserve in candidates.reserves.items():
+        if reserve.is_on:
+            free = reserve.room(candidates.state).without(idle)
+            filled = in_use & free.free.keys()
+            needed = needed_on(filled, reserve.spare.needed(free, to_disable=True), free, free.free)
+            spare[pools[pool]] = [min(needed.get(r, 0), _LARGEST) for r in names]
+            candidates.set_aside |= set_aside(rules, reserve, free, filled, staying)
+    for name, aside in candidates.set_aside.items():
+        unfilled[place[name]] = [
+            aside.amounts[r] if room[place[name]].get(r, 0) < UNLIMITED // 2 else 0 for r in names
+        ]
+    unchosen = np.array([host.name not in candidates.set_aside for host in hosts])
+
+    neighborhood = np.array([pools[rules.neighborhoods.pool_of[host.name]] for host in hosts])
+    allowed, groups, platforms = _allowed(rules, place, movable), _groups(rules), dict[Sort, int]()
+    platform = [platforms.setdefault(rules.source_sort(host), len(platforms)) for host in hosts]
+
+    to_copy = _tie_breakers(rules)
+    kept, too_large = headroom(candidates.state, list(compress(servers, movable)), usable)
+    on_nodes = np.zeros_like(capacity)
+    for name, amount in kept.items():
+        on_nodes[place[name], names.index(NUMA_ROOM)] = amount
+
+    def problem(
+        aside: np.ndarray, may_go: np.ndarray, room: np.ndarray, may_move: list[bool]
+    ) -> Problem:
+        keep = [d for d in range(len(names)) if not _redundant(names, d, demand, room - aside)]
+        left = spare.copy()
+        np.subtract.at(left, neighborhood, aside)
+        return Problem(
+            (room - aside)[:, keep].clip(-_LARGEST, _LARGEST),
+            np.pad(demand[:, keep], ((0, len(stand_ins)), (0, 0))),
+            [place[server.host] for server in servers] + stand_ins,
+            neighborhood=neighborhood,
+            movable=may_move + [False] * len(stand_ins),
+            accepts=[host.name in usable for host in hosts],
+            releasable=may_go,
+            allowed=allowed,
+            groups=groups,
+            platform=platform,
+            memory=to_copy + [0] * len(stand_ins),
+            spare=dict(enumerate(left[:, keep].clip(0).tolist())),
+        )
+
+    is_exact = not (candidates.set_aside or too_large or on_nodes.any())
+    small = [may and s.id not in too_large for s, may in zip(servers, movable, strict=True)]
+    chosen = problem(unfilled, releasable & unchosen, capacity - on_nodes, small)
+    return chosen, None if is_exact else problem(0 * unfilled, releasable, capacity, movable)
+
+
+def mb_to_copy(rules: Rules, id_: str) -> int:
+    """Its memory, unless it is stopped; and all of its disk, unless that is shared."""
+    server = rules.servers[id_]
+    disk = rules.disk_gb_to_copy(server, server.host) * 1024
+    return disk + (0 if server.move_kind == "cold" else server.memory_mb)
+
+
+def _tie_breakers(rules: Rules) -> list[int]:
+    """What each server takes to copy; up to a quarter more on a host that had better stay."""
+    order = going_order(rules)
+    ranks = {key: rank for rank, key in enumerate(sorted(set(map(order, rules.snapshot.hosts))))}
+    extra = {h.name: 1 + ranks[order(h)] / len(ranks) / 4 for h in rules.snapshot.hosts}
+    return [round(mb_to_copy(rules, s.id) * extra[s.host]) for s in rules.snapshot.servers]
+
+
+def _redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarray) -> bool:
+    """Unmeasured load repeats the allocation, and then binds only if its capacity is lower."""
+    twin, factor = {CPU_LOAD: (VCPU, 1000), MEMORY_LOAD: (MEMORY_MB, 1)}.get(names[d], (None, 0))
+    if not twin:
+        return False
+    other = names.index(twin)
+    same = (demand[:, d] == factor * demand[:, other]).all()
+    return bool(same and (capacity[:, d] >= factor * capacity[:, other]).all())
+
+
+def _allowed(rules: Rules, place: dict[str, int], movable: list[bool]) -> dict[int, frozenset[int]]:
+    """Asks the rules once for each sort of server and sort of host, not for each pair."""
+    pool_of = rules.neighborhoods.pool_of
+    targets: dict[str, dict[Sort, list[int]]] = defaultdict(lambda: defaultdict(list))
+    numbers: dict[tuple[str, Sort], int] = {}
+    source_of = {}
+    for host in rules.snapshot.hosts:
+        pool = pool_of[host.name]
+        targets[pool][rules.destination_sort(host)].append(place[host.name])
+        source_of[host.name] = numbers.setdefault((pool, rules.source_sort(host)), len(numbers))
+    sources = list(numbers)
+
+    @cache
+    def hosts_for(server: Sort, source: int) -> frozenset[int] | None:
+        pool, sort = sources[source]
+        good = [hosts for to, hosts in targets[pool].items() if not rules.refusal(server, sort, to)]
+        return None if len(good) == len(targets[pool]) else frozenset().union(*good)
+
+    allowed = {}
+    for index, server in enumerate(rules.snapshot.servers):
+        if movable[index]:
+            hosts = hosts_for(rules.server_sort(server), source_of[server.host])
+            if hosts is not None:
+                allowed[index] = hosts
+    return allowed
+
+
+def _groups(rules: Rules) -> list[Group]:
+    groups = rules.groups_apart(rules.snapshot.server_groups)
+    place = {server.id: index for index, server in enumerate(rules.snapshot.servers) if groups}
+    return [
+        Group(
+            [place[m] for m in group.members if m in place], max_per_host=group.max_server_per_host
+        )
+        for group in groups
+    ]

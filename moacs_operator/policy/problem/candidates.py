@@ -1,0 +1,39 @@
+"""Which hosts and servers consolidation may use. Relief ignores these limits."""
+
+from adapters.snapshot import Host, Server
+from moacs_operator.policy.problem.set_aside import SetAside
+from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.state import CloudState
+
+
+class Candidates:
+    """`state` is the cloud before any move, and stays so."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules, self.state = rules, CloudState(rules)
+        self.reserves = reserves_of(self.state)
+        self.set_aside: dict[str, SetAside] = {}  # by host, once the problem is built
+        self._pins: dict[str, Reason | None] = {}
+        self._resting: dict[str, Reason] = {}
+
+    def reserve_of(self, host: str) -> Reserve:
+        return self.reserves[self.rules.neighborhoods.pool_of[host]]
+
+    def rest(self, host: str, reason: Reason) -> None:
+        """Its neighborhood is not consolidated in this cycle."""
+        self._resting[self.reserve_of(host).pool] = reason
+
+    def left_out(self, host: Host) -> Reason | None:
+        """Why this host neither gives nor takes servers."""
+        rules, reserve = self.rules, self.reserve_of(host.name)
+        reason = rules.closed(host) or self._resting.get(reserve.pool) or rules.left_out(host)
+        if not reason and reserve.is_on and not counts(rules, host):
+            return Reason("hot host", f"the load of {host.name} is above its target")
+        return reason
+
+    def pin(self, server: Server) -> Reason | None:
+        if server.id not in self._pins:
+            self._pins[server.id] = self.state.pin(server) or self.rules.rest(server)
+        return self._pins[server.id]

@@ -1,0 +1,75 @@
+"""The room that the solver must not fill, since it knows only one amount for a neighborhood."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from adapters.snapshot import MEMORY_MB
+from moacs_operator.policy.reserve.preference import going_order
+from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
+from moacs_operator.policy.reserve.room import Room
+from moacs_operator.policy.reserve.spare import usable
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rule import Reason
+
+
+@dataclass
+class SetAside:
+    """On a host, which is then not released. The same room can serve several purposes."""
+
+    reason: Reason
+    amounts: Counter[str] = field(default_factory=Counter)
+
+
+def set_aside(
+    rules: Rules, reserve: Reserve, room: Room, filled: Collection[str], staying: Collection[str]
+) -> dict[str, SetAside]:
+    """`filled` are the hosts that the solver may fill, and `staying` those that it cannot empty.
+
+    A group's gap depends on where its members end up, so goals/consolidate.py sees to those.
+    """
+    chosen: dict[str, SetAside] = {}
+    preference = going_order(rules)
+
+    def stays(host: str) -> tuple[bool, bool]:
+        return host in chosen, host in staying
+
+    for kind in reserve.kinds:
+        needed = needed_on(filled, kind.needed(room, to_disable=True), room, kind.capacity)
+        hosts = [host for host in kind.capacity if host in filled]
+        while hosts and max(needed.values()) > 0:
+            scarce = next(r for r in needed if needed[r] > 0)
+            host = max(hosts, key=lambda h: (stays(h), room.free[h].get(scarce, 0)))
+            hosts.remove(host)
+            taken = Counter({r: min(n, room.free[host].get(r, 0)) for r, n in needed.items()})
+            chosen.setdefault(host, SetAside(keeps_room(kind.name))).amounts |= taken
+            needed = {r: n - max(taken[r], 0) for r, n in needed.items()}
+    for gap in reserve.gaps:
+        hosts = [] if gap.members else room.hosts_with(gap)
+        if hosts and all(host in filled for host in hosts):
+            sizes = reserve.when_empty.free
+            host = max(
+                hosts,
+                key=lambda h: (
+                    stays(h),
+                    sizes[h][MEMORY_MB],
+                    len(rules.residents[h]),
+                    preference(rules.hosts[h]),
+                ),
+            )
+            chosen.setdefault(host, SetAside(keeps_room(gap.purpose))).amounts |= Counter(gap.size)
+    return chosen
+
+
+def needed_on(
+    filled: Collection[str], needed: dict[str, int], room: Room, hosts: Collection[str]
+) -> dict[str, int]:
+    """What of a spare of these hosts must stay free on those that the solver fills."""
+    free = [(host in filled, room.free[host]) for host in hosts if host in room.free]
+    return {
+        r: max(
+            0,
+            n - sum(min(usable(left, r), 0) if fills else usable(left, r) for fills, left in free),
+        )
+        for r, n in needed.items()
+    }

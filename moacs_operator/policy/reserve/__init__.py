@@ -1,0 +1,1 @@
+"""How much capacity must stay free, and which hosts provide it."""

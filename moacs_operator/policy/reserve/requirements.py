@@ -1,0 +1,124 @@
+"""What may be asked of a neighborhood next: its kinds of host, and the gaps that it must keep."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server
+from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.reserve.room import Gap, Room, gap_for
+from moacs_operator.policy.rules import Rules
+
+COMMON = (VCPU, MEMORY_MB, DISK_GB)
+
+
+@dataclass(frozen=True)
+class HostKind:
+    """The hosts that have a resource class or a trait, or that lack a trait."""
+
+    name: str
+    hosts: frozenset[str]
+    wish: Gap  # the least that a server asks for, which only these have
+    is_used: bool
+
+
+def kinds_of(
+    rules: Rules, hosts: Collection[Host], flavors: Collection[Gap], asked: Gap
+) -> Iterator[HostKind]:
+    """`flavors` are in use on these hosts. `asked` has the traits that any server names."""
+    having: dict[str, set[str]] = defaultdict(set)
+    offering: dict[str, set[str]] = defaultdict(set)
+    for host in hosts:
+        for trait in host.traits:
+            having[trait].add(host.name)
+        for resource in (r for r, size in host.resources.items() if size and r not in COMMON):
+            offering[resource].add(host.name)
+    everyone, ignored = {host.name for host in hosts}, rules.config.reserve.ignore_traits
+    custom = {t for t in having if t.startswith("CUSTOM_") and not matches(t, ignored)}
+    wishes = [(offering[r], Gap(f"with {r}", {r: 1})) for r in sorted(offering)]
+    wishes += [
+        (having[trait], Gap(f"with {trait}", {}, required=frozenset([trait])))
+        for trait in sorted(t for t in having if t in custom or t in asked.required)
+    ]
+    wishes += [
+        (everyone - having[trait], Gap(f"without {trait}", {}, forbidden=frozenset([trait])))
+        for trait in sorted(t for t in having if t in asked.forbidden)
+    ]
+    resources = {resource for flavor in flavors for resource, n in flavor.size.items() if n > 0}
+    required = {trait for flavor in flavors for trait in flavor.required}
+    forbidden = {trait for flavor in flavors for trait in flavor.forbidden}
+    for names, wish in wishes:
+        if names and (wish.size or names != everyone):
+            is_used = (
+                wish.size.keys() <= resources
+                and wish.required <= required
+                and wish.forbidden <= forbidden
+            )
+            yield HostKind(f"hosts {wish.purpose}", frozenset(names), wish, is_used)
+
+
+def traits_asked(servers: Collection[Server]) -> Gap:
+    required = frozenset(trait for server in servers for trait in server.required_traits)
+    forbidden = frozenset(trait for server in servers for trait in server.forbidden_traits)
+    return Gap("", {}, required, forbidden)
+
+
+def flavors_of(rules: Rules, servers: Iterable[Server]) -> list[Gap]:
+    """One for each size and set of traits, the largest first."""
+    distinct = {
+        (
+            s.memory_mb,
+            s.vcpus,
+            s.disk_gb,
+            tuple(sorted(s.resources.items())) if s.resources else (),
+            s.required_traits,
+            s.forbidden_traits,
+        ): s
+        for s in servers
+    }
+    return [gap_for(rules, distinct[key]) for key in sorted(distinct, reverse=True)]
+
+
+def essential(flavors: list[Gap], empty: Room) -> list[Gap]:
+    """Without those that follow from a larger one, which just the same hosts could hold."""
+    kept: dict[bytes, list[Gap]] = defaultdict(list)
+    for gap in flavors:
+        peers = kept[empty.fitting(gap).tobytes()]
+        if not any(peer.implies(gap) for peer in peers):
+            peers.append(gap)
+    return [gap for peers in kept.values() for gap in peers]
+
+
+def common_sizes(flavors: Iterable[Gap]) -> list[Resources]:
+    """What they need of the resources that every host has. Each size comes once, in their order."""
+    sizes = ({r: needed for r, needed in gap.size.items() if r in COMMON} for gap in flavors)
+    return list({frozenset(size.items()): size for size in sizes}.values())
+
+
+def first_server_of(kind: HostKind, sizes: Iterable[Resources], empty: Room) -> Gap:
+    """Nothing tells its size, so take the largest in use that such a host could hold."""
+    purpose, wish = f"a first server that needs {kind.name}", kind.wish
+    for size in sizes:
+        if empty.fitting(gap := replace(wish, purpose=purpose, size={**size, **wish.size})).size:
+            return gap
+    return replace(wish, purpose=purpose, size={MEMORY_MB: 1, **wish.size})
+
+
+def group_gaps(rules: Rules) -> dict[str, list[Gap]]:
+    """By neighborhood. An anti-affinity group can grow in each one in which it has a member."""
+    gaps: dict[str, list[Gap]] = defaultdict(list)
+    for group in rules.snapshot.server_groups:
+        by_pool: dict[str, list[Server]] = defaultdict(list)
+        for id_ in group.members if group.policy == "anti-affinity" else ():
+            if server := rules.servers.get(id_):
+                by_pool[rules.neighborhoods.pool_of[server.host]].append(server)
+        purpose = f"another member of anti-affinity group {group.name}"
+        members, most = frozenset(group.members), group.max_server_per_host
+        for pool, servers in by_pool.items():
+            wanted = flavors_of(rules, servers)
+            if most > 1:  # the only host with room could be the one that fails
+                wanted += [replace(gap_for(rules, s), evacuated=s.id) for s in servers]
+            gaps[pool] += [
+                replace(gap, purpose=purpose, members=members, most_per_host=most) for gap in wanted
+            ]
+    return gaps

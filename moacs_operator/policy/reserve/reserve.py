@@ -1,0 +1,252 @@
+"""The one definition of "enough room" in a neighborhood, for the plan, the executor and the check.
+
+A reserve has two parts. Spares are amounts that are free in all: on its hosts, and on each kind of
+host that is in use. Gaps must each be on one host. Only hosts count that can take new servers and
+are not hot.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+from msgspec.structs import replace
+
+from adapters.snapshot import DISK_GB, MEMORY_MB, Host, Resources
+from moacs_operator.policy.cloud.resources import MEMORY_LOAD, SERVERS, UNLIMITED, amount
+from moacs_operator.policy.reserve import requirements
+from moacs_operator.policy.reserve.preference import going_order
+from moacs_operator.policy.reserve.room import Gap, Room
+from moacs_operator.policy.reserve.spare import Spare, is_on, usable
+from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.state import CloudState
+
+Shortfalls = dict[Spare, dict[str, int]]
+
+
+def counts(rules: Rules, host: Host) -> bool:
+    return not rules.closed(host) and host.name not in rules.load.hot
+
+
+class Reserve:
+    def __init__(self, state: CloudState, pool: str, groups: list[Gap], asked: Gap) -> None:
+        rules, settings = state.rules, state.rules.config.reserve
+        self._rules, self._measured = rules, state.measured(pool)
+        self.pool, self.is_on = pool, is_on(settings)
+        self.hosts = {h.name: h for h in rules.neighborhoods.pools[pool] if rules.in_scope(h)}
+        self._capacity = {
+            name: rules.capacity(replace(host, leaked={}) if host.leaked else host)
+            for name, host in self.hosts.items()
+        }
+        self.when_empty = Room(self._capacity, self.hosts, {})
+        ours = {name: h for name, h in self.hosts.items() if h.enabled or h.disabled_by_us}
+        servers = (server for name in self.hosts for server in rules.residents[name])
+        self.flavors = requirements.flavors_of(rules, servers) if self.is_on else []
+        self.gaps = requirements.essential(self.flavors, self.when_empty)
+        self.kinds: list[Spare] = []
+        classes, largest = self._classes(self.hosts), requirements.common_sizes(self.gaps)
+        position = {name: n for n, name in enumerate(ours)}
+        for kind in (
+            requirements.kinds_of(rules, ours.values(), self.flavors, asked) if self.is_on else ()
+        ):
+            if not kind.is_used:
+                self.gaps.append(requirements.first_server_of(kind, largest, self.when_empty))
+            elif kind.hosts == self.hosts.keys():
+                classes += kind.wish.size
+            else:
+                names = sorted(kind.hosts, key=position.__getitem__)
+                capacity = {name: self._capacity[name] for name in names}
+                own = [*kind.wish.size, *self._classes(kind.hosts)]
+                self.kinds.append(Spare(f"{kind.name} in {pool}", capacity, ours, own, settings))
+        self.spare = Spare(pool, self._capacity, ours, classes, settings)
+        self.gaps += groups if self.is_on else ()
+        self._kinds_with: dict[str, list[int]] = {name: [] for name in self.hosts}
+        for number, spare in enumerate(self.kinds):
+            for name in spare.capacity:
+                self._kinds_with[name].append(number)
+
+    def room(self, state: CloudState) -> Room:
+        hosts = (name for name in self.hosts if counts(state.rules, state.hosts[name]))
+        return Room({name: state.free[name] for name in hosts}, self.hosts, state.where)
+
+    def free_on(self, host: str, unallocated: Resources, servers: Collection[str]) -> Resources:
+        """What a state would show, from Placement's figures and the ids of the host's servers."""
+        rules, capacity, free = self._rules, self._capacity[host], dict(unallocated)
+        if self.hosts[host].disk_gb is None:
+            free[DISK_GB] = UNLIMITED
+        if SERVERS in capacity:
+            free[SERVERS] = capacity[SERVERS] - len(servers) - len(self.hosts[host].leaked)
+        if MEMORY_LOAD in self.spare.classes:
+            known = filter(None, map(rules.servers.get, servers))
+            unused = sum(s.memory_mb - rules.demand(s)[MEMORY_LOAD] for s in known)
+            allocated = capacity[MEMORY_MB] - free.get(MEMORY_MB, 0)
+            free[MEMORY_LOAD] = capacity[MEMORY_LOAD] - allocated + unused
+        return free
+
+    def missing(self, room: Room) -> list[Gap]:
+        return [gap for gap in self.gaps if not room.first_two_with(gap)]
+
+    def is_whole(self, room: Room) -> bool:
+        short = self._shortfalls(room, to_disable=False)
+        return not any(map(_is_short, short.values())) and not self.missing(room)
+
+    def could_give(self, host: str, gap: Gap) -> bool:
+        """Once it is empty and enabled."""
+        return self.when_empty.fits_on(host, gap)
+
+    def to_wake(self, room: Room, hosts: Iterable[str]) -> list[str]:
+        """The first of these that it takes to restore the reserve. None if it is whole.
+
+        Hosts that give what only some can give come first, since they add to the rest too.
+        """
+        short, missing = self._shortfalls(room, to_disable=False), self.missing(room)
+        if not (missing or any(map(_is_short, short.values()))):
+            return []
+        empty, woken = self.when_empty.only(hosts), dict[str, None]()
+        givers = {host for gap in _shapes(missing) for host in empty.first_two_with(gap)[:1]}
+        for for_kinds in (True, False):
+            for host in empty.free:
+                spares = self._kinds_of(host) if for_kinds else [self.spare]
+                helps = host in givers or any(_is_short(short[spare]) for spare in spares)
+                if helps and host not in woken:
+                    short |= self._changed(short, host, -1)
+                    woken[host] = None
+        return list(woken)
+
+    def to_disable(self, room: Room, idle: Collection[str]) -> list[str]:
+        """The idle hosts that it can do without, smallest first so that most can go."""
+        short, chosen = self._shortfalls(room, to_disable=True), []
+        preference, empty = going_order(self._rules), self.when_empty.only(idle)
+        # By host, for each gap that it could give: the hosts that are left to give that gap.
+        givers_with: dict[str, list[set[str]]] = defaultdict(list)
+        for gap in _shapes(self.missing(room.without(idle))):
+            for host in (givers := set(empty.hosts_with(gap))):
+                givers_with[host].append(givers)
+
+        def order(host: str) -> tuple[object, ...]:
+            """One that stays for its kind, or for a gap, also serves the neighborhood."""
+            rare = any(len(givers) < len(idle) for givers in givers_with[host])
+            rare |= bool(self._kinds_with[host])
+            return rare, self._capacity[host][MEMORY_MB], preference(self.hosts[host])
+
+        for host in sorted(idle, key=order):
+            after = self._changed(short, host, +1)
+            if not any(map(_is_short, after.values())) and {host} not in givers_with[host]:
+                short |= after
+                chosen.append(host)
+                for givers in givers_with[host]:
+                    givers.discard(host)
+        return chosen
+
+    def why_short(self, room: Room, leaving: Collection[str], *, to_disable: bool) -> Reason | None:
+        """Is too little free once these hosts are gone, and their servers are on the others?"""
+        gone = [host for host in leaving if host in room.free]
+        by_kind = defaultdict(list)
+        for host in gone:
+            for number in self._kinds_with[host]:
+                by_kind[number].append(host)
+        kinds = [(self.kinds[number], by_kind[number]) for number in sorted(by_kind)]
+        for spare, own in [(self.spare, gone), *kinds] if self.is_on else ():
+            for r, short in spare.shortfall(room, to_disable=to_disable).items():
+                # Servers may leave a kind of host, but not the neighborhood.
+                sizes = self._capacity if spare is self.spare else room.free
+                if (by := short + sum(usable(sizes[host], r) for host in own)) > 0:
+                    lacking = amount(r, by, self._measured)
+                    text = f"the reserve of {spare.name} would be short of {lacking}"
+                    return Reason("reserve", f"without it, {text}")
+        return None
+
+    def why_last_gap(self, room: Room, hosts: Collection[str]) -> Reason | None:
+        if len(hosts) == 1:  # asked for each host in turn
+            scarce, (host,) = self._scarce(room), hosts
+            numbers = sorted([*scarce.get(None, ()), *scarce.get(host, ())])
+            missing = [self.gaps[number] for number in numbers]
+        else:
+            missing = self.missing(room.without(hosts))
+        empty = self.when_empty.only(hosts)
+        return next((keeps_room(gap.purpose) for gap in missing if empty.fitting(gap).size), None)
+
+    def _scarce(self, room: Room) -> dict[str | None, list[int]]:
+        """The numbers of the gaps that only one host has, by that host; under None, if none has."""
+        if self not in room.scarce:
+            scarce: dict[str | None, list[int]] = defaultdict(list)
+            for number, gap in enumerate(self.gaps):
+                if len(hosts := room.first_two_with(gap)) < 2:
+                    scarce[hosts[0] if hosts else None].append(number)
+            room.scarce[self] = scarce
+        return room.scarce[self]
+
+    def _kinds_of(self, host: str) -> list[Spare]:
+        return [self.kinds[number] for number in self._kinds_with[host]]
+
+    def _classes(self, hosts: Collection[str]) -> list[str]:
+        """Those that limit each of these hosts."""
+        sizes = [self._capacity[host] for host in hosts]
+        limited = (*requirements.COMMON, SERVERS)
+        classes = [r for r in limited if all(s.get(r, UNLIMITED) < UNLIMITED // 2 for s in sizes)]
+        overcommitted = any(self._capacity[h][MEMORY_MB] > self.hosts[h].memory_mb for h in hosts)
+        return classes + [MEMORY_LOAD] * (overcommitted and self.is_on)
+
+    def _shortfalls(self, room: Room, *, to_disable: bool) -> Shortfalls:
+        spares = (self.spare, *self.kinds)
+        return {spare: spare.shortfall(room, to_disable=to_disable) for spare in spares}
+
+    def _changed(self, short: Shortfalls, host: str, sign: int) -> Shortfalls:
+        """Of the spares that an empty host leaves (+1) or joins (-1)."""
+        return {
+            spare: {r: by + sign * self._capacity[host][r] for r, by in short[spare].items()}
+            for spare in (self.spare, *self._kinds_of(host))
+        }
+
+
+def _shapes(gaps: Iterable[Gap]) -> Iterable[Gap]:
+    """One gap of each shape. An empty host has no member of any group."""
+    return {gap.shape: gap for gap in gaps}.values()
+
+
+def _is_short(shortfall: dict[str, int]) -> bool:
+    return max(shortfall.values()) > 0
+
+
+def keeps_room(purpose: str) -> Reason:
+    return Reason("reserve", f"it has the room that is kept for {purpose}")
+
+
+def reserves_of(state: CloudState) -> dict[str, Reserve]:
+    """By neighborhood. `state` is the cloud as it was read."""
+    rules = state.rules
+    groups, asked = (
+        requirements.group_gaps(rules),
+        requirements.traits_asked(rules.snapshot.servers),
+    )
+    reserves = {
+        pool: Reserve(state, pool, groups[pool], asked) for pool in rules.neighborhoods.pools
+    }
+    if len(reserves) > 1 and is_on(rules.config.reserve):
+        for gap, host in list(_homeless(state, reserves.values())):
+            reserves[rules.neighborhoods.pool_of[host]].gaps.append(gap)
+    return reserves
+
+
+def _homeless(state: CloudState, reserves: Collection[Reserve]) -> Iterator[tuple[Gap, str]]:
+    """Each gap that its own neighborhood can no longer have, and a host elsewhere that can."""
+    possible = {}
+    for reserve in reserves:
+        disabled = (name for name, host in reserve.hosts.items() if host.disabled_by_us)
+        free = {name: reserve.when_empty.free[name] for name in disabled}
+        possible[reserve] = {**reserve.room(state).free, **free}
+    free = {host: left for each in possible.values() for host, left in each.items()}
+    enabled_first = sorted(free, key=lambda host: not state.hosts[host].enabled)
+    anywhere = Room(free, state.hosts, state.where).only(enabled_first)
+    placed: dict[str | None, list[Gap]] = defaultdict(list)  # by required trait; all under None
+    for reserve, own in possible.items():
+        room = Room(own, state.hosts, state.where)
+        lost = reserve.missing(room)
+        flavors = (gap for gap in reserve.flavors if not room.fitting(gap).size) if lost else ()
+        for gap in (*flavors, *(gap for gap in lost if gap.members)):
+            similar = min((placed[trait] for trait in gap.required), key=len, default=placed[None])
+            if not gap.members and any(other.implies(gap) for other in similar):
+                continue
+            if hosts := anywhere.first_two_with(gap):
+                for trait in () if gap.members else (None, *gap.required):
+                    placed[trait].append(gap)
+                yield gap, hosts[0]
