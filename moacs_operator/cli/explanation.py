@@ -14,11 +14,13 @@ _PLANNED = {
 
 
 def show_verdict(result: Verdict) -> None:
-    rule = f" ({result.rule})" * (result.rule != result.fate)
+    rule = "" if result.rule.value == result.fate else f" ({result.rule})"
     say(f"{result.subject}: {_PLANNED.get(result.fate, result.fate)}{rule}", "bold")
     for reason in result.reasons[:_MOST_REASONS]:
         say(f"- {reason}")
     if len(result.reasons) > _MOST_REASONS:
         say(f"- and {len(result.reasons) - _MOST_REASONS} more; see `-f json`")
+    if result.remedy:
+        say(f"Remedy: {result.remedy}.")
     if result.last_change:
         say(result.last_change)

@@ -37,7 +37,7 @@ def test_no_server_with_a_volume_is_sent_while_cinder_volume_is_down(status):
     rig.cloud.kill(*CINDER)
     rig.clock.sleep(61)
     outcome = rig.ask("drain", "a", partial=True)
-    assert "cinder-volume on storage@rbd is down. Start that service" in outcome.errors[0]
+    assert "cinder-volume on storage@rbd is down. Start the volume service" in outcome.errors[0]
     assert (rig.where["a1"], rig.where["v"], rig.cloud.records["v"]) == ("b", "a", [])
     rig.cloud.start(*CINDER)
     assert (rig.ask("drain", "a").errors, blamed(rig)) == ([], set())

@@ -37,9 +37,9 @@ def test_it_wakes_a_host_for_the_room_whatever_the_window_budget_and_cooldowns()
 @pytest.mark.parametrize(
     ("blocker", "said"),
     [
-        ({"status": "SHUTOFF"}, "a9 is SHUTOFF, and [scope] also_move lacks stopped. Add `--also"),
+        ({"status": "SHUTOFF"}, "a9 is SHUTOFF, and [scope] also_move lacks stopped. Add stopped"),
         ({"vcpus": 11}, "a9 has nowhere to go: b is short of"),
-        ({"required_traits": ("CUSTOM_X",)}, "b lacks the trait CUSTOM_X. Move it by hand."),
+        ({"required_traits": ("CUSTOM_X",)}, "b lacks the trait CUSTOM_X. Migrate the server by"),
     ],
 )
 def test_it_starts_nothing_that_it_cannot_finish_unless_told_to(blocker, said):

@@ -129,7 +129,7 @@ def test_a_refusal_keeps_servers_with_the_same_pages_from_that_host():
     state = decision(
         snapshot, holds=refused, scope=ALL, nova={"huge_pages": ("b:2M",)}
     ).candidates.state
-    assert (state.why_not("a1", "b"), state.why_not("c2", "b").rule) == (None, "huge pages")
+    assert (state.why_not("a1", "b"), state.why_not("c2", "b").code) == (None, "huge pages")
 
 
 def test_a_stopped_server_counts_in_full_though_it_is_measured_idle():

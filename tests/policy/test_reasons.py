@@ -22,7 +22,7 @@ def held(kind, subject, other=""):
 
 
 def said(reason):
-    return reason and f"{reason.rule}: {reason.text}"
+    return reason and f"{reason.code}: {reason.text}"
 
 
 def said_of_the_move(**setting):
@@ -59,7 +59,7 @@ PINS = {
         "b": {"aggregates": ("web",)},
         "scope": {"aggregates": ("web",)},
     },
-    f"mistyped exclusion: a {MISTYPED}": {
+    f"mistyped exclusion: a1 is on a, which {MISTYPED}": {
         "a": {"aggregates": ("databases",)},
         "scope": {"exclude_aggregates": ("database",)},
     },
@@ -188,12 +188,12 @@ def test_a_rule_forbids_no_more_than_it_says(setting):
 def test_a_server_is_held_by_the_failing_source_that_it_is_on_now():
     state = CloudState(rules_for(**held(Kind.FAILING_SOURCE, "b")))
     state.move("a1", "b")
-    assert state.why_not("a1", "a").rule == "failing source"
+    assert state.why_not("a1", "a").code == "failing source"
 
 
 def test_a_server_from_a_lone_host_may_go_back_to_it():
     state = CloudState(rules_for(a={"aggregates": ("odd",)}, extra=[host("c"), server("b1", "b")]))
-    assert state.why_not("b1", "a").rule == "neighborhood"
+    assert state.why_not("b1", "a").code == "neighborhood"
     state.move("a1", "b")
     assert state.why_not("a1", "a") is None
 

@@ -5,7 +5,7 @@ import pytest
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD
 from moacs_operator.policy.reserve.reserve import reserves_of
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, configured, group, host, server
 
@@ -79,7 +79,7 @@ def test_a_host_that_would_leave_the_reserve_short_says_by_how_much():
     reserve, room = reserve_of(*parts)
     assert reserve.why_short(room, ["b", "z"], to_disable=False) is None
     text = f"without it, the reserve of {reserve.pool} would be short of 1 vCPUs"
-    assert reserve.why_short(room, ["b", "c"], to_disable=False) == Reason("reserve", text)
+    assert reserve.why_short(room, ["b", "c"], to_disable=False) == Reason(Code.RESERVE, text)
 
 
 @pytest.mark.parametrize(("used", "whole"), [(0, True), (1, False)])
@@ -133,7 +133,7 @@ def test_an_anti_affinity_group_keeps_a_host_to_grow_on(most, hosts):
     purpose = "another member of anti-affinity group db"
     assert (reserve.gaps[1].purpose, reserve.gaps[1].size["VCPU"]) == (purpose, 3)
     assert room.hosts_with(reserve.gaps[1]) == hosts
-    kept = Reason("reserve", f"it has the room that is kept for {purpose}")
+    kept = Reason(Code.RESERVE, f"it has the room that is kept for {purpose}")
     assert reserve.why_last_gap(room, {"c"}) == (kept if most == 1 else None)
     assert reserve.to_disable(room, ["c"]) == ([] if most == 1 else ["c"])
 

@@ -18,9 +18,7 @@ from moacs_operator.execution.states import AttemptState, MoveState
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason
-from moacs_operator.policy.rules.same_cell import OTHER_CELL
-from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
 log = structlog.get_logger()
@@ -29,8 +27,6 @@ log = structlog.get_logger()
 _PATIENCE_SECONDS = 30
 _PATIENCE_FOR_A_BOOT_SECONDS = 600
 ATTEMPTS: dict[MoveKind, type[MigrationAttempt]] = {"live": LiveAttempt, "cold": ColdAttempt}
-_MAY_PASS = ("no room", "busy server", "anti-affinity", "unreadable", VOLUME_SERVICE)
-_BLAMELESS = (NETWORK_AGENT, VOLUME_SERVICE, OTHER_CELL)
 
 
 class MoveRunner:
@@ -180,7 +176,7 @@ class MoveRunner:
             state = self.look(move.source, move.destination)
         except precheck.HostUnreadable as error:
             self._blocked(
-                move, Reason("unreadable", str(error)), elsewhere=error.host != move.source
+                move, Reason(Code.UNREADABLE, str(error)), elsewhere=error.host != move.source
             )
             return
         if move.source not in state.hosts:
@@ -214,7 +210,7 @@ class MoveRunner:
             records = precheck.about_server(reader.migrations, server, self.future.servers)
             states = precheck.about_server(reader.ports, server, self.future.servers)
         except precheck.HostUnreadable as error:
-            self._blocked(move, Reason("unreadable", str(error)), elsewhere=False)
+            self._blocked(move, Reason(Code.UNREADABLE, str(error)), elsewhere=False)
             return
         known = [record.id for record in records]
         ports = {port for port, up in states.items() if up}
@@ -249,7 +245,7 @@ class MoveRunner:
             set(host.aggregates),
             host.zone,
         ) != (set(planned.aggregates), planned.zone):
-            return Reason("changed", f"{name} has vanished, or changed its zone or aggregates")
+            return Reason(Code.CHANGED, f"{name} has vanished, or changed its zone or aggregates")
         return state.rules.off_limits(host)
 
     def _blocked(
@@ -259,12 +255,12 @@ class MoveRunner:
         if move.blocked_since is None or any(o.source == move.destination for o in self.attempts):
             move.blocked_since = now
         patience = _PATIENCE_FOR_A_BOOT_SECONDS if booting else _PATIENCE_SECONDS
-        if (booting or reason.rule in _MAY_PASS) and now < move.blocked_since + patience:
+        if (booting or reason.code.retryable) and now < move.blocked_since + patience:
             move.not_before = now + 2 * self._settings.poll_seconds
         elif elsewhere and len(move.tried) < 2 * self._settings.attempts and self._redirect(move):
             log.info("Chose another destination", server=move.label, because=reason.text)
         else:
-            move.is_blameless |= reason.rule in _BLAMELESS
+            move.is_blameless |= reason.code.blameless
             move.become(MoveState.FAILED, reason.text)
 
     def _redirect(self, move: PlannedMove) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -14,15 +15,21 @@ from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
 from moacs_operator.policy.reserve.room import Room
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
+
+Fate = Literal[
+    "released", "disabled", "woken", "kept", "asleep",  # of a host
+    "moved", "pinned", "stays",  # of a server
+]  # fmt: skip
 
 
 class Verdict(Struct, frozen=True, kw_only=True):
     subject: str
-    fate: str  # released, disabled, woken, kept, asleep; or moved, pinned, stays
-    rule: str
+    fate: Fate
+    rule: Code
     reasons: tuple[str, ...]
+    remedy: str | None = None  # for the first reason
     last_change: str | None = None  # what moacs last did to it, from the journal
 
 
@@ -78,46 +85,59 @@ class Explanation:
         raise InputError(f"No host or server is called {name!r}. {cure}")
 
     def _judge_server(self, server: Server) -> Verdict:
-        def verdict(fate: str, rule: str, *reasons: str) -> Verdict:
-            return Verdict(subject=server.label, fate=fate, rule=rule, reasons=reasons)
+        def verdict(fate: Fate, rule: Code, *reasons: str, remedy: str | None = None) -> Verdict:
+            return Verdict(
+                subject=server.label, fate=fate, rule=rule, reasons=reasons, remedy=remedy
+            )
 
         if server.id not in self.rules.servers:
-            return verdict("pinned", "host's own", f"by [scope], it belongs to {server.host}")
+            return verdict(
+                "pinned", Code.BELONGS_TO_HOST, f"by [scope], it belongs to {server.host}"
+            )
         if moves := [move for move in self._plan.migrations if move.server == server.id]:
             path = " to ".join([server.host, *(move.destination for move in moves)])
             text = f"the plan would migrate it from {path}"
             if moves[0].relief:
-                return verdict("moved", "relief", f"{text}, to relieve {server.host}")
+                return verdict("moved", Code.REBALANCING, f"{text}, to relieve {server.host}")
             serves = ", ".join(moves[0].serves or ())
-            return verdict("moved", "consolidation", f"{text}, to release {serves}")
+            return verdict("moved", Code.CONSOLIDATION, f"{text}, to release {serves}")
         if pin := self.candidates.pin(server):
-            return verdict("pinned", pin.rule, pin.text)
+            return verdict("pinned", pin.code, pin.text, remedy=pin.remedy or None)
         host = self._judge_host(self.rules.hosts[server.host])
-        return verdict("stays", host.rule, f"its host, {server.host}, is kept", *host.reasons)
+        return verdict(
+            "stays",
+            host.rule,
+            f"its host, {server.host}, is kept",
+            *host.reasons,
+            remedy=host.remedy,
+        )
 
     def _judge_host(self, host: Host) -> Verdict:
         name, count = host.name, len(self.rules.residents[host.name])
+        fate: Fate
         if name in self._plan.wake:
             text = "its neighborhood is short of its reserve, or an overloaded host needs it"
             needed = self.rules.stays_on(host)
-            fate, reasons = "woken", [Reason("waking", needed.text if needed else text)]
+            fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
         elif name in self._released:
             targets = sorted({self.after.where[s.id] for s in self.rules.residents[name]})
             text = f"its {count} server(s) fit on {', '.join(targets)}"
-            fate, reasons = "released", [Reason("consolidation", text)]
+            fate, reasons = "released", [Reason(Code.CONSOLIDATION, text)]
             if name in self._kept:
-                reasons.append(Reason("reserve", f"it stays enabled: {self._kept[name].text}"))
+                reasons.append(Reason(Code.RESERVE, f"it stays enabled: {self._kept[name].text}"))
         elif name in self._disabled:
             fate, reasons = (
                 "disabled",
-                [Reason("idle", "it is empty, and the reserve holds without it")],
+                [Reason(Code.EMPTY, "it is empty, and the reserve holds without it")],
             )
         else:
             fate, reasons = "asleep" if host.disabled_by_us else "kept", self._why_kept(host)
-        if len({reason.rule for reason in reasons}) > 1:
+        if len({reason.code for reason in reasons}) > 1:
             self._kept_twice.add(name)
-        texts = tuple(reason.text for reason in reasons)
-        return Verdict(subject=name, fate=fate, rule=reasons[0].rule, reasons=texts)
+        first, texts = reasons[0], tuple(reason.text for reason in reasons)
+        return Verdict(
+            subject=name, fate=fate, rule=first.code, reasons=texts, remedy=first.remedy or None
+        )
 
     def _why_kept(self, host: Host) -> list[Reason]:
         candidates = self.candidates
@@ -170,15 +190,17 @@ class Explanation:
         in_use, beyond_reserve = self._slack(pool)
         size, occupied = self._size(host), bool(self.after.residents[host.name])
         if occupied and len(self.rules.neighborhoods.pools[pool]) == 1:
-            return Reason("neighborhood", f"no other host shares its zone and aggregates ({pool})")
+            return Reason(
+                Code.NEIGHBORHOOD, f"no other host shares its zone and aggregates ({pool})"
+            )
         if occupied and self._in_use(pool) <= {host.name}:
             text = f"no other host in {pool} is in use and can take servers"
-            return Reason("needed", f"{text}, so a move gains nothing")
+            return Reason(Code.NEEDED, f"{text}, so a move gains nothing")
         resource = max(size, key=lambda r: (size[r] - in_use[r]) / max(size[r], 1))
         if occupied and (short := size[resource] - in_use[resource]) > 0:
             lacking = amount(resource, short, self.after.measured(pool))
             text = f"the other hosts in use in {pool} are short of {lacking}"
-            return Reason("needed", f"{text} for its servers")
+            return Reason(Code.NEEDED, f"{text} for its servers")
         if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):
             reserve = self.candidates.reserves[pool]
             return reserve.why_short(self._room(pool), [host.name], to_disable=True)
@@ -193,14 +215,14 @@ class Explanation:
             for other in pool:
                 if other is not host and after.is_in_use(other.name):
                     refusal = after.no_entry(server, host.name, other.name)
-                    if not refusal or refusal.rule == "no room":
+                    if not refusal or refusal.code == Code.NO_CAPACITY:
                         break
                     refusals.append(refusal)
             else:
                 if refusals:
-                    ((rule, _),) = Counter(refusal.rule for refusal in refusals).most_common(1)
-                    text = next(refusal.text for refusal in refusals if refusal.rule == rule)
-                    return Reason(rule, f"{server.label} has nowhere to go: {text}")
+                    ((code, _),) = Counter(refusal.code for refusal in refusals).most_common(1)
+                    usual = next(refusal for refusal in refusals if refusal.code == code)
+                    return usual.as_cause_of(server.label, "has nowhere to go")
         return None
 
     def _last_resort(self, host: Host) -> Reason:
@@ -218,7 +240,7 @@ class Explanation:
                 text = (
                     f"moving its {count} server(s) too would exceed [budget] {option} = {limit:g}"
                 )
-                return Reason("budget", text)
+                return Reason(Code.BUDGET, text)
         reserve = self.candidates.reserve_of(host.name)
         room = self._room(reserve.pool)
         if aside := self.candidates.set_aside.get(host.name):
@@ -229,18 +251,18 @@ class Explanation:
         ):
             return reason
         text = f"no way was found to fit its {count} server(s) into the gaps that the rules leave"
-        return Reason("packing", text)
+        return Reason(Code.PACKING, text)
 
     def _blockers(self) -> tuple[Blocker, ...]:
-        kept: dict[str, list[Host]] = defaultdict(list)
+        kept: dict[Code, list[Host]] = defaultdict(list)
         for name, verdict in self.hosts.items():
             if verdict.fate == "kept":
                 kept[verdict.rule].append(self.rules.hosts[name])
         blockers = [
             Blocker(
-                rule=rule,
+                rule=rule.value,
                 keeps=len(hosts),
-                costs=self._could_go(hosts, within_reserve=rule != "reserve"),
+                costs=self._could_go(hosts, within_reserve=rule != Code.RESERVE),
                 example=f"{hosts[0].name}: {self.hosts[hosts[0].name].reasons[0]}",
             )
             for rule, hosts in kept.items()

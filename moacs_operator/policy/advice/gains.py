@@ -14,7 +14,7 @@ from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.server_state import needs, rule_without
+from moacs_operator.policy.rules.server_state import code_without, needs
 from moacs_operator.policy.rules.state import CloudState
 from solver.solving import bounds_of
 
@@ -37,8 +37,8 @@ def with_gains(decision: Explanation) -> Plan:
     """A rule costs what its word would gain, which is a closer figure than capacity alone gives."""
     plan, have = decision.plan, decision.rules.config.scope.also_move
     found = gains(decision.rules)
-    by_rule = {
-        rule_without(gain.also_move[-1]): gain.hosts
+    by_rule: dict[str, int] = {
+        code_without(gain.also_move[-1]): gain.hosts
         for gain in found
         if len(gain.also_move) == len(have) + 1
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from moacs_operator.plan import Move
 from moacs_operator.policy.problem.candidates import Candidates
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
 
@@ -29,4 +29,4 @@ class Draft:
         self.wake.append(host)
         self.state.hosts[host] = self.state.hosts[host].woken()
         text = why or f"the neighborhood is short of room, so {host} wakes"
-        self.candidates.rest(host, Reason("waking", text))
+        self.candidates.rest(host, Reason(Code.ENABLING, text))

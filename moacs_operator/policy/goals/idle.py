@@ -4,7 +4,7 @@ from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.reserve import Reserve
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 
 _MANY = 2
 
@@ -21,7 +21,7 @@ def disable(draft: Draft) -> None:
         if idle and (large := _better_as_the_spare(draft, reserve, idle)):
             idle.remove(large)
             draft.kept[large] = Reason(
-                "reserve", "it holds the spare, so that smaller hosts can go"
+                Code.RESERVE, "it holds the spare, so that smaller hosts can go"
             )
         if idle:
             draft.disable += reserve.to_disable(reserve.room(state), idle)

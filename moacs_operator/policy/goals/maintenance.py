@@ -12,40 +12,15 @@ from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
-from moacs_operator.policy.rules.same_cell import OTHER_CELL
-from moacs_operator.policy.rules.server_state import needs
-from moacs_operator.policy.rules.service_path import NETWORK_AGENT, VOLUME_SERVICE
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
 Blocked = dict[str, Reason]  # by server
 
 _PLAIN_ROUNDS, _MOST_ROUNDS, _WORK_IN_ALL_ROUNDS = 10, 300, 200_000
-_CURES = {
-    "affinity": "Move the whole group by hand",
-    "anti-affinity": "Add a host to its neighborhood, or drain fewer at once",
-    "busy server": "Try again once that has ended",
-    "encrypted volume": "Set that option, if Barbican allows it",
-    "host down": "Evacuate it with `openstack server evacuate`",
-    "neighborhood": "Join aggregates under [neighborhoods], or move it by hand",
-    "no room": "Free some room, drain fewer hosts at once, or raise the [load] targets",
-    "opt-out": "Take that back, or move it by hand",
-    "storage": "Do not migrate it there by hand: Nova would lose its disk",
-    "unknown storage": "`moacs doctor --nova-conf FILE` checks that setting",
-    OTHER_CELL: "Then run the drain again",
-    NETWORK_AGENT: "Start that agent, and run the drain again",
-    VOLUME_SERVICE: "Start that service, and run the drain again",
-}
-_MOST_TELLING = ("no room", NETWORK_AGENT, "unknown storage")  # the last most of all
-_ONE_LINE = ("no room", "affinity", "anti-affinity")  # though each names its own amount or group
-_HELD = (
-    "quarantine",
-    "failing server",
-    "failing source",
-    "failing destination",
-    "refused by Nova",
-    "cold fault",
-)
+_MOST_TELLING = (Code.NO_CAPACITY, Code.NETWORK_AGENT, Code.UNKNOWN_STORAGE)  # the last most of all
+# Each of these names its own amount or group, but one line is enough for all its servers.
+_ONE_LINE = (Code.NO_CAPACITY, Code.AFFINITY, Code.ANTI_AFFINITY)
 
 
 def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft, Blocked]:
@@ -78,38 +53,27 @@ def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft
 
 
 def explain(rules: Rules, blocked: Blocked) -> list[str]:
-    """One line for each cause, with what would cure it."""
+    """One line for each cause, with its remedy."""
     alike: dict[tuple[str, ...], list[Server]] = defaultdict(list)
     for id_, why in blocked.items():
-        server = rules.servers[id_]
-        words = why.text.replace(server.label, "") if why.rule not in _ONE_LINE else ""
-        alike[why.rule, words, _cure(server, why)].append(server)
+        fact = "" if why.code in _ONE_LINE else why.fact
+        alike[why.code, fact, why.remedy].append(rules.servers[id_])
     lines = []
-    for (*_, cure), servers in alike.items():
+    for (*_, remedy), servers in alike.items():
         first, *others = servers
         hosts = some(list(dict.fromkeys(server.host for server in servers)), 5)
         line = f"{hosts} cannot be emptied: {blocked[first.id].text.rstrip('.')}."
         if others:
             names = some([server.label for server in others], 5)
             line += f" The same holds for {count(len(others), 'more server')}: {names}."
-        lines.append(f"{line} {cure}.")
+        lines.append(f"{line} {remedy or 'Migrate the server by hand'}.")
     return lines
 
 
-def _cure(server: Server, why: Reason) -> str:
-    if why.rule in _HELD:
-        name = server.id if why.rule == "failing server" else "NAME"
-        return f"Mend that, and lift the hold with `moacs status --clear {name}`"
-    if "also_move" in why.text:
-        return f"Add `--also-move {','.join(needs(server))}`"
-    return _CURES.get(why.rule, "Move it by hand")
-
-
 def _why_stays(state: CloudState, server: Server) -> Reason | None:
-    source = state.rules.off_limits(state.hosts[server.host])
-    return (source and Reason(source.rule, f"{source.text}, so {server.label} stays")) or state.pin(
-        server
-    )
+    if source := state.rules.off_limits(state.hosts[server.host]):
+        return source.as_cause_of(server.label, "cannot migrate")
+    return state.pin(server)
 
 
 def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | None:
@@ -133,19 +97,19 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
         state.move(server.id, host)
         draft.moves.append(move_of(server, server.host, host, waits_for=(), serves=()))
         return None
-    none_left = Reason("neighborhood", "no other host in its neighborhood can take servers")
+    none_left = Reason(Code.NEIGHBORHOOD, "no other host in its neighborhood can take servers")
     if len(state.rules.declared.pools[state.rules.declared.pool_of[server.host]]) > len(hosts):
         none_left = Reason(
-            OTHER_CELL, f"the other hosts seem to be in other cells. {HOW_TO_DECLARE}"
+            Code.OTHER_CELL, f"the other hosts seem to be in other cells. {HOW_TO_DECLARE}"
         )
     reasons = (
         why
         for name, why in refusals.items()
-        if why and (why.rule == NETWORK_AGENT or not state.rules.closed(state.hosts[name]))
+        if why and (why.code == Code.NETWORK_AGENT or not state.rules.closed(state.hosts[name]))
     )
     why = max(
         reasons,
-        key=lambda why: _MOST_TELLING.index(why.rule) if why.rule in _MOST_TELLING else -1,
+        key=lambda why: _MOST_TELLING.index(why.code) if why.code in _MOST_TELLING else -1,
         default=none_left,
     )
-    return Reason(why.rule, f"{server.label} has nowhere to go: {why.text}")
+    return why.as_cause_of(server.label, "has nowhere to go")

@@ -10,7 +10,7 @@ from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
 from moacs_operator.policy.reserve.disabled import wakeable
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 
 
 class _Destinations:
@@ -64,7 +64,7 @@ def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None
         if not (server := _move_one(draft, destinations, host, load)):
             draft.notes.append(f"{name} is overloaded, and no server that would help can move.")
             return
-        draft.candidates.rest(name, Reason("relief first", f"{name} needs relief first"))
+        draft.candidates.rest(name, Reason(Code.REBALANCING_FIRST, f"{name} needs relief first"))
         load = _without(load, server)
 
 

@@ -4,7 +4,7 @@ from adapters.snapshot import Host, Server
 from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
 
@@ -30,7 +30,7 @@ class Candidates:
         rules, reserve = self.rules, self.reserve_of(host.name)
         reason = rules.closed(host) or self._resting.get(reserve.pool) or rules.left_out(host)
         if not reason and reserve.is_on and not counts(rules, host):
-            return Reason("hot host", f"the load of {host.name} is above its target")
+            return Reason(Code.ABOVE_TARGET, f"the load of {host.name} is above its target")
         return reason
 
     def pin(self, server: Server) -> Reason | None:

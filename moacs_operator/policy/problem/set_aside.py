@@ -10,7 +10,7 @@ from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.reserve.spare import usable
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Reason
 
 
 @dataclass

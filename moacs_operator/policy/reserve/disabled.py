@@ -6,12 +6,12 @@ from adapters.snapshot import OUR_REASON, Host
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.reserve.preference import draw_and_cycles
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 
 # Every release has stored these in Nova, so each keeps its meaning. Any other of ours is idle.
 IDLE = f"{OUR_REASON} idle; `moacs restore` enables it"
 BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
-AT_THE_CAP = Reason("budget", "[budget] max_disabled_hosts allows no more")
+AT_THE_CAP = Reason(Code.BUDGET, "[budget] max_disabled_hosts allows no more")
 
 
 def is_being_drained(disabled_reason: str | None) -> bool:

@@ -17,7 +17,7 @@ from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.room import Gap, Room
 from moacs_operator.policy.reserve.spare import Spare, is_on, usable
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
 Shortfalls = dict[Spare, dict[str, int]]
@@ -152,7 +152,7 @@ class Reserve:
                 if (by := short + sum(usable(sizes[host], r) for host in own)) > 0:
                     lacking = amount(r, by, self._measured)
                     text = f"the reserve of {spare.name} would be short of {lacking}"
-                    return Reason("reserve", f"without it, {text}")
+                    return Reason(Code.RESERVE, f"without it, {text}")
         return None
 
     def why_last_gap(self, room: Room, hosts: Collection[str]) -> Reason | None:
@@ -208,7 +208,7 @@ def _is_short(shortfall: dict[str, int]) -> bool:
 
 
 def keeps_room(purpose: str) -> Reason:
-    return Reason("reserve", f"it has the room that is kept for {purpose}")
+    return Reason(Code.RESERVE, f"it has the room that is kept for {purpose}")
 
 
 def reserves_of(state: CloudState) -> dict[str, Reserve]:

@@ -16,7 +16,8 @@ from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.load import Load
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
 from moacs_operator.policy.cloud.storage import Storage
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Reason
+from moacs_operator.policy.rules.rule import Rule
 from moacs_operator.policy.rules.scope import Scope
 from moacs_operator.policy.rules.stays_on import StaysOn
 
@@ -122,16 +123,18 @@ class Rules:
         return self._first("leaves_out", host)
 
     def pin(self, server: Server, state: "CloudState") -> Reason | None:
-        return self._first("pins", server, state)
+        reason = self._first("pins", server, state)
+        return reason and reason.about(server.label)
 
     def rest(self, server: Server) -> Reason | None:
-        return self._first("rests", server)
+        reason = self._first("rests", server)
+        return reason and reason.about(server.label)
 
     def mismatch(self, server: Server, source: Host, target: Host) -> Reason | None:
         """Why the server cannot go from one to the other, however empty the target."""
         sorts = self.server_sort(server), self.source_sort(source), self.destination_sort(target)
         reason = self.refusal(*sorts)
-        return reason and Reason(reason.rule, f"{target.name} {reason.text}")
+        return reason and reason.about(target.name)
 
     def server_sort(self, server: Server) -> Sort:
         return tuple([rule.of_server(server) for rule in self._of_moves])

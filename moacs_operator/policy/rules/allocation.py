@@ -6,7 +6,8 @@ from functools import cached_property
 
 from adapters.snapshot import DISK_GB, Host, Server
 from moacs_operator.policy.cloud.resources import UNLIMITED, amount
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 Amounts = tuple[tuple[str, int], ...]
 
@@ -34,7 +35,7 @@ class Allocation(Rule):
         if not host.leaked:
             return None
         return Reason(
-            "leaked allocation",
+            Code.ORPHANED_ALLOCATION,
             f"Placement has an allocation on {host.name} for {min(host.leaked)}, which is no "
             "server there. If no migration is running, try `nova-manage placement audit`",
         )
@@ -53,7 +54,7 @@ class Allocation(Rule):
         size = dict(server)
         for resource, most in destination.max_unit:
             if size.get(resource, 0) > most:
-                return Reason("max_unit", f"gives one server at most {amount(resource, most)}")
+                return Reason(Code.MAX_UNIT, f"gives one server at most {amount(resource, most)}")
         return None
 
     @cached_property

@@ -5,7 +5,8 @@ from functools import cached_property
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class Cooldowns(Rule):
@@ -14,22 +15,22 @@ class Cooldowns(Rule):
 
     def rests(self, server: Server) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):
-            text = f"{server.label} was moved lately"
+            text = "was moved lately"
             if hold.until:
                 until = f"{datetime.fromtimestamp(hold.until, UTC):%Y-%m-%d %H:%M} UTC"
                 text += f", so [budget] server_cooldown_hours keeps it in place until {until}"
-            return Reason("server cooldown", text)
+            return Reason(Code.SERVER_COOLDOWN, text)
         return None
 
     def keeps(self, host: Host) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.HOST_COOLDOWN, host.name):
-            return Reason("host cooldown", f"{host.name} is in its cooldown: {hold.reason}")
+            return Reason(Code.HOST_COOLDOWN, f"{host.name} is in its cooldown: {hold.reason}")
         return None
 
     def leaves_out(self, host: Host) -> Reason | None:
         if woken := self._woken.get(self.cloud.neighborhoods.pool_of[host.name]):
             text = f"{woken} was woken lately, so none of its neighbors is disabled yet"
-            return Reason("sleep delay", text)
+            return Reason(Code.RECENTLY_ENABLED, text)
         return None
 
     @cached_property

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Server, ServerGroup
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
@@ -18,8 +19,8 @@ class Groups(Rule):
         """Nova cannot move the members of an affinity group one by one, nor any two at once."""
         for group in state.groups.get(server.id, ()):
             if mate := min(self._stalled.intersection(group.members), default=None):
-                text = f"{server.label} waits for {mate}, of its group, whose migration is stalled"
-                return Reason("stalled migration", text)
+                text = f"waits for {mate}, of its group, whose migration is stalled"
+                return Reason(Code.STALLED_MIGRATION, text)
             together = (
                 len(set(group.members)) > 1
                 if group.policy == "affinity"
@@ -27,7 +28,7 @@ class Groups(Rule):
             )
             if together and self._binds(group):
                 text = f"must stay with the rest of {group.policy} group {group.name}"
-                return Reason("affinity", f"{server.label} {text}")
+                return Reason(Code.AFFINITY, text)
         return None
 
     def groups_apart(self, groups: Iterable[ServerGroup]) -> Iterable[ServerGroup]:
@@ -45,7 +46,7 @@ class Groups(Rule):
         self, server: frozenset[str], source: None, destination: str | None
     ) -> Reason | None:
         if destination in server:
-            return Reason("anti-affinity", "has an allocation for another member of its group")
+            return Reason(Code.ANTI_AFFINITY, "has an allocation for another member of its group")
         return None
 
     def _binds(self, group: ServerGroup) -> bool:

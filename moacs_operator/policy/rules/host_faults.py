@@ -4,19 +4,24 @@ from functools import cached_property
 
 from adapters.snapshot import Host
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
+
+_FAULTS = {Kind.NETWORK_FAULT: Code.NETWORK_FAULT, Kind.HYPERVISOR_FAULT: Code.HYPERVISOR_FAULT}
 
 
 class HostFaults(Rule):
     def closes(self, host: Host) -> Reason | None:
-        for kind in (Kind.NETWORK_FAULT, Kind.HYPERVISOR_FAULT):
+        for kind, code in _FAULTS.items():
             if hold := self.cloud.holds.get(kind, host.name):
-                return Reason(kind.replace("-", " "), f"{host.name} takes no server: {hold.reason}")
+                return Reason(code, f"{host.name} takes no server: {hold.reason}")
         return None
 
     def keeps(self, host: Host) -> Reason | None:
         if server := self._awaited.get(host.name):
-            return Reason("ports down", f"{server} lost its network, and goes back to {host.name}")
+            return Reason(
+                Code.PORTS_DOWN, f"{server} lost its network, and goes back to {host.name}"
+            )
         return None
 
     @cached_property

@@ -6,7 +6,8 @@ from functools import cached_property
 from adapters.snapshot import Host, Server, page_size_of
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.names import matches
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 Wish = tuple[str, int]  # a page size, and MiB
 Pages = tuple[frozenset[str], frozenset[Wish]]  # what a host has, and what Nova refused there
@@ -33,9 +34,9 @@ class HugePages(Rule):
         (size, memory_mb), (sizes, refused) = server, destination
         pages = "huge pages" if size == "large" else f"pages of {size} KiB"
         if not (size in sizes or (sizes and size == "large")):
-            return Reason("huge pages", f"is not known to have {pages}; see [nova] huge_pages")
+            return Reason(Code.HUGE_PAGES, f"is not known to have {pages}; see [nova] huge_pages")
         if any(size == other and memory_mb >= least for other, least in refused):
-            return Reason("huge pages", f"seems short of {pages}, as Nova refused a like server")
+            return Reason(Code.HUGE_PAGES, f"seems short of {pages}, as Nova refused a like server")
         return None
 
     @cached_property

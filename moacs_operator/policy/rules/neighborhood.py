@@ -2,7 +2,8 @@
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.neighborhoods import Place
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class SameNeighborhood(Rule):
@@ -21,4 +22,4 @@ class SameNeighborhood(Rule):
     def refuses(self, server: Place | None, source: Place, destination: Place) -> Reason | None:
         if destination == server or source.may_move_to(destination):
             return None
-        return Reason("neighborhood", "is in another neighborhood or zone")
+        return Reason(Code.NEIGHBORHOOD, "is in another neighborhood or zone")

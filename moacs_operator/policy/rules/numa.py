@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from adapters.snapshot import MEMORY_MB, PCPU, VCPU, Host, Resources, Server
 from moacs_operator.policy.cloud.resources import NUMA_ROOM
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class _Guest(NamedTuple):
@@ -43,10 +44,10 @@ class NumaNodes(Rule):
         if not (server and destination):
             return None
         if not destination.count_:
-            return Reason("NUMA nodes", "does not show its NUMA nodes")
+            return Reason(Code.NUMA_NODES, "does not show its NUMA nodes")
         too_wide = math.ceil(server.vcpus / server.nodes) > destination.cpus // destination.count_
         if server.nodes > destination.count_ or too_wide:
-            return Reason("NUMA nodes", "has too few NUMA nodes, or too few CPUs on one")
+            return Reason(Code.NUMA_NODES, "has too few NUMA nodes, or too few CPUs on one")
         return None
 
     def capacity(self, host: Host) -> dict[str, int]:

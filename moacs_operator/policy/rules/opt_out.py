@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from adapters.snapshot import Server
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
@@ -13,14 +14,14 @@ class OptOut(Rule):
     def pins(self, server: Server, state: "CloudState") -> Reason | None:
         scope, excluded = self.cloud.config.scope, self.cloud.exclusions.covers
         if server.opted_out:
-            return Reason("opt-out", f"{server.label} opts out in its metadata")
+            return Reason(Code.OPT_OUT, "opts out in its metadata")
         if scope.exclude_projects and excluded("exclude_projects", server.project):
-            text = f"{server.label} is in project {server.project}, which [scope] excludes"
-            return Reason("opt-out", text)
+            text = f"is in project {server.project}, which [scope] excludes"
+            return Reason(Code.OPT_OUT, text)
         if scope.exclude_flavors and excluded("exclude_flavors", server.flavor):
-            text = f"{server.label} has flavor {server.flavor}, which [scope] excludes"
-            return Reason("opt-out", text)
+            text = f"has flavor {server.flavor}, which [scope] excludes"
+            return Reason(Code.OPT_OUT, text)
         if 0 < scope.largest_server_mb < server.memory_mb:
-            text = f"{server.label} has more memory than [scope] largest_server_mb"
-            return Reason("server too large", text)
+            text = "has more memory than [scope] largest_server_mb"
+            return Reason(Code.SERVER_TOO_LARGE, text)
         return None

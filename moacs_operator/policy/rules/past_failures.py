@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
@@ -20,10 +21,14 @@ class PastFailures(Rule):
         holds = self.cloud.holds
         if hold := holds.get(Kind.FAILING_SOURCE, state.where.get(server.id, server.host)):
             return Reason(
-                "failing source", f"{server.label} stays on {hold.subject}: {hold.reason}"
+                Code.FAILING_SOURCE,
+                f"stays on {hold.subject}: {hold.reason}",
+                clear_hold(hold.subject),
             )
         if hold := holds.get(Kind.FAILING_SERVER, server.id):
-            return Reason("failing server", f"{server.label} failed to migrate: {hold.reason}")
+            return Reason(
+                Code.FAILING_SERVER, f"failed to migrate: {hold.reason}", clear_hold(server.id)
+            )
         return None
 
     def of_server(self, server: Server) -> frozenset[str]:
@@ -41,9 +46,9 @@ class PastFailures(Rule):
     ) -> Reason | None:
         name, failing = destination
         if failing is not None:
-            return Reason("failing destination", f"is sent no migration: {failing}")
+            return Reason(Code.FAILING_DESTINATION, f"is sent no migration: {failing}")
         return (
-            Reason("refused by Nova", "was refused for it by Nova lately")
+            Reason(Code.REFUSED_BY_NOVA, "was refused for it by Nova lately")
             if name in server
             else None
         )

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from adapters.snapshot import Host
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class _Platform(NamedTuple):
@@ -31,14 +32,14 @@ class Platform(Rule):
         if source == destination:
             return None
         if destination.hypervisor != source.hypervisor:
-            return Reason("hypervisor", "runs another type of hypervisor")
+            return Reason(Code.HYPERVISOR, "runs another type of hypervisor")
         if destination.version < source.version:
-            return Reason("hypervisor", "runs an older hypervisor")
+            return Reason(Code.HYPERVISOR, "runs an older hypervisor")
         if lacking := sorted(set(source.cpu_features) - set(destination.cpu_features)):
-            return Reason("CPU features", f"has a CPU without {', '.join(lacking[:4])}")
+            return Reason(Code.CPU_FEATURES, f"has a CPU without {', '.join(lacking[:4])}")
         alike = destination.cpu_model == source.cpu_model and set(destination.cpu_features) == set(
             source.cpu_features
         )
         if self.cloud.config.nova.host_passthrough and not alike:
-            return Reason("CPU model", "has another CPU, and guests see their host's own")
+            return Reason(Code.CPU_MODEL, "has another CPU, and guests see their host's own")
         return None

@@ -5,7 +5,8 @@ from functools import cached_property
 
 from adapters.snapshot import Host
 from moacs_operator.policy.cloud.holds import Holds, Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class PowerCycles(Rule):
@@ -13,7 +14,7 @@ class PowerCycles(Rule):
         most = self.cloud.config.budget.max_power_cycles_per_week
         if 0 < most <= self._cycles[host.name]:
             text = f"{host.name} has had its {most} of [budget] max_power_cycles_per_week"
-            return Reason("power cycles", text)
+            return Reason(Code.POWER_CYCLES, text)
         return None
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from adapters.snapshot import Host
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Reason
 from moacs_operator.policy.rules.scope import Scope
 
 

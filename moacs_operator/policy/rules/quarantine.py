@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
@@ -16,12 +17,18 @@ class Quarantine(Rule):
 
     def excludes(self, host: Host) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.HOST_QUARANTINE, host.name):
-            return Reason("quarantine", f"{host.name} is in quarantine: {hold.reason}")
+            return Reason(
+                Code.QUARANTINE,
+                f"{host.name} is in quarantine: {hold.reason}",
+                clear_hold(host.name),
+            )
         return None
 
     def pins(self, server: Server, state: "CloudState") -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_QUARANTINE, server.id):
-            return Reason("quarantine", f"{server.label} is in quarantine: {hold.reason}")
+            return Reason(
+                Code.QUARANTINE, f"is in quarantine: {hold.reason}", clear_hold(server.id)
+            )
         if hold := self.cloud.holds.get(Kind.STALLED, server.id):
-            return Reason("stalled migration", f"{server.label} is in a migration: {hold.reason}")
+            return Reason(Code.STALLED_MIGRATION, f"is in a migration: {hold.reason}")
         return None

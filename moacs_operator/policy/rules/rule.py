@@ -1,20 +1,14 @@
 """What a rule can say. The solver's input, verification and explanations all come from this."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from adapters.snapshot import Host, Server, ServerGroup
+from moacs_operator.policy.rules.reason import Reason
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules import Rules
     from moacs_operator.policy.rules.state import CloudState
-
-
-@dataclass(frozen=True, slots=True)
-class Reason:
-    rule: str  # the same few words for every case of it, so that cases can be counted
-    text: str
 
 
 class Rule:
@@ -55,11 +49,11 @@ class Rule:
     # Servers.
 
     def pins(self, server: Server, state: "CloudState") -> Reason | None:
-        """It stays where it is."""
+        """It stays where it is. The text follows the server's name."""
         return None
 
     def rests(self, server: Server) -> Reason | None:
-        """Consolidation does not move it. Relief may."""
+        """Consolidation does not move it. Relief may. The text follows the server's name."""
         return None
 
     # One move, however empty the destination. `refuses` sees only what the three methods before it

@@ -6,9 +6,9 @@ from adapters.snapshot import Host, Server
 from adapters.text import some
 from moacs_operator.policy.cloud.cells import HOW_TO_DECLARE, Cells
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
-OTHER_CELL = "other cell"
 _MOST_REFUSALS = 10  # more show cells that are too large to learn, and each can cost a rollback
 
 
@@ -20,7 +20,7 @@ class SameCell(Rule):
         if self.cloud.declared.pool_of[host.name] not in self._too_mixed:
             return None
         text = f"the neighborhood of {host.name} has hosts of several cells. {HOW_TO_DECLARE}"
-        return Reason(OTHER_CELL, text)
+        return Reason(Code.OTHER_CELL, text)
 
     def of_server(self, server: Server) -> int | None:
         """A wrong guess must not keep it from going back to where it came from."""
@@ -36,7 +36,7 @@ class SameCell(Rule):
     def refuses(self, server: int | None, source: int, destination: int) -> Reason | None:
         if destination in (server, source):
             return None
-        return Reason(OTHER_CELL, f"seems to be in another cell. {HOW_TO_DECLARE}")
+        return Reason(Code.OTHER_CELL, f"seems to be in another cell. {HOW_TO_DECLARE}")
 
     def notes(self) -> list[str]:
         if not (pairs := [f"{hold.subject} to {hold.other}" for hold in self._cells.refusals]):

@@ -5,7 +5,8 @@ from collections import defaultdict
 from adapters.snapshot import Host, Server
 from adapters.text import some
 from moacs_operator.policy.cloud.storage import Store
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 HOW_TO_DECLARE = (
     "Say in [nova] storage where these hosts keep disks, such as `storage = HOST:local, *:ceph`"
@@ -27,9 +28,9 @@ class SameStorage(Rule):
             return None
         facts = f"it has {destination.name}, and the source has {source.name}"
         if source.is_known and destination.is_known:
-            return Reason("storage", f"uses other storage: {facts}")
+            return Reason(Code.STORAGE, f"uses other storage: {facts}")
         return Reason(
-            "unknown storage", f"may keep disks in another way: {facts}. {HOW_TO_DECLARE}"
+            Code.UNKNOWN_STORAGE, f"may keep disks in another way: {facts}. {HOW_TO_DECLARE}"
         )
 
     def notes(self) -> list[str]:

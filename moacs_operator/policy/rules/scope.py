@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from adapters.snapshot import BLAZAR_KEY, RESERVED, Host, Server
 from moacs_operator.policy.cloud.names import matches
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
@@ -17,13 +18,13 @@ _MISTYPED = "may be meant by an exclusion in [scope] that matches nothing"
 class Scope(Rule):
     def excludes(self, host: Host) -> Reason | None:
         if host.hypervisor_type == "ironic":
-            return Reason("out of scope", f"{host.name} is bare metal")
+            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is bare metal")
         if option := self._option_against(host):
-            return Reason("out of scope", f"{host.name} is left out by [scope] {option}")
+            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is left out by [scope] {option}")
         if host.claimed == RESERVED:
-            return Reason("Masakari", f"{host.name} is {host.claimed}")
+            return Reason(Code.MASAKARI, f"{host.name} is {host.claimed}")
         if self._is_for_lease(host):
-            return Reason("Blazar", f"{host.name} is leased, or kept for leases, by Blazar")
+            return Reason(Code.BLAZAR, f"{host.name} is leased, or kept for leases, by Blazar")
         return None
 
     # The rest is about hosts that we leave as they are, but on which Nova still boots servers.
@@ -31,21 +32,23 @@ class Scope(Rule):
 
     def leaves_out(self, host: Host) -> Reason | None:
         if host.claimed:
-            return Reason("Masakari", f"{host.name} is {host.claimed}")
+            return Reason(Code.MASAKARI, f"{host.name} is {host.claimed}")
         return self.keeps(host)
 
     def keeps(self, host: Host) -> Reason | None:
         is_meant = host.name in self._guessed
-        return Reason("mistyped exclusion", f"{host.name} {_MISTYPED}") if is_meant else None
+        return Reason(Code.MISTYPED_EXCLUSION, f"{host.name} {_MISTYPED}") if is_meant else None
 
     def pins(self, server: Server, state: "CloudState") -> Reason | None:
-        return self.keeps(self.cloud.hosts[server.host]) if server.host in self._guessed else None
+        if server.host not in self._guessed:
+            return None
+        return Reason(Code.MISTYPED_EXCLUSION, f"is on {server.host}, which {_MISTYPED}")
 
     def of_destination(self, host: Host) -> bool:
         return host.name in self._guessed
 
     def refuses(self, server: None, source: None, destination: bool) -> Reason | None:
-        return Reason("mistyped exclusion", _MISTYPED) if destination else None
+        return Reason(Code.MISTYPED_EXCLUSION, _MISTYPED) if destination else None
 
     @cached_property
     def _guessed(self) -> set[str]:

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, NUMA_TOPOLOGY, PINNED_CPUS, Server
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
@@ -12,9 +13,9 @@ if TYPE_CHECKING:
 _CAN_MIGRATE = ("ACTIVE", "PAUSED", "SHUTOFF")
 _OF_NUMA = (NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES)
 _WITHOUT = {
-    "stopped": ("server not running", "is SHUTOFF"),
-    "locked": ("locked server", "is locked"),
-    "numa": ("unmodelled server", "has {}"),
+    "stopped": (Code.NOT_RUNNING, "is SHUTOFF"),
+    "locked": (Code.LOCKED_SERVER, "is locked"),
+    "numa": (Code.UNMODELLED_SERVER, "has {}"),
 }
 
 
@@ -24,8 +25,8 @@ def needs(server: Server) -> list[str]:
     return words + ["numa"] * bool(server.numa_nodes)
 
 
-def rule_without(word: str) -> str:
-    """The rule that keeps a server while `also_move` lacks this word."""
+def code_without(word: str) -> Code:
+    """Why a server stays while `also_move` lacks this word."""
     return _WITHOUT[word][0]
 
 
@@ -37,31 +38,37 @@ def _beyond_us(server: Server) -> list[str]:
 class ServerState(Rule):
     def pins(self, server: Server, state: "CloudState") -> Reason | None:
         if server.task:
-            return Reason("busy server", f"{server.label} is busy ({server.task})")
+            return Reason(Code.BUSY_SERVER, f"is busy ({server.task})")
         if (
             server.status == "ACTIVE"
             and server.movable
             and not (server.unmodelled or server.locked or server.numa_nodes)
         ):
             return None  # most are, and a large cloud asks often
-        scope, label = self.cloud.config.scope, server.label
+        scope = self.cloud.config.scope
         if server.status not in _CAN_MIGRATE:
-            return Reason("server not running", f"{label} is {server.status}, so it cannot migrate")
+            return Reason(Code.NOT_RUNNING, f"is {server.status}, so it cannot migrate")
         if other := _beyond_us(server):
-            return Reason("unmodelled server", f"{label} has {' and '.join(other)}, so it stays")
+            return Reason(Code.UNMODELLED_SERVER, f"has {' and '.join(other)}, so it stays")
         if ENCRYPTED_VOLUME in server.unmodelled and not scope.may_read_volume_keys:
-            text = f"{label} has {ENCRYPTED_VOLUME}, and [scope] may_read_volume_keys is off"
-            return Reason("encrypted volume", text)
+            text = f"has {ENCRYPTED_VOLUME}, and [scope] may_read_volume_keys is off"
+            return Reason(Code.ENCRYPTED_VOLUME, text)
         if lacking := [word for word in needs(server) if word not in scope.also_move]:
-            rule, what = _WITHOUT[lacking[0]]
+            code, what = _WITHOUT[lacking[0]]
             what = what.format(
                 " and ".join(w for w in server.unmodelled if w in _OF_NUMA) or NUMA_TOPOLOGY
             )
-            return Reason(rule, f"{label} {what}, and [scope] also_move lacks {', '.join(lacking)}")
+            words = ",".join(needs(server))
+            remedy = (
+                f"Add {words} to [scope] also_move, or drain with `--also-move {words}`"
+            )
+            return Reason(code, f"{what}, and [scope] also_move lacks {', '.join(lacking)}", remedy)
         if server.move_kind == "cold" and (hold := self.cloud.holds.get(Kind.COLD_FAULT)):
             return Reason(
-                "cold fault", f"{label} stays, as a cold migration did harm: {hold.reason}"
+                Code.COLD_FAULT,
+                f"stays, as a cold migration did harm: {hold.reason}",
+                clear_hold(hold.kind),
             )
         if not server.movable:
-            return Reason("pinned server", f"{server.label} is marked as not movable")
+            return Reason(Code.NOT_MOVABLE, "is marked as not movable")
         return None

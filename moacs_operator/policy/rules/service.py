@@ -1,7 +1,8 @@
 """Only hosts whose nova-compute is enabled and up give or take servers."""
 
 from adapters.snapshot import Host
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class ServiceState(Rule):
@@ -9,18 +10,22 @@ class ServiceState(Rule):
         if host.name in self.cloud.draining:  # Nova moves servers off a disabled host
             pass
         elif host.is_drained:
-            return Reason("drained", f"{host.name} waits for `moacs wake`: {host.disabled_reason}")
+            return Reason(
+                Code.DRAINED, f"{host.name} waits for `moacs wake`: {host.disabled_reason}"
+            )
         elif host.disabled_by_us:
-            return Reason("asleep", f"{host.name} is already disabled by moacs")
+            return Reason(Code.DISABLED, f"{host.name} is already disabled by moacs")
         elif not host.enabled:
             why = host.disabled_reason or "no reason given"
-            return Reason("disabled by others", f"{host.name} was disabled by someone else: {why}")
+            return Reason(
+                Code.DISABLED_BY_OTHERS, f"{host.name} was disabled by someone else: {why}"
+            )
         if host.forced_down or not host.up:
             state = "forced down" if host.forced_down else "down"
-            return Reason("host down", f"the compute service of {host.name} is {state}")
+            return Reason(Code.HOST_DOWN, f"the compute service of {host.name} is {state}")
         return None
 
     def closes(self, host: Host) -> Reason | None:
         if host.name in self.cloud.draining:
-            return Reason("drained", f"{host.name} is being drained")
+            return Reason(Code.DRAINED, f"{host.name} is being drained")
         return None

@@ -4,12 +4,11 @@ from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Server
 from adapters.text import count, some
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 if TYPE_CHECKING:
     from moacs_operator.policy.rules.state import CloudState
-
-NETWORK_AGENT, VOLUME_SERVICE = "network agent", "volume service"
 
 
 def agent_is_down(host: str, agent: str) -> str:
@@ -21,13 +20,13 @@ class ServicePath(Rule):
         if not host.dead_agent:
             return None
         text = f"{agent_is_down(host.name, host.dead_agent)}, so that host takes no server"
-        return Reason(NETWORK_AGENT, text)
+        return Reason(Code.NETWORK_AGENT, text)
 
     def pins(self, server: Server, state: "CloudState") -> Reason | None:
         if not server.volume_fault:
             return None
-        text = f"{server.label} has a volume, and cannot migrate now: {server.volume_fault}"
-        return Reason(VOLUME_SERVICE, text)
+        text = f"has a volume, and cannot migrate now: {server.volume_fault}"
+        return Reason(Code.VOLUME_SERVICE, text)
 
     def notes(self) -> list[str]:
         cloud, found = self.cloud, []

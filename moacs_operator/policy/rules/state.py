@@ -8,7 +8,7 @@ from adapters.snapshot import Host, Server, ServerGroup, Snapshot
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.resources import amount, measured_in
 from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.rule import Reason
+from moacs_operator.policy.rules.reason import Code, Reason
 
 
 class CloudState:
@@ -89,13 +89,13 @@ class CloudState:
         for group in self.rules.groups_apart(self.groups.get(server.id, ())):
             if self.mates(group, server, destination) >= group.max_server_per_host:
                 text = f"{destination} has its fill of {group.policy} group {group.name}"
-                return Reason("anti-affinity", text)
+                return Reason(Code.ANTI_AFFINITY, text)
         free, headroom = self.free[destination], self.rules.headroom(server, target)
         for resource, needed in self.rules.demand(server).items():
             if (short := needed + headroom.get(resource, 0) - free.get(resource, 0)) > 0:
                 measured = self.measured(self.rules.neighborhoods.pool_of.get(destination))
                 text = f"{destination} is short of {amount(resource, short, measured)}"
-                return Reason("no room", text)
+                return Reason(Code.NO_CAPACITY, text)
         return None
 
     def is_in_use(self, host: str) -> bool:

@@ -5,17 +5,18 @@ from collections import defaultdict
 from adapters.snapshot import Host
 from adapters.text import some
 from moacs_operator.policy.cloud.names import matches
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class StaysOn(Rule):
     def keeps(self, host: Host) -> Reason | None:
         if services := self._services(host):
             text = f"{host.name} stays on, because it runs {', '.join(services)}"
-            return Reason("other services", text)
+            return Reason(Code.OTHER_SERVICES, text)
         covers = self.cloud.exclusions.covers
         if self.cloud.config.scope.keep_on and any(covers("keep_on", n) for n in host.names):
-            return Reason("keep_on", f"{host.name} stays on, because [scope] keep_on names it")
+            return Reason(Code.KEEP_ON, f"{host.name} stays on, because [scope] keep_on names it")
         return None
 
     def notes(self) -> list[str]:

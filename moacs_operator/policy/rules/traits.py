@@ -1,7 +1,8 @@
 """The traits that a flavor or an image requires or forbids."""
 
 from adapters.snapshot import Host, Server
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 Names = tuple[str, ...]
 
@@ -19,8 +20,8 @@ class Traits(Rule):
         required, forbidden = server
         for trait in required:
             if trait not in destination:
-                return Reason("traits", f"lacks the trait {trait}")
+                return Reason(Code.TRAITS, f"lacks the trait {trait}")
         for trait in forbidden:
             if trait in destination:
-                return Reason("traits", f"has the forbidden trait {trait}")
+                return Reason(Code.TRAITS, f"has the forbidden trait {trait}")
         return None

@@ -2,7 +2,8 @@
 
 from adapters.snapshot import DISK_GB, Host
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
-from moacs_operator.policy.rules.rule import Reason, Rule
+from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rule import Rule
 
 
 class WellUsed(Rule):
@@ -20,4 +21,4 @@ class WellUsed(Rule):
         if fullness < threshold:
             return None
         text = f"{host.name} is {fullness:.0f}% full, which is over [scope] underused_percent"
-        return Reason("well used", text)
+        return Reason(Code.WELL_USED, text)
