@@ -9,9 +9,10 @@ import numpy as np
 from adapters.snapshot import read_snapshot
 from benchmarks.measure import BENCHMARK_CONF, snapshots, table
 from moacs_operator.config.file import load_config
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from solver import Params, solve
 
 VARIANTS = {
@@ -25,7 +26,7 @@ SEEDS = (1, 2, 3)
 def rows(folder: Path) -> Iterator[list[str]]:
     config, totals = load_config(BENCHMARK_CONF), np.zeros((len(VARIANTS), 2))
     for name, path in snapshots(folder).items():
-        problem, _ = build_problem(Candidates(Rules(read_snapshot(path), config)), ())
+        problem, _ = build_problem(Candidates(Rules(CloudView(read_snapshot(path), config))), ())
         results = [[solve(problem, seed=s, params=p) for s in SEEDS] for p in VARIANTS.values()]
         means = np.mean([[(len(r.released), len(r.moves)) for r in rs] for rs in results], axis=1)
         totals += means

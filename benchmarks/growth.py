@@ -28,13 +28,14 @@ from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.store import JOURNAL_FILE, Journal
 from moacs_operator.operations.cycle import restore, run_cycle
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.overload import relieve
 from moacs_operator.policy.planner import decide
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.reserve.disabled import IDLE
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.runtime import logs
 from moacs_operator.simulation.run import reserve_check_of
@@ -66,7 +67,7 @@ def _pairs(loads: Iterable[float]) -> tuple[Server, ...]:
 
 
 def _relief(snapshot: Snapshot) -> Work:
-    rules = Rules(snapshot, Config(budget=Budget(max_migrations=0)))
+    rules = Rules(CloudView(snapshot, Config(budget=Budget(max_migrations=0))))
     draft = Draft(Candidates(rules), CloudState(rules), lambda: False)
     return lambda: relieve(draft)
 
@@ -120,14 +121,16 @@ def masks_where_each_host_has_its_own_max_unit(hosts: int) -> Work:
         ),
         servers=tuple(Server(id=f"{h}-0", host=h, vcpus=2, memory_mb=2048) for h in sizes),
     )
-    candidates = Candidates(Rules(snapshot, Config()))
+    candidates = Candidates(Rules(CloudView(snapshot, Config())))
     return lambda: build_problem(candidates, ())
 
 
 def explaining_why_hosts_stay(hosts: int) -> Work:
     """All are nearly full, so the reserve keeps each."""
     rules = Rules(
-        Snapshot(hosts=_hosts(hosts), servers=_pairs([1] * (hosts * 96 // 100))), Config()
+        CloudView(
+            Snapshot(hosts=_hosts(hosts), servers=_pairs([1] * (hosts * 96 // 100))), Config()
+        )
     )
     warm_up()
     return lambda: decide(rules).plan

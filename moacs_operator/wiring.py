@@ -33,7 +33,8 @@ from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.runtime.connection import asked_for, open_api, require_own_journal
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.power import Unusable, open_driver, without_waiting
@@ -130,7 +131,7 @@ class Site:
 
 
 def _hosts_in_scope(config: Config, snapshot: Snapshot) -> set[str]:
-    rules = Rules(snapshot, config)
+    rules = Rules(CloudView(snapshot, config))
     return {host.name for host in snapshot.hosts if rules.in_scope(host)}
 
 

@@ -17,7 +17,8 @@ from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.config.options import Config
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.cloud.holds import Holds
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.report.bug_report import without_names
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.signals import stop_on_signals
@@ -54,9 +55,9 @@ def _last_change(decision: Explanation, name: str) -> str | None:
     from moacs_operator.operations.last_change import last_change
     from moacs_operator.runtime.connection import require_own_journal
 
-    journal = open_journal(decision.rules.config, SystemClock())
+    journal = open_journal(decision.cloud.config, SystemClock())
     try:
-        if cloud := decision.rules.snapshot.cloud:
+        if cloud := decision.cloud.snapshot.cloud:
             require_own_journal(journal, cloud)
         return last_change(journal, decision.subject(name))
     except (JournalError, InputError) as error:
@@ -131,5 +132,5 @@ def _decide(
     control = Control()
     stop_on_signals(control)
     with terminal.progress("Solving"):
-        rules = Rules(cloud, replace(config, solver=search), holds)
+        rules = Rules(CloudView(cloud, replace(config, solver=search), holds))
         return decide(rules, lambda: bool(control.stop_reason))

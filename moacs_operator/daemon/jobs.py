@@ -99,9 +99,9 @@ class Jobs:
         finally:
             self._in_cycle.release()
         if cycle.rules:
-            self._snapshot, self._snapshot_at = cycle.rules.snapshot, cycle.measured_at
+            self._snapshot, self._snapshot_at = cycle.rules.cloud.snapshot, cycle.measured_at
             if not reserve_check and site is self._current[0]:
-                self._dry_watch.learn(cycle.rules)
+                self._dry_watch.learn(cycle.rules.cloud)
         self.metrics.after_cycle(cycle)
         if self._active is not False or not reserve_check:  # or the failure is no longer its own
             self.health.cycle_ended(failed=cycle.outcome.status == "failed")

@@ -95,8 +95,8 @@ class Metrics:
         self.count_migrations(outcome)
         if cycle.rules:
             self._stranded.set(len(stranded(cycle.rules)))
-            self._behind.set(len(behind(cycle.rules)))
-            states = Tally(map(_state, cycle.rules.snapshot.hosts))
+            self._behind.set(len(behind(cycle.rules.cloud)))
+            states = Tally(map(_state, cycle.rules.cloud.snapshot.hosts))
             for state in ("enabled", "asleep", "drained", "disabled"):
                 self._hosts.labels(state).set(states[state])
         if plan:

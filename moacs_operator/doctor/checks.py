@@ -21,7 +21,8 @@ from moacs_operator.policy.advice.gains import gains
 from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.rules.service_path import ServicePath
 from moacs_operator.policy.rules.stays_on import StaysOn
@@ -64,7 +65,7 @@ def examine(
     findings.run("Power", power.hosts, possible=readable)
     findings.certificates = power.certificates
     findings.run("Power owner", power.other_owner, possible=logged_in)
-    findings.neighborhoods = _neighborhoods(doctor.rules)
+    findings.neighborhoods = _neighborhoods(doctor.rules.cloud)
     return findings
 
 
@@ -72,7 +73,7 @@ class _Doctor:
     def __init__(self, site: Site) -> None:
         self._site, self._config = site, site.context.config
         self.snapshot = Snapshot(hosts=(), servers=())
-        self.rules = Rules(self.snapshot, self._config)
+        self.rules = Rules(CloudView(self.snapshot, self._config))
 
     def settings(self) -> Answer:
         found = checks.warnings(self._config)
@@ -105,11 +106,11 @@ class _Doctor:
     def also_move(self) -> Answer:
         """Doctor measures only a sample, so this goes by allocations alone."""
         load = replace(self._config.load, cpu_target_percent=1000, cpu_limit_percent=0)
-        lines = advice(gains(Rules(self.snapshot, replace(self._config, load=load))))
+        lines = advice(gains(Rules(CloudView(self.snapshot, replace(self._config, load=load)))))
         return "ok", " ".join(lines) or "No server stays for want of [scope] also_move."
 
     def upgrades(self) -> Answer:
-        notes = behind_notes(self.rules)
+        notes = behind_notes(self.rules.cloud)
         return ("warn", notes[0]) if notes else ("ok", "No disabled host seems to have missed one.")
 
     def masakari(self) -> Answer:
@@ -127,7 +128,7 @@ class _Doctor:
 
     def reading(self) -> Answer:
         self.snapshot = cloud = self._site.context.reader.snapshot()
-        self.rules = Rules(cloud, self._config)
+        self.rules = Rules(CloudView(cloud, self._config))
         found = f"{count(len(cloud.hosts), 'host')}, {count(len(cloud.servers), 'server')}."
         return "warn" if cloud.notes or not cloud.hosts else "ok", " ".join(
             [found, *cloud.notes[:3]]
@@ -149,15 +150,15 @@ class _Doctor:
         return "ok", f"{count(inside, 'host')} in scope."
 
     def storage(self, of_nova: Sequence[NovaConf]) -> Answer:
-        rules = self.rules
+        rules, cloud = self.rules, self.rules.cloud
         stated = [file for file in of_nova if file.get("libvirt", "images_type")]
-        if conflicts := list(storage_check.conflicts(rules, stated)):
+        if conflicts := list(storage_check.conflicts(cloud, stated)):
             return "FAIL", " ".join(conflicts[:3])
-        if conflicts := list(storage_check.conflicts(rules, of_nova)):
+        if conflicts := list(storage_check.conflicts(cloud, of_nova)):
             return "warn", f"{conflicts[0]} Ignore this if another file sets `images_type` there."
         if doubts := storage_check.doubts(rules):
             return "warn", " ".join(doubts[:3])
-        return "ok", storage_check.summary(rules)
+        return "ok", storage_check.summary(cloud)
 
     def other_services(self) -> Answer:
         rules, has_driver = self.rules, self._config.power.driver != "none"
@@ -166,7 +167,7 @@ class _Doctor:
                 self._site.context.reader.other_services(host.name)
         except CloudError as error:
             return "FAIL" if has_driver else "warn", f"No host can be powered off. {error}"
-        found = StaysOn(rules).notes() or ["No API shows one that keeps a compute host on."]
+        found = rules.notes(StaysOn) or ["No API shows one that keeps a compute host on."]
         hosts = [host for host in self.snapshot.hosts if rules.in_scope(host)]
         if named := [h.name for h in hosts if rules.stays_on(replace(h, services=()))]:
             found.append(f"[scope] keep_on keeps {some(named, 8)} on.")
@@ -180,7 +181,7 @@ class _Doctor:
         return "warn" if off else "ok", " ".join(found)
 
     def service_path(self) -> Answer:
-        if notes := ServicePath(self.rules).notes():
+        if notes := self.rules.notes(ServicePath):
             return "warn", " ".join(notes)
         return "ok", "No network agent or volume service that a migration needs is shown as down."
 
@@ -227,7 +228,7 @@ class _Doctor:
     def cells(self) -> Answer:
         journal = self._site.context.journal
         holds = journal.holds(Kind.OTHER_CELL) if journal.database.exists else None
-        if notes := SameCell(Rules(self.snapshot, self._config, holds)).notes():
+        if notes := Rules(CloudView(self.snapshot, self._config, holds)).notes(SameCell):
             return "warn", notes[0]
         return "ok", "No API shows cells. If there are several, give each an aggregate."
 
@@ -249,9 +250,9 @@ def _against_nova(config: Config, files: Sequence[NovaConf]) -> Answer:
     return ("FAIL", " ".join(conflicts)) if conflicts else ("ok", "Each filter is modelled.")
 
 
-def _neighborhoods(rules: Rules) -> list[Neighborhood]:
-    layout, members = rules.neighborhoods, defaultdict(list)
-    for host in rules.snapshot.hosts:
+def _neighborhoods(cloud: CloudView) -> list[Neighborhood]:
+    layout, members = cloud.neighborhoods, defaultdict(list)
+    for host in cloud.snapshot.hosts:
         members[layout.of[host.name]].append(host)
     found = []
     for name, hosts in members.items():

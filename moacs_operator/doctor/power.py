@@ -10,7 +10,7 @@ from adapters.text import count, some
 from moacs_operator.doctor.findings import Answer, UntrustedCertificate
 from moacs_operator.operations.prove_power import addresses
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.runtime.power import ask_all, bmcs_of
 from moacs_operator.wiring import Site
 
@@ -29,7 +29,9 @@ class PowerCheck:
             return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
         rules, driver, failures = self._rules, self._config.power.driver, []
         names = [
-            h.name for h in rules.snapshot.hosts if rules.in_scope(h) and not rules.stays_on(h)
+            h.name
+            for h in rules.cloud.snapshot.hosts
+            if rules.in_scope(h) and not rules.stays_on(h)
         ]
         if driver in ("redfish", "ipmi"):
             bmcs = bmcs_of(self._config)
@@ -45,7 +47,9 @@ class PowerCheck:
         if left := len(names) - len(answers):
             failures.append(f"So many did not answer that moacs did not ask {count(left, 'host')}.")
         # A host that Nova hears from is on. If the driver disagrees, it has the wrong machine.
-        if odd := [name for name, each in found.items() if not each.is_on and rules.hosts[name].up]:
+        if odd := [
+            name for name, each in found.items() if not each.is_on and rules.cloud.hosts[name].up
+        ]:
             failures.append(f"The driver does not say that {some(odd, 5)} is on. Check [power].")
         if failures:
             return "FAIL", " ".join(failures)

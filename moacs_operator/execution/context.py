@@ -17,6 +17,7 @@ from moacs_operator.config.options import Config
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.runtime.control import Control
 
 log = structlog.get_logger()
@@ -41,6 +42,9 @@ class ReadContext:
     def read(self) -> Snapshot:
         log.info("Reading the cloud")
         return self.reader.snapshot()
+
+    def view_of(self, snapshot: Snapshot) -> CloudView:
+        return CloudView(snapshot, self.config, self.journal.holds())
 
     def is_empty(self, host: str) -> bool:
         """By Nova and Placement both, and but for the servers that belong to it."""

@@ -12,7 +12,7 @@ from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.verify import UnsafePlan
 
 log = structlog.get_logger()

@@ -14,7 +14,8 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.energy import Watts
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 
 log = structlog.get_logger()
 
@@ -38,10 +39,10 @@ class WattMeter:
         if not (meter := self._meter):
             return
         context, now = self._context, self._context.clock.now()
-        rules, known = Rules(snapshot, context.config), context.journal.energy.watts()
+        rules, known = Rules(CloudView(snapshot, context.config)), context.journal.energy.watts()
 
         def is_idle(host: Host) -> bool:
-            return not (rules.residents[host.name] or host.leaked)
+            return not (rules.cloud.residents[host.name] or host.leaked)
 
         def is_due(host: Host) -> bool:
             old = known.get(host.name)

@@ -9,8 +9,9 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.journal.approval import Waiting
 from moacs_operator.plan import Plan
-from moacs_operator.policy.cloud.load import with_leeway
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.plan_options import WITH_LEEWAY
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import replay
 
@@ -25,13 +26,16 @@ def gate(
 
     A plan that waits is kept while it holds, so that it is the one that the operator has read.
     """
+    cloud = rules.cloud
     approvals, now, notes = context.journal.approvals, context.clock.now(), cycle.outcome.notes
     waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
     if waiting:
         again = replace(waiting.plan, wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.wake))))
         must_wait = waiting.is_approved and is_halted
-        reading = _without_tasks(rules.reading) if must_wait else rules.reading
-        after, faults = replay(again, Rules(reading, with_leeway(rules.config), rules.holds))
+        reading = _without_tasks(cloud.full_snapshot) if must_wait else cloud.full_snapshot
+        after, faults = replay(
+            again, Rules(CloudView(reading, cloud.config, cloud.holds), WITH_LEEWAY)
+        )
         faults += filter(None, [_why_stale(waiting, context.config.run, now)])
         if waiting.is_approved and not (faults or is_halted):
             approvals.drop()

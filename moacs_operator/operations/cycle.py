@@ -21,9 +21,10 @@ from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.scope_warnings import stranded_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.cloud.load import with_leeway
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.planner import decide
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.plan_options import WITH_LEEWAY
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
 
@@ -41,10 +42,10 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
             check.writer.watts.measure(snapshot)
         with _giving_way(context, cycle) if check else nullcontext(bool) as is_waiting:
             snapshot = observe(context, cycle, snapshot)
-            cycle.rules = rules = Rules(snapshot, context.config, context.journal.holds())
+            cycle.rules = rules = Rules(context.view_of(snapshot))
             # The solver compiles in another thread, so it must ask for itself.
             decision = decide(rules, stop=lambda: not context.control.keep_going() or is_waiting())
-        cycle.outcome.notes += stranded_notes(rules) + behind_notes(rules)
+        cycle.outcome.notes += stranded_notes(rules) + behind_notes(rules.cloud)
         cycle.announce(context.journal, plan := decision.plan)
         if check:
             after = decision.after
@@ -62,7 +63,7 @@ def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
             note_hour(context.journal, rules, check.hosts.records.that_may_be_off())
         else:
             end_what_is_over(context.journal, snapshot)
-            _forget_ended_drains(context, rules)
+            _forget_ended_drains(context, rules.cloud)
         context.journal.prune(context.config.state.retention_days)
 
     return recorded(context.journal, "run" if check else "dry-run", work)
@@ -93,7 +94,7 @@ def apply_plan(context: ReadContext, check: ReserveCheck, plan: Plan) -> Cycle:
         if why := check.writer.why_halt():
             raise MoacsError(f"Nothing was changed: {why}.")
         snapshot = observe(context, cycle, recover_first(check, cycle))
-        cycle.rules = Rules(snapshot, with_leeway(context.config), context.journal.holds())
+        cycle.rules = Rules(context.view_of(snapshot), WITH_LEEWAY)
         after, faults = replay(plan, cycle.rules)
         if faults:
             cure = "Nothing was changed. Make a new plan with `moacs plan`."
@@ -112,7 +113,7 @@ def recover(check: ReserveCheck) -> Cycle:
         snapshot = recover_first(check, cycle)
         if context.journal.holds(Kind.PORTS_DOWN).all:
             snapshot = observe(context, cycle, snapshot)
-            rules = Rules(snapshot, with_leeway(context.config), context.journal.holds())
+            rules = Rules(context.view_of(snapshot), WITH_LEEWAY)
             _execute(check, cycle, _NO_PLAN, CloudState(rules))
 
     return recorded(context.journal, "recover", work)
@@ -151,15 +152,15 @@ def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
     return context.read() if recovery.tidy(check, snapshot) else snapshot
 
 
-def _forget_ended_drains(context: ReadContext, rules: Rules) -> None:
+def _forget_ended_drains(context: ReadContext, cloud: CloudView) -> None:
     """For `moacs status`, in a dry run. Nova is asked again, because the reading may be old."""
     ended = [
         hold
-        for hold in rules.holds.of_kind(Kind.DRAINED)
-        if (host := rules.hosts.get(hold.subject))
+        for hold in cloud.holds.of_kind(Kind.DRAINED)
+        if (host := cloud.hosts.get(hold.subject))
         and not host.is_drained
         # The hold tells an acting moacs to power on a host that it had powered off.
-        and (host.up or not rules.holds.get(Kind.MAINTENANCE, host.name))
+        and (host.up or not cloud.holds.get(Kind.MAINTENANCE, host.name))
         and (service := context.reader.service(host.name))
         and not service.is_drained
     ]
@@ -184,8 +185,8 @@ def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], boo
 def _act(
     check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for: set[str]
 ) -> None:
-    check.watch.learn(after.rules)
-    if explained := after.rules.cells.explained:
+    check.watch.learn(after.cloud)
+    if explained := after.cloud.cells.explained:
         check.writer.context.journal.release(explained)
     recovery.publish_hot_hosts(check.writer, after.rules)
 

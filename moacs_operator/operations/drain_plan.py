@@ -12,9 +12,10 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.requests import Request
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.planner import decide_drain
-from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.plan_options import PlanOptions
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.rules.state import CloudState
 
@@ -43,16 +44,16 @@ def plan_drain(
 
     A server that is not measured counts in full, so a plan that fits needs no further samples.
     """
-    scope = context.config.scope
-    scope = replace(
-        scope,
-        also_move=(*scope.also_move, *request.also_move),
-        exclude_hosts=(*scope.exclude_hosts, *untouched),
+    options = PlanOptions(
+        draining=frozenset(request.hosts),
+        untouched=frozenset(untouched),
+        also_move=request.also_move,
     )
-    config = replace(context.config, scope=scope)
 
     def rules_with(measured: Collection[str]) -> Rules:
-        return Rules(context.observe(snapshot, only=measured), config, holds, request.hosts)
+        return Rules(
+            CloudView(context.observe(snapshot, only=measured), context.config, holds), options
+        )
 
     rules = rules_with(())
     _require_drainable(rules, request.hosts)
@@ -72,17 +73,19 @@ def plan_drain(
 
 
 def _require_drainable(rules: Rules, hosts: Collection[str]) -> None:
+    cloud = rules.cloud
     for name in hosts:
-        if name not in rules.hosts:
+        if name not in cloud.hosts:
             raise MoacsError(f"Nothing was changed: {name} cannot be read.")
-        if why := why_protected(rules, rules.hosts[name], to_drain=True):
+        if why := rules.why_protected(cloud.hosts[name], to_drain=True):
             raise MoacsError(f"Nothing was changed: {why.text}.")
 
 
 def _if_the_unmeasured_are_idle(rules: Rules) -> Rules:
-    servers = (replace(s, cpu_used=s.cpu_used or 0) for s in rules.reading.servers)
-    idle = replace(rules.reading, servers=tuple(servers))
-    return Rules(idle, rules.config, rules.holds, rules.draining)
+    cloud = rules.cloud
+    servers = (replace(s, cpu_used=s.cpu_used or 0) for s in cloud.full_snapshot.servers)
+    idle = replace(cloud.full_snapshot, servers=tuple(servers))
+    return Rules(CloudView(idle, cloud.config, cloud.holds), rules.options)
 
 
 def _is_better(one: Plan, other: Plan) -> bool:
@@ -91,38 +94,43 @@ def _is_better(one: Plan, other: Plan) -> bool:
 
 def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:
     """Those to drain, and then their neighbors, the least allocated first. Each set is a step."""
-    pool_of = rules.neighborhoods.pool_of
-    pools = {pool_of[name] for name in rules.draining}
+    cloud = rules.cloud
+    pool_of = cloud.neighborhoods.pool_of
+    pools = {pool_of[name] for name in rules.options.draining}
 
     def allocated(name: str) -> float:
-        return sum(s.vcpus for s in rules.residents[name]) / max(rules.hosts[name].vcpus, 1)
+        return sum(s.vcpus for s in cloud.residents[name]) / max(cloud.hosts[name].vcpus, 1)
 
-    usable = (name for name, host in rules.hosts.items() if host.enabled or host.disabled_by_us)
+    usable = (name for name, host in cloud.hosts.items() if host.enabled or host.disabled_by_us)
     neighbors = (
-        name for name in usable if pool_of.get(name) in pools and name not in rules.draining
+        name for name in usable if pool_of.get(name) in pools and name not in rules.options.draining
     )
-    hosts, servers, enough = set(rules.draining), 0, _FIRST_SERVERS
+    hosts, servers, enough = set(rules.options.draining), 0, _FIRST_SERVERS
     for name in sorted(neighbors, key=allocated):
         if servers >= enough:
             yield set(hosts)
             enough *= 3
         hosts.add(name)
-        servers += sum(server.cpu_used is None for server in rules.residents[name])
+        servers += sum(server.cpu_used is None for server in cloud.residents[name])
     yield hosts
 
 
 def _plan(context: ReadContext, rules: Rules) -> DrainPlan:
+    cloud = rules.cloud
     plan, after, blockers = decide_drain(rules, lambda: not context.control.keep_going())
-    hosts, moves_all = [rules.hosts[name] for name in sorted(rules.draining)], not blockers
+    hosts, moves_all = (
+        [cloud.hosts[name] for name in sorted(rules.options.draining)],
+        not blockers,
+    )
     blockers += [
         f"{host.name} cannot be emptied: Placement has an allocation there for {min(host.leaked)}. "
         "Let its migration or resize end; if there is none, try `nova-manage placement audit`."
         for host in hosts
         if host.leaked
     ]
-    notes = SameCell(rules).notes() if blockers else []
+    notes = rules.notes(SameCell) if blockers else []
     for host in hosts:
-        for server in rules.host_servers[host.name]:
+        for server in cloud.host_servers[host.name]:
             notes.append(f"{server.label} belongs to {server.host}, and stays there.")
         if needed := rules.stays_on(host):
             notes.append(f"{needed.text}. A drain moves only its servers.")

@@ -21,7 +21,8 @@ from moacs_operator.operations.drain_plan import plan_drain
 from moacs_operator.operations.prove_power import require_possible
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 
 COMES_FIRST = "an operator's `moacs drain`, `wake` or `prove-power` comes first"
 REFUSED = "Nothing was changed. `--partial` moves the servers that can move."
@@ -104,7 +105,7 @@ def _result_if_idle(check: ReserveCheck, request: Request) -> Cycle | None:
         return Cycle(outcome=Outcome(status="failed" if errors else "done", errors=errors))
     snapshot = as_planned(context.read(), ())
     if request.action == "prove-power":
-        require_possible(check, Rules(snapshot, context.config, holds), request.hosts[0])
+        require_possible(check, Rules(CloudView(snapshot, context.config, holds)), request.hosts[0])
         return None
     planned = plan_drain(context, snapshot, holds, request)
     if planned.blockers:

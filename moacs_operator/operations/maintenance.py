@@ -137,7 +137,7 @@ def _empty(
     text = f"Draining {some(hosts, 5)} with {count(len(cycle.plan.migrations), 'migration')}."
     log.info(text)
     context.journal.describe_cycle(cycle.id, text)
-    _disable(check, request, cycle, [planned.after.rules.hosts[name] for name in hosts])
+    _disable(check, request, cycle, [planned.after.cloud.hosts[name] for name in hosts])
     for _ in range(_ROUNDS):
         _carry_out(check, cycle, planned)
         left = _not_empty(check, hosts) if outcome.status == "done" else []
@@ -177,7 +177,7 @@ def _require_disabled(check: ReserveCheck, hosts: Collection[str], outcome: Outc
 
 def _carry_out(check: ReserveCheck, cycle: Cycle, planned: DrainPlan) -> None:
     plan = planned.plan
-    check.watch.learn(planned.after.rules)
+    check.watch.learn(planned.after.cloud)
     needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
     if needed:
         text = f"Waiting for {some(sorted(needed), 5)} to wake, to have room."

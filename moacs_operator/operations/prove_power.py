@@ -16,8 +16,7 @@ from moacs_operator.execution.waiting import Waiter
 from moacs_operator.operations import recovery
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.reserve.disabled import IDLE
-from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.rulebook import Rules
 
 _WHY = "`moacs prove-power`"
 
@@ -40,8 +39,8 @@ def addresses(config: Config, hosts: list[str]) -> dict[str, str]:
 def prove(check: ReserveCheck, host: str, outcome: Outcome) -> None:
     """It ends enabled, whatever came of it."""
     writer, context = check.writer, check.writer.context
-    rules = Rules(context.read(), context.config, context.journal.holds())
-    check.watch.learn(rules)
+    rules = Rules(context.view_of(context.read()))
+    check.watch.learn(rules.cloud)
     require_possible(check, rules, host)
     writer.on_request().disable(host, IDLE)
     try:
@@ -61,14 +60,15 @@ def require_possible(check: ReserveCheck, rules: Rules, host: str) -> None:
 
 
 def _why_not(check: ReserveCheck, rules: Rules, name: str) -> str | None:
-    host = rules.hosts.get(name)
+    cloud = rules.cloud
+    host = cloud.hosts.get(name)
     if not check.writer.has_power:
         return "there is no [power] driver"
-    if hold := rules.holds.get(Kind.WRONG_MACHINE):
+    if hold := cloud.holds.get(Kind.WRONG_MACHINE):
         return hold.reason
-    if host and (protected := why_protected(rules, host)):
+    if host and (protected := rules.why_protected(host)):
         return protected.text
-    if not host or rules.residents[name] or rules.host_servers[name] or host.leaked:
+    if not host or cloud.residents[name] or cloud.host_servers[name] or host.leaked:
         return "it is not empty. Run `moacs drain`, and then `moacs wake`"
     if not host.up:
         return "its nova-compute is down. If it is off, run `moacs wake` first"
@@ -95,7 +95,7 @@ def _why_still_up(check: ReserveCheck, rules: Rules, host: str) -> str | None:
             if not is_sent and records.state(host) == HostState.DISABLED:
                 power.unanswered.clear()
                 with suppress(PowerFault):
-                    power.power_off(host, services, lambda h: not why_protected(rules, h), _WHY)
+                    power.power_off(host, services, lambda h: not rules.why_protected(h), _WHY)
                 is_sent = not power.unanswered
             faults = [
                 h

@@ -19,7 +19,7 @@ from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.reserve.disabled import is_being_drained
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 
 log = structlog.get_logger()
 
@@ -114,8 +114,9 @@ def tidy(check: ReserveCheck, snapshot: Snapshot) -> bool:
 
 
 def publish_hot_hosts(writer: GuardedWriter, rules: Rules) -> None:
-    hot = rules.load.hot if writer.context.config.migration.publish_marks else set()
-    for host in rules.snapshot.hosts:
+    cloud = rules.cloud
+    hot = cloud.load.hot if writer.context.config.migration.publish_marks else set()
+    for host in cloud.snapshot.hosts:
         is_hot = host.name in hot and host.enabled and rules.in_scope(host)
         if is_hot != (HOT in host.marks):
             writer.set_mark(host.name, HOT, on=is_hot)

@@ -8,7 +8,7 @@ from msgspec import Struct
 from adapters.snapshot import MEMORY_MB, VCPU, Snapshot
 from moacs_operator.journal.energy import UNWATCHED_SECONDS, Hour
 from moacs_operator.journal.store import Journal
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 
 _TO_BE_CALLED_DOWN_SECONDS = 300
 
@@ -100,8 +100,9 @@ def end_what_is_over(journal: Journal, snapshot: Snapshot) -> None:
 
 def note_hour(journal: Journal, rules: Rules, off: Collection[str]) -> None:
     """For the plot of hosts on against demand."""
-    hosts = [host for host in rules.snapshot.hosts if rules.in_scope(host)]
-    servers = [server for host in hosts for server in rules.residents[host.name]]
+    cloud = rules.cloud
+    hosts = [host for host in cloud.snapshot.hosts if rules.in_scope(host)]
+    servers = [server for host in hosts for server in cloud.residents[host.name]]
     held = {VCPU: sum(s.vcpus for s in servers), MEMORY_MB: sum(s.memory_mb for s in servers)}
     share = max(n / max(sum(h.capacity()[r] for h in hosts), 1) for r, n in held.items())
     on = sum(host.name not in off for host in hosts)

@@ -12,7 +12,7 @@ from moacs_operator.policy.goals import GOALS, maintenance, wake
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import mb_to_copy
 from moacs_operator.policy.problem.candidates import Candidates
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
 
@@ -28,11 +28,11 @@ def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanatio
 def decide_drain(
     rules: Rules, stop: Callable[[], bool] = lambda: False
 ) -> tuple[Plan, CloudState, list[str]]:
-    """For `rules.draining`: a verified plan, the cloud after it, and what blocks it."""
+    """For `rules.options.draining`: a verified plan, the cloud after it, and what blocks it."""
     draft, blocked = maintenance.empty(rules, stop)
     wake.wake(draft)
     plan, after = _plan(draft), _verified(draft).after
-    lines = maintenance.explain(rules, blocked)
+    lines = maintenance.explain(rules.cloud, blocked)
     unproven = dict.fromkeys(("released_bound", "reachable_bound", "migrations_bound"))
     return (
         replace(plan, solver="", saving_watts=0, optimal=False, **unproven),
@@ -42,7 +42,7 @@ def decide_drain(
 
 
 def _verified(draft: Draft) -> Explanation:
-    plan, rules = _plan(draft), draft.state.rules
+    plan, rules = _plan(draft), draft.rules
     del draft.state  # which is large, and must have no part in the proof
     after, faults = replay(plan, rules)
     if faults:
@@ -52,12 +52,12 @@ def _verified(draft: Draft) -> Explanation:
 
 
 def _plan(draft: Draft) -> Plan:
-    rules = draft.state.rules
-    snapshot, config = rules.snapshot, rules.config
-    released = tuple(host for host in draft.released if not rules.host_servers[host])
+    rules, cloud = draft.rules, draft.cloud
+    snapshot, config = cloud.snapshot, cloud.config
+    released = tuple(host for host in draft.released if not cloud.host_servers[host])
     fewest = draft.migrations_bound if len(released) == len(draft.released) else None
     ends = {move.server: move.destination for move in draft.moves if move.serves}
-    fills = any(not rules.residents[host] for host in ends.values())
+    fills = any(not cloud.residents[host] for host in ends.values())
     return Plan(
         objective="power" if fills else "hosts",
         version=WITH_COLD_MOVES if any(m.kind == "cold" for m in draft.moves) else VERSION,
@@ -69,11 +69,11 @@ def _plan(draft: Draft) -> Plan:
         migrations_bound=fewest,
         optimal=len(draft.released) == draft.released_bound
         and sum(not move.relief for move in draft.moves) == fewest,
-        copied_gb=round(sum(mb_to_copy(rules, m.server) for m in draft.moves) / 1024, 1),
+        copied_gb=round(sum(mb_to_copy(cloud, m.server) for m in draft.moves) / 1024, 1),
         disable=tuple(draft.disable),
         wake=tuple(draft.wake),
         hosts=len(snapshot.hosts),
-        servers=len(rules.reading.servers),
+        servers=len(cloud.full_snapshot.servers),
         unmeasured_cpu=sum(server.cpu_used is None for server in snapshot.servers),
         unmeasured_memory=sum(server.memory_used_mb is None for server in snapshot.servers),
         saving_watts=(len(draft.disable) - len(draft.wake)) * config.power.idle_watts,
@@ -82,7 +82,7 @@ def _plan(draft: Draft) -> Plan:
         solver_seconds=round(draft.solver_seconds, 3),
         notes=(
             *scope_notes(rules),
-            *behind_notes(rules),
+            *behind_notes(cloud),
             *snapshot.notes,
             *rules.notes(),
             *draft.notes,

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from adapters.errors import MoacsError
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.reserve.disabled import may_still_disable
-from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 _MOST_SHOWN = 8
@@ -56,7 +55,7 @@ def _fault(state: CloudState, step: int, move: Move) -> str | None:
 
 def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
     to_disable = set(plan.to_disable)
-    if (most := may_still_disable(state.rules, len(plan.wake))) is not None and len(
+    if (most := may_still_disable(state.cloud, len(plan.wake))) is not None and len(
         to_disable
     ) > most:
         yield f"it disables {len(to_disable)} hosts, and [budget] max_disabled_hosts leaves {most}"
@@ -69,7 +68,7 @@ def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
         elif host.leaked:
             yield f"{name} has an allocation in Placement for {min(host.leaked)}"
         elif reason := state.rules.off_limits(host) or (
-            (why_protected(state.rules, host) or state.rules.must_stay(host))
+            (state.rules.why_protected(host) or state.rules.must_stay(host))
             if name in to_disable
             else None
         ):

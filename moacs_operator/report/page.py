@@ -30,34 +30,34 @@ class Column:
 
 
 def render(decision: Explanation) -> str:
-    plan, rules = decision.plan, decision.rules
+    plan, cloud = decision.plan, decision.cloud
     script = text_of("search.js")
     neighborhoods = {
         name: sorted(
             (
                 Column(
                     decision.hosts[host.name],
-                    _fill(host, rules.residents[host.name]),
+                    _fill(host, cloud.residents[host.name]),
                     _fill(host, decision.after.residents[host.name].values()),
                 )
                 for host in hosts
             ),
             key=lambda column: (-column.after.percent, -column.before.percent),
         )
-        for name, hosts in rules.neighborhoods.pools.items()
+        for name, hosts in cloud.neighborhoods.pools.items()
     }
     return template("page.html").render(
         plan=plan,
         headline=headline(plan),
         particulars=particulars(plan),
-        taken_at=rules.snapshot.taken_at,
-        idle_watts=rules.config.power.idle_watts,
+        taken_at=cloud.snapshot.taken_at,
+        idle_watts=cloud.config.power.idle_watts,
         neighborhoods=neighborhoods,
         disabled=set(plan.to_disable),
         some=some,
         memory_size=memory_size,
         power=power,
-        prose=Prose(rules.reading).as_html,
+        prose=Prose(cloud.full_snapshot).as_html,
         curve=_curve(plan),
         x_ticks=ticks(len(plan.migrations)),
         y_ticks=ticks(max(plan.released_bound or 0, len(plan.released))),

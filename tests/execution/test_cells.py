@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from moacs_operator.operations.cycle import run_once
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Holds, Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
 from tests.support.clouds import BARE, DEFAULTS, cloud, decision, host, server, spread
 from tests.support.rig import Rig
 
@@ -90,7 +90,9 @@ def test_two_large_cells_end_consolidation_until_they_are_declared():
 
 @given(st.sets(st.sampled_from(list(itertools.permutations("abcdef", 2))), max_size=9))
 def test_no_refused_pair_shares_a_neighborhood(pairs):
-    pool_of = Rules(cloud(*spread(*[0] * 7)), BARE, Holds(refusals(*pairs))).neighborhoods.pool_of
+    pool_of = CloudView(
+        cloud(*spread(*[0] * 7)), BARE, Holds(refusals(*pairs))
+    ).neighborhoods.pool_of
     assert all(pool_of[source] != pool_of[destination] for source, destination in pairs)
 
 

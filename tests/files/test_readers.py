@@ -15,7 +15,8 @@ from adapters.files import MIB, read_text
 from adapters.snapshot import read_snapshot
 from moacs_operator.config.file import load_config
 from moacs_operator.plan import read_plan
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.verify import replay
 from moacs_operator.simulation.traces import read_trace
 from tests.support.clouds import BARE, DEFAULTS, decision
@@ -180,9 +181,9 @@ def use_or_refuse(kind, content, folder):
         return
     if kind == "snapshot":
         plan = decision(value, DEFAULTS).plan
-        assert replay(plan, Rules(value, DEFAULTS))[1] == []
+        assert replay(plan, Rules(CloudView(value, DEFAULTS)))[1] == []
     elif kind == "plan":
-        replay(value, Rules(read_snapshot(V1 / "snapshot.json"), BARE))
+        replay(value, Rules(CloudView(read_snapshot(V1 / "snapshot.json"), BARE)))
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

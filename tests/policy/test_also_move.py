@@ -13,7 +13,8 @@ from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.plan import read_plan
 from moacs_operator.policy.advice.gains import gains
 from moacs_operator.policy.cloud.holds import Hold, Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import replay
 from moacs_operator.report.summary import advice
@@ -84,7 +85,9 @@ def test_a_move_that_is_allowed_fits_however_the_guests_there_lie(seed):
         for n, (c, m) in enumerate(sizes)
     ]
     hosts = host("a", 99, numa_nodes=1), host("b", cpus, memory_mb=memory * 1024, numa_nodes=nodes)
-    if CloudState(Rules(cloud(*hosts, *guests), configured(scope=ALL))).why_not("0", "b"):
+    if CloudState(Rules(CloudView(cloud(*hosts, *guests), configured(scope=ALL)))).why_not(
+        "0", "b"
+    ):
         return
     for lie in itertools.product(range(nodes), repeat=len(there)):
         held = [[s for s, at in zip(there, lie, strict=True) if at == n] for n in range(nodes)]
@@ -144,13 +147,17 @@ def test_a_plan_with_a_cold_move_has_a_version_that_earlier_releases_refuse(tmp_
     plan = decision(two_hosts(KINDS["stopped"]), scope=ALL).plan
     (tmp_path / "plan.json").write_text(to_json(plan))
     assert (json.loads(to_json(plan))["version"], read_plan(tmp_path / "plan.json")) == (2, plan)
-    assert "cannot have a cold migration" in replay(plan, Rules(two_hosts({}), BARE))[1][0]
+    assert (
+        "cannot have a cold migration" in replay(plan, Rules(CloudView(two_hosts({}), BARE)))[1][0]
+    )
 
 
 def test_the_plan_says_what_each_word_and_all_would_gain():
     guests = [server("a1", "a", status="SHUTOFF"), server("b1", "b", status="SHUTOFF", **NUMA)]
     hosts = (host(name, numa_nodes=2) for name in "abz")
-    assert advice(gains(Rules(cloud(*hosts, *guests, server("z1", "z", movable=False)), BARE))) == [
+    assert advice(
+        gains(Rules(CloudView(cloud(*hosts, *guests, server("z1", "z", movable=False)), BARE)))
+    ) == [
         "`also_move = stopped` under [scope] would release up to 1 more host.",
         "`also_move = numa` under [scope] would release no more hosts.",
         "`also_move = stopped, numa` under [scope] would release up to 2 more hosts.",

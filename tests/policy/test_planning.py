@@ -11,7 +11,8 @@ from adapters.files import to_json
 from moacs_operator.config.file import load_config
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.cloud.holds import Hold, Kind
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.verify import replay
 from moacs_operator.report.bug_report import without_names
 from moacs_operator.report.summary import headline, particulars
@@ -231,7 +232,7 @@ def test_explain_names_the_budget_and_suggests_the_nearest_name():
 )
 def test_verification_finds_an_unsafe_step(change, fault):
     rules, move = (
-        Rules(cloud(*spread(1, 1, 8)), BARE),
+        Rules(CloudView(cloud(*spread(1, 1, 8)), BARE)),
         Move(server="a1", source="a", destination="b"),
     )
     assert replay(Plan(migrations=(move,), released=("a",)), rules)[1] == []

@@ -6,7 +6,9 @@ from msgspec.structs import replace
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, PINNED_CPUS, RESERVED
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.plan_options import PlanOptions
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import replay
 from tests.support.clouds import OURS, THEIRS, cloud, configured, group, host, plan_of, server
@@ -14,7 +16,10 @@ from tests.support.clouds import OURS, THEIRS, cloud, configured, group, host, p
 
 def rules_for(a=(), b=(), a1=(), extra=(), holds=(), draining=(), **sections):
     parts = host("a", **dict(a)), host("b", **dict(b)), server("a1", "a", **dict(a1)), *extra
-    return Rules(cloud(*parts), configured(**sections), Holds(holds), draining)
+    return Rules(
+        CloudView(cloud(*parts), configured(**sections), Holds(holds)),
+        PlanOptions(draining=frozenset(draining)),
+    )
 
 
 def held(kind, subject, other=""):
@@ -216,7 +221,7 @@ def test_a_server_from_a_lone_host_may_go_back_to_it():
 )
 def test_why_a_host_is_not_released(setting, text):
     rules = rules_for(**setting)
-    assert [said(rules.must_stay(each)) for each in rules.hosts.values()] == [text, None]
+    assert [said(rules.must_stay(each)) for each in rules.cloud.hosts.values()] == [text, None]
 
 
 def test_a_plan_that_disables_a_host_that_must_stay_is_refused():
@@ -246,21 +251,21 @@ HALF = {"scope": {"underused_percent": 50}}
 )
 def test_why_a_host_takes_no_part(setting, text):
     rules = rules_for(**setting)
-    assert said(rules.left_out(rules.hosts["a"])) == text
+    assert said(rules.left_out(rules.cloud.hosts["a"])) == text
 
 
 def test_new_holds_apply_to_a_copy_of_the_rules():
     rules = rules_for()
     later = rules.with_holds(Holds([Hold(Kind.SERVER_COOLDOWN, "a1")]))
-    assert said(later.rest(rules.servers["a1"])) == "server cooldown: a1 was moved lately"
-    assert rules.rest(rules.servers["a1"]) is None
+    assert said(later.rest(rules.cloud.servers["a1"])) == "server cooldown: a1 was moved lately"
+    assert rules.rest(rules.cloud.servers["a1"]) is None
 
 
 def test_a_leaked_allocation_counts_as_a_busy_server():
     leaked = {"x": {"VCPU": 2, "MEMORY_MB": 100, "X": 3}, "y": {"DISK_GB": 4}}
     a = {"memory_mb": 1000, "disk_gb": 9, "leaked": leaked}
     rules = rules_for(a=a, load={"cpu_target_percent": 50, "memory_target_percent": 80})
-    assert rules.capacity(rules.hosts["a"]) == {
+    assert rules.capacity(rules.cloud.hosts["a"]) == {
         **{"VCPU": 14, "MEMORY_MB": 900, "DISK_GB": 5, "X": -3},
         **{CPU_LOAD: 6000, MEMORY_LOAD: 700},
     }
@@ -268,6 +273,6 @@ def test_a_leaked_allocation_counts_as_a_busy_server():
 
 def test_a_server_that_was_resized_since_the_reading_counts_at_its_new_size():
     rules = rules_for(a1={"cpu_used": 1})
-    known = rules.servers["a1"]
+    known = rules.cloud.servers["a1"]
     later = [known, replace(known, cpu_used=None), replace(known, vcpus=4, cpu_used=None)]
     assert [rules.demand(each)[CPU_LOAD] for each in later] == [1000, 1000, 4000]

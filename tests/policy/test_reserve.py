@@ -3,9 +3,10 @@
 import pytest
 
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.reserve import reserves_of
-from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, configured, group, host, server
 
@@ -17,7 +18,9 @@ FPGA_IN_USE = host("b", **FPGA), server("b1", "b", **FPGA)
 
 
 def reserve_of(*parts, scope=(), **settings):
-    rules = Rules(cloud(*parts), configured(DEFAULTS, reserve=settings, scope=dict(scope)))
+    rules = Rules(
+        CloudView(cloud(*parts), configured(DEFAULTS, reserve=settings, scope=dict(scope)))
+    )
     (reserve,) = reserves_of(state := CloudState(rules)).values()
     return reserve, reserve.room(state)
 
@@ -211,5 +214,5 @@ def test_room_that_a_neighborhood_lacks_is_kept_where_a_host_is_awake():
         host("c", zone="south"),
         host("d", zone="west", **OURS),
     )
-    reserves = reserves_of(CloudState(Rules(cloud(*full, *others), DEFAULTS))).values()
+    reserves = reserves_of(CloudState(Rules(CloudView(cloud(*full, *others), DEFAULTS)))).values()
     assert [list(reserve.hosts) for reserve in reserves if reserve.gaps] == [["a"], ["c"]]

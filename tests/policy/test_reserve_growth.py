@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.reserve_clouds import with_groups, with_traits
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.reserve import keeps_room, reserves_of
 from moacs_operator.policy.reserve.room import Gap, Room
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from tests.support.clouds import DEFAULTS, OURS, cloud, host, server
 from tests.support.rig import Rig
@@ -47,7 +48,7 @@ def lines_run(work):
 
 
 def ask_everything(snapshot):
-    state = CloudState(Rules(snapshot, DEFAULTS))
+    state = CloudState(Rules(CloudView(snapshot, DEFAULTS)))
     for reserve in reserves_of(state).values():
         disabled = [name for name, each in reserve.hosts.items() if not each.enabled]
         room = reserve.room(state)
@@ -120,7 +121,7 @@ def test_a_host_has_a_last_gap_if_the_gap_is_missing_without_that_host(hosts):
     parts = []
     for name, (used, traits) in zip(NAMES, hosts, strict=False):
         parts += [host(name, traits=tuple(traits)), server(f"{name}1", name, used)]
-    state = CloudState(Rules(cloud(*parts), DEFAULTS))
+    state = CloudState(Rules(CloudView(cloud(*parts), DEFAULTS)))
     (reserve,) = reserves_of(state).values()
     room = reserve.room(state)
     for name in reserve.hosts:
@@ -138,7 +139,7 @@ def test_the_hosts_to_wake_give_every_gap_that_any_disabled_host_could_give(host
         else:
             own = server(f"{name}1", name, used, required_traits=tuple(traits))
             parts += [host(name, traits=tuple(traits)), own]
-    state = CloudState(Rules(cloud(*parts), DEFAULTS))
+    state = CloudState(Rules(CloudView(cloud(*parts), DEFAULTS)))
     (reserve,) = reserves_of(state).values()
     room, disabled = reserve.room(state), [n for n, h in reserve.hosts.items() if not h.enabled]
     woken = reserve.to_wake(room, disabled)

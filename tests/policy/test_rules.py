@@ -171,7 +171,7 @@ def test_neighborhoods_follow_aggregates_a_metadata_key_or_the_operators_word():
 
 
 def test_a_lone_host_gives_its_servers_away_only_where_no_metadata_could_forbid_it():
-    snapshot = pair(a={"aggregates": ("odd",)}, extra=[host("c")]).rules.snapshot
+    snapshot = pair(a={"aggregates": ("odd",)}, extra=[host("c")]).cloud.snapshot
     assert decision(snapshot).plan.released == ("a",)
     reserved = replace(snapshot, aggregate_metadata={"odd": {"filter_tenant_id": "p1"}})
     assert decision(reserved).find("a").rule == "neighborhood"

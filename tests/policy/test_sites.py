@@ -211,8 +211,8 @@ def test_with_host_passthrough_a_better_cpu_is_not_enough(other):
 def test_pinned_cores_and_huge_pages_are_no_overload(reading, guest):
     ordinary = server("a2", "a", cpu_sustained=2, memory_sustained_mb=4 * GIB)
     busy = host("a", resources={"PCPU": 60}, **reading), ordinary, host("b")
-    assert plan_for(*busy)[0].rules.load.overloaded.keys() == {"a"}
-    assert plan_for(*busy, server("a1", "a", **guest))[0].rules.load.hot == set()
+    assert plan_for(*busy)[0].cloud.load.overloaded.keys() == {"a"}
+    assert plan_for(*busy, server("a1", "a", **guest))[0].cloud.load.hot == set()
 
 
 def test_a_server_with_an_encrypted_volume_stays_unless_we_may_read_its_key():

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from adapters.openstack.reader import OpenStackReader
 from moacs_operator.config.options import Nova
 from moacs_operator.policy.cloud.storage import LOCAL, Storage
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.planner import decide_drain
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.plan_options import PlanOptions
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.report.bug_report import without_names
 from tests.support.clouds import (
     BARE,
@@ -50,7 +52,9 @@ def test_no_disk_moves_between_rbd_and_local_disks_and_the_setting_is_named(ends
     snapshot, scope = pair(*ends, status=status), {"also_move": ("stopped",)}
     decided = decision(snapshot, scope=scope)
     assert decided.plan.migrations == ()
-    plan, _, blockers = decide_drain(Rules(snapshot, configured(scope=scope), draining=["a"]))
+    plan, _, blockers = decide_drain(
+        Rules(CloudView(snapshot, configured(scope=scope)), PlanOptions(draining=frozenset("a")))
+    )
     assert plan.migrations == ()
     for said in (decided.plan.notes, decided.find("a").reasons, blockers):
         assert "[nova] storage" in " ".join(said)

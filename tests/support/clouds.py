@@ -9,8 +9,9 @@ from moacs_operator.config.file import load_config
 from moacs_operator.config.options import Config
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.planner import decide
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 
 ROOT = Path(__file__).parents[2]
 BENCHMARK_CONF = ROOT / "etc" / "benchmark.conf"
@@ -55,7 +56,7 @@ def configured(base=BARE, **sections):
 
 
 def decision(snapshot, base=BARE, holds=(), **sections):
-    return decide(Rules(snapshot, configured(base, **sections), Holds(holds)))
+    return decide(Rules(CloudView(snapshot, configured(base, **sections), Holds(holds))))
 
 
 def moves(plan):

@@ -11,8 +11,9 @@ from adapters.errors import Unavailable
 from adapters.snapshot import Host, Server, Snapshot
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.policy.cloud.holds import ROUTINE, Kind
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.disabled import is_being_drained
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 _BINDING = tuple(kind for kind in Kind if kind not in ROUTINE)
@@ -36,7 +37,7 @@ def look(
 ) -> CloudState:
     """These hosts, with each server that is on its way to one of them counted once."""
     rules = rules.with_holds(context.journal.holds(*_BINDING))
-    view = _read(context, rules, hosts)
+    view = _read(context, rules.cloud, hosts)
     state = CloudState(rules, as_planned(view, arriving))
     for server, destination in arriving.values():
         if destination in state.hosts and state.where.get(server.id) != destination:
@@ -71,7 +72,7 @@ def as_planned(snapshot: Snapshot, arriving: Collection[str]) -> Snapshot:
     return replace(snapshot, hosts=tuple(map(seen, snapshot.hosts)))
 
 
-def _read(context: ReadContext, rules: Rules, hosts: Collection[str]) -> Snapshot:
+def _read(context: ReadContext, cloud: CloudView, hosts: Collection[str]) -> Snapshot:
     def can_read(host: str) -> bool:
         with suppress(Unavailable):
             return bool(context.reader.snapshot([host]))
@@ -80,7 +81,7 @@ def _read(context: ReadContext, rules: Rules, hosts: Collection[str]) -> Snapsho
     try:
         return context.reader.snapshot(set(hosts))
     except Unavailable as error:
-        others = [name for name in rules.hosts if name not in hosts]
+        others = [name for name in cloud.hosts if name not in hosts]
         # Different ones at each try, since many may be unreadable, as when a cell is down.
         pick = random.Random(context.clock.now()).sample
         if any(map(can_read, pick(others, min(len(others), _HOSTS_TO_COMPARE)))):

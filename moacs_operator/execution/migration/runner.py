@@ -50,7 +50,7 @@ class MoveRunner:
         self._writer, self._context = writer, writer.context
         self._cycle, self._outcome, self._leaving = cycle, outcome, leaving
         self._settings = writer.context.config.migration
-        self._as_planned = future.rules.hosts
+        self._as_planned = future.cloud.hosts
         self._carried: dict[str, Server] = {}
         self._copies_cold: set[str] = set()  # the sources that a cold migration has left
         self._kinds_that_work: set[MoveKind] = set()
@@ -92,7 +92,7 @@ class MoveRunner:
             precheck.look(self._context, self.future.rules, hosts, arriving),
             self.future,
         )
-        storage = future.rules.storage.after_boots(state.hosts.values())
+        storage = future.cloud.storage.after_boots(state.hosts.values())
         future.rules = future.rules.with_storage(storage)
         state.rules = state.rules.with_storage(storage)
         return state
@@ -214,7 +214,7 @@ class MoveRunner:
             return
         known = [record.id for record in records]
         ports = {port for port, up in states.items() if up}
-        disk_gb = self.future.rules.disk_gb_to_copy(server, move.source)
+        disk_gb = self.future.cloud.disk_gb_to_copy(server, move.source)
         now = self._context.clock.now()
         intent = Intent(
             cycle=self._cycle,
@@ -241,7 +241,7 @@ class MoveRunner:
 
     def _changed(self, state: CloudState, name: str) -> Reason | None:
         host, planned = state.hosts.get(name), self._as_planned.get(name)
-        if not (host and planned and name in state.rules.hosts) or (
+        if not (host and planned and name in state.cloud.hosts) or (
             set(host.aggregates),
             host.zone,
         ) != (set(planned.aggregates), planned.zone):
@@ -275,7 +275,7 @@ class MoveRunner:
         ):
             return False
         future.rules = future.rules.with_holds(self._context.journal.holds())
-        neighborhoods, server = future.rules.neighborhoods, future.servers[move.server]
+        neighborhoods, server = future.cloud.neighborhoods, future.servers[move.server]
         options = [
             name
             for host in neighborhoods.pools[neighborhoods.pool_of[move.source]]
@@ -286,7 +286,7 @@ class MoveRunner:
         ]
         # The last resort of a server that has lost its network is the drained host that it left.
         home = future.hosts.get(move.home or "")
-        is_drained = home and (home.is_drained or home.name in future.rules.draining)
+        is_drained = home and (home.is_drained or home.name in future.rules.options.draining)
         if home and is_drained and not (options or move.reopens_home):
             options, move.reopens_home = [home.name], True
         elif options:

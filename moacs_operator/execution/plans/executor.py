@@ -30,7 +30,7 @@ _MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
 
 class Executor:
     def __init__(self, check: ReserveCheck, cycle: Cycle, plan: Plan, future: CloudState) -> None:
-        self._is_requested = bool(future.rules.draining)
+        self._is_requested = bool(future.rules.options.draining)
         self._writer = writer = check.writer.on_request() if self._is_requested else check.writer
         self._context, self._check, self._outcome = writer.context, check, cycle.outcome
         self._waiter = Waiter(writer, check.check_if_due)
@@ -159,9 +159,9 @@ class Executor:
 
     def _review_if_due(self) -> None:
         if self._review.is_due and any(move.state == MoveState.PENDING for move in self._moves):
-            drains, storage = self._drains.values(), self._runner.future.rules.storage
+            drains, storage = self._drains.values(), self._runner.future.cloud.storage
             self._runner.future, dropped = self._review.run(self._moves, drains, storage)
-            self._check.watch.learn(self._runner.future.rules)
+            self._check.watch.learn(self._runner.future.cloud)
             for drain, why in dropped.items():
                 self._end(drain, kept(why))
 

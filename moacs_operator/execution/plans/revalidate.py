@@ -1,17 +1,15 @@
 """A plan that outlasts a cycle is checked again, on a new reading with new measurements."""
 
 from collections.abc import Collection, Iterable
-
-from msgspec.structs import replace
+from dataclasses import replace
 
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.migration.moves import PlannedMove
 from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.plans.host_release import Drain
 from moacs_operator.execution.states import DrainState, MoveState
-from moacs_operator.policy.cloud.load import with_leeway
 from moacs_operator.policy.cloud.storage import Storage
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 _SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anything but reading
@@ -19,8 +17,9 @@ _SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anyth
 
 class Review:
     def __init__(self, context: ReadContext, rules: Rules, measured_at: float) -> None:
-        self._context, self._rules, self._read_at = context, rules, measured_at
-        self._overloaded = set(rules.load.overloaded)
+        self._context, self._read_at = context, measured_at
+        self._options = replace(rules.options, has_leeway=True)
+        self._overloaded = set(rules.cloud.load.overloaded)
 
     @property
     def is_due(self) -> bool:
@@ -34,8 +33,7 @@ class Review:
         context = self._context
         running = {move.server for move in moves if move.state == MoveState.RUNNING}
         snapshot = as_planned(context.observe(), running)
-        config = with_leeway(replace(context.config, scope=self._rules.config.scope))
-        rules = Rules(snapshot, config, context.journal.holds(), self._rules.draining)
+        rules = Rules(context.view_of(snapshot), self._options)
         rules = rules.with_storage(storage)  # Nova's figures for disks lag behind our own moves
         self._read_at, state = context.clock.monotonic(), CloudState(rules)
         begun = {move for d in drains if d.state == DrainState.OPEN for move in d.moves}
@@ -44,8 +42,8 @@ class Review:
             if move in applied and _is_possible(state, move):
                 state.move(move.server, move.destination)
         # Relief waits for the next cycle, and so for the end of this one.
-        new = (n for n in rules.load.overloaded if n not in self._overloaded)
-        urgent = next((name for name in new if not rules.off_limits(rules.hosts[name])), None)
+        new = (n for n in state.cloud.load.overloaded if n not in self._overloaded)
+        urgent = next((name for name in new if not rules.off_limits(state.cloud.hosts[name])), None)
         dropped = {}
         for drain in drains:
             if drain.state == DrainState.WAITING and drain.moves:

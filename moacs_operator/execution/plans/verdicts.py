@@ -23,7 +23,6 @@ from moacs_operator.execution.states import DrainState
 from moacs_operator.execution.writer import ServiceNotSet
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.reserve.reserve import Reserve
-from moacs_operator.policy.rules.protection import why_protected
 from moacs_operator.policy.rules.state import CloudState
 
 _TO_CONFIRM_SECONDS = 120  # for Nova to free a source, or to list a server that it has placed
@@ -86,7 +85,7 @@ class Disabling:
             return self._after_wait(drain, kept(held) if is_leak else _failed(held))
         if not drain.to_disable:
             return kept("the plan keeps it as room for new servers")
-        if protected := why_protected(state.rules, host):
+        if protected := state.rules.why_protected(host):
             return kept(protected.text)
         if why := self._why_needed(host.name, [host.name], is_empty=True):
             return None if moving else kept(why)  # a migration holds room on two hosts

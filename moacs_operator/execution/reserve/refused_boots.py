@@ -14,9 +14,9 @@ from moacs_operator.execution.hosts.lifecycle import DisabledHosts
 from moacs_operator.execution.reserve.tracker import ReserveNow
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.reserve.room import gap_for
-from moacs_operator.policy.rules import Rules
 
 log = structlog.get_logger()
 
@@ -45,10 +45,10 @@ class RefusedBoots:
             lambda: enabled_then.update(self._journal.disabled_since(boot.at))
         )
         # A neighborhood that has the flavor is known to take it.
-        homes = {s.host for s in rules.snapshot.servers if s.flavor == boot.server.flavor}
+        homes = {s.host for s in now.cloud.snapshot.servers if s.flavor == boot.server.flavor}
         for reserve in sorted(reserves, key=lambda each: homes.isdisjoint(each.hosts)):
             could = reserve.when_empty.hosts_with(gap)
-            fitting = {name for name in could if _suits(rules, reserve.hosts[name], boot)}
+            fitting = {name for name in could if _suits(now.cloud, reserve.hosts[name], boot)}
             fitting -= enabled_then
             ours += sorted(fitting & records.all.keys())
             # If the like of a host is there and empty, waking it would not help. But no API
@@ -67,12 +67,12 @@ class RefusedBoots:
         hosts.wake(host, now.services[host], why)
         text = f"{why} while {host} was disabled, so that was woken. Its owner must boot it again"
         records.hold(
-            Kind.REFUSED_BOOT, flavor[:255], text, rules.config.migration.avoid_hours * 3600
+            Kind.REFUSED_BOOT, flavor[:255], text, now.cloud.config.migration.avoid_hours * 3600
         )
 
 
-def _suits(rules: Rules, host: Host, boot: RefusedBoot) -> bool:
-    metadata = [rules.snapshot.aggregate_metadata.get(name, {}) for name in host.aggregates]
+def _suits(cloud: CloudView, host: Host, boot: RefusedBoot) -> bool:
+    metadata = [cloud.snapshot.aggregate_metadata.get(name, {}) for name in host.aggregates]
 
     def has(key: str, wanted: str) -> bool:
         values = {v.strip() for data in metadata if key in data for v in data[key].split(",")}

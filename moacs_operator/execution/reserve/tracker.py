@@ -12,11 +12,11 @@ from adapters.snapshot import MEMORY_MB, Host, Resources
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts.records import OF_HOSTS
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.disabled import IDLE, wakeable
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.reserve.room import Room
-from moacs_operator.policy.rules import Rules
-from moacs_operator.policy.rules.protection import why_protected
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 log = structlog.get_logger()
@@ -32,17 +32,22 @@ class _Learned:
     """The last full reading, and where its servers, and new ones, have gone since."""
 
     def __init__(self, rules: Rules) -> None:
+        cloud = rules.cloud
         state = CloudState(rules)
         self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
-        self.cells = set(rules.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
+        self.cells = set(cloud.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
         self.residents = defaultdict(set, {h: set(ids) for h, ids in state.residents.items()})
         self.free, self.services = dict[str, Resources](state.free), dict[str, Service]()
-        self.dead_agents = {h.name: h.dead_agent for h in rules.snapshot.hosts if h.dead_agent}
+        self.dead_agents = {h.name: h.dead_agent for h in cloud.snapshot.hosts if h.dead_agent}
         self.services_at = self.free_at = -float("inf")  # when each was last read whole
         self.agents_at = -float("inf")
         self.reading = object()  # another whenever either is read
         self.in_transit: frozenset[str] = frozenset()  # when Placement's list was read
         self.changed: set[str] = set()  # the hosts that have gained or lost a server since
+
+    @property
+    def cloud(self) -> CloudView:
+        return self.rules.cloud
 
     def note(self, server: str, host: str | None) -> None:
         if (old := self.where.pop(server, None)) != host:
@@ -65,7 +70,7 @@ class _Learned:
 
     def read_agents(self, reader: Reader, *, whole: bool) -> None:
         """Between whole lists, ask for those that may just have come back."""
-        names = self.rules.hosts if whole else self.dead_agents
+        names = self.cloud.hosts if whole else self.dead_agents
         asked = {name for name in names if name in self.services and self.services[name].up}
         dead = dead_agents_if_known(reader, asked) if asked else {}
         self.dead_agents = {h: a for h, a in self.dead_agents.items() if h not in asked} | dead
@@ -76,7 +81,7 @@ class ReserveNow:
 
     def __init__(self, learned: _Learned, holds: Holds) -> None:
         learned.rules = learned.rules.with_holds(holds)
-        self.rules, self.services = learned.rules, learned.services
+        self.rules, self.cloud, self.services = learned.rules, learned.cloud, learned.services
         self._learned, self._free = learned, learned.free
 
     def room(self, reserve: Reserve, booting: Collection[str] = ()) -> Room:
@@ -94,14 +99,14 @@ class ReserveNow:
         return Room(free, reserve.hosts, self._learned.where)
 
     def may_power_off(self, host: Host) -> bool:
-        return not why_protected(self.rules, host)
+        return not self.rules.why_protected(host)
 
     def is_empty(self, host: str) -> bool:
         return not self._learned.residents[host]
 
     def unread(self, hosts: Collection[str]) -> list[str]:
         """Those of them that we disabled, and that the last reading had to leave out."""
-        missing = (h for h in hosts if h in self.services and h not in self.rules.hosts)
+        missing = (h for h in hosts if h in self.services and h not in self.cloud.hosts)
         return [host for host in missing if self.services[host].disabled_by_us]
 
     def wakeable(self, reserve: Reserve, off: Collection[str]) -> list[str]:
@@ -135,10 +140,8 @@ class ReserveWatch:
         self._is_quiet, self._in_transit = False, frozenset[str]()
         self._refused: dict[str, RefusedBoot] = {}
 
-    def learn(self, rules: Rules) -> None:
-        if rules.draining:  # it ends, and then its hosts may count again
-            rules = Rules(rules.reading, self._context.config, rules.holds)
-        self._learned, self._learned_at = _Learned(rules), self._context.clock.monotonic()
+    def learn(self, cloud: CloudView) -> None:
+        self._learned, self._learned_at = _Learned(Rules(cloud)), self._context.clock.monotonic()
 
     @property
     def has_learned(self) -> bool:
@@ -155,7 +158,7 @@ class ReserveWatch:
             # Diagnostics take a call for each server, and do not measure memory.
             if context.config.usage.source.lower() != "diagnostics":
                 snapshot = context.observe(snapshot)
-            self.learn(Rules(snapshot, context.config, Holds(cells)))
+            self.learn(CloudView(snapshot, context.config, Holds(cells)))
         except CloudError as error:
             if not self._learned:
                 raise
@@ -207,7 +210,7 @@ class ReserveWatch:
     def reserve_of(self, host: str) -> Reserve | None:
         if not (learned := self._learned):
             return None
-        reserve = learned.reserves.get(learned.rules.neighborhoods.pool_of.get(host, ""))
+        reserve = learned.reserves.get(learned.cloud.neighborhoods.pool_of.get(host, ""))
         return reserve if reserve and host in reserve.hosts else None
 
     def now(

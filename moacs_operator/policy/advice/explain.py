@@ -44,10 +44,10 @@ class Explanation:
         self, plan: Plan, candidates: Candidates, after: CloudState, kept: dict[str, Reason]
     ) -> None:
         self._plan, self.candidates, self.after = plan, candidates, after
-        self.rules, self._kept = candidates.rules, kept
+        self.rules, self.cloud, self._kept = candidates.rules, candidates.cloud, kept
         self._released, self._disabled = plan.emptied, set(plan.to_disable)
         self._is_at_the_cap = (
-            may_still_disable(self.rules, len(plan.wake) - len(plan.to_disable)) == 0
+            may_still_disable(self.cloud, len(plan.wake) - len(plan.to_disable)) == 0
         )
         self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
         self._kept_twice: set[str] = set()  # by several rules, so lifting one rule frees none
@@ -60,7 +60,7 @@ class Explanation:
 
     @cached_property
     def hosts(self) -> dict[str, Verdict]:
-        return {host.name: self._judge_host(host) for host in self.rules.snapshot.hosts}
+        return {host.name: self._judge_host(host) for host in self.cloud.snapshot.hosts}
 
     def find(self, name: str) -> Verdict:
         found = self.subject(name)
@@ -68,10 +68,10 @@ class Explanation:
 
     def subject(self, name: str) -> Host | Server:
         """A host by its service or node name, or a server by its id or name."""
-        for host in self.rules.snapshot.hosts:
+        for host in self.cloud.snapshot.hosts:
             if name in (host.name, host.node):
                 return host
-        servers = self.rules.reading.servers
+        servers = self.cloud.full_snapshot.servers
         found = [s for s in servers if name == s.id] or [s for s in servers if name == s.name]
         if len(found) == 1:
             return found[0]
@@ -80,7 +80,7 @@ class Explanation:
             raise InputError(
                 f"{len(found)} servers are called {name!r}. Give an id, such as {ids}."
             )
-        known = [*self.rules.hosts, *(server.name or server.id for server in servers[:5000])]
+        known = [*self.cloud.hosts, *(server.name or server.id for server in servers[:5000])]
         cure = did_you_mean(name, known, "`moacs snapshot` lists them.")
         raise InputError(f"No host or server is called {name!r}. {cure}")
 
@@ -90,7 +90,7 @@ class Explanation:
                 subject=server.label, fate=fate, rule=rule, reasons=reasons, remedy=remedy
             )
 
-        if server.id not in self.rules.servers:
+        if server.id not in self.cloud.servers:
             return verdict(
                 "pinned", Code.BELONGS_TO_HOST, f"by [scope], it belongs to {server.host}"
             )
@@ -103,7 +103,7 @@ class Explanation:
             return verdict("moved", Code.CONSOLIDATION, f"{text}, to release {serves}")
         if pin := self.candidates.pin(server):
             return verdict("pinned", pin.code, pin.text, remedy=pin.remedy or None)
-        host = self._judge_host(self.rules.hosts[server.host])
+        host = self._judge_host(self.cloud.hosts[server.host])
         return verdict(
             "stays",
             host.rule,
@@ -113,14 +113,14 @@ class Explanation:
         )
 
     def _judge_host(self, host: Host) -> Verdict:
-        name, count = host.name, len(self.rules.residents[host.name])
+        name, count = host.name, len(self.cloud.residents[host.name])
         fate: Fate
         if name in self._plan.wake:
             text = "its neighborhood is short of its reserve, or an overloaded host needs it"
             needed = self.rules.stays_on(host)
             fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
         elif name in self._released:
-            targets = sorted({self.after.where[s.id] for s in self.rules.residents[name]})
+            targets = sorted({self.after.where[s.id] for s in self.cloud.residents[name]})
             text = f"its {count} server(s) fit on {', '.join(targets)}"
             fate, reasons = "released", [Reason(Code.CONSOLIDATION, text)]
             if name in self._kept:
@@ -145,7 +145,7 @@ class Explanation:
         if reason := self.rules.closed(host):
             once_woken = self.rules.closed(host.woken()) if host.disabled_by_us else None
             return list(dict.fromkeys(filter(None, (reason, once_woken, needed))))
-        pins = map(candidates.pin, self.rules.residents[host.name])
+        pins = map(candidates.pin, self.cloud.residents[host.name])
         found = (needed, *pins, self.rules.must_stay(host), candidates.left_out(host))
         return list(dict.fromkeys(filter(None, found))) or [
             self._kept.get(host.name)
@@ -186,10 +186,10 @@ class Explanation:
         return {r: size - min(free[r], 0) for r, size in capacity.items() if size < UNLIMITED // 2}
 
     def _no_room(self, host: Host) -> Reason | None:
-        pool = self.rules.neighborhoods.pool_of[host.name]
+        pool = self.cloud.neighborhoods.pool_of[host.name]
         in_use, beyond_reserve = self._slack(pool)
         size, occupied = self._size(host), bool(self.after.residents[host.name])
-        if occupied and len(self.rules.neighborhoods.pools[pool]) == 1:
+        if occupied and len(self.cloud.neighborhoods.pools[pool]) == 1:
             return Reason(
                 Code.NEIGHBORHOOD, f"no other host shares its zone and aggregates ({pool})"
             )
@@ -208,9 +208,9 @@ class Explanation:
 
     def _stranded(self, host: Host) -> Reason | None:
         """A server that a rule keeps from every other host."""
-        neighborhoods, after = self.rules.neighborhoods, self.after
+        neighborhoods, after = self.cloud.neighborhoods, self.after
         pool = neighborhoods.pools[neighborhoods.pool_of[host.name]]
-        for server in self.rules.residents[host.name]:
+        for server in self.cloud.residents[host.name]:
             refusals = []
             for other in pool:
                 if other is not host and after.is_in_use(other.name):
@@ -226,7 +226,7 @@ class Explanation:
         return None
 
     def _last_resort(self, host: Host) -> Reason:
-        plan, budget = self._plan, self.rules.config.budget
+        plan, budget = self._plan, self.cloud.config.budget
         if self._is_at_the_cap:
             return AT_THE_CAP
         count = len(self.after.residents[host.name])
@@ -257,7 +257,7 @@ class Explanation:
         kept: dict[Code, list[Host]] = defaultdict(list)
         for name, verdict in self.hosts.items():
             if verdict.fate == "kept":
-                kept[verdict.rule].append(self.rules.hosts[name])
+                kept[verdict.rule].append(self.cloud.hosts[name])
         blockers = [
             Blocker(
                 rule=rule.value,
@@ -276,7 +276,7 @@ class Explanation:
         for host in sorted(hosts, key=lambda host: host.memory_mb):
             if not host.enabled or host.name in self._kept_twice:
                 continue
-            pool, size = self.rules.neighborhoods.pool_of[host.name], self._size(host)
+            pool, size = self.cloud.neighborhoods.pool_of[host.name], self._size(host)
             if self.rules.closed(host):  # its own gaps are not among the slack
                 size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
             in_use, beyond = left.setdefault(pool, [slack.copy() for slack in self._slack(pool)])

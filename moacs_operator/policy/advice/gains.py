@@ -13,7 +13,8 @@ from moacs_operator.policy.goals.consolidate import warm_up
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.plan_options import PlanOptions
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.server_state import code_without, needs
 from moacs_operator.policy.rules.state import CloudState
 from solver.solving import bounds_of
@@ -21,11 +22,12 @@ from solver.solving import bounds_of
 
 def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain, ...]:
     """Each word that some server lacks, and then all of them. They are bounds, with no budget."""
-    have = rules.config.scope.also_move
-    needed = {word for server in rules.snapshot.servers for word in needs(server)}
+    cloud = rules.cloud
+    have = cloud.config.scope.also_move
+    needed = {word for server in cloud.snapshot.servers for word in needs(server)}
     if not (lacking := [word for word in ALSO_MOVE if word in needed and word not in have]):
         return ()
-    warm_up(rules.config.solver.name, stop)
+    warm_up(cloud.config.solver.name, stop)
     choices = dict.fromkeys([*((*have, word) for word in lacking), (*have, *lacking)])
     today = _reachable(rules, have)
     return tuple(
@@ -35,7 +37,7 @@ def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain,
 
 def with_gains(decision: Explanation) -> Plan:
     """A rule costs what its word would gain, which is a closer figure than capacity alone gives."""
-    plan, have = decision.plan, decision.rules.config.scope.also_move
+    plan, have = decision.plan, decision.cloud.config.scope.also_move
     found = gains(decision.rules)
     by_rule: dict[str, int] = {
         code_without(gain.also_move[-1]): gain.hosts
@@ -50,8 +52,7 @@ def with_gains(decision: Explanation) -> Plan:
 
 
 def _reachable(rules: Rules, words: tuple[str, ...]) -> int:
-    config = replace(rules.config, scope=replace(rules.config.scope, also_move=words))
-    rules = Rules(rules.reading, config, rules.holds)
+    rules = Rules(rules.cloud, PlanOptions(also_move=words))
     idle.disable(draft := Draft(Candidates(rules), CloudState(rules)))
     problem, _ = build_problem(draft.candidates, set(draft.disable))
     return bounds_of(problem, solver.Budget())[0]

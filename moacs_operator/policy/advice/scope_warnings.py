@@ -3,25 +3,27 @@
 from adapters.text import some
 from moacs_operator.policy.cloud.exclusions import OPTIONS
 from moacs_operator.policy.cloud.names import matches
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 
 
 def scope_notes(rules: Rules) -> list[str]:
     """A mistyped name would otherwise exclude or include nothing, in silence."""
-    hosts, config = rules.snapshot.hosts, rules.config
+    cloud = rules.cloud
+    hosts, config = cloud.snapshot.hosts, cloud.config
     aggregates = {name for host in hosts for name in host.aggregates}
     joined = [name.strip() for text in config.neighborhoods.equivalent for name in text.split("+")]
     lists = {
         "[scope] aggregates": (config.scope.aggregates, aggregates),
         "[scope] zones": (config.scope.zones, {host.zone or "" for host in hosts}),
-        "[scope] hosts": (config.scope.hosts, set(rules.hosts)),
+        "[scope] hosts": (config.scope.hosts, set(cloud.hosts)),
         **{
-            f"[scope] {option}": (patterns, rules.exclusions.names(option))
+            f"[scope] {option}": (patterns, cloud.exclusions.names(option))
             for option in OPTIONS
             if (patterns := getattr(config.scope, option))
         },
         **{
-            f"[scope] host_{what}": (patterns, rules.exclusions.names(f"exclude_{what}"))
+            f"[scope] host_{what}": (patterns, cloud.exclusions.names(f"exclude_{what}"))
             for what in ("projects", "flavors")
             if (patterns := getattr(config.scope, f"host_{what}"))
         },
@@ -36,11 +38,11 @@ def scope_notes(rules: Rules) -> list[str]:
         "[neighborhoods] equivalent": (tuple(joined), aggregates),
         "[neighborhoods] metadata_key": (
             (key,) if (key := config.neighborhoods.metadata_key) else (),
-            {name for data in rules.snapshot.aggregate_metadata.values() for name in data},
+            {name for data in cloud.snapshot.aggregate_metadata.values() for name in data},
         ),
     }
     notes = [
-        _matches_nothing(rules, option, pattern)
+        _matches_nothing(cloud, option, pattern)
         for option, (patterns, names) in lists.items()
         for pattern in patterns
         if not any(matches(name, [pattern]) for name in names)
@@ -50,14 +52,16 @@ def scope_notes(rules: Rules) -> list[str]:
     return notes + stranded_notes(rules)
 
 
-def _matches_nothing(rules: Rules, option: str, pattern: str) -> str:
-    guesses = rules.exclusions.guesses.get((option.removeprefix("[scope] "), pattern))
+def _matches_nothing(cloud: CloudView, option: str, pattern: str) -> str:
+    guesses = cloud.exclusions.guesses.get((option.removeprefix("[scope] "), pattern))
     meant = f", so it is taken to mean {some(guesses, 5)}" if guesses else ""
     return f"{option}: {pattern!r} matches nothing in this cloud{meant}. Check the spelling."
 
 
 def stranded(rules: Rules) -> list[str]:
-    return [h.name for h in rules.snapshot.hosts if h.disabled_by_us and not rules.in_scope(h)]
+    return [
+        h.name for h in rules.cloud.snapshot.hosts if h.disabled_by_us and not rules.in_scope(h)
+    ]
 
 
 def stranded_notes(rules: Rules) -> list[str]:

@@ -7,18 +7,19 @@ from itertools import combinations
 from adapters.text import count, some
 from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.policy.cloud.storage import LOCAL, LVM, UNSHARED
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.same_storage import HOW_TO_DECLARE, SameStorage
 
 
-def summary(rules: Rules) -> str:
-    stores = Counter(rules.storage.of(name).name for name in rules.hosts)
+def summary(cloud: CloudView) -> str:
+    stores = Counter(cloud.storage.of(name).name for name in cloud.hosts)
     parts = [f"{count(hosts, 'host')}: {name}." for name, hosts in stores.most_common(5)]
     return " ".join(parts) or "There is no host."
 
 
 def doubts(rules: Rules) -> list[str]:
-    storage, found = rules.storage, SameStorage(rules).notes()
+    storage, found = rules.cloud.storage, rules.notes(SameStorage)
     unshared = (name for name, store in storage.declared.items() if store in UNSHARED.values())
     if pooled := [name for name in unshared if storage.shown[name].is_shared]:
         found.append(
@@ -28,17 +29,17 @@ def doubts(rules: Rules) -> list[str]:
     return found
 
 
-def conflicts(rules: Rules, files: Sequence[NovaConf]) -> Iterator[str]:
+def conflicts(cloud: CloudView, files: Sequence[NovaConf]) -> Iterator[str]:
     """Each can cost a server its disk. A file belongs to a host only by its `host` option."""
     of_computes = [file for file in files if file.disks]
     for file in of_computes:
-        if file.host in rules.hosts and _contradicts(rules, file):
-            store = rules.storage.of(file.host).name
+        if file.host in cloud.hosts and _contradicts(cloud, file):
+            store = cloud.storage.of(file.host).name
             yield (
                 f"By {file.path}, {file.host} keeps disks in {file.disks}, but moacs takes it to "
                 f"have {store}. {HOW_TO_DECLARE}."
             )
-    stores = set(map(rules.storage.of, rules.hosts))
+    stores = set(map(cloud.storage.of, cloud.hosts))
     on_rbd = (file for file in of_computes if file.disks and file.disks.kind == "rbd")
     if stores <= {LOCAL, LVM} and (pooled := next(on_rbd, None)):
         yield (
@@ -46,7 +47,7 @@ def conflicts(rules: Rules, files: Sequence[NovaConf]) -> Iterator[str]:
             f"to have disks of its own. {HOW_TO_DECLARE}."
         )
     for one, other in combinations(of_computes, 2):
-        if one.disks != other.disks and not _are_declared_apart(rules, one, other):
+        if one.disks != other.disks and not _are_declared_apart(cloud, one, other):
             yield (
                 f"By {one.path}, a host keeps disks in {one.disks}. By {other.path}, a host keeps "
                 f"them in {other.disks}. A migration between such hosts loses the disk. "
@@ -55,18 +56,18 @@ def conflicts(rules: Rules, files: Sequence[NovaConf]) -> Iterator[str]:
             return
 
 
-def _contradicts(rules: Rules, file: NovaConf) -> bool:
-    store, kind = rules.storage.of(file.host), file.disks and file.disks.kind
+def _contradicts(cloud: CloudView, file: NovaConf) -> bool:
+    store, kind = cloud.storage.of(file.host), file.disks and file.disks.kind
     if kind == "rbd":
         return store in (LOCAL, LVM)
     return store.is_known and (store == LVM) != (kind == "lvm")
 
 
-def _are_declared_apart(rules: Rules, first: NovaConf, second: NovaConf) -> bool:
-    storage, pool_of = rules.storage, rules.neighborhoods.pool_of
+def _are_declared_apart(cloud: CloudView, first: NovaConf, second: NovaConf) -> bool:
+    storage, pool_of = cloud.storage, cloud.neighborhoods.pool_of
     one, other = first.host, second.host
-    if one not in rules.hosts or other not in rules.hosts or one == other:
-        known = {store for store in map(storage.of, rules.hosts) if store.is_known}
+    if one not in cloud.hosts or other not in cloud.hosts or one == other:
+        known = {store for store in map(storage.of, cloud.hosts) if store.is_known}
         pools = sum(bool(file.disks and file.disks.pool) for file in (first, second))
         return len(known) > 1 and sum(store.is_shared for store in known) >= pools
     stores = storage.of(one), storage.of(other)

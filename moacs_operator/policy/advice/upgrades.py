@@ -5,13 +5,13 @@ No API shows a host's release. But a new one brings a newer hypervisor, or new C
 
 from adapters.cloud import DISABLED_TRAIT, REPORT_TRAIT
 from adapters.text import some
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
 
 
-def behind(rules: Rules) -> list[str]:
+def behind(cloud: CloudView) -> list[str]:
     """Those that lack what all hosts in use in their neighborhood have."""
     found = []
-    for hosts in rules.neighborhoods.pools.values():
+    for hosts in cloud.neighborhoods.pools.values():
         ours = [host for host in hosts if host.disabled_by_us]
         in_use = [host for host in hosts if host.enabled and host.up]
         if not (ours and in_use):
@@ -27,8 +27,8 @@ def behind(rules: Rules) -> list[str]:
     return found
 
 
-def behind_notes(rules: Rules) -> list[str]:
-    if not (hosts := behind(rules)):
+def behind_notes(cloud: CloudView) -> list[str]:
+    if not (hosts := behind(cloud)):
         return []
     return [
         f"{some(hosts, 5)}, which moacs disabled, may have missed an upgrade: the hosts in use "

@@ -14,13 +14,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 
-from msgspec.structs import replace
-
 from adapters.snapshot import HUGE_PAGES, PCPU, PINNED_CPUS, Host, Server, Use
 from moacs_operator.config import options
 from moacs_operator.policy.cloud.holds import Holds, Kind
 
 Pair = tuple[float, float]  # cores and MiB
+_LEEWAY_PERCENT = 5
 
 
 def current(use: Use) -> Pair:
@@ -73,6 +72,10 @@ class Load:
         self._hosts, self._servers, self._residents = hosts, servers, residents
         self.targets = settings.cpu_target_percent, settings.memory_target_percent
         self.limits = settings.cpu_limit_percent, settings.memory_limit_percent
+        self.with_leeway = (
+            _with_leeway(settings.cpu_target_percent, settings.cpu_limit_percent),
+            _with_leeway(settings.memory_target_percent, settings.memory_limit_percent),
+        )
         self._left: dict[str, list[Server]] = defaultdict(list)
         for hold in holds.of_kind(Kind.LEFT):
             if (server := servers.get(hold.other)) and server.host != hold.subject:
@@ -121,14 +124,9 @@ class Load:
         return {name: by for name, by in found.items() if by}
 
 
-def with_leeway(config: options.Config) -> options.Config:
+def _with_leeway(target: float, limit: float) -> float:
     """For a later measurement. Plans fill hosts to the target, and no two measurements agree."""
-    load = config.load
-    cpu = min(load.cpu_target_percent + 5, load.cpu_limit_percent or load.cpu_target_percent)
-    memory = min(
-        load.memory_target_percent + 5, load.memory_limit_percent or load.memory_target_percent
-    )
-    return replace(config, load=replace(load, cpu_target_percent=cpu, memory_target_percent=memory))
+    return min(target + _LEEWAY_PERCENT, limit or target)
 
 
 def excess(load: Pair, host: Host, percents: Pair) -> float:

@@ -10,12 +10,12 @@ from msgspec.structs import replace
 import solver
 from adapters.errors import Interrupted
 from moacs_operator.plan import Move, move_of
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.reserve.disabled import may_still_disable
 from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
 from moacs_operator.policy.reserve.room import Gap
-from moacs_operator.policy.rules import Rules
 from solver.solving import bounds_of
 
 log = structlog.get_logger()
@@ -24,8 +24,8 @@ _warm: set[str] = set()  # the solvers that are loaded
 
 
 def consolidate(draft: Draft) -> None:
-    rules = draft.state.rules
-    if not rules.snapshot.servers:
+    cloud = draft.cloud
+    if not cloud.snapshot.servers:
         return
     problem, relaxed = build_problem(draft.candidates, set(draft.disable))
     budget, earlier = _budget(draft), len(draft.moves)
@@ -43,8 +43,8 @@ def consolidate(draft: Draft) -> None:
 
 
 def _budget(draft: Draft) -> solver.Budget:
-    limits = draft.state.rules.config.budget
-    left = may_still_disable(draft.state.rules, len(draft.wake) - len(draft.disable))
+    limits = draft.cloud.config.budget
+    left = may_still_disable(draft.cloud, len(draft.wake) - len(draft.disable))
     return solver.Budget(
         migrations=limits.max_migrations - len(draft.moves) if limits.max_migrations else None,
         migrations_per_host=limits.max_migrations_per_host or None,
@@ -53,7 +53,7 @@ def _budget(draft: Draft) -> solver.Budget:
 
 
 def _solve(draft: Draft, problem: solver.Problem, budget: solver.Budget) -> solver.Result:
-    settings = draft.state.rules.config.solver
+    settings = draft.cloud.config.solver
     warm_up(settings.name, draft.should_stop)
     log.info("Solving", solver=settings.name, neighborhoods=len(draft.candidates.reserves))
     began = time.perf_counter()
@@ -83,15 +83,15 @@ class _Drains:
     """The solver's result, from which drains can still be taken out."""
 
     def __init__(self, draft: Draft, result: solver.Result) -> None:
-        self._draft, self._rules = draft, draft.state.rules
-        self._moves = dict(enumerate(_named(self._rules, move) for move in result.moves))
+        self._draft, self._cloud = draft, draft.cloud
+        self._moves = dict(enumerate(_named(self._cloud, move) for move in result.moves))
         self._waits = [move.waits_for for move in result.moves]
         self._serving: dict[str, list[int]] = defaultdict(list)
         for position, move in self._moves.items():
             draft.state.move(move.server, move.destination)
             for host in move.serves or ():
                 self._serving[host].append(position)
-        self._released = {self._rules.snapshot.hosts[h].name: None for h in result.released}
+        self._released = {self._cloud.snapshot.hosts[h].name: None for h in result.released}
         self._idle = set(draft.disable)
 
     def keep_gaps(self, reserve: Reserve) -> None:
@@ -146,7 +146,7 @@ class _Drains:
             self._draft.kept.setdefault(host, keeps_room(gap.purpose))
 
 
-def _named(rules: Rules, move: solver.Move) -> Move:
-    hosts, server = rules.snapshot.hosts, rules.snapshot.servers[move.server]
+def _named(cloud: CloudView, move: solver.Move) -> Move:
+    hosts, server = cloud.snapshot.hosts, cloud.snapshot.servers[move.server]
     source, destination = hosts[move.source].name, hosts[move.destination].name
     return move_of(server, source, destination, serves=tuple(hosts[h].name for h in move.serves))

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from moacs_operator.plan import Move
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 
@@ -24,6 +26,14 @@ class Draft:
     reachable_bound: int = 0
     migrations_bound: int = 0
     solver_seconds: float = 0
+
+    @property
+    def rules(self) -> Rules:
+        return self.candidates.rules
+
+    @property
+    def cloud(self) -> CloudView:
+        return self.candidates.cloud
 
     def add_wake(self, host: str, why: str = "") -> None:
         self.wake.append(host)

@@ -25,8 +25,8 @@ def disable(draft: Draft) -> None:
             )
         if idle:
             draft.disable += reserve.to_disable(reserve.room(state), idle)
-    if (most := may_still_disable(state.rules, len(draft.wake))) is not None:
-        order = going_order(state.rules)
+    if (most := may_still_disable(state.cloud, len(draft.wake))) is not None:
+        order = going_order(state.cloud)
         hosts = sorted(draft.disable, key=lambda name: order(state.hosts[name]))
         draft.disable = hosts[:most]
         draft.kept |= dict.fromkeys(hosts[most:], AT_THE_CAP)
@@ -34,14 +34,15 @@ def disable(draft: Draft) -> None:
 
 def _better_as_the_spare(draft: Draft, reserve: Reserve, idle: list[str]) -> str | None:
     """The spare is as large as the largest host. Without that one, several others would stay."""
-    candidates, rules = draft.candidates, draft.state.rules
+    candidates, rules = draft.candidates, draft.rules
     largest = reserve.hosts[max(idle, key=lambda name: reserve.hosts[name].memory_mb)]
     drainable = (
         name
         for name, host in reserve.hosts.items()
-        if _MANY * host.memory_mb <= largest.memory_mb * min(rules.config.reserve.spare_hosts, 1)
-        and rules.residents[name]
+        if _MANY * host.memory_mb
+        <= largest.memory_mb * min(draft.cloud.config.reserve.spare_hosts, 1)
+        and draft.cloud.residents[name]
         and not (candidates.left_out(host) or rules.must_stay(host))
-        and not any(map(candidates.pin, rules.residents[name]))
+        and not any(map(candidates.pin, draft.cloud.residents[name]))
     )
     return largest.name if len(list(drainable)) > _MANY else None

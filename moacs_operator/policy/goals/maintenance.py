@@ -8,11 +8,12 @@ from adapters.snapshot import MEMORY_MB, Server
 from adapters.text import count, some
 from moacs_operator.plan import move_of
 from moacs_operator.policy.cloud.cells import HOW_TO_DECLARE
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
 from moacs_operator.policy.problem.candidates import Candidates
-from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 Blocked = dict[str, Reason]  # by server
@@ -28,16 +29,17 @@ def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft
 
     Packing is hard, so later rounds choose hosts at random, and a tight fit may still be missed.
     """
+    cloud = rules.cloud
     candidates, servers = (
         Candidates(rules),
-        [s for h in sorted(rules.draining) for s in rules.residents[h]],
+        [s for h in sorted(rules.options.draining) for s in cloud.residents[h]],
     )
     pinned = {s.id: why for s in servers if (why := _why_stays(candidates.state, s))}
     order = sorted(
         (s for s in servers if s.id not in pinned), key=lambda s: (-s.memory_mb, -s.vcpus)
     )
     best, rng = None, random.Random(0)
-    work = len(rules.servers) + len(order) * len(rules.hosts)  # of one round
+    work = len(cloud.servers) + len(order) * len(cloud.hosts)  # of one round
     for turn in range(min(_MOST_ROUNDS, 2 + _WORK_IN_ALL_ROUNDS // max(work, 1))):
         draft, luck = (
             Draft(candidates, CloudState(rules)),
@@ -52,12 +54,12 @@ def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft
     return best
 
 
-def explain(rules: Rules, blocked: Blocked) -> list[str]:
+def explain(cloud: CloudView, blocked: Blocked) -> list[str]:
     """One line for each cause, with its remedy."""
     alike: dict[tuple[str, ...], list[Server]] = defaultdict(list)
     for id_, why in blocked.items():
         fact = "" if why.code in _ONE_LINE else why.fact
-        alike[why.code, fact, why.remedy].append(rules.servers[id_])
+        alike[why.code, fact, why.remedy].append(cloud.servers[id_])
     lines = []
     for (*_, remedy), servers in alike.items():
         first, *others = servers
@@ -78,11 +80,11 @@ def _why_stays(state: CloudState, server: Server) -> Reason | None:
 
 def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | None:
     """On the fullest host that can take it; on one that is woken only if none can."""
-    state, neighborhoods = draft.state, draft.state.rules.neighborhoods
+    state, neighborhoods = draft.state, draft.cloud.neighborhoods
     hosts = neighborhoods.pools[neighborhoods.pool_of[server.host]]
-    others = [host.name for host in hosts if host.name not in state.rules.draining]
+    others = [host.name for host in hosts if host.name not in state.rules.options.draining]
     refusals = {name: state.no_entry(server, server.host, name) for name in others}
-    hot = state.rules.load.hot
+    hot = state.cloud.load.hot
     host = min(
         (name for name in others if not refusals[name]),
         key=lambda name: (
@@ -98,7 +100,7 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
         draft.moves.append(move_of(server, server.host, host, waits_for=(), serves=()))
         return None
     none_left = Reason(Code.NEIGHBORHOOD, "no other host in its neighborhood can take servers")
-    if len(state.rules.declared.pools[state.rules.declared.pool_of[server.host]]) > len(hosts):
+    if len(state.cloud.declared.pools[state.cloud.declared.pool_of[server.host]]) > len(hosts):
         none_left = Reason(
             Code.OTHER_CELL, f"the other hosts seem to be in other cells. {HOW_TO_DECLARE}"
         )

@@ -27,7 +27,9 @@ class _Destinations:
         if reserve.pool not in self._open:
             rules, hosts = state.rules, [state.hosts[name] for name in reserve.hosts]
             fit = (
-                h.name for h in hosts if not (h.name in rules.load.overloaded or rules.closed(h))
+                h.name
+                for h in hosts
+                if not (h.name in state.cloud.load.overloaded or rules.closed(h))
             )
             self._open[reserve.pool] = sorted(fit, key=self._order)
             self._asleep[reserve.pool] = wakeable(rules, hosts)
@@ -47,18 +49,18 @@ class _Destinations:
 
 def relieve(draft: Draft) -> None:
     """The worst host goes first."""
-    rules = draft.state.rules
-    over, destinations = rules.load.overloaded, _Destinations(draft)
+    rules, cloud = draft.rules, draft.cloud
+    over, destinations = cloud.load.overloaded, _Destinations(draft)
     for name in sorted(over, key=lambda name: -over[name]):
-        if not rules.off_limits(rules.hosts[name]):
-            _relieve_host(draft, destinations, rules.hosts[name])
+        if not rules.off_limits(cloud.hosts[name]):
+            _relieve_host(draft, destinations, cloud.hosts[name])
 
 
 def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None:
-    rules, name = draft.state.rules, host.name
-    load = rules.load.of_host(host)
-    while excess(load, host, rules.load.limits):
-        if len(draft.moves) == (rules.config.budget.max_migrations or None):
+    name = host.name
+    load = draft.cloud.load.of_host(host)
+    while excess(load, host, draft.cloud.load.limits):
+        if len(draft.moves) == (draft.cloud.config.budget.max_migrations or None):
             draft.notes.append(f"{name} is overloaded, but [budget] max_migrations is spent.")
             return
         if not (server := _move_one(draft, destinations, host, load)):
@@ -75,15 +77,15 @@ def _without(load: Pair, server: Server) -> Pair:
 
 def _move_one(draft: Draft, destinations: _Destinations, host: Host, load: Pair) -> Server | None:
     """Move the server that helps most; among cures, one that was not moved lately, and is small."""
-    state, rules = draft.state, draft.state.rules
+    state, rules = draft.state, draft.rules
 
     def rank(server: Server) -> tuple[float, bool, float, int]:
         after = _without(load, server)
-        over_limit = excess(after, host, rules.load.limits)
-        over_target = excess(after, host, rules.load.targets)
+        over_limit = excess(after, host, draft.cloud.load.limits)
+        over_target = excess(after, host, draft.cloud.load.targets)
         return over_limit, bool(rules.rest(server)), over_target, server.memory_mb
 
-    now = excess(load, host, rules.load.limits)
+    now = excess(load, host, draft.cloud.load.limits)
     servers = [s for s in state.residents[host.name].values() if not state.pin(s)]
     for server in sorted((s for s in servers if rank(s)[0] < now), key=rank):
         if destination := destinations.move(server):

@@ -12,7 +12,7 @@ def wake(draft: Draft) -> None:
     needed = (host for host in state.hosts.values() if state.rules.stays_on(host))
     for host in wakeable(state.rules, needed):
         # Each wake holds back its neighborhood, so one that has failed waits for its alarm to end.
-        if host.up or all(h.kind != Kind.POWER_FAULT for h in state.rules.holds.on(host.name)):
+        if host.up or all(h.kind != Kind.POWER_FAULT for h in state.cloud.holds.on(host.name)):
             draft.add_wake(host.name, f"{host.name} must stay on, so it wakes first")
     for reserve in draft.candidates.reserves.values():
         if hosts := wakeable(state.rules, (state.hosts[name] for name in reserve.hosts)):

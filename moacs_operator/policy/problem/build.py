@@ -9,11 +9,12 @@ import numpy as np
 
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.numa_margin import headroom
 from moacs_operator.policy.problem.set_aside import needed_on, set_aside
 from moacs_operator.policy.reserve.preference import going_order
-from moacs_operator.policy.rules import Rules, Sort
+from moacs_operator.policy.rules.rulebook import Rules, Sort
 from solver import Group, Problem
 
 _LARGEST = 2**40
@@ -25,10 +26,10 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
     The problem may set room aside on hosts of our choice. A bound must hold for
     any choice, so it is then taken from the second problem, which keeps none.
     """
-    rules = candidates.rules
-    hosts, servers = rules.snapshot.hosts, rules.snapshot.servers
+    rules, cloud = candidates.rules, candidates.cloud
+    hosts, servers = cloud.snapshot.hosts, cloud.snapshot.servers
     place = {host.name: index for index, host in enumerate(hosts)}
-    pools = {pool: number for number, pool in enumerate(rules.neighborhoods.pools)}
+    pools = {pool: number for number, pool in enumerate(cloud.neighborhoods.pools)}
     usable = {host.name for host in hosts if not candidates.left_out(host)}
     movable = [server.host in usable and not candidates.pin(server) for server in servers]
     releasable = np.array([h.name in usable and not rules.must_stay(h) for h in hosts])
@@ -42,7 +43,7 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
     # The solver fills only hosts that have a server. So an empty host that stays on gets a
     # stand-in, after the real servers, that needs nothing and cannot move.
     in_use = {name for name in usable if candidates.state.is_in_use(name)}
-    stand_ins = sorted(place[name] for name in in_use if not rules.residents[name])
+    stand_ins = sorted(place[name] for name in in_use if not cloud.residents[name])
     names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
     rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
     demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
@@ -56,18 +57,18 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
             filled = in_use & free.free.keys()
             needed = needed_on(filled, reserve.spare.needed(free, to_disable=True), free, free.free)
             spare[pools[pool]] = [min(needed.get(r, 0), _LARGEST) for r in names]
-            candidates.set_aside |= set_aside(rules, reserve, free, filled, staying)
+            candidates.set_aside |= set_aside(cloud, reserve, free, filled, staying)
     for name, aside in candidates.set_aside.items():
         unfilled[place[name]] = [
             aside.amounts[r] if room[place[name]].get(r, 0) < UNLIMITED // 2 else 0 for r in names
         ]
     unchosen = np.array([host.name not in candidates.set_aside for host in hosts])
 
-    neighborhood = np.array([pools[rules.neighborhoods.pool_of[host.name]] for host in hosts])
+    neighborhood = np.array([pools[cloud.neighborhoods.pool_of[host.name]] for host in hosts])
     allowed, groups, platforms = _allowed(rules, place, movable), _groups(rules), dict[Sort, int]()
     platform = [platforms.setdefault(rules.source_sort(host), len(platforms)) for host in hosts]
 
-    to_copy = _tie_breakers(rules)
+    to_copy = _tie_breakers(cloud)
     kept, too_large = headroom(candidates.state, list(compress(servers, movable)), usable)
     on_nodes = np.zeros_like(capacity)
     for name, amount in kept.items():
@@ -100,19 +101,19 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
     return chosen, None if is_exact else problem(0 * unfilled, releasable, capacity, movable)
 
 
-def mb_to_copy(rules: Rules, id_: str) -> int:
+def mb_to_copy(cloud: CloudView, id_: str) -> int:
     """Its memory, unless it is stopped; and all of its disk, unless that is shared."""
-    server = rules.servers[id_]
-    disk = rules.disk_gb_to_copy(server, server.host) * 1024
+    server = cloud.servers[id_]
+    disk = cloud.disk_gb_to_copy(server, server.host) * 1024
     return disk + (0 if server.move_kind == "cold" else server.memory_mb)
 
 
-def _tie_breakers(rules: Rules) -> list[int]:
+def _tie_breakers(cloud: CloudView) -> list[int]:
     """What each server takes to copy; up to a quarter more on a host that had better stay."""
-    order = going_order(rules)
-    ranks = {key: rank for rank, key in enumerate(sorted(set(map(order, rules.snapshot.hosts))))}
-    extra = {h.name: 1 + ranks[order(h)] / len(ranks) / 4 for h in rules.snapshot.hosts}
-    return [round(mb_to_copy(rules, s.id) * extra[s.host]) for s in rules.snapshot.servers]
+    order = going_order(cloud)
+    ranks = {key: rank for rank, key in enumerate(sorted(set(map(order, cloud.snapshot.hosts))))}
+    extra = {h.name: 1 + ranks[order(h)] / len(ranks) / 4 for h in cloud.snapshot.hosts}
+    return [round(mb_to_copy(cloud, s.id) * extra[s.host]) for s in cloud.snapshot.servers]
 
 
 def _redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarray) -> bool:
@@ -127,11 +128,12 @@ def _redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarra
 
 def _allowed(rules: Rules, place: dict[str, int], movable: list[bool]) -> dict[int, frozenset[int]]:
     """Asks the rules once for each sort of server and sort of host, not for each pair."""
-    pool_of = rules.neighborhoods.pool_of
+    cloud = rules.cloud
+    pool_of = cloud.neighborhoods.pool_of
     targets: dict[str, dict[Sort, list[int]]] = defaultdict(lambda: defaultdict(list))
     numbers: dict[tuple[str, Sort], int] = {}
     source_of = {}
-    for host in rules.snapshot.hosts:
+    for host in cloud.snapshot.hosts:
         pool = pool_of[host.name]
         targets[pool][rules.destination_sort(host)].append(place[host.name])
         source_of[host.name] = numbers.setdefault((pool, rules.source_sort(host)), len(numbers))
@@ -144,7 +146,7 @@ def _allowed(rules: Rules, place: dict[str, int], movable: list[bool]) -> dict[i
         return None if len(good) == len(targets[pool]) else frozenset().union(*good)
 
     allowed = {}
-    for index, server in enumerate(rules.snapshot.servers):
+    for index, server in enumerate(cloud.snapshot.servers):
         if movable[index]:
             hosts = hosts_for(rules.server_sort(server), source_of[server.host])
             if hosts is not None:
@@ -153,8 +155,9 @@ def _allowed(rules: Rules, place: dict[str, int], movable: list[bool]) -> dict[i
 
 
 def _groups(rules: Rules) -> list[Group]:
-    groups = rules.groups_apart(rules.snapshot.server_groups)
-    place = {server.id: index for index, server in enumerate(rules.snapshot.servers) if groups}
+    cloud = rules.cloud
+    groups = rules.groups_apart(cloud.snapshot.server_groups)
+    place = {server.id: index for index, server in enumerate(cloud.snapshot.servers) if groups}
     return [
         Group(
             [place[m] for m in group.members if m in place], max_per_host=group.max_server_per_host

@@ -3,8 +3,8 @@
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
-from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 
@@ -12,14 +12,14 @@ class Candidates:
     """`state` is the cloud before any move, and stays so."""
 
     def __init__(self, rules: Rules) -> None:
-        self.rules, self.state = rules, CloudState(rules)
+        self.rules, self.cloud, self.state = rules, rules.cloud, CloudState(rules)
         self.reserves = reserves_of(self.state)
         self.set_aside: dict[str, SetAside] = {}  # by host, once the problem is built
         self._pins: dict[str, Reason | None] = {}
         self._resting: dict[str, Reason] = {}
 
     def reserve_of(self, host: str) -> Reserve:
-        return self.reserves[self.rules.neighborhoods.pool_of[host]]
+        return self.reserves[self.cloud.neighborhoods.pool_of[host]]
 
     def rest(self, host: str, reason: Reason) -> None:
         """Its neighborhood is not consolidated in this cycle."""

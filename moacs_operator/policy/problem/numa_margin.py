@@ -21,13 +21,13 @@ def headroom(
     """The NUMA room to keep free on each host, and the ids of the guests that stay for it."""
     rules, pools = state.rules, defaultdict[str, list[Server]](list)
     for server in (server for server in movable if server.numa_nodes):
-        pools[rules.neighborhoods.pool_of[server.host]].append(server)
+        pools[state.cloud.neighborhoods.pool_of[server.host]].append(server)
     may_move = {server.id for server in movable} if pools else set()
     kept, staying = dict[str, int](), set[str]()
     for pool, guests in pools.items():
         hosts = [
             h
-            for h in rules.neighborhoods.pools[pool]
+            for h in state.cloud.neighborhoods.pools[pool]
             if h.name in usable and state.residents[h.name]
         ]
         sorts = {(s.numa_nodes, rules.demand(s)[NUMA_ROOM]): s for s in guests}

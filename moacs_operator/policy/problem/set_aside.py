@@ -5,11 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from adapters.snapshot import MEMORY_MB
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.reserve.spare import usable
-from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.reason import Reason
 
 
@@ -22,14 +22,18 @@ class SetAside:
 
 
 def set_aside(
-    rules: Rules, reserve: Reserve, room: Room, filled: Collection[str], staying: Collection[str]
+    cloud: CloudView,
+    reserve: Reserve,
+    room: Room,
+    filled: Collection[str],
+    staying: Collection[str],
 ) -> dict[str, SetAside]:
     """`filled` are the hosts that the solver may fill, and `staying` those that it cannot empty.
 
     A group's gap depends on where its members end up, so goals/consolidate.py sees to those.
     """
     chosen: dict[str, SetAside] = {}
-    preference = going_order(rules)
+    preference = going_order(cloud)
 
     def stays(host: str) -> tuple[bool, bool]:
         return host in chosen, host in staying
@@ -53,8 +57,8 @@ def set_aside(
                 key=lambda h: (
                     stays(h),
                     sizes[h][MEMORY_MB],
-                    len(rules.residents[h]),
-                    preference(rules.hosts[h]),
+                    len(cloud.residents[h]),
+                    preference(cloud.hosts[h]),
                 ),
             )
             chosen.setdefault(host, SetAside(keeps_room(gap.purpose))).amounts |= Counter(gap.size)

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 from adapters.snapshot import OUR_REASON, Host
 from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.preference import draw_and_cycles
-from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 
 # Every release has stored these in Nova, so each keeps its meaning. Any other of ours is idle.
 IDLE = f"{OUR_REASON} idle; `moacs restore` enables it"
@@ -20,29 +21,30 @@ def is_being_drained(disabled_reason: str | None) -> bool:
 
 def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
     """Those that are still on first, then the largest; last, those whose power failed latest."""
+    cloud = rules.cloud
 
-    preference = draw_and_cycles(rules)
+    preference = draw_and_cycles(cloud)
 
     def can_wake(host: Host) -> bool:
         return (
             host.disabled_by_us
             and not is_being_drained(host.disabled_reason)
-            and (host.up or rules.config.power.driver != "none")
+            and (host.up or cloud.config.power.driver != "none")
             and not rules.closed(host.woken())  # such as one that is forced down, and may be fenced
         )
 
     def order(host: Host) -> tuple[object, ...]:
         calls = ("",) if host.up else ("", "status", "on")  # one that is up needs no driver
-        faults = filter(None, (rules.holds.get(Kind.POWER_FAULT, host.name, c) for c in calls))
+        faults = filter(None, (cloud.holds.get(Kind.POWER_FAULT, host.name, c) for c in calls))
         failed = max((fault.until or 0 for fault in faults), default=0)
         return failed, not host.up, -host.memory_mb, preference(host)
 
     return sorted(filter(can_wake, hosts), key=order)
 
 
-def may_still_disable(rules: Rules, woken: int) -> int | None:
+def may_still_disable(cloud: CloudView, woken: int) -> int | None:
     """How many hosts, by `[budget] max_disabled_hosts`. None is any number."""
-    most = rules.config.budget.max_disabled_hosts
+    most = cloud.config.budget.max_disabled_hosts
     return (
-        max(0, most + woken - sum(h.disabled_by_us for h in rules.snapshot.hosts)) if most else None
+        max(0, most + woken - sum(h.disabled_by_us for h in cloud.snapshot.hosts)) if most else None
     )

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server
 from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.room import Gap, Room, gap_for
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 
 COMMON = (VCPU, MEMORY_MB, DISK_GB)
 
@@ -23,7 +24,7 @@ class HostKind:
 
 
 def kinds_of(
-    rules: Rules, hosts: Collection[Host], flavors: Collection[Gap], asked: Gap
+    cloud: CloudView, hosts: Collection[Host], flavors: Collection[Gap], asked: Gap
 ) -> Iterator[HostKind]:
     """`flavors` are in use on these hosts. `asked` has the traits that any server names."""
     having: dict[str, set[str]] = defaultdict(set)
@@ -33,7 +34,7 @@ def kinds_of(
             having[trait].add(host.name)
         for resource in (r for r, size in host.resources.items() if size and r not in COMMON):
             offering[resource].add(host.name)
-    everyone, ignored = {host.name for host in hosts}, rules.config.reserve.ignore_traits
+    everyone, ignored = {host.name for host in hosts}, cloud.config.reserve.ignore_traits
     custom = {t for t in having if t.startswith("CUSTOM_") and not matches(t, ignored)}
     wishes = [(offering[r], Gap(f"with {r}", {r: 1})) for r in sorted(offering)]
     wishes += [
@@ -106,12 +107,13 @@ def first_server_of(kind: HostKind, sizes: Iterable[Resources], empty: Room) -> 
 
 def group_gaps(rules: Rules) -> dict[str, list[Gap]]:
     """By neighborhood. An anti-affinity group can grow in each one in which it has a member."""
+    cloud = rules.cloud
     gaps: dict[str, list[Gap]] = defaultdict(list)
-    for group in rules.snapshot.server_groups:
+    for group in cloud.snapshot.server_groups:
         by_pool: dict[str, list[Server]] = defaultdict(list)
         for id_ in group.members if group.policy == "anti-affinity" else ():
-            if server := rules.servers.get(id_):
-                by_pool[rules.neighborhoods.pool_of[server.host]].append(server)
+            if server := cloud.servers.get(id_):
+                by_pool[cloud.neighborhoods.pool_of[server.host]].append(server)
         purpose = f"another member of anti-affinity group {group.name}"
         members, most = frozenset(group.members), group.max_server_per_host
         for pool, servers in by_pool.items():

@@ -16,37 +16,37 @@ from moacs_operator.policy.reserve import requirements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.room import Gap, Room
 from moacs_operator.policy.reserve.spare import Spare, is_on, usable
-from moacs_operator.policy.rules import Rules
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 Shortfalls = dict[Spare, dict[str, int]]
 
 
 def counts(rules: Rules, host: Host) -> bool:
-    return not rules.closed(host) and host.name not in rules.load.hot
+    return not rules.closed(host) and host.name not in rules.cloud.load.hot
 
 
 class Reserve:
     def __init__(self, state: CloudState, pool: str, groups: list[Gap], asked: Gap) -> None:
-        rules, settings = state.rules, state.rules.config.reserve
-        self._rules, self._measured = rules, state.measured(pool)
+        rules, cloud, settings = state.rules, state.cloud, state.cloud.config.reserve
+        self._rules, self._cloud, self._measured = rules, cloud, state.measured(pool)
         self.pool, self.is_on = pool, is_on(settings)
-        self.hosts = {h.name: h for h in rules.neighborhoods.pools[pool] if rules.in_scope(h)}
+        self.hosts = {h.name: h for h in cloud.neighborhoods.pools[pool] if rules.in_scope(h)}
         self._capacity = {
             name: rules.capacity(replace(host, leaked={}) if host.leaked else host)
             for name, host in self.hosts.items()
         }
         self.when_empty = Room(self._capacity, self.hosts, {})
         ours = {name: h for name, h in self.hosts.items() if h.enabled or h.disabled_by_us}
-        servers = (server for name in self.hosts for server in rules.residents[name])
+        servers = (server for name in self.hosts for server in cloud.residents[name])
         self.flavors = requirements.flavors_of(rules, servers) if self.is_on else []
         self.gaps = requirements.essential(self.flavors, self.when_empty)
         self.kinds: list[Spare] = []
         classes, largest = self._classes(self.hosts), requirements.common_sizes(self.gaps)
         position = {name: n for n, name in enumerate(ours)}
         for kind in (
-            requirements.kinds_of(rules, ours.values(), self.flavors, asked) if self.is_on else ()
+            requirements.kinds_of(cloud, ours.values(), self.flavors, asked) if self.is_on else ()
         ):
             if not kind.is_used:
                 self.gaps.append(requirements.first_server_of(kind, largest, self.when_empty))
@@ -76,7 +76,7 @@ class Reserve:
         if SERVERS in capacity:
             free[SERVERS] = capacity[SERVERS] - len(servers) - len(self.hosts[host].leaked)
         if MEMORY_LOAD in self.spare.classes:
-            known = filter(None, map(rules.servers.get, servers))
+            known = filter(None, map(self._cloud.servers.get, servers))
             unused = sum(s.memory_mb - rules.demand(s)[MEMORY_LOAD] for s in known)
             allocated = capacity[MEMORY_MB] - free.get(MEMORY_MB, 0)
             free[MEMORY_LOAD] = capacity[MEMORY_LOAD] - allocated + unused
@@ -115,7 +115,7 @@ class Reserve:
     def to_disable(self, room: Room, idle: Collection[str]) -> list[str]:
         """The idle hosts that it can do without, smallest first so that most can go."""
         short, chosen = self._shortfalls(room, to_disable=True), []
-        preference, empty = going_order(self._rules), self.when_empty.only(idle)
+        preference, empty = going_order(self._cloud), self.when_empty.only(idle)
         # By host, for each gap that it could give: the hosts that are left to give that gap.
         givers_with: dict[str, list[set[str]]] = defaultdict(list)
         for gap in _shapes(self.missing(room.without(idle))):
@@ -213,17 +213,17 @@ def keeps_room(purpose: str) -> Reason:
 
 def reserves_of(state: CloudState) -> dict[str, Reserve]:
     """By neighborhood. `state` is the cloud as it was read."""
-    rules = state.rules
+    rules, cloud = state.rules, state.cloud
     groups, asked = (
         requirements.group_gaps(rules),
-        requirements.traits_asked(rules.snapshot.servers),
+        requirements.traits_asked(cloud.snapshot.servers),
     )
     reserves = {
-        pool: Reserve(state, pool, groups[pool], asked) for pool in rules.neighborhoods.pools
+        pool: Reserve(state, pool, groups[pool], asked) for pool in cloud.neighborhoods.pools
     }
-    if len(reserves) > 1 and is_on(rules.config.reserve):
+    if len(reserves) > 1 and is_on(cloud.config.reserve):
         for gap, host in list(_homeless(state, reserves.values())):
-            reserves[rules.neighborhoods.pool_of[host]].gaps.append(gap)
+            reserves[cloud.neighborhoods.pool_of[host]].gaps.append(gap)
     return reserves
 
 

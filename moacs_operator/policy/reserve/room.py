@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from adapters.snapshot import Host, Resources, Server
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.rules.rulebook import Rules
 
 Positions = NDArray[np.int32]  # of hosts in a room, rising
 _NOT_NOVAS = (CPU_LOAD, MEMORY_LOAD, NUMA_ROOM)

@@ -3,28 +3,25 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Server, ServerGroup
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.reason import Code, Reason
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class Groups(Rule):
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         """Nova cannot move the members of an affinity group one by one, nor any two at once."""
-        for group in state.groups.get(server.id, ()):
+        for group in layout.groups.get(server.id, ()):
             if mate := min(self._stalled.intersection(group.members), default=None):
                 text = f"waits for {mate}, of its group, whose migration is stalled"
                 return Reason(Code.STALLED_MIGRATION, text)
             together = (
                 len(set(group.members)) > 1
                 if group.policy == "affinity"
-                else group.policy == "soft-affinity" and state.mates(group, server, server.host) > 0
+                else group.policy == "soft-affinity"
+                and layout.mates(group, server, server.host) > 0
             )
             if together and self._binds(group):
                 text = f"must stay with the rest of {group.policy} group {group.name}"

@@ -8,8 +8,9 @@ from moacs_operator.policy.rules.rule import Rule
 
 class MeasuredLoad(Rule):
     def capacity(self, host: Host) -> dict[str, int]:
-        cpu_percent, memory_percent = self.cloud.load.targets
-        cpu, memory = in_units(self.cloud.load.own(host.name))
+        load = self.cloud.load
+        cpu_percent, memory_percent = load.with_leeway if self.options.has_leeway else load.targets
+        cpu, memory = in_units(load.own(host.name))
         for held in host.leaked.values():  # it may be a running server that Nova did not list
             cpu, memory = cpu + held.get(VCPU, 0) * 1000, memory + held.get(MEMORY_MB, 0)
         return {

@@ -30,7 +30,7 @@ class _Nodes(NamedTuple):
 
 class NumaNodes(Rule):
     def applies(self) -> bool:
-        return "numa" in self.cloud.config.scope.also_move
+        return "numa" in self.also_move
 
     def of_server(self, server: Server) -> _Guest | None:
         return _Guest(server.numa_nodes, server.vcpus) if server.numa_nodes else None

@@ -1,17 +1,12 @@
 """Servers that their owner or the operator wants left in place."""
 
-from typing import TYPE_CHECKING
-
 from adapters.snapshot import Server
 from moacs_operator.policy.rules.reason import Code, Reason
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class OptOut(Rule):
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         scope, excluded = self.cloud.config.scope, self.cloud.exclusions.covers
         if server.opted_out:
             return Reason(Code.OPT_OUT, "opts out in its metadata")

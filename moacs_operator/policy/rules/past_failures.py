@@ -2,24 +2,20 @@
 
 from collections import defaultdict
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class PastFailures(Rule):
     def applies(self) -> bool:
         return bool(self.cloud.holds.all)
 
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         holds = self.cloud.holds
-        if hold := holds.get(Kind.FAILING_SOURCE, state.where.get(server.id, server.host)):
+        if hold := holds.get(Kind.FAILING_SOURCE, layout.where.get(server.id, server.host)):
             return Reason(
                 Code.FAILING_SOURCE,
                 f"stays on {hold.subject}: {hold.reason}",

@@ -1,14 +1,9 @@
 """After a migration that may have harmed its guest, a person must look first."""
 
-from typing import TYPE_CHECKING
-
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class Quarantine(Rule):
@@ -24,7 +19,7 @@ class Quarantine(Rule):
             )
         return None
 
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_QUARANTINE, server.id):
             return Reason(
                 Code.QUARANTINE, f"is in quarantine: {hold.reason}", clear_hold(server.id)

@@ -1,14 +1,24 @@
 """What a rule can say. The solver's input, verification and explanations all come from this."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol
 
 from adapters.snapshot import Host, Server, ServerGroup
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.reason import Reason
 
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules import Rules
-    from moacs_operator.policy.rules.state import CloudState
+
+class Layout(Protocol):
+    """Where the servers are, after the migrations that have been planned so far."""
+
+    @property
+    def where(self) -> Mapping[str, str]: ...
+
+    @property
+    def groups(self) -> Mapping[str, Sequence[ServerGroup]]: ...
+
+    def mates(self, group: ServerGroup, server: Server, host: str) -> int: ...
 
 
 class Rule:
@@ -17,15 +27,16 @@ class Rule:
     Judge the server or host that is passed in: it may be from a later reading than `cloud`.
     """
 
-    def __init__(self, cloud: "Rules") -> None:
-        self.cloud = cloud
+    def __init__(self, cloud: CloudView, options: PlanOptions) -> None:
+        self.cloud, self.options = cloud, options
+        self.also_move = (*cloud.config.scope.also_move, *options.also_move)
 
     def applies(self) -> bool:
         """False if the settings or the holds leave it nothing to say. That only saves time."""
         return True
 
-    def notes(self) -> list[str]:
-        """What every plan should tell the operator about the cloud as a whole."""
+    def notes(self, hosts: Sequence[Host]) -> list[str]:
+        """What every plan should tell the operator about the cloud. `hosts` are in scope."""
         return []
 
     # Hosts, from the strongest to the weakest.
@@ -48,7 +59,7 @@ class Rule:
 
     # Servers.
 
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         """It stays where it is. The text follows the server's name."""
         return None
 

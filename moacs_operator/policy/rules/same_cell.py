@@ -1,5 +1,6 @@
 """Keeps to the cells that Nova's refusals suggest, also for a plan that was made before them."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
@@ -38,7 +39,7 @@ class SameCell(Rule):
             return None
         return Reason(Code.OTHER_CELL, f"seems to be in another cell. {HOW_TO_DECLARE}")
 
-    def notes(self) -> list[str]:
+    def notes(self, hosts: Sequence[Host]) -> list[str]:
         if not (pairs := [f"{hold.subject} to {hold.other}" for hold in self._cells.refusals]):
             return []
         return [

@@ -1,6 +1,7 @@
 """Nova migrates between a host with RBD and a host with local disks, and loses the disk."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from adapters.snapshot import Host, Server
 from adapters.text import some
@@ -33,12 +34,13 @@ class SameStorage(Rule):
             Code.UNKNOWN_STORAGE, f"may keep disks in another way: {facts}. {HOW_TO_DECLARE}"
         )
 
-    def notes(self) -> list[str]:
+    def notes(self, hosts: Sequence[Host]) -> list[str]:
         found = []
-        for hosts in self.cloud.neighborhoods.pools.values():
-            members = defaultdict(list)
-            for host in filter(self.cloud.in_scope, hosts):
-                members[self.of_source(host)].append(host.name)
+        by_pool: dict[str, dict[Store, list[str]]] = defaultdict(lambda: defaultdict(list))
+        pool_of = self.cloud.neighborhoods.pool_of
+        for host in hosts:
+            by_pool[pool_of[host.name]][self.of_source(host)].append(host.name)
+        for members in by_pool.values():
             if len(members) > 1 and not all(store.is_known for store in members):
                 parts = [f"{some(names, 3)} ({store.name})" for store, names in members.items()]
                 found.append(

@@ -1,15 +1,11 @@
 """The hosts that the operator lets us touch, and that no other software has a claim on."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from adapters.snapshot import BLAZAR_KEY, RESERVED, Host, Server
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.rules.reason import Code, Reason
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 _BLAZAR_ZONES = ("blazar_", "blazar:")  # how its older releases mark a lease
 _MISTYPED = "may be meant by an exclusion in [scope] that matches nothing"
@@ -21,6 +17,8 @@ class Scope(Rule):
             return Reason(Code.OUT_OF_SCOPE, f"{host.name} is bare metal")
         if option := self._option_against(host):
             return Reason(Code.OUT_OF_SCOPE, f"{host.name} is left out by [scope] {option}")
+        if host.name in self.options.untouched:
+            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is left out of this drain")
         if host.claimed == RESERVED:
             return Reason(Code.MASAKARI, f"{host.name} is {host.claimed}")
         if self._is_for_lease(host):
@@ -39,7 +37,7 @@ class Scope(Rule):
         is_meant = host.name in self._guessed
         return Reason(Code.MISTYPED_EXCLUSION, f"{host.name} {_MISTYPED}") if is_meant else None
 
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         if server.host not in self._guessed:
             return None
         return Reason(Code.MISTYPED_EXCLUSION, f"is on {server.host}, which {_MISTYPED}")

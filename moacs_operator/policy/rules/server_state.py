@@ -1,14 +1,9 @@
 """Servers that Nova cannot move, that we cannot plan for, or that move only by `also_move`."""
 
-from typing import TYPE_CHECKING
-
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, NUMA_TOPOLOGY, PINNED_CPUS, Server
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 _CAN_MIGRATE = ("ACTIVE", "PAUSED", "SHUTOFF")
 _OF_NUMA = (NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES)
@@ -36,7 +31,7 @@ def _beyond_us(server: Server) -> list[str]:
 
 
 class ServerState(Rule):
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         if server.task:
             return Reason(Code.BUSY_SERVER, f"is busy ({server.task})")
         if (
@@ -53,7 +48,7 @@ class ServerState(Rule):
         if ENCRYPTED_VOLUME in server.unmodelled and not scope.may_read_volume_keys:
             text = f"has {ENCRYPTED_VOLUME}, and [scope] may_read_volume_keys is off"
             return Reason(Code.ENCRYPTED_VOLUME, text)
-        if lacking := [word for word in needs(server) if word not in scope.also_move]:
+        if lacking := [word for word in needs(server) if word not in self.also_move]:
             code, what = _WITHOUT[lacking[0]]
             what = what.format(
                 " and ".join(w for w in server.unmodelled if w in _OF_NUMA) or NUMA_TOPOLOGY

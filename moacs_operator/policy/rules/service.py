@@ -7,7 +7,7 @@ from moacs_operator.policy.rules.rule import Rule
 
 class ServiceState(Rule):
     def excludes(self, host: Host) -> Reason | None:
-        if host.name in self.cloud.draining:  # Nova moves servers off a disabled host
+        if host.name in self.options.draining:  # Nova moves servers off a disabled host
             pass
         elif host.is_drained:
             return Reason(
@@ -26,6 +26,6 @@ class ServiceState(Rule):
         return None
 
     def closes(self, host: Host) -> Reason | None:
-        if host.name in self.cloud.draining:
+        if host.name in self.options.draining:
             return Reason(Code.DRAINED, f"{host.name} is being drained")
         return None

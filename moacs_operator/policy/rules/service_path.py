@@ -1,14 +1,11 @@
 """The services beyond Nova that a migration or a boot needs: a network agent, and cinder-volume."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 from adapters.snapshot import Host, Server
 from adapters.text import count, some
 from moacs_operator.policy.rules.reason import Code, Reason
-from moacs_operator.policy.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from moacs_operator.policy.rules.state import CloudState
+from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 def agent_is_down(host: str, agent: str) -> str:
@@ -22,16 +19,15 @@ class ServicePath(Rule):
         text = f"{agent_is_down(host.name, host.dead_agent)}, so that host takes no server"
         return Reason(Code.NETWORK_AGENT, text)
 
-    def pins(self, server: Server, state: "CloudState") -> Reason | None:
+    def pins(self, server: Server, layout: Layout) -> Reason | None:
         if not server.volume_fault:
             return None
         text = f"has a volume, and cannot migrate now: {server.volume_fault}"
         return Reason(Code.VOLUME_SERVICE, text)
 
-    def notes(self) -> list[str]:
+    def notes(self, hosts: Sequence[Host]) -> list[str]:
         cloud, found = self.cloud, []
-        hosts = (h for h in cloud.snapshot.hosts if h.dead_agent and h.up and cloud.in_scope(h))
-        if dead := [f"{host.name} ({host.dead_agent})" for host in hosts]:
+        if dead := [f"{h.name} ({h.dead_agent})" for h in hosts if h.dead_agent and h.up]:
             found.append(
                 f"Neutron shows no live network agent on {some(dead, 5)}. Such a host takes no "
                 "server, and is no part of the reserve. Start the agent."

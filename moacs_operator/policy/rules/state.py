@@ -4,55 +4,56 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 
-from adapters.snapshot import Host, Server, ServerGroup, Snapshot
+from adapters.snapshot import Server, ServerGroup, Snapshot
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.resources import amount, measured_in
-from moacs_operator.policy.rules import Rules
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.rulebook import Rules
 
 
 class CloudState:
     """Where servers are and what room is left, as moves are made on paper."""
 
     def __init__(self, rules: Rules, snapshot: Snapshot | None = None) -> None:
+        cloud = rules.cloud
         snapshot = (
-            without_host_servers(snapshot, rules.config.scope) if snapshot else rules.snapshot
+            without_host_servers(snapshot, cloud.config.scope) if snapshot else cloud.snapshot
         )
         self.rules = rules
         self.hosts = {host.name: host for host in snapshot.hosts}
         self.servers: Mapping[str, Server] = (
-            rules.servers if snapshot is rules.snapshot else {s.id: s for s in snapshot.servers}
+            cloud.servers if snapshot is cloud.snapshot else {s.id: s for s in snapshot.servers}
         )
         self.where = {server.id: server.host for server in snapshot.servers}
         self.residents: dict[str, dict[str, Server]] = {name: {} for name in self.hosts}
         for server in snapshot.servers:
             self.residents[server.host][server.id] = server
-        free = rules.free_at_first if snapshot is rules.snapshot else {}
-        if not free:
-            free |= {host.name: self._free_on(host) for host in snapshot.hosts}
-        self.free = {name: dict(left) for name, left in free.items()}
+        if snapshot is cloud.snapshot:
+            self.free = {name: dict(left) for name, left in rules.free_in_snapshot.items()}
+        else:
+            self.free = {
+                n: rules.free(h, self.residents[n].values()) for n, h in self.hosts.items()
+            }
         self.groups: dict[str, list[ServerGroup]] = defaultdict(list)
         for group in snapshot.server_groups:
             for member in set(group.members):
                 self.groups[member].append(group)
+
+    @property
+    def cloud(self) -> CloudView:
+        return self.rules.cloud
 
     def measured(self, pool: str | None) -> frozenset[str]:
         return self._measured.get(pool, frozenset())
 
     @cached_property
     def _measured(self) -> dict[str | None, frozenset[str]]:
-        rules = self.rules
+        cloud = self.cloud
         return {
-            pool: measured_in([*hosts, *(s for h in hosts for s in rules.residents[h.name])])
-            for pool, hosts in rules.neighborhoods.pools.items()
+            pool: measured_in([*hosts, *(s for h in hosts for s in cloud.residents[h.name])])
+            for pool, hosts in cloud.neighborhoods.pools.items()
         }
-
-    def _free_on(self, host: Host) -> dict[str, int]:
-        free = self.rules.capacity(host)
-        for demand in map(self.rules.demand, self.residents[host.name].values()):
-            for resource, needed in demand.items():
-                free[resource] = free.get(resource, 0) - needed
-        return free
 
     def charge(self, server: Server, host: str, sign: int = 1) -> None:
         free = self.free[host]
@@ -93,7 +94,7 @@ class CloudState:
         free, headroom = self.free[destination], self.rules.headroom(server, target)
         for resource, needed in self.rules.demand(server).items():
             if (short := needed + headroom.get(resource, 0) - free.get(resource, 0)) > 0:
-                measured = self.measured(self.rules.neighborhoods.pool_of.get(destination))
+                measured = self.measured(self.cloud.neighborhoods.pool_of.get(destination))
                 text = f"{destination} is short of {amount(resource, short, measured)}"
                 return Reason(Code.NO_CAPACITY, text)
         return None
@@ -108,5 +109,5 @@ class CloudState:
     def mates(self, group: ServerGroup, server: Server, host: str) -> int:
         """Other members on the host. One that is on its way there shows as an allocation."""
         present = self.residents[host].keys() | self.hosts[host].leaked.keys()
-        present.update(own.id for own in self.rules.host_servers.get(host, ()))
+        present.update(own.id for own in self.cloud.host_servers.get(host, ()))
         return len(present.intersection(group.members) - {server.id})

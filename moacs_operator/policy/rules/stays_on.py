@@ -1,6 +1,7 @@
 """Hosts that the rest of the cloud depends on. They take servers, and are never disabled."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from adapters.snapshot import Host
 from adapters.text import some
@@ -11,7 +12,7 @@ from moacs_operator.policy.rules.rule import Rule
 
 class StaysOn(Rule):
     def keeps(self, host: Host) -> Reason | None:
-        if services := self._services(host):
+        if host.services and (services := self._services(host)):
             text = f"{host.name} stays on, because it runs {', '.join(services)}"
             return Reason(Code.OTHER_SERVICES, text)
         covers = self.cloud.exclusions.covers
@@ -19,13 +20,12 @@ class StaysOn(Rule):
             return Reason(Code.KEEP_ON, f"{host.name} stays on, because [scope] keep_on names it")
         return None
 
-    def notes(self) -> list[str]:
-        hosts: dict[str, list[str]] = defaultdict(list)
-        for host in self.cloud.snapshot.hosts:
-            if host.services and self.cloud.in_scope(host):
-                for service in self._services(host):
-                    hosts[service].append(host.name)
-        parts = [f"{service} on {some(names, 8)}" for service, names in hosts.items()]
+    def notes(self, hosts: Sequence[Host]) -> list[str]:
+        running: dict[str, list[str]] = defaultdict(list)
+        for host in hosts:
+            for service in self._services(host):
+                running[service].append(host.name)
+        parts = [f"{service} on {some(names, 8)}" for service, names in running.items()]
         if not parts:
             return []
         return [f"Hosts that run other services stay on: {'; '.join(sorted(parts))}."]

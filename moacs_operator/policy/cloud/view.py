@@ -1,0 +1,66 @@
+"""One snapshot, indexed, with the settings and the holds that apply to it."""
+
+import copy
+from collections import defaultdict
+from functools import cache, partial
+
+from adapters.snapshot import Server, Snapshot
+from moacs_operator.config.options import Config
+from moacs_operator.policy.cloud.cells import Cells
+from moacs_operator.policy.cloud.exclusions import Exclusions
+from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.policy.cloud.load import Load
+from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.storage import Storage
+
+
+class CloudView:
+    """It does not change after it is made, so threads and plans may share it.
+
+    `snapshot` is `full_snapshot` without the servers that belong to their hosts.
+    """
+
+    def __init__(self, full_snapshot: Snapshot, config: Config, holds: Holds | None = None) -> None:
+        self.full_snapshot, self.config, self.holds = full_snapshot, config, holds or Holds()
+        self.snapshot = snapshot = without_host_servers(full_snapshot, config.scope)
+        self.hosts = {host.name: host for host in snapshot.hosts}
+        self.servers = {server.id: server for server in snapshot.servers}
+        self.residents: dict[str, list[Server]] = {name: [] for name in self.hosts}
+        for server in snapshot.servers:
+            self.residents[server.host].append(server)
+        self.host_servers: dict[str, list[Server]] = {name: [] for name in self.hosts}
+        for server in () if snapshot is full_snapshot else full_snapshot.servers:
+            if server.id not in self.servers:
+                self.host_servers[server.host].append(server)
+        self.neighborhoods = self.declared = Neighborhoods(snapshot, config.neighborhoods)
+        self.cells = Cells(self.holds, self.declared)
+        if self.cells.guessed:  # each needs its own reserve: an evacuation stays in its cell too
+            self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods, self.cells.guessed)
+        self.storage = Storage(full_snapshot, config.nova)
+        self.exclusions = Exclusions(full_snapshot, config.scope)
+        self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
+        self.sizes = cache(partial(_sizes, snapshot))  # which copies share
+
+    def with_holds(self, holds: Holds) -> "CloudView":
+        """The neighborhoods and the load stay as they were, so that a running plan still fits."""
+        view = copy.copy(self)
+        view.holds = holds
+        return view
+
+    def with_storage(self, storage: Storage) -> "CloudView":
+        view = copy.copy(self)
+        view.storage = storage
+        return view
+
+    def disk_gb_to_copy(self, server: Server, source: str) -> int:
+        return 0 if self.storage.of(source).is_shared else server.disk_gb
+
+
+def _sizes(snapshot: Snapshot) -> dict[str, list[int]]:
+    """Of each resource, the amounts that servers have."""
+    sizes = defaultdict(set)
+    for server in snapshot.servers:
+        for resource, size in server.allocation().items():
+            sizes[resource].add(size)
+    return {resource: sorted(each) for resource, each in sizes.items()}

@@ -1,0 +1,264 @@
+"""All the rules, and their joint answer to each question. `rule.py` says what a rule is."""
+
+import copy
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+from adapters.snapshot import Host, Resources, Server, ServerGroup
+from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.storage import Storage
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.allocation import Allocation
+from moacs_operator.policy.rules.cooldowns import Cooldowns
+from moacs_operator.policy.rules.groups import Groups
+from moacs_operator.policy.rules.host_faults import HostFaults
+from moacs_operator.policy.rules.huge_pages import HugePages
+from moacs_operator.policy.rules.measured_load import MeasuredLoad
+from moacs_operator.policy.rules.neighborhood import SameNeighborhood
+from moacs_operator.policy.rules.numa import NumaNodes
+from moacs_operator.policy.rules.opt_out import OptOut
+from moacs_operator.policy.rules.past_failures import PastFailures
+from moacs_operator.policy.rules.plan_options import NO_OPTIONS, PlanOptions
+from moacs_operator.policy.rules.platform import Platform
+from moacs_operator.policy.rules.power_cycles import PowerCycles
+from moacs_operator.policy.rules.quarantine import Quarantine
+from moacs_operator.policy.rules.reason import Reason
+from moacs_operator.policy.rules.rule import Layout, Rule
+from moacs_operator.policy.rules.same_cell import SameCell
+from moacs_operator.policy.rules.same_storage import SameStorage
+from moacs_operator.policy.rules.scope import Scope
+from moacs_operator.policy.rules.server_cap import ServerCap
+from moacs_operator.policy.rules.server_state import ServerState
+from moacs_operator.policy.rules.service import ServiceState
+from moacs_operator.policy.rules.service_path import ServicePath
+from moacs_operator.policy.rules.stays_on import StaysOn
+from moacs_operator.policy.rules.traits import Traits
+from moacs_operator.policy.rules.well_used import WellUsed
+
+# Where several apply, the first gives the reason.
+RULES: tuple[type[Rule], ...] = (
+    Scope,
+    StaysOn,
+    Quarantine,
+    ServiceState,
+    ServicePath,
+    PastFailures,
+    ServerState,
+    OptOut,
+    Groups,
+    SameCell,
+    SameNeighborhood,
+    Platform,
+    SameStorage,
+    Traits,
+    NumaNodes,
+    HugePages,
+    Allocation,
+    ServerCap,
+    MeasuredLoad,
+    Cooldowns,
+    PowerCycles,
+    HostFaults,
+    WellUsed,
+)
+Answer = TypeVar("Answer")
+Sort = tuple[Hashable, ...]  # all that the rules look at, of a server or a host
+
+
+class Rules:
+    """It only answers questions about `cloud`. It remembers answers, because plans ask often."""
+
+    def __init__(self, cloud: CloudView, options: PlanOptions = NO_OPTIONS) -> None:
+        self._demands: dict[str, dict[str, int]] = {}
+        self._alike: dict[Hashable, dict[str, int]] = {}
+        self._set_up(cloud, options)
+
+    def with_holds(self, holds: Holds) -> "Rules":
+        """For the same snapshot, with the holds that the journal has now."""
+        if holds.all == self.cloud.holds.all:
+            return self
+        return self._with(self.cloud.with_holds(holds), self.options)
+
+    def with_storage(self, storage: Storage) -> "Rules":
+        if storage is self.cloud.storage:
+            return self
+        return self._with(self.cloud.with_storage(storage), self.options)
+
+    def without_drain(self) -> "Rules":
+        return self._with(self.cloud, replace(self.options, draining=frozenset()))
+
+    # Hosts.
+
+    def in_scope(self, host: Host) -> bool:
+        return not self._scope.excludes(host)
+
+    def why_protected(self, host: Host, *, to_drain: bool = False) -> Reason | None:
+        """The one answer, for every command, to whether moacs may disable or power off a host.
+
+        An exclusion binds every command, even if it is mistyped. A drain leaves the host powered
+        on, and is the usual step after a host is put in maintenance in Masakari. So that
+        maintenance, and the other services of the host, allow a drain.
+        """
+        if reason := self._scope.excludes(host) or self._scope.keeps(host):
+            return reason
+        return None if to_drain else self._scope.leaves_out(host) or self.stays_on(host)
+
+    def stays_on(self, host: Host) -> Reason | None:
+        """Why it stays powered on in any case, so that more servers there cost no power."""
+        return self._stays_on.keeps(host)
+
+    def off_limits(self, host: Host) -> Reason | None:
+        return _remembered(self._exclusions, host, self._ask_excludes)
+
+    def closed(self, host: Host) -> Reason | None:
+        return self.off_limits(host) or _first(rule.closes(host) for rule in self._closing)
+
+    def must_stay(self, host: Host) -> Reason | None:
+        return _first(rule.keeps(host) for rule in self._keeping)
+
+    def left_out(self, host: Host) -> Reason | None:
+        return _first(rule.leaves_out(host) for rule in self._leaving_out)
+
+    # Servers.
+
+    def pin(self, server: Server, layout: Layout) -> Reason | None:
+        for rule in self._pinning:
+            if reason := rule.pins(server, layout):
+                return reason.about(server.label)
+        return None
+
+    def rest(self, server: Server) -> Reason | None:
+        for rule in self._resting:
+            if reason := rule.rests(server):
+                return reason.about(server.label)
+        return None
+
+    # Migrations.
+
+    def mismatch(self, server: Server, source: Host, target: Host) -> Reason | None:
+        """Why the server cannot migrate between these hosts, even if the target is empty."""
+        sorts = self.server_sort(server), self.source_sort(source), self.destination_sort(target)
+        reason = self.refusal(*sorts)
+        return reason and reason.about(target.name)
+
+    def server_sort(self, server: Server) -> Sort:
+        return tuple([rule.of_server(server) for rule in self._refusing])
+
+    def source_sort(self, host: Host) -> Sort:
+        return _remembered(
+            self._source_sorts, host, lambda h: tuple([r.of_source(h) for r in self._refusing])
+        )
+
+    def destination_sort(self, host: Host) -> Sort:
+        return _remembered(
+            self._destination_sorts,
+            host,
+            lambda h: tuple([r.of_destination(h) for r in self._refusing]),
+        )
+
+    def refusal(self, server: Sort, source: Sort, destination: Sort) -> Reason | None:
+        for rule, *facts in zip(self._refusing, server, source, destination, strict=True):
+            if reason := rule.refuses(*facts):
+                return reason
+        return None
+
+    def groups_apart(self, groups: Iterable[ServerGroup]) -> list[ServerGroup]:
+        return [group for rule in self._parting for group in rule.groups_apart(groups)]
+
+    # Amounts.
+
+    def capacity(self, host: Host) -> dict[str, int]:
+        """What the host has for its servers, apart from the servers that belong to it."""
+        capacity: dict[str, int] = {}
+        for rule in self._offering:
+            capacity.update(rule.capacity(host))
+        return self._less(capacity, self.cloud.host_servers.get(host.name, ()))
+
+    def free(self, host: Host, servers: Iterable[Server]) -> dict[str, int]:
+        return self._less(self.capacity(host), servers)
+
+    @cached_property
+    def free_in_snapshot(self) -> dict[str, Resources]:
+        hosts, residents = self.cloud.hosts, self.cloud.residents
+        return {name: self.free(host, residents[name]) for name, host in hosts.items()}
+
+    def headroom(self, server: Server, host: Host) -> dict[str, int]:
+        headroom: dict[str, int] = {}
+        for rule in self._reserving:
+            headroom.update(rule.headroom(server, host))
+        return headroom
+
+    def demand(self, server: Server) -> dict[str, int]:
+        """Equal servers share one dictionary, so do not change it."""
+        if self.cloud.servers.get(server.id) is not server:
+            return self._ask_demand(server)
+        if (demand := self._demands.get(server.id)) is None:
+            demand = self._ask_demand(server)
+            demand = self._alike.setdefault(tuple(demand.items()), demand)
+            self._demands[server.id] = demand
+        return demand
+
+    def notes(self, of: type[Rule] = Rule) -> list[str]:
+        """What every rule, or one rule, says about the cloud as a whole."""
+        hosts = list(filter(self.in_scope, self.cloud.snapshot.hosts))
+        return [note for rule in self._all if isinstance(rule, of) for note in rule.notes(hosts)]
+
+    def _with(self, cloud: CloudView, options: PlanOptions) -> "Rules":
+        """Only for changes that leave every amount as it is."""
+        rules = copy.copy(self)
+        rules._set_up(cloud, options)
+        return rules
+
+    def _set_up(self, cloud: CloudView, options: PlanOptions) -> None:
+        self.cloud, self.options = cloud, options
+        self._all = [rule for kind in RULES if (rule := kind(cloud, options)).applies()]
+        self._scope, self._stays_on = Scope(cloud, options), StaysOn(cloud, options)
+        # A cloud has many servers, so each question goes only to the rules that answer it.
+        self._excluding = self._overriding(Rule.excludes)
+        self._closing = self._overriding(Rule.closes)
+        self._keeping = self._overriding(Rule.keeps)
+        self._leaving_out = self._overriding(Rule.leaves_out)
+        self._pinning = self._overriding(Rule.pins)
+        self._resting = self._overriding(Rule.rests)
+        self._refusing = self._overriding(Rule.refuses)
+        self._parting = self._overriding(Rule.groups_apart)
+        self._offering = self._overriding(Rule.capacity)
+        self._demanding = self._overriding(Rule.demand)
+        self._reserving = self._overriding(Rule.headroom)
+        self._exclusions: dict[str, tuple[Host, Reason | None]] = {}
+        self._source_sorts: dict[str, tuple[Host, Sort]] = {}
+        self._destination_sorts: dict[str, tuple[Host, Sort]] = {}
+
+    def _overriding(self, method: Callable[..., object]) -> list[Rule]:
+        return [rule for rule in self._all if getattr(type(rule), method.__name__) is not method]
+
+    def _ask_excludes(self, host: Host) -> Reason | None:
+        return _first(rule.excludes(host) for rule in self._excluding)
+
+    def _ask_demand(self, server: Server) -> dict[str, int]:
+        demand: dict[str, int] = {}
+        for rule in self._demanding:
+            demand.update(rule.demand(server))
+        return demand
+
+    def _less(self, amounts: dict[str, int], servers: Iterable[Server]) -> dict[str, int]:
+        for demand in map(self.demand, servers):
+            for resource, needed in demand.items():
+                amounts[resource] = amounts.get(resource, 0) - needed
+        return amounts
+
+
+def _first(answers: Iterable[Reason | None]) -> Reason | None:
+    return next(filter(None, answers), None)
+
+
+def _remembered(
+    answers: dict[str, tuple[Host, Answer]], host: Host, ask: Callable[[Host], Answer]
+) -> Answer:
+    """The last answer for this name, if the host has not changed since."""
+    last = answers.get(host.name)
+    if not last or not (last[0] is host or last[0] == host):
+        last = answers[host.name] = host, ask(host)
+    return last[1]
