@@ -26,7 +26,7 @@ SEEDS = (1, 2, 3)
 def rows(folder: Path) -> Iterator[list[str]]:
     config, totals = load_config(BENCHMARK_CONF), np.zeros((len(VARIANTS), 2))
     for name, path in snapshots(folder).items():
-        problem, _ = build_problem(Candidates(Rules(CloudView(read_snapshot(path), config))), ())
+        problem, *_ = build_problem(Candidates(Rules(CloudView(read_snapshot(path), config))), ())
         results = [[solve(problem, seed=s, params=p) for s in SEEDS] for p in VARIANTS.values()]
         means = np.mean([[(len(r.released), len(r.moves)) for r in rs] for rs in results], axis=1)
         totals += means

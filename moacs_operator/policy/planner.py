@@ -22,7 +22,8 @@ def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanatio
     draft = Draft(Candidates(rules), CloudState(rules), stop)
     for goal in GOALS:
         goal(draft)
-    return _verified(draft)
+    plan = _plan(draft)
+    return Explanation(plan, draft.candidates, _verified(plan, rules), draft.kept, draft.set_aside)
 
 
 def decide_drain(
@@ -31,7 +32,8 @@ def decide_drain(
     """For `rules.options.draining`: a verified plan, the cloud after it, and what blocks it."""
     draft, blocked = maintenance.empty(rules, stop)
     wake.wake(draft)
-    plan, after = _plan(draft), _verified(draft).after
+    plan = _plan(draft)
+    after = _verified(plan, rules)
     lines = maintenance.explain(rules.cloud, blocked)
     unproven = dict.fromkeys(("released_bound", "reachable_bound", "migrations_bound"))
     return (
@@ -41,14 +43,13 @@ def decide_drain(
     )
 
 
-def _verified(draft: Draft) -> Explanation:
-    plan, rules = _plan(draft), draft.rules
-    del draft.state  # which is large, and must have no part in the proof
+def _verified(plan: Plan, rules: Rules) -> CloudState:
+    """The cloud after the plan. The draft has no part in this proof."""
     after, faults = replay(plan, rules)
     if faults:
         cure = "Nothing was changed. Please report this, with `moacs snapshot --anonymize`."
         raise UnsafePlan("The solver's plan failed verification:", faults, cure)
-    return Explanation(plan, draft.candidates, after, draft.kept)
+    return after
 
 
 def _plan(draft: Draft) -> Plan:

@@ -1,7 +1,7 @@
 """Why each host is released or kept, and each server moved or left."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Literal
 
@@ -13,6 +13,7 @@ from adapters.snapshot import Host, Server
 from moacs_operator.plan import Blocker, Plan
 from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.rules.reason import Code, Reason
@@ -41,10 +42,16 @@ class Explanation:
     """`after` is the cloud as the plan leaves it."""
 
     def __init__(
-        self, plan: Plan, candidates: Candidates, after: CloudState, kept: dict[str, Reason]
+        self,
+        plan: Plan,
+        candidates: Candidates,
+        after: CloudState,
+        kept: Mapping[str, Reason],
+        set_aside: Mapping[str, SetAside],
     ) -> None:
         self._plan, self.candidates, self.after = plan, candidates, after
         self.rules, self.cloud, self._kept = candidates.rules, candidates.cloud, kept
+        self._set_aside = set_aside
         self._released, self._disabled = plan.emptied, set(plan.to_disable)
         self._is_at_the_cap = (
             may_still_disable(self.cloud, len(plan.wake) - len(plan.to_disable)) == 0
@@ -243,7 +250,7 @@ class Explanation:
                 return Reason(Code.BUDGET, text)
         reserve = self.candidates.reserve_of(host.name)
         room = self._room(reserve.pool)
-        if aside := self.candidates.set_aside.get(host.name):
+        if aside := self._set_aside.get(host.name):
             return aside.reason
         if not count and (
             reason := reserve.why_last_gap(room, {host.name})

@@ -54,5 +54,5 @@ def with_gains(decision: Explanation) -> Plan:
 def _reachable(rules: Rules, words: tuple[str, ...]) -> int:
     rules = Rules(rules.cloud, PlanOptions(also_move=words))
     idle.disable(draft := Draft(Candidates(rules), CloudState(rules)))
-    problem, _ = build_problem(draft.candidates, set(draft.disable))
+    problem = build_problem(draft.candidates, set(draft.disable)).problem
     return bounds_of(problem, solver.Budget())[0]

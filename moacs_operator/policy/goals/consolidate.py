@@ -27,7 +27,7 @@ def consolidate(draft: Draft) -> None:
     cloud = draft.cloud
     if not cloud.snapshot.servers:
         return
-    problem, relaxed = build_problem(draft.candidates, set(draft.disable))
+    problem, relaxed, draft.set_aside = build_problem(draft.candidates, set(draft.disable))
     budget, earlier = _budget(draft), len(draft.moves)
     result = _solve(draft, problem, budget)
     drains = _Drains(draft, result)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from moacs_operator.plan import Move
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -21,6 +22,7 @@ class Draft:
     released: list[str] = field(default_factory=list)
     disable: list[str] = field(default_factory=list)
     kept: dict[str, Reason] = field(default_factory=dict)  # hosts that could have gone
+    set_aside: dict[str, SetAside] = field(default_factory=dict)  # on hosts, for the reserve
     notes: list[str] = field(default_factory=list)
     released_bound: int = 0
     reachable_bound: int = 0

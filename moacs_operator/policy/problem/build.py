@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from functools import cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_RO
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.numa_margin import headroom
-from moacs_operator.policy.problem.set_aside import needed_on, set_aside
+from moacs_operator.policy.problem.set_aside import SetAside, needed_on, set_aside
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.rules.rulebook import Rules, Sort
 from solver import Group, Problem
@@ -20,12 +21,16 @@ from solver import Group, Problem
 _LARGEST = 2**40
 
 
-def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Problem, Problem | None]:
-    """Hosts and servers are in the snapshot's order. `idle` are empty hosts that will go.
+class Built(NamedTuple):
+    problem: Problem
+    # The problem may keep capacity free on hosts that moacs chose. A bound must be true for any
+    # choice, so it is then taken from this second problem, which keeps nothing free.
+    relaxed: Problem | None
+    set_aside: dict[str, SetAside]  # by host
 
-    The problem may set room aside on hosts of our choice. A bound must hold for
-    any choice, so it is then taken from the second problem, which keeps none.
-    """
+
+def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
+    """Hosts and servers are in the snapshot's order. `idle` are empty hosts that will go."""
     rules, cloud = candidates.rules, candidates.cloud
     hosts, servers = cloud.snapshot.hosts, cloud.snapshot.servers
     place = {host.name: index for index, host in enumerate(hosts)}
@@ -50,19 +55,19 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
     capacity = np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
     capacity = np.where(capacity > UNLIMITED // 2, demand.sum(axis=0), capacity)
     spare = np.zeros((len(pools), len(names)), np.int64)
-    unfilled = np.zeros_like(capacity)
+    unfilled, kept_free = np.zeros_like(capacity), dict[str, SetAside]()
     for pool, reserve in candidates.reserves.items():
         if reserve.is_on:
             free = reserve.room(candidates.state).without(idle)
             filled = in_use & free.free.keys()
             needed = needed_on(filled, reserve.spare.needed(free, to_disable=True), free, free.free)
             spare[pools[pool]] = [min(needed.get(r, 0), _LARGEST) for r in names]
-            candidates.set_aside |= set_aside(cloud, reserve, free, filled, staying)
-    for name, aside in candidates.set_aside.items():
+            kept_free |= set_aside(cloud, reserve, free, filled, staying)
+    for name, aside in kept_free.items():
         unfilled[place[name]] = [
             aside.amounts[r] if room[place[name]].get(r, 0) < UNLIMITED // 2 else 0 for r in names
         ]
-    unchosen = np.array([host.name not in candidates.set_aside for host in hosts])
+    unchosen = np.array([host.name not in kept_free for host in hosts])
 
     neighborhood = np.array([pools[cloud.neighborhoods.pool_of[host.name]] for host in hosts])
     allowed, groups, platforms = _allowed(rules, place, movable), _groups(rules), dict[Sort, int]()
@@ -95,10 +100,11 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> tuple[Proble
             spare=dict(enumerate(left[:, keep].clip(0).tolist())),
         )
 
-    is_exact = not (candidates.set_aside or too_large or on_nodes.any())
+    is_exact = not (kept_free or too_large or on_nodes.any())
     small = [may and s.id not in too_large for s, may in zip(servers, movable, strict=True)]
     chosen = problem(unfilled, releasable & unchosen, capacity - on_nodes, small)
-    return chosen, None if is_exact else problem(0 * unfilled, releasable, capacity, movable)
+    relaxed = None if is_exact else problem(0 * unfilled, releasable, capacity, movable)
+    return Built(chosen, relaxed, kept_free)
 
 
 def mb_to_copy(cloud: CloudView, id_: str) -> int:

@@ -1,7 +1,6 @@
 """Which hosts and servers consolidation may use. Relief ignores these limits."""
 
 from adapters.snapshot import Host, Server
-from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
@@ -14,7 +13,6 @@ class Candidates:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.cloud, self.state = rules, rules.cloud, CloudState(rules)
         self.reserves = reserves_of(self.state)
-        self.set_aside: dict[str, SetAside] = {}  # by host, once the problem is built
         self._pins: dict[str, Reason | None] = {}
         self._resting: dict[str, Reason] = {}
 

@@ -6,7 +6,7 @@ are not hot.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from msgspec.structs import replace
 
@@ -15,7 +15,7 @@ from moacs_operator.policy.cloud.resources import MEMORY_LOAD, SERVERS, UNLIMITE
 from moacs_operator.policy.reserve import requirements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.room import Gap, Room
-from moacs_operator.policy.reserve.spare import Spare, is_on, usable
+from moacs_operator.policy.reserve.spare import Required, Spare, as_configured, is_on, usable
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -28,7 +28,9 @@ def counts(rules: Rules, host: Host) -> bool:
 
 
 class Reserve:
-    def __init__(self, state: CloudState, pool: str, groups: list[Gap], asked: Gap) -> None:
+    def __init__(
+        self, state: CloudState, pool: str, required: Required, groups: list[Gap], asked: Gap
+    ) -> None:
         rules, cloud, settings = state.rules, state.cloud, state.cloud.config.reserve
         self._rules, self._cloud, self._measured = rules, cloud, state.measured(pool)
         self.pool, self.is_on = pool, is_on(settings)
@@ -39,6 +41,13 @@ class Reserve:
         }
         self.when_empty = Room(self._capacity, self.hosts, {})
         ours = {name: h for name, h in self.hosts.items() if h.enabled or h.disabled_by_us}
+        margin = settings.sleep_margin_percent / 100 if self.is_on else 0
+
+        def spare_of(name: str, capacity: Mapping[str, Resources], classes: list[str]) -> Spare:
+            # With the hosts that moacs disabled, or the amounts would shrink with each of them.
+            sizes = {host: size for host, size in capacity.items() if host in ours}
+            return Spare(name, capacity, {r: required(sizes, r) for r in classes}, margin)
+
         servers = (server for name in self.hosts for server in cloud.residents[name])
         self.flavors = requirements.flavors_of(rules, servers) if self.is_on else []
         self.gaps = requirements.essential(self.flavors, self.when_empty)
@@ -56,8 +65,8 @@ class Reserve:
                 names = sorted(kind.hosts, key=position.__getitem__)
                 capacity = {name: self._capacity[name] for name in names}
                 own = [*kind.wish.size, *self._classes(kind.hosts)]
-                self.kinds.append(Spare(f"{kind.name} in {pool}", capacity, ours, own, settings))
-        self.spare = Spare(pool, self._capacity, ours, classes, settings)
+                self.kinds.append(spare_of(f"{kind.name} in {pool}", capacity, own))
+        self.spare = spare_of(pool, self._capacity, classes)
         self.gaps += groups if self.is_on else ()
         self._kinds_with: dict[str, list[int]] = {name: [] for name in self.hosts}
         for number, spare in enumerate(self.kinds):
@@ -218,8 +227,10 @@ def reserves_of(state: CloudState) -> dict[str, Reserve]:
         requirements.group_gaps(rules),
         requirements.traits_asked(cloud.snapshot.servers),
     )
+    required = as_configured(cloud.config.reserve)
     reserves = {
-        pool: Reserve(state, pool, groups[pool], asked) for pool in cloud.neighborhoods.pools
+        pool: Reserve(state, pool, required, groups[pool], asked)
+        for pool in cloud.neighborhoods.pools
     }
     if len(reserves) > 1 and is_on(cloud.config.reserve):
         for gap, host in list(_homeless(state, reserves.values())):

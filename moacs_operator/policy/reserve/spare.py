@@ -1,12 +1,24 @@
 """The amount that must be free, in all, on the hosts of a neighborhood or of one kind in it."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 from adapters.snapshot import Resources
 from moacs_operator.config import options
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD
 from moacs_operator.policy.reserve.room import Room
+
+# Given the capacity of each host, and a resource class: how much of it must stay free in total.
+Required = Callable[[Mapping[str, Resources], str], float]
+
+
+def as_configured(settings: options.Reserve) -> Required:
+    def required(hosts: Mapping[str, Resources], resource: str) -> float:
+        sizes = [size[resource] for size in hosts.values()]
+        by_hosts = settings.spare_hosts * max(sizes, default=0)
+        return max(by_hosts, settings.spare_percent / 100 * sum(sizes))
+
+    return required
 
 
 class Spare:
@@ -14,21 +26,11 @@ class Spare:
         self,
         name: str,
         capacity: Mapping[str, Resources],  # of each of its hosts
-        ours: Collection[str],
-        classes: Iterable[str],
-        settings: options.Reserve,
+        amounts: Mapping[str, float],
+        margin: float,  # the share of what is used that must also be free to disable a host
     ) -> None:
-        """`ours` includes the hosts that we disabled, or it would shrink with each of them."""
-        self.name, self.capacity, self.classes = name, capacity, list(classes)
-        sizes = [size for host, size in capacity.items() if host in ours]
-        self._amounts = {
-            r: max(
-                settings.spare_hosts * max((size[r] for size in sizes), default=0),
-                settings.spare_percent / 100 * sum(size[r] for size in sizes),
-            )
-            for r in self.classes
-        }
-        self._margin = settings.sleep_margin_percent / 100 if is_on(settings) else 0
+        self.name, self.capacity, self.classes = name, capacity, list(amounts)
+        self._amounts, self._margin = amounts, margin
 
     def needed(self, room: Room, *, to_disable: bool) -> dict[str, int]:
         """Disabling asks for more than waking, so that hosts do not flap."""

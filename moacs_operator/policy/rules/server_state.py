@@ -54,9 +54,7 @@ class ServerState(Rule):
                 " and ".join(w for w in server.unmodelled if w in _OF_NUMA) or NUMA_TOPOLOGY
             )
             words = ",".join(needs(server))
-            remedy = (
-                f"Add {words} to [scope] also_move, or drain with `--also-move {words}`"
-            )
+            remedy = f"Add {words} to [scope] also_move, or drain with `--also-move {words}`"
             return Reason(code, f"{what}, and [scope] also_move lacks {', '.join(lacking)}", remedy)
         if server.move_kind == "cold" and (hold := self.cloud.holds.get(Kind.COLD_FAULT)):
             return Reason(
