@@ -15,7 +15,7 @@ from moacs_operator.daemon.health import Health
 from moacs_operator.daemon.monitoring import Metrics
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.reserve.tracker import ReserveWatch
+from moacs_operator.execution.reserve.tracker import ReserveTracker
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import BEGUN, Request
@@ -46,7 +46,7 @@ class Jobs:
         self.cycle_soon: Callable[[], None] = lambda: None
         self._cycle_is_owed = False  # the last gave way to a request; with cron, the next is far
         self._current = site, self._reserve_check_for(site)  # one value, so that a reload is whole
-        self._dry_watch = ReserveWatch(site.context)
+        self._dry_watch = ReserveTracker(site.context)
         self._returns_tried_at = self._unstall_tried_at = -float("inf")
         self._began = self.journal.clock.now()
         self._active: bool | None = None
@@ -229,7 +229,7 @@ class Jobs:
         if old_check:
             old_check.hand_over(reserve_check)
         self._current, self._refusal = (site, reserve_check), None
-        self._dry_watch = ReserveWatch(site.context)
+        self._dry_watch = ReserveTracker(site.context)
         self.metrics.config_refused.set(0)
         self.metrics.dry_run.set(self.config.run.dry_run)
         return unfinished

@@ -26,7 +26,7 @@ class HostState(StrEnum):
         return self in (self.POWERING_OFF, self.OFF, self.POWERING_ON, self.NOT_REPORTING)
 
 
-class DrainState(StrEnum):
+class ReleaseState(StrEnum):
     WAITING = "waiting"
     OPEN = "open"
     DISABLED = "disabled"
@@ -107,16 +107,16 @@ HOST: Table[HostState] = {
     },
 }
 
-DRAIN: Table[DrainState] = {
-    DrainState.WAITING: {
-        DrainState.OPEN: "a slot is free",
-        DrainState.KEPT: "load or demand has changed",
-        DrainState.FAILED: "a move that it shares has failed",
+RELEASE: Table[ReleaseState] = {
+    ReleaseState.WAITING: {
+        ReleaseState.OPEN: "a slot is free",
+        ReleaseState.KEPT: "load or demand has changed",
+        ReleaseState.FAILED: "a move that it shares has failed",
     },
-    DrainState.OPEN: {
-        DrainState.DISABLED: "it is empty",
-        DrainState.KEPT: "the reserve needs it, or the cycle is halted",
-        DrainState.FAILED: "a move has failed",
+    ReleaseState.OPEN: {
+        ReleaseState.DISABLED: "it is empty",
+        ReleaseState.KEPT: "the reserve needs it, or the cycle is halted",
+        ReleaseState.FAILED: "a move has failed",
     },
 }
 

@@ -28,7 +28,7 @@ _NO_BAR = (Kind.WOKEN, Kind.SHUTTING_DOWN, Kind.MAY_BE_SILENT, Kind.MAINTENANCE)
 _SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
 
 
-class DisabledHosts:
+class HostLifecycle:
     def __init__(self, writer: GuardedWriter, on_wake: Callable[[str], object]) -> None:
         self._writer, self._context, self.on_wake = writer, writer.context, on_wake
         self.records = HostRecords(writer)

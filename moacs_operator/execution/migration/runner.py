@@ -193,7 +193,7 @@ class MoveRunner:
         if move.reopens_home and (home := state.hosts.get(move.destination)):
             state.rules = state.rules.without_drain()
             state.hosts[home.name] = replace(home, enabled=home.enabled or home.is_drained)
-        if reason := state.pin(server) or self._changed(state, move.source):
+        if reason := state.why_not_movable(server) or self._changed(state, move.source):
             self._blocked(move, reason, elsewhere=False, booting=server.status == "BUILD")
         elif reason := self._changed(state, move.destination) or state.no_entry(
             server, move.source, move.destination

@@ -10,12 +10,12 @@ from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.migration.moves import PlannedMove, moves_of
 from moacs_operator.execution.migration.precheck import HostUnreadable
 from moacs_operator.execution.migration.runner import MoveRunner
-from moacs_operator.execution.plans.host_release import Drain
-from moacs_operator.execution.plans.revalidate import Review
+from moacs_operator.execution.plans.host_release import HostRelease
+from moacs_operator.execution.plans.revalidate import Revalidation
 from moacs_operator.execution.plans.rollback import roll_back
-from moacs_operator.execution.plans.verdicts import Disabling, Verdict, kept
+from moacs_operator.execution.plans.verdicts import Verdict, Verdicts, kept
 from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.states import DrainState, MoveState
+from moacs_operator.execution.states import MoveState, ReleaseState
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.execution.writer import Halted, ServiceNotSet
 from moacs_operator.operations.giving_way import COMES_FIRST, must_give_way
@@ -34,16 +34,18 @@ class Executor:
         self._writer = writer = check.writer.on_request() if self._is_requested else check.writer
         self._context, self._check, self._outcome = writer.context, check, cycle.outcome
         self._waiter = Waiter(writer, check.check_if_due)
-        self._review = Review(writer.context, future.rules, cycle.measured_at)
+        self._revalidation = Revalidation(writer.context, future.rules, cycle.measured_at)
         self._moves = moves_of(plan, "maintenance" if self._is_requested else "drain")
         self._loose = [move for move in self._moves if not move.serves]  # of no drain
         self._returns: dict[str, PlannedMove] = {}  # by server
-        self._drains = self._drains_of(plan)
+        self._releases = self._releases_of(plan)
         idle = {
-            host for host, drain in self._drains.items() if drain.to_disable and not drain.moves
+            host
+            for host, release in self._releases.items()
+            if release.to_disable and not release.moves
         }
-        self._disabling = Disabling(check, idle)
-        self._runner = MoveRunner(writer, cycle.id, future, self._drains.keys(), cycle.outcome)
+        self._verdicts = Verdicts(check, idle)
+        self._runner = MoveRunner(writer, cycle.id, future, self._releases.keys(), cycle.outcome)
         self._runner.planned, self._runner.may_redirect = len(self._moves), not cycle.is_approved
         self._runner.on_look, self._runner.on_moved = self._adopt_newcomers, check.watch.note_move
         self._cycle, self._is_holding_back = cycle, False
@@ -61,7 +63,7 @@ class Executor:
     def _run(self) -> None:
         try:
             self._waiter.until(self._step)
-            self._undo_failed_drains()
+            self._undo_failed_releases()
             self._waiter.until(self._step)  # hosts that had to wait for the rollback
         except Forbidden:
             self._restore_all()
@@ -70,7 +72,7 @@ class Executor:
             raise type(error)(f"{error} The next cycle takes up what is in flight.") from None
         self._restore_all()
 
-    def _drains_of(self, plan: Plan) -> dict[str, Drain]:
+    def _releases_of(self, plan: Plan) -> dict[str, HostRelease]:
         """Those that are empty already, any that stays enabled, and then as the plan ends them."""
         last = {host: i for i, move in enumerate(self._moves) for host in move.serves}
         to_disable = set(plan.to_disable)
@@ -78,13 +80,13 @@ class Executor:
             {*plan.released, *to_disable},
             key=lambda h: (h in last, h in to_disable, last.get(h), h),
         )
-        drains = {host: Drain(self._writer, host, host in to_disable) for host in hosts}
+        releases = {host: HostRelease(self._writer, host, host in to_disable) for host in hosts}
         for move in self._moves:
             for host in move.serves:
-                drains[host].moves.append(move)
-            if move.destination in drains:
-                drains[move.destination].visitors.append(move)
-        return drains
+                releases[host].moves.append(move)
+            if move.destination in releases:
+                releases[move.destination].visitors.append(move)
+        return releases
 
     def _step(self) -> bool:
         """One round of work. True when there is nothing left to wait for."""
@@ -93,13 +95,13 @@ class Executor:
         returning = self._send_back()
         if not (self._halted or self._is_holding_back):
             with self._noting_halt():
-                self._review_if_due()
-                self._open_drains()
+                self._revalidate_if_due()
+                self._open_releases()
                 self._runner.launch(self._next_moves())
             self._settle()
         if self._runner.attempts or returning:
             return False
-        busy = any(d.is_live and not self._on_hold(d) for d in self._drains.values())
+        busy = any(d.is_live and not self._on_hold(d) for d in self._releases.values())
         return bool(self._halted) or not (busy or any(move.is_open for move in self._loose))
 
     def _poll(self) -> None:
@@ -145,50 +147,54 @@ class Executor:
         if not waiting or self._writer.why_halt(urgent=True):
             return False
         for move in waiting:
-            if (drain := self._drains.get(move.destination)) and not drain.is_live:
-                drain.restore()
+            if (release := self._releases.get(move.destination)) and not release.is_live:
+                release.restore()
         with self._noting_halt():
             self._runner.launch(waiting)
         return True
 
     def _next_moves(self) -> Iterator[PlannedMove]:
         yield from self._loose
-        for drain in self._drains.values():
-            if drain.state == DrainState.OPEN:
-                yield from drain.next_moves(self._runner.failures)
+        for release in self._releases.values():
+            if release.state == ReleaseState.OPEN:
+                yield from release.next_moves(self._runner.failures)
 
-    def _review_if_due(self) -> None:
-        if self._review.is_due and any(move.state == MoveState.PENDING for move in self._moves):
-            drains, storage = self._drains.values(), self._runner.future.cloud.storage
-            self._runner.future, dropped = self._review.run(self._moves, drains, storage)
+    def _revalidate_if_due(self) -> None:
+        if self._revalidation.is_due and any(
+            move.state == MoveState.PENDING for move in self._moves
+        ):
+            releases, storage = self._releases.values(), self._runner.future.cloud.storage
+            self._runner.future, dropped = self._revalidation.run(self._moves, releases, storage)
             self._check.watch.learn(self._runner.future.cloud)
-            for drain, why in dropped.items():
-                self._end(drain, kept(why))
+            for release, why in dropped.items():
+                self._end(release, kept(why))
 
-    def _open_drains(self) -> None:
+    def _open_releases(self) -> None:
         """Only as many as the slots can serve, so that hosts are finished one after another."""
         settings = self._context.config.migration
         room = max(1, settings.concurrent // settings.per_source)
-        room -= sum(d.state == DrainState.OPEN and not d.is_emptied for d in self._drains.values())
-        for drain in self._drains.values():
-            if drain.state != DrainState.WAITING or (drain.moves and room <= 0):
+        room -= sum(
+            d.state == ReleaseState.OPEN and not d.is_emptied for d in self._releases.values()
+        )
+        for release in self._releases.values():
+            if release.state != ReleaseState.WAITING or (release.moves and room <= 0):
                 continue
-            if not drain.moves or self._may_begin(drain):
-                with self._noting_refusal(drain):
-                    drain.open(self._runner.failures)
-            room -= drain.is_live and not drain.is_emptied
+            if not release.moves or self._may_begin(release):
+                with self._noting_refusal(release):
+                    release.open(self._runner.failures)
+            room -= release.is_live and not release.is_emptied
 
-    def _may_begin(self, drain: Drain) -> bool:
+    def _may_begin(self, release: HostRelease) -> bool:
         """No drain begins for a host that could not be disabled, as things are now."""
         runner = self._runner
         if runner.attempts and self._asked_after == runner.ended:
             return False
-        begun = (d for d in self._drains.values() if d.state == DrainState.OPEN or d is drain)
-        why = self._disabling.why_not_begin(drain.host, [d.host for d in begun if d.to_disable])
+        begun = (d for d in self._releases.values() if d.state == ReleaseState.OPEN or d is release)
+        why = self._verdicts.why_not_begin(release.host, [d.host for d in begun if d.to_disable])
         if why and runner.attempts:  # each holds room on two hosts, so ask again when one ends
             self._asked_after = runner.ended
         elif why:
-            self._end(drain, kept(why))
+            self._end(release, kept(why))
         return not why
 
     def _settle(self) -> None:
@@ -199,60 +205,64 @@ class Executor:
             if move.has_failed:
                 self._outcome.fail(f"{move.failure}.")
         self._loose = [move for move in self._loose if move.is_open]
-        for drain in self._drains.values():
-            if not drain.is_live:
+        for release in self._releases.values():
+            if not release.is_live:
                 continue
-            if verdict := self._disabling.verdict_meanwhile(drain):
-                self._end(drain, verdict)
-            elif drain.is_emptied and drain.state == DrainState.OPEN and not self._on_hold(drain):
-                with self._noting_halt(), self._noting_refusal(drain):
-                    self._finish(drain)
+            if verdict := self._verdicts.verdict_meanwhile(release):
+                self._end(release, verdict)
+            elif (
+                release.is_emptied
+                and release.state == ReleaseState.OPEN
+                and not self._on_hold(release)
+            ):
+                with self._noting_halt(), self._noting_refusal(release):
+                    self._finish(release)
 
-    def _on_hold(self, drain: Drain) -> bool:
+    def _on_hold(self, release: HostRelease) -> bool:
         """Empty, but another drain's hop or its rollback may still need the host."""
-        return drain.is_emptied and any(
+        return release.is_emptied and any(
             move.is_open
             or (
                 move.state == MoveState.DONE
-                and not any(self._drains[h].is_emptied for h in move.serves)
+                and not any(self._releases[h].is_emptied for h in move.serves)
             )
-            for move in drain.visitors
+            for move in release.visitors
         )
 
-    def _finish(self, drain: Drain) -> None:
+    def _finish(self, release: HostRelease) -> None:
         if self._halted:
-            self._end(drain, kept("the cycle was halted"))
+            self._end(release, kept("the cycle was halted"))
             return
-        state = self._runner.look(drain.host)
-        self._adopt_newcomers(state, drain.host)
-        if drain.is_emptied:
+        state = self._runner.look(release.host)
+        self._adopt_newcomers(state, release.host)
+        if release.is_emptied:
             moving = bool(self._runner.attempts)
-            self._end(drain, self._disabling.verdict_at_end(drain, state, moving=moving))
+            self._end(release, self._verdicts.verdict_at_end(release, state, moving=moving))
 
-    def _end(self, drain: Drain, verdict: Verdict | None) -> None:
-        if not verdict or not drain.is_live:
+    def _end(self, release: HostRelease, verdict: Verdict | None) -> None:
+        if not verdict or not release.is_live:
             return
-        if verdict.state == DrainState.DISABLED:
-            self._disable(drain)
-        elif verdict.state == DrainState.KEPT:
-            self._keep(drain, verdict.why)
+        if verdict.state == ReleaseState.DISABLED:
+            self._disable(release)
+        elif verdict.state == ReleaseState.KEPT:
+            self._keep(release, verdict.why)
         else:
-            self._fail(drain, verdict)
+            self._fail(release, verdict)
 
-    def _disable(self, drain: Drain) -> None:
-        if drain.disable():
-            drain.become(DrainState.DISABLED)
-            self._check.watch.note_disabled(drain.host)
-            self._outcome.disabled.append(drain.host)
-            log.info("Disabled", host=drain.host)
-            drain.restore()
+    def _disable(self, release: HostRelease) -> None:
+        if release.disable():
+            release.become(ReleaseState.DISABLED)
+            self._check.watch.note_disabled(release.host)
+            self._outcome.disabled.append(release.host)
+            log.info("Disabled", host=release.host)
+            release.restore()
 
     def _adopt_newcomers(self, state: CloudState, host: str) -> None:
-        drain = self._drains.get(host)
-        if not drain or drain.state != DrainState.OPEN or not drain.moves:
+        release = self._releases.get(host)
+        if not release or release.state != ReleaseState.OPEN or not release.moves:
             return
-        expected = {m.server for m in drain.moves if m.is_open and m.source == host}
-        expected |= {move.server for move in (*drain.visitors, *self._runner.attempts)}
+        expected = {m.server for m in release.moves if m.is_open and m.source == host}
+        expected |= {move.server for move in (*release.visitors, *self._runner.attempts)}
         budget = self._context.config.budget.max_migrations
         for server in state.residents.get(host, {}).values():
             if server.id in expected or host not in self._runner.future.hosts:
@@ -262,36 +272,36 @@ class Executor:
             newcomers = sum(host in other.serves for other in self._moves[self._runner.planned :])
             if move.is_open and (newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._moves)):
                 move.become(MoveState.FAILED, "it is new there, and the budget is spent")
-            drain.moves.insert(0, move)
-            drain.unconfirmed_since = None
+            release.moves.insert(0, move)
+            release.unconfirmed_since = None
             self._moves.append(move)
 
-    def _keep(self, drain: Drain, why: str) -> None:
-        drain.become(DrainState.KEPT)
-        self._outcome.notes.append(f"{drain.host} was not disabled: {why}.")
-        self._drop_unneeded(drain.moves)
-        drain.restore()
+    def _keep(self, release: HostRelease, why: str) -> None:
+        release.become(ReleaseState.KEPT)
+        self._outcome.notes.append(f"{release.host} was not disabled: {why}.")
+        self._drop_unneeded(release.moves)
+        release.restore()
 
-    def _fail(self, drain: Drain, verdict: Verdict) -> None:
+    def _fail(self, release: HostRelease, verdict: Verdict) -> None:
         context, why = self._context, verdict.why
-        drain.become(DrainState.FAILED)
-        log.warning("A drain cannot finish", host=drain.host, why=why)
-        self._outcome.fail(f"{drain.host} was not released: {why}.")
-        self._drop_unneeded(drain.moves)
+        release.become(ReleaseState.FAILED)
+        log.warning("A drain cannot finish", host=release.host, why=why)
+        self._outcome.fail(f"{release.host} was not released: {why}.")
+        self._drop_unneeded(release.moves)
         if verdict.needs_cooldown:
             until = context.clock.now() + context.config.budget.host_cooldown_hours * 3600
             context.journal.hold(
-                Hold(Kind.HOST_COOLDOWN, drain.host, "its last drain failed", until)
+                Hold(Kind.HOST_COOLDOWN, release.host, "its last drain failed", until)
             )
 
     def _drop_unneeded(self, moves: list[PlannedMove]) -> None:
         for move in moves:
-            needed = not move.serves or any(self._drains[h].is_live for h in move.serves)
+            needed = not move.serves or any(self._releases[h].is_live for h in move.serves)
             if move.state == MoveState.PENDING and not needed:
                 move.become(MoveState.DROPPED)
 
     @contextmanager
-    def _noting_refusal(self, drain: Drain) -> Iterator[None]:
+    def _noting_refusal(self, release: HostRelease) -> Iterator[None]:
         """An error that is about this host ends its drain, and no other."""
         try:
             yield
@@ -301,15 +311,17 @@ class Executor:
                 raise
             if isinstance(error, ServiceNotSet):
                 self._outcome.fail(str(error))
-            self._end(drain, self._disabling.verdict_on_error(drain, error))
+            self._end(release, self._verdicts.verdict_on_error(release, error))
 
-    def _undo_failed_drains(self) -> None:
+    def _undo_failed_releases(self) -> None:
         self._drop_unneeded(self._moves)  # one that was running when its drain ended
-        failed = {host for host, drain in self._drains.items() if drain.state == DrainState.FAILED}
+        failed = {
+            host for host, release in self._releases.items() if release.state == ReleaseState.FAILED
+        }
 
         def restore() -> bool:
             for host in sorted(failed):
-                self._drains[host].restore()
+                self._releases[host].restore()
             return True
 
         self._waiter.until(restore)
@@ -334,8 +346,8 @@ class Executor:
         self._waiter.until(step)
 
     def _restore_all(self) -> None:
-        for drain in self._drains.values():
+        for release in self._releases.values():
             try:
-                drain.restore()
+                release.restore()
             except CloudError as error:
-                self._outcome.fail(f"{drain.host} is not restored yet: {error}")
+                self._outcome.fail(f"{release.host} is not restored yet: {error}")

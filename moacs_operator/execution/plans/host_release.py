@@ -8,7 +8,7 @@ import structlog
 from adapters.snapshot import DRAINING, Host
 from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.migration.moves import PlannedMove
-from moacs_operator.execution.states import DRAIN, DrainState, HostState, MoveState, changed
+from moacs_operator.execution.states import RELEASE, HostState, MoveState, ReleaseState, changed
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.policy.reserve.disabled import BEING_DRAINED, IDLE
 
@@ -16,23 +16,23 @@ log = structlog.get_logger()
 
 
 @dataclass(eq=False)
-class Drain:
+class HostRelease:
     writer: GuardedWriter
     host: str
     to_disable: bool
     moves: list[PlannedMove] = field(default_factory=list)  # every one that it needs
     visitors: list[PlannedMove] = field(default_factory=list)  # hops that stop here
-    state: DrainState = DrainState.WAITING
+    state: ReleaseState = ReleaseState.WAITING
     unconfirmed_since: float | None = None
     _marked: bool = False
     _maybe_disabled: bool = False
 
-    def become(self, state: DrainState) -> None:
-        self.state = changed(DRAIN, self.state, state)
+    def become(self, state: ReleaseState) -> None:
+        self.state = changed(RELEASE, self.state, state)
 
     @property
     def is_live(self) -> bool:
-        return self.state in (DrainState.WAITING, DrainState.OPEN)
+        return self.state in (ReleaseState.WAITING, ReleaseState.OPEN)
 
     @property
     def is_emptied(self) -> bool:
@@ -53,7 +53,7 @@ class Drain:
         if self.moves and settings.publish_marks:
             self._marked = True
             self.writer.set_mark(self.host, DRAINING, on=True)
-        self.become(DrainState.OPEN)
+        self.become(ReleaseState.OPEN)
 
     def next_moves(self, failures: FailurePolicy) -> Iterator[PlannedMove]:
         """Servers that have failed go first, so that their neighbors are not moved for nothing.

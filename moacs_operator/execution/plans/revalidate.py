@@ -6,8 +6,8 @@ from dataclasses import replace
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.migration.moves import PlannedMove
 from moacs_operator.execution.migration.precheck import as_planned
-from moacs_operator.execution.plans.host_release import Drain
-from moacs_operator.execution.states import DrainState, MoveState
+from moacs_operator.execution.plans.host_release import HostRelease
+from moacs_operator.execution.states import MoveState, ReleaseState
 from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -15,7 +15,7 @@ from moacs_operator.policy.rules.state import CloudState
 _SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anything but reading
 
 
-class Review:
+class Revalidation:
     def __init__(self, context: ReadContext, rules: Rules, measured_at: float) -> None:
         self._context, self._read_at = context, measured_at
         self._options = replace(rules.options, has_leeway=True)
@@ -27,8 +27,8 @@ class Review:
         return self._context.clock.monotonic() > self._read_at + allowed
 
     def run(
-        self, moves: Collection[PlannedMove], drains: Collection[Drain], storage: Storage
-    ) -> tuple[CloudState, dict[Drain, str]]:
+        self, moves: Collection[PlannedMove], releases: Collection[HostRelease], storage: Storage
+    ) -> tuple[CloudState, dict[HostRelease, str]]:
         """The cloud as what is left of the plan will leave it, and the drains not to begin."""
         context = self._context
         running = {move.server for move in moves if move.state == MoveState.RUNNING}
@@ -36,7 +36,7 @@ class Review:
         rules = Rules(context.view_of(snapshot), self._options)
         rules = rules.with_storage(storage)  # Nova's figures for disks lag behind our own moves
         self._read_at, state = context.clock.monotonic(), CloudState(rules)
-        begun = {move for d in drains if d.state == DrainState.OPEN for move in d.moves}
+        begun = {move for d in releases if d.state == ReleaseState.OPEN for move in d.moves}
         applied = {move for move in moves if move.is_open and (move in begun or not move.serves)}
         for move in moves:
             if move in applied and _is_possible(state, move):
@@ -45,11 +45,11 @@ class Review:
         new = (n for n in state.cloud.load.overloaded if n not in self._overloaded)
         urgent = next((name for name in new if not rules.off_limits(state.cloud.hosts[name])), None)
         dropped = {}
-        for drain in drains:
-            if drain.state == DrainState.WAITING and drain.moves:
-                own = [move for move in drain.moves if move.is_open and move not in applied]
+        for release in releases:
+            if release.state == ReleaseState.WAITING and release.moves:
+                own = [move for move in release.moves if move.is_open and move not in applied]
                 if why := f"{urgent} has become overloaded" if urgent else _try(state, own):
-                    dropped[drain] = why
+                    dropped[release] = why
                 else:
                     applied.update(own)
         return state, dropped

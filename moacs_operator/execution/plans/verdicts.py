@@ -17,9 +17,9 @@ from dataclasses import dataclass
 
 from adapters.errors import CloudError
 from moacs_operator.execution.migration.precheck import HostUnreadable
-from moacs_operator.execution.plans.host_release import Drain
+from moacs_operator.execution.plans.host_release import HostRelease
 from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.states import DrainState
+from moacs_operator.execution.states import ReleaseState
 from moacs_operator.execution.writer import ServiceNotSet
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.reserve.reserve import Reserve
@@ -32,20 +32,20 @@ _TO_CONFIRM_SECONDS = 120  # for Nova to free a source, or to list a server that
 class Verdict:
     """How a drain ends. One that has FAILED is rolled back."""
 
-    state: DrainState
+    state: ReleaseState
     why: str = ""
     needs_cooldown: bool = False
 
 
 def kept(why: str) -> Verdict:
-    return Verdict(DrainState.KEPT, why)
+    return Verdict(ReleaseState.KEPT, why)
 
 
 def _failed(why: str, *, needs_cooldown: bool = True) -> Verdict:
-    return Verdict(DrainState.FAILED, why, needs_cooldown)
+    return Verdict(ReleaseState.FAILED, why, needs_cooldown)
 
 
-class Disabling:
+class Verdicts:
     """A verdict of None means that the drain goes on."""
 
     def __init__(self, check: ReserveCheck, idle: set[str]) -> None:
@@ -57,51 +57,53 @@ class Disabling:
         """Could it be disabled once it, and the others that are leaving, are empty?"""
         return self._why_needed(host, leaving, is_empty=False)
 
-    def verdict_meanwhile(self, drain: Drain) -> Verdict | None:
+    def verdict_meanwhile(self, release: HostRelease) -> Verdict | None:
         """This makes no call."""
-        if bad := next((move for move in drain.moves if move.has_failed), None):
+        if bad := next((move for move in release.moves if move.has_failed), None):
             return _failed(bad.failure, needs_cooldown=not bad.is_blameless)
-        if drain.is_emptied:
+        if release.is_emptied:
             return None
-        if any(move.was_deleted and move.source == drain.host for move in drain.moves):
+        if any(move.was_deleted and move.source == release.host for move in release.moves):
             return kept("a server was deleted in flight, which can leave an allocation on it")
-        why = self._why_none_is_disabled(self._check.watch.reserve_of(drain.host))
+        why = self._why_none_is_disabled(self._check.watch.reserve_of(release.host))
         return kept(why) if why else None
 
-    def verdict_at_end(self, drain: Drain, state: CloudState, *, moving: bool) -> Verdict | None:
+    def verdict_at_end(
+        self, release: HostRelease, state: CloudState, *, moving: bool
+    ) -> Verdict | None:
         """Its moves are done, and `state` is a new reading of the host."""
-        host = state.hosts.get(drain.host)
-        if host and drain.awaits_confirmation(host) and state.is_empty(host.name):
-            return Verdict(DrainState.DISABLED)
+        host = state.hosts.get(release.host)
+        if host and release.awaits_confirmation(host) and state.is_empty(host.name):
+            return Verdict(ReleaseState.DISABLED)
         if not host or state.rules.off_limits(host):
             return kept("it was disabled, went down or was quarantined meanwhile")
         if not state.is_empty(host.name):
-            if not drain.moves:
+            if not release.moves:
                 return kept("it is no longer empty")
             holder = min((*state.residents[host.name], *host.leaked))
             held = f"Nova or Placement still shows {holder} on it"
             # A server that was deleted in flight left it. Once it is freed, no move is needed.
-            is_leak = not state.residents[host.name] and any(m.was_deleted for m in drain.moves)
-            return self._after_wait(drain, kept(held) if is_leak else _failed(held))
-        if not drain.to_disable:
+            is_leak = not state.residents[host.name] and any(m.was_deleted for m in release.moves)
+            return self._after_wait(release, kept(held) if is_leak else _failed(held))
+        if not release.to_disable:
             return kept("the plan keeps it as room for new servers")
         if protected := state.rules.why_protected(host):
             return kept(protected.text)
         if why := self._why_needed(host.name, [host.name], is_empty=True):
             return None if moving else kept(why)  # a migration holds room on two hosts
-        return Verdict(DrainState.DISABLED)
+        return Verdict(ReleaseState.DISABLED)
 
-    def verdict_on_error(self, drain: Drain, error: CloudError) -> Verdict | None:
+    def verdict_on_error(self, release: HostRelease, error: CloudError) -> Verdict | None:
         if isinstance(error, HostUnreadable):
-            return self._after_wait(drain, kept(str(error)))
+            return self._after_wait(release, kept(str(error)))
         if isinstance(error, ServiceNotSet):
             return kept("Nova did not change its service")
         return _failed(str(error).rstrip("."))
 
-    def _after_wait(self, drain: Drain, verdict: Verdict) -> Verdict | None:
+    def _after_wait(self, release: HostRelease, verdict: Verdict) -> Verdict | None:
         now = self._clock.monotonic()
-        drain.unconfirmed_since = drain.unconfirmed_since or now
-        return verdict if now > drain.unconfirmed_since + _TO_CONFIRM_SECONDS else None
+        release.unconfirmed_since = release.unconfirmed_since or now
+        return verdict if now > release.unconfirmed_since + _TO_CONFIRM_SECONDS else None
 
     def _why_none_is_disabled(self, reserve: Reserve | None) -> str | None:
         if not reserve:

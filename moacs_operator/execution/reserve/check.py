@@ -8,10 +8,10 @@ import structlog
 
 from adapters.cloud import Service
 from adapters.errors import CloudError
-from moacs_operator.execution.hosts.lifecycle import DisabledHosts
+from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.reserve import first_wake
 from moacs_operator.execution.reserve.refused_boots import RefusedBoots
-from moacs_operator.execution.reserve.tracker import ReserveNow, ReserveWatch
+from moacs_operator.execution.reserve.tracker import ReserveNow, ReserveTracker
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.waiting import Waiter
 from moacs_operator.execution.writer import GuardedWriter
@@ -32,7 +32,7 @@ class ReserveCheck:
         self, writer: GuardedWriter, on_wake: Callable[[str], object] = lambda _: None
     ) -> None:
         self.writer, self._context = writer, writer.context
-        self.watch, self.hosts = ReserveWatch(writer.context), DisabledHosts(writer, on_wake)
+        self.watch, self.hosts = ReserveTracker(writer.context), HostLifecycle(writer, on_wake)
         self._refused_boots = RefusedBoots(self.hosts, writer.context.journal)
         self.short = 0  # neighborhoods that still lack a host that we disabled
         self._checked_at = -float("inf")

@@ -10,7 +10,7 @@ import structlog
 
 from adapters.cloud import DISABLED_TRAIT, REPORT_TRAIT, RefusedBoot
 from adapters.snapshot import Host
-from moacs_operator.execution.hosts.lifecycle import DisabledHosts
+from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.reserve.tracker import ReserveNow
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.holds import Kind
@@ -25,7 +25,7 @@ _MOST_TRIED = 3
 
 
 class RefusedBoots:
-    def __init__(self, hosts: DisabledHosts, journal: Journal) -> None:
+    def __init__(self, hosts: HostLifecycle, journal: Journal) -> None:
         self._hosts, self._journal, self._seen = hosts, journal, dict[str, None]()
 
     def answer(

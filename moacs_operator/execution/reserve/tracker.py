@@ -130,7 +130,7 @@ class ReserveNow:
         ]
 
 
-class ReserveWatch:
+class ReserveTracker:
     def __init__(self, context: ReadContext) -> None:
         self._context = context
         self._learned: _Learned | None = None

@@ -108,7 +108,7 @@ class Explanation:
                 return verdict("moved", Code.REBALANCING, f"{text}, to relieve {server.host}")
             serves = ", ".join(moves[0].serves or ())
             return verdict("moved", Code.CONSOLIDATION, f"{text}, to release {serves}")
-        if pin := self.candidates.pin(server):
+        if pin := self.candidates.why_not_movable(server):
             return verdict("pinned", pin.code, pin.text, remedy=pin.remedy or None)
         host = self._judge_host(self.cloud.hosts[server.host])
         return verdict(
@@ -152,8 +152,8 @@ class Explanation:
         if reason := self.rules.closed(host):
             once_woken = self.rules.closed(host.woken()) if host.disabled_by_us else None
             return list(dict.fromkeys(filter(None, (reason, once_woken, needed))))
-        pins = map(candidates.pin, self.cloud.residents[host.name])
-        found = (needed, *pins, self.rules.must_stay(host), candidates.left_out(host))
+        blocks = map(candidates.why_not_movable, self.cloud.residents[host.name])
+        found = (needed, *blocks, self.rules.must_stay(host), candidates.left_out(host))
         return list(dict.fromkeys(filter(None, found))) or [
             self._kept.get(host.name)
             or self._no_room(host)

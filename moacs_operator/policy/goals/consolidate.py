@@ -30,10 +30,10 @@ def consolidate(draft: Draft) -> None:
     problem, relaxed, draft.set_aside = build_problem(draft.candidates, set(draft.disable))
     budget, earlier = _budget(draft), len(draft.moves)
     result = _solve(draft, problem, budget)
-    drains = _Drains(draft, result)
+    releases = _Releases(draft, result)
     for reserve in draft.candidates.reserves.values():
-        drains.keep_gaps(reserve)
-    drains.add_to_draft()
+        releases.keep_gaps(reserve)
+    releases.add_to_draft()
     hosts, moves = len(draft.released), len(draft.moves) - earlier
     bounds = result.released_bound, result.reachable_bound or 0, result.moves_bound or 0
     if relaxed or hosts < len(result.released):
@@ -79,7 +79,7 @@ def warm_up(name: str, stop: Callable[[], bool]) -> None:
     _warm.add(name)
 
 
-class _Drains:
+class _Releases:
     """The solver's result, from which drains can still be taken out."""
 
     def __init__(self, draft: Draft, result: solver.Result) -> None:

@@ -43,6 +43,6 @@ def _better_as_the_spare(draft: Draft, reserve: Reserve, idle: list[str]) -> str
         <= largest.memory_mb * min(draft.cloud.config.reserve.spare_hosts, 1)
         and draft.cloud.residents[name]
         and not (candidates.left_out(host) or rules.must_stay(host))
-        and not any(map(candidates.pin, draft.cloud.residents[name]))
+        and not any(map(candidates.why_not_movable, draft.cloud.residents[name]))
     )
     return largest.name if len(list(drainable)) > _MANY else None

@@ -75,7 +75,7 @@ def explain(cloud: CloudView, blocked: Blocked) -> list[str]:
 def _why_stays(state: CloudState, server: Server) -> Reason | None:
     if source := state.rules.off_limits(state.hosts[server.host]):
         return source.as_cause_of(server.label, "cannot migrate")
-    return state.pin(server)
+    return state.why_not_movable(server)
 
 
 def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | None:

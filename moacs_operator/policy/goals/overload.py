@@ -86,7 +86,7 @@ def _move_one(draft: Draft, destinations: _Destinations, host: Host, load: Pair)
         return over_limit, bool(rules.rest(server)), over_target, server.memory_mb
 
     now = excess(load, host, draft.cloud.load.limits)
-    servers = [s for s in state.residents[host.name].values() if not state.pin(s)]
+    servers = [s for s in state.residents[host.name].values() if not state.why_not_movable(s)]
     for server in sorted((s for s in servers if rank(s)[0] < now), key=rank):
         if destination := destinations.move(server):
             draft.moves.append(

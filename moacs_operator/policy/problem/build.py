@@ -36,7 +36,9 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
     place = {host.name: index for index, host in enumerate(hosts)}
     pools = {pool: number for number, pool in enumerate(cloud.neighborhoods.pools)}
     usable = {host.name for host in hosts if not candidates.left_out(host)}
-    movable = [server.host in usable and not candidates.pin(server) for server in servers]
+    movable = [
+        server.host in usable and not candidates.why_not_movable(server) for server in servers
+    ]
     releasable = np.array([h.name in usable and not rules.must_stay(h) for h in hosts])
     staying = {s.host for s, may in zip(servers, movable, strict=True) if not may}
     staying |= {host.name for host, may in zip(hosts, releasable, strict=True) if not may}

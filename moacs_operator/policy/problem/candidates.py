@@ -13,7 +13,7 @@ class Candidates:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.cloud, self.state = rules, rules.cloud, CloudState(rules)
         self.reserves = reserves_of(self.state)
-        self._pins: dict[str, Reason | None] = {}
+        self._not_movable: dict[str, Reason | None] = {}
         self._resting: dict[str, Reason] = {}
 
     def reserve_of(self, host: str) -> Reserve:
@@ -31,7 +31,9 @@ class Candidates:
             return Reason(Code.ABOVE_TARGET, f"the load of {host.name} is above its target")
         return reason
 
-    def pin(self, server: Server) -> Reason | None:
-        if server.id not in self._pins:
-            self._pins[server.id] = self.state.pin(server) or self.rules.rest(server)
-        return self._pins[server.id]
+    def why_not_movable(self, server: Server) -> Reason | None:
+        if server.id not in self._not_movable:
+            self._not_movable[server.id] = self.state.why_not_movable(server) or self.rules.rest(
+                server
+            )
+        return self._not_movable[server.id]

@@ -11,7 +11,7 @@ from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class Groups(Rule):
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         """Nova cannot move the members of an affinity group one by one, nor any two at once."""
         for group in layout.groups.get(server.id, ()):
             if mate := min(self._stalled.intersection(group.members), default=None):

@@ -6,7 +6,7 @@ from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class OptOut(Rule):
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         scope, excluded = self.cloud.config.scope, self.cloud.exclusions.covers
         if server.opted_out:
             return Reason(Code.OPT_OUT, "opts out in its metadata")

@@ -13,7 +13,7 @@ class PastFailures(Rule):
     def applies(self) -> bool:
         return bool(self.cloud.holds.all)
 
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         holds = self.cloud.holds
         if hold := holds.get(Kind.FAILING_SOURCE, layout.where.get(server.id, server.host)):
             return Reason(

@@ -19,7 +19,7 @@ class Quarantine(Rule):
             )
         return None
 
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_QUARANTINE, server.id):
             return Reason(
                 Code.QUARANTINE, f"is in quarantine: {hold.reason}", clear_hold(server.id)

@@ -59,7 +59,7 @@ class Rule:
 
     # Servers.
 
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         """It stays where it is. The text follows the server's name."""
         return None
 

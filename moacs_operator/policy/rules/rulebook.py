@@ -123,9 +123,9 @@ class Rules:
 
     # Servers.
 
-    def pin(self, server: Server, layout: Layout) -> Reason | None:
-        for rule in self._pinning:
-            if reason := rule.pins(server, layout):
+    def why_not_movable(self, server: Server, layout: Layout) -> Reason | None:
+        for rule in self._blocking:
+            if reason := rule.blocks(server, layout):
                 return reason.about(server.label)
         return None
 
@@ -220,7 +220,7 @@ class Rules:
         self._closing = self._overriding(Rule.closes)
         self._keeping = self._overriding(Rule.keeps)
         self._leaving_out = self._overriding(Rule.leaves_out)
-        self._pinning = self._overriding(Rule.pins)
+        self._blocking = self._overriding(Rule.blocks)
         self._resting = self._overriding(Rule.rests)
         self._refusing = self._overriding(Rule.refuses)
         self._parting = self._overriding(Rule.groups_apart)

@@ -37,7 +37,7 @@ class Scope(Rule):
         is_meant = host.name in self._guessed
         return Reason(Code.MISTYPED_EXCLUSION, f"{host.name} {_MISTYPED}") if is_meant else None
 
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if server.host not in self._guessed:
             return None
         return Reason(Code.MISTYPED_EXCLUSION, f"is on {server.host}, which {_MISTYPED}")

@@ -31,7 +31,7 @@ def _beyond_us(server: Server) -> list[str]:
 
 
 class ServerState(Rule):
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if server.task:
             return Reason(Code.BUSY_SERVER, f"is busy ({server.task})")
         if (

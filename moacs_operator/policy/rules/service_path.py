@@ -19,7 +19,7 @@ class ServicePath(Rule):
         text = f"{agent_is_down(host.name, host.dead_agent)}, so that host takes no server"
         return Reason(Code.NETWORK_AGENT, text)
 
-    def pins(self, server: Server, layout: Layout) -> Reason | None:
+    def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if not server.volume_fault:
             return None
         text = f"has a volume, and cannot migrate now: {server.volume_fault}"

@@ -72,13 +72,13 @@ class CloudState:
     def why_not(self, server_id: str, destination: str) -> Reason | None:
         server, source = self.servers[server_id], self.hosts[self.where[server_id]]
         return (
-            self.pin(server)
+            self.why_not_movable(server)
             or self.rules.off_limits(source)
             or self.no_entry(server, source.name, destination)
         )
 
-    def pin(self, server: Server) -> Reason | None:
-        return self.rules.pin(server, self)
+    def why_not_movable(self, server: Server) -> Reason | None:
+        return self.rules.why_not_movable(server, self)
 
     def no_entry(self, server: Server, source: str, destination: str) -> Reason | None:
         target = self.hosts[destination]

@@ -5,7 +5,7 @@ from unittest.mock import patch
 from msgspec.structs import replace
 
 from moacs_operator.daemon.jobs import Jobs
-from moacs_operator.execution.hosts.lifecycle import DisabledHosts
+from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.hosts.masakari import Maintenance
 from moacs_operator.execution.hosts.power import HostPower
 from moacs_operator.execution.hosts.records import HostRecords
@@ -26,7 +26,7 @@ def _only_the_percentile(server):
     return server.vcpus if server.cpu_used is None else server.cpu_used, server.memory_mb
 
 
-def _rest_only_after_our_own(hosts, host, why, rest=DisabledHosts._rest_after_wake):
+def _rest_only_after_our_own(hosts, host, why, rest=HostLifecycle._rest_after_wake):
     if why != "someone enabled it":
         rest(hosts, host, why)
 
@@ -55,7 +55,7 @@ OLD_FAULTS = {
         maintenance, "resume", _resume_only_the_disabled
     ),
     "a maintenance is forgotten": patch.object(Maintenance, "remember", _nothing),
-    "a removed host is kept": patch.object(DisabledHosts, "forget_removed", _nothing),
+    "a removed host is kept": patch.object(HostLifecycle, "forget_removed", _nothing),
     "a leaked allocation is no alarm": patch.object(orphans, "follow", _nothing),
     "a step of the clock is not followed": patch.object(Journal, "follow_clock", _nothing),
     "harm adds up": patch.object(FailurePolicy, "_harm", lambda *_: Hold(Kind.LEFT, until=0)),
@@ -65,7 +65,7 @@ OLD_FAULTS = {
     "a short reserve is no alarm": patch.object(Jobs, "_show_short", _nothing),
     "a host that boots late stays on": patch.object(HostPower, "_follow_silent", _nothing),
     "enabling by hand is undone": patch.object(
-        DisabledHosts, "_rest_after_wake", _rest_only_after_our_own
+        HostLifecycle, "_rest_after_wake", _rest_only_after_our_own
     ),
 }
 
