@@ -137,9 +137,8 @@ def _hosts_in_scope(config: Config, snapshot: Snapshot) -> set[str]:
 
 def _hosts_with_alarms(journal: Journal) -> set[str]:
     with suppress(JournalError):
-        if journal.database.exists:
-            kinds = Kind.HOST_QUARANTINE, Kind.HYPERVISOR_FAULT
-            return {hold.subject for hold in journal.holds(*kinds).all}
+        kinds = Kind.HOST_QUARANTINE, Kind.HYPERVISOR_FAULT
+        return {hold.subject for hold in journal.holds(*kinds).all}
     return set()
 
 

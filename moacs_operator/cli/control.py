@@ -58,7 +58,7 @@ def approve(
     *, plan_id: str | None, os_cloud: str | None, config_files: Sources, output: str
 ) -> None:
     journal = journal_for(config_files, os_cloud)
-    waiting = journal.approvals.waiting() if journal.database.exists else None
+    waiting = journal.approvals.waiting()
     if plan_id and not (waiting and waiting.id == plan_id):
         raise MoacsError(
             f"Plan {brief(plan_id, 40)} is not the one that waits. See `moacs status`."
@@ -84,7 +84,7 @@ def approve(
 
 def _place(journal: Journal) -> str:
     owner = journal.owner()
-    return f"in {journal.database.name}" + f", for the cloud {owner}" * bool(owner)
+    return f"in {journal.name}" + f", for the cloud {owner}" * bool(owner)
 
 
 def journal_for(
@@ -93,11 +93,7 @@ def journal_for(
     config = despite_mistakes(config_files)
     journal = open_journal(config, SystemClock())
     unset = not (config.state.directory or config.state.journal_url)
-    if (
-        unset
-        and _SERVICE_STATE.exists()
-        and _SERVICE_STATE not in Path(journal.database.name).parents
-    ):
+    if unset and _SERVICE_STATE.exists() and _SERVICE_STATE not in Path(journal.name).parents:
         log.warning(f"This is not the service's journal. Set [state] directory = {_SERVICE_STATE}")
     if not of_any_cloud and (os_cloud or {"OS_CLOUD", "OS_AUTH_URL"} & os.environ.keys()):
         _require_cloud(journal, config, os_cloud)
@@ -128,7 +124,7 @@ def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> No
         raise InputError(
             f"This shell is set up for `moacs fake-cloud`, not {os_cloud}. Use another."
         )
-    if not journal.database.exists or not (owner := journal.owner()):
+    if not (owner := journal.owner()):
         return
     from adapters.openstack.client.credentials import cloud_of
     from moacs_operator.runtime.connection import asked_for, open_api, require_own_journal

@@ -107,7 +107,7 @@ def _read(
     try:
         if cloud.cloud:
             require_own_journal(context.journal, cloud.cloud)
-        return cloud, context.journal.holds() if context.journal.database.exists else Holds()
+        return cloud, context.journal.holds()
     except (JournalError, InputError) as error:
         note = f"Quarantines and cooldowns are unknown. {error}"
         return replace(cloud, notes=(*cloud.notes, note)), Holds()

@@ -74,7 +74,7 @@ def savings(
     if report:
         from moacs_operator.report.savings_page import render
 
-        hours = journal.energy.hours(found.since, found.until) if journal.database.exists else []
+        hours = journal.energy.hours(found.since, found.until)
         report.write_text(render(found, hours), encoding="utf-8")
     document = msgspec.to_builtins(found) | {"since": iso(found.since), "until": iso(found.until)}
     terminal.show(output, document, lambda: _show_savings(found))

@@ -19,7 +19,6 @@ from moacs_operator.journal.store import RUNNING, Journal
 from moacs_operator.operations import maintenance
 from moacs_operator.operations.drain_plan import plan_drain
 from moacs_operator.operations.giving_way import Result
-from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import IF_SHARED, open_lock
 from moacs_operator.runtime.signals import stop_on_signals
@@ -58,7 +57,7 @@ def drain(
         )
         if dry_run:
             site.check_journal()
-            holds = journal.holds() if journal.database.exists else Holds()
+            holds = journal.holds()
             planned = plan_drain(context, snapshot, holds, request)
             outcome = Outcome(status="dry-run", notes=planned.notes)
             if why := why_held(holds):

@@ -216,10 +216,10 @@ class _Doctor:
 
     def journal(self) -> Answer:
         journal = self._site.context.journal
-        name = journal.database.name
-        if trouble := journal.database.trouble():
+        name = journal.name
+        if trouble := journal.trouble:
             return "FAIL", trouble
-        if not journal.database.exists:
+        if not journal.exists:
             return "ok", f"{name} will be made by the first run."
         self._site.check_journal()
         journal.try_writing()
@@ -227,7 +227,7 @@ class _Doctor:
 
     def cells(self) -> Answer:
         journal = self._site.context.journal
-        holds = journal.holds(Kind.OTHER_CELL) if journal.database.exists else None
+        holds = journal.holds(Kind.OTHER_CELL)
         if notes := Rules(CloudView(self.snapshot, self._config, holds)).notes(SameCell):
             return "warn", notes[0]
         return "ok", "No API shows cells. If there are several, give each an aggregate."

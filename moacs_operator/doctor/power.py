@@ -76,7 +76,7 @@ class PowerCheck:
 
     def _unproven(self, names: list[str]) -> list[str]:
         journal = self._site.context.journal
-        proofs = journal.holds(Kind.POWER_PROVEN).all if journal.database.exists else ()
+        proofs = journal.holds(Kind.POWER_PROVEN).all
         proven = {(hold.subject, hold.reason) for hold in proofs}
         return [pair[0] for pair in addresses(self._config, names).items() if pair not in proven]
 

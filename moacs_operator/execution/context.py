@@ -73,7 +73,7 @@ class ReadContext:
 
     def _with_watts(self, snapshot: Snapshot) -> Snapshot:
         with suppress(JournalError):
-            if self.journal.database.exists and (known := self.journal.energy.watts()):
+            if known := self.journal.energy.watts():
                 hosts = (
                     replace(h, watts=known[h.name].watts) if h.name in known else h
                     for h in snapshot.hosts

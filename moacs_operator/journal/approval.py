@@ -27,7 +27,7 @@ class Approvals:
         self._database, self._clock = database, clock
 
     def waiting(self) -> Waiting | None:
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             row = connection.execute(select(approvals)).first()
         if not row:
             return None

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from adapters.errors import InputError, MoacsError, SecretUrl, brief
 from adapters.state import create
-from moacs_operator.journal.tables import REVISION
+from moacs_operator.journal.tables import REVISION, metadata
 
 IN_MEMORY = "sqlite://"
 _LEAST_FREE_BYTES = 2**20
@@ -81,6 +82,12 @@ class Database:
         return None
 
     @contextmanager
+    def reading(self) -> Iterator[sqlalchemy.Connection]:
+        """A journal that does not exist yet reads as empty. Only a write creates it."""
+        with self._lock, self.transaction() if self.exists else self._empty.connect() as connection:
+            yield connection
+
+    @contextmanager
     def transaction(self) -> Iterator[sqlalchemy.Connection]:
         with self._lock:
             began = time.monotonic()
@@ -106,6 +113,12 @@ class Database:
 
     def close(self) -> None:
         self._engine.dispose()
+
+    @cached_property
+    def _empty(self) -> sqlalchemy.Engine:
+        engine = sqlalchemy.create_engine(IN_MEMORY, **_options(sqlalchemy.make_url(IN_MEMORY)))
+        metadata.create_all(engine)
+        return engine
 
     def _prepare(self) -> None:
         if self._file:

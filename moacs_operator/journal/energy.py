@@ -49,7 +49,7 @@ class Energy:
         overlaps = column.started < until, or_(column.ended.is_(None), column.ended > since)
         fields = column.host, column.is_off, column.started, column.ended, column.seen, _PROVEN
         query = select(*fields).where(*overlaps)
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             return [Period(*row) for row in connection.execute(query)]
 
     def confirm(self, states: Mapping[str, str], at: float) -> None:
@@ -98,7 +98,7 @@ class Energy:
             _end_as_last_known(connection, periods.c.host == host, *is_old)
 
     def watts(self) -> dict[str, Watts]:
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             return {row[0]: Watts(*row) for row in connection.execute(select(watts))}
 
     def set_watts(self, readings: Iterable[Watts]) -> None:
@@ -109,7 +109,7 @@ class Energy:
 
     def hours(self, since: float, until: float) -> list[Hour]:
         query = select(hours).where(hours.c.hour >= since // 3600, hours.c.hour <= until // 3600)
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             return [Hour(*row) for row in connection.execute(query.order_by(hours.c.hour))]
 
     def set_hour(self, hour: Hour) -> None:

@@ -55,15 +55,15 @@ class HostChange(Struct, frozen=True, kw_only=True):
 
 
 class History(Struct, frozen=True):
-    migrations: list[Migration]
-    hosts: list[HostChange]
+    migrations: list[Migration] = []
+    hosts: list[HostChange] = []
 
 
 def read_history(journal: Journal, wanted: Filter) -> History:
     """Oldest first. A host's changes belong to no server or project."""
     names = wanted.server, wanted.host, wanted.project
-    if not journal.database.exists or any(UNDECODABLE.search(name or "") for name in names):
-        return History([], [])
+    if any(UNDECODABLE.search(name or "") for name in names):
+        return History()
     move, action = tables.moves.c, tables.actions.c
     moves = _rows(
         journal,
@@ -75,7 +75,7 @@ def read_history(journal: Journal, wanted: Filter) -> History:
     )
     migrations = [_migration(row) for row in moves]
     if wanted.server is not None or wanted.project is not None:
-        return History(migrations, [])
+        return History(migrations)
     actions = _rows(
         journal,
         wanted,
@@ -104,7 +104,7 @@ def _rows(
         query = query.where(only)
     for name, columns in given:
         query = query.where(or_(*(_equals(column, name) for column in columns)))
-    with journal.database.transaction() as connection:
+    with journal.reading() as connection:
         for row in connection.execute(query).mappings():
             # MariaDB also matches names that differ in case, accents or trailing spaces.
             if all(name in [row[c] or "" for c in columns] for name, columns in given):

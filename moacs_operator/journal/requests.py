@@ -49,7 +49,7 @@ class Requests:
         """The oldest. To whoever has just taken the lock, one that has begun was cut short."""
         oldest = self._clock.now() - LONGEST_WAIT_SECONDS if state == WAITING else 0
         query = select(requests.c.body).where(requests.c.state == state, requests.c.made > oldest)
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             body = connection.execute(query.order_by(requests.c.made).limit(1)).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
 
@@ -62,7 +62,7 @@ class Requests:
     def begun(self, id_: str) -> Request | None:
         """As far as it had come."""
         query = select(requests.c.body).where(requests.c.id == id_, requests.c.state == BEGUN)
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             body = connection.execute(query).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
 
@@ -70,14 +70,14 @@ class Requests:
         """The hosts of each drain or wake that was asked for later, but has been served first."""
         made = select(requests.c.made).where(requests.c.id == id_).scalar_subquery()
         query = select(requests.c.body).where(requests.c.made > made, requests.c.state != WAITING)
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             bodies = connection.execute(query).scalars().all()
         later = (msgspec.json.decode(body, type=Request) for body in bodies)
         return {host for each in later if each.action != "prove-power" for host in each.hosts}
 
     def is_old(self, id_: str) -> bool:
         """Then nobody expects it to go on."""
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             made = connection.execute(select(requests.c.made).where(requests.c.id == id_)).scalar()
         return bool(made and made < self._clock.now() - _KEPT_SECONDS)
 
@@ -93,7 +93,7 @@ class Requests:
         )
 
     def result(self, id_: str) -> str | None:
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             return connection.execute(
                 select(requests.c.result).where(requests.c.id == id_)
             ).scalar()

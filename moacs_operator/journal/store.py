@@ -1,12 +1,13 @@
 """Reading and writing the journal. Every method may raise JournalError."""
 
 from collections.abc import Collection, Iterable
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from typing import Any, Literal
 
 import structlog
 from msgspec import Struct, structs
-from sqlalchemy import Executable, bindparam, delete, func, insert, or_, select, update
+from sqlalchemy import Connection, Executable, bindparam, delete, func, insert, or_, select, update
 
 from adapters.clock import Clock, Steps
 from adapters.identity import CloudId
@@ -86,6 +87,22 @@ class Journal:
         self.backlog, self.requests = Backlog(clock), Requests(database, clock)
         self.energy, self.approvals = Energy(database), Approvals(database, clock)
         self.clock_steps = Steps()
+
+    @property
+    def name(self) -> str:
+        return self.database.name
+
+    @property
+    def exists(self) -> bool:
+        return self.database.exists
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the journal cannot be written, if that shows without an attempt."""
+        return self.database.trouble()
+
+    def reading(self) -> AbstractContextManager[Connection]:
+        return self.database.reading()
 
     def follow_clock(self) -> None:
         """After a step of the clock, let each wait keep the time that it had left.
@@ -264,7 +281,7 @@ class Journal:
         self._write(*_setting(holds))
 
     def holds(self, *kinds: Kind) -> Holds:
-        with self.database.transaction() as connection:
+        with self.database.reading() as connection:
             rows = connection.execute(_holds_of(kinds), {"now": self.clock.now()}).all()
             return Holds(Hold(_KINDS[kind], *rest) for kind, *rest in rows)
 
@@ -272,7 +289,7 @@ class Journal:
         self._write(*map(_removal, holds))
 
     def hosts(self) -> dict[str, HostRecord]:
-        with self.database.transaction() as connection:
+        with self.database.reading() as connection:
             return {row[0]: HostRecord(*row) for row in connection.execute(_HOSTS).all()}
 
     def set_host(self, host: str, record: HostRecord | None, at: float = 0) -> None:
@@ -319,7 +336,7 @@ class Journal:
                 connection.execute(statement)
 
     def _read(self, query: Executable) -> list[dict[str, Any]]:
-        with self.database.transaction() as connection:
+        with self.database.reading() as connection:
             return [dict(row) for row in connection.execute(query).mappings()]
 
 

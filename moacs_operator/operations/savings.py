@@ -44,9 +44,9 @@ def savings(
     price: float | None = None,
     carbon: float | None = None,
 ) -> Savings:
-    now, exists = journal.clock.now(), journal.database.exists
+    now = journal.clock.now()
     until = now if until is None else min(until, now)
-    periods = journal.energy.periods(since, until) if exists else []
+    periods = journal.energy.periods(since, until)
     disabled, off, unconfirmed = Counter[str](), Counter[str](), 0.0
     for period in periods:
         # If moacs no longer runs, nothing says that its hosts are still as it left them.

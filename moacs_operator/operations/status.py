@@ -46,11 +46,8 @@ def is_alive(daemon: DaemonReport, now: float) -> bool:
 
 
 def read_status(journal: Journal) -> Status:
-    name, now = journal.database.name, journal.clock.now()
-    problems = [trouble] if (trouble := journal.database.trouble()) else []
-    if not journal.database.exists:
-        headline = " ".join([_about([]), "No cycle has run yet.", *problems])
-        return Status(headline=headline, healthy=not problems, journal=name, problems=problems)
+    name, now = journal.name, journal.clock.now()
+    problems = [trouble] if (trouble := journal.trouble) else []
     holds, history, reports = journal.holds(), journal.history(_ROWS), journal.daemons()
     daemons = [daemon for daemon in reports if is_alive(daemon, now)]
     dead = [daemon for daemon in reports if daemon not in daemons]
@@ -65,7 +62,10 @@ def read_status(journal: Journal) -> Status:
     if cycles and cycles[0]["outcome"] == RUNNING:
         since = _time(cycles[0]["started"])
         parts.append(f"Cycle {cycles[0]['id']} has been running since {since} UTC.")
-    parts.append(f"Last cycle: {ended['outcome']}." if ended else "No cycle has ended yet.")
+    if ended:
+        parts.append(f"Last cycle: {ended['outcome']}.")
+    else:
+        parts.append("No cycle has ended yet." if cycles else "No cycle has run yet.")
     parts += [f"Needs attention: {', '.join(alarms)}."] * bool(alarms)
     if waiting := journal.approvals.waiting():
         what = "is approved" if waiting.is_approved else f"waits for `moacs approve {waiting.id}`"

@@ -33,14 +33,14 @@ def open_api(config: Config, name: str | None, *, in_our_region: bool = True) ->
 def owner_of(journal: Journal) -> CloudId | None:
     """None also if the journal cannot be read, which must not keep hosts from waking."""
     with suppress(JournalError):
-        return journal.owner() if journal.database.exists else None
+        return journal.owner()
     return None
 
 
 def require_own_journal(journal: Journal, cloud: CloudId) -> None:
     if (owner := owner_of(journal)) and not owner.may_be(cloud):
         raise InputError(
-            f"The journal {journal.database.name} belongs to the cloud {owner}, not {cloud}. "
+            f"The journal {journal.name} belongs to the cloud {owner}, not {cloud}. "
             "Give each cloud its own [state] directory. If it is the same cloud at a new address, "
             "run `moacs status --clear cloud`."
         )

@@ -1,6 +1,14 @@
 import subprocess
 import sys
 
+from adapters.clock import SystemClock
+from moacs_operator.journal.database import Database
+from moacs_operator.journal.history import Filter, History, read_history
+from moacs_operator.journal.store import Journal
+from moacs_operator.operations.savings import savings
+from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Hold, Kind
+
 OPEN = """
 import sys, alembic.command, alembic.config
 from pathlib import Path
@@ -9,7 +17,8 @@ from moacs_operator.journal.database import Database
 from moacs_operator.journal.store import Journal
 print(flush=True)
 for line in sys.stdin:
-    print(len(Journal(Database(Path(line.strip())), SystemClock()).holds().all), flush=True)
+    (journal := Journal(Database(Path(line.strip())), SystemClock())).try_writing()
+    print(len(journal.holds().all), flush=True)
 """
 
 
@@ -24,3 +33,13 @@ def test_processes_that_create_the_journal_at_once_all_get_it(tmp_path):
             for each in (first, second):
                 print(tmp_path / f"{number}.sqlite", file=each.stdin, flush=True)
             assert [each.stdout.readline() for each in (first, second)] == ["0\n"] * 2
+
+
+def test_a_journal_that_does_not_exist_reads_as_empty_and_only_a_write_creates_it(tmp_path):
+    journal = Journal(Database(tmp_path / "state" / "journal.sqlite"), SystemClock())
+    assert read_status(journal).healthy
+    assert read_history(journal, Filter()) == History()
+    assert (savings(journal, 150).kwh, journal.requests.next(), journal.owner()) == (0, None, None)
+    assert not (tmp_path / "state").exists()
+    journal.hold(Hold(Kind.PAUSED))
+    assert read_status(journal).paused
