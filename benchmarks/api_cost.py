@@ -19,7 +19,7 @@ from adapters.snapshot import Host, ServerGroup, Snapshot
 from adapters.usage.diagnostics import Diagnostics
 from benchmarks.measure import MOACS, Rows, run
 from moacs_operator.config.options import Budget, Config, Migration, Usage
-from moacs_operator.execution.reserve.check import ReserveCheck
+from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.cycle import run_cycle
@@ -38,7 +38,7 @@ def with_groups(hosts: int) -> Snapshot:
 
 
 @contextmanager
-def _daemon(cloud: FakeCloud) -> Iterator[tuple[FakeServer, ReserveCheck]]:
+def _daemon(cloud: FakeCloud) -> Iterator[tuple[FakeServer, Actor]]:
     config = Config(
         usage=Usage(source="none"),
         budget=Budget(max_migrations=24),
@@ -47,15 +47,15 @@ def _daemon(cloud: FakeCloud) -> Iterator[tuple[FakeServer, ReserveCheck]]:
     with FakeServer(cloud) as server:
         journal = Journal(Database(IN_MEMORY), SystemClock())
         site = Site(config, None, Control(), api=server.api(), journal=journal)
-        yield server, ReserveCheck(site.writer(lambda: True))
+        yield server, site.actor(lambda: True)
 
 
 def kb_for_each_migration(hosts: int) -> float:
     """All that a cycle is sent beyond its reading, so with marking and disabling the hosts."""
-    with _daemon(FakeCloud(with_groups(hosts), SystemClock(), 0.15)) as (server, check):
-        check.writer.context.read()
+    with _daemon(FakeCloud(with_groups(hosts), SystemClock(), 0.15)) as (server, actor):
+        actor.read()
         reading = server.bytes_sent
-        moved = len(run_cycle(check.writer.context, check).outcome.moved)
+        moved = len(run_cycle(actor).outcome.moved)
         return (server.bytes_sent - 2 * reading) / moved / 1000
 
 
@@ -64,12 +64,12 @@ def cost_of_checks(hosts: int) -> list[tuple[float, int]]:
     snapshot = with_groups(hosts)
     idle = Host(name="idle", vcpus=8, memory_mb=8192, enabled=False, disabled_reason=IDLE)
     cloud = FakeCloud(replace(snapshot, hosts=(*snapshot.hosts, idle)), SystemClock())
-    with _daemon(cloud) as (server, check):
-        check.check()
+    with _daemon(cloud) as (server, actor):
+        actor.reserve_check.check()
         found = []
         for _ in range(2):
             server.bytes_sent, server.calls = 0, []
-            check.check()
+            actor.reserve_check.check()
             found.append((server.bytes_sent / 1000, sum("candidates" in c for c in server.calls)))
             cloud.delete_server(next(iter(cloud.servers)))
         return found

@@ -20,7 +20,7 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.store import open_journal
 from moacs_operator.operations.cycle import run_cycle
 from moacs_operator.runtime import logs
-from moacs_operator.simulation.run import reserve_check_of
+from moacs_operator.simulation.run import actor_on
 from moacs_operator.wiring import usage_context, usage_source
 
 CYCLES = 1000
@@ -36,7 +36,8 @@ def rows(state: str) -> Iterator[tuple[object, ...]]:
         usage_source(config, usage_context(config, cloud, clock)),
     )
     context = ReadContext(config, cloud, usage, journal)
-    reserve_check = reserve_check_of(cloud, context)
+    actor = actor_on(cloud, context)
+    actor.events.subscribe(metrics.count)
     numbers, migrations = itertools.count(), 0
     for number in range(1, CYCLES + 1):
         by_day = number % _CYCLES_A_DAY < _CYCLES_A_DAY / 2
@@ -45,10 +46,10 @@ def rows(state: str) -> Iterator[tuple[object, ...]]:
             cloud.delete_server(rng.choice(list(cloud.servers)))
         elif hosts := [name for name in cloud.hosts if cloud.accepts(new, name)]:
             cloud.add_server(replace(new, host=rng.choice(hosts)))
-        cycle = run_cycle(context, reserve_check)
-        metrics.after_cycle(cycle)
+        cycle = run_cycle(actor)
+        metrics.show_cycle(cycle)
         migrations += len(cycle.outcome.moved)
-        reserve_check.check()
+        actor.reserve_check.check()
         cloud.writes.clear()
         clock.sleep(86_400 / _CYCLES_A_DAY)
         if number % 200 == 0:

@@ -27,7 +27,8 @@ from moacs_operator.journal import tables
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.store import JOURNAL_FILE, Journal
-from moacs_operator.operations.cycle import restore, run_cycle
+from moacs_operator.operations.cycle import run_cycle
+from moacs_operator.operations.restore import restore
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.overload import relieve
@@ -38,7 +39,7 @@ from moacs_operator.policy.reserve.disabled import IDLE
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.runtime import logs
-from moacs_operator.simulation.run import reserve_check_of
+from moacs_operator.simulation.run import actor_on
 from moacs_operator.wiring import usage_context
 from solver import warm_up
 
@@ -82,14 +83,14 @@ def _on_fake_cloud(snapshot: Snapshot, config: Config) -> tuple[FakeCloud, ReadC
 
 def disabling_idle_hosts(hosts: int) -> Work:
     cloud, context = _on_fake_cloud(Snapshot(hosts=_hosts(hosts), servers=()), Config())
-    return lambda: run_cycle(context, reserve_check_of(cloud, context))
+    return lambda: run_cycle(actor_on(cloud, context))
 
 
 def _first_check(snapshot: Snapshot) -> Work:
     """It reads the cloud and builds the reserves. The journal knows the disabled hosts already."""
     cloud, context = _on_fake_cloud(snapshot, Config())
-    reserve_check_of(cloud, context).check()
-    return reserve_check_of(cloud, context).check
+    actor_on(cloud, context).reserve_check.check()
+    return actor_on(cloud, context).reserve_check.check
 
 
 def a_first_check_with_four_groups_for_five_hosts(hosts: int) -> Work:
@@ -165,7 +166,7 @@ def _powering_on(hosts: int) -> tuple[float, int, int]:
             stack.enter_context(
                 patch.object(cloud, name, partial(call_driver, getattr(cloud, name)))
             )
-        seconds = _seconds(lambda: restore(reserve_check_of(cloud, context)))
+        seconds = _seconds(lambda: restore(actor_on(cloud, context)))
     assert all(host.enabled for host in cloud.hosts.values())
     return seconds, counts["driver"], counts["journal"]
 

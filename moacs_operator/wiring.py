@@ -27,9 +27,9 @@ from moacs_operator.config import options
 from moacs_operator.config.checks import USAGE_SOURCES, require_usage_source
 from moacs_operator.config.file import credential, state_directory
 from moacs_operator.config.options import Config
+from moacs_operator.execution.acting.actor import Actor, new_actor
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.watts import Meter
-from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.policy.cloud.holds import Kind
@@ -72,28 +72,29 @@ class Site:
             in_scope=partial(_hosts_in_scope, config),
             **{"seconds": config.usage.plan_seconds} if is_awaited else {},
         )
+        self.config, self.journal, self.control = config, journal, control
         self.context = ReadContext(config, reader, usage, journal, control)
         self._is_claimed = False
 
     def check_journal(self) -> None:
         """Raises InputError if it is another cloud's, as far as that shows with no call."""
-        require_own_journal(self.context.journal, cloud_of(self.api.connection))
+        require_own_journal(self.journal, cloud_of(self.api.connection))
 
     def claim_journal(self, *, again: bool = True) -> None:
         """The same, by the cloud's own word. A journal with no cloud yet becomes this one's."""
         if self._is_claimed and not again:
             return
         self.check_journal()
-        journal = self.context.journal
+        journal = self.journal
         with suppress(CloudError, JournalError):  # the work that follows says so
             require_own_journal(journal, cloud := self.api.cloud())
             if not journal.owner():
                 journal.set_owner(cloud)
             self._is_claimed = True
 
-    def writer(self, has_lock: Callable[[], bool], *, only_wakes: bool = False) -> GuardedWriter:
+    def actor(self, has_lock: Callable[[], bool], *, only_wakes: bool = False) -> Actor:
         """The only way to one. Hosts that are on can be woken though the driver cannot be made."""
-        config, api = self.context.config, Api.to_cloud_of(self.api)
+        config, api = self.config, Api.to_cloud_of(self.api)
         try:
             driver = open_driver(config, api)
         except InputError as error:
@@ -101,18 +102,16 @@ class Site:
                 raise
             driver = Unusable(str(error))
         power = driver and UnlessFake(api, without_waiting(config, driver))
-        return GuardedWriter(
-            self.context, OpenStackWriter(api), power, has_lock, self._meter(driver)
-        )
+        return new_actor(self.context, OpenStackWriter(api), power, has_lock, self._meter(driver))
 
     def power(self) -> Power | None:
         """For `doctor`, which waits for each answer."""
         api = Api.to_cloud_of(self.api)
-        driver = open_driver(self.context.config, api)
+        driver = open_driver(self.config, api)
         return driver and UnlessFake(api, driver)
 
     def _meter(self, driver: Power | None) -> Meter | None:
-        config, context = self.context.config, self.context
+        config, context = self.config, self.context
         query, of_bmc = config.prometheus.host_watts_query, getattr(driver, "watts", None)
 
         def meter(snapshot: Snapshot) -> Callable[[str], float | None]:

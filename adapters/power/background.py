@@ -1,6 +1,5 @@
 """Calls to a driver in threads, so that a slow BMC delays no other host."""
 
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any
 
 from adapters.errors import CloudError, Unclear, brief
 from adapters.power import Power
+from adapters.threads import in_thread
 
 _WAIT_SECONDS = 1
 _IMPATIENT_SECONDS = 20  # after a wait in vain, since many BMCs may be as slow
@@ -66,21 +66,21 @@ class InBackground:
         return line.call
 
     def _start(self, line: _Line, name: str, host: str) -> None:
-        earlier, call = line.call, Future[Any]()
+        earlier = line.call
         method: Callable[[str], object] = getattr(self._driver, name)
 
-        def work() -> None:
+        def work() -> object:
             wait([earlier] if earlier else [])
             try:
-                call.set_result(method(host))
-            except CloudError as error:
-                call.set_exception(error)
+                return method(host)
+            except CloudError:
+                raise
             except Exception as error:  # a driver from another package may raise anything
-                call.set_exception(Unclear(f"The power driver failed for {host}: {brief(error)}"))
+                raise Unclear(f"The power driver failed for {host}: {brief(error)}") from None
 
-        line.call, line.name, line.began = call, name, time.monotonic()
-        # The process must not end before a switch has been sent.
-        threading.Thread(target=work, daemon=name == "is_on").start()
+        line.name, line.began = name, time.monotonic()
+        # The process must not end before a power-on or a power-off has been sent.
+        line.call = call = in_thread(work, must_end=name != "is_on")
         may_wait = not (line.error or earlier or time.monotonic() < self._impatient_until)
         if may_wait and wait([call], _WAIT_SECONDS).not_done:
             self._impatient_until = time.monotonic() + _IMPATIENT_SECONDS

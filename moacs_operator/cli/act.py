@@ -13,14 +13,16 @@ from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Config
 from moacs_operator.daemon.service import Daemon
+from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.cycle_record import Cycle
-from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.operations.cycle import apply_plan, run_cycle, run_once
-from moacs_operator.operations.cycle import restore as restore_hosts
+from moacs_operator.operations import cycle as cycles
+from moacs_operator.operations.restore import restore as restore_hosts
+from moacs_operator.operations.single_run import run_once
 from moacs_operator.plan import read_plan
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
+from moacs_operator.runtime.user import current_user
 from moacs_operator.wiring import Site
 
 
@@ -41,11 +43,11 @@ def run(
     if config.run.dry_run:
         site.claim_journal()
         with _showing_progress(site):
-            cycle = run_cycle(site.context, None)
+            cycle = cycles.dry_run(site.context)
     else:
-        with _acting(site) as reserve_check:
-            cycle = run_once(site.context, reserve_check)
-    return show_cycle(output, cycle)
+        with _acting(site) as actor:
+            cycle = run_once(actor)
+    return _show_cycle(output, cycle, config)
 
 
 def apply(*, plan_file: Path, os_cloud: str | None, config_files: Sources, output: str) -> bool:
@@ -55,40 +57,40 @@ def apply(*, plan_file: Path, os_cloud: str | None, config_files: Sources, outpu
             f"{plan_file} is a plan for the cloud {plan.cloud}, not {cloud}. Name its own cloud "
             "with --os-cloud, or make a new plan."
         )
-    with _acting(site) as reserve_check:
-        cycle = apply_plan(site.context, reserve_check, plan)
-    return show_cycle(output, cycle) and cycle.outcome.status != "stopped"
+    with _acting(site) as actor:
+        cycle = cycles.apply_plan(actor, plan, current_user())
+    return _show_cycle(output, cycle, site.config) and cycle.outcome.status != "stopped"
 
 
 def restore(*, os_cloud: str | None, config_files: Sources, output: str) -> bool:
     config = settings(config_files)
     # It enables every host in any case, so it need not wait to see which of them work.
     config = replace(config, reserve=replace(config.reserve, confirm_seconds=0))
-    with _acting(Site(config, os_cloud, Control()), only_wakes=True) as reserve_check:
-        cycle = restore_hosts(reserve_check)
-    return show_cycle(output, cycle)
+    with _acting(Site(config, os_cloud, Control()), only_wakes=True) as actor:
+        cycle = restore_hosts(actor, current_user())
+    return _show_cycle(output, cycle, config)
 
 
-def show_cycle(output: str, cycle: Cycle) -> bool:
+def _show_cycle(output: str, cycle: Cycle, config: Config) -> bool:
     """As JSON it is the plan, where there was one, with the outcome added."""
     outcome = cycle.outcome
     document = msgspec.to_builtins(cycle.plan or {}) | {"cycle": cycle.id, "outcome": outcome}
     if cycle.plan or outcome.woken or not outcome.errors or output == "json":
-        terminal.show(output, document, lambda: views.cycle(cycle.plan, outcome))
+        terminal.show(output, document, lambda: views.cycle(cycle.plan, outcome, config))
     terminal.complain(outcome.errors)
     return outcome.status != "failed"
 
 
 @contextmanager
-def _acting(site: Site, *, only_wakes: bool = False) -> Iterator[ReserveCheck]:
+def _acting(site: Site, *, only_wakes: bool = False) -> Iterator[Actor]:
     site.claim_journal()
-    lock = open_lock(site.context.config)
+    lock = open_lock(site.config)
     with lock.exclusively(), _showing_progress(site):
-        stop_on_signals(site.context.control)
-        yield ReserveCheck(site.writer(lock.is_held, only_wakes=only_wakes))
+        stop_on_signals(site.control)
+        yield site.actor(lock.is_held, only_wakes=only_wakes)
 
 
 @contextmanager
 def _showing_progress(site: Site) -> Iterator[None]:
-    with terminal.progress("Working") as site.context.control.display:
+    with terminal.progress("Working") as site.control.display:
         yield

@@ -6,7 +6,7 @@ from pathlib import Path
 import structlog
 
 from adapters.clock import SystemClock
-from adapters.errors import InputError, MoacsError, brief, did_you_mean
+from adapters.errors import InputError, MoacsError
 from adapters.fake import CLOUD_NAME
 from adapters.identity import CloudId
 from moacs_operator.cli import terminal, views
@@ -15,9 +15,10 @@ from moacs_operator.config.file import salvage_state
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Cloud, Config, State
 from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
-from moacs_operator.operations.status import is_alive, read_status
-from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
+from moacs_operator.operations import approval, control
+from moacs_operator.operations.status import read_status
 from moacs_operator.runtime.rehearsal import if_rehearsing, is_rehearsal
+from moacs_operator.runtime.user import current_user
 
 log = structlog.get_logger()
 
@@ -27,53 +28,44 @@ _SERVICE_STATE = Path("/var/lib/moacs")
 def status(
     *, os_cloud: str | None, config_files: Sources, output: str, clear: tuple[str, ...]
 ) -> bool:
-    journal = journal_for(config_files, os_cloud, of_any_cloud="cloud" in clear)
+    config = despite_mistakes(config_files)
+    journal = journal_for(config, os_cloud, of_any_cloud="cloud" in clear)
     if clear:
-        _clear(journal, clear)
+        log.info("Cleared", holds=len(control.clear(journal, clear, current_user())))
     state = read_status(journal)
-    terminal.show(output, state, lambda: views.status(state))
+    terminal.show(output, state, lambda: views.status(state, config))
     return state.healthy or bool(clear)
 
 
 def pause(*, os_cloud: str | None, config_files: Sources, output: str, reason: str) -> None:
-    journal = journal_for(config_files, os_cloud)
+    journal = journal_for(despite_mistakes(config_files), os_cloud)
     if not journal.history(1)["cycles"]:
         log.warning("No cycle has run with this journal. Check that it is the daemon's")
-    journal.hold(Hold(Kind.PAUSED, "", reason.encode(errors="replace").decode()[:255]))
-    journal.note_action("pause", "")
+    control.pause(journal, reason, current_user())
     text = f"Paused, {_place(journal)}. Migrations in flight finish, and hosts still wake."
     terminal.show(output, {"paused": True}, lambda: terminal.say(text))
 
 
 def resume(*, os_cloud: str | None, config_files: Sources, output: str) -> None:
-    journal = journal_for(config_files, os_cloud)
-    pauses = journal.holds(Kind.PAUSED).all
-    journal.release(pauses)
-    journal.note_action("resume", "")
-    text = f"{'Resumed' if pauses else 'There was no pause'}, {_place(journal)}."
+    journal = journal_for(despite_mistakes(config_files), os_cloud)
+    was_paused = control.resume(journal, current_user())
+    text = f"{'Resumed' if was_paused else 'There was no pause'}, {_place(journal)}."
     terminal.show(output, {"paused": False}, lambda: terminal.say(text))
 
 
 def approve(
     *, plan_id: str | None, os_cloud: str | None, config_files: Sources, output: str
 ) -> None:
-    journal = journal_for(config_files, os_cloud)
-    waiting = journal.approvals.waiting()
-    if plan_id and not (waiting and waiting.id == plan_id):
-        raise MoacsError(
-            f"Plan {brief(plan_id, 40)} is not the one that waits. See `moacs status`."
-        )
+    config = despite_mistakes(config_files)
+    waiting = approval.approve(journal_for(config, os_cloud), plan_id, current_user())
     if not waiting:
         terminal.show(
             output, {"approved": None}, lambda: terminal.say("No plan waits for approval.")
         )
         return
-    if not journal.approvals.approve(waiting.id):
-        raise MoacsError("A new plan has just taken its place. See `moacs status`.")
-    journal.note_action("approve", waiting.id)
 
     def view() -> None:
-        views.plan(waiting.plan, every_move=True)
+        views.plan(waiting.plan, config, every_move=True)
         terminal.say()
         terminal.say(
             f"Approved plan {waiting.id}. The next cycle carries it out, if it still holds."
@@ -84,13 +76,10 @@ def approve(
 
 def _place(journal: Journal) -> str:
     owner = journal.owner()
-    return f"in {journal.name}" + f", for the cloud {owner}" * bool(owner)
+    return f"in {journal.name}, for the cloud {owner}" if owner else f"in {journal.name}"
 
 
-def journal_for(
-    config_files: Sources, os_cloud: str | None, *, of_any_cloud: bool = False
-) -> Journal:
-    config = despite_mistakes(config_files)
+def journal_for(config: Config, os_cloud: str | None, *, of_any_cloud: bool = False) -> Journal:
     journal = open_journal(config, SystemClock())
     unset = not (config.state.directory or config.state.journal_url)
     if unset and _SERVICE_STATE.exists() and _SERVICE_STATE not in Path(journal.name).parents:
@@ -142,27 +131,3 @@ def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> No
         require_own_journal(journal, cloud)
     except InputError as error:
         raise InputError(f"{error} To mean this journal, leave out --os-cloud and OS_*.") from None
-
-
-def _clear(journal: Journal, names: tuple[str, ...]) -> None:
-    lasting = (Kind.PAUSED, Kind.REOPENED, *RECORDS)  # the second has a drained host's reason
-    holds = [hold for hold in journal.holds().all if hold.kind not in lasting]
-    known = {hold.subject or hold.kind.value for hold in holds} | {
-        "all",
-        "breaker",
-        "cloud",
-        "daemon",
-    }
-    for name in names:
-        if name not in known or not name:
-            cure = did_you_mean(name, known, "`moacs status` lists the holds.")
-            raise InputError(f"Nothing is held for {name!r}. {cure}")
-    chosen = [hold for hold in holds if {"all", hold.subject or hold.kind.value} & set(names)]
-    journal.note_action("clear", ", ".join(names)[:255])
-    journal.release(chosen)
-    if "cloud" in names:
-        journal.set_owner(None)
-    if {"all", "daemon"} & set(names):
-        now = journal.clock.now()
-        journal.forget_daemons(d.process for d in journal.daemons() if not is_alive(d, now))
-    log.info("Cleared", holds=len(chosen))

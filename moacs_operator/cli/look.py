@@ -15,10 +15,9 @@ from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.config.options import Config
+from moacs_operator.operations.planning import make_plan, observe
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.cloud.holds import Holds
-from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.report.bug_report import without_names
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.signals import stop_on_signals
@@ -38,7 +37,8 @@ def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) ->
 
         report.write_text(render(decision), encoding="utf-8")
         log.info("Wrote the report", file=str(report))
-    terminal.show(output, decision.plan, lambda: views.plan(decision.plan, every_move=every_move))
+    result, config = decision.plan, decision.cloud.config
+    terminal.show(output, result, lambda: views.plan(result, config, every_move=every_move))
 
 
 def explain(*, name: str, output: str, **flags: Any) -> None:
@@ -97,20 +97,10 @@ def _read(
     """A file gives the same plan anywhere, so this machine's journal has no say in it."""
     if file:
         return read_snapshot(file), Holds()
-    from moacs_operator.journal.database import JournalError
-    from moacs_operator.runtime.connection import require_own_journal
     from moacs_operator.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
-        context = Site(config, os_cloud, Control(show), is_awaited=is_awaited).context
-        cloud = context.observe()
-    try:
-        if cloud.cloud:
-            require_own_journal(context.journal, cloud.cloud)
-        return cloud, context.journal.holds()
-    except (JournalError, InputError) as error:
-        note = f"Quarantines and cooldowns are unknown. {error}"
-        return replace(cloud, notes=(*cloud.notes, note)), Holds()
+        return observe(Site(config, os_cloud, Control(show), is_awaited=is_awaited).context)
 
 
 def _decide(
@@ -126,11 +116,8 @@ def _decide(
     chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
     search = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
     cloud, holds = _read(config, os_cloud, snapshot, is_awaited=True)
-
-    from moacs_operator.policy.planner import decide  # after the input is known to be good
-
     control = Control()
     stop_on_signals(control)
     with terminal.progress("Solving"):
-        rules = Rules(CloudView(cloud, replace(config, solver=search), holds))
-        return decide(rules, lambda: bool(control.stop_reason))
+        config = replace(config, solver=search)
+        return make_plan(cloud, holds, config, lambda: bool(control.stop_reason))

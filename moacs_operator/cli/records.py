@@ -35,7 +35,7 @@ def history(
     until: str | None,
     **names: str | None,
 ) -> None:
-    journal = journal_for(config_files, os_cloud)
+    journal = journal_for(despite_mistakes(config_files), os_cloud)
     start, end = _period(since, until, journal.clock.now())
     found = read_history(
         journal,
@@ -65,10 +65,8 @@ def savings(
     report: Path | None,
 ) -> None:
     require_page(report)
-    journal, watts = (
-        journal_for(config_files, os_cloud),
-        despite_mistakes(config_files).power.idle_watts,
-    )
+    config = despite_mistakes(config_files)
+    journal, watts = journal_for(config, os_cloud), config.power.idle_watts
     start, end = _period(since, until, journal.clock.now())
     found = saved.savings(journal, watts, start, end, price=price, carbon=carbon)
     if report:
@@ -118,7 +116,7 @@ def _as_text(cell: str) -> str:
 
 
 def _show_history(found: History) -> None:
-    if not (found.migrations or found.hosts):
+    if not (found.migrations or found.hosts or found.events):
         say("The journal has nothing that matches.")
     moves = (
         (
@@ -143,6 +141,8 @@ def _show_history(found: History) -> None:
         (c.time, c.host, c.action, c.result, c.reason, c.detail, c.request_id) for c in found.hosts
     )
     table("Hosts", ("Time", "Host", "Action", "Result", "Why", "Detail", "Request"), changes)
+    events = ((event.time, event.user, event.text) for event in found.events)
+    table("Commands and alarms", ("Time", "User", "Event"), events)
 
 
 def _show_savings(found: saved.Savings) -> None:

@@ -31,7 +31,6 @@ _BOOT_SECONDS = 5
 
 
 def demo(*, snapshot: Path | None, config_files: Sources, output: str) -> bool:
-    from moacs_operator.execution.reserve.check import ReserveCheck
     from moacs_operator.operations.cycle import run_cycle
     from moacs_operator.wiring import Site
 
@@ -47,14 +46,14 @@ def demo(*, snapshot: Path | None, config_files: Sources, output: str) -> bool:
             usage=options.Usage(diagnostics_per_second=500),
             migration=replace(config.migration, poll_seconds=0.1),
         )
-        site = Site(config, None, Control(), api=server.api())
+        actor = Site(config, None, Control(), api=server.api()).actor(has_lock=lambda: True)
         with terminal.progress("Consolidating a fake cloud. A first run also compiles the solver"):
-            cycle = run_cycle(site.context, ReserveCheck(site.writer(has_lock=lambda: True)))
-        after = site.context.reader.snapshot()
+            cycle = run_cycle(actor)
+        after = actor.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}
 
     def view() -> None:
-        views.cycle(cycle.plan, cycle.outcome)
+        views.cycle(cycle.plan, cycle.outcome, config)
         views.before_and_after(before, after)
 
     terminal.show(output, document, view)

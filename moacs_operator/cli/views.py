@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import count, printable, some
 from moacs_operator.cli.terminal import say, table
+from moacs_operator.config.options import Config
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.states import HostState
 from moacs_operator.plan import Plan
@@ -22,8 +23,8 @@ _MOST_ROWS = 20
 _BAR = 12
 
 
-def plan(result: Plan, *, every_move: bool = False) -> None:
-    say(headline(result), "bold")
+def plan(result: Plan, config: Config, *, every_move: bool = False) -> None:
+    say(headline(result, config), "bold")
     for line in particulars(result):
         say(line)
     moves(result, every_move=every_move)
@@ -62,10 +63,14 @@ def moves(result: Plan, *, every_move: bool) -> None:
         say(f"{rest}`moacs plan --all`, `-f json` or `--report` lists every move.")
 
 
-def cycle(planned: Plan | None, outcome: Outcome) -> None:
+def cycle(planned: Plan | None, outcome: Outcome, config: Config) -> None:
     if planned:
-        plan(planned)
+        plan(planned, config)
         say()
+    outcome_of(outcome)
+
+
+def outcome_of(outcome: Outcome) -> None:
     if outcome.status == "dry-run":
         say("This was a dry run. `--no-dry-run` carries it out.")
         return
@@ -147,7 +152,7 @@ def findings(result: "Findings") -> None:
         print(f"\n# {printable(some(each.hosts, 5))}\n# SHA-256 {each.sha256}\n{each.pem}", end="")
 
 
-def status(result: "Status") -> None:
+def status(result: "Status", config: Config) -> None:
     say(result.headline, "bold")
     for warning in result.warnings:
         say(f"Warning: {warning}")
@@ -156,7 +161,7 @@ def status(result: "Status") -> None:
     say(f"Journal: {result.journal}")
     if result.waiting:
         say()
-        plan(result.waiting.plan, every_move=True)
+        plan(result.waiting.plan, config, every_move=True)
     holds = [
         (h["kind"], h["subject"], h["until"] or "you clear it", h["reason"]) for h in result.holds
     ]
@@ -175,7 +180,7 @@ def status(result: "Status") -> None:
     table("Drained hosts (`moacs wake` enables one)", ("Host", "Reason"), result.drained.items())
     states = defaultdict(list)
     for host, state in result.sleeping.items():
-        states[HostState(state).name.lower().replace("_", " ")].append(host)
+        states[HostState(state).in_words].append(host)
     table(
         "Hosts that moacs disabled",
         ("State", "Hosts"),

@@ -9,6 +9,7 @@ from msgspec.structs import force_setattr
 
 from adapters.errors import nearest
 from adapters.snapshot import page_size_of
+from moacs_operator.config.solver_names import SolverName
 from moacs_operator.config.times import cron_trigger, parse_windows, time_zone
 
 Words = tuple[str, ...]
@@ -22,7 +23,6 @@ LogLevel = Literal["debug", "info", "warning", "error"]
 FREE_FORM = ("usage_options", "power_options")  # sections
 BUILT_IN_DRIVERS = ("none", "redfish", "ipmi", "ironic", "command")
 ALSO_MOVE = ("stopped", "numa", "locked")
-SolverName = Literal["moacs", "moacs-paper", "acs", "feller-aco", "best-fit"]
 
 
 def about(text: str) -> Meta:

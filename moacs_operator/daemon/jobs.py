@@ -13,15 +13,15 @@ from moacs_operator.config.options import Config
 from moacs_operator.daemon import systemd
 from moacs_operator.daemon.health import Health
 from moacs_operator.daemon.monitoring import Metrics
+from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.cycle_record import Cycle
-from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.reserve.tracker import ReserveTracker
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import BEGUN, Request
 from moacs_operator.journal.store import DaemonMode, DaemonReport
-from moacs_operator.operations import maintenance
-from moacs_operator.operations.cycle import recover, run_cycle
+from moacs_operator.operations.cycle import dry_run, recover, run_cycle
+from moacs_operator.operations.requests import resume
 from moacs_operator.operations.savings import savings
 from moacs_operator.operations.status import is_alive
 from moacs_operator.policy.cloud.holds import Kind
@@ -40,15 +40,18 @@ class Jobs:
 
     def __init__(self, site: Site, lock: Lock, control: Control) -> None:
         self._lock, self._control = lock, control
-        self.journal, self.metrics = site.context.journal, Metrics()
-        self.health = Health(self.journal.clock.monotonic, self.is_hung)
+        context = site.context  # a reload keeps its journal
+        self.journal, self.clock, self._requests = context.journal, context.clock, context.requests
+        self.metrics = Metrics()
+        context.events.subscribe(self.metrics.count)
+        self.health = Health(self.clock.monotonic, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
         self.cycle_soon: Callable[[], None] = lambda: None
         self._cycle_is_owed = False  # the last gave way to a request; with cron, the next is far
-        self._current = site, self._reserve_check_for(site)  # one value, so that a reload is whole
+        self._current = site, self._actor_for(site)  # one value, so that a reload is whole
         self._dry_watch = ReserveTracker(site.context)
         self._returns_tried_at = self._unstall_tried_at = -float("inf")
-        self._began = self.journal.clock.now()
+        self._began = self.clock.now()
         self._active: bool | None = None
         self._recovery_due = False
         self._last: Cycle | None = None
@@ -61,7 +64,7 @@ class Jobs:
 
     @property
     def config(self) -> Config:
-        return self._current[0].context.config
+        return self._current[0].config
 
     def is_hung(self) -> bool:
         return self._control.silent_seconds() >= self.config.run.hung_seconds
@@ -85,14 +88,14 @@ class Jobs:
         while not self._in_cycle.acquire(timeout=1):
             self._control.note_progress()
         try:
-            site, reserve_check = self._current
-            if self._control.stop_reason or (reserve_check and not self._may_act()):
+            site, actor = self._current
+            if self._control.stop_reason or (actor and not self._may_act()):
                 return None
             site.claim_journal()
-            if reserve_check and self._serve_the_begun(reserve_check):
+            if actor and self._serve_the_begun(actor):
                 self._cycle_is_owed = True
                 return None
-            self._last = cycle = run_cycle(site.context, reserve_check)
+            self._last = cycle = run_cycle(actor) if actor else dry_run(site.context)
             self._cycle_is_owed = cycle.gave_way
             if cycle.plan:
                 self._recovery_due = cycle.outcome.status == "failed"
@@ -100,13 +103,13 @@ class Jobs:
             self._in_cycle.release()
         if cycle.rules:
             self._snapshot, self._snapshot_at = cycle.rules.cloud.snapshot, cycle.measured_at
-            if not reserve_check and site is self._current[0]:
+            if not actor and site is self._current[0]:
                 self._dry_watch.learn(cycle.rules.cloud)
-        self.metrics.after_cycle(cycle)
-        if self._active is not False or not reserve_check:  # or the failure is no longer its own
+        self.metrics.show_cycle(cycle)
+        if self._active is not False or not actor:  # or the failure is no longer its own
             self.health.cycle_ended(failed=cycle.outcome.status == "failed")
-        _log_end(cycle, dry_run=not reserve_check)
-        if cycle.plan and reserve_check:
+        _log_end(cycle, is_dry=not actor)
+        if cycle.plan and actor:
             self.metrics.show_savings(
                 savings(self.journal, self.config.power.idle_watts, self._began)
             )
@@ -117,15 +120,14 @@ class Jobs:
         if not self._in_cycle.acquire(blocking=False):
             return None
         try:
-            site, reserve_check = self._current
-            due = reserve_check and (
-                self._recovery_due or self._can_unstall() or self._can_return(reserve_check)
+            site, actor = self._current
+            due = actor and (
+                self._recovery_due or self._can_unstall(actor) or self._can_return(actor)
             )
-            if not (reserve_check and due and self._may_act()):
+            if not (actor and due and self._may_act()):
                 return None
             site.claim_journal()
-            cycle = recover(reserve_check)
-            self.metrics.count_migrations(cycle.outcome)
+            cycle = recover(actor)
             self._recovery_due = cycle.outcome.status == "failed"
             return cycle.error
         finally:
@@ -133,52 +135,51 @@ class Jobs:
 
     def serve(self) -> None:
         """An operator's request. A cycle that is running gives way to it."""
-        site, reserve_check = self._current
-        if not (reserve_check and self._active and self._in_cycle.acquire(blocking=False)):
+        site, actor = self._current
+        if not (actor and self._active and self._in_cycle.acquire(blocking=False)):
             return
         try:
-            requests = self.journal.requests
+            requests = self._requests
             if not ((request := requests.next(BEGUN) or requests.next()) and self._may_act()):
                 if self._cycle_is_owed and not request:
                     self._cycle_is_owed = False
                     self.cycle_soon()
                 return
             site.claim_journal()
-            self._serve(reserve_check, request)
+            self._serve(actor, request)
         finally:
             self._in_cycle.release()
 
-    def _serve_the_begun(self, reserve_check: ReserveCheck) -> bool:
+    def _serve_the_begun(self, actor: Actor) -> bool:
         """A cycle could fill the hosts of a drain that was cut short. True if it is cut again."""
         with suppress(JournalError):  # the cycle reports it
-            if request := self.journal.requests.next(BEGUN):
-                self._serve(reserve_check, request)
-                return bool(reserve_check.writer.context.control.stop_reason)
+            if request := self._requests.next(BEGUN):
+                self._serve(actor, request)
+                return bool(actor.control.stop_reason)
         return False
 
-    def _serve(self, reserve_check: ReserveCheck, request: Request) -> None:
-        if cycle := maintenance.resume(reserve_check, request):
+    def _serve(self, actor: Actor, request: Request) -> None:
+        if cycle := resume(actor, request):
             self._recovery_due |= cycle.outcome.status == "failed"
-            self.metrics.count_migrations(cycle.outcome)
-            self.metrics.show_states(reserve_check.states())
-            _log_end(cycle, dry_run=False)
+            self.metrics.show_states(actor.host_states())
+            _log_end(cycle, is_dry=False)
             self._show_holds()
 
     def check(self) -> None:
-        site, reserve_check = self._current
+        site, actor = self._current
         short = 0
         try:
-            if not reserve_check:
+            if not actor:
                 self._let_go()
                 short = self._dry_watch.short()
             # A cycle that has lost the lock must not get it back, and go on with an old plan.
             elif self._lock.is_held() if self._in_cycle.locked() else self._may_act():
                 site.claim_journal(again=False)
                 try:
-                    reserve_check.check()
+                    actor.reserve_check.check()
                 finally:
-                    self._show_short(short := reserve_check.short)
-                    self.metrics.show_states(reserve_check.states())
+                    self._show_short(short := actor.reserve_check.short)
+                    self.metrics.show_states(actor.host_states())
                 self._show_holds()
         except MoacsError:
             self.metrics.check_failures.inc()
@@ -223,12 +224,12 @@ class Jobs:
 
     def switch(self, site: Site) -> bool:
         """Go by new settings from now on. True if the last cycle is left unfinished, or failed."""
-        (old_site, old_check), reserve_check = self._current, self._reserve_check_for(site)
+        (old_site, old_actor), actor = self._current, self._actor_for(site)
         unfinished = self._in_cycle.locked() or not self._last or bool(self._last.error)
-        old_site.context.control.stop_reason = "the configuration was reloaded"
-        if old_check:
-            old_check.hand_over(reserve_check)
-        self._current, self._refusal = (site, reserve_check), None
+        old_site.control.stop_reason = "the configuration was reloaded"
+        if old_actor:
+            old_actor.hosts.retire(actor.hosts if actor else None)
+        self._current, self._refusal = (site, actor), None
         self._dry_watch = ReserveTracker(site.context)
         self.metrics.config_refused.set(0)
         self.metrics.dry_run.set(self.config.run.dry_run)
@@ -261,10 +262,10 @@ class Jobs:
             return "dry run"
         return "standing by" if self._active is False else "acting"
 
-    def _reserve_check_for(self, site: Site) -> ReserveCheck | None:
-        if site.context.config.run.dry_run:
+    def _actor_for(self, site: Site) -> Actor | None:
+        if site.config.run.dry_run:
             return None
-        return ReserveCheck(site.writer(self._lock.is_held), lambda _: self.metrics.wakes.inc())
+        return site.actor(self._lock.is_held)
 
     def _may_act(self) -> bool:
         """Take the lock if it is free. A standby tries at every check."""
@@ -294,14 +295,14 @@ class Jobs:
         self.metrics.active.set(bool(held))
         if not held:
             self.metrics.show_states({})
-            self.journal.clock_steps.forget()  # whoever acts meanwhile answers for them
+            self.journal.forget_clock_steps()  # whoever acts meanwhile answers for them
 
-    def _can_unstall(self) -> bool:
+    def _can_unstall(self, actor: Actor) -> bool:
         """Have the services come back that a stalled migration waits for?"""
         stalled = {h.subject for h in self.health.holds.all if h.kind == Kind.STALLED}
         if not stalled or not self._active:
             return False
-        services, now = self._current[0].context.reader.services(), self.journal.clock.monotonic()
+        services, now = actor.reader.services(), self.clock.monotonic()
         if now < self._unstall_tried_at + _BETWEEN_RECOVERIES_SECONDS:
             return False  # a cold migration can stall with both services up
         possible = any(
@@ -312,13 +313,13 @@ class Jobs:
         self._unstall_tried_at = now if possible else self._unstall_tried_at
         return possible
 
-    def _can_return(self, reserve_check: ReserveCheck) -> bool:
+    def _can_return(self, actor: Actor) -> bool:
         """Is a guest without its network waiting to be moved back?"""
-        now = self.journal.clock.monotonic()
+        now = self.clock.monotonic()
         waiting = self.health.holds.of_kind(Kind.PORTS_DOWN) and self._active
         if not waiting or now < self._returns_tried_at + _BETWEEN_RECOVERIES_SECONDS:
             return False
-        if reserve_check.writer.why_halt(urgent=True):
+        if actor.writer.why_halt(urgent=True):
             return False
         self._returns_tried_at = now
         return True
@@ -332,8 +333,8 @@ class Jobs:
         self.metrics.show_holds(self.health.holds)
 
 
-def _log_end(cycle: Cycle, *, dry_run: bool) -> None:
-    for move in cycle.plan.migrations if cycle.plan and dry_run else ():
+def _log_end(cycle: Cycle, *, is_dry: bool) -> None:
+    for move in cycle.plan.migrations if cycle.plan and is_dry else ():
         where = {"source": move.source, "destination": move.destination}
         log.info("Would migrate", cycle=cycle.id, server=move.server, name=move.name, **where)
     outcome = cycle.outcome

@@ -13,13 +13,20 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from adapters.snapshot import Host
 from adapters.text import printable
 from moacs_operator.daemon.health import Cause
-from moacs_operator.execution.cycle_record import Cycle
-from moacs_operator.execution.outcome import Outcome, Status
+from moacs_operator.execution.cycle_record import DRY_RUN, RUN, Cycle
+from moacs_operator.execution.outcome import Status
 from moacs_operator.execution.states import HostState
+from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.savings import Savings
 from moacs_operator.policy.advice.scope_warnings import stranded
 from moacs_operator.policy.advice.upgrades import behind
 from moacs_operator.policy.cloud.holds import Holds, Kind
+
+_RESULTS = {
+    EventKind.MIGRATION_COMPLETED: "completed",
+    EventKind.MIGRATION_FAILED: "failed",
+    EventKind.MIGRATION_ROLLED_BACK: "rolled-back",
+}
 
 
 class _Facts:
@@ -58,7 +65,7 @@ class Metrics:
         self.active = gauge("active", "1 while this daemon holds the lock.")
         self.dry_run = gauge("dry_run", "1 in a dry run.")
         self.check_failures = counter("check_failures", "Reserve checks that failed.")
-        self.wakes = counter("hosts_woken", "Hosts enabled again.")
+        self._wakes = counter("hosts_woken", "Hosts enabled again.")
         self.short = gauge(
             "neighborhoods_short", "Below their reserve, with disabled hosts that are not back."
         )
@@ -86,20 +93,28 @@ class Metrics:
         # A series that first appears at 1 shows no increase, so start them all at 0.
         for status in get_args(Status):
             self._cycles.labels(status)
-        self.count_migrations(Outcome())
+        for result in _RESULTS.values():
+            self._moves.labels(result)
 
-    def after_cycle(self, cycle: Cycle) -> None:
-        outcome, plan = cycle.outcome, cycle.plan
-        self._cycles.labels(outcome.status).inc()
-        self._last.set_to_current_time()
-        self.count_migrations(outcome)
+    def count(self, event: Event) -> None:
+        """Every counter of work follows the events, whichever operation made them."""
+        if event.kind in _RESULTS:
+            self._moves.labels(_RESULTS[event.kind]).inc()
+        elif event.kind == EventKind.HOST_BACK:
+            self._wakes.inc()
+        elif event.kind == EventKind.CYCLE_ENDED and event.subject in (RUN, DRY_RUN):
+            self._cycles.labels(event.code).inc()
+            self._last.set_to_current_time()
+
+    def show_cycle(self, cycle: Cycle) -> None:
+        """What the last cycle saw and planned."""
         if cycle.rules:
             self._stranded.set(len(stranded(cycle.rules)))
             self._behind.set(len(behind(cycle.rules.cloud)))
             states = Tally(map(_state, cycle.rules.cloud.snapshot.hosts))
             for state in ("enabled", "asleep", "drained", "disabled"):
                 self._hosts.labels(state).set(states[state])
-        if plan:
+        if plan := cycle.plan:
             self._planned.labels("migrations").set(len(plan.migrations))
             self._planned.labels("released").set(len(plan.released))
             self._planned.labels("released_bound").set(plan.released_bound or 0)
@@ -119,7 +134,7 @@ class Metrics:
             self._holds.labels(kind.value).set(kinds[kind])
 
     def show_states(self, hosts: Mapping[str, HostState]) -> None:
-        self._states.show({(host, state.name.lower()) for host, state in hosts.items()})
+        self._states.show({(host, state.label) for host, state in hosts.items()})
 
     def stop_acting(self) -> None:
         """Only a cycle renews these, and alerts go by them."""
@@ -131,11 +146,6 @@ class Metrics:
     def show_problems(self, problems: Mapping[Cause, str]) -> None:
         for cause in get_args(Cause):
             self._unable.labels(cause).set(cause in problems)
-
-    def count_migrations(self, outcome: Outcome) -> None:
-        self._moves.labels("completed").inc(len(outcome.moved))
-        self._moves.labels("failed").inc(len(outcome.failed_attempts))
-        self._moves.labels("rolled-back").inc(len(outcome.rolled_back))
 
 
 def serve(

@@ -37,7 +37,7 @@ class Daemon:
         self._reload_asked = False
         self._pinged = 0.0
         self._timers = {
-            name: Timer(partial(jobs.run, getattr(jobs, name)), period, jobs.journal.clock)
+            name: Timer(partial(jobs.run, getattr(jobs, name)), period, jobs.clock)
             for name, period in _periods(config).items()
         }
         jobs.next_cycle = self._timers["cycle"].next_time
@@ -108,8 +108,10 @@ class Daemon:
     def _schedule(self, *, at_once: bool) -> None:
         for name, period in _periods(self._jobs.config).items():
             self._timers[name].set_period(period)
-        for name in ("check", "report", *["cycle"] * at_once):
+        for name in ("check", "report"):
             self._timers[name].run_soon()
+        if at_once:
+            self._timers["cycle"].run_soon()
 
     def _reload(self) -> None:
         """The file and the credentials are read again, and apply at once."""

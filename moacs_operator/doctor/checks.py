@@ -71,7 +71,8 @@ def examine(
 
 class _Doctor:
     def __init__(self, site: Site) -> None:
-        self._site, self._config = site, site.context.config
+        self._site, self._config, self._context = site, site.config, site.context
+        self._api = site.api
         self.snapshot = Snapshot(hosts=(), servers=())
         self.rules = Rules(CloudView(self.snapshot, self._config))
 
@@ -80,11 +81,11 @@ class _Doctor:
         return ("warn", " ".join(found)) if found else ("ok", "They are valid.")
 
     def credentials(self) -> Answer:
-        self._site.api.roles()
-        return "ok", f"Keystone accepts them, for the cloud {self._site.api.cloud()}."
+        self._api.roles()
+        return "ok", f"Keystone accepts them, for the cloud {self._api.cloud()}."
 
     def roles(self) -> Answer:
-        roles = self._site.api.roles()
+        roles = self._api.roles()
         listed = ", ".join(sorted(roles))
         if "admin" in roles:
             return "ok", listed
@@ -97,7 +98,7 @@ class _Doctor:
         """Nova makes its calls with our token until a migration has ended."""
         if any(file.is_true("service_user", "send_service_user_token") for file in of_nova):
             return "ok", "Nova sends a service token, so a migration may outlast ours."
-        minutes = (self._site.api.token_seconds() or math.inf) / 60
+        minutes = (self._api.token_seconds() or math.inf) / 60
         text = f"Each migration gets a new one, which lasts {minutes:.0f} min."
         if minutes >= _SHORTEST_TOKEN_MINUTES:
             return "ok", text
@@ -114,7 +115,7 @@ class _Doctor:
         return ("warn", notes[0]) if notes else ("ok", "No disabled host seems to have missed one.")
 
     def masakari(self) -> Answer:
-        if not (entries := Masakari(self._site.api).entries(None)):
+        if not (entries := Masakari(self._api).entries(None)):
             return "ok", "The cloud has none, or it watches no host."
         if unwatched := [h.name for h in self.snapshot.hosts if h.claimed == IN_MAINTENANCE]:
             return (
@@ -124,10 +125,10 @@ class _Doctor:
         return "ok", f"It watches {count(len(entries), 'host')}, and is told before a power-off."
 
     def version(self, service: str) -> Answer:
-        return "ok", "API {}.{}".format(*self._site.api.newest(service))
+        return "ok", "API {}.{}".format(*self._api.newest(service))
 
     def reading(self) -> Answer:
-        self.snapshot = cloud = self._site.context.reader.snapshot()
+        self.snapshot = cloud = self._context.reader.snapshot()
         self.rules = Rules(CloudView(cloud, self._config))
         found = f"{count(len(cloud.hosts), 'host')}, {count(len(cloud.servers), 'server')}."
         return "warn" if cloud.notes or not cloud.hosts else "ok", " ".join(
@@ -164,7 +165,7 @@ class _Doctor:
         rules, has_driver = self.rules, self._config.power.driver != "none"
         try:
             for host in self.snapshot.hosts[:1]:  # this asks each project for its whole list
-                self._site.context.reader.other_services(host.name)
+                self._context.reader.other_services(host.name)
         except CloudError as error:
             return "FAIL" if has_driver else "warn", f"No host can be powered off. {error}"
         found = rules.notes(StaysOn) or ["No API shows one that keeps a compute host on."]
@@ -187,7 +188,7 @@ class _Doctor:
 
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot
-        meter, of_all = self._site.context.usage, ""
+        meter, of_all = self._context.usage, ""
         if isinstance(meter, Diagnostics):  # a call for each server, twice
             running = [server for server in cloud.servers if server.status == "ACTIVE"]
             if len(running) > _SERVERS_TO_SAMPLE:
@@ -215,7 +216,7 @@ class _Doctor:
         )
 
     def journal(self) -> Answer:
-        journal = self._site.context.journal
+        journal = self._context.journal
         name = journal.name
         if trouble := journal.trouble:
             return "FAIL", trouble
@@ -226,7 +227,7 @@ class _Doctor:
         return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
 
     def cells(self) -> Answer:
-        journal = self._site.context.journal
+        journal = self._context.journal
         holds = journal.holds(Kind.OTHER_CELL)
         if notes := Rules(CloudView(self.snapshot, self._config, holds)).notes(SameCell):
             return "warn", notes[0]

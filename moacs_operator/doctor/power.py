@@ -20,7 +20,7 @@ _MOST_NAMES = 50
 
 class PowerCheck:
     def __init__(self, site: Site, rules: Rules) -> None:
-        self._site, self._config, self._rules = site, site.context.config, rules
+        self._site, self._config, self._rules = site, site.config, rules
         self.certificates: list[UntrustedCertificate] = []
 
     def hosts(self) -> Answer:
@@ -40,7 +40,7 @@ class PowerCheck:
                     f"{bmcs.path} lacks {some(absent, 5)}. Add them, or narrow [scope]."
                 )
                 names = [name for name in names if name in bmcs.of]
-        answers = ask_all(partial(examine, power), names, self._site.context.control.show)
+        answers = ask_all(partial(examine, power), names, self._site.control.show)
         self.certificates = _untrusted(answers)
         found = {name: each for name, each in answers.items() if isinstance(each, Examination)}
         failures += _first({n: str(each) for n, each in answers.items() if n not in found}, "fails")
@@ -75,7 +75,7 @@ class PowerCheck:
         )
 
     def _unproven(self, names: list[str]) -> list[str]:
-        journal = self._site.context.journal
+        journal = self._site.journal
         proofs = journal.holds(Kind.POWER_PROVEN).all
         proven = {(hold.subject, hold.reason) for hold in proofs}
         return [pair[0] for pair in addresses(self._config, names).items() if pair not in proven]

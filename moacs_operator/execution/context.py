@@ -14,7 +14,12 @@ from adapters.snapshot import Snapshot
 from adapters.usage.diagnostics import Diagnostics
 from adapters.usage.source import Usage, UsageSource, with_usage
 from moacs_operator.config.options import Config
+from moacs_operator.journal.approval import Approvals
+from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.energy import Energy
+from moacs_operator.journal.events import Events
+from moacs_operator.journal.requests import Requests
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.view import CloudView
@@ -34,6 +39,26 @@ class ReadContext:
     @property
     def clock(self) -> Clock:
         return self.journal.clock
+
+    @property
+    def events(self) -> Events:
+        return self.journal.events
+
+    @property
+    def requests(self) -> Requests:
+        return self.journal.requests
+
+    @property
+    def approvals(self) -> Approvals:
+        return self.journal.approvals
+
+    @property
+    def energy(self) -> Energy:
+        return self.journal.energy
+
+    @property
+    def backlog(self) -> Backlog:
+        return self.journal.backlog
 
     @property
     def measures_slowly(self) -> bool:
@@ -73,7 +98,7 @@ class ReadContext:
 
     def _with_watts(self, snapshot: Snapshot) -> Snapshot:
         with suppress(JournalError):
-            if known := self.journal.energy.watts():
+            if known := self.energy.watts():
                 hosts = (
                     replace(h, watts=known[h.name].watts) if h.name in known else h
                     for h in snapshot.hosts

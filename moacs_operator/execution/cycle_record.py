@@ -2,20 +2,23 @@
 
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import structlog
 
 from adapters.errors import Interrupted, MoacsError
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.verify import UnsafePlan
 
 log = structlog.get_logger()
+
+COMES_FIRST = "an operator's `moacs drain`, `wake` or `prove-power` comes first"
+RUN, DRY_RUN = "run", "dry-run"  # the modes of a scheduled cycle, as the journal stores them
 
 
 @dataclass
@@ -44,25 +47,42 @@ class Cycle:
             self.outcome.notes.append(text.format(**counts))
 
     def finish(self, journal: Journal) -> None:
-        journal.describe_cycle(self.id, self.outcome.summary(), self.outcome.status)
+        outcome = self.outcome
+        journal.end_cycle(self.id, outcome.summary(), outcome.status, is_idle=outcome.is_idle)
+
+    def ending(self, mode: str) -> Event:
+        outcome = self.outcome
+        return Event(EventKind.CYCLE_ENDED, mode, outcome.summary(), outcome.status, cycle=self.id)
 
 
 def recorded(
-    journal: Journal, mode: str, work: Callable[[Cycle], object], cycle: Cycle | None = None
+    journal: Journal,
+    mode: str,
+    work: Callable[[Cycle], object],
+    cycle: Cycle | None = None,
+    *,
+    then: Callable[[Cycle], object] = lambda _: None,
 ) -> Cycle:
-    cycle = cycle or Cycle(outcome=Outcome(status="dry-run" if mode == "dry-run" else "done"))
+    """`then` is part of the cycle too, and runs even if the work failed or could not begin."""
+    cycle = cycle or Cycle(outcome=Outcome(status="dry-run" if mode == DRY_RUN else "done"))
     try:
         with into_outcome(cycle):
             journal.begin_cycle(cycle.id, mode)
             work(cycle)
+        with into_outcome(cycle):
+            then(cycle)
     except Exception as error:
         cycle.outcome.fail(f"A fault in moacs: {type(error).__name__}.")
-        with suppress(JournalError):
-            cycle.finish(journal)
+        _end(journal, cycle, mode)
         raise
+    _end(journal, cycle, mode)
+    return cycle
+
+
+def _end(journal: Journal, cycle: Cycle, mode: str) -> None:
     with into_outcome(cycle):
         cycle.finish(journal)
-    return cycle
+    journal.events.emit(cycle.ending(mode))
 
 
 @contextmanager

@@ -34,6 +34,12 @@ class Outcome(Struct, kw_only=True):
         self.status = "stopped" if self.status == "done" else self.status
         self.notes.append(f"No further move was started: {why}.")
 
+    @property
+    def is_idle(self) -> bool:
+        """Nothing was changed or tried, and nothing went wrong."""
+        migrations = self.moved or self.rolled_back or self.failed_attempts
+        return not (migrations or self.disabled or self.woken or self.errors)
+
     def counts(self) -> str:
         counts: dict[str, Sized] = {
             "moved": self.moved,

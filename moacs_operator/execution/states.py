@@ -19,11 +19,31 @@ class HostState(StrEnum):
     POWERING_ON = "waking"
     NOT_REPORTING = "not-reporting"
     CONFIRMING = "confirming"
-    DRAINED = "drained"  # only shown: Nova's reason says so, and the host is its operator's
+    # These two are never stored. Nova's reason shows them, and the host is its operator's.
+    DRAINED = "drained"
+    DISABLED_BY_OTHERS = "disabled-by-others"
+
+    @property
+    def label(self) -> str:
+        """In metrics and events."""
+        return self.name.lower()
+
+    @property
+    def in_words(self) -> str:
+        """The one name of this state in text for people."""
+        return _WORDS.get(self, self.label.replace("_", " "))
 
     @property
     def may_be_off(self) -> bool:
         return self in (self.POWERING_OFF, self.OFF, self.POWERING_ON, self.NOT_REPORTING)
+
+
+_WORDS = {
+    HostState.IN_USE: "enabled",
+    HostState.DRAINING: "emptying",
+    HostState.OFF: "powered off",
+    HostState.DISABLED_BY_OTHERS: "disabled by someone else",
+}
 
 
 class ReleaseState(StrEnum):
@@ -160,13 +180,3 @@ def changed(table: Table[State], old: State, new: State) -> State:
     if new != old and new not in table.get(old, {}):
         raise ValueError(f"{type(old).__name__} cannot go from {old.name} to {new.name}")
     return new
-
-
-def diagram(table: Table[State]) -> str:
-    """In Mermaid, for the docs."""
-    arrows = (
-        f"    {old.name} --> {new.name}: {when.replace(';', ',')}"
-        for old, changes in table.items()
-        for new, when in changes.items()
-    )
-    return "\n".join(["stateDiagram-v2", *arrows]) + "\n"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import structlog
 
 from adapters.errors import CloudError, Forbidden
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.writer import GuardedWriter
 
 log = structlog.get_logger()
@@ -14,17 +15,19 @@ _LONGEST_PAUSE_SECONDS = 30
 
 
 class Waiter:
-    def __init__(self, writer: GuardedWriter, meanwhile: Callable[[], None]) -> None:
-        self._writer, self.context, self._meanwhile = writer, writer.context, meanwhile
+    def __init__(
+        self, context: ReadContext, writer: GuardedWriter, meanwhile: Callable[[], None]
+    ) -> None:
+        self._context, self._writer, self._meanwhile = context, writer, meanwhile
 
     def until(self, step: Callable[[], bool]) -> None:
         """Raises the CloudError of an outage that lasts too long, or meets a request to stop."""
-        clock, control = self.context.clock, self.context.control
-        poll = self.context.config.migration.poll_seconds
+        clock, control = self._context.clock, self._context.control
+        poll = self._context.config.migration.poll_seconds
         outage_since, pause = None, poll
         while True:
             self._writer.require_lock()
-            self.context.journal.follow_clock()
+            self._context.journal.follow_clock()
             try:
                 if step():
                     return

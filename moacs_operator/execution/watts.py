@@ -1,15 +1,16 @@
 """Measuring what each host draws. A reading of an empty host is its idle draw."""
 
 import math
-import threading
-import time
 from collections.abc import Callable
+from concurrent.futures import wait
 from contextlib import suppress
+from functools import partial
 
 import structlog
 
 from adapters.errors import CloudError, brief
 from adapters.snapshot import Host, Snapshot
+from adapters.threads import in_thread
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.database import JournalError
@@ -39,7 +40,7 @@ class WattMeter:
         if not (meter := self._meter):
             return
         context, now = self._context, self._context.clock.now()
-        rules, known = Rules(CloudView(snapshot, context.config)), context.journal.energy.watts()
+        rules, known = Rules(CloudView(snapshot, context.config)), context.energy.watts()
 
         def is_idle(host: Host) -> bool:
             return not (rules.cloud.residents[host.name] or host.leaked)
@@ -67,15 +68,8 @@ class WattMeter:
         except CloudError as error:
             log.warning("Watts could not be measured", error=str(error))
             return
-        threads = [
-            threading.Thread(target=self._measure, args=[read, h.name, is_idle(h)], daemon=True)
-            for h in due
-        ]
-        until = time.monotonic() + _WAIT_SECONDS
-        for thread in threads:
-            thread.start()
-        for thread in threads:  # a slow one goes on, and stores its answer when it comes
-            thread.join(max(0, until - time.monotonic()))
+        calls = [in_thread(partial(self._measure, read, h.name, is_idle(h))) for h in due]
+        wait(calls, _WAIT_SECONDS)  # a slow call goes on, and stores its answer when it comes
 
     def _measure(self, read: Callable[[str], float | None], host: str, is_idle: bool) -> None:
         try:

@@ -17,7 +17,7 @@ from adapters.power import Power
 from adapters.snapshot import is_drained
 from moacs_operator.config.times import within
 from moacs_operator.execution.context import ReadContext
-from moacs_operator.execution.watts import Meter, WattMeter
+from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import COMPLETED, HostRecord, Intent
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 from moacs_operator.policy.reserve.disabled import IDLE
@@ -49,11 +49,9 @@ class GuardedWriter:
         cloud: Writer,
         power: Power | None,
         has_lock: Callable[[], bool],
-        meter: Meter | None = None,
     ) -> None:
-        self.context = context
+        self._context = context
         self._cloud, self._power, self._has_lock = cloud, power, has_lock
-        self.watts = WattMeter(context, meter)
         self._windows = context.config.run.windows
         self._reopened: set[Hold] = set()  # as in the journal, which may fail
         self._refused_power_offs: list[str] = []  # by slow BMCs; other threads add to it
@@ -73,7 +71,7 @@ class GuardedWriter:
 
         An `urgent` migration gives a guest its network back, so only a pause holds it.
         """
-        context = self.context
+        context = self._context
         run, holds = context.config.run, context.journal.holds(Kind.PAUSED, Kind.BREAKER)
         if context.control.stop_reason and not urgent:
             return context.control.stop_reason
@@ -90,7 +88,7 @@ class GuardedWriter:
     def migrate(self, intent: Intent) -> tuple[int, str | CloudError]:
         """The move's entry in the journal; and Nova's request id, or what went wrong."""
         self._require_no_halt(urgent=intent.purpose == "return")
-        entry = self.context.journal.begin_move(intent)
+        entry = self._context.journal.begin_move(intent)
         self.require_lock()
         try:
             if intent.kind == "cold":
@@ -99,18 +97,16 @@ class GuardedWriter:
             request = send(intent.server, intent.destination)
         except CloudError as error:
             return entry, error
-        self.context.journal.backlog.write(
-            partial(self.context.journal.note_request, entry, request)
-        )
+        self._context.backlog.write(partial(self._context.journal.note_request, entry, request))
         return entry, request
 
     def confirm(self, server: str) -> None:
         """Until then its owner cannot start it, so no halt holds this back."""
-        self._record_if_possible("confirm", server)
+        self._record_if_possible(EventKind.CONFIRM, server)
         self._cloud.confirm(server)
 
     def end_copy(self, server: str, migration: int, *, force: bool) -> None:
-        self._record("force-complete" if force else "abort", server)
+        self._record(EventKind.FORCE_COMPLETE if force else EventKind.ABORT, server)
         (self._cloud.force_complete if force else self._cloud.abort)(server, migration)
 
     def disable(self, host: str, reason: str) -> None:
@@ -119,8 +115,8 @@ class GuardedWriter:
 
         def send() -> None:
             self._require_no_halt()
-            at = self._record("disable", host, reason)
-            self._send("disable", host, at, partial(self._cloud.disable, host, reason))
+            write = self._record(EventKind.DISABLE, host, reason)
+            self._send(write, partial(self._cloud.disable, host, reason))
 
         self._set_service("disable", host, is_done, send, drained_too=is_drained(False, reason))
 
@@ -128,39 +124,39 @@ class GuardedWriter:
         """Make a drained host one that we disabled, so that it can be woken as any other."""
 
         def send() -> None:
-            self._record_if_possible("hand back", host)
+            self._record_if_possible(EventKind.HAND_BACK, host)
             self._cloud.disable(host, IDLE)
 
-        if (service := self.context.reader.service(host)) and service.is_drained:
+        if (service := self._context.reader.service(host)) and service.is_drained:
             self._set_service("enable", host, lambda s: not s.is_drained, send, drained_too=True)
 
     def reopen(self, host: str, why: str) -> None:
         """Enable a drained host. The journal has its reason first, for `close_again`."""
         self._require_no_halt(urgent=True)
-        if (service := self.context.reader.service(host)) and service.is_drained:
+        if (service := self._context.reader.service(host)) and service.is_drained:
             hold = Hold(Kind.REOPENED, host, service.disabled_reason or "")
-            self.context.journal.hold(hold)
+            self._context.journal.hold(hold)
             self._reopened.add(hold)
-            at = self._record("enable", host, why)
-            self._send("enable", host, at, partial(self._cloud.enable, host))
+            write = self._record(EventKind.ENABLE, host, why)
+            self._send(write, partial(self._cloud.enable, host))
 
     def close_again(self) -> None:
         """Each host that was reopened. That puts back an operator's wish, so no halt holds it."""
-        journal, holds = self.context.journal, list[Hold]()
+        journal, holds = self._context.journal, list[Hold]()
         is_read = journal.backlog.read(lambda: holds.extend(journal.holds(Kind.REOPENED).all))
         for hold in holds if is_read else list(self._reopened):
-            host, service = hold.subject, self.context.reader.service(hold.subject)
+            host, service = hold.subject, self._context.reader.service(hold.subject)
             if service and service.enabled:
-                at = self._record_if_possible("disable", host, hold.reason)
-                self._send("disable", host, at, partial(self._cloud.disable, host, hold.reason))
+                write = self._record_if_possible(EventKind.DISABLE, host, hold.reason)
+                self._send(write, partial(self._cloud.disable, host, hold.reason))
             if service:  # or its cell may be down
                 self._reopened.discard(hold)
                 journal.backlog.write(partial(journal.release, [hold]))
 
     def enable(self, host: str, why: str) -> None:
         def send() -> None:
-            at = self._record_if_possible("enable", host, why)
-            self._send("enable", host, at, partial(self._cloud.enable, host))
+            write = self._record_if_possible(EventKind.ENABLE, host, why)
+            self._send(write, partial(self._cloud.enable, host))
 
         self._set_service("enable", host, lambda service: service.enabled, send)
 
@@ -175,7 +171,10 @@ class GuardedWriter:
 
     def set_mark(self, host: str, mark: str, *, on: bool) -> bool:
         """Marks only advise the scheduler, so a failure is no reason to stop."""
-        (self._record if on else self._record_if_possible)("mark" if on else "unmark", host, mark)
+        if on:
+            self._record(EventKind.MARK, host, mark)
+        else:
+            self._record_if_possible(EventKind.UNMARK, host, mark)
         try:
             (self._cloud.mark if on else self._cloud.unmark)(host, mark)
         except CloudError as error:
@@ -193,18 +192,18 @@ class GuardedWriter:
         return self._driver.is_on(host)
 
     def power_on(self, host: str, why: str = "") -> None:
-        at = self._record_if_possible("power on", host, why)
-        self._send("power on", host, at, partial(self._driver.turn_on, host))
+        write = self._record_if_possible(EventKind.POWER_ON, host, why)
+        self._send(write, partial(self._driver.turn_on, host))
 
     def power_off(self, record: HostRecord, why: str = "") -> None:
         """`record` is stored first, or after a crash the host could be taken for one that is on."""
         self._require_no_halt()
-        if alarm := self.context.journal.holds(Kind.WRONG_MACHINE).get(Kind.WRONG_MACHINE):
+        if alarm := self._context.journal.holds(Kind.WRONG_MACHINE).get(Kind.WRONG_MACHINE):
             raise Halted(alarm.reason)
-        at = self._record("power off", record.host, why)
-        self.context.journal.set_host(record.host, record)
+        write = self._record(EventKind.POWER_OFF, record.host, why)
+        self._context.journal.set_host(record.host, record)
         self.require_lock()
-        self._send("power off", record.host, at, partial(self._driver.turn_off, record.host))
+        self._send(write, partial(self._driver.turn_off, record.host))
 
     def take_refused_power_offs(self) -> list[str]:
         """The hosts whose BMC has refused only after `power_off` had returned."""
@@ -218,7 +217,7 @@ class GuardedWriter:
 
     def _require_stopped(self, server: str) -> None:
         """The very last thing before the request: Nova would reboot a server that has started."""
-        now = self.context.reader.whereabouts(server)
+        now = self._context.reader.whereabouts(server)
         if not now or now.status != "SHUTOFF" or now.task:
             raise Refused(f"{server} is no longer stopped")
 
@@ -227,37 +226,39 @@ class GuardedWriter:
         if why := self.why_halt(urgent=urgent):
             raise Halted(why)
 
-    def _record(self, action: str, subject: str, detail: str = "") -> float:
-        """Returns its time. The journal may be slow, so the lock is checked again after it."""
+    def _record(self, kind: EventKind, subject: str, detail: str = "") -> Event:
+        """The journal may be slow, so the lock is checked again after it."""
         self.require_lock()
-        self.context.journal.note_action(action, subject, detail, at := self.context.clock.now())
+        write = self._context.events.record(Event(kind, subject, detail))
         self.require_lock()
-        return at
+        return write
 
-    def _record_if_possible(self, action: str, subject: str, detail: str = "") -> float:
-        journal, at = self.context.journal, self.context.clock.now()
+    def _record_if_possible(self, kind: EventKind, subject: str, detail: str = "") -> Event:
         self.require_lock()
-        journal.backlog.write(partial(journal.note_action, action, subject, detail, at))
+        write = self._context.events.emit(Event(kind, subject, detail))
         self.require_lock()
-        return at
+        return write
 
-    def _send(self, action: str, subject: str, at: float, call: Callable[[], object]) -> None:
-        """Adds the result to the action's record; for a slow BMC, once that is known."""
-        journal = self.context.journal
+    def _send(self, write: Event, call: Callable[[], object]) -> None:
+        """Adds the result to the event of the write; for a slow BMC, once that is known."""
+        context, journal = self._context, self._context.journal
+        subject, is_off = write.subject, write.kind == EventKind.POWER_OFF
 
         def end(error: BaseException | None, request: str | None = None) -> None:
             failure = f"{'unclear' if isinstance(error, Unclear) else 'failed'}: {error}"
             result = failure if error else COMPLETED
-            journal.backlog.write(partial(journal.end_action, action, subject, at, result, request))
+            journal.backlog.write(partial(context.events.set_result, write, result, request))
 
         def end_late(switch: Future[object]) -> None:
             end(error := switch.exception())
-            if action == "power off" and isinstance(error, Refused | Unavailable):
+            if is_off and isinstance(error, Refused | Unavailable):
                 self._refused_power_offs.append(subject)
             if error:
                 log.error("A call for power control failed", host=subject, error=str(error))
-                until = at + self.context.config.migration.avoid_hours * 3600
-                fault = Hold(Kind.POWER_FAULT, subject, str(error), until, action.split()[-1])
+                until = write.at + self._context.config.migration.avoid_hours * 3600
+                fault = Hold(
+                    Kind.POWER_FAULT, subject, str(error), until, "off" if is_off else "on"
+                )
                 journal.backlog.write(partial(journal.hold, fault))
 
         try:
@@ -281,7 +282,7 @@ class GuardedWriter:
     ) -> None:
         """Looks before each try: for another party's reason, and for the last try's effect."""
         for attempt in range(_ATTEMPTS + 1):
-            service = self.context.reader.service(host)
+            service = self._context.reader.service(host)
             if service and is_done(service):
                 return
             if not service or not (
@@ -293,7 +294,7 @@ class GuardedWriter:
             try:
                 send()
             except (Unavailable, Unclear):
-                self.context.clock.sleep(2**attempt)
+                self._context.clock.sleep(2**attempt)
             else:
                 return
         raise ServiceNotSet(f"Nova did not {action} {host} in {_ATTEMPTS} tries.")

@@ -8,6 +8,8 @@ from sqlalchemy import delete, insert, select, update
 
 from adapters.clock import Clock
 from moacs_operator.journal.database import Database
+from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.events import Events
 from moacs_operator.journal.tables import approvals
 from moacs_operator.plan import Plan
 
@@ -23,8 +25,8 @@ class Waiting(Struct, frozen=True):
 class Approvals:
     """Every method may raise JournalError."""
 
-    def __init__(self, database: Database, clock: Clock) -> None:
-        self._database, self._clock = database, clock
+    def __init__(self, database: Database, clock: Clock, events: Events) -> None:
+        self._database, self._clock, self._events = database, clock, events
 
     def waiting(self) -> Waiting | None:
         with self._database.reading() as connection:
@@ -37,19 +39,22 @@ class Approvals:
     def propose(self, plan: Plan, now: float) -> Waiting:
         waiting = Waiting(uuid.uuid4().hex[:8], now, False, plan)
         row = {"id": waiting.id, "made": now, "is_approved": False}
-        with self._database.transaction() as connection:
+        with self._events.transaction() as (connection, happened):
+            happened.append(Event(EventKind.PLAN_WAITING, waiting.id))
             connection.execute(delete(approvals))
             connection.execute(
                 insert(approvals), row | {"plan": msgspec.json.encode(plan).decode()}
             )
         return waiting
 
-    def approve(self, id_: str) -> bool:
+    def approve(self, id_: str, user: str) -> bool:
         """False if another plan has just taken its place."""
         change = update(approvals).where(approvals.c.id == id_)
         change = change.values(is_approved=True, approved=self._clock.now())
-        with self._database.transaction() as connection:
-            return bool(connection.execute(change).rowcount)
+        with self._events.transaction() as (connection, happened):
+            if connection.execute(change).rowcount:
+                happened.append(Event(EventKind.APPROVE, id_, user=user))
+            return bool(happened)
 
     def drop(self) -> None:
         with self._database.transaction() as connection:

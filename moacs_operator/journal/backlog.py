@@ -1,4 +1,4 @@
-"""Records of waking, which must go on when the journal cannot be written."""
+"""Records of work that must go on when the journal cannot be written, such as enabling a host."""
 
 import threading
 from collections import deque
@@ -45,7 +45,10 @@ class Backlog:
         try:
             action()
         except JournalError as error:
-            log.warning("Hosts are woken without the journal", error=str(error))
+            log.warning(
+                "The journal cannot be used. moacs keeps its records in memory meanwhile",
+                error=str(error),
+            )
             self._retry_at = self._clock.monotonic() + _RETRY_SECONDS
             return False
         return True

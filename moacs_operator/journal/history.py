@@ -1,23 +1,26 @@
 """What was done, when and why, as far back as `[state] retention_days`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import Any
 
 from msgspec import Struct
-from sqlalchemy import ColumnElement, RowMapping, String, cast, func, or_, select
+from sqlalchemy import ColumnElement, Row, RowMapping, String, cast, func, or_, select
 
 from adapters.files import UNDECODABLE
 from moacs_operator.journal import tables
+from moacs_operator.journal.event_kinds import Event, EventKind, Topic, kinds_of
+from moacs_operator.journal.events import event_of
 from moacs_operator.journal.store import Journal
 
 _OF_HOSTS = {
-    "disable": "disable",
-    "enable": "wake",
-    "power on": "power on",
-    "power off": "power off",
+    EventKind.DISABLE: "disable",
+    EventKind.ENABLE: "wake",
+    EventKind.POWER_ON: "power on",
+    EventKind.POWER_OFF: "power off",
 }
+_NOTABLE = kinds_of(Topic.COMMAND, Topic.ATTENTION)
 
 
 class Filter(Struct, frozen=True, kw_only=True):
@@ -54,17 +57,29 @@ class HostChange(Struct, frozen=True, kw_only=True):
     request_id: str
 
 
+class Notice(Struct, frozen=True, kw_only=True):
+    """A command of an operator, an alarm, or a plan that waits."""
+
+    time: str
+    kind: EventKind
+    subject: str
+    code: str
+    user: str
+    text: str
+
+
 class History(Struct, frozen=True):
     migrations: list[Migration] = []
     hosts: list[HostChange] = []
+    events: list[Notice] = []
 
 
 def read_history(journal: Journal, wanted: Filter) -> History:
-    """Oldest first. A host's changes belong to no server or project."""
+    """Oldest first. The changes of a host belong to no server, and no event to a project."""
     names = wanted.server, wanted.host, wanted.project
     if any(UNDECODABLE.search(name or "") for name in names):
         return History()
-    move, action = tables.moves.c, tables.actions.c
+    move = tables.moves.c
     moves = _rows(
         journal,
         wanted,
@@ -73,17 +88,27 @@ def read_history(journal: Journal, wanted: Filter) -> History:
         (wanted.host, [move.source, move.destination]),
         (wanted.project, [move.project]),
     )
-    migrations = [_migration(row) for row in moves]
-    if wanted.server is not None or wanted.project is not None:
+    migrations = [_migration(row._mapping) for row in moves]
+    if wanted.project is not None:
         return History(migrations)
-    actions = _rows(
-        journal,
-        wanted,
-        action.at,
-        (wanted.host, [action.subject]),
-        only=action.action.in_(_OF_HOSTS),
-    )
-    return History(migrations, [_change(row) for row in actions])
+    if wanted.server is not None:
+        ids = {wanted.server, *(migration.server for migration in migrations)}
+        rows = [row for id_ in ids for row in _events(journal, wanted, id_, _NOTABLE)]
+        return History(
+            migrations, [], [_notice(event_of(r)) for r in sorted(rows, key=lambda row: row.id)]
+        )
+    changes = _events(journal, wanted, wanted.host, _OF_HOSTS)
+    hosts = [_change(row._mapping) for row in changes]
+    notices = [_notice(event_of(row)) for row in _events(journal, wanted, wanted.host, _NOTABLE)]
+    return History(migrations, hosts, notices)
+
+
+def _events(
+    journal: Journal, wanted: Filter, subject: str | None, kinds: Iterable[EventKind]
+) -> Iterator[Row[Any]]:
+    column = tables.events.c
+    only = column.action.in_([kind.value for kind in kinds])
+    return _rows(journal, wanted, column.at, (subject, [column.subject]), only=only)
 
 
 def _rows(
@@ -92,7 +117,7 @@ def _rows(
     time: ColumnElement[Any],
     *names: tuple[str | None, list[ColumnElement[Any]]],
     only: ColumnElement[bool] | None = None,
-) -> Iterator[RowMapping]:
+) -> Iterator[Row[Any]]:
     """The rows of the period that have each name in one of its columns."""
     given = [(name, columns) for name, columns in names if name is not None]
     query = select(time.table).order_by(time.table.c.id)
@@ -105,9 +130,9 @@ def _rows(
     for name, columns in given:
         query = query.where(or_(*(_equals(column, name) for column in columns)))
     with journal.reading() as connection:
-        for row in connection.execute(query).mappings():
+        for row in connection.execute(query):
             # MariaDB also matches names that differ in case, accents or trailing spaces.
-            if all(name in [row[c] or "" for c in columns] for name, columns in given):
+            if all(name in [row._mapping[c] or "" for c in columns] for name, columns in given):
                 yield row
 
 
@@ -145,4 +170,15 @@ def _change(row: RowMapping) -> HostChange:
         detail=detail,
         reason=row["detail"],
         request_id=row["request"] or "",
+    )
+
+
+def _notice(event: Event) -> Notice:
+    return Notice(
+        time=iso(event.at),
+        kind=event.kind,
+        subject=event.subject,
+        code=event.code,
+        user=event.user,
+        text=event.text,
     )

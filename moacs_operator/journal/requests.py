@@ -1,7 +1,6 @@
 """What an operator has asked for. Whoever has the lock carries it out."""
 
 import uuid
-from typing import Literal
 
 import msgspec
 from msgspec import Struct, field
@@ -9,9 +8,10 @@ from sqlalchemy import Executable, delete, func, insert, select, update
 
 from adapters.clock import Clock
 from moacs_operator.journal.database import Database
+from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.events import Events
 from moacs_operator.journal.tables import requests
 
-Action = Literal["drain", "wake", "prove-power"]
 WAITING, BEGUN, ENDED = "waiting", "begun", "ended"
 LONGEST_WAIT_SECONDS = 3600  # nobody expects an older one to begin
 _KEPT_SECONDS = 86_400
@@ -19,11 +19,12 @@ _KEPT_SECONDS = 86_400
 
 class Request(Struct, frozen=True, kw_only=True):
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    action: Action
+    action: str  # a key of OPERATIONS, in operations/requests.py
     hosts: tuple[str, ...]
     reason: str = ""
     partial: bool = False
     also_move: tuple[str, ...] = ()
+    user: str = ""
     # Those that it has disabled so far. None if it has not begun, or in an earlier release.
     closed: tuple[str, ...] | None = None
 
@@ -31,15 +32,19 @@ class Request(Struct, frozen=True, kw_only=True):
 class Requests:
     """Every method may raise JournalError."""
 
-    def __init__(self, database: Database, clock: Clock) -> None:
-        self._database, self._clock = database, clock
+    def __init__(self, database: Database, clock: Clock, events: Events) -> None:
+        self._database, self._clock, self._events = database, clock, events
 
     def add(self, request: Request) -> None:
         now, body = self._clock.now(), msgspec.json.encode(request).decode()
         self._change(
             delete(requests).where(requests.c.made < now - _KEPT_SECONDS, requests.c.state != BEGUN)
         )
-        with self._database.transaction() as connection:
+        with self._events.transaction() as (connection, happened):
+            happened.extend(
+                Event(EventKind.COMMAND, host, request.reason, request.action, request.user)
+                for host in request.hosts
+            )
             # It comes after all others, even after the clock was set back.
             made = max(now, (connection.scalar(select(func.max(requests.c.made))) or 0) + 0.001)
             row = {"id": request.id, "made": made, "state": WAITING, "body": body}

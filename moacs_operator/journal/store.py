@@ -2,16 +2,16 @@
 
 from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal
 
 import structlog
 from msgspec import Struct, structs
-from sqlalchemy import Connection, Executable, bindparam, delete, func, insert, or_, select, update
+from sqlalchemy import Connection, Executable, delete, func, insert, or_, select, update
 
 from adapters.clock import Clock, Steps
 from adapters.identity import CloudId
-from adapters.snapshot import MoveKind
+from adapters.snapshot import MoveKind, server_label
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 from moacs_operator.journal import tables
@@ -19,6 +19,9 @@ from moacs_operator.journal.approval import Approvals
 from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.energy import Energy, note_state
+from moacs_operator.journal.event_kinds import Event, EventKind, Topic, kinds_of
+from moacs_operator.journal.events import Events
+from moacs_operator.journal.holds import read_holds, remove_expired, remove_holds, set_holds
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Requests
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
@@ -29,8 +32,6 @@ JOURNAL_FILE = "journal.sqlite"
 RUNNING, COMPLETED = "running", "completed"
 Purpose = Literal["drain", "hop", "relief", "rollback", "return", "maintenance"]
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
-_LONGEST_TEXT = 10_000
-_KINDS = {kind.value: kind for kind in Kind}
 _HOSTS = select(tables.sleepers)
 _LINES = ("problems", "warnings")
 
@@ -51,6 +52,23 @@ class Intent(Struct, frozen=True, kw_only=True):
     kind: MoveKind = "live"
     project: str = ""
     reason: str = ""
+
+    def event(self, kind: EventKind, code: str, detail: str = "") -> Event:
+        text = f"{server_label(self.server, self.name)} from {self.source} to {self.destination}"
+        return Event(
+            kind, self.server, f"{text}: {detail}" if detail else text, code, cycle=self.cycle
+        )
+
+    def ending(self, outcome: str, detail: str) -> Event:
+        """`outcome` is an AttemptState."""
+        if outcome == COMPLETED:
+            is_back = self.purpose in ("rollback", "return")
+            kind = EventKind.MIGRATION_ROLLED_BACK if is_back else EventKind.MIGRATION_COMPLETED
+        elif outcome in ("deleted", "not-sent"):
+            kind = EventKind.MIGRATION_CANCELLED
+        else:
+            kind = EventKind.MIGRATION_FAILED
+        return self.event(kind, outcome, detail)
 
 
 class PastMove(Struct, frozen=True):
@@ -84,9 +102,11 @@ class DaemonReport(Struct, frozen=True, kw_only=True):
 class Journal:
     def __init__(self, database: Database, clock: Clock) -> None:
         self.database, self.clock = database, clock
-        self.backlog, self.requests = Backlog(clock), Requests(database, clock)
-        self.energy, self.approvals = Energy(database), Approvals(database, clock)
-        self.clock_steps = Steps()
+        self.backlog, self.energy = Backlog(clock), Energy(database)
+        self.events = Events(database, clock, self.backlog)
+        self.requests = Requests(database, clock, self.events)
+        self.approvals = Approvals(database, clock, self.events)
+        self._clock_steps = Steps()
 
     @property
     def name(self) -> str:
@@ -109,9 +129,13 @@ class Journal:
 
         Only the holder of the lock may call this. It never raises.
         """
-        if step := self.clock_steps.take(self.clock):
+        if step := self._clock_steps.take(self.clock):
             log.warning("The clock was set forward or back", seconds=round(step))
             self.backlog.write(partial(self._shift, step, self.clock.now()))
+
+    def forget_clock_steps(self) -> None:
+        """For a process that does not act. The one that acts meanwhile follows the clock."""
+        self._clock_steps.forget()
 
     def _shift(self, step: float, now: float) -> None:
         holds, hosts, cycles = tables.holds, tables.sleepers, tables.cycles
@@ -140,7 +164,7 @@ class Journal:
 
     def report(self, report: DaemonReport) -> None:
         row = structs.asdict(report)
-        row |= {key: "\n".join(row[key])[:_LONGEST_TEXT] for key in _LINES}
+        row |= {key: "\n".join(row[key])[: tables.LONGEST_TEXT] for key in _LINES}
         self._write(_daemon_removal(report.process), insert(tables.daemons).values(row))
 
     def forget_daemons(self, processes: Iterable[str]) -> None:
@@ -157,10 +181,17 @@ class Journal:
         values["process"] = this_process()
         self._write(insert(tables.cycles).values(started=self.clock.now(), **values))
 
-    def describe_cycle(self, cycle: str, summary: str, outcome: str = RUNNING) -> None:
-        ended = None if outcome == RUNNING else self.clock.now()
+    def describe_cycle(self, cycle: str, summary: str) -> None:
+        """What it is doing now. Its end replaces this."""
         change = update(tables.cycles).where(tables.cycles.c.id == cycle)
-        self._write(change.values(summary=summary[:_LONGEST_TEXT], outcome=outcome, ended=ended))
+        with self.events.transaction() as (connection, happened):
+            connection.execute(change.values(summary=summary[: tables.LONGEST_TEXT]))
+            happened.append(Event(EventKind.CYCLE_PROGRESS, detail=summary, cycle=cycle))
+
+    def end_cycle(self, cycle: str, summary: str, outcome: str, *, is_idle: bool) -> None:
+        change = update(tables.cycles).where(tables.cycles.c.id == cycle)
+        change = change.values(summary=summary[: tables.LONGEST_TEXT], is_idle=is_idle)
+        self._write(change.values(outcome=outcome, ended=self.clock.now()))
 
     def close_abandoned_cycles(self, current: str) -> None:
         """Only the holder of the lock may call this."""
@@ -173,10 +204,11 @@ class Journal:
             "name": intent.name[:255],
             "ports": " ".join(intent.ports),
         }
-        with self.database.transaction() as connection:
+        with self.events.transaction() as (connection, happened):
             done = connection.execute(
                 insert(tables.moves), values | {"outcome": RUNNING, "detail": ""}
             )
+            happened.append(intent.event(EventKind.MIGRATION_STARTED, intent.purpose))
             return int(done.lastrowid)
 
     def note_request(self, move: int, request: str) -> None:
@@ -184,13 +216,17 @@ class Journal:
             update(tables.moves).where(tables.moves.c.id == move).values(request=request[:64])
         )
 
-    def describe_move(self, move: int, detail: str) -> None:
+    def describe_move(self, move: int, intent: Intent, detail: str) -> None:
         """While it runs. Its end replaces this."""
-        self._write(update(tables.moves).where(tables.moves.c.id == move).values(detail=detail))
+        change = update(tables.moves).where(tables.moves.c.id == move)
+        with self.events.transaction() as (connection, happened):
+            connection.execute(change.values(detail=detail))
+            happened.append(intent.event(EventKind.MIGRATION_PROGRESS, intent.purpose, detail))
 
     def end_move(
         self,
         move: int,
+        intent: Intent,
         outcome: str,
         detail: str,
         holds: Iterable[Hold] = (),
@@ -198,15 +234,16 @@ class Journal:
     ) -> None:
         """The outcome and what follows from it are one write."""
         change = update(tables.moves).where(tables.moves.c.id == move)
-        ending = change.values(outcome=outcome, detail=detail, ended=self.clock.now())
-        self._write(ending, *map(_removal, lifted), *_setting(holds))
+        now = self.clock.now()
+        with self.events.transaction() as (connection, happened):
+            connection.execute(change.values(outcome=outcome, detail=detail, ended=now))
+            happened.append(intent.ending(outcome, detail))
+            happened.extend(remove_holds(connection, lifted))
+            happened.extend(set_holds(connection, holds, now))
 
     def open_moves(self) -> dict[int, Intent]:
         rows = self._read(select(tables.moves).where(tables.moves.c.outcome == RUNNING))
         return {row["id"]: _intent(row) for row in rows}
-
-    def moves_since(self, time: float) -> list[dict[str, Any]]:
-        return self._read(select(tables.moves).where(tables.moves.c.started >= time))
 
     def last_move(self, server: str, outcome: str) -> Intent | None:
         column = tables.moves.c
@@ -248,45 +285,30 @@ class Journal:
         return next(iter(self._read(acting.order_by(cycles.c.started.desc()).limit(1))), None)
 
     def eventful_cycles(self, limit: int) -> list[dict[str, Any]]:
-        """The latest that changed something or went wrong. Only the summary tells the first."""
+        """The latest that changed something or went wrong, or have not ended."""
         cycles = tables.cycles
-        has_changed = ~cycles.c.summary.startswith("Nothing changed.")
-        query = select(cycles).where(or_(has_changed, cycles.c.outcome == "failed"))
+        query = select(cycles).where(or_(cycles.c.is_idle.is_(None), ~cycles.c.is_idle))
         return self._read(query.order_by(cycles.c.started.desc()).limit(limit))
 
-    def note_action(self, action: str, subject: str, detail: str = "", at: float = 0) -> None:
-        values = {"action": action, "subject": subject, "detail": detail}
-        self._write(insert(tables.actions).values(at=at or self.clock.now(), **values))
-
-    def end_action(
-        self, action: str, subject: str, at: float, result: str, request: str | None
-    ) -> None:
-        column = tables.actions.c
-        change = update(tables.actions).where(
-            column.at == at,
-            column.action == action,
-            column.subject == subject,
-            column.result.is_(None),
-        )
-        self._write(change.values(result=result, request=request and request[:64]))
-
     def disabled_since(self, time: float) -> set[str]:
-        column = tables.actions.c
+        column = tables.events.c
         rows = self._read(
-            select(column.subject).where(column.action == "disable", column.at > time)
+            select(column.subject).where(column.action == EventKind.DISABLE.value, column.at > time)
         )
         return {row["subject"] for row in rows}
 
     def hold(self, *holds: Hold) -> None:
-        self._write(*_setting(holds))
+        with self.events.transaction() as (connection, happened):
+            happened.extend(set_holds(connection, holds, self.clock.now()))
 
     def holds(self, *kinds: Kind) -> Holds:
         with self.database.reading() as connection:
-            rows = connection.execute(_holds_of(kinds), {"now": self.clock.now()}).all()
-            return Holds(Hold(_KINDS[kind], *rest) for kind, *rest in rows)
+            return read_holds(connection, kinds, self.clock.now())
 
-    def release(self, holds: Collection[Hold]) -> None:
-        self._write(*map(_removal, holds))
+    def release(self, holds: Collection[Hold], user: str = "") -> None:
+        """`user` is the operator who clears them, if moacs does not."""
+        with self.events.transaction() as (connection, happened):
+            happened.extend(remove_holds(connection, holds, user))
 
     def hosts(self) -> dict[str, HostRecord]:
         with self.database.reading() as connection:
@@ -301,12 +323,14 @@ class Journal:
 
     def history(self, limit: int) -> dict[str, list[dict[str, Any]]]:
         """The latest cycles, moves that are running or went wrong, and actions; newest first."""
-        cycles, moves, actions = tables.cycles, tables.moves, tables.actions
+        cycles, moves, events = tables.cycles, tables.moves, tables.events
         notable = select(moves).where(moves.c.outcome != COMPLETED)
+        kinds = [kind.value for kind in kinds_of(Topic.WRITE, Topic.COMMAND)]
+        actions = select(events).where(events.c.action.in_(kinds))
         return {
             "cycles": self._read(select(cycles).order_by(cycles.c.started.desc()).limit(limit)),
             "moves": self._read(notable.order_by(moves.c.id.desc()).limit(limit)),
-            "actions": self._read(select(actions).order_by(actions.c.id.desc()).limit(limit)),
+            "actions": self._read(actions.order_by(events.c.id.desc()).limit(limit)),
         }
 
     def prune(self, days: float) -> None:
@@ -320,15 +344,16 @@ class Journal:
             delete(tables.moves).where(
                 tables.moves.c.started < cutoff, tables.moves.c.ended.is_not(None)
             ),
-            delete(tables.actions).where(tables.actions.c.at < cutoff),
-            delete(tables.holds).where(tables.holds.c.until < now),
+            delete(tables.events).where(tables.events.c.at < cutoff),
         )
+        with self.events.transaction() as (connection, happened):
+            happened.extend(remove_expired(connection, now))
 
     def try_writing(self) -> None:
         """Leaves no trace."""
         row = {"at": 0, "action": "test", "subject": "", "detail": ""}
-        actions = tables.actions
-        self._write(insert(actions).values(row), delete(actions).where(actions.c.at == 0))
+        events = tables.events
+        self._write(insert(events).values(row), delete(events).where(events.c.at == 0))
 
     def _write(self, *statements: Executable) -> None:
         with self.database.transaction() as connection:
@@ -346,15 +371,6 @@ def open_journal(config: Config, clock: Clock) -> Journal:
     return Journal(Database(location), clock)
 
 
-@cache  # each check asks, and building a query costs more than running it
-def _holds_of(kinds: tuple[Kind, ...]) -> Executable:
-    column = tables.holds.c
-    return select(*(column[name] for name in Hold.__struct_fields__)).where(
-        or_(column.until.is_(None), column.until > bindparam("now")),
-        or_(*(column.kind == kind.value for kind in kinds or Kind)),
-    )
-
-
 def _daemon_removal(process: str) -> Executable:
     return delete(tables.daemons).where(tables.daemons.c.process == process)
 
@@ -363,21 +379,3 @@ def _intent(row: dict[str, Any]) -> Intent:
     row = row | {"ports": tuple((row["ports"] or "").split()), "kind": row["kind"] or "live"}
     row |= {name: row[name] or "" for name in ("project", "reason")}
     return Intent(**{name: row[name] for name in Intent.__struct_fields__})
-
-
-def _removal(hold: Hold) -> Executable:
-    column = tables.holds.c
-    same = (
-        column.kind == hold.kind.value,
-        column.subject == hold.subject,
-        column.other == hold.other,
-    )
-    return delete(tables.holds).where(*same)
-
-
-def _setting(holds: Iterable[Hold]) -> list[Executable]:
-    statements = []
-    for hold in holds:
-        row = structs.asdict(hold) | {"kind": hold.kind.value}
-        statements += [_removal(hold), insert(tables.holds).values(row)]
-    return statements

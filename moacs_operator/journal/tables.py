@@ -3,7 +3,8 @@
 from sqlalchemy import Boolean, Column, Double, Integer, MetaData, String, Table, Text
 from sqlalchemy.dialects.mysql import LONGTEXT
 
-REVISION = "0005"
+REVISION = "0006"
+LONGEST_TEXT = 10_000  # characters, which a Text column of MariaDB can always hold
 
 metadata = MetaData()
 
@@ -17,6 +18,7 @@ cycles = Table(
     Column("outcome", String(16), nullable=False),
     Column("summary", Text, nullable=False),
     Column("process", String(255)),
+    Column("is_idle", Boolean),  # it has ended, changed nothing, and did not fail
 )
 
 moves = Table(
@@ -42,16 +44,19 @@ moves = Table(
     Column("request", String(64)),  # Nova's id for it
 )
 
-actions = Table(
-    "actions",
+events = Table(
+    "actions",  # the first releases stored only calls to the cloud, and commands
     metadata,
     Column("id", Integer, primary_key=True),
     Column("at", Double, nullable=False, index=True),
-    Column("action", String(32), nullable=False),
+    Column("action", String(32), nullable=False),  # the kind of event
     Column("subject", String(255), nullable=False, index=True),
     Column("detail", Text, nullable=False),
-    Column("result", Text),  # none if it was never learned
+    Column("result", Text),  # of a call to the cloud; none if it was never learned
     Column("request", String(64)),
+    Column("code", String(32)),
+    Column("user", String(255)),
+    Column("cycle", String(32)),
 )
 
 holds = Table(

@@ -2,12 +2,14 @@
 
 from msgspec.structs import replace
 
+from adapters.errors import MoacsError, brief
 from adapters.snapshot import Snapshot
 from moacs_operator.config.options import Run
 from moacs_operator.config.times import next_cycle, within
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.journal.approval import Waiting
+from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.plan_options import WITH_LEEWAY
@@ -19,6 +21,18 @@ _STALE_SECONDS = 86_400
 _MINUTES_A_WEEK = 7 * 24 * 60
 
 
+def approve(journal: Journal, plan_id: str | None, user: str) -> Waiting | None:
+    """Approve the plan that waits, and return it. With `plan_id`, it must be that plan."""
+    waiting = journal.approvals.waiting()
+    if plan_id and not (waiting and waiting.id == plan_id):
+        raise MoacsError(
+            f"Plan {brief(plan_id, 40)} is not the one that waits. See `moacs status`."
+        )
+    if waiting and not journal.approvals.approve(waiting.id, user):
+        raise MoacsError("A new plan has just taken its place. See `moacs status`.")
+    return waiting
+
+
 def gate(
     context: ReadContext, cycle: Cycle, plan: Plan, rules: Rules, *, is_halted: bool
 ) -> tuple[Plan, CloudState]:
@@ -27,7 +41,7 @@ def gate(
     A plan that waits is kept while it holds, so that it is the one that the operator has read.
     """
     cloud = rules.cloud
-    approvals, now, notes = context.journal.approvals, context.clock.now(), cycle.outcome.notes
+    approvals, now, notes = context.approvals, context.clock.now(), cycle.outcome.notes
     waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
     if waiting:
         again = replace(waiting.plan, wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.wake))))

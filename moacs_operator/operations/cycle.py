@@ -1,23 +1,23 @@
 """One cycle: observe, decide, act. Start reading here."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-
-import structlog
+from contextlib import contextmanager
+from functools import partial
 
 from adapters.errors import Interrupted, MoacsError
-from adapters.snapshot import Snapshot
+from adapters.snapshot import HOT, Snapshot
+from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.context import ReadContext
-from moacs_operator.execution.cycle_record import Cycle, into_outcome, recorded
-from moacs_operator.execution.migration import orphans
+from moacs_operator.execution.cycle_record import COMES_FIRST, DRY_RUN, RUN, Cycle, recorded
 from moacs_operator.execution.plans.executor import Executor
-from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.journal.database import JournalError
-from moacs_operator.operations import recovery
+from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.approval import gate
-from moacs_operator.operations.giving_way import COMES_FIRST, IsWaiting, must_give_way
+from moacs_operator.operations.giving_way import IsWaiting, must_give_way
+from moacs_operator.operations.recovery import recover_first
 from moacs_operator.operations.savings import end_what_is_over, note_hour
 from moacs_operator.plan import Plan
+from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import stranded_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
 from moacs_operator.policy.cloud.holds import Kind
@@ -28,128 +28,96 @@ from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
 
-log = structlog.get_logger()
-
 _NO_PLAN = Plan(migrations=(), released=())
 
 
-def run_cycle(context: ReadContext, check: ReserveCheck | None) -> Cycle:
-    """With no check, and so no writer, it is a dry run. Failures end up in the outcome."""
+def run_cycle(actor: Actor, then: Callable[[Cycle], object] = lambda _: None) -> Cycle:
+    """Failures end up in the outcome. `then` runs as part of the cycle, even after a failure."""
 
     def work(cycle: Cycle) -> None:
-        snapshot = recover_first(check, cycle) if check else None
-        if check and snapshot:
-            check.writer.watts.measure(snapshot)
-        with _giving_way(context, cycle) if check else nullcontext(bool) as is_waiting:
-            snapshot = observe(context, cycle, snapshot)
-            cycle.rules = rules = Rules(context.view_of(snapshot))
-            # The solver compiles in another thread, so it must ask for itself.
-            decision = decide(rules, stop=lambda: not context.control.keep_going() or is_waiting())
-        cycle.outcome.notes += stranded_notes(rules) + behind_notes(rules.cloud)
-        cycle.announce(context.journal, plan := decision.plan)
-        if check:
-            after = decision.after
-            if context.config.run.approval:
-                plan, after = gate(
-                    context, cycle, plan, rules, is_halted=bool(check.writer.why_halt())
-                )
-                if cycle.is_approved:
-                    cycle.announce(context.journal, plan)
-            elif context.journal.approvals.waiting():
-                context.journal.approvals.drop()
-            # A host that no move needs can finish booting under later checks.
-            needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
-            _act(check, cycle, plan, after, wait_for=needed)
-            note_hour(context.journal, rules, check.hosts.records.that_may_be_off())
-        else:
-            end_what_is_over(context.journal, snapshot)
-            _forget_ended_drains(context, rules.cloud)
+        snapshot = recover_first(actor, cycle)
+        actor.watts.measure(snapshot)
+        with _giving_way(actor, cycle) as is_waiting:
+            decision = _decide(actor, cycle, snapshot, is_waiting)
+        plan, after, rules = decision.plan, decision.after, decision.rules
+        _announce(actor, cycle, decision)
+        if actor.config.run.approval:
+            plan, after = gate(actor, cycle, plan, rules, is_halted=bool(actor.writer.why_halt()))
+            if cycle.is_approved:
+                cycle.announce(actor.journal, plan)
+        elif actor.approvals.waiting():
+            actor.approvals.drop()
+        # A host that no move needs can finish booting under later checks.
+        needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
+        _act(actor, cycle, plan, after, wait_for=needed)
+        note_hour(actor.journal, rules, actor.records.that_may_be_off())
+        actor.journal.prune(actor.config.state.retention_days)
+
+    return recorded(actor.journal, RUN, work, then=then)
+
+
+def dry_run(context: ReadContext) -> Cycle:
+    """Observe and decide. A context has no way to change the cloud."""
+
+    def work(cycle: Cycle) -> None:
+        decision = _decide(context, cycle, None, bool)
+        _announce(context, cycle, decision)
+        end_what_is_over(context.journal, decision.cloud.full_snapshot)
+        _forget_ended_drains(context, decision.cloud)
         context.journal.prune(context.config.state.retention_days)
 
-    return recorded(context.journal, "run" if check else "dry-run", work)
+    return recorded(context.journal, DRY_RUN, work)
 
 
-def run_once(context: ReadContext, check: ReserveCheck) -> Cycle:
-    """A cycle and a check, for a timer. Hosts are woken even if the cycle could not run."""
-    woken: list[str] = []
-    check.hosts.on_wake = woken.append
-    with suppress(MoacsError):  # the cycle meets the same error, and reports it
-        check.wake_before_reading()
-    cycle = run_cycle(context, check)
-    outcome = cycle.outcome
-    with into_outcome(cycle):
-        check.check_and_wait()
-    outcome.woken = list(dict.fromkeys([*outcome.woken, *woken]))
-    for fault in check.hosts.records.new_faults:
-        outcome.fail(f"{fault.reason.rstrip('.')}.")
-    with suppress(JournalError):
-        cycle.finish(context.journal)
-    return cycle
-
-
-def apply_plan(context: ReadContext, check: ReserveCheck, plan: Plan) -> Cycle:
+def apply_plan(actor: Actor, plan: Plan, user: str = "") -> Cycle:
     """Carry out a saved plan, if it still holds for the cloud as it is now."""
 
     def work(cycle: Cycle) -> None:
-        if why := check.writer.why_halt():
+        actor.events.record(Event(EventKind.COMMAND, code="apply", user=user, cycle=cycle.id))
+        if why := actor.writer.why_halt():
             raise MoacsError(f"Nothing was changed: {why}.")
-        snapshot = observe(context, cycle, recover_first(check, cycle))
-        cycle.rules = Rules(context.view_of(snapshot), WITH_LEEWAY)
+        snapshot = _observe(actor, cycle, recover_first(actor, cycle))
+        cycle.rules = Rules(actor.view_of(snapshot), WITH_LEEWAY)
         after, faults = replay(plan, cycle.rules)
         if faults:
             cure = "Nothing was changed. Make a new plan with `moacs plan`."
             raise UnsafePlan("The plan does not fit the cloud as it is now:", faults, cure)
-        cycle.announce(context.journal, plan)
-        _act(check, cycle, plan, after, wait_for=set(plan.wake))
+        cycle.announce(actor.journal, plan)
+        _act(actor, cycle, plan, after, wait_for=set(plan.wake))
 
-    return recorded(context.journal, "apply", work)
+    return recorded(actor.journal, "apply", work)
 
 
-def recover(check: ReserveCheck) -> Cycle:
+def recover(actor: Actor) -> Cycle:
     """Only what cannot wait for a cycle: migrations in flight, half-finished drains, lost ports."""
-    context = check.writer.context
 
     def work(cycle: Cycle) -> None:
-        snapshot = recover_first(check, cycle)
-        if context.journal.holds(Kind.PORTS_DOWN).all:
-            snapshot = observe(context, cycle, snapshot)
-            rules = Rules(context.view_of(snapshot), WITH_LEEWAY)
-            _execute(check, cycle, _NO_PLAN, CloudState(rules))
+        snapshot = recover_first(actor, cycle)
+        if actor.journal.holds(Kind.PORTS_DOWN).all:
+            snapshot = _observe(actor, cycle, snapshot)
+            rules = Rules(actor.view_of(snapshot), WITH_LEEWAY)
+            _execute(actor, cycle, _NO_PLAN, CloudState(rules))
 
-    return recorded(context.journal, "recover", work)
-
-
-def restore(check: ReserveCheck) -> Cycle:
-    """Needs no journal: a full disk or a dead database may be why it is called."""
-    journal, cycle = check.writer.context.journal, Cycle()
-    journal.backlog.write(lambda: journal.begin_cycle(cycle.id, "restore"))
-    with into_outcome(cycle):
-        recovery.restore(check, cycle.outcome)
-        with suppress(JournalError):  # no later cycle may come to confirm it
-            if any(move.kind == "cold" for move in journal.open_moves().values()):
-                recovery.adopt_migrations(check, cycle.id, cycle.outcome)
-    journal.backlog.write(lambda: cycle.finish(journal))
-    if not journal.backlog.flush():
-        cycle.outcome.notes.append("The journal cannot be written, so it has no record of this.")
-    return cycle
+    return recorded(actor.journal, "recover", work)
 
 
-def observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:
+def _decide(
+    context: ReadContext, cycle: Cycle, snapshot: Snapshot | None, is_waiting: Callable[[], bool]
+) -> Explanation:
+    cycle.rules = Rules(context.view_of(_observe(context, cycle, snapshot)))
+    # The solver compiles in another thread, so it must ask for itself.
+    return decide(cycle.rules, stop=lambda: not context.control.keep_going() or is_waiting())
+
+
+def _announce(context: ReadContext, cycle: Cycle, decision: Explanation) -> None:
+    cycle.outcome.notes += stranded_notes(decision.rules) + behind_notes(decision.cloud)
+    cycle.announce(context.journal, decision.plan)
+
+
+def _observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:
     measured = context.observe(snapshot)
     cycle.measured_at = context.clock.monotonic()
     return measured
-
-
-def recover_first(check: ReserveCheck, cycle: Cycle) -> Snapshot:
-    context = check.writer.context
-    context.journal.follow_clock()
-    context.journal.close_abandoned_cycles(cycle.id)
-    recovery.adopt_migrations(check, cycle.id, cycle.outcome)
-    snapshot = context.read()
-    check.follow()
-    recovery.forget_removed_hosts(check, snapshot)
-    orphans.follow(context, snapshot)
-    return context.read() if recovery.tidy(check, snapshot) else snapshot
 
 
 def _forget_ended_drains(context: ReadContext, cloud: CloudView) -> None:
@@ -170,7 +138,7 @@ def _forget_ended_drains(context: ReadContext, cloud: CloudView) -> None:
 @contextmanager
 def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], bool]]:
     """A request ends the measuring and the search, and so the cycle: neither is complete then."""
-    rival = IsWaiting(context.journal)
+    rival = IsWaiting(context)
     try:
         with context.control.giving_way(rival):
             yield rival
@@ -182,35 +150,42 @@ def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], boo
         raise Interrupted(COMES_FIRST)
 
 
-def _act(
-    check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for: set[str]
-) -> None:
-    check.watch.learn(after.cloud)
+def _act(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for: set[str]) -> None:
+    actor.tracker.learn(after.cloud)
     if explained := after.cloud.cells.explained:
-        check.writer.context.journal.release(explained)
-    recovery.publish_hot_hosts(check.writer, after.rules)
+        actor.journal.release(explained)
+    _publish_hot_hosts(actor, after.rules)
 
     def gives_way() -> bool:
-        cycle.gave_way = cycle.gave_way or must_give_way(check)
+        cycle.gave_way = cycle.gave_way or must_give_way(actor)
         return cycle.gave_way
 
     why = "the plan needs it"
-    recovery.wake(check, plan.wake, why, cycle.outcome, wait_for=wait_for, stop=gives_way)
+    wake_hosts(actor, plan.wake, why, cycle.outcome, wait_for=wait_for, stop=gives_way)
     if cycle.gave_way:
         raise Interrupted(COMES_FIRST)
-    _execute(check, cycle, plan, after)
+    _execute(actor, cycle, plan, after)
     if cycle.outcome.disabled:
-        check.follow()
+        actor.follow_hosts()
 
 
-def _execute(check: ReserveCheck, cycle: Cycle, plan: Plan, after: CloudState) -> None:
-    holds = check.writer.context.journal.holds(Kind.PORTS_DOWN, Kind.BREAKER)
+def _execute(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState) -> None:
+    holds = actor.journal.holds(Kind.PORTS_DOWN, Kind.BREAKER)
     urgent = bool(holds.of_kind(Kind.PORTS_DOWN))
     if not (plan.migrations or plan.to_disable or urgent):
         return
-    if not (why := check.writer.why_halt(urgent=urgent)):
-        Executor(check, cycle, plan, after).run()
+    if not (why := actor.writer.why_halt(urgent=urgent)):
+        Executor(actor, cycle, plan, after, partial(must_give_way, actor)).run()
     elif holds.get(Kind.BREAKER):
         cycle.outcome.fail(f"No move was started: {why}.")
     else:
         cycle.outcome.stop(why)
+
+
+def _publish_hot_hosts(actor: Actor, rules: Rules) -> None:
+    cloud = rules.cloud
+    hot = cloud.load.hot if actor.config.migration.publish_marks else set()
+    for host in cloud.snapshot.hosts:
+        is_hot = host.name in hot and host.enabled and rules.in_scope(host)
+        if is_hot != (HOT in host.marks):
+            actor.writer.set_mark(host.name, HOT, on=is_hot)

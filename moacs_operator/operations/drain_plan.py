@@ -1,6 +1,6 @@
 """Planning the drain that an operator waits for, with no more measuring than it needs."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -38,7 +38,7 @@ def plan_drain(
     request: Request,
     *,
     untouched: Collection[str] = (),
-    tell: Callable[[str], object] = lambda _: None,
+    cycle: str | None = None,
 ) -> DrainPlan:
     """`snapshot` has no measurements. The `untouched` hosts are sent no server.
 
@@ -49,6 +49,10 @@ def plan_drain(
         untouched=frozenset(untouched),
         also_move=request.also_move,
     )
+
+    def tell(progress: str) -> None:
+        if cycle:
+            context.journal.describe_cycle(cycle, progress)
 
     def rules_with(measured: Collection[str]) -> Rules:
         return Rules(

@@ -110,6 +110,7 @@ def _about(daemons: list[DaemonReport]) -> str:
 def _as_it_is(cycle: Row, dead: list[DaemonReport]) -> Row:
     """A process that is killed cannot say so itself."""
     process = cycle.pop("process")
+    del cycle["is_idle"]
     gone = process and (
         processes.is_running(process) is False or any(d.process == process for d in dead)
     )

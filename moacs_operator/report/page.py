@@ -48,7 +48,7 @@ def render(decision: Explanation) -> str:
     }
     return template("page.html").render(
         plan=plan,
-        headline=headline(plan),
+        headline=headline(plan, cloud.config),
         particulars=particulars(plan),
         taken_at=cloud.snapshot.taken_at,
         idle_watts=cloud.config.power.idle_watts,

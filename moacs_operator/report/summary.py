@@ -5,78 +5,115 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from adapters.text import count, some
+from moacs_operator.config.options import Config
 from moacs_operator.plan import Gain, Plan
 
 if TYPE_CHECKING:
     from moacs_operator.operations.savings import Savings
 
 
-def headline(plan: Plan) -> str:
-    moves = count(len(plan.migrations), "migration")
-    if plan.released and plan.released_bound is None:
-        return f"Releases {count(len(plan.released), 'host')}, with {moves}."
+def headline(plan: Plan, config: Config) -> str:
+    """What the plan does, and what that saves. `particulars` has the rest."""
+    moves, off = count(len(plan.migrations), "migration"), len(plan.to_disable)
+    has_driver = config.power.driver != "none"
+    verb = "power off" if has_driver else "disable"
+    saving = f", saving about {power(plan.saving_watts)}" if plan.saving_watts > 0 else ""
+    if saving and not has_driver:
+        saving += f" if {'it is' if off == 1 else 'they are'} powered off"
+
+    def of_all(hosts: int) -> str:
+        return f"{hosts:,} of {count(plan.hosts, 'host')}" if plan.hosts else count(hosts, "host")
+
+    if plan.released and set(plan.released) == set(plan.to_disable):
+        return f"Empty and {verb} {of_all(off)} with {moves}{saving}."
     if plan.released:
-        most = count(plan.released_bound or 0, "host")
-        return f"Releases {len(plan.released):,} of at most {most}, with {moves}.{_later(plan)}"
+        emptied = f"Empty {of_all(len(plan.released))} with {moves}"
+        if off:
+            return f"{emptied}, and {verb} {count(off, 'host')}{saving}."
+        return f"{emptied}. No host is disabled yet."
     if plan.emptied:
-        return f"Leaves {count(len(plan.emptied), 'host')} with only their own servers, by {moves}."
-    if plan.migrations:
+        hosts = count(len(plan.emptied), "host")
+        first = f"Leave only the servers that belong to the host on {hosts}, with {moves}"
+    elif plan.migrations:
         sources = {move.source for move in plan.migrations}
-        return f"Relieves {count(len(sources), 'host')}, with {moves}."
+        first = f"Rebalance {count(len(sources), 'overloaded host')} with {moves}"
+    elif off:
+        return f"{verb.capitalize()} {of_all(off)} with no migrations{saving}."
+    elif plan.wake:
+        return f"Enable {count(len(plan.wake), 'disabled host')}, with no migrations."
+    else:
+        return _why_nothing(plan)
+    return f"{first}, and {verb} {count(off, 'empty host')}{saving}." if off else f"{first}."
+
+
+def _why_nothing(plan: Plan) -> str:
     if not plan.blockers or not plan.servers:
-        return "No migrations: no enabled host has a server to move."
+        return "No migrations: no enabled host has a server to migrate."
     main = plan.blockers[0]
-    return (
-        f"No migrations. The main reason is '{main.rule}', which keeps {count(main.keeps, 'host')}."
-    )
-
-
-def _later(plan: Plan) -> str:
-    if (plan.reachable_bound or 0) <= (plan.released_bound or 0):
-        return ""
-    more = (plan.reachable_bound or 0) - len(plan.released)
-    return f" Further cycles can release at most {more:,} more, which [budget] holds back."
+    hosts = count(main.keeps, "host")
+    return f"No migrations. The main reason is '{main.rule}', which keeps {hosts} enabled."
 
 
 def power(watts: float) -> str:
-    return f"{watts:.2g} W" if 0 < abs(watts) < 10 else f"{watts / 1000:,.2f} kW"
+    if abs(watts) >= 1000:
+        return f"{watts / 1000:,.1f} kW"
+    return f"{watts:.2g} W" if 0 < abs(watts) < 10 else f"{watts:.0f} W"
 
 
 def particulars(plan: Plan) -> list[str]:
+    """First what changes, then what it costs, and last how good the plan is."""
     lines = []
     if plan.solver:
         named = f"{plan.cloud}, with " if plan.cloud else ""
-        lines.append(f"Cloud: {named}{count(plan.hosts, 'host')}, {count(plan.servers, 'server')}.")
-    if plan.released and plan.migrations_bound is not None:
-        fewest = count(plan.migrations_bound, "migration")
-        host = "empty host" if plan.objective == "hosts" else "empty host that could be off"
-        lines.append(
-            f"It is optimal, in hosts and in migrations, among plans that fill no {host}."
-            if plan.optimal
-            else f"No plan that fills no {host} releases as many with fewer than {fewest}."
-        )
-    if plan.copied_gb:
-        amount = f"{plan.copied_gb:,.{int(plan.copied_gb < 10)}f}"
-        lines.append(f"Copies at most {amount} GiB of memory and disk.")
+        size = f"{count(plan.hosts, 'host')} and {count(plan.servers, 'server')}"
+        lines.append(f"Cloud: {named}{size}.")
     if plan.to_disable:
-        lines.append(f"Disables {len(plan.to_disable):,}: {some(sorted(plan.to_disable), 8)}.")
+        lines.append(f"Hosts to disable: {some(sorted(plan.to_disable), 8)}.")
+    if kept := sorted(set(plan.released) - set(plan.to_disable)):
+        lines.append(f"Hosts that are emptied, but stay enabled: {some(kept, 8)}.")
     if plan.wake:
-        lines.append(f"Wakes {len(plan.wake):,}: {some(plan.wake, 8)}.")
+        lines.append(f"Hosts to enable: {some(plan.wake, 8)}.")
     if plan.saving_watts > 0:
         kwh = plan.saving_watts / 1000 * 24
         daily = f"{kwh:,.0f}" if kwh >= 1 else f"{kwh:.2g}"
-        lines.append(f"Saves about {power(plan.saving_watts)} ({daily} kWh a day), if powered off.")
+        lines.append(f"The saving is about {daily} kWh a day while the hosts are powered off.")
+    if plan.copied_gb:
+        amount = f"{plan.copied_gb:,.{int(plan.copied_gb < 10)}f}"
+        lines.append(f"The migrations copy at most {amount} GiB of memory and disk.")
     if cold := sum(move.kind == "cold" for move in plan.migrations):
-        lines.append(f"Cold migrations, of servers that stay stopped: {cold:,}.")
+        lines.append(
+            f"The plan has {count(cold, 'cold migration')}. A stopped server stays stopped."
+        )
     missing = {"CPU": plan.unmeasured_cpu, "memory": plan.unmeasured_memory}
-    if parts := [f"{what} of {count(n, 'server')}" for what, n in missing.items() if n]:
-        lines.append(f"Not measured, so counted in full: {', '.join(parts)}.")
-    return lines + advice(plan.gains)
+    if parts := [f"the {what} of {count(n, 'server')}" for what, n in missing.items() if n]:
+        lines.append(f"moacs has no measurement for {' and '.join(parts)}, and assumes full use.")
+    return lines + _bounds(plan) + advice(plan.gains)
+
+
+def _bounds(plan: Plan) -> list[str]:
+    if not plan.released or plan.released_bound is None:
+        return []
+    host = "empty hosts" if plan.objective == "hosts" else "empty hosts that could be powered off"
+    unless = f"unless {host} are used"
+    if plan.optimal and plan.migrations_bound is not None:
+        lines = [
+            f"This plan is optimal: no plan empties more hosts or needs fewer migrations, {unless}."
+        ]
+    else:
+        lines = [f"No plan can empty more than {count(plan.released_bound, 'host')} in this cycle."]
+        if plan.migrations_bound is not None:
+            fewest = count(plan.migrations_bound, "migration")
+            hosts = count(len(plan.released), "host")
+            lines.append(f"To empty {hosts}, a plan needs at least {fewest}, {unless}.")
+    if (plan.reachable_bound or 0) > plan.released_bound:
+        more = count((plan.reachable_bound or 0) - len(plan.released), "more host")
+        lines.append(f"[budget] limits this cycle. Later cycles can empty at most {more}.")
+    return lines
 
 
 def advice(gains: Sequence[Gain]) -> list[str]:
     return [
-        f"`also_move = {', '.join(gain.also_move)}` under [scope] would release "
+        f"With `also_move = {', '.join(gain.also_move)}` under [scope], moacs could empty "
         + (f"up to {count(gain.hosts, 'more host')}." if gain.hosts else "no more hosts.")
         for gain in gains
     ]

@@ -7,22 +7,22 @@ import threading
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 import tooz
 from tooz import coordination
 
 from adapters.errors import MoacsError, SecretUrl, brief
+from adapters.threads import in_thread
 from moacs_operator.config.file import state_directory
 from moacs_operator.config.options import Config
 
-Answer = TypeVar("Answer")
 Held = tuple[Any, Any]  # tooz's coordinator and lock
 
 # The same for every cloud and release: two daemons that named one cloud differently would both act.
@@ -136,7 +136,7 @@ class _ServerLock(Lock):
         if not held or time.monotonic() >= self._valid_until:
             return False
         try:
-            return bool(_in_background(held[1].is_still_owner).result(_ANSWER_SECONDS))
+            return bool(in_thread(held[1].is_still_owner).result(_ANSWER_SECONDS))
         except tooz.NotImplemented:  # etcd: the lease that we keep renewing has to do
             return True
         except Exception:
@@ -147,10 +147,10 @@ class _ServerLock(Lock):
             held, self._held = self._held, None
             if held:
                 with suppress(TimeoutError):  # it then expires by itself
-                    _in_background(lambda: _let_go(held)).result(_ANSWER_SECONDS)
+                    in_thread(lambda: _let_go(held)).result(_ANSWER_SECONDS)
 
     def _acquire(self) -> bool:
-        began, attempt = time.monotonic(), _in_background(self._take)
+        began, attempt = time.monotonic(), in_thread(self._take)
         cure = "Check that its server is up, and [state] lock_url."
         try:
             taken = attempt.result(_ANSWER_SECONDS)
@@ -216,17 +216,3 @@ def _let_go(held: Held) -> None:
 def _let_go_if_taken(attempt: Future[tuple[Held, float] | None]) -> None:
     if not attempt.exception() and (taken := attempt.result()):
         _let_go(taken[0])
-
-
-def _in_background(call: Callable[[], Answer]) -> Future[Answer]:
-    """In a thread that cannot keep the process from ending, as a pool's would."""
-    future: Future[Answer] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(call())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    return future

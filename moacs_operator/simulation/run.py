@@ -11,9 +11,8 @@ from adapters.errors import InputError, MoacsError
 from adapters.fake.cloud import FakeCloud
 from moacs_operator.config.options import Config
 from moacs_operator.config.times import next_cycle
+from moacs_operator.execution.acting.actor import Actor, new_actor
 from moacs_operator.execution.context import ReadContext
-from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.cycle import run_cycle
@@ -109,8 +108,8 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     )
 
 
-def reserve_check_of(cloud: FakeCloud, context: ReadContext) -> ReserveCheck:
-    return ReserveCheck(GuardedWriter(context, cloud, cloud, has_lock=lambda: True))
+def actor_on(cloud: FakeCloud, context: ReadContext) -> Actor:
+    return new_actor(context, cloud, cloud, has_lock=lambda: True)
 
 
 def _operate(
@@ -127,12 +126,11 @@ def _operate(
     clock, run = world.clock, config.run
     journal = Journal(Database(IN_MEMORY), clock)
     usage = TraceUsage(usage_context(config, world, clock), workload, START, config.usage.source)
-    context = ReadContext(config, world, usage, journal)
-    reserve_check = reserve_check_of(world, context)
+    actor = actor_on(world, ReadContext(config, world, usage, journal))
     due = next_cycle(run.cron, run.time_zone, START) if run.cron else START
     while clock.now() < START + end:
         if clock.now() >= due:
-            cycle = run_cycle(context, reserve_check)
+            cycle = run_cycle(actor)
             if not cycle.plan:
                 raise MoacsError(" ".join(cycle.outcome.errors))
             interval = max(run.interval_seconds, TICK_SECONDS)
@@ -140,7 +138,7 @@ def _operate(
             due = next_cycle(run.cron, run.time_zone, clock.now() + 1) if run.cron else due
             progress((clock.now() - START) / end)
             world.writes.clear()
-        reserve_check.check_if_due()
+        actor.reserve_check.check_if_due()
         clock.sleep(min(config.reserve.check_seconds, due - clock.now()))
     world.advance()
 

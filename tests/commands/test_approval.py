@@ -39,7 +39,7 @@ def test_the_plan_that_was_read_runs_though_a_better_one_has_come():
         rig.cloud.delete_server(id_)
     rig.run()
     assert rig.journal.approvals.waiting() == plan
-    rig.journal.approvals.approve(plan.id)
+    rig.journal.approvals.approve(plan.id, "ada")
     rig.run()
     assert rig.sent("migrate") == [(m.server, m.destination) for m in plan.plan.migrations]
     rig.run()
@@ -50,7 +50,7 @@ def test_the_plan_that_was_read_runs_though_a_better_one_has_come():
 @pytest.mark.parametrize("change", ["full", "late"])
 def test_an_approved_plan_that_no_longer_holds_does_not_run(change):
     rig, plan = waiting(1, 3, 3)
-    rig.journal.approvals.approve(plan.id)
+    rig.journal.approvals.approve(plan.id, "ada")
     if change == "full":
         rig.cloud.add_server(server("new", plan.plan.migrations[0].destination, 10))
     else:
@@ -62,7 +62,7 @@ def test_an_approved_plan_that_no_longer_holds_does_not_run(change):
 
 def test_an_approved_move_that_fails_goes_to_no_other_host():
     rig, plan = waiting(1, 7, 7)
-    rig.journal.approvals.approve(plan.id)
+    rig.journal.approvals.approve(plan.id, "ada")
     rig.cloud.faults["a1"] = Fault("precheck")
     rig.run()
     assert set(rig.sent("migrate")) == {("a1", plan.plan.migrations[0].destination)}
@@ -70,7 +70,7 @@ def test_an_approved_move_that_fails_goes_to_no_other_host():
 
 def test_an_approval_outlasts_a_pause():
     rig, plan = waiting(1, 3)
-    rig.journal.approvals.approve(plan.id)
+    rig.journal.approvals.approve(plan.id, "ada")
     rig.journal.hold(Hold(Kind.PAUSED))
     rig.run()
     rig.journal.release([Hold(Kind.PAUSED)])

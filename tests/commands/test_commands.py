@@ -16,7 +16,7 @@ from adapters.fake.cloud import Fault
 from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
 from moacs_operator.cli import main
-from moacs_operator.config.options import SolverName
+from moacs_operator.config.solver_names import SolverName
 from tests.support.clouds import OURS, cloud, host, server, spread
 from tests.support.processes import MOACS, inline, inline_json, moacs, quick_conf
 
@@ -222,4 +222,4 @@ def test_every_command_has_examples_and_completes():
     }
     assert moacs(env=env).stdout.split() == ["plain,plan"]
     assert "_MOACS_COMPLETE" in moacs("completion", "bash").stdout
-    assert main.SOLVERS == solver.SOLVERS == SolverName.__args__
+    assert SolverName.__args__ == solver.SOLVERS

@@ -126,8 +126,10 @@ def test_outages_never_kill_the_daemon_and_the_alerts_use_metrics_that_it_has(se
         ]
         eventually(lambda: daemon.logs("Migrating"))
         server.tokens.clear()
-        eventually(lambda: 'result="completed"} 2' in daemon.get("/metrics").text)
+        eventually(lambda: not server.cloud.hosts["a"].enabled)
+        eventually(lambda: "\nmoacs_plan{" in daemon.get("/metrics").text)
         metrics = daemon.get("/metrics").text
+    assert 'result="completed"} 2' in metrics
     assert [call[0] for call in server.cloud.writes].count("migrate") == 2
     assert not server.cloud.hosts["a"].enabled
     for name in re.findall(r"moacs_\w+", (ROOT / "etc" / "alerts.yaml").read_text()):

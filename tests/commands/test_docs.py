@@ -60,5 +60,14 @@ def test_every_link_leads_to_a_file_and_every_alert_has_its_advice():
         assert f"`{alert}`" in (ROOT / "docs" / "operating.md").read_text()
 
 
+def diagram(table):
+    arrows = (
+        f"    {old.name} --> {new.name}: {when.replace(';', ',')}"
+        for old, changes in table.items()
+        for new, when in changes.items()
+    )
+    return "\n".join(["stateDiagram-v2", *arrows]) + "\n"
+
+
 def test_the_diagram_of_a_hosts_states_is_the_table():
-    assert blocks(ROOT / "docs" / "architecture.md", "mermaid") == [states.diagram(states.HOST)]
+    assert blocks(ROOT / "docs" / "architecture.md", "mermaid") == [diagram(states.HOST)]

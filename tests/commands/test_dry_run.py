@@ -8,7 +8,7 @@ import pytest
 
 from adapters.errors import MoacsError
 from adapters.openstack.client.session import ReadOnlySession
-from moacs_operator.operations.cycle import run_cycle
+from moacs_operator.operations.cycle import dry_run
 from moacs_operator.runtime.control import Control
 from moacs_operator.wiring import Site
 from tests.support.clouds import cloud, configured, spread
@@ -47,9 +47,9 @@ def test_no_object_that_a_dry_run_can_reach_is_able_to_write(serve, monkeypatch,
     monkeypatch.setattr("adapters.usage.diagnostics._FIRST_GAP_SECONDS", 0)
     served = serve(cloud(*spread(1, 1)))
     site = Site(configured(usage={"source": source}, power={"driver": "ironic"}), None, Control())
-    assert run_cycle(site.context, None).plan.migrations
+    assert dry_run(site.context).plan.migrations
     assert (writers(site), served.cloud.writes) == (set(), [])
-    assert {"Api", "Session", "IronicPower"} <= writers(site.writer(lambda: True))
+    assert {"Api", "Session", "IronicPower"} <= writers(site.actor(lambda: True))
     assert writers(site) == set()
 
 

@@ -49,7 +49,7 @@ def journal():
     ]
     with journal.database.transaction() as connection:
         connection.execute(tables.moves.insert(), moves)
-        connection.execute(tables.actions.insert(), actions)
+        connection.execute(tables.events.insert(), actions)
     return journal
 
 

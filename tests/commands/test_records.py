@@ -29,7 +29,8 @@ def test_history_has_each_change_with_its_reason_and_is_filtered():
     assert move["reason"] and move["request_id"].startswith("req-")
 
     def found(*flags):
-        return [len(rows) for rows in inline_json("history", *flags).values()]
+        history = inline_json("history", *flags)
+        return [len(history["migrations"]), len(history["hosts"])]
 
     assert found() == found("--since", "1h") == [2, 2]
     assert (found("--host", "a"), found("--host", "c")) == ([1, 1], [2, 0])
@@ -51,7 +52,7 @@ def test_a_name_stays_text_in_a_spreadsheet_and_a_terminal():
 
 
 def test_with_no_journal_both_say_nothing_and_make_none(tmp_path):
-    assert inline_json("history") == {"migrations": [], "hosts": []}
+    assert inline_json("history") == {"migrations": [], "hosts": [], "events": []}
     assert inline_json("savings", "--report", tmp_path / "page.html")["kwh"] == 0
     assert not (tmp_path / "state" / "journal.sqlite").exists()
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from moacs_operator.operations.cycle import run_once
+from moacs_operator.operations.single_run import run_once
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Holds, Kind
 from moacs_operator.policy.cloud.view import CloudView
@@ -55,7 +55,7 @@ def test_a_cells_only_spare_is_not_powered_off_for_room_in_another_cell():
     rig.journal.hold(*refusals("ac"))
     rig.reserve_check.check()
     assert (rig.disabled, rig.sent("turn_off")) == (set(), [])
-    run_once(rig.context, rig.reserve_check)
+    run_once(rig.actor)
     assert rig.disabled == set()
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from adapters.errors import Forbidden, Unclear
 from adapters.fake.cloud import Fault
-from moacs_operator.operations.cycle import restore
+from moacs_operator.operations.restore import restore
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, cloud, host, server
 from tests.support.rig import Crash, Rig
@@ -55,7 +55,7 @@ def test_it_is_confirmed_in_a_pause_and_by_restore(then):
         rig.run()
     rig.restart()
     rig.journal.hold(Hold(Kind.PAUSED))
-    rig.run() if then == "pause" else restore(rig.reserve_check)
+    rig.run() if then == "pause" else restore(rig.actor)
     assert state(rig) == ("z", "SHUTOFF")
 
 

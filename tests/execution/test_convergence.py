@@ -10,6 +10,7 @@ from adapters.cloud import CopyProgress
 from adapters.errors import Unavailable
 from adapters.fake.cloud import Fault
 from moacs_operator.execution.migration.convergence import Convergence
+from moacs_operator.journal import tables
 from moacs_operator.journal.store import Intent
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Kind
@@ -28,8 +29,13 @@ def rig_with(fault, size=None, disk_gb=10, **migration):
     return rig
 
 
+def first_try(rig):
+    with rig.journal.reading() as connection:
+        return connection.execute(tables.moves.select().order_by("id")).mappings().first()
+
+
 def seconds_of_first_try(rig):
-    first = rig.journal.moves_since(0)[0]
+    first = first_try(rig)
     return first["ended"] - first["started"]
 
 
@@ -73,7 +79,7 @@ def test_a_disk_on_rbd_adds_nothing_to_the_deadline():
     rig = rig_with("stuck", {"disk_gb": 100, "disk_available_gb": 94})
     rig.cloud.disks.pool_of = dict.fromkeys("ab", "vms")
     rig.run()
-    first = rig.journal.moves_since(0)[0]
+    first = first_try(rig)
     assert first["deadline"] - first["started"] == pytest.approx(300 + 30 * 320 / 1024)
 
 

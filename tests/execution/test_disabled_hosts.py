@@ -6,10 +6,12 @@ import pytest
 
 from adapters.cloud import REPORT_TRAIT
 from adapters.errors import CloudError, Forbidden, Refused, Unavailable
+from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.database import JournalError
-from moacs_operator.operations import recovery
-from moacs_operator.operations.cycle import run_once
+from moacs_operator.journal.event_kinds import EventKind
+from moacs_operator.operations.restore import restore
+from moacs_operator.operations.single_run import run_once
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, server, spread
@@ -163,7 +165,7 @@ def test_restore_powers_hosts_on():
     rig, outcome = quiet_cloud(power=POWER), Outcome()
     rig.wait(40)
     rig.restart()
-    recovery.restore(rig.reserve_check, outcome)
+    outcome = restore(rig.actor).outcome
     assert (outcome.status, rig.cloud.powered_off, rig.disabled) == ("done", set(), {"x"})
 
 
@@ -234,7 +236,7 @@ def wake_within(rig, minutes, names):
     rig.before(
         "services", lambda: rig.clock.now() < until or pytest.fail("still waiting"), times=99_999
     )
-    recovery.wake(rig.reserve_check, names, "a drain needs it", outcome, wait_for=names)
+    wake_hosts(rig.actor, names, "a drain needs it", outcome, wait_for=names)
     return outcome
 
 
@@ -284,7 +286,7 @@ def test_a_fenced_host_is_never_powered_on():
     rig.cloud.powered_off = {"a", "b"}
     rig.run()
     rig.wait(60)
-    recovery.restore(rig.reserve_check, Outcome())
+    restore(rig.actor)
     assert (rig.sent("turn_on"), rig.disabled) == ([], set())
 
 
@@ -307,7 +309,9 @@ def on_libvirt(dead):
 
 def test_a_woken_host_whose_libvirt_is_dead_does_not_count_and_another_takes_its_place():
     rig, woken = on_libvirt(dead=1), []
-    rig.reserve_check.hosts.on_wake = woken.append
+    rig.journal.events.subscribe(
+        lambda e: e.kind == EventKind.HOST_BACK and woken.append(e.subject)
+    )
     rig.wait(2)
     assert (len(rig.sent("enable")), woken, rig.reserve_check.short) == (1, [], 1)
     rig.wait(4)
@@ -332,7 +336,7 @@ def test_hosts_that_are_only_slow_to_report_are_never_disabled_while_they_are_ne
 
 def test_a_single_run_goes_on_until_a_host_that_can_run_guests_is_woken():
     rig = on_libvirt(dead=2)
-    outcome = run_once(rig.context, rig.reserve_check).outcome
+    outcome = run_once(rig.actor).outcome
     assert (outcome.woken, outcome.status) == (
         [max(name for (name,) in rig.sent("enable"))],
         "failed",
@@ -354,7 +358,7 @@ def break_the_journal(rig, *methods):
         if broken:
             raise JournalError("The disk is full.")
 
-    for method in ("set_host", "hold", "release", "note_action", *methods):
+    for method in ("set_host", "hold", "release", "store_write", "store_event", *methods):
         rig.before(method, fail, times=10**6)
     return broken.clear
 

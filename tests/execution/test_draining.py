@@ -4,7 +4,7 @@ import pytest
 
 from adapters.fake.cloud import Fault
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.operations import recovery
+from moacs_operator.operations.restore import restore
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
@@ -113,7 +113,7 @@ def test_restore_enables_only_our_hosts_even_with_a_lost_journal():
     marked = host("c", marks=("moacs-draining", "moacs-hot"))
     rig = Rig(cloud(host("a", **OURS), host("b", **THEIRS), marked, host("d", enabled=False)), BARE)
     outcome = Outcome()
-    recovery.restore(rig.reserve_check, outcome)
+    outcome = restore(rig.actor).outcome
     assert (outcome.woken, rig.disabled) == (["a"], {"b", "d"})
     assert rig.cloud.hosts["c"].marks == ()
 

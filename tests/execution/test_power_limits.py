@@ -11,13 +11,11 @@ from adapters.errors import MoacsError, Refused, Unclear
 from adapters.fake.cloud import FakeCloud
 from adapters.power.background import InBackground
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.watts import WattMeter
-from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.history import Filter, read_history
-from moacs_operator.operations.cycle import restore, run_once
 from moacs_operator.operations.prove_power import prove
+from moacs_operator.operations.restore import restore
 from moacs_operator.operations.savings import savings
+from moacs_operator.operations.single_run import run_once
 from moacs_operator.policy.cloud.holds import Kind
 from tests.lab.common import eventually
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, decision, host, server, spread
@@ -58,7 +56,7 @@ def test_among_equal_choices_the_host_that_draws_most_is_released(hungry):
 def test_the_idle_host_that_draws_least_stays_as_the_spare_and_the_next_wakes_first(frugal):
     rig, others = Rig(cloud(*spread(2, 0, 0, 0)), power=POWER), sorted(set("bcd") - {frugal})
     watts = {frugal: 100, others[1]: 200, others[0]: 300}
-    rig.writer.watts = WattMeter(rig.context, lambda _: watts.get)
+    rig.act_through(rig.cloud, rig.cloud, lambda _: watts.get)
     rig.run()
     assert rig.disabled == set(others)
     fill(rig)
@@ -109,7 +107,7 @@ def test_the_wrong_machine_is_powered_on_however_long_it_takes_to_shut_down(
     for _ in range(3) if timer_minutes else ():
         rig.clock.sleep(60 * timer_minutes)
         rig.restart()
-        statuses.add(run_once(rig.context, rig.reserve_check).outcome.status)
+        statuses.add(run_once(rig.actor).outcome.status)
     rig.wait(0 if timer_minutes else 70)
     assert (len(rig.sent("turn_off")), len(rig.sent("turn_on"))) == (1, 1)
     assert (rig.cloud.powered_off, "failed" in statuses) == (set(), bool(timer_minutes))
@@ -118,7 +116,7 @@ def test_the_wrong_machine_is_powered_on_however_long_it_takes_to_shut_down(
 def test_a_single_run_sees_its_host_go_off_so_that_the_hours_count():
     rig = Rig(cloud(*spread(2, 0, 0)), model=SlowToShutDown, power=POWER | {"off_delay_minutes": 0})
     rig.cloud.shutdown_seconds = 60
-    run_once(rig.context, rig.reserve_check)
+    run_once(rig.actor)
     hours = []
     for _ in range(3):
         rig.clock.sleep(12 * 3600)
@@ -145,7 +143,7 @@ def test_a_host_that_was_down_before_is_no_sign_of_a_wrong_machine():
 def test_a_proof_ends_with_every_host_on_and_enabled(wiring, proven):
     rig, outcome = Rig(cloud(*spread(2, 0, 0)), DEFAULTS, power=POWER), Outcome()
     rig.cloud.wired_to = wiring
-    prove(rig.reserve_check, "b", outcome)
+    prove(rig.actor, "b", outcome)
     assert (rig.held(Kind.POWER_PROVEN), not outcome.errors) == (proven, bool(proven))
     assert (rig.disabled, rig.cloud.powered_off) == (set(), set())
 
@@ -164,7 +162,7 @@ def test_a_proof_sends_no_second_power_off_when_a_check_has_sent_the_first(machi
     snapshot = cloud(*spread(2, 0, 0))
     rig, outcome = Rig(snapshot, DEFAULTS, model=LateFirstAnswer, **settings), Outcome()
     rig.cloud.wired_to, rig.cloud.boot_seconds = {"b": machine}, 30
-    prove(rig.reserve_check, "b", outcome)
+    prove(rig.actor, "b", outcome)
     assert (rig.sent("turn_off"), rig.cloud.powered_off) == ([("b",)], set())
     assert rig.held(Kind.POWER_PROVEN) == ({"b"} if machine == "b" else set())
 
@@ -173,7 +171,7 @@ def test_a_proof_sends_no_second_power_off_when_a_check_has_sent_the_first(machi
 def test_a_proof_is_refused_before_anything_changes(name, why):
     rig = Rig(cloud(*spread(2, 0)), power=POWER)
     with pytest.raises(MoacsError, match=why):
-        prove(rig.reserve_check, name, Outcome())
+        prove(rig.actor, name, Outcome())
     assert rig.cloud.writes == []
 
 
@@ -215,8 +213,7 @@ def test_a_refusal_that_comes_late_is_in_the_history_and_is_an_alarm(monkeypatch
     monkeypatch.setattr("adapters.power.background._WAIT_SECONDS", 0.2)
     rig = Rig(cloud(*spread(2, 0, 0)), power=POWER)
     rig.run()
-    writer = GuardedWriter(rig.context, rig.cloud, InBackground(driver := Slow()), lambda: True)
-    rig.reserve_check = ReserveCheck(writer)
+    rig.act_through(rig.cloud, InBackground(driver := Slow()))
     rig.wait(32)
 
     def last():
@@ -254,7 +251,7 @@ def calls_to_restore(hosts):
     calls = Counter()
     for call in ("set_host", "is_on"):
         rig.before(call, partial(calls.update, [call]), times=10**9)
-    assert len(restore(rig.reserve_check).outcome.woken) == hosts
+    assert len(restore(rig.actor).outcome.woken) == hosts
     return calls
 
 

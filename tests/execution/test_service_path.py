@@ -5,11 +5,12 @@ from msgspec.structs import replace
 
 from adapters.errors import Unavailable
 from adapters.fake.cloud import Fault
-from moacs_operator.cli.control import _clear
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import BEGUN
-from moacs_operator.operations.cycle import recover, restore
-from moacs_operator.operations.maintenance import resume
+from moacs_operator.operations.control import clear
+from moacs_operator.operations.cycle import recover
+from moacs_operator.operations.requests import resume
+from moacs_operator.operations.restore import restore
 from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Kind
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, server, spread
 from tests.support.processes import inline_json, quick_conf
@@ -119,9 +120,9 @@ def test_restore_names_the_dead_agent_of_a_host_that_it_leaves_disabled(is_off):
     rig = asleep("z") if is_off else Rig(cloud(*spread(2, 0), host("z", **OURS)))
     rig.cloud.kill("z", AGENT)
     rig.clock.sleep(80)
-    assert "no live Open vSwitch agent on z" in restore(rig.reserve_check).outcome.errors[0]
+    assert "no live Open vSwitch agent on z" in restore(rig.actor).outcome.errors[0]
     rig.cloud.start("z", AGENT)
-    assert (rig.disabled, restore(rig.reserve_check).outcome.woken) == ({"z"}, ["z"])
+    assert (rig.disabled, restore(rig.actor).outcome.woken) == ({"z"}, ["z"])
     assert not rig.held(Kind.AGENT_DOWN)
 
 
@@ -173,13 +174,13 @@ def crashed_while_reopened():
 def test_after_a_crash_the_host_is_disabled_again_even_in_a_pause():
     rig = crashed_while_reopened()
     rig.journal.hold(Hold(Kind.PAUSED))
-    recover(rig.reserve_check)
+    recover(rig.actor)
     assert (rig.cloud.hosts["a"].disabled_reason, rig.held(Kind.REOPENED)) == (REASON, set())
 
 
 def test_a_drain_that_is_taken_up_again_moves_the_server_back_and_is_not_done():
     rig = crashed_while_reopened()
-    outcome = resume(rig.reserve_check, rig.journal.requests.next(BEGUN)).outcome
+    outcome = resume(rig.actor, rig.journal.requests.next(BEGUN)).outcome
     assert (outcome.status, rig.where["a1"]) == ("failed", "a")
     assert rig.cloud.hosts["a"].disabled_reason == REASON
 
@@ -187,7 +188,7 @@ def test_a_drain_that_is_taken_up_again_moves_the_server_back_and_is_not_done():
 def test_a_wake_after_that_crash_leaves_the_host_enabled():
     rig = crashed_while_reopened()
     rig.ask("wake", "a")
-    recover(rig.reserve_check)
+    recover(rig.actor)
     assert (rig.disabled, rig.where["a1"]) == (set(), "a")
 
 
@@ -205,7 +206,7 @@ def test_a_return_that_a_pause_held_back_follows_the_resume():
     rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
     assert rig.ask("drain", "a", reason="new disks").status != "done"
     rig.journal.release([Hold(Kind.PAUSED)])
-    recover(rig.reserve_check)
+    recover(rig.actor)
     assert (rig.where["a1"], rig.cloud.hosts["a"].disabled_reason) == ("a", REASON)
 
 
@@ -215,15 +216,15 @@ def test_a_crash_just_after_the_return_is_sent_does_not_make_nova_refuse_it():
     with pytest.raises(Crash):
         rig.ask("drain", "a", reason="new disks")
     rig.restart()
-    resume(rig.reserve_check, rig.journal.requests.next(BEGUN))
+    resume(rig.actor, rig.journal.requests.next(BEGUN))
     assert (len(rig.sent("migrate")), rig.where["a1"]) == (2, "a")
     assert rig.cloud.hosts["a"].disabled_reason == REASON
 
 
 def test_neither_a_clear_nor_a_restore_leaves_the_host_enabled():
     rig = crashed_while_reopened()
-    _clear(rig.journal, ("all",))
-    restore(rig.reserve_check)
+    clear(rig.journal, ["all"], "ada")
+    restore(rig.actor)
     assert rig.cloud.hosts["a"].disabled_reason == REASON
 
 
@@ -231,7 +232,7 @@ def test_the_host_is_disabled_again_though_the_journal_fails():
     rig = losing_its_network()
 
     def break_the_journal():
-        for method in ("holds", "begin_move", "note_action", "release"):
+        for method in ("holds", "begin_move", "store_write", "release"):
             rig.before(method, JournalError("The disk is full."), times=99)
 
     rig.after("enable", break_the_journal)
@@ -248,7 +249,7 @@ def test_a_busy_server_gets_its_whole_deadline_to_go_back():
 
 def test_the_alarm_ends_when_an_operator_takes_the_host_for_repair():
     rig = Rig(cloud(*spread(2, 0), host("z", dead_agent="Open vSwitch agent", **OURS)))
-    restore(rig.reserve_check)
+    restore(rig.actor)
     assert rig.held(Kind.AGENT_DOWN) == {"z"}
     rig.cloud.change_host("z", **THEIRS)
     rig.wait(1)
@@ -259,6 +260,6 @@ def test_a_later_move_that_fails_does_not_end_the_alarm_for_a_lost_network():
     rig = losing_its_network(**THEIRS)
     rig.ask("drain", "a")
     later = replace(rig.journal.last_move("a1", "ports-down"), source="b", ports=())
-    rig.journal.end_move(rig.journal.begin_move(later), "refused", "")
-    recover(rig.reserve_check)
+    rig.journal.end_move(rig.journal.begin_move(later), later, "refused", "")
+    recover(rig.actor)
     assert rig.held(Kind.PORTS_DOWN) == {"a1"}

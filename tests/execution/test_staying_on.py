@@ -4,8 +4,8 @@ import pytest
 
 from adapters.errors import MoacsError, Unavailable
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.operations.cycle import run_once
 from moacs_operator.operations.prove_power import prove
+from moacs_operator.operations.single_run import run_once
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.report.bug_report import without_names
 from tests.support.clouds import BARE, OURS, cloud, configured, decision, host, server, spread
@@ -69,7 +69,7 @@ def test_a_host_that_an_earlier_release_powered_off_is_brought_back():
 def test_a_service_that_comes_after_the_plan_is_seen_before_the_power_off():
     rig = Rig(cloud(*spread(1, 0)), BARE, power=POWER)
     rig.after("disable", lambda: rig.cloud.change_host("b", services=("manila-share",)))
-    run_once(rig.context, rig.reserve_check)
+    run_once(rig.actor)
     assert (rig.disabled, rig.sent("turn_off")) == ({"b"}, [])
     assert rig.run().woken == ["b"]
 
@@ -89,7 +89,7 @@ def test_its_power_is_not_proven(fields, keep_on):
     snapshot = cloud(*spread(1, 0), host("osd-1", **fields))
     rig = Rig(snapshot, power=POWER, scope={"keep_on": keep_on})
     with pytest.raises(MoacsError, match="osd-1 stays on, because"):
-        prove(rig.reserve_check, "osd-1", Outcome())
+        prove(rig.actor, "osd-1", Outcome())
     assert rig.cloud.writes == []
 
 

@@ -103,7 +103,7 @@ def test_without_the_lock_nothing_is_sent_or_recorded(write):
 
 @pytest.mark.parametrize(
     ("write", "record"),
-    [(w, "begin_move" if w == "migrate" else "note_action") for w in WRITES]
+    [(w, "begin_move" if w == "migrate" else "store_write") for w in WRITES]
     + [("power off", "set_host")],
 )
 def test_a_lock_that_is_lost_while_the_journal_is_written_stops_the_write(write, record):
@@ -117,7 +117,7 @@ def test_a_lock_that_is_lost_while_the_journal_is_written_stops_the_write(write,
 @pytest.mark.parametrize("write", WRITES)
 def test_without_the_journal_capacity_is_only_given_back(write):
     rig = rigged()
-    for record in ("begin_move", "note_action"):
+    for record in ("begin_move", "store_write"):
         rig.before(record, JournalError("full"))
     if write in GIVING:
         WRITES[write](rig.writer)
@@ -129,7 +129,7 @@ def test_without_the_journal_capacity_is_only_given_back(write):
 
 def test_a_record_that_is_written_late_has_the_time_of_its_action():
     rig = rigged()
-    rig.before("note_action", JournalError("full"))
+    rig.before("store_write", JournalError("full"))
     then = rig.clock.now()
     rig.writer.power_on("ours")
     rig.clock.sleep(60)

@@ -68,3 +68,13 @@ def test_a_journal_of_revision_0004_opens_whole(tmp_path):
     assert {record.state for record in journal.hosts().values()} == {"off"}
     journal.clock.sleep(30 * 86_400)
     assert savings(journal, 150).host_hours_off < 30 * len(journal.hosts())
+
+
+@pytest.mark.parametrize(("outcome", "is_listed"), [("failed", True), ("done", False)])
+def test_status_lists_an_old_cycle_that_changed_nothing_only_if_it_failed(
+    tmp_path, outcome, is_listed
+):
+    """8dfd36f began the summary of a failed cycle with "Nothing changed." too."""
+    row = f"INSERT INTO cycles VALUES ('old', 'run', 9, 9, '{outcome}', 'Nothing changed. 403.');"
+    journal = journal_of((V1 / "journal.sql").read_text() + row, tmp_path)
+    assert ("old" in [cycle["id"] for cycle in journal.eventful_cycles(9)]) == is_listed

@@ -4,7 +4,7 @@ import pytest
 
 from adapters.fake.cloud import Fault
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.cycle import restore
+from moacs_operator.operations.restore import restore
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import OURS, THEIRS, cloud, group, host, server, spread
 from tests.support.over_time import Daemon, live
@@ -20,7 +20,7 @@ def test_a_drained_host_is_never_woken_filled_powered_or_restored_until_it_is_as
     rig.cloud.writes.clear()
     fill(rig)
     live(rig, hours=2)
-    assert "moacs wake" in restore(rig.reserve_check).outcome.summary()
+    assert "moacs wake" in restore(rig.actor).outcome.summary()
     assert (rig.cloud.writes, rig.cloud.residents["a"]) == ([], {})
     assert (rig.ask("wake", "a").woken, rig.disabled) == (["a"], set())
 

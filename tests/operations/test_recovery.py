@@ -45,7 +45,7 @@ def test_a_host_of_ours_with_a_server_on_it_is_enabled():
     assert rig.disabled == set()
 
 
-@pytest.mark.parametrize("call", ["begin_cycle", "begin_move", "note_action"])
+@pytest.mark.parametrize("call", ["begin_cycle", "begin_move", "store_write"])
 def test_nothing_is_sent_that_the_journal_cannot_record(call):
     rig = Rig(cloud(*spread(1, 4)), BARE, migration={"publish_marks": call != "begin_move"})
     rig.before(call, JournalError("The disk is full."), times=99)

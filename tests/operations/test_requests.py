@@ -25,7 +25,7 @@ def test_a_request_that_is_refused_does_not_stop_the_approved_plan(action, name)
     settings = {"run": {"approval": True}, "scope": {"exclude_hosts": ("out",)}, "power": POWER}
     rig = Rig(cloud(*spread(*[2] * 6), *others), BARE, **settings)
     rig.run()
-    rig.journal.approvals.approve((waiting := rig.journal.approvals.waiting()).id)
+    rig.journal.approvals.approve((waiting := rig.journal.approvals.waiting()).id, "ada")
     request = Request(action=action, hosts=(name,))
     rig.after("migrate", lambda: rig.journal.requests.add(request), skip=1)
     outcome = rig.run()
@@ -142,7 +142,7 @@ def test_neither_a_proof_nor_a_saved_plan_takes_a_protected_host(scope, claim, w
     rig = Rig(cloud(*spread(1, 0, 0), CEPH), scope=scope, power=POWER)
     rig.cloud.change_host(CEPH.name, claimed=claim)
     with pytest.raises(MoacsError, match=why):
-        prove(rig.reserve_check, CEPH.name, Outcome())
+        prove(rig.actor, CEPH.name, Outcome())
     assert why in rig.apply(plan_of(released=(CEPH.name,))).summary()
     assert rig.cloud.writes == []
 
@@ -178,7 +178,7 @@ def test_a_drain_of_a_host_that_is_drained_already_does_not_stop_the_approved_pl
     rig = Rig(cloud(*spread(*[2] * 6), host("z")), BARE, run={"approval": True})
     rig.ask("drain", "z")
     rig.run()
-    rig.journal.approvals.approve((waiting := rig.journal.approvals.waiting()).id)
+    rig.journal.approvals.approve((waiting := rig.journal.approvals.waiting()).id, "ada")
     request = Request(action="drain", hosts=("z",))
     rig.after("migrate", lambda: rig.journal.requests.add(request), skip=1)
     outcome = rig.run()

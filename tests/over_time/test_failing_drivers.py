@@ -7,7 +7,7 @@ import pytest
 from adapters.errors import Refused, Unavailable, Unclear
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.database import JournalError
-from moacs_operator.operations.cycle import run_cycle
+from moacs_operator.operations.cycle import dry_run
 from moacs_operator.policy.cloud.holds import ALARMS, Kind
 from tests.support.clouds import cloud, server, spread
 from tests.support.machines import OffAtOnce
@@ -155,7 +155,7 @@ def test_a_dry_run_does_not_keep_an_enabled_host_off():
     rig.ask("drain", name)
     daemon.run(30)
     enable(rig.cloud, name)
-    run_cycle(rig.context, None)
+    dry_run(rig.context)
     daemon.run(5)
     assert name not in rig.cloud.powered_off, alarms(rig)
 
@@ -185,7 +185,7 @@ def test_a_host_that_is_enabled_by_hand_and_stays_off_does_not_hold_up_a_wake(ho
 def test_a_power_off_that_the_journal_prevented_is_not_counted():
     rig = Rig(cloud(*spread(3, 0, 0)), **ACTING)
     (daemon := Daemon(rig)).run(20)
-    rig.before("note_action", JournalError("The database is locked."))
+    rig.before("store_write", JournalError("The database is locked."))
     daemon.run(15)
     assert rig.sent("turn_off") == []
     assert not rig.held(Kind.POWER_CYCLE)

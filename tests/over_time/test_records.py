@@ -6,7 +6,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.history import Filter, read_history
+from moacs_operator.journal.store import Journal
 from moacs_operator.operations.savings import savings
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import START, TICK_SECONDS, Setup, World
@@ -37,7 +39,7 @@ def test_history_and_savings_match_the_clouds_own_records_through_crashes():
         0,
     )
     rig.cloud, rig.clock = world, world.clock
-    rig.journal.clock = world.clock
+    rig.journal = Journal(Database(IN_MEMORY), world.clock)
     for call in ("migrate", "disable", "enable", "turn_off", "turn_on"):
         rig.after(call, Crash(), skip=rng.randint(1, 9))
     while world.clock.now() < START + 7 * DAY:

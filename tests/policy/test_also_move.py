@@ -158,9 +158,9 @@ def test_the_plan_says_what_each_word_and_all_would_gain():
     assert advice(
         gains(Rules(CloudView(cloud(*hosts, *guests, server("z1", "z", movable=False)), BARE)))
     ) == [
-        "`also_move = stopped` under [scope] would release up to 1 more host.",
-        "`also_move = numa` under [scope] would release no more hosts.",
-        "`also_move = stopped, numa` under [scope] would release up to 2 more hosts.",
+        "With `also_move = stopped` under [scope], moacs could empty up to 1 more host.",
+        "With `also_move = numa` under [scope], moacs could empty no more hosts.",
+        "With `also_move = stopped, numa` under [scope], moacs could empty up to 2 more hosts.",
     ]
 
 

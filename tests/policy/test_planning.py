@@ -9,6 +9,7 @@ from adapters.errors import InputError
 from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
 from moacs_operator.config.file import load_config
+from moacs_operator.config.options import Power
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.cloud.view import CloudView
@@ -141,13 +142,57 @@ def test_the_resource_that_is_shortest_is_named():
 @pytest.mark.parametrize(
     ("budget", "said"),
     [
-        ({"max_migrations": 3}, "3 of at most 3 hosts, with 3 migrations. Further cycles"),
-        ({"max_hosts": 2}, "can release at most 5 more, which [budget] holds back."),
-        ({"max_migrations": 7}, "7 of at most 7 hosts, with 7 migrations.$"),
+        ({"max_migrations": 3}, "Later cycles can empty at most 4 more hosts."),
+        ({"max_hosts": 2}, "Later cycles can empty at most 5 more hosts."),
+        ({"max_migrations": 7}, "unless empty hosts are used."),
     ],
 )
-def test_the_headline_says_what_the_budget_leaves_to_further_cycles(budget, said):
-    assert said in headline(decision(cloud(*spread(*[1] * 8)), budget=budget).plan) + "$"
+def test_a_plan_says_last_what_the_budget_leaves_to_later_cycles(budget, said):
+    assert particulars(decision(cloud(*spread(*[1] * 8)), budget=budget).plan)[-1].endswith(said)
+
+
+@pytest.mark.parametrize(
+    ("fields", "driver", "said"),
+    [
+        ({}, "ipmi", "Empty and power off 2 of 120 hosts with 1 migration, saving about 4.4 kW."),
+        (
+            {},
+            "none",
+            "Empty and disable 2 of 120 hosts with 1 migration, saving about 4.4 kW "
+            "if they are powered off.",
+        ),
+        (
+            {"disable": ("a",), "saving_watts": 150},
+            "ipmi",
+            "Empty 2 of 120 hosts with 1 migration, and power off 1 host, saving about 150 W.",
+        ),
+        (
+            {"disable": (), "saving_watts": 0},
+            "ipmi",
+            "Empty 2 of 120 hosts with 1 migration. No host is disabled yet.",
+        ),
+        (
+            {"released": (), "migrations": (), "disable": ("z",)},
+            "ipmi",
+            "Power off 1 of 120 hosts with no migrations, saving about 4.4 kW.",
+        ),
+        (
+            {"released": (), "saving_watts": 0},
+            "ipmi",
+            "Rebalance 1 overloaded host with 1 migration.",
+        ),
+        (
+            {"released": (), "migrations": (), "wake": ("z",), "saving_watts": -150},
+            "ipmi",
+            "Enable 1 disabled host, with no migrations.",
+        ),
+    ],
+)
+def test_a_plan_opens_with_what_it_does_and_saves(fields, driver, said):
+    move = Move(server="a1", source="a", destination="c")
+    plan = Plan(migrations=(move,), released=("a", "b"), hosts=120, saving_watts=4350.1)
+    config = replace(DEFAULTS, power=Power(driver=driver, bmc_file="bmcs.csv"))
+    assert headline(replace(plan, **fields), config) == said
 
 
 def test_a_cloud_where_every_host_is_nearly_idle_is_consolidated():
@@ -201,7 +246,7 @@ def test_a_peak_that_does_not_last_gets_no_relief():
 
 def test_a_plan_with_no_moves_says_why():
     plan = decision(cloud(*spread(7, 7))).plan
-    assert headline(plan) == "No migrations. The main reason is 'needed', which keeps 2 hosts."
+    assert headline(plan, DEFAULTS).endswith("reason is 'needed', which keeps 2 hosts enabled.")
     assert "short of 12 vCPUs" in plan.blockers[0].example
 
 
@@ -258,7 +303,7 @@ def test_a_plan_that_must_make_room_first_is_not_called_optimal():
     held = [Hold(Kind.HOST_COOLDOWN, name) for name in "bc"]
     plan = decision(cloud(*hosts, *guests), holds=held).plan
     assert (plan.released, plan.migrations_bound, plan.optimal) == (("a",), 1, False)
-    assert "fewer than 1 migration" in " ".join(particulars(plan))
+    assert "needs at least 1 migration" in " ".join(particulars(plan))
 
 
 def test_a_plan_that_leaves_hosts_their_own_servers_claims_no_bound_on_migrations():

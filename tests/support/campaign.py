@@ -16,7 +16,7 @@ from adapters.snapshot import is_drained
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
-from moacs_operator.operations.maintenance import serve
+from moacs_operator.operations.requests import serve
 from moacs_operator.policy.cloud.holds import ALARMS, Kind
 from tests.support.clouds import BARE, DEFAULTS, THEIRS, cloud, group, host, server
 from tests.support.rig import Crash, Rig
@@ -196,7 +196,7 @@ class Storm(Rig):
         fake.after(killed_after + rng.choice([20, 200, 3000]), lambda: fake.start(*cinder))
 
     def tap(self, name, call, args):
-        journal = hasattr(Journal, name)
+        journal = hasattr(Journal, name) or name in ("store_write", "store_event")
         if self._happens(self._crash_rate, "crash"):
             raise Crash
         if self._happens(self._fault_rate / (10 if journal else 1), "outage"):
@@ -259,7 +259,7 @@ class Storm(Rig):
             partial=self.rng.random() < 0.5,
         )
         self.journal.requests.add(request)
-        outcome = serve(self.reserve_check, request).outcome
+        outcome = serve(self.actor, request).outcome
         if not drained and outcome.status == "done":
             self.seen["drained"] += 1
             assert not any(self.cloud.hosts[h].enabled or self.cloud.residents[h] for h in hosts)

@@ -4,8 +4,6 @@ import json
 from dataclasses import replace
 
 from adapters.usage.diagnostics import Diagnostics
-from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.wiring import usage_context
 
 
@@ -20,5 +18,4 @@ def stop(rig):
 def use_diagnostics(rig):
     usage = Diagnostics(usage_context(rig.config, rig.cloud, rig.clock, rig.control.keep_going))
     rig.context = replace(rig.context, usage=usage)
-    writer = GuardedWriter(rig.context, rig.context.reader, None, lambda: True)
-    rig.reserve_check = ReserveCheck(writer)
+    rig.act_through(rig.context.reader)

@@ -12,17 +12,21 @@ from moacs_operator.daemon.jobs import Jobs
 MINUTE, HOUR = 60, 3600
 
 
+def site_of(rig):
+    return SimpleNamespace(
+        context=rig.context,
+        config=rig.config,
+        actor=lambda has_lock: rig.actor,
+        claim_journal=lambda **_: None,
+    )
+
+
 class Daemon:
     """The real daemon's jobs on a rig, at their default periods, in simulated time."""
 
     def __init__(self, rig):
-        site = SimpleNamespace(
-            context=rig.context,
-            writer=lambda has_lock: rig.reserve_check.writer,
-            claim_journal=lambda **_: None,
-        )
         lock = SimpleNamespace(acquire=lambda: True, is_held=lambda: True, release=lambda: None)
-        self.rig, self.jobs = rig, Jobs(site, lock, rig.control)
+        self.rig, self.jobs = rig, Jobs(site_of(rig), lock, rig.control)
         self._next_cycle = rig.clock.now()
 
     def run(self, minutes):

@@ -1,18 +1,19 @@
 """The real cycle, executor and journal on the fake cloud, in simulated time."""
 
 import inspect
+from functools import partial
 
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
 from adapters.usage import Usage, UsageSource
+from moacs_operator.execution.acting.actor import new_actor
 from moacs_operator.execution.context import ReadContext
-from moacs_operator.execution.reserve.check import ReserveCheck
-from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.database import IN_MEMORY, Database
+from moacs_operator.journal.event_kinds import Topic
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.cycle import apply_plan, run_cycle
-from moacs_operator.operations.maintenance import serve
+from moacs_operator.operations.requests import serve
 from moacs_operator.runtime.control import Control
 from tests.support.clouds import DEFAULTS, configured, server
 
@@ -62,17 +63,26 @@ class Rig:
         self.usage = _Recorded(snapshot)
         self.has_lock = True
         self._hooks = []
+        self.journal.events.store = partial(self._store, self.journal.events.store)
         self.restart()
 
     def restart(self):
         """A new process: only the cloud and the journal are left."""
         cloud, journal = Tapped(self.cloud, self.tap), Tapped(self.journal, self.tap)
-        self.journal.clock_steps.forget()
+        self.journal.forget_clock_steps()
         self.control = Control()
         self.context = ReadContext(self.config, cloud, self.usage, journal, self.control)
         power = None if self.config.power.driver == "none" else cloud
-        self.writer = GuardedWriter(self.context, cloud, power, has_lock=lambda: self.has_lock)
-        self.reserve_check = ReserveCheck(self.writer)
+        self.act_through(cloud, power)
+
+    def act_through(self, cloud, power=None, meter=None):
+        self.actor = new_actor(self.context, cloud, power, lambda: self.has_lock, meter)
+        self.writer, self.reserve_check = self.actor.writer, self.actor.reserve_check
+
+    def _store(self, store, event):
+        """The event of a call to the cloud has its own name, since it must precede the call."""
+        name = "store_write" if event.kind.topic == Topic.WRITE else "store_event"
+        return self.tap(name, lambda: store(event), (event,))
 
     def before(self, method, event, skip=0, times=1):
         """Let `event` happen, or raise it, just before a call to the cloud or the journal."""
@@ -97,15 +107,15 @@ class Rig:
                     hook["event"]()
 
     def run(self):
-        return run_cycle(self.context, self.reserve_check).outcome
+        return run_cycle(self.actor).outcome
 
     def apply(self, plan):
-        return apply_plan(self.context, self.reserve_check, plan).outcome
+        return apply_plan(self.actor, plan).outcome
 
     def ask(self, action, *hosts, **fields):
         """As `moacs drain` and `moacs wake` do."""
         self.journal.requests.add(request := Request(action=action, hosts=hosts, **fields))
-        return serve(self.reserve_check, request).outcome
+        return serve(self.actor, request).outcome
 
     def wait(self, minutes):
         """As the daemon does between cycles."""

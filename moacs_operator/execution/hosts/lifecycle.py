@@ -4,21 +4,27 @@ The cloud says which hosts are ours. The journal adds only since when, and what 
 """
 
 import math
+import threading
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import wraps
+from typing import Concatenate, ParamSpec, TypeVar
 
 import structlog
 
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused
 from adapters.snapshot import Host
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts import masakari, network_agents, wrong_machine
-from moacs_operator.execution.hosts.power import HostPower
-from moacs_operator.execution.hosts.records import HostRecords
-from moacs_operator.execution.hosts.switches import PowerFault
+from moacs_operator.execution.hosts.power import BY_HAND, HostPower
+from moacs_operator.execution.hosts.power_offs import PowerOffs
+from moacs_operator.execution.hosts.records import HostRecords, state_of_others
+from moacs_operator.execution.hosts.switches import PowerFault, Switches
 from moacs_operator.execution.states import HostState
 from moacs_operator.execution.writer import GuardedWriter, Halted
-from moacs_operator.policy.cloud.holds import Hold, Kind
+from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 from moacs_operator.policy.reserve.disabled import IDLE, is_being_drained
 from moacs_operator.policy.rules.power_cycles import cycles_of
 
@@ -27,35 +33,105 @@ log = structlog.get_logger()
 _NO_BAR = (Kind.WOKEN, Kind.SHUTTING_DOWN, Kind.MAY_BE_SILENT, Kind.MAINTENANCE)
 _SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
 
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+def _locked(
+    method: Callable[Concatenate["HostLifecycle", Arguments], Answer],
+) -> Callable[Concatenate["HostLifecycle", Arguments], Answer]:
+    @wraps(method)
+    def call(hosts: "HostLifecycle", /, *args: Arguments.args, **named: Arguments.kwargs) -> Answer:
+        with hosts.exclusively():
+            return method(hosts, *args, **named)
+
+    return call
+
 
 class HostLifecycle:
-    def __init__(self, writer: GuardedWriter, on_wake: Callable[[str], object]) -> None:
-        self._writer, self._context, self.on_wake = writer, writer.context, on_wake
-        self.records = HostRecords(writer)
-        self.power = HostPower(writer, self.records)
+    """A cycle and a check may use it at the same time. Each method locks it."""
+
+    def __init__(self, context: ReadContext, writer: GuardedWriter, records: HostRecords) -> None:
+        self._context, self._writer, self._records = context, writer, records
+        switches = Switches(context, writer, records)
+        self._offs = PowerOffs(context, records, switches)
+        self._maintenance = masakari.Maintenance(context, writer, records)
+        self._power = HostPower(context, writer, records, switches, self._offs, self._maintenance)
+        self._lock = threading.RLock()
+        self.is_retired = False
         self.error: CloudError | None = None  # the last that Nova or Placement gave for one host
 
+    def exclusively(self) -> AbstractContextManager[object]:
+        """For a decision in several steps, between which no other thread may change a host."""
+        return self._lock
+
+    def retire(self, successor: "HostLifecycle | None") -> None:
+        """After a reload. A cycle that still uses this one only finishes its migrations."""
+        self.is_retired = True
+        if successor:
+            successor._lock = self._lock
+            successor._records.take_over(self._records)
+
+    @_locked
+    def recall(self) -> Holds:
+        """The holds on hosts, once a check that is running has ended."""
+        self._records.recall()
+        return self._records.holds
+
+    @_locked
+    def states(self, hosts: Collection[str]) -> dict[str, HostState]:
+        """Of these hosts, and of every host that moacs has disabled or drained."""
+        records = self._records
+        drained = {hold.subject: HostState.DRAINED for hold in records.holds.of_kind(Kind.DRAINED)}
+        return {host: records.state(host) for host in (*hosts, *records.all)} | drained
+
+    @_locked
+    def on_their_way(self) -> set[str]:
+        return set(filter(self.is_on_its_way, self._records.all))
+
+    @_locked
+    def in_maintenance(self) -> set[str]:
+        return self._maintenance.hosts()
+
+    @property
+    def awaits_the_driver(self) -> bool:
+        """A slow BMC has not yet answered a question of the last check."""
+        return bool(self._power.unanswered)
+
+    @_locked
     def is_on_its_way(self, host: str) -> bool:
-        state = self.records.state(host)
+        state = self._records.state(host)
         if state == HostState.POWERING_ON:
-            return self.power.is_booting(host)
-        unproven = self.records.holds.get(Kind.HYPERVISOR_FAULT, host)
+            return self._power.is_booting(host)
+        unproven = self._records.holds.get(Kind.HYPERVISOR_FAULT, host)
         return state == HostState.CONFIRMING and not unproven
 
+    @_locked
     def can_wake_now(self, host: str) -> bool:
-        is_stopping = self.records.state(host) == HostState.POWERING_OFF
-        return not is_stopping and host not in self.power.offs.in_doubt()
+        is_stopping = self._records.state(host) == HostState.POWERING_OFF
+        return not is_stopping and host not in self._offs.in_doubt()
 
-    def follow(self, services: dict[str, Service], hosts: Collection[str]) -> None:
-        """Bring the records in line with the cloud, and see what came of earlier calls."""
-        records = self.records
+    @_locked
+    def follow(self, hosts: Collection[str]) -> dict[str, Service]:
+        """Bring the records in line with the cloud, and see what came of earlier calls.
+
+        Of `hosts`, each that moacs disabled gets a record. Returns the services as they were read.
+        They are read under the lock, or they could be older than another thread's change.
+        """
+        services = self._context.reader.services()
+        if not self.is_retired:
+            self._follow_all(services, hosts)
+        return services
+
+    def _follow_all(self, services: dict[str, Service], hosts: Collection[str]) -> None:
+        records = self._records
         records.recall()
         records.confirm(services)
         for host in records.note_drained(services):
             if records.holds.get(Kind.MAINTENANCE, host):  # so we had powered it off
-                self.power.offs.undo_if_down(host)
+                self._offs.undo_if_down(host)
         for host in self._writer.take_refused_power_offs():
-            self.power.offs.take_back(host)
+            self._offs.take_back(host)
         wrong_machine.look(records, services)
         unknown = (h for h in hosts if h not in records.all)
         new = (h for h in unknown if h in services and services[h].disabled_by_us)
@@ -63,31 +139,34 @@ class HostLifecycle:
             with self._noting_failure(host):
                 self._follow(host, services.get(host))
         if self._writer.has_power:
-            self.power.offs.undo_the_due(services)
-        self.power.maintenance.end_the_due(services)
+            self._offs.undo_the_due(services)
+        self._maintenance.end_the_due(services)
         for fault in records.faults:
             with self._noting_failure(fault.subject):
                 if fault.other != masakari.END and self._is_over(fault, services):
                     records.release(fault)
 
+    @_locked
     def forget_removed(self, hosts: Collection[str]) -> None:
         """Their services were deleted from Nova, so nothing else would ever end their records."""
         for host in hosts:
             log.info("Forgetting a host that was removed from Nova", host=host)
-            if host in self.power.maintenance.hosts() or self.records.state(host).may_be_off:
-                self.power.maintenance.end(host)
-            if host in self.records.all:
-                self._context.journal.energy.drop_inherited(host)
-            self.records.set(host, HostState.IN_USE)
+            if host in self._maintenance.hosts() or self._records.state(host).may_be_off:
+                self._maintenance.end(host)
+            if host in self._records.all:
+                self._context.energy.drop_inherited(host)
+            self._records.set(host, HostState.IN_USE)
             for hold in self._context.journal.holds().on(host):
                 if hold.kind != Kind.MAINTENANCE and hold.other != masakari.END:
-                    self.records.release(hold)
+                    self._records.release(hold)
+            self._context.events.emit(Event(EventKind.HOST_REMOVED, host))
 
+    @_locked
     def wake(self, host: str, service: Service, why: str) -> None:
         """A host that is still shutting down is left for a later call."""
-        if self.records.state(host) == HostState.IN_USE:  # its cell has only just come back
-            self.records.set(host, HostState.DISABLED)
-        state = self.records.state(host)
+        if self._records.state(host) == HostState.IN_USE:  # its cell has only just come back
+            self._records.set(host, HostState.DISABLED)
+        state = self._records.state(host)
         if state in (HostState.POWERING_OFF, HostState.POWERING_ON, HostState.CONFIRMING):
             return
         log.info("Waking", host=host, why=why)
@@ -101,18 +180,29 @@ class HostLifecycle:
             ):
                 self._enable(host, why, needs_proof=False)
             elif not self._writer.has_power or (
-                state == HostState.DISABLED and service.up and self.power.seems_on(host)
+                state == HostState.DISABLED and service.up and self._power.seems_on(host)
             ):
                 if service.up and (agent := network_agents.dead_agent(self._context, host)):
-                    network_agents.raise_alarm(self.records, host, agent)
+                    network_agents.raise_alarm(self._records, host, agent)
                 else:
                     self._enable(host, why, needs_proof=True)
             else:
-                self.power.power_on(host, service, why)
+                self._power.power_on(host, service, why)
 
+    @_locked
+    def wake_those_ready(self, hosts: Collection[str], why: str) -> set[str]:
+        """Returns those that are still shutting down, and so need a later call."""
+        services = self.follow(hosts)
+        later = {host for host in hosts if not self.can_wake_now(host)}
+        for host in sorted(set(hosts) - later):
+            if host in services and services[host].disabled_by_us:
+                self.wake(host, services[host], why)
+        return later
+
+    @_locked
     def disable_the_unproven(self, hosts: Collection[str]) -> None:
         """Call once others hold the reserve. Nova would go on sending new servers to these."""
-        records = self.records
+        records = self._records
         for fault in records.holds.of_kind(Kind.HYPERVISOR_FAULT):
             host = fault.subject
             if host in hosts and records.state(host) == HostState.CONFIRMING and records.recall():
@@ -121,11 +211,12 @@ class HostLifecycle:
                         self._writer.disable(host, IDLE)
                         records.set(host, HostState.DISABLED)
 
+    @_locked
     def power_off_the_due(
         self, services: dict[str, Service], hosts: Collection[str], allowed: Callable[[Host], bool]
     ) -> None:
-        records, clock = self.records, self._context.clock
-        self.power.unanswered.clear()
+        records, clock = self._records, self._context.clock
+        self._power.unanswered.clear()
         began, delay = clock.monotonic(), self._context.config.power.off_delay_minutes * 60
         barred = {h.subject for h in records.holds.all if h.kind not in _NO_BAR and not h.other}
         due = [
@@ -143,22 +234,37 @@ class HostLifecycle:
         for host in (host for host in due if cycles[host] < most):
             if (
                 records.holds.get(Kind.WRONG_MACHINE)
-                or self.power.offs.in_doubt()
+                or self._offs.in_doubt()
                 or clock.monotonic() > began + _SECONDS_FOR_POWERING_OFF
             ):
                 return
             with suppress(Halted), self._noting_failure(host):
                 try:
-                    self.power.power_off(host, services, allowed, "it has been idle for the delay")
+                    self._power.power_off(host, services, allowed, "it has been idle for the delay")
                 except PowerFault:
                     if records.state(host) == HostState.DISABLED:
                         records.set(host, HostState.DISABLED)  # it waits another delay
+
+    @_locked
+    def power_off_now(self, host: str, allowed: Callable[[Host], bool], why: str) -> bool:
+        """For an operator, whatever the time of day. False if the call must be repeated."""
+        if (state := self._records.state(host)) != HostState.DISABLED:
+            return state.may_be_off  # a check can get there first
+        self._power.unanswered.clear()
+        with suppress(PowerFault):
+            services = self._context.reader.services()
+            self._power.power_off(host, services, allowed, why, is_requested=True)
+        return not self._power.unanswered
+
+    @_locked
+    def ask_the_off(self, services: dict[str, Service]) -> None:
+        self._power.ask_the_off(services)
 
     def _still_off(self, services: dict[str, Service]) -> set[str]:
         """Most are, and there is nothing to do for them."""
         return {
             host
-            for host, record in (self.records.all.items() if self._writer.has_power else ())
+            for host, record in (self._records.all.items() if self._writer.has_power else ())
             if record.state == HostState.OFF
             and (service := services.get(host))
             and not service.up
@@ -167,45 +273,47 @@ class HostLifecycle:
         }
 
     def _follow(self, host: str, service: Service | None) -> None:
-        records, state = self.records, self.records.state(host)
+        records, state = self._records, self._records.state(host)
         if not service:
             return  # its cell may be down
         if service.enabled:
             self._follow_enabled(host, service, state)
         elif not service.disabled_by_us:
-            self._let_go(host)
+            self._let_go(host, service)
         elif state.may_be_off:
-            if self.power.follow(host, service):
-                self._enable(host, self.power.why_on(host), needs_proof=False)
+            if self._power.follow(host, service):
+                self._enable(host, self._power.why_on(host), needs_proof=False)
         elif is_being_drained(service.disabled_reason):
             if state != HostState.DRAINING:
                 records.set(host, HostState.IN_USE)
                 records.set(host, HostState.DRAINING)
         elif state != HostState.DISABLED:
             records.set(host, HostState.DISABLED)
-            if self.power.offs.is_unfinished(host):  # it was taken, and is handed back already
+            if self._offs.is_unfinished(host):  # it was taken, and is handed back already
                 records.set(host, HostState.POWERING_OFF)
-                self.power.follow(host, service)
+                self._power.follow(host, service)
 
     def _follow_enabled(self, host: str, service: Service, state: HostState) -> None:
         if state == HostState.CONFIRMING:
             self._confirm(host)
             return
         if state != HostState.DRAINING:
-            self._rest_after_wake(host, "someone enabled it")
-        if not state.may_be_off or self.power.follow_enabled(host, service):
-            self._let_go(host)
+            self._rest_after_wake(host, BY_HAND)
+        if not state.may_be_off or self._power.follow_enabled(host, service):
+            self._let_go(host, service)
 
-    def _let_go(self, host: str) -> None:
+    def _let_go(self, host: str, service: Service) -> None:
         """Someone else has enabled or disabled it. What we began on it is still ours to end."""
-        state = self.records.state(host)
+        state = self._records.state(host)
         if state.may_be_off:
-            self.power.maintenance.remember(host)  # an earlier release did not
+            self._maintenance.remember(host)  # an earlier release did not
             seconds = self._context.config.power.timeout_minutes * 60
-            wrong_machine.expect_silence(self.records, host, seconds)
+            wrong_machine.expect_silence(self._records, host, seconds)
         if state == HostState.POWERING_OFF:
-            self.power.offs.undo_if_enabled(host)
-        self.records.set(host, HostState.IN_USE)
+            self._offs.undo_if_enabled(host)
+        self._records.set(host, HostState.IN_USE)
+        if not service.is_drained:  # which `note_drained` has announced
+            self._records.announce(host, state_of_others(service))
 
     def _enable(self, host: str, why: str, *, needs_proof: bool) -> None:
         """nova-compute does not start without libvirt, but it does run on without it."""
@@ -216,7 +324,7 @@ class HostLifecycle:
         self._writer.enable(host, why)
         log.info("Enabled", host=host)
         if asked:
-            self.records.set(host, HostState.CONFIRMING)
+            self._records.set(host, HostState.CONFIRMING)
         else:
             self._count_as_woken(host)
 
@@ -224,14 +332,15 @@ class HostLifecycle:
         allowed = self._context.config.reserve.confirm_seconds
         if self._context.reader.has_reported(host):
             self._count_as_woken(host)
-        elif self.records.seconds_in_state(host) > allowed and self.is_on_its_way(host):
+        elif self._records.seconds_in_state(host) > allowed and self.is_on_its_way(host):
             why = f"{host} was enabled, but its hypervisor did not report within {allowed:g} s"
             log.error("A woken host cannot run guests", host=host, why=why)
-            self.records.hold(Kind.HYPERVISOR_FAULT, host, f"{why}. Check its libvirtd", None)
+            self._records.hold(Kind.HYPERVISOR_FAULT, host, f"{why}. Check its libvirtd", None)
 
     def _count_as_woken(self, host: str) -> None:
-        self.records.set(host, HostState.IN_USE)
-        self.on_wake(host)
+        self._records.set(host, HostState.IN_USE)
+        self._records.announce(host, HostState.IN_USE)
+        self._context.events.emit(Event(EventKind.HOST_BACK, host))
 
     def _is_over(self, fault: Hold, services: dict[str, Service]) -> bool:
         if fault.kind == Kind.HYPERVISOR_FAULT:
@@ -244,16 +353,16 @@ class HostLifecycle:
 
     def _is_in_use(self, host: str, services: dict[str, Service]) -> bool:
         service = services.get(host)
-        return bool(service and service.enabled and service.up and host not in self.records.all)
+        return bool(service and service.enabled and service.up and host not in self._records.all)
 
     def _end_maintenance(self, host: str) -> None:
-        if self._writer.has_power or self.records.state(host).may_be_off:
-            self.power.maintenance.end(host)
+        if self._writer.has_power or self._records.state(host).may_be_off:
+            self._maintenance.end(host)
 
     def _rest_after_wake(self, host: str, why: str) -> None:
         config = self._context.config
-        self.records.hold(Kind.WOKEN, host, why, config.reserve.sleep_delay_minutes * 60)
-        self.records.hold(
+        self._records.hold(Kind.WOKEN, host, why, config.reserve.sleep_delay_minutes * 60)
+        self._records.hold(
             Kind.HOST_COOLDOWN, host, "it was woken", config.budget.host_cooldown_hours * 3600
         )
 

@@ -5,6 +5,7 @@ prevents a power-off, but never a wake.
 """
 
 from adapters.cloud import Service
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts.records import HostRecords
 from moacs_operator.execution.hosts.switches import PowerFault, calling
 from moacs_operator.execution.writer import GuardedWriter
@@ -14,14 +15,15 @@ BEGIN, END = "maintenance on", "maintenance off"  # stored in the journal
 
 
 class Maintenance:
-    def __init__(self, writer: GuardedWriter, records: HostRecords) -> None:
-        self._writer, self._records = writer, records
+    def __init__(self, context: ReadContext, writer: GuardedWriter, records: HostRecords) -> None:
+        self._context, self._writer, self._records = context, writer, records
 
-    def begin(self, host: str) -> None:
+    def begin(self, host: str, *, is_requested: bool) -> None:
         self.remember(host)  # first, because a call that fails may have worked
-        seconds = self._writer.context.config.migration.avoid_hours * 3600
+        writer = self._writer.on_request() if is_requested else self._writer
+        seconds = self._context.config.migration.avoid_hours * 3600
         with calling(self._records, host, BEGIN, seconds):
-            self._writer.set_maintenance(host, on=True)
+            writer.set_maintenance(host, on=True)
 
     def remember(self, host: str) -> None:
         if not self._records.holds.get(Kind.MAINTENANCE, host):
@@ -48,5 +50,5 @@ class Maintenance:
     def end_the_due(self, services: dict[str, Service]) -> None:
         for host in sorted(self.hosts() - self._records.that_may_be_off()):
             if host in services and services[host].enabled:
-                self._writer.context.control.note_progress()
+                self._context.control.note_progress()
                 self.end(host)

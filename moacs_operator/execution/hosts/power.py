@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from adapters.cloud import Service
 from adapters.errors import CloudError, Refused, Unavailable
 from adapters.snapshot import Host
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts import network_agents, wrong_machine
 from moacs_operator.execution.hosts.masakari import Maintenance
 from moacs_operator.execution.hosts.power_offs import PowerOffs
@@ -28,7 +29,7 @@ from moacs_operator.policy.reserve.disabled import IDLE
 log = structlog.get_logger()
 
 LIST_SERVICES = "services"  # stored in the journal
-_BY_HAND = "someone enabled it"
+BY_HAND = "someone enabled it"
 _WHILE_BOOTING_SECONDS = 25  # between two questions to a BMC; just under a check
 _WHILE_OFF_SECONDS = 600
 _MOST_ASKED_WHILE_OFF, _SECONDS_FOR_THE_OFF = 100, 2  # in one check
@@ -39,17 +40,31 @@ _OTHER_OWNER = (
 
 
 class HostPower:
-    def __init__(self, writer: GuardedWriter, records: HostRecords) -> None:
-        self._writer, self._context, self._records = writer, writer.context, records
-        self._switches, self.maintenance = Switches(writer, records), Maintenance(writer, records)
-        self.offs = PowerOffs(writer.context, records, self._switches)
+    def __init__(
+        self,
+        context: ReadContext,
+        writer: GuardedWriter,
+        records: HostRecords,
+        switches: Switches,
+        offs: PowerOffs,
+        maintenance: Maintenance,
+    ) -> None:
+        self._context, self._writer, self._records = context, writer, records
+        self._switches, self._offs, self._maintenance = switches, offs, maintenance
         self._why_on: dict[str, str] = {}
+        self._enabled_by_hand: set[str] = set()
         self._queued: set[str] = set()  # hosts that wait for their turn to be powered on
         self._booted_at: dict[str, float] = {}  # hosts that wait only for their network agent
         self.unanswered: set[str] = set()  # hosts whose driver a single run must ask again
 
     def power_off(
-        self, host: str, services: dict[str, Service], allowed: Callable[[Host], bool], why: str
+        self,
+        host: str,
+        services: dict[str, Service],
+        allowed: Callable[[Host], bool],
+        why: str,
+        *,
+        is_requested: bool = False,
     ) -> None:
         """If Nova and Placement show it disabled by us, and empty. May raise Halted."""
         records, settings = self._records, self._context.config.power
@@ -77,25 +92,27 @@ class HostPower:
         if not all(allowed(replace(each, services=others)) for each in view.hosts):
             log.info("A disabled host must stay on", host=host, services=others)
             return
-        self.maintenance.begin(host)
+        self._maintenance.begin(host, is_requested=is_requested)
         wrong_machine.watch(records, host, services, settings.timeout_minutes * 60)
-        self.offs.note(host)  # first, because a call whose answer is lost may have worked
+        self._offs.note(host)  # first, because a call whose answer is lost may have worked
+        writer = self._writer.on_request() if is_requested else self._writer
         record = records.next(host, HostState.POWERING_OFF)
         with calling(records, host, "off", self._switches.avoid_seconds):
             try:
-                self._writer.power_off(record, why)
+                writer.power_off(record, why)
             except (Refused, Unavailable, Halted, JournalError):
-                self.offs.take_back(host)
+                self._offs.take_back(host)
                 raise
             except CloudError:
-                records.all[host] = record
+                records.adopt(record)
                 raise
-        records.all[host] = record
+        records.adopt(record)
         log.info("Powering off", host=host)
 
     def power_on(self, host: str, service: Service, why: str) -> None:
         records, was_off = self._records, self._records.state(host) == HostState.OFF
         self._why_on[host] = why
+        self._enabled_by_hand.discard(host)
         self._queued.discard(host)
         self._booted_at.pop(host, None)
         try:
@@ -113,7 +130,7 @@ class HostPower:
 
     def is_booting(self, host: str) -> bool:
         """Not one that someone else has enabled: if it fails, nothing wakes another in time."""
-        return self.why_on(host) != _BY_HAND and not self.is_late(host)
+        return host not in self._enabled_by_hand and not self.is_late(host)
 
     def seems_on(self, host: str) -> bool:
         """A dead BMC must not keep a host disabled whose nova-compute is reporting."""
@@ -139,7 +156,8 @@ class HostPower:
         records, state = self._records, self._records.state(host)
         if not self._writer.has_power or service.forced_down:
             return True
-        self._why_on[host] = _BY_HAND
+        self._why_on[host] = BY_HAND
+        self._enabled_by_hand.add(host)
         if state == HostState.OFF and not (service.up or self._switches.has_turn(host)):
             return False
         try:
@@ -165,11 +183,10 @@ class HostPower:
 
     def ask_the_off(self, services: dict[str, Service]) -> None:
         """Nova does not show a machine that someone has powered on, until it has booted."""
-        records, since, clock = (
-            self._records,
-            self._switches.seconds_since_answer,
-            self._context.clock,
-        )
+        if not self._writer.has_power:
+            return
+        records, clock = self._records, self._context.clock
+        since = self._switches.seconds_since_answer
         due = [
             host
             for host, record in records.all.items()
@@ -179,8 +196,6 @@ class HostPower:
             and service.disabled_by_us
             and not service.up
         ]
-        if not self._writer.has_power:
-            return
         until, still_off = clock.monotonic() + _SECONDS_FOR_THE_OFF, []
         for host in sorted(due, key=since, reverse=True)[:_MOST_ASKED_WHILE_OFF]:
             if clock.monotonic() > until:
@@ -199,14 +214,14 @@ class HostPower:
         with suppress(PowerFault):
             if self._is_on(host) is False:
                 self._records.set(host, HostState.OFF, service.heartbeat)
-                self.offs.seen_off(host)
+                self._offs.seen_off(host)
                 return
         if self.is_late(host):
             what = "was asked to shut down, but the driver did not show it off"
             self._fault(host, what, _OTHER_OWNER if service.up else "")
             if service.up:  # and something else may be shutting down
-                self.offs.undo(host)
-            self.offs.undo_if_enabled(host)
+                self._offs.undo(host)
+            self._offs.undo_if_enabled(host)
             self._records.set(host, HostState.DISABLED)
 
     def _follow_boot(self, host: str, service: Service) -> bool:
@@ -268,7 +283,7 @@ class HostPower:
             with suppress(PowerFault):
                 on = self._is_on(host)
             if on is False and is_off:
-                self.offs.reports_though_off(host, service)
+                self._offs.reports_though_off(host, service)
             elif on is False:
                 records.set(host, HostState.OFF, service.heartbeat)
             elif on or self._is_back_unseen(host, service):
@@ -291,14 +306,14 @@ class HostPower:
 
     def _has_booted(self, host: str, service: Service) -> bool:
         """By Nova alone. A host that is still shutting down reports too."""
-        return self._records.has_reported(host, service) and not self.offs.may_be_under_way(host)
+        return self._records.has_reported(host, service) and not self._offs.may_be_under_way(host)
 
     def _found_on(self, host: str) -> None:
         records = self._records
         records.set(host, HostState.DISABLED)
         seconds = self._context.config.budget.host_cooldown_hours * 3600
         records.hold(Kind.HOST_COOLDOWN, host, "it was found powered on", seconds)
-        if self.offs.keeps_coming_back(host):
+        if self._offs.keeps_coming_back(host):
             self._alarm(host, f"{host} came back by itself after two power-offs. {_OTHER_OWNER}")
 
     def _other_services(self, host: str) -> tuple[str, ...]:

@@ -1,14 +1,17 @@
 """What we remember of the hosts that we disabled: in the journal, and in memory if that fails."""
 
-from collections.abc import Collection, Set
+import threading
+from collections.abc import Collection, Mapping, Set
 from functools import partial
 
 from msgspec.structs import replace
 
 from adapters.clock import steady
 from adapters.cloud import Service
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.states import HOST, HostState, changed
 from moacs_operator.execution.writer import GuardedWriter
+from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import HostRecord
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 
@@ -33,20 +36,31 @@ _STATES = {state.value: state for state in HostState}
 
 
 class HostRecords:
-    def __init__(self, writer: GuardedWriter) -> None:
-        self._writer, self._journal, self._clock = (
-            writer,
-            writer.context.journal,
-            writer.context.clock,
-        )
+    """Any thread may use it. `all` and `holds` are replaced, never changed, so each is a copy."""
+
+    def __init__(self, context: ReadContext, writer: GuardedWriter) -> None:
+        self._writer, self._journal, self._clock = writer, context.journal, context.clock
+        self._backlog, self._events, self._energy = context.backlog, context.events, context.energy
+        self._lock = threading.RLock()  # so that a change is not lost while the journal is read
         self.now = steady(self._clock)  # on the scale of the records, as they were last read
-        self.all: dict[str, HostRecord] = {}
+        self.all: Mapping[str, HostRecord] = {}
         self.holds = Holds()
         self._at_first: Set[Hold] | None = None
         self._confirmed: tuple[dict[str, str] | None, float] = None, 0
 
+    def __contains__(self, host: str) -> bool:
+        return host in self.all
+
+    def names(self) -> frozenset[str]:
+        return frozenset(self.all)
+
+    def take_over(self, earlier: "HostRecords") -> None:
+        """After a reload, in case the journal does not work."""
+        self.all, self.holds = earlier.all, earlier.holds
+
     def state(self, host: str) -> HostState:
-        return _STATES[self.all[host].state] if host in self.all else HostState.IN_USE
+        record = self.all.get(host)
+        return _STATES[record.state] if record else HostState.IN_USE
 
     def states(self) -> dict[str, str]:
         return {host: record.state for host, record in self.all.items()}
@@ -76,13 +90,14 @@ class HostRecords:
             self.now = steady(self._clock)
             self._at_first = set(self.holds.all) if self._at_first is None else self._at_first
 
-        if self._journal.backlog.read(read):
-            for record in [r for r in self.all.values() if r.since > self.now() + _SKEW_SECONDS]:
-                self._store(replace(record, since=self.now()))  # the clock went back unseen
+        with self._lock:
+            is_read, now = self._backlog.read(read), self.now()
+            if not is_read:
+                self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
+                return False
+            for record in [r for r in self.all.values() if r.since > now + _SKEW_SECONDS]:
+                self._store(replace(record, since=now))  # the clock went back unseen
             return True
-        now = self.now()
-        self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
-        return False
 
     def next(self, host: str, state: HostState, heartbeat: str | None = None) -> HostRecord:
         """Raises ValueError if the host cannot go there from where it is."""
@@ -90,19 +105,33 @@ class HostRecords:
 
     def set(self, host: str, state: HostState, heartbeat: str | None = None) -> None:
         self._writer.require_lock()
-        self.all[host] = self.next(host, state, heartbeat)
-        if state == HostState.IN_USE:
-            del self.all[host]
-        self._journal.backlog.write(
-            partial(self._journal.set_host, host, self.all.get(host), self.now())
-        )
+        with self._lock:
+            record = self.next(host, state, heartbeat)
+            if state == HostState.IN_USE:  # only the caller knows what the host has become
+                rest = dict(self.all)
+                rest.pop(host, None)
+                self.all = rest
+                self._backlog.write(partial(self._journal.set_host, host, None, self.now()))
+            else:
+                self._store(record)
+
+    def adopt(self, record: HostRecord) -> None:
+        """Remember a record that the journal has already."""
+        with self._lock:
+            before, self.all = self.all.get(record.host), {**self.all, record.host: record}
+            if not before or before.state != record.state:
+                self.announce(record.host, _STATES[record.state])
+
+    def announce(self, host: str, state: HostState) -> None:
+        self._events.emit(Event(EventKind.HOST_STATE, host, state.in_words, state.label))
 
     def note_heartbeat(self, host: str, heartbeat: str | None) -> None:
-        self._store(replace(self.all[host], heartbeat=heartbeat))
+        with self._lock:
+            self._store(replace(self.all[host], heartbeat=heartbeat))
 
     def _store(self, record: HostRecord) -> None:
-        self.all[host := record.host] = record
-        self._journal.backlog.write(partial(self._journal.set_host, host, record, self.now()))
+        self._backlog.write(partial(self._journal.set_host, record.host, record, self.now()))
+        self.adopt(record)
 
     def confirm(self, services: dict[str, Service]) -> None:
         """For the savings: which hosts Nova still shows as we left them. Call before any change."""
@@ -116,15 +145,13 @@ class HostRecords:
         (last, at), now = self._confirmed, self._clock.monotonic()
         if states != last or (self.all and now >= at + _BETWEEN_CONFIRMATIONS_SECONDS):
             self._confirmed = states, now
-            self._journal.backlog.write(partial(self._journal.energy.confirm, states, self.now()))
+            self._backlog.write(partial(self._energy.confirm, states, self.now()))
 
     def prove_off(self, hosts: Collection[str]) -> None:
-        self._journal.backlog.write(partial(self._journal.energy.prove_off, hosts, self.now()))
+        self._backlog.write(partial(self._energy.prove_off, hosts, self.now()))
 
     def doubt_off(self, host: str, *, unless_new: bool = False) -> None:
-        self._journal.backlog.write(
-            partial(self._journal.energy.doubt, host, unless_new=unless_new)
-        )
+        self._backlog.write(partial(self._energy.doubt, host, unless_new=unless_new))
 
     def has_reported(self, host: str, service: Service) -> bool:
         """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""
@@ -137,15 +164,26 @@ class HostRecords:
             hold, reason = known.get(host), service.disabled_reason or ""
             if service.is_drained and not (hold and hold.reason == reason):
                 self.hold(Kind.DRAINED, host, reason, None)
+                if not hold:
+                    self.announce(host, HostState.DRAINED)
             elif hold and not service.is_drained:
                 self.release(hold)
+                if not service.disabled_by_us:
+                    self.announce(host, state_of_others(service))
         return [host for host in known if host in services and services[host].enabled]
 
     def hold(self, kind: Kind, host: str, why: str, seconds: float | None, other: str = "") -> None:
         hold = Hold(kind, host, why, None if seconds is None else self.now() + seconds, other)
-        self._journal.backlog.write(partial(self._journal.hold, hold))
-        self.holds = Holds((*self.holds.all, hold))
+        with self._lock:
+            self._backlog.write(partial(self._journal.hold, hold))
+            self.holds = Holds((*self.holds.all, hold))
 
     def release(self, hold: Hold) -> None:
-        self._journal.backlog.write(partial(self._journal.release, [hold]))
-        self.holds = Holds(other for other in self.holds.all if other != hold)
+        with self._lock:
+            self._backlog.write(partial(self._journal.release, [hold]))
+            self.holds = Holds(other for other in self.holds.all if other != hold)
+
+
+def state_of_others(service: Service) -> HostState:
+    """Of a host that moacs has neither disabled nor drained."""
+    return HostState.IN_USE if service.enabled else HostState.DISABLED_BY_OTHERS

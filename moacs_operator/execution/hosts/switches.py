@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import structlog
 
 from adapters.errors import CloudError
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts.records import HostRecords
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.policy.cloud.holds import Kind
@@ -37,9 +38,9 @@ def calling(records: HostRecords, host: str, call: str, seconds: float | None) -
 class Switches:
     """The power driver, and when each host was last asked or powered on."""
 
-    def __init__(self, writer: GuardedWriter, records: HostRecords) -> None:
-        self._writer, self._records, self._now = writer, records, writer.context.clock.monotonic
-        self._config = writer.context.config
+    def __init__(self, context: ReadContext, writer: GuardedWriter, records: HostRecords) -> None:
+        self._writer, self._records, self._now = writer, records, context.clock.monotonic
+        self._config = context.config
         self.avoid_seconds = self._config.migration.avoid_hours * 3600
         self._turned_on: dict[str, float] = {}  # lately, and when
         self._settled_at: dict[str, float] = {}  # a clear answer, or a failure that has lasted

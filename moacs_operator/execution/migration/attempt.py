@@ -8,6 +8,7 @@ import structlog
 from adapters.clock import steady
 from adapters.cloud import Migration, Whereabouts
 from adapters.errors import CloudError, Forbidden, HostNotFound, Unavailable, Unclear
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.states import ATTEMPT, AttemptState, changed
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
@@ -29,22 +30,26 @@ _IN_DOUBT = (AttemptState.BROKEN, AttemptState.STALLED)
 class MigrationAttempt(ABC):
     advice = ""  # for a person, if it breaks or stalls
 
-    def __init__(self, writer: GuardedWriter, entry: int, intent: Intent) -> None:
+    def __init__(
+        self, context: ReadContext, writer: GuardedWriter, entry: int, intent: Intent
+    ) -> None:
         self.entry, self.intent = entry, intent
         self.state, self.detail = AttemptState.RUNNING, ""
         self.is_scheduled = False  # Nova's scheduler has accepted the destination
-        self._writer, self._context = writer, writer.context
+        self._writer, self._context = writer, context
         self._now = steady(self._context.clock, intent.started)  # or a step would abort it
         self._request: str | None = None
         self._since: dict[str, float] = {}  # when each thing that we wait out was first seen
         self._next_service_check = intent.started + _BETWEEN_SERVICE_CHECKS_SECONDS
 
     @classmethod
-    def start(cls, writer: GuardedWriter, intent: Intent) -> "MigrationAttempt":
+    def start(
+        cls, context: ReadContext, writer: GuardedWriter, intent: Intent
+    ) -> "MigrationAttempt":
         """Raises Unavailable if the cloud surely did not take it, and may later."""
-        now = steady(writer.context.clock, intent.started)
+        now = steady(context.clock, intent.started)
         entry, answer = writer.migrate(intent)
-        attempt = cls(writer, entry, intent)
+        attempt = cls(context, writer, entry, intent)
         attempt._now = now
         if isinstance(answer, str):
             attempt._request = answer
@@ -53,7 +58,7 @@ class MigrationAttempt(ABC):
                 "No clear answer; watching for the effect", server=intent.server, error=str(answer)
             )
         elif isinstance(answer, Unavailable):
-            writer.context.journal.end_move(entry, AttemptState.NOT_SENT, str(answer))
+            context.journal.end_move(entry, intent, AttemptState.NOT_SENT, str(answer))
             raise answer
         elif isinstance(answer, HostNotFound):  # though Nova showed that host a moment ago
             text = f"Nova refused, because {intent.destination} is in another cell"

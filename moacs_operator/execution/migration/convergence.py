@@ -88,7 +88,7 @@ class Convergence:
         self._next_report, text = now + _BETWEEN_REPORTS_SECONDS, _in_words(progress)
         log.info("Copying", server=self._intent.server, progress=text)
         with suppress(JournalError):
-            self._context.journal.describe_move(self._entry, text)
+            self._context.journal.describe_move(self._entry, self._intent, text)
 
 
 def _in_words(progress: CopyProgress) -> str:

@@ -76,7 +76,7 @@ class FailurePolicy:
             holds, lifted = self._holds(attempt, why), self._lifted(attempt)
             if state in (AttemptState.DELETED, AttemptState.BROKEN):
                 holds += orphans.suspects(intent, self._context.clock.now())
-            self._journal.end_move(attempt.entry, state, attempt.detail, holds, lifted)
+            self._journal.end_move(attempt.entry, intent, state, attempt.detail, holds, lifted)
         if self._shows_permission(attempt):
             self._any_accepted = True
             if attempt.entry > self._last_forbidden:

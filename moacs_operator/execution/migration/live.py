@@ -26,8 +26,10 @@ _WITH_NO_PORTS = ("SHUTOFF", "SUSPENDED", "SHELVED", "SHELVED_OFFLOADED")
 class LiveAttempt(MigrationAttempt):
     advice = "Find the guest with `virsh list` on both hosts before any reboot"
 
-    def __init__(self, writer: GuardedWriter, entry: int, intent: Intent) -> None:
-        super().__init__(writer, entry, intent)
+    def __init__(
+        self, context: ReadContext, writer: GuardedWriter, entry: int, intent: Intent
+    ) -> None:
+        super().__init__(context, writer, entry, intent)
         self._next_abort = 0.0
         self._intervened: Result | None = None  # once we have ended its copy
         self._force_refused = False

@@ -1,19 +1,20 @@
 """Starts migrations within the limits, checks each against the live cloud, and retries."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import structlog
 from msgspec.structs import replace
 
 from adapters.errors import CloudError
 from adapters.snapshot import MEMORY_MB, MoveKind, Server
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.migration import precheck
 from moacs_operator.execution.migration.attempt import MigrationAttempt
 from moacs_operator.execution.migration.cold import ColdAttempt
 from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.migration.live import LiveAttempt, ports_down
 from moacs_operator.execution.migration.moves import PlannedMove
-from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.states import AttemptState, MoveState
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
@@ -34,22 +35,22 @@ class MoveRunner:
 
     def __init__(
         self,
+        context: ReadContext,
         writer: GuardedWriter,
-        cycle: str,
+        failures: FailurePolicy,
+        cycle: Cycle,
         future: CloudState,
         leaving: Collection[str],
-        outcome: Outcome,
     ) -> None:
         self.attempts: dict[PlannedMove, MigrationAttempt] = {}
-        self.future, self.failures = future, FailurePolicy(writer.context, cycle)
+        self.future, self._failures = future, failures
         self.planned = self.ended = 0
-        self.may_redirect = True
+        self._may_redirect = not cycle.is_approved
         self.returns_due = True  # an earlier cycle may have left some
         self.on_look: Callable[[CloudState, str], None] = lambda state, source: None
-        self.on_moved: Callable[[str, str], None] = lambda server, host: None
-        self._writer, self._context = writer, writer.context
-        self._cycle, self._outcome, self._leaving = cycle, outcome, leaving
-        self._settings = writer.context.config.migration
+        self._writer, self._context = writer, context
+        self._cycle, self._outcome, self._leaving = cycle.id, cycle.outcome, leaving
+        self._settings = context.config.migration
         self._as_planned = future.cloud.hosts
         self._carried: dict[str, Server] = {}
         self._copies_cold: set[str] = set()  # the sources that a cold migration has left
@@ -57,15 +58,20 @@ class MoveRunner:
         self._hosts_that_take: set[str] = set()  # the last migration to each has worked
         self._has_reopened = False
 
-    def poll(self) -> None:
-        """Look at every attempt. One that cannot be seen does not keep us from the others."""
+    def poll(self) -> Iterator[PlannedMove]:
+        """Look at every attempt, and yield each migration that has completed.
+
+        An attempt that cannot be read does not hide the others: its error is raised at the end.
+        """
         error = None
         for move, attempt in list(self.attempts.items()):
             try:
                 if attempt.poll():
-                    self.failures.record(attempt)
+                    self._failures.record(attempt)
                     del self.attempts[move]
                     self._ended(move, attempt)
+                    if move.state == MoveState.DONE:
+                        yield move
             except CloudError as caught:
                 error = caught
         waiting = (m for m, attempt in self.attempts.items() if not attempt.is_scheduled)
@@ -80,7 +86,7 @@ class MoveRunner:
         slots = None
         for move in moves if len(self.attempts) < self._settings.concurrent else ():
             if move.state == MoveState.PENDING and self._is_ready(move):
-                slots = slots or self.failures.slots()
+                slots = slots or self._failures.slots()
                 if len(self.attempts) >= slots:
                     return
                 self._context.control.note_progress()
@@ -116,7 +122,7 @@ class MoveRunner:
             move.become(
                 MoveState.FAILED,
                 "it is new there, and no other host can take it"
-                if self.may_redirect
+                if self._may_redirect
                 else "it is new there, and was not approved",
             )
         return move
@@ -170,7 +176,7 @@ class MoveRunner:
 
     def _start(self, move: PlannedMove) -> None:
         is_retry = move.destination == move.failed_on
-        if is_retry and self.failures.is_in_doubt(move.destination) and self._redirect(move):
+        if is_retry and self._failures.is_in_doubt(move.destination) and self._redirect(move):
             return
         try:
             state = self.look(move.source, move.destination)
@@ -234,7 +240,7 @@ class MoveRunner:
         if move.reopens_home:  # Nova's scheduler refuses a disabled host
             self._has_reopened = True
             self._writer.reopen(move.destination, f"{server.label} goes back, to have a network")
-        self.attempts[move] = ATTEMPTS[move.kind].start(self._writer, intent)
+        self.attempts[move] = ATTEMPTS[move.kind].start(self._context, self._writer, intent)
         move.become(MoveState.RUNNING)
         move.name, move.blocked_since, self._carried[move.server] = server.name, None, server
         log.info("Migrating", server=move.label, source=move.source, destination=move.destination)
@@ -271,7 +277,7 @@ class MoveRunner:
         if (
             move.purpose in ("hop", "rollback")
             or not known
-            or not (self.may_redirect or move.purpose == "return")
+            or not (self._may_redirect or move.purpose == "return")
         ):
             return False
         future.rules = future.rules.with_holds(self._context.journal.holds())
@@ -306,7 +312,6 @@ class MoveRunner:
             self._kinds_that_work.add(move.kind)
             self._hosts_that_take.add(move.destination)
             self._copies_cold |= {move.source} if move.kind == "cold" else set()
-            self.on_moved(move.server, move.destination)
             undo = move.purpose in ("rollback", "return")
             (self._outcome.rolled_back if undo else self._outcome.moved).append(move.attempt())
             progress = f"{len(self._outcome.moved)}/{self.planned}"
@@ -342,7 +347,7 @@ class MoveRunner:
             return MoveState.FAILED if move.is_blameless else MoveState.PENDING
         if attempt.state == AttemptState.NO_PROGRESS:
             return MoveState.FAILED
-        if self.failures.is_failing_destination(move.destination):
+        if self._failures.is_failing_destination(move.destination):
             move.failures = 0  # they were not the server's
             return MoveState.PENDING if self._redirect(move) else MoveState.FAILED
         move.failures, move.failed_on = move.failures + 1, move.destination
@@ -353,5 +358,5 @@ class MoveRunner:
             move.not_before = self._context.clock.monotonic() + wait
             return MoveState.PENDING
         if left <= 0:
-            self.failures.give_up(move.server, attempt.detail)
+            self._failures.give_up(move.server, attempt.detail)
         return MoveState.FAILED

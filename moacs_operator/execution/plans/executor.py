@@ -1,12 +1,14 @@
 """Carries out a plan: a few drains at a time, each to its end or back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import structlog
 
 from adapters.errors import CloudError, Forbidden, MoacsError, Unavailable
-from moacs_operator.execution.cycle_record import Cycle
+from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.cycle_record import COMES_FIRST, Cycle
+from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.migration.moves import PlannedMove, moves_of
 from moacs_operator.execution.migration.precheck import HostUnreadable
 from moacs_operator.execution.migration.runner import MoveRunner
@@ -14,11 +16,8 @@ from moacs_operator.execution.plans.host_release import HostRelease
 from moacs_operator.execution.plans.revalidate import Revalidation
 from moacs_operator.execution.plans.rollback import roll_back
 from moacs_operator.execution.plans.verdicts import Verdict, Verdicts, kept
-from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.states import MoveState, ReleaseState
-from moacs_operator.execution.waiting import Waiter
 from moacs_operator.execution.writer import Halted, ServiceNotSet
-from moacs_operator.operations.giving_way import COMES_FIRST, must_give_way
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.rules.state import CloudState
@@ -29,12 +28,20 @@ _MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
 
 
 class Executor:
-    def __init__(self, check: ReserveCheck, cycle: Cycle, plan: Plan, future: CloudState) -> None:
+    def __init__(
+        self,
+        actor: Actor,
+        cycle: Cycle,
+        plan: Plan,
+        future: CloudState,
+        must_give_way: Callable[[], bool] = bool,
+    ) -> None:
+        """`must_give_way` is asked about a waiting request only while no migration runs."""
         self._is_requested = bool(future.rules.options.draining)
-        self._writer = writer = check.writer.on_request() if self._is_requested else check.writer
-        self._context, self._check, self._outcome = writer.context, check, cycle.outcome
-        self._waiter = Waiter(writer, check.check_if_due)
-        self._revalidation = Revalidation(writer.context, future.rules, cycle.measured_at)
+        self._writer = writer = actor.writer.on_request() if self._is_requested else actor.writer
+        self._context, self._tracker, self._waiter = actor, actor.tracker, actor.waiter
+        self._outcome, self._must_give_way = cycle.outcome, must_give_way
+        self._revalidation = Revalidation(actor, future.rules, cycle.measured_at)
         self._moves = moves_of(plan, "maintenance" if self._is_requested else "drain")
         self._loose = [move for move in self._moves if not move.serves]  # of no drain
         self._returns: dict[str, PlannedMove] = {}  # by server
@@ -44,10 +51,13 @@ class Executor:
             for host, release in self._releases.items()
             if release.to_disable and not release.moves
         }
-        self._verdicts = Verdicts(check, idle)
-        self._runner = MoveRunner(writer, cycle.id, future, self._releases.keys(), cycle.outcome)
-        self._runner.planned, self._runner.may_redirect = len(self._moves), not cycle.is_approved
-        self._runner.on_look, self._runner.on_moved = self._adopt_newcomers, check.watch.note_move
+        self._verdicts = Verdicts(actor, idle)
+        self._failures = FailurePolicy(actor, cycle.id)
+        self._runner = MoveRunner(
+            actor, writer, self._failures, cycle, future, self._releases.keys()
+        )
+        self._runner.planned = len(self._moves)
+        self._runner.on_look = self._adopt_newcomers
         self._cycle, self._is_holding_back = cycle, False
         self._halted: str | None = None
         self._asked_after = -1  # attempts had ended, when the reserve last held a drain back
@@ -80,7 +90,10 @@ class Executor:
             {*plan.released, *to_disable},
             key=lambda h: (h in last, h in to_disable, last.get(h), h),
         )
-        releases = {host: HostRelease(self._writer, host, host in to_disable) for host in hosts}
+        releases = {
+            host: HostRelease(self._context, self._writer, host, host in to_disable)
+            for host in hosts
+        }
         for move in self._moves:
             for host in move.serves:
                 releases[host].moves.append(move)
@@ -105,10 +118,11 @@ class Executor:
         return bool(self._halted) or not (busy or any(move.is_open for move in self._loose))
 
     def _poll(self) -> None:
-        self._runner.poll()
+        for move in self._runner.poll():
+            self._tracker.note_move(move.server, move.destination)
         if not self._runner.attempts:
-            self._runner.failures.require_permission()
-        if not self._halted and (why := self._runner.failures.breaker):
+            self._failures.require_permission()
+        if not self._halted and (why := self._failures.breaker):
             self._halted = why
             self._outcome.fail(f"The circuit breaker opened: {why}.")
         elif not self._halted and (why := self._writer.why_halt()):
@@ -119,9 +133,9 @@ class Executor:
     def _give_way_to_requests(self) -> None:
         """Nothing new starts while one waits. It is judged once the migrations in flight end."""
         if self._runner.attempts:
-            self._is_holding_back = bool(self._context.journal.requests.next())
+            self._is_holding_back = bool(self._context.requests.next())
             return
-        self._is_holding_back = self._cycle.gave_way = must_give_way(self._check)
+        self._is_holding_back = self._cycle.gave_way = self._must_give_way()
         if self._cycle.gave_way:
             self._halt(COMES_FIRST)
 
@@ -157,7 +171,7 @@ class Executor:
         yield from self._loose
         for release in self._releases.values():
             if release.state == ReleaseState.OPEN:
-                yield from release.next_moves(self._runner.failures)
+                yield from release.next_moves(self._failures)
 
     def _revalidate_if_due(self) -> None:
         if self._revalidation.is_due and any(
@@ -165,7 +179,7 @@ class Executor:
         ):
             releases, storage = self._releases.values(), self._runner.future.cloud.storage
             self._runner.future, dropped = self._revalidation.run(self._moves, releases, storage)
-            self._check.watch.learn(self._runner.future.cloud)
+            self._tracker.learn(self._runner.future.cloud)
             for release, why in dropped.items():
                 self._end(release, kept(why))
 
@@ -181,7 +195,7 @@ class Executor:
                 continue
             if not release.moves or self._may_begin(release):
                 with self._noting_refusal(release):
-                    release.open(self._runner.failures)
+                    release.open(self._failures)
             room -= release.is_live and not release.is_emptied
 
     def _may_begin(self, release: HostRelease) -> bool:
@@ -252,7 +266,7 @@ class Executor:
     def _disable(self, release: HostRelease) -> None:
         if release.disable():
             release.become(ReleaseState.DISABLED)
-            self._check.watch.note_disabled(release.host)
+            self._tracker.note_disabled(release.host)
             self._outcome.disabled.append(release.host)
             log.info("Disabled", host=release.host)
             release.restore()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import structlog
 
 from adapters.snapshot import DRAINING, Host
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.migration.moves import PlannedMove
 from moacs_operator.execution.states import RELEASE, HostState, MoveState, ReleaseState, changed
@@ -17,6 +18,7 @@ log = structlog.get_logger()
 
 @dataclass(eq=False)
 class HostRelease:
+    context: ReadContext
     writer: GuardedWriter
     host: str
     to_disable: bool
@@ -44,7 +46,7 @@ class HostRelease:
 
     def open(self, failures: FailurePolicy) -> None:
         """Steer new servers away."""
-        settings = self.writer.context.config.migration
+        settings = self.context.config.migration
         for move in self.moves:
             move.failed_before = failures.has_failed_before(move.server)
         if self.moves and settings.disable_first and not self.visitors:
@@ -83,7 +85,7 @@ class HostRelease:
         """Call once the host is seen to be empty. False if a server landed meanwhile."""
         self._maybe_disabled = True
         self.writer.disable(self.host, IDLE)
-        if not self.writer.context.is_empty(self.host):
+        if not self.context.is_empty(self.host):
             log.warning("A server landed as the host was being disabled", host=self.host)
             self.writer.enable(self.host, "a server landed as it was being disabled")
             return False
@@ -93,7 +95,7 @@ class HostRelease:
     def restore(self) -> None:
         """Take back whatever is left of `open`."""
         if self._maybe_disabled:
-            context = self.writer.context
+            context = self.context
             service = context.reader.service(self.host)
             # During an outage the check may have found it empty, and powered it off.
             record = context.journal.hosts().get(self.host)

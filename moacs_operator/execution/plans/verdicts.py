@@ -3,22 +3,22 @@
 | When              | It stays enabled if                                  | Decided in          |
 |-------------------|------------------------------------------------------|---------------------|
 | At any time       | A pause, a stop, the breaker or a window halts moacs | `writer.why_halt`   |
-| At a new reading  | A host is overloaded, or its moves no longer fit     | `review.py`         |
+| At a new reading  | A host is overloaded, or its moves no longer fit     | `revalidate.py`     |
 | Before its drain  | The reserve would be short without it                | `why_not_begin`     |
 | During its drain  | One of its moves has failed, or a neighbor was woken | `verdict_meanwhile` |
 | After its drain   | It is not empty, not ours, or needed by the reserve  | `verdict_at_end`    |
 | As it is disabled | Nova refuses, or does not change its service         | `verdict_on_error`  |
 
-policy/explain.py says why a host is not in the plan.
+policy/advice/explain.py says why a host is not in the plan.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass
 
 from adapters.errors import CloudError
+from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.migration.precheck import HostUnreadable
 from moacs_operator.execution.plans.host_release import HostRelease
-from moacs_operator.execution.reserve.check import ReserveCheck
 from moacs_operator.execution.states import ReleaseState
 from moacs_operator.execution.writer import ServiceNotSet
 from moacs_operator.policy.cloud.holds import Kind
@@ -48,9 +48,9 @@ def _failed(why: str, *, needs_cooldown: bool = True) -> Verdict:
 class Verdicts:
     """A verdict of None means that the drain goes on."""
 
-    def __init__(self, check: ReserveCheck, idle: set[str]) -> None:
+    def __init__(self, actor: Actor, idle: set[str]) -> None:
         """`idle` are the hosts to disable that need no move."""
-        self._check, self._clock, self._idle = check, check.writer.context.clock, idle
+        self._actor, self._clock, self._idle = actor, actor.clock, idle
         self._idle_may_go: dict[str, object] = {}  # by neighborhood: the reading that showed it
 
     def why_not_begin(self, host: str, leaving: Collection[str]) -> str | None:
@@ -65,7 +65,7 @@ class Verdicts:
             return None
         if any(move.was_deleted and move.source == release.host for move in release.moves):
             return kept("a server was deleted in flight, which can leave an allocation on it")
-        why = self._why_none_is_disabled(self._check.watch.reserve_of(release.host))
+        why = self._why_none_is_disabled(self._actor.tracker.reserve_of(release.host))
         return kept(why) if why else None
 
     def verdict_at_end(
@@ -108,22 +108,21 @@ class Verdicts:
     def _why_none_is_disabled(self, reserve: Reserve | None) -> str | None:
         if not reserve:
             return "it is no longer in scope"
-        for hold in self._check.hosts.records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
+        for hold in self._actor.records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
             if hold.subject in reserve.hosts:
                 return f"the reserve needs it, as {hold.subject} was woken lately"
         return None
 
     def _why_needed(self, host: str, leaving: Collection[str], *, is_empty: bool) -> str | None:
-        reserve = self._check.watch.reserve_of(host)
+        reserve = self._actor.tracker.reserve_of(host)
         if not reserve or not reserve.is_on:
             return self._why_none_is_disabled(reserve)
-        with self._check.mutex:
-            reading = self._check.watch.refresh()
+        reading = self._actor.tracker.refresh()
         if reading and host in self._idle and self._idle_may_go.get(reserve.pool) is reading:
             return self._why_none_is_disabled(reserve)
         # Only a whole new reading may say no.
         for read_again in (False, True) if reading else (True,):
-            room = self._check.room_now(reserve, read_again=read_again)
+            room = self._actor.ready_room(reserve, read_again=read_again)
             if why := self._why_none_is_disabled(reserve):
                 return why
             reason = reserve.why_short(room, leaving, to_disable=False)

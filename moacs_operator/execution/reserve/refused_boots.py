@@ -4,18 +4,18 @@ The reserve knows only the flavors in use, and not all of the scheduler's rules.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 import structlog
 
 from adapters.cloud import DISABLED_TRAIT, REPORT_TRAIT, RefusedBoot
 from adapters.snapshot import Host
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts.lifecycle import HostLifecycle
+from moacs_operator.execution.hosts.records import HostRecords
 from moacs_operator.execution.reserve.tracker import ReserveNow
-from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.reserve.room import gap_for
 
 log = structlog.get_logger()
@@ -25,32 +25,31 @@ _MOST_TRIED = 3
 
 
 class RefusedBoots:
-    def __init__(self, hosts: HostLifecycle, journal: Journal) -> None:
-        self._hosts, self._journal, self._seen = hosts, journal, dict[str, None]()
+    def __init__(self, context: ReadContext, hosts: HostLifecycle, records: HostRecords) -> None:
+        self._context, self._hosts, self._records = context, hosts, records
+        self._seen: dict[str, None] = {}
 
-    def answer(
-        self, boots: Iterable[RefusedBoot], reserves: Collection[Reserve], now: ReserveNow
-    ) -> None:
+    def answer(self, boots: Iterable[RefusedBoot], now: ReserveNow) -> None:
         """At most one host for each flavor and zone: a tenant may ask for many at once."""
         new = [boot for boot in boots if boot.server.id not in self._seen]
         self._seen = dict.fromkeys([*self._seen, *(b.server.id for b in new)][-_MOST_REMEMBERED:])
         for boot in {(b.server.flavor, b.server.required_traits, b.zone): b for b in new}.values():
-            self._answer(boot, reserves, now)
+            self._answer(boot, now)
 
-    def _answer(self, boot: RefusedBoot, reserves: Collection[Reserve], now: ReserveNow) -> None:
-        hosts, records, rules = self._hosts, self._hosts.records, now.rules
+    def _answer(self, boot: RefusedBoot, now: ReserveNow) -> None:
+        hosts, records, rules = self._hosts, self._records, now.rules
         gap, flavor = gap_for(rules, boot.server), boot.server.flavor or "(no name)"
         ours, useful, enabled_then = list[str](), list[str](), set[str]()
-        self._journal.backlog.read(
-            lambda: enabled_then.update(self._journal.disabled_since(boot.at))
+        self._context.backlog.read(
+            lambda: enabled_then.update(self._context.journal.disabled_since(boot.at))
         )
         # A neighborhood that has the flavor is known to take it.
         homes = {s.host for s in now.cloud.snapshot.servers if s.flavor == boot.server.flavor}
-        for reserve in sorted(reserves, key=lambda each: homes.isdisjoint(each.hosts)):
+        for reserve in sorted(now.reserves, key=lambda each: homes.isdisjoint(each.hosts)):
             could = reserve.when_empty.hosts_with(gap)
             fitting = {name for name in could if _suits(now.cloud, reserve.hosts[name], boot)}
             fitting -= enabled_then
-            ours += sorted(fitting & records.all.keys())
+            ours += sorted(fitting & records.names())
             # If the like of a host is there and empty, waking it would not help. But no API
             # shows which hosts have a PCI device or huge pages, so for those a few are tried.
             awake = fitting & now.room(reserve).free.keys()

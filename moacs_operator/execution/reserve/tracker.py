@@ -1,6 +1,6 @@
 """How the reserve stands between cycles. It only reads, so a dry run has it too."""
 
-from collections import defaultdict
+import threading
 from collections.abc import Collection, Iterable
 
 import structlog
@@ -26,6 +26,7 @@ _OVERLAP_SECONDS = 120  # Nova's clock is not ours
 _QUIET_SECONDS = 110  # for which Placement is not asked again while no server changes
 _MOST_HOSTS_TO_ASK = 16  # one by one
 _CHECKS_BETWEEN_AGENT_LISTS = 4
+_NONE = frozenset[str]()
 
 
 class _Learned:
@@ -36,7 +37,8 @@ class _Learned:
         state = CloudState(rules)
         self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
         self.cells = set(cloud.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
-        self.residents = defaultdict(set, {h: set(ids) for h, ids in state.residents.items()})
+        self.residents = {host: frozenset(ids) for host, ids in state.residents.items()}
+        self.is_shared = False  # with a ReserveNow, so `note` must first copy what it changes
         self.free, self.services = dict[str, Resources](state.free), dict[str, Service]()
         self.dead_agents = {h.name: h.dead_agent for h in cloud.snapshot.hosts if h.dead_agent}
         self.services_at = self.free_at = -float("inf")  # when each was last read whole
@@ -50,12 +52,18 @@ class _Learned:
         return self.rules.cloud
 
     def note(self, server: str, host: str | None) -> None:
-        if (old := self.where.pop(server, None)) != host:
-            self.changed.update(name for name in (old, host) if name)
-        self.residents[old or ""].discard(server)
+        if (old := self.where.get(server)) == host:
+            return
+        if self.is_shared:
+            self.where, self.residents = dict(self.where), dict(self.residents)
+            self.is_shared = False
+        if old:
+            del self.where[server]
+            self.residents[old] = self.residents.get(old, _NONE) - {server}
         if host:
             self.where[server] = host
-            self.residents[host].add(server)
+            self.residents[host] = self.residents.get(host, _NONE) | {server}
+        self.changed.update(name for name in (old, host) if name)
 
     def read_free(self, reader: Reader, *, whole: bool) -> None:
         """Placement's list leaves out a host with no memory left, so ask for each as it fills."""
@@ -77,32 +85,37 @@ class _Learned:
 
 
 class ReserveNow:
-    """Sizes, groups and load come from the last full reading; states and free room are fresh."""
+    """Sizes, groups and load come from the last full reading; states and free room are fresh.
+
+    It is a copy: what the tracker learns later, in any thread, does not change it.
+    """
 
     def __init__(self, learned: _Learned, holds: Holds) -> None:
-        learned.rules = learned.rules.with_holds(holds)
+        learned.rules, learned.is_shared = learned.rules.with_holds(holds), True
         self.rules, self.cloud, self.services = learned.rules, learned.cloud, learned.services
-        self._learned, self._free = learned, learned.free
+        self.reserves, self._free = list(learned.reserves.values()), learned.free
+        self._where, self._residents = learned.where, learned.residents
+        self._dead_agents = learned.dead_agents
 
     def room(self, reserve: Reserve, booting: Collection[str] = ()) -> Room:
-        residents, services = self._learned.residents, self.services
+        residents, services = self._residents, self.services
         names = (
             n for n in reserve.hosts if n in services and (services[n].enabled or n in booting)
         )
         free = {
             host.name: reserve.free_on(
-                host.name, self._free.get(host.name, {}), residents[host.name]
+                host.name, self._free.get(host.name, {}), residents.get(host.name, _NONE)
             )
             for host in self._hosts(reserve, names)
             if host.name in booting or counts(self.rules, host)
         }
-        return Room(free, reserve.hosts, self._learned.where)
+        return Room(free, reserve.hosts, self._where)
 
     def may_power_off(self, host: Host) -> bool:
         return not self.rules.why_protected(host)
 
     def is_empty(self, host: str) -> bool:
-        return not self._learned.residents[host]
+        return not self._residents.get(host)
 
     def unread(self, hosts: Collection[str]) -> list[str]:
         """Those of them that we disabled, and that the last reading had to leave out."""
@@ -123,7 +136,7 @@ class ReserveNow:
                 disabled_reason=now.disabled_reason,
                 up=now.up,
                 forced_down=now.forced_down,
-                dead_agent=self._learned.dead_agents.get(name),
+                dead_agent=self._dead_agents.get(name),
             )
             for name in names
             if (now := self.services.get(name))
@@ -131,8 +144,10 @@ class ReserveNow:
 
 
 class ReserveTracker:
+    """A cycle and a check may use it at the same time. It locks itself, and returns copies."""
+
     def __init__(self, context: ReadContext) -> None:
-        self._context = context
+        self._context, self._lock = context, threading.RLock()
         self._learned: _Learned | None = None
         self._learned_at = -float("inf")
         # A timer's run has not seen what happened since the run before it.
@@ -141,7 +156,9 @@ class ReserveTracker:
         self._refused: dict[str, RefusedBoot] = {}
 
     def learn(self, cloud: CloudView) -> None:
-        self._learned, self._learned_at = _Learned(Rules(cloud)), self._context.clock.monotonic()
+        learned = _Learned(Rules(cloud))
+        with self._lock:
+            self._learned, self._learned_at = learned, self._context.clock.monotonic()
 
     @property
     def has_learned(self) -> bool:
@@ -150,20 +167,25 @@ class ReserveTracker:
     def learn_if_old(self) -> None:
         """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
         context, cells = self._context, self._refusals_across_cells()
-        is_same = not self._learned or self._learned.cells == cells
+        old = self._learned
+        is_same = not old or old.cells == cells
         if is_same and context.clock.monotonic() <= self._learned_at + _RELEARN_SECONDS:
             return
-        try:
+        try:  # without the lock, because it can take minutes
             snapshot = context.reader.snapshot()
             # Diagnostics take a call for each server, and do not measure memory.
             if context.config.usage.source.lower() != "diagnostics":
                 snapshot = context.observe(snapshot)
-            self.learn(CloudView(snapshot, context.config, Holds(cells)))
         except CloudError as error:
-            if not self._learned:
-                raise
-            self._learned_at, self._learned.cells = context.clock.monotonic(), cells
+            with self._lock:
+                if not self._learned:
+                    raise
+                self._learned_at, self._learned.cells = context.clock.monotonic(), cells
             log.warning("The reserve goes by an old reading", error=str(error))
+            return
+        with self._lock:
+            if self._learned is old:  # or a cycle has given a snapshot meanwhile
+                self.learn(CloudView(snapshot, context.config, Holds(cells)))
 
     def _refusals_across_cells(self) -> set[Hold]:
         journal, found = self._context.journal, set[Hold]()
@@ -172,40 +194,47 @@ class ReserveTracker:
         return self._learned.cells if self._learned else found
 
     def note_move(self, server: str, host: str | None) -> None:
-        if self._learned:
-            self._learned.note(server, host)
+        with self._lock:
+            if self._learned:
+                self._learned.note(server, host)
 
     def note_disabled(self, host: str) -> None:
-        if self._learned and (service := self._learned.services.get(host)):
-            self._learned.services[host] = replace(service, enabled=False, disabled_reason=IDLE)
+        with self._lock:
+            if (learned := self._learned) and (service := learned.services.get(host)):
+                disabled = replace(service, enabled=False, disabled_reason=IDLE)
+                learned.services = learned.services | {host: disabled}
 
     def catch_up(self) -> bool:
         """Note where servers have come and gone. False if Nova does not say."""
         context = self._context
-        now, asked_at = context.clock.now(), context.clock.monotonic()
-        since = now - min(asked_at - self._asked_at, _RELEARN_SECONDS) - _OVERLAP_SECONDS
-        self._is_quiet = False
-        try:
-            changes = context.reader.changes(since)
-        except CloudError as error:  # Placement's figures are enough for most of the reserve
-            log.warning("New servers could not be listed", error=str(error))
-            return False
-        self._asked_at, self._is_quiet = asked_at, not changes.hosts
-        self._in_transit = changes.in_transit
-        for server, host in changes.hosts.items():
-            self.note_move(server, host)
-        recent = {id_: b for id_, b in self._refused.items() if b.at > now - _OVERLAP_SECONDS * 5}
-        self._refused = recent | {boot.server.id: boot for boot in changes.refused}
-        return True
+        with self._lock:
+            now, asked_at = context.clock.now(), context.clock.monotonic()
+            since = now - min(asked_at - self._asked_at, _RELEARN_SECONDS) - _OVERLAP_SECONDS
+            self._is_quiet = False
+            try:
+                changes = context.reader.changes(since)
+            except CloudError as error:  # Placement's figures are enough for most of the reserve
+                log.warning("New servers could not be listed", error=str(error))
+                return False
+            self._asked_at, self._is_quiet = asked_at, not changes.hosts
+            self._in_transit = changes.in_transit
+            for server, host in changes.hosts.items():
+                self.note_move(server, host)
+            recent = {
+                id_: b for id_, b in self._refused.items() if b.at > now - _OVERLAP_SECONDS * 5
+            }
+            self._refused = recent | {boot.server.id: boot for boot in changes.refused}
+            return True
 
     def take_refused(self) -> list[RefusedBoot]:
         """The boots that Nova has refused lately. One may come again."""
-        refused, self._refused = self._refused, {}
+        with self._lock:
+            refused, self._refused = self._refused, {}
         return list(refused.values())
 
-    @property
-    def reserves(self) -> Collection[Reserve]:
-        return self._learned.reserves.values() if self._learned else ()
+    def hosts_in_scope(self) -> set[str]:
+        reserves = learned.reserves.values() if (learned := self._learned) else ()
+        return {name for reserve in reserves for name in reserve.hosts}
 
     def reserve_of(self, host: str) -> Reserve | None:
         if not (learned := self._learned):
@@ -220,42 +249,45 @@ class ReserveTracker:
 
         With `may_reuse`, call `catch_up` first too.
         """
-        learned, reader = self._learned, self._context.reader
-        assert learned
-        at = self._context.clock.monotonic()
-        learned.services, learned.services_at = services or reader.services(), at
-        learned.reading = object()
-        between = _CHECKS_BETWEEN_AGENT_LISTS * self._context.config.reserve.check_seconds
-        learned.read_agents(reader, whole=(is_due := at >= learned.agents_at + between))
-        learned.agents_at = at if is_due else learned.agents_at
-        is_same = may_reuse and self._is_quiet and not learned.changed
-        if not is_same or at >= learned.free_at + _QUIET_SECONDS:
-            learned.read_free(reader, whole=True)
-            learned.free_at, learned.in_transit = at, self._in_transit
-        return ReserveNow(learned, holds)
+        with self._lock:
+            learned, reader = self._learned, self._context.reader
+            assert learned
+            at = self._context.clock.monotonic()
+            learned.services, learned.services_at = services or reader.services(), at
+            learned.reading = object()
+            between = _CHECKS_BETWEEN_AGENT_LISTS * self._context.config.reserve.check_seconds
+            learned.read_agents(reader, whole=(is_due := at >= learned.agents_at + between))
+            learned.agents_at = at if is_due else learned.agents_at
+            is_same = may_reuse and self._is_quiet and not learned.changed
+            if not is_same or at >= learned.free_at + _QUIET_SECONDS:
+                learned.read_free(reader, whole=True)
+                learned.free_at, learned.in_transit = at, self._in_transit
+            return ReserveNow(learned, holds)
 
     def refresh(self) -> object:
         """Read again only the hosts whose servers have changed, if the rest is under a check old.
 
         Returns None if that will not do; or else the same object for as long as nothing changes.
         """
-        learned, context = self._learned, self._context
-        until = learned.services_at + context.config.reserve.check_seconds if learned else 0
-        if not (learned and context.clock.monotonic() < until and self.catch_up()):
-            return None
-        others = self._in_transit - learned.in_transit
-        others -= (
-            {move.server for move in context.journal.open_moves().values()} if others else set()
-        )
-        if others or len(learned.changed) > _MOST_HOSTS_TO_ASK:
-            return None
-        if learned.changed:
-            learned.read_free(context.reader, whole=False)
-        return learned.reading
+        with self._lock:
+            learned, context = self._learned, self._context
+            until = learned.services_at + context.config.reserve.check_seconds if learned else 0
+            if not (learned and context.clock.monotonic() < until and self.catch_up()):
+                return None
+            others = self._in_transit - learned.in_transit
+            others -= (
+                {move.server for move in context.journal.open_moves().values()} if others else set()
+            )
+            if others or len(learned.changed) > _MOST_HOSTS_TO_ASK:
+                return None
+            if learned.changed:
+                learned.read_free(context.reader, whole=False)
+            return learned.reading
 
     def as_last_read(self, holds: Holds) -> ReserveNow:
-        assert self._learned
-        return ReserveNow(self._learned, holds)
+        with self._lock:
+            assert self._learned
+            return ReserveNow(self._learned, holds)
 
     def short(self) -> int:
         """For a dry run: the neighborhoods in which a host that we disabled ought to wake."""
@@ -268,5 +300,5 @@ class ReserveTracker:
         now = self.now(context.journal.holds(*OF_HOSTS), services, may_reuse=True)
         return sum(
             bool(reserve.to_wake(now.room(reserve), ours & reserve.hosts.keys()))
-            for reserve in self.reserves
+            for reserve in now.reserves
         )

@@ -4,16 +4,16 @@ from unittest.mock import patch
 
 from msgspec.structs import replace
 
+from moacs_operator.daemon import jobs
 from moacs_operator.daemon.jobs import Jobs
 from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.hosts.masakari import Maintenance
-from moacs_operator.execution.hosts.power import HostPower
+from moacs_operator.execution.hosts.power import BY_HAND, HostPower
 from moacs_operator.execution.hosts.records import HostRecords
 from moacs_operator.execution.migration import orphans
 from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Journal
-from moacs_operator.operations import maintenance
 from moacs_operator.policy.cloud import load
 from moacs_operator.policy.cloud.holds import Hold, Kind
 
@@ -27,19 +27,16 @@ def _only_the_percentile(server):
 
 
 def _rest_only_after_our_own(hosts, host, why, rest=HostLifecycle._rest_after_wake):
-    if why != "someone enabled it":
+    if why != BY_HAND:
         rest(hosts, host, why)
 
 
-def _resume_only_the_disabled(check, request, resume=maintenance.resume):
-    requests, services = (
-        check.writer.context.journal.requests,
-        check.writer.context.reader.services(),
-    )
+def _resume_only_the_disabled(actor, request, resume=jobs.resume):
+    requests, services = actor.requests, actor.reader.services()
     hosts = tuple(h for h in request.hosts if h in services and not services[h].enabled)
     if request.action == "drain" and hosts and requests.begun(request.id):
         requests.begin(replace(request, hosts=hosts, closed=hosts))
-    return resume(check, request)
+    return resume(actor, request)
 
 
 def _trust_the_records(records, _):
@@ -51,9 +48,7 @@ OLD_FAULTS = {
     "savings trust the records": patch.multiple(
         HostRecords, confirm=_trust_the_records, doubt_off=_nothing
     ),
-    "a drain drops hosts when it resumes": patch.object(
-        maintenance, "resume", _resume_only_the_disabled
-    ),
+    "a drain drops hosts when it resumes": patch.object(jobs, "resume", _resume_only_the_disabled),
     "a maintenance is forgotten": patch.object(Maintenance, "remember", _nothing),
     "a removed host is kept": patch.object(HostLifecycle, "forget_removed", _nothing),
     "a leaked allocation is no alarm": patch.object(orphans, "follow", _nothing),

@@ -1,0 +1,44 @@
+"""What a command prints while the daemon carries out its request."""
+
+import structlog
+
+from adapters.text import count
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.journal.event_kinds import EventKind
+from moacs_operator.journal.requests import Request
+from moacs_operator.runtime.lock import IF_SHARED
+
+log = structlog.get_logger()
+
+_NOBODY = "Waiting for the lock. This journal shows no moacs at work."
+
+
+class RequestProgress:
+    """Make it before the request is stored, so that it misses no event."""
+
+    def __init__(self, context: ReadContext, request: Request) -> None:
+        self._journal, self._events, self._request = context.journal, context.events, request
+        self._cursor = self._events.cursor()
+        self._cycle = self._told = ""
+
+    def show(self) -> None:
+        events, self._cursor = self._events.after(self._cursor)
+        for event in events:
+            if event.kind == EventKind.REQUEST_BEGAN and event.subject == self._request.id:
+                self._cycle = event.cycle
+            elif self._cycle and event.cycle == self._cycle:
+                if event.kind == EventKind.CYCLE_ENDED:  # a daemon that stops leaves it to another
+                    self._cycle = ""
+                else:
+                    log.info(event.text)
+        if not self._cycle and (why := self._why_wait()) not in ("", self._told):
+            log.info(why)
+            self._told = why
+
+    def _why_wait(self) -> str:
+        if not (cycle := self._journal.running_cycle()):
+            is_served = any(daemon.mode == "acting" for daemon in self._journal.daemons())
+            return "" if is_served else f"{_NOBODY} {IF_SHARED}"
+        if moves := self._journal.open_moves():
+            return f"Waiting for {count(len(moves), 'migration')} of cycle {cycle['id']} to end."
+        return f"Waiting for cycle {cycle['id']} ({cycle['mode']}) to end or to give way."

@@ -1,0 +1,1 @@
+"""The Actor, which every operation that changes the cloud takes."""

@@ -1,0 +1,59 @@
+"""Bring hosts back for an operation, and wait until they can take servers."""
+
+from collections.abc import Callable, Collection
+
+from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.waiting import Waiter
+
+
+def wake_hosts(
+    actor: Actor,
+    hosts: Collection[str],
+    why: str,
+    outcome: Outcome,
+    *,
+    wait_for: Collection[str],
+    stop: Callable[[], bool] = bool,
+) -> None:
+    """Later checks see to those that are not waited for."""
+    if not hosts:
+        return
+    wake_and_wait(actor, hosts, why, wait_for=wait_for, stop=stop)
+    services, records = actor.reader.services(), actor.records
+    for host in hosts:
+        if host in services and services[host].enabled and host not in records:
+            outcome.woken.append(host)
+        elif host in wait_for and not stop():
+            faults = "; ".join(fault.reason for fault in records.faults if fault.subject == host)
+            why_not = faults or str(actor.hosts.error or "check its power and its nova-compute")
+            outcome.fail(f"{host} did not wake: {why_not.rstrip('.')}.")
+
+
+def wake_and_wait(
+    actor: Actor,
+    hosts: Collection[str],
+    why: str,
+    *,
+    wait_for: Collection[str],
+    stop: Callable[[], bool] = bool,
+) -> None:
+    """Returns once each of `wait_for` is enabled or given up on, or `stop` says so."""
+    clock, config, wanted, waiting = actor.clock, actor.config, set(hosts), set(wait_for)
+    # Enough to shut down and boot. A cell or BMC that is down can keep a host in its state.
+    longest = 2 * config.power.timeout_minutes * 60 + config.reserve.confirm_seconds + 60
+    until = clock.monotonic() + longest
+
+    def step() -> bool:
+        nonlocal until, wanted
+        wanted = actor.hosts.wake_those_ready(wanted, why)
+        # Not waited for again, though a check may try it again.
+        if ended := waiting - wanted - actor.hosts.on_their_way():
+            waiting.difference_update(ended)
+            until = clock.monotonic() + longest
+        is_over = not waiting or clock.monotonic() > until
+        return is_over or bool(actor.control.stop_reason) or stop()
+
+    # A check would first read the whole cloud, which `moacs restore` must not depend on.
+    has_reserve = bool(actor.tracker.hosts_in_scope())
+    (actor.waiter if has_reserve else Waiter(actor, actor.writer, lambda: None)).until(step)

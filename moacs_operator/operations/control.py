@@ -1,0 +1,46 @@
+"""Pause, resume and clear. These need only the journal, and record who asked."""
+
+from collections.abc import Collection
+
+from adapters.errors import InputError, did_you_mean
+from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.store import Journal
+from moacs_operator.operations.status import is_alive
+from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
+
+_NEVER_CLEARED = (Kind.PAUSED, Kind.REOPENED, *RECORDS)  # the second has a drained host's reason
+_WORDS = ("all", "breaker", "cloud", "daemon")
+
+
+def pause(journal: Journal, reason: str, user: str) -> None:
+    reason = reason.encode(errors="replace").decode()[:255]
+    journal.hold(Hold(Kind.PAUSED, "", reason))
+    journal.events.record(Event(EventKind.PAUSE, detail=reason, user=user))
+
+
+def resume(journal: Journal, user: str) -> bool:
+    """False if moacs was not paused."""
+    journal.release(pauses := journal.holds(Kind.PAUSED).all)
+    if pauses:
+        journal.events.record(Event(EventKind.RESUME, user=user))
+    return bool(pauses)
+
+
+def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
+    """Each name is a host, a server, a kind of hold, or one of `_WORDS`. Returns what ended."""
+    holds = [hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED]
+    known = {*_WORDS, *(hold.subject or hold.kind.value for hold in holds)}
+    for name in names:
+        if name not in known:
+            remedy = did_you_mean(name, known, "`moacs status` lists the holds.")
+            raise InputError(f"Nothing is held for {name!r}. {remedy}")
+    chosen = [hold for hold in holds if {"all", hold.subject or hold.kind.value} & set(names)]
+    for name in names:
+        journal.events.record(Event(EventKind.CLEAR, name, user=user))
+    journal.release(chosen, user)
+    if "cloud" in names:
+        journal.set_owner(None)
+    if "all" in names or "daemon" in names:
+        now = journal.clock.now()
+        journal.forget_daemons(d.process for d in journal.daemons() if not is_alive(d, now))
+    return chosen

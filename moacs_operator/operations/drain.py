@@ -1,0 +1,176 @@
+"""`moacs drain`: disable hosts for maintenance, and migrate their servers away."""
+
+from collections.abc import Collection, Iterable
+
+import structlog
+from msgspec.structs import replace
+
+from adapters.errors import MoacsError
+from adapters.snapshot import DRAINED_REASON, Host, Snapshot
+from adapters.text import count, printable, some
+from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.waking import wake_hosts
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.cycle_record import Cycle
+from moacs_operator.execution.migration.precheck import as_planned
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.execution.plans.executor import Executor
+from moacs_operator.execution.writer import why_held
+from moacs_operator.journal.requests import Request
+from moacs_operator.operations.drain_plan import DrainPlan, plan_drain
+from moacs_operator.operations.recovery import recover_first
+from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.host_servers import without_host_servers
+
+log = structlog.get_logger()
+
+_ROUNDS = 3  # a server may land on a host just as it is disabled
+_TO_EMPTY_SECONDS = 120  # Nova frees a source a little after the fact
+_ENABLED = "Someone enabled {} meanwhile. Run the drain again."
+_STUCK = "The drain was cut short, and cannot go on. Its hosts stay disabled until `moacs wake`."
+_REFUSED = "Nothing was changed. `--partial` moves the servers that can move."
+
+
+def drain(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
+    outcome = cycle.outcome
+    actor.journal.describe_cycle(cycle.id, "Reading the cloud.")
+    snapshot = recover_first(actor, cycle)
+    outcome.notes += outcome.errors  # of migrations that an earlier run left
+    outcome.status, outcome.errors = "done", []
+    if why := actor.writer.on_request().why_halt():
+        effect = "The drain cannot go on" if request.closed else "Nothing was changed"
+        raise MoacsError(f"{effect}: {why}.")
+    closed = set(request.closed or ()).intersection(hosts)
+    taken = [h.name for h in snapshot.hosts if h.name in closed and (h.enabled or h.disabled_by_us)]
+    if left := tuple(host for host in hosts if host not in taken):
+        _empty(actor, request, cycle, snapshot, left)
+    if taken:
+        outcome.fail(_ENABLED.format(some(taken, 5)))
+
+
+def preview_drain(context: ReadContext, snapshot: Snapshot, request: Request) -> Cycle:
+    """What the drain would do. It changes nothing, and records nothing."""
+    holds = context.journal.holds()
+    planned = plan_drain(context, snapshot, holds, request)
+    outcome = Outcome(status="dry-run", notes=planned.notes)
+    if why := why_held(holds):
+        outcome.notes.insert(0, f"A real drain would be refused now: {why}.")
+    for line in planned.blockers:
+        outcome.fail(line)
+    return Cycle(outcome=outcome, plan=planned.plan)
+
+
+def drain_if_idle(actor: Actor, request: Request) -> Cycle | None:
+    """The result, if the drain would be refused, or is done already."""
+    holds, snapshot = actor.journal.holds(), as_planned(actor.read(), ())
+    planned = plan_drain(actor, snapshot, holds, request)
+    if planned.blockers:
+        errors = [*planned.blockers, _REFUSED]
+        outcome = Outcome(status="failed", errors=errors, notes=planned.notes)
+        return None if request.partial else Cycle(outcome=outcome)
+    hosts = (host for host in snapshot.hosts if host.name in request.hosts)
+    is_drained = all(
+        host.is_drained and (not request.reason or host.disabled_reason == _drained_reason(request))
+        for host in hosts
+    )
+    if is_drained and not planned.plan.migrations:
+        return Cycle(outcome=Outcome(notes=planned.notes), plan=planned.plan)
+    return None
+
+
+def _drained_reason(request: Request) -> str:
+    return printable(f"{DRAINED_REASON} {request.reason or '`moacs wake` enables it'}")[:255]
+
+
+def _empty(
+    actor: Actor, request: Request, cycle: Cycle, snapshot: Snapshot, hosts: tuple[str, ...]
+) -> None:
+    """Someone has taken the request's other hosts since it was cut short. They get no server."""
+    outcome = cycle.outcome
+
+    def plan(snapshot: Snapshot) -> DrainPlan:
+        found = plan_drain(
+            actor,
+            snapshot,
+            actor.journal.holds(),
+            replace(request, hosts=hosts),
+            untouched=set(request.hosts).difference(hosts),
+            cycle=cycle.id,
+        )
+        cycle.measured_at = actor.clock.monotonic()
+        for line in found.blockers:
+            outcome.fail(line)
+        outcome.notes += [note for note in found.notes if note not in outcome.notes]
+        return found
+
+    planned = plan(snapshot)
+    if outcome.errors and not (request.partial or (request.closed and planned.moves_all)):
+        outcome.fail(_STUCK if request.closed else _REFUSED)
+        return
+    cycle.plan = planned.plan
+    text = f"Draining {some(hosts, 5)} with {count(len(cycle.plan.migrations), 'migration')}."
+    log.info(text)
+    actor.journal.describe_cycle(cycle.id, text)
+    _disable(actor, request, cycle, [planned.after.cloud.hosts[name] for name in hosts])
+    for _ in range(_ROUNDS):
+        _carry_out(actor, cycle, planned)
+        left = _not_empty(actor, hosts) if outcome.status == "done" else []
+        if not (_require_disabled(actor, hosts, outcome) and left):
+            return
+        if not (planned := plan(actor.read())).plan.migrations:
+            break
+    if not outcome.errors:
+        outcome.fail(
+            f"Nova or Placement still shows something on {', '.join(left)}. See `moacs doctor`."
+        )
+
+
+def _disable(actor: Actor, request: Request, cycle: Cycle, hosts: list[Host]) -> None:
+    writer, closed = actor.writer.on_request(), request.closed or ()
+    for host in hosts:
+        if host.enabled or host.disabled_by_us or (host.is_drained and request.reason):
+            writer.disable(host.name, _drained_reason(request))
+            cycle.outcome.disabled.append(host.name)
+        elif not host.is_drained:
+            cycle.outcome.notes.append(f"{host.name} keeps the reason that someone else gave it.")
+        closed = tuple(dict.fromkeys((*closed, host.name)))
+        actor.requests.begin(replace(request, closed=closed))
+    actor.follow_hosts()  # so that `moacs status` shows them
+
+
+def _require_disabled(actor: Actor, hosts: Collection[str], outcome: Outcome) -> bool:
+    """A host that Nova does not show would seem empty."""
+    services = actor.reader.services()
+    enabled = [host for host in hosts if host in services and services[host].enabled]
+    if enabled:
+        outcome.fail(_ENABLED.format(some(enabled, 5)))
+    if unseen := [host for host in hosts if host not in services]:
+        outcome.fail(f"Nova no longer shows {some(unseen, 5)}. Check its cell, and drain it again.")
+    return not (enabled or unseen)
+
+
+def _carry_out(actor: Actor, cycle: Cycle, planned: DrainPlan) -> None:
+    plan = planned.plan
+    actor.tracker.learn(planned.after.cloud)
+    needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
+    if needed:
+        text = f"Waiting for {some(sorted(needed), 5)} to wake, to have room."
+        actor.journal.describe_cycle(cycle.id, text)
+    wake_hosts(actor, plan.wake, "a drain needs it", cycle.outcome, wait_for=needed)
+    if plan.migrations or actor.journal.holds(Kind.PORTS_DOWN).all:
+        Executor(actor, cycle, plan, planned.after).run()
+
+
+def _not_empty(actor: Actor, hosts: Iterable[str]) -> list[str]:
+    left = list(hosts)
+    until = actor.clock.monotonic() + _TO_EMPTY_SECONDS
+
+    def step() -> bool:
+        left[:] = [host for host in left if not actor.is_empty(host)]
+        if not left or actor.control.stop_reason or actor.clock.monotonic() > until:
+            return True
+        servers = without_host_servers(actor.reader.snapshot(left), actor.config.scope).servers
+        return any(not server.task for server in servers)  # so waiting will not do
+
+    actor.waiter.until(step)
+    return left

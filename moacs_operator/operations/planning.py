@@ -1,0 +1,45 @@
+"""`moacs plan`, `explain` and `snapshot`. These only read.
+
+A plan from a snapshot file needs no journal and no OpenStack client, and both are slow to import.
+So is the solver, which `moacs snapshot` does not need. Each function imports what it uses.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from adapters.errors import InputError
+from adapters.snapshot import Snapshot
+from moacs_operator.config.options import Config
+from moacs_operator.policy.advice.explain import Explanation
+from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
+
+if TYPE_CHECKING:
+    from moacs_operator.execution.context import ReadContext
+
+
+def observe(context: "ReadContext") -> tuple[Snapshot, Holds]:
+    """The cloud with its measured use, and the holds if the journal is this cloud's."""
+    from moacs_operator.journal.database import JournalError
+    from moacs_operator.runtime.connection import require_own_journal
+
+    snapshot = context.observe()
+    try:
+        if snapshot.cloud:
+            require_own_journal(context.journal, snapshot.cloud)
+        return snapshot, context.journal.holds()
+    except (JournalError, InputError) as error:
+        note = f"Quarantines and cooldowns are unknown. {error}"
+        return replace(snapshot, notes=(*snapshot.notes, note)), Holds()
+
+
+def make_plan(
+    snapshot: Snapshot, holds: Holds, config: Config, stop: Callable[[], bool]
+) -> Explanation:
+    """For a "what if", change the snapshot or the configuration first."""
+    from moacs_operator.policy.planner import decide
+
+    return decide(Rules(CloudView(snapshot, config, holds)), stop)

@@ -1,0 +1,52 @@
+"""`moacs restore`: put back everything that moacs changed on hosts."""
+
+from contextlib import suppress
+
+from adapters.text import some
+from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.waking import wake_hosts
+from moacs_operator.execution.cycle_record import Cycle, into_outcome
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.operations.recovery import adopt_migrations
+
+_MODE = "restore"
+
+
+def restore(actor: Actor, user: str = "") -> Cycle:
+    """Needs no journal: a full disk or a dead database may be why it is called."""
+    journal, cycle = actor.journal, Cycle()
+    actor.backlog.write(lambda: journal.begin_cycle(cycle.id, _MODE))
+    actor.events.emit(Event(EventKind.COMMAND, code=_MODE, user=user, cycle=cycle.id))
+    with into_outcome(cycle):
+        _put_back(actor, cycle.outcome)
+        with suppress(JournalError):  # no later cycle may come to confirm it
+            if any(move.kind == "cold" for move in journal.open_moves().values()):
+                adopt_migrations(actor, cycle.id, cycle.outcome)
+    actor.backlog.write(lambda: cycle.finish(journal))
+    actor.events.emit(cycle.ending(_MODE))
+    if not actor.backlog.flush():
+        cycle.outcome.notes.append("The journal cannot be written, so it has no record of this.")
+    return cycle
+
+
+def _put_back(actor: Actor, outcome: Outcome) -> None:
+    """Enable every host that we disabled, in scope or not, and remove our marks."""
+    writer, reader = actor.writer, actor.reader
+    ours = sorted(name for name, service in reader.services().items() if service.disabled_by_us)
+    writer.close_again()
+    actor.follow_hosts()  # powers on any that others enabled
+    wake_hosts(actor, ours, "`moacs restore`", outcome, wait_for=ours)
+    hosts = reader.snapshot().hosts
+    if drained := [host.name for host in hosts if host.is_drained]:
+        outcome.notes.append(f"Drained hosts wait for `moacs wake`: {some(drained, 8)}.")
+    if kept := sorted(actor.hosts.in_maintenance()):
+        outcome.notes.append(
+            f"Masakari may still have {some(kept, 8)} in maintenance. moacs ends that when it sees "
+            "the host enabled. If moacs will not run again, end it by hand."
+        )
+    for host in hosts:
+        for mark in host.marks:
+            if not writer.set_mark(host.name, mark, on=False):
+                outcome.fail(f"{host.name} is still in the aggregate {mark}.")

@@ -1,0 +1,59 @@
+"""`moacs wake`: power on and enable hosts that moacs disabled or drained."""
+
+from adapters.cloud import Service
+from adapters.text import some
+from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.waking import wake_hosts
+from moacs_operator.execution.cycle_record import Cycle
+from moacs_operator.execution.outcome import Outcome
+from moacs_operator.journal.requests import Request
+from moacs_operator.operations.recovery import adopt_migrations
+from moacs_operator.policy.cloud.holds import Hold, Kind
+
+
+def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
+    services = actor.follow_hosts()
+    unfinished = actor.records.names()  # a wake that was cut short may have enabled them
+    ours = [
+        name
+        for name in hosts
+        if (service := services.get(name))
+        and (service.is_drained or service.disabled_by_us or name in unfinished)
+    ]
+    if ours:
+        actor.journal.describe_cycle(cycle.id, f"Waiting for {some(ours, 5)} to wake.")
+    # If a crash left one of them enabled for a server's way back, it may now stay so.
+    reopened = [Hold(Kind.REOPENED, name) for name in hosts]
+    actor.journal.release(reopened)
+    for name in ours:
+        actor.writer.hand_back(name)
+    wake_hosts(actor, ours, "`moacs wake`", cycle.outcome, wait_for=ours)
+    services = actor.reader.services()
+    for name in hosts:
+        has_failed = name in ours and name not in cycle.outcome.woken  # which is told already
+        if not has_failed and (why := _why_not_wake(name, services.get(name))):
+            cycle.outcome.fail(why)
+    adopt_migrations(actor, cycle.id, cycle.outcome)  # of a drain that was killed
+
+
+def wake_if_idle(actor: Actor, request: Request) -> Cycle | None:
+    """The result, if moacs has none of the hosts to enable."""
+    holds, services, records = actor.journal.holds(), actor.reader.services(), actor.journal.hosts()
+    found = [(name, services.get(name)) for name in request.hosts]
+    if any(name in records or holds.get(Kind.REOPENED, name) for name in request.hosts) or any(
+        service and (service.is_drained or service.disabled_by_us) for _, service in found
+    ):
+        return None
+    errors = [why for name, service in found if (why := _why_not_wake(name, service))]
+    return Cycle(outcome=Outcome(status="failed" if errors else "done", errors=errors))
+
+
+def _why_not_wake(name: str, service: Service | None) -> str | None:
+    if not service:
+        return f"Nova does not show the service of {name}. Check its cell."
+    if not (service.enabled or service.is_drained or service.disabled_by_us):
+        why = service.disabled_reason or "no reason given"
+        return f"Someone else disabled {name} ({why}). Enable it by hand."
+    if service.enabled and not service.up:
+        return f"{name} is enabled, but down. Check its power and nova-compute."
+    return None
