@@ -27,7 +27,7 @@ class Aliases:
     def __init__(self, snapshot: Snapshot) -> None:
         self.known: dict[str, dict[str, str]] = defaultdict(dict)
         """For each kind of name, such as `host`, the alias of each."""
-        _renamed(snapshot, self)  # to meet every name
+        _renamed(snapshot, self)  # to collect every name
         for kind, known in self.known.items():
             digits = max(5, len(str(len(known))))
             known.update({name: f"{kind}{n:0{digits}}" for n, name in enumerate(sorted(known), 1)})

@@ -10,10 +10,10 @@ _SMALLEST_STEP_SECONDS = 10
 
 class Clock(Protocol):
     def now(self) -> float:
-        """Seconds since the epoch, for what is stored or shown. NTP or a person may step it."""
+        """Seconds since the epoch, for times that are stored or shown. This clock can jump."""
 
     def monotonic(self) -> float:
-        """Seconds that only ever pass, for waits and deadlines within one process."""
+        """Seconds that never jump, for waits and deadlines within one process."""
 
     def sleep(self, seconds: float) -> None: ...
 
@@ -47,7 +47,7 @@ class SimulatedClock:
 
 
 def steady(clock: Clock, not_before: float = 0) -> Callable[[], float]:
-    """The time of day as it is now, running on with no regard to later steps."""
+    """A clock that starts at the current time of day, and ignores later jumps."""
     offset = max(clock.now(), not_before) - clock.monotonic()
     return lambda: clock.monotonic() + offset
 
@@ -60,7 +60,7 @@ class Steps:
         self._mutex = threading.Lock()
 
     def take(self, clock: Clock) -> float:
-        """By how many seconds, since the last call. Each step is given once."""
+        """The size of the jump since the last call, in seconds. Each jump is returned once."""
         with self._mutex:
             before, self._offset = self._offset, clock.now() - clock.monotonic()
             step = 0 if before is None else self._offset - before

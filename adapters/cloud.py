@@ -20,7 +20,7 @@ IN_TRANSIT = ("BUILD", "MIGRATING", "RESIZE", "VERIFY_RESIZE")
 REPORT_TRAIT = "COMPUTE_NODE"  # since Ussuri
 DISABLED_TRAIT = "COMPUTE_STATUS_DISABLED"  # Nova sets it with the service's status
 Progress = Callable[[str, int, int | None], None]
-"""Is told what is being done, how many are done, and of how many if that is known."""
+"""Receives a label, the number of items that are done, and the total if it is known."""
 
 
 class Service(Struct, frozen=True):
@@ -39,7 +39,7 @@ class Service(Struct, frozen=True):
         return is_drained(self.enabled, self.disabled_reason)
 
     def seconds_since(self, heartbeat: str | None) -> float:
-        """From an earlier report to the last. Infinite if either time is not known."""
+        """The time from an earlier report to the latest. Infinite if either time is unknown."""
         try:
             earlier, last = map(datetime.fromisoformat, (heartbeat or "", self.heartbeat or ""))
             return abs((last - earlier).total_seconds())
@@ -68,26 +68,26 @@ class CopyProgress:
 
     memory_total: int
     memory_remaining: int
-    memory_sent: int  # with each page as often as the guest has changed it
+    memory_sent: int  # counts a page again each time that it is sent again
     disk_total: int = 0
     disk_remaining: int = 0
 
 
 @dataclass(frozen=True, slots=True)
 class RefusedBoot:
-    """Nova found no valid host for this server, which therefore has none."""
+    """A new server for which Nova found no host (`NoValidHost`)."""
 
     server: Server
     at: float
-    zone: str | None = None  # that its owner asked for
-    aggregate_specs: Mapping[str, str] = field(default_factory=dict)  # that its flavor asks for
+    zone: str | None = None  # the zone that the server's owner asked for
+    aggregate_specs: Mapping[str, str] = field(default_factory=dict)  # from its flavor
 
 
 @dataclass(frozen=True, slots=True)
 class Changes:
     hosts: Mapping[str, str | None]  # by server: where it is now, if anywhere
     refused: tuple[RefusedBoot, ...] = ()
-    in_transit: frozenset[str] = frozenset()  # these may hold room on another host than their own
+    in_transit: frozenset[str] = frozenset()  # these servers may also have an allocation elsewhere
 
 
 class Reader(Protocol):
@@ -99,28 +99,28 @@ class Reader(Protocol):
     def services(self) -> dict[str, Service]: ...
 
     def service(self, host: str) -> Service | None:
-        """None if Nova has none there, or its cell does not answer."""
+        """None if the host has no compute service, or its cell does not answer."""
 
     def removed_hosts(self, hosts: Collection[str]) -> set[str]:
-        """Those of them whose compute service was deleted. A cell that is down removes none."""
+        """The hosts whose compute service was deleted. Hosts of a cell that is down still exist."""
 
     def other_services(self, host: str) -> tuple[str, ...]:
-        """What it runs for other hosts, as Nova, Neutron, Cinder and Manila all say now."""
+        """The services that it runs for other hosts, from Nova, Neutron, Cinder and Manila."""
 
     def dead_agents(self, hosts: Collection[str]) -> dict[str, str]:
-        """Those of these hosts on which Neutron binds no port, each with the agent at fault."""
+        """The hosts on which Neutron cannot bind a port, each with the agent that is down."""
 
     def has_reported(self, host: str) -> bool:
         """Whether its hypervisor has answered since `Writer.ask_for_report`."""
 
     def free_capacity(self, hosts: Collection[str] | None = None) -> dict[str, Resources]:
-        """What Placement can still allocate on these hosts, or on each that has memory left.
+        """What Placement can still allocate on these hosts, or on all hosts with free memory.
 
-        A host with neither memory nor VCPU left is always left out.
+        A host that has no free memory and no free VCPU is always omitted.
         """
 
     def changes(self, since: float) -> Changes:
-        """Of the servers that were made, changed or deleted since then, in one list."""
+        """The servers that were created, changed or deleted since that time."""
 
     def whereabouts(self, server: str) -> Whereabouts | None:
         """None if the server has been deleted."""
@@ -129,18 +129,18 @@ class Reader(Protocol):
         """The server's migrations of every type, oldest first."""
 
     def copy_progress(self, server: str, migration: int) -> CopyProgress | None:
-        """Of a live migration. Nova renews it every five seconds; None until the first time."""
+        """For a live migration. Nova updates it every five seconds. None until it does."""
 
     def allocated_on(self, server: str) -> set[str]:
         """The hosts on which Placement has an allocation in the server's own name."""
 
     def ports(self, server: str) -> dict[str, bool]:
-        """Whether each port is up, without those that their owner has set down."""
+        """Whether each port is up. Ports that their owner has disabled are omitted."""
 
     def failure_reason(self, server: str, request: str) -> str | None: ...
 
     def cpu_seconds(self, server: str) -> float | None:
-        """A counter of the CPU time used, which restarts with the guest; None if not running.
+        """A counter of CPU time, which restarts with the server. None if it is not running.
 
         It is not retried, because Nova adds each failure to the faults of the tenant's server.
         """
@@ -153,10 +153,10 @@ class Writer(Protocol):
         """Start a live migration, and return the request's id."""
 
     def migrate_cold(self, server: str, destination: str) -> str:
-        """The same for a stopped server. Nova would stop one that runs, and start it again."""
+        """Start a cold migration of a stopped server. Nova would restart a running server."""
 
     def confirm(self, server: str) -> None:
-        """Whichever cold migration or resize has it in VERIFY_RESIZE."""
+        """Confirm the cold migration or resize that has put the server in VERIFY_RESIZE."""
 
     def abort(self, server: str, migration: int) -> None: ...
 
@@ -168,30 +168,31 @@ class Writer(Protocol):
     def enable(self, host: str) -> str | None: ...
 
     def ask_for_report(self, host: str) -> bool:
-        """Call just before enabling a host. False if it is of a kind that cannot be asked.
+        """Call just before enabling a host. False if this type of host cannot be asked.
 
-        No API shows that libvirt has died under a disabled host. But nova-compute sets the trait
-        COMPUTE_NODE at each resource update, which needs libvirt, and no scheduling uses it.
-        So this takes the trait away. Enabling the host makes nova-compute see that it is gone.
+        No API shows that libvirt has failed on a disabled host. But nova-compute sets the trait
+        COMPUTE_NODE at each resource update, and the update needs libvirt. Scheduling does not use
+        the trait, so this method removes it. When the host is enabled, nova-compute notices that
+        the trait is missing.
         """
 
     def set_maintenance(self, host: str, *, on: bool) -> None:
-        """In Masakari, which would take a host that is powered off for one that has failed.
+        """Set maintenance in Masakari, which would otherwise treat a power-off as a failure.
 
         Does nothing if the cloud has no Masakari, or the host is in none of its segments.
         """
 
     def mark(self, host: str, mark: str) -> None:
-        """Put the host in one of our aggregates, which is made if need be."""
+        """Add the host to a moacs aggregate. Create the aggregate if it does not exist."""
 
     def unmark(self, host: str, mark: str) -> None:
-        """Take it out, and delete the aggregate once it is empty."""
+        """Remove the host from the aggregate. Delete the aggregate when it is empty."""
 
 
 def dead_agents_if_known(reader: Reader, hosts: Collection[str]) -> dict[str, str]:
-    """There are none while Neutron does not answer: no server moves then, and hosts must wake."""
+    """Empty if Neutron does not answer. No server migrates then, but hosts must be enabled."""
     try:
         return reader.dead_agents(hosts)
     except CloudError as error:
-        log.warning("The network agents could not be listed", error=str(error))
+        log.warning("moacs could not list the network agents", error=str(error))
         return {}

@@ -1,4 +1,4 @@
-"""Failures that reach the user as one line, which names the cause and the cure."""
+"""Failures that the user sees as one line, which names the cause and the remedy."""
 
 import difflib
 import re
@@ -29,7 +29,7 @@ class Unavailable(CloudError):
 
 
 class Refused(CloudError):
-    """The cloud understood the call and said no."""
+    """The cloud understood the call and refused it."""
 
 
 class HostNotFound(Refused):
@@ -37,7 +37,7 @@ class HostNotFound(Refused):
 
 
 class Forbidden(CloudError):
-    """This user may not make the call, however long we wait."""
+    """This user does not have permission for the call. Waiting does not help."""
 
 
 class Unclear(CloudError):
@@ -45,7 +45,7 @@ class Unclear(CloudError):
 
 
 class Interrupted(CloudError):
-    """Long work was given up, because it is time to stop."""
+    """A long task was abandoned, because the process must stop."""
 
 
 def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
@@ -60,18 +60,18 @@ def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
 
 def without_secrets(text: str) -> str:
     """Blank the passwords of any URLs in the text. For a URL that is known, use `SecretUrl`."""
-    # What is not a port is a password, which may have spaces, or have lost its end.
+    # Text after the colon that is not a port is a password. It may have spaces, or be truncated.
     text = re.sub(r"(://[^/:\s\[]*:)(?!\*\*\*|[0-9]{1,5}\b)(?:.*(?=@)|\S+)", r"\1***", text)
     text = re.sub(r"(://[^/:\s]*:)\S*@", r"\1***@", text)
     return re.sub(rf"(?i)({_SECRET_KEY})[^&\s]+", r"\1***", text)
 
 
 class SecretUrl:
-    """A URL from the configuration, whose password may hold any character, unescaped.
+    """A URL from the configuration, whose password may contain any character, unescaped.
 
-    Libraries end a password at its first @, /, ? or #, and then quote the remainder as a host.
-    A comment may also have cut the line within the password. So `name` shows an address only
-    if it cannot well be a piece of a password.
+    Libraries end a password at its first @, /, ? or #, and then quote the remainder as a host. A
+    comment may also have truncated the line within the password. So `name` shows an address only if
+    the address is very unlikely to be part of a password.
     """
 
     def __init__(self, url: str) -> None:
@@ -129,6 +129,6 @@ def _is_surely_an_address(found: re.Match[str]) -> bool:
 
 
 def brief(error: object, limit: int = 300) -> str:
-    """Someone else's message, made fit for one line of ours."""
+    """Another program's message as one short line, without passwords."""
     text = " ".join(without_secrets(str(error)[:10_000]).split())
     return text if len(text) <= limit else text[: limit - 1] + "…"

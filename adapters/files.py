@@ -56,7 +56,7 @@ def read_text(path: Path, limit: int = LARGEST_FILE, *, is_json: bool = False) -
 def require_decoded(path: Path, text: str, first_line: int = 1) -> None:
     if not text.isascii() and (found := UNDECODABLE.search(text)):
         line = first_line + text.count("\n", 0, found.start())
-        raise InputError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.")
+        raise InputError(f"{path}, line {line}: this line is not UTF-8. Save the file as UTF-8.")
 
 
 @contextmanager
@@ -65,8 +65,8 @@ def within_memory(path: Path) -> Iterator[None]:
         yield
     except MemoryError:
         raise InputError(
-            f"{path}: it needs more memory than this process may use. Allow more, or use a "
-            "smaller file."
+            f"{path}: reading this file needs more memory than this process may use. Raise the "
+            "memory limit, or use a smaller file."
         ) from None
 
 
@@ -80,9 +80,11 @@ def _read_bytes(path: Path, limit: int, *, is_json: bool) -> bytearray:
                 path, gzip.GzipFile(fileobj=file) if packed else file, limit, is_json=is_json
             )
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: the gzip data is broken ({error}). Copy it again.") from None
+        raise InputError(
+            f"{path}: the gzip data is damaged ({error}). Copy the file again."
+        ) from None
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path and who may read it.") from None
+        raise InputError(f"{path}: {error.strerror}. Check the path and its permissions.") from None
 
 
 def _within_limits(
@@ -96,18 +98,24 @@ def _within_limits(
         if len(raw) > limit:
             _too_large(path, limit)
         if values > MOST_VALUES:
-            raise InputError(f"{path}: over the limit of {MOST_VALUES:,} values. Use part of it.")
+            raise InputError(
+                f"{path}: the file is over the limit of {MOST_VALUES:,} values. Use only part of "
+                "it."
+            )
     return raw
 
 
 def _too_large(path: Path, limit: int) -> NoReturn:
-    raise InputError(f"{path}: over the limit of {limit // MIB} MiB, unpacked. Use a smaller file.")
+    raise InputError(
+        f"{path}: the uncompressed file is over the limit of {limit // MIB} MiB. Use a smaller "
+        "file."
+    )
 
 
 def read_json(
     path: Path, kind: type[Document], version: int, tidy: Callable[[Any], None] = lambda _: None
 ) -> tuple[Document, list[str]]:
-    """Read a versioned JSON document into a checked, frozen value; and the fields it ignored.
+    """Read a versioned JSON document. Returns a checked, frozen value, and the ignored fields.
 
     `tidy` may change the parsed data before it is checked.
     """
@@ -125,7 +133,10 @@ def _parse(
     if text.lstrip()[0] not in "{[":
         raise InputError(f"{path}, line 1: this is not JSON. Save a {noun} with `-f json`.")
     if _too_deep(text):
-        raise InputError(f"{path}: nested over {DEEPEST_NESTING} deep, so it is not a {noun}.")
+        raise InputError(
+            f"{path}: the JSON is nested more than {DEEPEST_NESTING} levels deep, so it is not a "
+            f"{noun}."
+        )
     try:
         data = json.loads(text, object_pairs_hook=_unique, parse_constant=_not_a_number)
         if re.search(r"\\u[dD][89a-fA-F]", text):
@@ -133,18 +144,20 @@ def _parse(
         known = [spelling for n in range(1, version + 1) for spelling in (n, str(n))]
         if isinstance(data, dict) and data.get("version", version) not in known:
             raise InputError(
-                f"{path}: format version {brief(data['version'], 20)}, but this release reads "
-                f"version {version} at most. Upgrade moacs-operator."
+                f"{path}: the file has format version {brief(data['version'], 20)}, but this "
+                f"release reads only versions up to {version}. Upgrade moacs-operator."
             )
         for field in msgspec.structs.fields(kind):
             if field.required and isinstance(data, dict) and field.name not in data:
-                raise ValueError(f"it has no {field.name!r}")
+                raise ValueError(f"the field {field.name!r} is missing")
         ignored = list(_unknown_fields(path, data, msgspec.inspect.type_info(kind)))
         tidy(data)
         return msgspec.convert(data, kind, strict=False), ignored
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InputError(f"{path}, {place}: broken JSON ({error.msg}). Mend it there.") from None
+        raise InputError(
+            f"{path}, {place}: invalid JSON ({error.msg}). Correct the file at that position."
+        ) from None
     except (ValueError, OverflowError, msgspec.ValidationError) as error:
         cause = re.sub("`str` matching regex '.*'", "letters, digits and _ only", brief(error))
         raise InputError(f"{path}: not a valid {noun}: {cause}. See docs/formats.md.") from None
@@ -188,6 +201,6 @@ def _unknown_fields(path: Path, data: object, info: msgspec.inspect.Type) -> Ite
             if name in known:
                 yield from _unknown_fields(path, data[name], known[name])
             elif match := nearest(name.strip().lower(), known, 0.85):
-                raise InputError(f"{path}: no field is called {name!r}. Did you mean {match!r}?")
+                raise InputError(f"{path}: unknown field {name!r}. Did you mean {match!r}?")
             else:
                 yield name

@@ -22,7 +22,7 @@ class CloudId(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 def keystone_of(auth_url: str) -> str:
-    """The same for each way to write one URL, and without any password in it."""
+    """Gives the same result for all spellings of one URL, and omits any password."""
     parts = urlsplit(auth_url)
     address = parts.netloc.rpartition("@")[2].lower().removesuffix(":443").removesuffix(":80")
     return address + parts.path.rstrip("/").removesuffix("/v3")

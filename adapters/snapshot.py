@@ -1,4 +1,4 @@
-"""One reading of a cloud, as frozen values, and its file. docs/formats.md has the fields."""
+"""A snapshot of a cloud, as frozen values, and its file. docs/formats.md has the fields."""
 
 import re
 import sys
@@ -17,14 +17,15 @@ from adapters.identity import CloudId
 VERSION = 1
 VCPU, PCPU, MEMORY_MB, DISK_GB = "VCPU", "PCPU", "MEMORY_MB", "DISK_GB"
 ZONE_KEY = "availability_zone"  # in an aggregate's metadata
-CAP_KEY, BLAZAR_KEY = "max_instances_per_host", "blazar:owner"  # the same
+CAP_KEY, BLAZAR_KEY = "max_instances_per_host", "blazar:owner"  # also in an aggregate's metadata
 SEGMENT = "Neutron segment id "  # begins the name of the aggregate of a routed network's segment
-# Among what a server can have in `unmodelled`.
+# Values of a server's `unmodelled`.
 NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES = "NUMA topology", "pinned CPUs", "huge pages"
 ENCRYPTED_VOLUME = "an encrypted volume"
-RESERVED = "reserved by Masakari"  # a host's `claimed`, if it is not ours at all
+RESERVED = "reserved by Masakari"  # a value of `claimed`, which puts the host out of scope
 OUR_REASON = "moacs:"
-# With no colon after `moacs`, so that every release takes the host for one that others disabled.
+# There is no colon after `moacs`, so that every release treats the host as disabled by someone
+# else.
 DRAINED_REASON = "moacs drain:"
 DRAINING, HOT = "moacs-draining", "moacs-hot"
 MARKS = (DRAINING, HOT)
@@ -82,10 +83,10 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     cpu_features: tuple[str, ...] = ()
     cpu_model: str | None = None
     numa_nodes: Nodes | None = None  # taken as equal in size
-    watts: Measure | None = None  # measured: when it was last empty, or else as it was
+    watts: Measure | None = None  # measured when the host was last empty, or else under load
     claimed: str | None = None  # by Masakari, in words that follow "it is"
-    services: tuple[str, ...] = ()  # that it runs for other hosts, such as cinder-volume
-    dead_agent: str | None = None  # the Neutron agent without which no port is bound there
+    services: tuple[str, ...] = ()  # what it runs for other hosts, such as cinder-volume
+    dead_agent: str | None = None  # the Neutron agent that is down, so that no port can be bound
 
     def capacity(self) -> dict[str, int]:
         """Placement's capacity, (total - reserved) * ratio. Unlimited disk is left out."""
@@ -102,7 +103,7 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """All by which a setting for "hosts or aggregates" can name it."""
+        """All names by which a setting for "hosts or aggregates" can match this host."""
         return (self.name, *([self.node] if self.node else []), *self.aggregates)
 
     @property
@@ -114,7 +115,7 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
         return is_drained(self.enabled, self.disabled_reason)
 
     def woken(self) -> "Host":
-        """A boot starts its network agent too. Enabling a host that is on does not."""
+        """The host after it is powered on and enabled. Only a boot restarts its network agent."""
         dead_agent = self.dead_agent if self.up else None
         return replace(self, enabled=True, disabled_reason=None, up=True, dead_agent=dead_agent)
 
@@ -134,10 +135,10 @@ class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
     locked: bool = False
     opted_out: bool = False
     movable: bool = True
-    unmodelled: tuple[str, ...] = ()  # what it has that we cannot plan for
+    unmodelled: tuple[str, ...] = ()  # its features that moacs cannot plan for
     required_traits: tuple[str, ...] = ()
     forbidden_traits: tuple[str, ...] = ()
-    numa_nodes: Nodes | None = None  # of its guest, which is spread evenly over them
+    numa_nodes: Nodes | None = None  # the server is spread evenly over this many nodes
     page_size: str | None = None  # of the huge pages that it must have: in KiB, or `large`
     volume_backed: bool = False  # its root disk is a volume
     config_drive: bool = False
@@ -176,7 +177,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     servers: tuple[Server, ...]
     server_groups: tuple[ServerGroup, ...] = ()
     aggregate_metadata: dict[str, dict[str, str]] = {}
-    notes: tuple[str, ...] = ()  # what the reading left out
+    notes: tuple[str, ...] = ()  # what is missing from the snapshot
 
 
 def server_label(id_: str, name: str) -> str:
@@ -216,10 +217,13 @@ def read_snapshot(path: str | Path) -> Snapshot:
     for group in snapshot.server_groups:
         if named := names.intersection(group.members):
             raise InputError(
-                f"{path}: group {group.name!r} lists the name {min(named)!r}. Use ids."
+                f"{path}: group {group.name!r} lists the server name {min(named)!r}. Use server "
+                "ids."
             )
-    notes = [f"Ignored the snapshot's unknown fields: {brief(', '.join(ignored))}."] * bool(ignored)
-    return replace(snapshot, notes=(*snapshot.notes, *notes))
+    if not ignored:
+        return snapshot
+    note = f"moacs ignored unknown fields in the snapshot: {brief(', '.join(ignored))}."
+    return replace(snapshot, notes=(*snapshot.notes, note))
 
 
 def _spell_as_nova(data: Any) -> None:

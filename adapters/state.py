@@ -10,7 +10,7 @@ from typing import BinaryIO
 def create(path: Path) -> BinaryIO:
     """Open a file that does not exist yet, and make its folder.
 
-    Root hands it to the folder's owner, or a daemon that runs as that user could not open it.
+    When root creates the file, the folder's owner gets it, so that the daemon can open it.
     """
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     file, folder = path.open("xb"), path.parent.stat()
@@ -21,7 +21,7 @@ def create(path: Path) -> BinaryIO:
 
 
 def save_cache(path: Path, content: bytes) -> None:
-    """All of it or nothing. A cache that cannot be saved is no failure."""
+    """Write the file atomically. Failure to save a cache is not an error."""
     scratch = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
     with suppress(OSError):
         try:

@@ -33,14 +33,17 @@ class Row:
         return self.cells[place].strip() if place < len(self.cells) else ""
 
     def number(self, column: str, most: float, *, small: bool = False) -> float:
-        """NaN if the cell is empty. `small` numbers have no thousands, so 1.234 is plain."""
+        """NaN if the cell is empty. `small` numbers have no thousands, so 1.234 is a decimal."""
         text = self.text(column)
         if text.isascii() and text.isdigit() and (value := float(text)) <= most:
             return value
         if text.lower() in _MISSING:
             return math.nan
         if not small and _AMBIGUOUS.fullmatch(text):
-            self.fail(f"{column} is {text}, which can be read two ways. Save it with no separator.")
+            self.fail(
+                f"{column} is {text}, which can be read in two ways. Save the number without a "
+                "thousands separator."
+            )
         plain = re.sub(r"[^\d.,]", "", text) if _GROUPED.fullmatch(text) else text
         try:
             value = float(plain.removesuffix("%").replace(",", "."))
@@ -70,24 +73,28 @@ class Table:
                     self._read_header(line)
                     return
         raise InputError(
-            f"{path}: no header with the columns {' and '.join(sorted(needed))} in its first "
-            f"{_LINES_BEFORE_HEADER} lines. See docs/formats.md."
+            f"{path}: the first {_LINES_BEFORE_HEADER} lines have no header with the columns "
+            f"{' and '.join(sorted(needed))}. See docs/formats.md."
         )
 
     def limit_rows(self, most: int) -> None:
         if self._text.count("\n") > most + _LINES_BEFORE_HEADER:
-            raise InputError(f"{self.path}: over the limit of {most:,} rows. Use part of it.")
+            raise InputError(
+                f"{self.path}: the file is over the limit of {most:,} rows. Use only part of it."
+            )
 
     def rows(self) -> Iterator[Row]:
         stream = islice(self._lines(), self._header_line, None)
         for line, cells in self._records(stream, self._header_line):
             row = Row(self, line, cells)
-            # A comment; but #DIV/0! and a server called #1 have cells beside them.
+            # Skip comments. A #DIV/0! or a server called #1 is not a comment: other cells follow
+            # it.
             if not "".join(cells).strip() or re.match(r"\s*#(\s|#|[^\0]*\0*$)", "\0".join(cells)):
                 continue
             if "".join(cells[self.width :]).strip():
                 row.fail(
-                    "it has more cells than the header. Check the separator and the decimal mark."
+                    "this row has more cells than the header. Check the separator and the decimal "
+                    "mark."
                 )
             # Joined exports repeat the header.
             if cells[0].isdigit() or list(map(_name, cells[:4])) != self._names[:4]:
@@ -97,8 +104,8 @@ class Table:
         for number, found in enumerate(re.finditer(r"[^\n]+\n?|\n", self._text), 1):
             if found.end() - found.start() > _LONGEST_LINE:
                 raise InputError(
-                    f"{self.path}, line {number}: over the limit of {_LONGEST_LINE // MIB} MiB "
-                    "for a line. Use fewer columns."
+                    f"{self.path}, line {number}: this line is over the limit of "
+                    f"{_LONGEST_LINE // MIB} MiB. Use fewer columns."
                 )
             yield found[0]
 
@@ -111,7 +118,7 @@ class Table:
             twice = next(
                 name for place, name in enumerate(names) if name and self.columns[name] != place
             )
-            raise InputError(f"{self.path}: the column {twice!r} appears twice. Keep one.")
+            raise InputError(f"{self.path}: the column {twice!r} appears twice. Keep only one.")
 
     def _records(self, stream: Iterable[str], offset: int) -> Iterator[tuple[int, list[str]]]:
         reader = csv.reader(stream, delimiter=self._separator, skipinitialspace=True)
@@ -121,7 +128,7 @@ class Table:
         except csv.Error as error:
             line = offset + reader.line_num
             raise InputError(
-                f"{self.path}, line {line}: broken CSV ({error}). Mend it there."
+                f"{self.path}, line {line}: invalid CSV ({error}). Correct that line."
             ) from None
 
 

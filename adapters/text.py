@@ -1,4 +1,4 @@
-"""Names from the cloud stay text on a terminal."""
+"""Helpers for text: safe names for a terminal, counts and short lists."""
 
 from collections.abc import Sequence
 

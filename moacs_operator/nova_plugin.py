@@ -1,8 +1,8 @@
-"""A weigher and a filter for nova-scheduler. See docs/scheduler-plugin.md.
+"""A weigher and a filter for nova-scheduler. See docs/how-to/scheduler-plugin.md.
 
-This runs inside nova-scheduler, whose dependencies are pinned, so it imports Nova, oslo
-and the standard library only. No error in it may fail a tenant's boot. It keeps to Python 3.6,
-on which Stein to Ussuri often run.
+This runs inside nova-scheduler, whose dependencies are pinned, so it imports only Nova, oslo and
+the standard library. An error in it must never fail the creation of a server. It supports Python
+3.6, on which Stein to Ussuri often run.
 """
 
 import logging
@@ -21,7 +21,10 @@ cfg.CONF.register_opt(
     cfg.FloatOpt(
         "weight_multiplier",
         default=_DEFAULT_MULTIPLIER,
-        help="How strongly to pack new servers. The default outweighs Nova's spreading weighers.",
+        help=(
+            "How strongly the scheduler prefers fuller hosts for new servers. The default is high "
+            "enough to override Nova's weighers that spread servers. 0 turns the weigher off."
+        ),
     ),
     group="moacs",
 )
@@ -45,13 +48,13 @@ def _soft_group_merit(host: Any, request: Any) -> int:
 
 
 def _would_strand_devices(host: Any, request: Any) -> bool:
-    """Nova's own PCI weigher guards against this, but ours outweighs it."""
+    """Nova's PCI weigher prevents this, but this weigher overrides it."""
     wanted = "pci_requests" in request and request.pci_requests and request.pci_requests.requests
     return not wanted and any(pool["count"] for pool in getattr(host.pci_stats, "pools", ()))
 
 
 class PackingWeigher(weights.BaseHostWeigher):  # type: ignore[misc]
-    """Prefers the fullest host, among those that suit a soft group and are not marked."""
+    """Prefers the fullest host that suits a soft group and is not in a moacs aggregate."""
 
     minval, maxval = 0.0, 1.0
 
@@ -59,18 +62,18 @@ class PackingWeigher(weights.BaseHostWeigher):  # type: ignore[misc]
         try:
             return float(cfg.CONF.moacs.weight_multiplier)
         except Exception:
-            LOG.exception("[moacs] weight_multiplier is not a number; using the default")
+            LOG.exception("[moacs] weight_multiplier is not a number, so the default is used")
             return _DEFAULT_MULTIPLIER
 
     def weigh_objects(self, weighed_obj_list: "list[Any]", weight_properties: Any) -> "list[float]":
         try:
             return self._rank([weighed.obj for weighed in weighed_obj_list], weight_properties)
         except Exception:
-            LOG.exception("moacs could not weigh hosts, and leaves it to the other weighers")
+            LOG.exception("moacs could not weigh the hosts, so only the other weighers apply")
             return [0.0] * len(weighed_obj_list)
 
     def _rank(self, hosts: "list[Any]", request: Any) -> "list[float]":
-        """By rank, not by η itself: a small gap in η would lose to the spreading weighers."""
+        """Uses the rank of η, because the spreading weighers would override a small difference."""
         tiers = [
             (
                 _soft_group_merit(host, request),
@@ -86,20 +89,20 @@ class PackingWeigher(weights.BaseHostWeigher):  # type: ignore[misc]
         return [0.3 + 0.7 / (1 + rank[fills[i]]) if i in fills else 0.0 for i in range(len(hosts))]
 
     def _weigh_object(self, host_state: Any, weight_properties: Any) -> float:
-        """Nova's base class demands it; `weigh_objects` never calls it."""
+        """Nova's base class requires this method. `weigh_objects` never calls it."""
         return 0.0
 
 
 class MarkedHostFilter(filters.BaseHostFilter):  # type: ignore[misc]
-    """Keeps new servers off draining and hot hosts, unless the request names the host."""
+    """Rejects hosts in moacs-draining or moacs-hot, unless the request names the host."""
 
     RUN_ON_REBUILD = False
 
     def host_passes(self, host_state: Any, spec_obj: Any) -> bool:
         try:
             named = "requested_destination" in spec_obj and spec_obj.requested_destination
-            # A rollback names its host, and has to get back onto it.
+            # A rollback names its destination, and must be able to return to it.
             return bool(named and "host" in named and named.host) or not _marks(host_state)
         except Exception:
-            LOG.exception("moacs could not filter a host, and lets it pass")
+            LOG.exception("moacs could not check a host, so the host passes this filter")
             return True

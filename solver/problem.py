@@ -28,7 +28,9 @@ class Group:
 
     def __post_init__(self) -> None:
         if self.policy not in ("anti-affinity", "affinity") or self.max_per_host < 1:
-            raise ValueError("a group is 'anti-affinity' or 'affinity', with max_per_host >= 1")
+            raise ValueError(
+                "a group must be 'anti-affinity' or 'affinity', with max_per_host >= 1"
+            )
 
 
 class Problem:
@@ -139,14 +141,14 @@ def _whole(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Ints:
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape}, but {shape} is needed")
     if array.dtype.kind not in "biuf" or not (np.abs(array) <= LARGEST_SIZE).all():
-        raise ValueError(f"{name} must hold numbers of at most 2**40")
+        raise ValueError(f"{name} must contain numbers of at most 2**40")
     whole = array.astype(np.int64)
     if (whole != array).any():
-        raise ValueError(f"{name} must hold whole numbers; use a smaller unit")
+        raise ValueError(f"{name} must contain whole numbers; use a smaller unit")
     return whole
 
 
 def _within(name: str, positions: ArrayLike, count: int) -> None:
     array = np.asarray(positions)
     if array.size and not (array.min() >= 0 and array.max() < count):
-        raise ValueError(f"{name} names a position outside 0..{count - 1}")
+        raise ValueError(f"{name} contains an index outside 0..{count - 1}")

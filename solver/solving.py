@@ -50,7 +50,7 @@ def solve(
     Then the best plan so far is returned.
     """
     if solver not in _SOLVERS:
-        raise ValueError(f"no solver is called {solver!r}; choose from {', '.join(SOLVERS)}")
+        raise ValueError(f"unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
     if seed < 0:
         raise ValueError("the seed cannot be negative")
     kind, settings = _SOLVERS[solver], params or Params()

@@ -67,7 +67,9 @@ def warm_up(
 
 def _compile_elsewhere(solver: str, check: Callable[[], None]) -> None:
     """A process can be ended at any moment, and two of them use two cores."""
-    calls = [f"_load_search({solver!r})"] + ["_load_local_search()"] * (solver == "moacs")
+    calls = [f"_load_search({solver!r})"]
+    if solver == "moacs":
+        calls.append("_load_local_search()")
     with ExitStack() as running:
         processes = []
         for call in calls:

@@ -1,7 +1,7 @@
 """The fake cloud's model. It is a Reader, a Writer and a Power switch.
 
-It keeps Nova's rules in its own code, apart from the product's, so that the two are
-not wrong in the same way. tests/contract holds it to real Nova.
+It implements Nova's rules separately from the product, so that the two do not share a mistake.
+tests/contract compares it with real Nova.
 """
 
 import heapq
@@ -38,7 +38,7 @@ from adapters.fake.numa import Nodes
 from adapters.fake.resize import Resizes
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
 
-SERVICE_DOWN_SECONDS = 60  # Nova goes on calling a silent service "up" for this long
+SERVICE_DOWN_SECONDS = 60  # Nova reports a service as "up" for this long after its last report
 _HEARTBEAT_SECONDS = 10
 _MOST_CHANGES = 10_000
 _NO_LIBVIRT = "AUTO: Connection to libvirt lost"
@@ -56,8 +56,8 @@ class Fault:
     stuck     the copy is so slow that it never ends by itself
     busy      the guest changes its memory faster than it is copied
 
-    A cold copy that fails leaves ERROR on the source, but for `rollback`, which is a failure before
-    it began. One that is stuck ends after a long time.
+    A failed cold migration leaves ERROR on the source, except for `rollback`, which fails before
+    the copy begins. A stuck cold migration ends after a long time.
     """
 
     kind: Literal["precheck", "rollback", "error", "post", "stuck", "busy"]
@@ -80,14 +80,15 @@ class FakeCloud:
         self.free = {name: host.capacity() for name, host in self.hosts.items()}
         self.cores_busy: dict[str, float] = {}
         self.faults: dict[str, Fault] = {}
-        self.off_since: dict[str, float] = {}  # hosts whose nova-compute is silent
+        self.off_since: dict[str, float] = {}  # hosts whose nova-compute does not report
         self.powered_off: set[str] = set()
         self.wired_to: dict[str, str] = {}  # the machine that a host's BMC really switches
         self.cell_of: dict[str, str] = {}  # of the hosts outside the first cell
         self.never_boots: set[str] = set()
         self.killed: dict[tuple[str, str], float] = {}  # since when, by host and service
         self.ports_down: set[str] = set()  # these servers' ports
-        self.runs_elsewhere: dict[str, str] = {}  # the host of a guest that Nova shows on another
+        # The real host of a server that Nova shows elsewhere.
+        self.runs_elsewhere: dict[str, str] = {}
         self.tenant_faults: Counter[str] = Counter()  # which Nova has added to each server
         self.records: dict[str, list[Record]] = defaultdict(list)
         self.writes: list[tuple[str, ...]] = []
@@ -124,7 +125,7 @@ class FakeCloud:
         self._changed.append((self._time, boot.server.id, boot))
 
     def delete_server(self, server: str) -> None:
-        """In flight, this leaves one allocation behind, as Nova does if no rollback follows."""
+        """During a migration, this orphans an allocation, as Nova does without a rollback."""
         host = self.servers.pop(server).host
         del self.residents[host][server], self.cores_busy[server]
         for record in self.records.pop(server, ()):
@@ -144,7 +145,7 @@ class FakeCloud:
         self.runs_elsewhere.pop(server, None)
 
     def resize(self, server: str, destination: str) -> None:
-        """A tenant's, which here keeps the size. `confirm` or `revert` ends it."""
+        """A tenant's resize, which keeps the size here. `confirm` or `revert` ends it."""
         self._begin(server, destination, RESIZE)
 
     def revert(self, server: str) -> None:
@@ -159,7 +160,7 @@ class FakeCloud:
         self._live.finish(record)
 
     def kill(self, host: str, service: str) -> None:
-        """`nova-compute`, `libvirtd`, `neutron-agent` or `cinder-volume`. Guests run on."""
+        """Kill `nova-compute`, `libvirtd`, `neutron-agent` or `cinder-volume`. Servers run on."""
         self.advance()
         self.killed.setdefault((host, service), self._time)
         if service == COMPUTE:
@@ -207,7 +208,7 @@ class FakeCloud:
         self._charge(host, self.allocations[host].pop(consumer, {}), +1)
 
     def claim(self, record: Record) -> None:
-        """The destination's room goes to the server, and the source's to the migration."""
+        """The server gets the destination's allocation, and the migration gets the source's."""
         server, record.claimed = self.servers[record.server], True
         self.release(record.source, server.id)
         self.allocate(record.source, f"migration-{record.id}", server.allocation())
@@ -252,7 +253,7 @@ class FakeCloud:
         return self._time
 
     def runs_on(self, server: str) -> str:
-        """Where the guest really is, which no API shows."""
+        """Where the server really runs, which no API shows."""
         self.advance()
         return self.runs_elsewhere.get(server, self.servers[server].host)
 

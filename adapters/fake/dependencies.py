@@ -21,7 +21,8 @@ class Dependencies:
         self._cloud = cloud
         runners = (host.name for host in snapshot.hosts if VOLUME in host.services)
         self.volume_host = next(runners, "storage")
-        self.with_volumes = {s.id for s in snapshot.servers if s.volume_fault}  # but the root
+        # In addition to root volumes.
+        self.with_volumes = {s.id for s in snapshot.servers if s.volume_fault}
         self.left_attachments: Counter[str] = Counter()  # by server; they stay `reserved`
         self.agent_lag_seconds = 0.0  # after a boot, from nova-compute's report to the agent's
         self._agent_due: dict[str, float] = {}

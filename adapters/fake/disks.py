@@ -1,4 +1,4 @@
-"""Where the fake cloud's hosts really keep disks, and what a migration between two ways does."""
+"""Where the fake hosts really store disks, and the effect of a migration between storage types."""
 
 from collections.abc import Iterable
 

@@ -29,7 +29,7 @@ class Record:
     reason: str | None = None
     resume: str = "ACTIVE"
     kind: str = LIVE
-    began: float = 0  # its copy
+    began: float = 0  # when the copy began
 
 
 class LiveMigrations:
@@ -122,7 +122,7 @@ class LiveMigrations:
                 self.roll_back(record, "failed")
 
     def restart_compute(self, host: str) -> None:
-        """It does not take up its own migrations, but does answer the calls that waited for it."""
+        """nova-compute does not resume its migrations, but it answers the calls that waited."""
         for record in self._queues[host][::-1]:
             self._give_up(record, record.resume)
         for record in [r for r in self._unfinished if r.target == host]:

@@ -309,7 +309,8 @@ class Nova:
         specs |= {
             f"resources:{name}": str(n) for name, n in server.resources.items() if not server.host
         }
-        for what in (*server.unmodelled, *["pinned"] * (not server.movable)):
+        unmodelled = server.unmodelled if server.movable else (*server.unmodelled, "pinned")
+        for what in unmodelled:
             specs |= _SPEC_FOR.get(what, {"capabilities:fake": what})
         if server.numa_nodes:
             specs["hw:numa_nodes"] = str(server.numa_nodes)

@@ -1,4 +1,4 @@
-"""The fake cloud's NUMA nodes. As in Nova, only guests with a topology count on them."""
+"""The fake cloud's NUMA nodes. As in Nova, only servers with a topology count on them."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ class Nodes:
         self._shares: dict[str, dict[str, float]] = {}  # what each server takes of a node
 
     def free_for(self, server: Server, host: Host) -> list[int] | None:
-        """The first nodes that have room for it; None if too few have."""
+        """The first nodes with enough free capacity for the server. None if there are too few."""
         count, wanted = host.numa_nodes or 1, server.numa_nodes or 0
         if not wanted:
             return []
@@ -26,7 +26,7 @@ class Nodes:
         return fitting[:wanted] if len(fitting) >= wanted and is_narrow else None
 
     def claim(self, server: Server, host: Host) -> None:
-        """One that is there from the start, and fits no node, lies on the first."""
+        """A server that exists from the start and fits no node is put on the first node."""
         if server.numa_nodes:
             self._on[host.name][server.id] = self.free_for(server, host) or [0]
             self._shares[server.id] = _share(server)

@@ -27,7 +27,7 @@ class Neutron:
         self.cloud = cloud
         self.ports: list[Json] = []
         self.extensions = ["agent"]
-        self.agents: list[Json] | None = None  # in place of those of the cloud
+        self.agents: list[Json] | None = None  # replaces the cloud's agents
 
     def table(self) -> dict[str, Handler]:
         return {
@@ -63,8 +63,8 @@ class Neutron:
 class Cinder:
     def __init__(self, cloud: FakeCloud) -> None:
         self.cloud = cloud
-        self.volumes: dict[str, Json] = {}  # beyond those of the cloud
-        self.services: list[Json] = []  # the same
+        self.volumes: dict[str, Json] = {}  # in addition to the cloud's volumes
+        self.services: list[Json] = []  # in addition to the cloud's services
 
     def table(self) -> dict[str, Handler]:
         return {

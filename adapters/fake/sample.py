@@ -10,7 +10,7 @@ _ROLES = ("web", "api", "worker", "cache", "ci", "batch")
 
 
 def sample_cloud(hosts: int = 12, servers: int = 44, rack_size: int = 6, seed: int = 1) -> Snapshot:
-    """Its first three servers keep apart, and the fourth is locked."""
+    """The first three servers are in an anti-affinity group, and the fourth is locked."""
     rng = random.Random(seed)
     machines = tuple(
         Host(

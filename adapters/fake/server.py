@@ -51,7 +51,7 @@ class Outage:
 class FakeServer:
     """Use as a context manager. The user `admin` may do everything; any other, nothing.
 
-    One that `says_fake` has clients use its own power switches in place of their driver.
+    With `says_fake`, clients use the fake cloud's power switches instead of their own driver.
     """
 
     def __init__(self, cloud: FakeCloud, port: int = 0, *, says_fake: bool = False) -> None:

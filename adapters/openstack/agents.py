@@ -1,4 +1,4 @@
-"""Neutron's agents: those that connect their own host, and those that serve other hosts."""
+"""Neutron's agents. Some connect their own host, and others serve other hosts."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -41,7 +41,7 @@ def _has_no_agents(api: ReadApi) -> bool:
 
 
 def serves_other_hosts(agent: Json) -> bool:
-    """A type that we do not know may."""
+    """Assumes that an agent of an unknown type does."""
     if agent["agent_type"] == "L3 agent":
         return (agent.get("configurations") or {}).get("agent_mode") not in _DISTRIBUTED
     return agent["agent_type"] not in _FOR_THEIR_OWN_HOST

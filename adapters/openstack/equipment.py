@@ -1,4 +1,4 @@
-"""What Nova does not tell of a server: its image's properties, its volumes and its ports."""
+"""What Nova does not show about a server: its image's properties, its volumes and its ports."""
 
 from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
@@ -10,7 +10,7 @@ from adapters.openstack.client.api import FEW, Json, NoEndpoint, NotFound, ReadA
 from adapters.openstack.other_services import dead_backends
 from adapters.openstack.servers import HOST
 
-# Nova unplugs these from the guest for the whole copy, or refuses the move.
+# Nova unplugs these from the server for the whole copy, or refuses the migration.
 _PASSED_THROUGH = ("direct", "macvtap", "virtio-forwarder", "vdpa", "remote-managed", "accelerator")
 _ABSENT = (NotFound, Forbidden, NoEndpoint)
 
@@ -24,7 +24,7 @@ class Disks:
 
 
 class Equipment:
-    """Keeps what it has found of each image and volume, since a server has that of its boot."""
+    """Caches each image and volume, because a server keeps the properties that it booted with."""
 
     def __init__(self, api: ReadApi) -> None:
         self._api = api
@@ -64,7 +64,7 @@ class Equipment:
         return {port["id"]: port["status"] == "ACTIVE" for port in ports if port["admin_state_up"]}
 
     def _dead_backends(self) -> tuple[set[str], str | None]:
-        """And what went wrong, if Cinder does not answer. Nova needs it to attach a volume."""
+        """Also returns the error if Cinder does not answer. Nova needs it to attach volumes."""
         try:
             return dead_backends(self._api), None
         except (Refused, Forbidden, NoEndpoint):
@@ -114,7 +114,7 @@ def _disks(raw: Json, known: Mapping[str, Json], dead: set[str], silence: str | 
     if down := dead.intersection(volume["backend"] for volume in volumes):
         fault = f"cinder-volume on {min(down)} is down"
     return Disks(
-        # Nova has them too from 2.98, even once the image is deleted, but without the traits.
+        # From 2.98, Nova also has the properties, even of a deleted image, but not the traits.
         image=dict(ChainMap(image.get("properties", {}), *parts)),
         encrypted=any(volume["encrypted"] for volume in volumes),
         unread=len(volumes) < len(ids),

@@ -1,4 +1,4 @@
-"""Nova's server groups: all of them, or those of a few servers."""
+"""Nova's server groups: all groups, or the groups of a few servers."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -12,7 +12,7 @@ _MOST_ASKED = 100  # one by one
 
 
 class Groups:
-    """A server joins a group only as it is made. So which it is in is kept, but nothing else."""
+    """A server joins a group only at its creation, so only a server's group ids are cached."""
 
     def __init__(self, api: ReadApi, concurrency: int) -> None:
         self._api, self._concurrency = api, concurrency

@@ -18,7 +18,7 @@ class HostNames:
             self._by_short[short_name(host)].append(host)
 
     def meant_by(self, name: str) -> list[str]:
-        """Every host that it may be. Cinder and Manila add `@backend` to the name."""
+        """Every host that the name may refer to. Cinder and Manila add `@backend` to the name."""
         name = name.partition("@")[0]
         alike = self._by_short.get(short_name(name), [])
         return [name] if name in alike else alike

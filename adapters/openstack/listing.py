@@ -21,8 +21,8 @@ _WITH_IMAGE_PROPERTIES, _WITH_HINTS = (2, 98), (2, 100)
 _AGGREGATE_SPEC = "aggregate_instance_extra_specs:"
 _NO_HOST, _SCHEDULING = "No valid host", "conductor_schedule_and_build_instances"
 _NO_HINTS = (
-    "Nova fails to list servers at its newest API version, so their scheduler hints are unknown. "
-    "A server has probably lost its request spec."
+    "Nova cannot list servers at its newest API version, so moacs does not know their scheduler "
+    "hints. The likely cause is a server that has lost its request spec."
 )
 
 
@@ -33,12 +33,13 @@ def list_servers(api: ReadApi, notes: list[str], **query: object) -> Iterator[Js
             yield from _pages(api, _WITH_HINTS, **query)
             return
         except InternalError:
-            notes += [_NO_HINTS] * (_NO_HINTS not in notes)
+            if _NO_HINTS not in notes:
+                notes.append(_NO_HINTS)
     yield from _pages(api, None, **query)
 
 
 def read_changes(api: ReadApi, equipment: Equipment, since: float) -> Changes:
-    """The list has deleted servers too, which matters: many tools delete a failed one at once."""
+    """The list includes deleted servers, because many tools delete a failed server at once."""
     start = datetime.fromtimestamp(since, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     changed = [raw for raw in _pages(api, None, **{"changes-since": start}) if HOST in raw]
     refused = [raw for raw in changed if _has_fault(raw, start)]

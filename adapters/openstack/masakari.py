@@ -13,7 +13,7 @@ class Masakari:
         self._api = api
 
     def entries(self, hosts: Collection[str] | None) -> dict[str, Json]:
-        """Of these hosts or all, by their paths. There are none in a cloud with no Masakari."""
+        """The entries of these hosts, or of all hosts, by path. Empty without Masakari."""
         if not self._api.offers("instance-ha"):
             return {}
         queries: list[Json] = [{}] if hosts is None else [{"name": name} for name in hosts]
@@ -29,7 +29,7 @@ class Masakari:
         }
 
     def _all(self, path: str, key: str, **query: object) -> Iterator[Json]:
-        """Its lists give no link to a next page, and its marker is an item's number."""
+        """Masakari's lists have no link to the next page. The marker is an item's number."""
         while page := self._api.get("instance_ha", path, up_to=None, **query)[key]:
             yield from page
             if "name" in query:
@@ -38,7 +38,7 @@ class Masakari:
 
 
 def claim_on(host: str, entries: Mapping[str, Json] | None, *, enabled: bool) -> str | None:
-    """Maintenance on a disabled host is ours, or of no concern to us."""
+    """Ignores maintenance on a disabled host: either moacs set it, or it does not matter."""
     if entries is None:
         return "perhaps reserved by Masakari, which does not answer"
     if (entry := entries.get(host)) and entry["reserved"]:

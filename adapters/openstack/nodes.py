@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 
+from adapters import text
 from adapters.errors import Refused, Unavailable
 from adapters.openstack import placement
 from adapters.openstack.client.api import Json, NotFound, ReadApi, segment
@@ -18,12 +19,13 @@ _MOST_FAILURES = 3  # each may cost a timeout
 class Nodes:
     def __init__(self, api: ReadApi) -> None:
         self._api = api
-        self.provider_of: dict[str, str] = {}  # names only: nothing that could go stale unseen
+        # A cache of names only, which cannot become stale unnoticed.
+        self.provider_of: dict[str, str] = {}
 
     def read(
         self, hosts: Collection[str] | None, services: Mapping[str, Json], notes: list[str]
     ) -> dict[str, Json]:
-        """Without bare metal, or services that run several."""
+        """Omits bare-metal nodes, and services that manage several nodes."""
         if hosts is not None and all(name in self.provider_of for name in hosts):
             with suppress(NotFound):
                 paths = {name: f"/os-hypervisors/{self.provider_of[name]}" for name in hosts}
@@ -44,7 +46,8 @@ class Nodes:
             if node["hypervisor_type"] != "ironic" and count[node["service"]["host"]] == 1
         }
         if len(nodes) < len(every):
-            notes.append(f"Left out {len(every) - len(nodes)} bare-metal or clustered node(s).")
+            ignored = text.count(len(every) - len(nodes), "bare-metal or clustered node")
+            notes.append(f"moacs ignores {ignored}.")
         self.provider_of = {name: node["id"] for name, node in nodes.items()}
         return {name: node for name, node in nodes.items() if hosts is None or name in hosts}
 
@@ -70,7 +73,7 @@ class Nodes:
     def _one_by_one(self, services: Mapping[str, Json]) -> list[Json]:
         """While a cell is down, Nova fails the list, and each hypervisor of any later cell.
 
-        Placement still has them all, and a name is enough to wake a host.
+        Placement still lists all of them, and a name is enough to power on and enable a host.
         """
         short = Counter(short_name(name) for name in services)
         host_of = {short_name(name): name for name in services if short[short_name(name)] == 1}

@@ -27,7 +27,7 @@ class OtherServices:
         }
 
     def read(self) -> dict[str, CloudError]:
-        """Returns the error of each project that fails. Its last list then stays in use."""
+        """Returns the error of each project that fails. That project's last list stays in use."""
         errors = {}
         for project, lister in self._listers.items():
             try:
@@ -35,11 +35,11 @@ class OtherServices:
             except CloudError as error:
                 errors[project] = error
             except (KeyError, TypeError):
-                errors[project] = Unavailable(f"{project} sent no list of services.")
+                errors[project] = Unavailable(f"{project} did not send a list of services.")
         return errors
 
     def by_host(self, hosts: Collection[str]) -> dict[str, tuple[str, ...]]:
-        """As last read. `hosts` are all that run nova-compute."""
+        """Uses the cached lists. `hosts` are all the hosts that run nova-compute."""
         names, found = HostNames(hosts), defaultdict(set)
         for listing in self._last.values():
             for name, service in listing:

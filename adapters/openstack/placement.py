@@ -1,4 +1,4 @@
-"""Placement's view of the hosts: what they have, and who holds it."""
+"""Placement's view of the hosts: their inventories, traits and allocations."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -33,7 +33,7 @@ def read_providers(
 ) -> dict[str, Provider]:
     """Two calls a host, and three for each nested provider. Unknown providers are left out.
 
-    With `may_lack`, so are a few that Placement fails to show.
+    With `may_lack`, a few providers that Placement fails to show are also left out.
     """
     few = len(uuids) <= FEW
     queries: list[Json] = [{"in_tree": uuid} for uuid in uuids] if few else [{}]
@@ -128,7 +128,7 @@ def _summaries(api: ReadApi, resource: str, **query: Any) -> dict[str, Json]:
 
 
 def _shared_storage(api: ReadApi) -> dict[str, str]:
-    """For each provider that draws on a sharing provider, that provider's name."""
+    """For each provider that uses a sharing provider, the name of the sharing provider."""
     pools = {}
     for pool in providers(api, required="MISC_SHARES_VIA_AGGREGATE"):
         if aggregates := _part(api, pool["uuid"], "aggregates")["aggregates"]:

@@ -37,13 +37,15 @@ from adapters.snapshot import (
     Server,
     Snapshot,
 )
+from adapters.text import count
 
 _LAST_WITH_ERROR_FOR_FAILED = (2, 87)  # Ussuri; Victoria has the same version
 _LAST_WITH_RAW_FREE_SPACE = (2, 72)  # in Stein, a young Ceph cluster looks like an empty local disk
 _PROGRESS = ("memory_total", "memory_remaining", "memory_processed", "disk_total", "disk_remaining")
 _NOT_ADMIN = (
-    "Without the admin role, Nova hides other projects' server groups and diagnostics, "
-    "whatever its policy. So this plan may break a group. Neutron hides its agents too."
+    "This user does not have the admin role. Nova therefore hides the server groups and "
+    "diagnostics of other projects, whatever its policy says, and Neutron hides its agents. This "
+    "plan may violate the policy of a server group."
 )
 
 
@@ -56,7 +58,7 @@ class OpenStackReader:
         opt_out_keys: Collection[str] = (),
         progress: Progress = lambda *_: None,
     ) -> None:
-        """`progress` hears of readings of the whole cloud, in the thread that asked for them."""
+        """`progress` is called for snapshots of the whole cloud, in the thread that takes them."""
         self._progress = progress
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
         self._equipment, self._other_services = Equipment(api), OtherServices(api)
@@ -83,7 +85,7 @@ class OpenStackReader:
             masakari = pool.submit(self._masakari, hosts, notes)
             dead_agents = pool.submit(dead_agents_if_known, self, nodes.keys())
             others = pool.submit(self._others, notes, whole_cloud=hosts is None)
-            # After the servers, so that one booted meanwhile shows as an allocation.
+            # After the servers, so that a server created in the meantime shows as an allocation.
             uuids = [node["id"] for node in nodes.values()]
             providers = placement.read_providers(
                 self.api, pool, uuids, progress, may_lack=hosts is None
@@ -104,7 +106,10 @@ class OpenStackReader:
         for name, node in sorted(nodes.items()):
             provider, service = providers.get(node["id"]), services.get(name)
             if not provider or not service or service["status"] == "UNKNOWN":
-                notes.append(f"Left out host {name}: Nova or Placement does not show it in full.")
+                notes.append(
+                    f"moacs ignores host {name}, because Nova or Placement does not show all its "
+                    "data."
+                )
                 continue
             here = [self._server(raw, provider, disks, also) for raw in listed.get(name, ())]
             if node["hypervisor_type"] == UNREAD:
@@ -125,7 +130,7 @@ class OpenStackReader:
                 )
             )
         if silent:
-            notes.append(f"Left out {silent} host(s) of a cell that does not answer.")
+            notes.append(f"moacs ignores {count(silent, 'host')} in a cell that does not answer.")
         return Snapshot(
             taken_at=datetime.now(UTC).isoformat(timespec="seconds"),
             cloud=self.api.cloud(),
@@ -195,7 +200,7 @@ class OpenStackReader:
     def migrations(self, server: str) -> list[Migration]:
         records = self.api.get("compute", "/os-migrations", instance_uuid=server)["migrations"]
         if self.api.newest("compute") <= _LAST_WITH_ERROR_FOR_FAILED:
-            # A copy that was rolled back. One that was not leaves an allocation behind.
+            # This copy was rolled back. A copy that was not rolled back leaves an allocation.
             for raw in records:
                 if (raw["migration_type"], raw["status"]) == (LIVE, "error") and raw[
                     "dest_compute"
@@ -247,7 +252,7 @@ class OpenStackReader:
                 progress("Reading images, ports and groups", seen - first, None)
 
     def _services(self, hosts: Collection[str] | None) -> dict[str, Json]:
-        """A host that is new to us, or in a cell that is down, takes the whole list."""
+        """Reads the whole list if a host is not known yet, or is in a cell that is down."""
         if hosts is not None and len(hosts) <= FEW and self._nodes.provider_of.keys() >= set(hosts):
             found = {h: raw for h in hosts if (raw := compute_services(self.api, host=h).get(h))}
             if sum(raw["status"] != "UNKNOWN" for raw in found.values()) == len(hosts):
@@ -272,7 +277,10 @@ class OpenStackReader:
         by_host = defaultdict(list)
         for raw in by_id.values():
             if HOST not in raw:
-                raise Forbidden("Nova hides the hosts of servers. Give this user the admin role.")
+                raise Forbidden(
+                    "Nova does not show this user which host each server is on. Give this user the "
+                    "admin role."
+                )
             if raw[HOST]:
                 by_host[raw[HOST]].append(raw)
         return by_host
@@ -280,38 +288,45 @@ class OpenStackReader:
     def _extras(
         self, listed: dict[str, list[Json]], notes: list[str], *, whole_cloud: bool
     ) -> tuple[dict[str, Disks], dict[str, list[str]]]:
-        """For each server, its disks, and what else it has that keeps it in place."""
+        """For each server, its disks, and any other features that prevent its migration."""
         disks: dict[str, Disks] = {}
         found: dict[str, list[str]] = defaultdict(list)
         servers = [raw for on_host in listed.values() for raw in on_host]
         try:
             disks = self._equipment.read(servers, whole_cloud=whole_cloud)
-            is_admin = self._is_admin()  # Cinder shows others no volumes, as the notes say
+            is_admin = self._is_admin()  # Cinder hides volumes from other users; a note says so
             for server, own in disks.items():
-                found[server] += [ENCRYPTED_VOLUME] * own.encrypted
-                found[server] += ["a volume that Cinder does not show"] * (own.unread and is_admin)
+                if own.encrypted:
+                    found[server].append(ENCRYPTED_VOLUME)
+                if own.unread and is_admin:
+                    found[server].append("a volume that Cinder does not show")
             for server in self._equipment.passed_through(servers):
                 found[server].append("an SR-IOV port")
         except Unavailable as error:
             if not whole_cloud:
                 raise
-            # The reading goes on, because waking hosts depends on it.
-            notes.append(f"No server is moved: {error}")
+            # The snapshot continues, because moacs needs it to power on and enable hosts.
+            notes.append(
+                "moacs migrates no server, because it cannot read images, volumes or ports: "
+                f"{error}"
+            )
             found |= {raw["id"]: ["ports or an image that could not be read"] for raw in servers}
         return disks, found
 
     def _masakari(self, hosts: Collection[str] | None, notes: list[str]) -> dict[str, Json] | None:
-        """By host; None if it fails. The reading goes on, because waking hosts depends on it."""
+        """By host, or None on failure. The snapshot continues: it is needed to enable hosts."""
         try:
             return {entry["name"]: entry for entry in Masakari(self.api).entries(hosts).values()}
         except CloudError as error:
-            notes.append(f"Masakari's reserved hosts are unknown: {error}")
+            notes.append(f"moacs cannot read which hosts Masakari has reserved: {error}")
             return None if self._is_admin() else {}
 
     def _others(self, notes: list[str], *, whole_cloud: bool) -> dict[str, tuple[str, ...]]:
-        """A reading of a few hosts goes by the last lists. A power-off asks for new ones."""
+        """A snapshot of a few hosts uses the cached lists. A power-off reads them again."""
         for project, error in self._other_services.read().items() if whole_cloud else ():
-            notes.append(f"No host is powered off until {project} lists its services: {error}")
+            notes.append(
+                f"moacs does not power off any host until {project} lists its services: {error}"
+            )
         return self._other_services.by_host(self._nodes.provider_of)
 
     def _is_admin(self) -> bool:
@@ -324,11 +339,15 @@ class OpenStackReader:
         disks: dict[str, Disks],
         also: dict[str, list[str]],
     ) -> Server:
-        nested = ["resources from a nested provider"] * (raw["id"] in provider.nested)
+        features = list(also[raw["id"]])
+        if raw["id"] in provider.nested:
+            features.append("resources from a nested provider")
+        if hinted(raw, "same_host"):
+            features.append("a same_host hint")
         return parse_server(
             raw,
             provider.held_by(raw["id"]) if raw["id"] in provider.allocations else None,
-            also=also[raw["id"]] + nested + ["a same_host hint"] * bool(hinted(raw, "same_host")),
+            also=features,
             image=disks.get(raw["id"], Disks()).image,
             opt_out_keys=self._opt_out_keys,
             volume_fault=disks.get(raw["id"], Disks()).fault,

@@ -55,7 +55,7 @@ def parse_server(
 ) -> Server:
     """Keeps no metadata or user data, which can hold a tenant's secrets.
 
-    `also` is what others than Nova show the server to have, and we cannot model.
+    `also` lists features of the server that other services show, and that moacs cannot model.
     """
     flavor = raw["flavor"]
     wishes = [
@@ -131,7 +131,7 @@ def hinted(raw: Json, hint: str) -> list[str]:
 
 
 def groups_from_hints(listed: Mapping[str, list[Json]]) -> Iterator[ServerGroup]:
-    """Nova holds a server to its hints at each move. We hold the servers that they name, too."""
+    """Nova applies a server's hints at each migration. moacs also binds the servers they name."""
     for raw in (raw for servers in listed.values() for raw in servers):
         for hint, policy in _HINTS:
             for other in hinted(raw, hint):

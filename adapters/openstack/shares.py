@@ -30,7 +30,7 @@ class Shares:
         *,
         whole_cloud: bool,
     ) -> dict[str, str]:
-        """The servers that must stay, each with what it has."""
+        """The servers that cannot migrate, each with the reason."""
         able = [raw for raw in servers if _could_have_a_share(raw, traits.get(raw[HOST], ()))]
         if not able or not self._are_offered():
             return {}
@@ -44,7 +44,7 @@ class Shares:
             except Unavailable:
                 if not whole_cloud:
                     raise
-                failed.set()  # the reading goes on at once, because waking hosts depends on it
+                failed.set()  # the snapshot continues at once: it is needed to enable hosts
                 return None
 
         for done, (raw, has_one) in enumerate(zip(unknown, pool.map(ask, unknown), strict=True), 1):

@@ -41,7 +41,7 @@ class OpenStackWriter:
         if not uuid:
             return False
         found = placement.traits_of(self._api, uuid)
-        if REPORT_TRAIT not in found["traits"]:  # we asked before, unless no host has the trait
+        if REPORT_TRAIT not in found["traits"]:  # already removed, unless no host has the trait
             return bool(placement.providers(self._api, required=REPORT_TRAIT))
         found["traits"].remove(REPORT_TRAIT)
         self._api.write("placement", "PUT", f"/resource_providers/{segment(uuid)}/traits", found)
@@ -72,7 +72,7 @@ class OpenStackWriter:
         self._api.renew_token()
         try:
             return self._send("POST", f"/servers/{segment(server)}/action", body, may_wait=False)
-        except Refused as error:  # Nova has no code for this, only its words
+        except Refused as error:  # Nova has no error code for this, only a message
             if f"Compute host {destination} could not be found" in str(error):
                 raise HostNotFound(str(error)) from None
             raise

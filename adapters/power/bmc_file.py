@@ -28,7 +28,7 @@ class Bmc:
     scheme: str
     hostname: str
     port: int
-    system: str  # its path, or none for the BMC's only one
+    system: str  # the system's path, or empty if the BMC has only one system
     username: str
     password: str = field(repr=False)
 
@@ -44,7 +44,7 @@ class Bmc:
 
 
 class BmcFile:
-    """It is read again when it has changed. Any thread may use it."""
+    """The file is read again when it changes. Any thread may use this object."""
 
     def __init__(self, path: Path, driver: str) -> None:
         """Raises InputError, also if two hosts could be one machine."""
@@ -53,19 +53,22 @@ class BmcFile:
         self.of = _read(path, driver)
 
     def __getitem__(self, host: str) -> Bmc:
-        """While the file is broken, the last valid rows stay, so that hosts can still be woken."""
+        """While the file is invalid, the last valid rows are used, so hosts can be powered on."""
         self._refresh()
         if bmc := self.of.get(host):
             return bmc
         raise Refused(
-            self._fault or f"{self.path} has no row for {host}. Add one, with Nova's name for it."
+            self._fault
+            or f"{self.path} has no row for {host}. Add a row, with the host name that Nova uses."
         )
 
     def for_power_off(self, host: str) -> Bmc:
-        """An old address may be another machine's by now, so the file must be valid."""
+        """The file must be valid, because an old address may belong to another machine by now."""
         bmc = self[host]
         if fault := self._fault:
-            raise Refused(f"{host} is not powered off until [power] bmc_file is fixed. {fault}")
+            raise Refused(
+                f"moacs does not power off {host} until [power] bmc_file is fixed. {fault}"
+            )
         return bmc
 
     def _refresh(self) -> None:
@@ -77,7 +80,10 @@ class BmcFile:
                 self.of, self._fault = _read(self.path, self._driver), ""
             except InputError as error:
                 self._fault = str(error)
-                log.error("No host is powered off until the BMC file is fixed", error=self._fault)
+                log.error(
+                    "moacs does not power off any host until the BMC file is fixed",
+                    error=self._fault,
+                )
 
 
 def _read(path: Path, driver: str) -> dict[str, Bmc]:
@@ -88,17 +94,17 @@ def _read(path: Path, driver: str) -> dict[str, Bmc]:
     for row in table.rows():
         host, bmc = row.text("host"), _bmc(row, driver)
         if bmcs.setdefault(host, bmc) != bmc:
-            row.fail("its host has an earlier row too. Keep one.")
+            row.fail("an earlier row has the same host. Keep only one row for each host.")
         systems, system = owners.setdefault(bmc.place, {}), bmc.system.lower()
         for other, owner in systems.items():
             if owner != host and (other == system or not (other and system)):
                 row.fail(
-                    f"{host} and {owner} may be one system, so the wrong one could be powered "
-                    "off. Give each its own address."
+                    f"{host} and {owner} may refer to the same system, so moacs could power off "
+                    "the wrong host. Give each host its own address."
                 )
         systems[system] = host
     if not bmcs:
-        raise InputError(f"{path}: it has a header but no rows. Add one for each host.")
+        raise InputError(f"{path}: the file has a header but no rows. Add a row for each host.")
     return bmcs
 
 
@@ -106,11 +112,14 @@ def _bmc(row: Row, driver: str) -> Bmc:
     cells = {name: row.text(name) for name in COLUMNS}
     for name, text in cells.items():
         if not text:
-            row.fail(f"its {name} is empty. Fill it in.")
+            row.fail(f"the {name} is empty. Fill it in.")
         if UNDECODABLE.search(text):
-            row.fail(f"its {name} is not UTF-8. Save the file as UTF-8.")
+            row.fail(f"the {name} is not UTF-8. Save the file as UTF-8.")
         if "\n" in text:
-            row.fail(f"its {name} has a quote that is not closed. Write a quote as two, in quotes.")
+            row.fail(
+                f"the {name} has a quote that is not closed. If a value contains a quote, put the "
+                "value in quotes and write the inner quote twice."
+            )
     address, schemes = cells["address"], ("ipmi",) if driver == "ipmi" else ("https", "http")
     if "/" not in address and "[" not in address and address.count(":") > 1:
         address = f"[{address}]"
@@ -118,15 +127,15 @@ def _bmc(row: Row, driver: str) -> Bmc:
         parts = urlsplit(address if "://" in address else f"{schemes[0]}://{address}")
         port, path = parts.port, re.sub("/+", "/", parts.path).rstrip("/")
     except ValueError:
-        row.fail("its address is no host or URL. Check the order of the columns.")
+        row.fail("the address is not a host name or a URL. Check the order of the columns.")
     system = path if _SYSTEM.fullmatch(path) and driver != "ipmi" else ""
     is_plain = system or path.lower() in ("", "/redfish", "/redfish/v1", "/redfish/v1/systems")
     has_extras = parts.username or parts.query or parts.fragment or " " in address
     if parts.scheme not in schemes or not parts.hostname or has_extras or not is_plain:
         example = "10.0.0.7:623" if driver == "ipmi" else "https://bmc7/redfish/v1/Systems/1"
-        row.fail(f"its address must look like 10.0.0.7 or {example}.")
+        row.fail(f"the address must look like 10.0.0.7 or {example}.")
     if re.fullmatch(r"(?=.*\b0[0-9])[0-9.]+", parts.hostname):  # some resolvers read that as octal
-        row.fail("its address has leading zeros. Leave them out.")
+        row.fail("the address has leading zeros. Remove them.")
     login = cells["username"], cells["password"]
     return Bmc(parts.scheme, _plain(parts.hostname), port or _PORTS[parts.scheme], system, *login)
 

@@ -1,7 +1,8 @@
-"""Which BMCs get a password over TLS: those that `[power] ca_file` vouches for.
+"""Verifies a BMC's certificate against `[power] ca_file` before the BMC gets a password.
 
-A certificate that is itself in the file is trusted whatever its name and dates are, because a
-factory's certificate has neither right. Any other needs an authority, a matching name and dates.
+A certificate that is itself in the file is trusted whatever its name and dates are, because both
+are usually wrong in a factory certificate. Any other certificate needs a trusted authority, a
+matching name and valid dates.
 """
 
 import hashlib
@@ -40,7 +41,7 @@ class _Trust:
 
 
 class CaFile:
-    """It is read again when it has changed. With no name, the public authorities are trusted."""
+    """The file is read again when it changes. Without a file, public authorities are trusted."""
 
     def __init__(self, name: str) -> None:
         self._name, self._mutex = name, threading.Lock()
@@ -65,13 +66,13 @@ def _read(path: Path) -> _Trust:
         text = read_text(path)
     except InputError as error:
         raise Refused(
-            f"No BMC is trusted, because [power] ca_file cannot be read. {error}"
+            f"moacs does not trust any BMC, because [power] ca_file cannot be read. {error}"
         ) from None
     if "BEGIN TRUSTED CERTIFICATE" in text:  # a form of OpenSSL's own
         with suppress(OSError):
             context.load_verify_locations(path)
     found = []
-    for pem in _PEM.findall(text):  # one by one, so that a bad paste costs only its own BMC
+    for pem in _PEM.findall(text):  # one by one, so that a damaged certificate affects only its BMC
         with suppress(ValueError, ssl.SSLError):
             context.load_verify_locations(cadata=(der := ssl.PEM_cert_to_DER_cert(pem.strip())))
             found.append(der)
@@ -103,12 +104,12 @@ class Verifying(HTTPAdapter):
     def untrusted(self, error: ssl.SSLCertVerificationError) -> Untrusted:
         code, expiry, remedy = error.verify_code, _expiry(self._shown), ""
         if code in _WRONG_NAME:
-            cause = "is for another name than its address"
+            cause = "does not match the BMC's address"
             remedy = "Put the certificate's name in [power] bmc_file, or trust this certificate. "
         elif code in (_EXPIRED, _NOT_YET_VALID):
             state = "has expired" if code == _EXPIRED else "is not valid yet"
             cause = expiry or f"comes from an authority whose own certificate {state}"
-            remedy = "Check the clocks and renew it, or trust this certificate. "
+            remedy = "Check the clocks and renew the certificate, or trust this certificate. "
         elif code in _UNKNOWN_ISSUER:
             cause = "has an unknown issuer" + (f" and {expiry}" if expiry else "")
         else:
@@ -116,13 +117,14 @@ class Verifying(HTTPAdapter):
         if broken := self._ca_file.current().broken:
             remedy += f"[power] ca_file has {count(broken, 'certificate')} that cannot be read. "
         return Untrusted(
-            f"{self._bmc_name} got no password, because it has a certificate that {cause}. "
-            f"{remedy}To trust it, add it to [power] ca_file. `moacs doctor` prints it.",
+            f"{self._bmc_name} has a certificate that {cause}, so moacs did not send the "
+            f"password. {remedy}To trust the certificate, add it to [power] ca_file. `moacs "
+            "doctor` prints the certificate.",
             _described(self._shown),
         )
 
     def _verification(self, address: tuple[str, int]) -> dict[str, Any]:
-        """A first handshake, which sends no request, only chooses between the two ways."""
+        """A first handshake, which sends no request, decides how to verify the certificate."""
         trust = self._ca_file.current()
         pem = ssl.get_server_certificate(address, timeout=self._seconds)
         self._shown = der = ssl.PEM_cert_to_DER_cert(pem)
@@ -130,8 +132,8 @@ class Verifying(HTTPAdapter):
             return {"ssl_context": trust.authorities, "cert_reqs": "CERT_REQUIRED"}
         if expiry := _expiry(der):
             self.warning = (
-                f"{self._bmc_name} has a certificate that {expiry}. It is trusted all the same, "
-                "because it is in [power] ca_file."
+                f"{self._bmc_name} has a certificate that {expiry}. moacs still trusts the "
+                "certificate, because it is in [power] ca_file."
             )
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname = False

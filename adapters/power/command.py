@@ -35,7 +35,10 @@ class CommandPower:
     def _run(self, action: str, host: str) -> str:
         what = f"The power command ({action} {host})"
         if host.startswith("-"):
-            raise Refused(f"{what} would take this host's name for an option. Rename it.")
+            raise Refused(
+                f"{what} would treat the host name as an option, because the name starts with `-`. "
+                "Rename the host."
+            )
         try:
             done = subprocess.run(
                 [*self._command, action, host],
@@ -47,18 +50,24 @@ class CommandPower:
                 check=False,
             )
         except subprocess.TimeoutExpired:
-            raise Unclear(f"{what} ran over {_COMMAND_SECONDS} s. Try it by hand.") from None
+            raise Unclear(
+                f"{what} did not finish within {_COMMAND_SECONDS} s. Run it manually to find the "
+                "cause."
+            ) from None
         except OSError as error:
             cause = brief(error.strerror)
             raise Refused(f"{what} cannot start: {cause}. Check [power] command.") from None
         if done.returncode:
             words = self._without_passwords(done.stderr).rstrip(".")
             said = f": {words}" if words else ""
-            raise Unclear(f"{what} exited with status {done.returncode}{said}. Try it by hand.")
+            raise Unclear(
+                f"{what} exited with status {done.returncode}{said}. Run it manually to find the "
+                "cause."
+            )
         return done.stdout
 
     def _without_passwords(self, said: str) -> str:
-        """Its last lines. Any of its arguments but an option or a file may be a password."""
+        """The last lines of output. Any argument except an option or a file may be a password."""
         given = [word.partition("=")[2] or word for word in self._command[1:]]
         hidden = [w for w in given if not (w.startswith("-") or os.access(w, os.F_OK))]
         hidden += [value for name, value in os.environ.items() if _SECRET_NAME.search(name)]

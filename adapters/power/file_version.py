@@ -7,7 +7,7 @@ Version = tuple[int, bytes] | None
 
 
 def version_of(path: Path) -> Version:
-    """It differs once the file is saved or touched. None if it is no file that can be read.
+    """Changes when the file is saved or touched. None if it is not a readable file.
 
     The time alone is not enough: it is coarse, and some tools that copy a file keep it.
     """

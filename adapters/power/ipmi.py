@@ -24,7 +24,7 @@ _NO_PRIVILEGE = 0xD4  # a completion code
 # In pyghmi's words, and its spelling.
 _BAD_LOGIN = ("incorrect password", "unauthorized name", "invalid username", "integrity c")
 _BAD_ROLE = ("invalid role", "unauthorized role", "requesting privelege")
-_OPERATOR = "Give its account the privilege Operator or Administrator for IPMI over LAN."
+_OPERATOR = "Give the BMC account the privilege Operator or Administrator for IPMI over LAN."
 
 
 class IpmiPower:
@@ -57,7 +57,7 @@ class IpmiPower:
         try:
             self._call(host, bmc, _CHASSIS, _CONTROL, _POWER_UP if on else _SOFT_SHUTDOWN)
         except _CommandRefused:
-            with suppress(CloudError):  # a BMC may refuse what is already so
+            with suppress(CloudError):  # a BMC may refuse to switch to its current state
                 if self._is_on(host, bmc) == on:
                     return
             raise
@@ -82,11 +82,11 @@ def _failure(name: str, bmc: Bmc, error: str, code: int) -> CloudError:
     if any(words in error.lower() for words in _BAD_ROLE):
         return LoginRefused(f"{name} refused the role of the user in [power] bmc_file. {_OPERATOR}")
     if code == _NO_PRIVILEGE:
-        return _CommandRefused(f"{name} says that this user may not do that. {_OPERATOR}")
+        return _CommandRefused(f"{name} does not allow this user to send the request. {_OPERATOR}")
     if 0 < code < 0xFF:
         return _CommandRefused(
-            f"{name} refused the request: {cause}. If this lasts, set [power] driver to `redfish` "
-            "or `command`."
+            f"{name} refused the request: {cause}. If the problem continues, set [power] driver to "
+            "`redfish` or `command`."
         )
     return Unclear(f"{name} failed: {cause}. Check that it is up.")
 
@@ -110,7 +110,8 @@ def _in_a_process(name: str, bmc: Bmc, request: dict[str, Any]) -> dict[str, Any
         return dict(json.loads(done.stdout))
     except (subprocess.SubprocessError, OSError, ValueError):
         raise Unclear(
-            f"{name} did not answer within {_SECONDS} s. Check that it is up, and the user."
+            f"{name} did not answer within {_SECONDS} s. Check that it is up, and that the user "
+            "name is correct."
         ) from None
 
 

@@ -55,18 +55,19 @@ class IronicPower(Examinable):
         except NotFound as absent:
             raise Refused(
                 f"{str(absent).rstrip('.')}. Ironic also hides nodes that the user's project does "
-                "not own. Check [power] ironic_node, or give ironic_cloud a system-scoped user."
+                "not own. Check [power] ironic_node, or use a system-scoped user for [power] "
+                "ironic_cloud."
             ) from None
         error = _last_error(node)
         if node["maintenance"]:
             reason = node.get("maintenance_reason")
             why = f" The reason is: {_sentence(reason)}" if reason else ""
             raise Refused(
-                f"{self._title(host)} is in maintenance, so moacs does not switch it or trust its "
+                f"{self._title(host)} is in maintenance, so moacs does not change or trust its "
                 f"power state.{why}{'' if reason == node.get('last_error') else error} Fix the "
                 f"cause, and run `openstack baremetal node maintenance unset {self._name(host)}`."
             )
-        # Ironic switches in the background, so this is the only word of a switch that failed.
+        # Ironic switches power in the background, so this is the only sign of a failure.
         if error and error != self._logged_errors.get(host):
             log.warning("Ironic reports an error", host=host, error=brief(node["last_error"]))
         self._logged_errors[host] = error

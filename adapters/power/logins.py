@@ -1,4 +1,4 @@
-"""Keeping a wrong password from locking an account that others, such as fencing, use too."""
+"""Prevents a wrong password from locking a BMC account that other tools, such as fencing, use."""
 
 import threading
 import time
@@ -12,7 +12,7 @@ from adapters.power.file_version import Version
 
 # Supermicro locks an account at 3 failures in 30 s, and OpenBMC at 10 failures.
 _REST_MINUTES = 5
-_TURN_SECONDS = 5  # a system that hangs must not hold up the others of its BMC for longer
+_TURN_SECONDS = 5  # the longest that a hung system may delay other systems of its BMC
 _KNOWN_GOOD_SECONDS = 10
 
 
@@ -44,7 +44,7 @@ class Logins:
 
     @contextmanager
     def attempt(self, bmc: Bmc) -> Iterator[None]:
-        """After LoginRefused, the account rests for some minutes, or until the file changes."""
+        """After LoginRefused, logins pause for some minutes, or until the file changes."""
         account = self._accounts.setdefault((bmc.place, bmc.username, bmc.password), _Account())
         version, ended = self._bmcs.version, threading.Event()
         with account.queue:  # the systems of one BMC would otherwise all be refused at once

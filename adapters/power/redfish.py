@@ -40,7 +40,7 @@ class RedfishPower(Examinable):
     def turn_on(self, host: str) -> None:
         with self._system(host, self._bmcs[host]) as system:
             if not system.is_done(_ON):
-                with suppress(BadPage):  # a list that cannot be read must not prevent a wake
+                with suppress(BadPage):  # an unreadable list must not prevent a power-on
                     system.require(_ON)
                 system.reset(_ON)
 
@@ -82,9 +82,9 @@ class _System:
         offered = self._offered()
         if offered is not None and (missing := [kind for kind in kinds if kind not in offered]):
             raise Refused(
-                f"{self.link.name} has no {' and no '.join(missing)}; it offers "
+                f"{self.link.name} does not support {' or '.join(missing)}. It offers "
                 f"{brief(', '.join(offered), 200) or 'no reset'}. moacs powers a host off only if "
-                "it can shut it down gracefully and power it on again. Name the host in "
+                "it can shut the host down gracefully and power it on again. Add the host to "
                 f"[scope] keep_on, or {OTHER_DRIVER}."
             )
 
@@ -106,7 +106,7 @@ class _System:
         return str(self.page.get("PowerState")).lower()
 
     def _is_done_by_now(self, kind: str) -> bool:
-        """The state that a BMC shows can lag, and it then refuses what is already so."""
+        """A BMC can show an old state, and then refuse to switch to the state it is really in."""
         try:
             self.page = self.link.get(self.path)
         except LoginRefused:
@@ -133,7 +133,7 @@ def _only_system(link: Link) -> str:
     members = paths(systems, "Members")
     if len(members) != 1 or systems.get("Members@odata.nextLink"):
         raise Refused(
-            f"{link.name} has not just one system. Give the URL of this host's system in "
+            f"{link.name} does not have exactly one system. Give the URL of this host's system in "
             "[power] bmc_file."
         )
     return members[0]

@@ -20,7 +20,7 @@ from adapters.power.bmc_file import Bmc
 from adapters.power.certificates import CaFile, Verifying
 from adapters.power.logins import wrong_password
 
-logging.getLogger("sushy").setLevel(logging.CRITICAL + 1)  # we report its errors ourselves
+logging.getLogger("sushy").setLevel(logging.CRITICAL + 1)  # moacs reports these errors itself
 
 Json = dict[str, Any]
 
@@ -47,7 +47,7 @@ class BadPage(Unavailable):
 
 
 class Link:
-    """With basic authentication: a BMC has few sessions, and a crash would leak one."""
+    """Uses basic authentication, because a BMC has few sessions and a crash would leak one."""
 
     def __init__(self, host: str, bmc: Bmc, ca_file: CaFile) -> None:
         self.bmc, self.name = bmc, f"The BMC of {host} ({bmc.url})"
@@ -76,9 +76,9 @@ class Link:
         self._send("post", path, auth=self._login, data=body)
 
     def collection(self, name: str) -> Json:
-        """One that the service's root links to, or an empty one."""
+        """A collection that the service root links to. Empty if there is no such link."""
         if self._root is None:
-            try:  # the root needs no login, and a wrong one would count towards a lockout
+            try:  # the root needs no login, and a wrong password would count towards a lockout
                 self._root = self._page(self._send("get", _ROOT))
             except NoPage:
                 self._root = self.get(_ROOT)
@@ -122,10 +122,10 @@ class Link:
         said = f"{self.name} answered {status} to {self._quoted(reply.request.path_url)}: {detail}."
         if status == 403:
             return (NoPage if is_read else Refused)(
-                f"{said} Its account lacks a privilege. Give it a role that may control power, "
-                "such as Operator."
+                f"{said} The BMC account does not have a required privilege. Give the account a "
+                "role that may control power, such as Operator."
             )
-        said += f" Check the BMC and its address. If this lasts, {OTHER_DRIVER}."
+        said += f" Check the BMC and its address. If the problem continues, {OTHER_DRIVER}."
         if status >= 500:
             return BadPage(said) if is_read else Unclear(said)
         if is_read:
@@ -139,15 +139,19 @@ class Link:
         said = self._quoted(causes[-1])
         if said.startswith("Fingerprints did not match"):
             return Refused(
-                f"{self.name} changed its certificate between two connections, so the second got "
-                "no password. Check that only one machine has this address."
+                f"{self.name} changed its certificate between two connections, so moacs did not "
+                "send the password on the second connection. Check that only one machine has this "
+                "address."
             )
         if isinstance(causes[-1], ssl.SSLError):
             return kind(
-                f"{self.name} failed at TLS: {said}. It may have only old ciphers, such as RSA key "
-                f"exchange, or no TLS on this port. Update its firmware, or {OTHER_DRIVER}."
+                f"{self.name} failed to set up TLS: {said}. It may support only old ciphers, such "
+                "as RSA key exchange, or it may not use TLS on this port. Update its firmware, or "
+                f"{OTHER_DRIVER}."
             )
-        return kind(f"{self.name} failed: {said}. Check that it is up. If it is, {OTHER_DRIVER}.")
+        return kind(
+            f"{self.name} failed: {said}. Check that it is up. If it is up, {OTHER_DRIVER}."
+        )
 
     def _quoted(self, words: object) -> str:
         text = str(words).replace(base64.b64encode(b":".join(self._login)).decode(), "***")

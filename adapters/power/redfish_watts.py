@@ -10,7 +10,7 @@ _WHOLE_MACHINES = ("RackMount", "Blade", "Sled", "StandAlone")
 
 
 def watts_of(link: Link, system_path: str, system: Json) -> float | None:
-    """That of a whole machine, or else the largest: a part, such as a GPU, has a figure too."""
+    """The value of a whole machine, or else the largest value. Parts such as GPUs report too."""
     of_parts = []
     for chassis in _own_chassis(link, system_path, system):
         if watts := next(filter(None, map(_number, _readings(link, chassis))), None):
@@ -21,7 +21,7 @@ def watts_of(link: Link, system_path: str, system: Json) -> float | None:
 
 
 def _own_chassis(link: Link, system_path: str, system: Json) -> Iterator[Json]:
-    """Those that hold no other system. Either side may have the link."""
+    """The chassis that contain no other system. The system or the chassis may have the link."""
     own, linked = {_key(system_path), _key(path_of(system))}, paths(system, "Links", "Chassis")
     for path in linked:
         chassis = _page(link, path)
@@ -49,7 +49,7 @@ def _may_hold_blades(link: Link, chassis: Json) -> bool:
 
 def _readings(link: Link, chassis: Json) -> Iterator[object]:
     controls = items(_page(link, path_of(chassis.get("Power"))), "PowerControl")
-    for control in controls:  # the later ones may be those of the CPUs or the memory
+    for control in controls:  # later entries may belong to the CPUs or the memory
         if control is controls[0] or field(control, "PhysicalContext") in (None, "Chassis"):
             yield field(control, "PowerConsumedWatts")
     yield field(_page(link, path_of(chassis.get("EnvironmentMetrics"))), "PowerWatts", "Reading")

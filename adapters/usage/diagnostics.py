@@ -1,7 +1,7 @@
 """CPU use from Nova's diagnostics, which need no other service.
 
-libvirt gives counters only, so a rate takes two samples. Its memory figure is no
-measure of use, so memory is left unmeasured.
+libvirt gives only counters, so a rate needs two samples. Its memory figure does not measure use, so
+this source does not measure memory.
 """
 
 import math
@@ -27,8 +27,8 @@ _FIRST_GAP_SECONDS = 3.0
 _SHORTEST_GAP_SECONDS = 1.0
 _PASS_SECONDS = 120.0
 _LONGEST_PASS_SECONDS = 280.0  # the daemon begins one every 300
-_BUSY_SHARE = 0.85  # of the time, at most
-_MOST = 0.9  # of the servers; a few are always new
+_BUSY_SHARE = 0.85  # the largest share of the time that sampling may take
+_MOST = 0.9  # this share of the servers is enough, because a few servers are always new
 _WORKERS = 8
 _BY_NOVA = "AUTO:"  # how the disabled reason begins when nova-compute has lost libvirt
 
@@ -46,9 +46,10 @@ class _Failure(msgspec.Struct, array_like=True):
 
 
 class Diagnostics(UsageSource):
-    """Nova adds each call that fails to the faults of a tenant's server.
+    """Nova adds each failed call to the faults of a tenant's server.
 
-    So a host gets one call at a time, a rest after a failure, and none while it is unwell.
+    So each host gets one call at a time, a pause after a failure, and no call while it is
+    unhealthy.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Diagnostics(UsageSource):
         in_scope: Callable[[Snapshot], Collection[str]] = lambda _: (),
         seconds: float = 2 * _PASS_SECONDS,
     ) -> None:
-        """`measure` samples for at most so many `seconds`."""
+        """`measure` spends at most `seconds` on sampling."""
         super().__init__(context)
         self._in_scope, self._seconds = in_scope, seconds
         self._rate, self._failing_hosts, self._progress = calls_per_second, failing_hosts, progress
@@ -69,9 +70,9 @@ class Diagnostics(UsageSource):
         self._lock = threading.Lock()
         self._history: dict[str, _History] = self._load(_FILE, dict[str, _History])
         self._failures: dict[str, _Failure] = self._load(_FAILURES_FILE, dict[str, _Failure])
-        self._asked: dict[str, float] = {}  # so that those that fail do not always go first
+        self._asked: dict[str, float] = {}  # so that failing servers do not always go first
         self._error: CloudError | None = None
-        self._is_needed = False  # by `complete`, so a longer pass ends early
+        self._is_needed = False  # `complete` is waiting, so a long pass must end early
 
     def sample(self, snapshot: Snapshot) -> None:
         """The snapshot may be minutes old, so the hosts' states are read again."""
@@ -93,7 +94,7 @@ class Diagnostics(UsageSource):
         return self._usage(running, is_all=is_all)
 
     def complete(self, snapshot: Snapshot, hosts: Collection[str]) -> Usage:
-        """For a person who waits: sample only what these hosts lack, and reuse all the rest."""
+        """For a user who is waiting: sample only the unmeasured servers of these hosts."""
         running = self._to_ask(snapshot, ((h.name, h) for h in snapshot.hosts), named=hosts)
         if lacking := [s for s in running if s.host in hosts and not self._use(s.id)]:
             self._is_needed = True
@@ -109,22 +110,28 @@ class Diagnostics(UsageSource):
         spans = sorted(sum(to - at for at, to, _ in history[s].rates) for s in uses if s in history)
         notes: list[str] = [f"Diagnostics failed: {self._error}"] if self._error else []
         if not notes and (resting := sorted(filter(self._is_resting, self._failures))):
-            notes.append(f"Diagnostics failed lately on {', '.join(resting[:5])}, so they rest.")
+            notes.append(
+                f"Diagnostics recently failed on {', '.join(resting[:5])}, so moacs has paused its "
+                "measurements there."
+            )
         if spans and (span := spans[len(spans) // 2]) < self.context.window_seconds / 2:
             covered = f"{span:.0f} s" if span < 120 else f"{span / 60:.0f} min"
             notes.append(f"CPU samples cover only {covered}, so they may have missed peaks.")
         if not is_all and len(uses) < _MOST * len(running):
-            cure = "`moacs run` measures the rest, also in a dry run"
+            cure = "`moacs run` measures the other servers, even in a dry run"
             if len(running) > self._most():
-                cure = "For more, raise [usage] diagnostics_per_second, or use Prometheus"
+                cure = (
+                    "To measure more servers, raise [usage] diagnostics_per_second, or use "
+                    "Prometheus"
+                )
             notes.append(
-                f"Diagnostics have measured {len(uses):,} of {len(running):,} running servers, "
-                f"and the others count in full. {cure}."
+                f"Diagnostics have measured {len(uses):,} of {len(running):,} running servers. The "
+                f"other servers count with their full flavor size. {cure}."
             )
         return Usage(servers=uses, notes=tuple(notes))
 
     def _sample_twice(self, servers: list[Server], wanted: int) -> bool:
-        """As many as there is time for, first those that are not measured. True if all."""
+        """Sample as many servers as time allows, unmeasured first. True if all were sampled."""
         clock, seconds, self._error = self.context.clock, self._seconds / 2, None
         began = clock.now()
         servers = sorted(servers, key=lambda s: self._last_asked(s) if self._use(s.id) else 0)
@@ -138,14 +145,15 @@ class Diagnostics(UsageSource):
         return is_all
 
     def _most(self) -> int:
-        """The servers that can be sampled again before their last sample is too old."""
+        """How many servers can be sampled again before their last sample is too old."""
         return int(_BUSY_SHARE * self._rate * self.context.max_age_seconds)
 
     def _kept_up_with(self, snapshot: Snapshot, running: list[Server]) -> list[Server]:
-        """Those that decide a plan come first.
+        """The servers to keep sampling. The servers that matter most for a plan come first.
 
-        A host has room only once most of its servers are measured, and servers move between hosts
-        of the same aggregates. So whole hosts go together, and first those that take fewest calls.
+        A host shows free capacity only when most of its servers are measured, and servers migrate
+        between hosts of the same aggregates. So whole hosts are sampled together, starting with the
+        hosts that need the fewest calls.
         """
         if len(running) <= self._seconds / 2 * self._rate:
             return running
@@ -165,7 +173,7 @@ class Diagnostics(UsageSource):
         hosts: Iterable[tuple[str, Host | Service]],
         named: Collection[str] = (),
     ) -> list[Server]:
-        """A host that others have disabled may be unwell. A call for a paused server fails too."""
+        """Skips paused servers, and hosts that someone else disabled: the call could fail."""
         well = set()
         for name, host in hosts:
             is_named = name in named and not (host.disabled_reason or "").startswith(_BY_NOVA)
@@ -179,10 +187,10 @@ class Diagnostics(UsageSource):
         return bool(failure and self.context.clock.now() < failure.at + failure.rest_seconds)
 
     def _sample(self, servers: list[Server], seconds: float, longest: float) -> bool:
-        """Those that have waited longest go first, as a large cloud takes several passes.
+        """Sample the servers, the longest waiting first. A large cloud needs several passes.
 
-        After `seconds`, it goes on only while their samples would otherwise grow too old.
-        False if it did not reach them all.
+        After `seconds`, continue only for servers whose samples would otherwise become too old.
+        Returns False if some servers were not sampled.
         """
         clock, on_host = self.context.clock, Counter[str]()
 
@@ -238,7 +246,7 @@ class Diagnostics(UsageSource):
             return
         since = now - self.context.window_seconds  # some lie ahead, if the clock was set back
         rates = [r for r in old.rates if since < r[1] <= now] if old else []
-        # A counter restarts with the guest and on a new host. A long gap would hide peaks.
+        # A counter restarts with the server, and on a new host. A long gap would hide peaks.
         same_run = old and old.host == server.host and counter >= old.counter
         if old and same_run and 0 < now - old.at <= self.context.max_age_seconds:
             rates.append((old.at, now, (counter - old.counter) / (now - old.at)))
@@ -268,7 +276,7 @@ class Diagnostics(UsageSource):
             save_cache(folder / _FAILURES_FILE, msgspec.msgpack.encode(self._failures))
 
     def _load(self, name: str, kind: Any) -> Any:
-        """Only a cache: if it is lost, servers count in full until they are sampled again."""
+        """If this cache is lost, servers count with their full flavor size until sampled again."""
         if folder := self.context.state_directory:
             with suppress(OSError, ValueError, msgspec.DecodeError):
                 return msgspec.msgpack.decode((folder / name).read_bytes(), type=kind)

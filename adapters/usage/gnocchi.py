@@ -11,6 +11,7 @@ from typing import Any
 from adapters.errors import CloudError, Refused, brief
 from adapters.openstack.client.api import Json, NotFound, ReadApi, segment
 from adapters.snapshot import Snapshot, Use
+from adapters.text import count
 from adapters.usage.source import Context, Usage, UsageSource
 
 Series = list[tuple[float, float]]  # the end of each period, and the mean over it
@@ -20,12 +21,12 @@ Key = tuple[str, str]  # a metric and a server
 
 _BATCH = 100
 _CPU = "cpu"  # a counter, in nanoseconds
-_MEMORY = ("memory.resident", "memory.usage")  # in MiB: what the host gives, or the guest's view
+_MEMORY = ("memory.resident", "memory.usage")  # in MiB: the host's view, or else the server's
 _COARSE_SECONDS = 900  # means over longer periods hide peaks
-_SLACK = 0.05  # the share of the window that a granularity may lack
+_SLACK = 0.05  # the share of the window that may be missing from a granularity
 _NO_MEAN: Steps = frozenset({math.inf})
-_POLICIES_FOR_A_QUERY = 4  # more wait for the next cycle: most short histories are of new servers
-_MEMORY_SECONDS = 6 * 3600  # an operator can change a policy, or give a metric another
+_POLICIES_FOR_A_QUERY = 4  # the others wait for the next cycle: most belong to new servers
+_MEMORY_SECONDS = 6 * 3600  # an operator can change a policy, or assign a different policy
 
 
 @dataclass
@@ -66,7 +67,7 @@ class Gnocchi(UsageSource):
         return Usage(servers=uses, notes=reader.notes())
 
     def _summary(self, history: History) -> tuple[float | None, float | None]:
-        """The high percentile, and the lowest of the last minutes if samples cover those."""
+        """The percentile, and the lowest value of the last minutes if samples cover them."""
         context, now = self.context, self.context.clock.now()
         ranked = [series for series in history.values() if series]
         if not ranked or ranked[0][-1][0] < now - context.max_age_seconds:
@@ -87,9 +88,9 @@ class Gnocchi(UsageSource):
 class _Reader:
     """The queries of one measurement.
 
-    Gnocchi answers only with the granularities that all metrics of a query share, and refuses
-    the query if they share none, or if a metric lacks the mean. So servers under different
-    archive policies are asked apart. They are found by halving, and remembered for the next time.
+    Gnocchi answers only with the granularities that all metrics of a query share. It refuses the
+    query if they share none, or if a metric has no mean. So servers with different archive policies
+    need separate queries. They are found by bisection, and remembered for the next measurement.
     """
 
     def __init__(self, context: Context, api: ReadApi, known: _Known) -> None:
@@ -114,17 +115,18 @@ class _Reader:
         notes = [
             f"Gnocchi's archive policy {brief(policy, 80)} keeps less than the {hours:g} hours of "
             f"[usage] window_hours, so the measured use of {_servers(ids)} may have missed peaks. "
-            "Lengthen the timespan of the policy."
+            "Increase the timespan of the policy."
             for policy, ids in sorted(self._short.items())
         ]
         notes += [
-            f"moacs cannot read the metric {metric} of {_servers(ids)}, because its archive "
-            "policy in Gnocchi lacks the aggregation method `mean`. Use a policy that has it."
+            f"moacs cannot read the metric {metric} of {_servers(ids)}, because its archive policy "
+            "in Gnocchi does not have the aggregation method `mean`. Use a policy that has this "
+            "method."
             for metric, ids in sorted(self._lacking.items())
         ]
         if self._failure:
             notes.append(
-                "moacs cannot check that Gnocchi keeps the whole of [usage] window_hours, "
+                "moacs cannot check that Gnocchi keeps enough history for [usage] window_hours, "
                 f"because it cannot read the archive policies: {self._failure}"
             )
         return tuple(notes)
@@ -189,9 +191,9 @@ class _Reader:
         return list(resources)
 
     def _too_short(self, metric: str, found: dict[str, History]) -> tuple[dict[str, str], set[str]]:
-        """The archive policy of each server whose history is limited by that, not by its age.
+        """The archive policy of each server whose history is short because of its policy.
 
-        And the servers for which that is not known yet.
+        Also returns the servers whose policy has not been checked yet.
         """
         starts = {
             id_: min(series[0][0] for series in history.values())
@@ -218,10 +220,10 @@ class _Reader:
         return short, {id_ for id_ in unasked if (metric, id_) not in policies}
 
     def _most_suspect(self, starts: dict[str, float]) -> list[str]:
-        """Those whose history begins longest after Gnocchi first heard of them."""
+        """The servers whose history begins longest after Gnocchi created their resource."""
         lost = dict.fromkeys(starts, 0.0)
         if len(starts) > _POLICIES_FOR_A_QUERY and not self._failure:
-            with suppress(CloudError, KeyError, TypeError, ValueError):  # it is only an order
+            with suppress(CloudError, KeyError, TypeError, ValueError):  # affects only the order
                 for resource in self._resources(list(starts)):
                     first = datetime.fromisoformat(resource["started_at"]).timestamp()
                     lost[resource["id"]] = starts[resource["id"]] - first
@@ -237,7 +239,7 @@ class _Reader:
 
 
 def _reaches(series: Series, oldest: float, now: float) -> bool:
-    """Whether it goes back to that time, give or take a poll."""
+    """Whether the series goes back to that time, within one polling interval."""
     poll = (series[-1][0] - series[0][0]) / max(len(series) - 1, 1)
     return series[0][0] <= oldest + max(poll, _SLACK * (now - oldest))
 
@@ -250,7 +252,7 @@ def _seconds(duration: str) -> float:
 
 
 def _servers(ids: set[str]) -> str:
-    return f"{len(ids)} server{'s' * (len(ids) > 1)}"
+    return count(len(ids), "server")
 
 
 def _cores(counter: Series) -> Series:

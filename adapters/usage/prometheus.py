@@ -30,7 +30,7 @@ class Queries:
     label: str = ""
     cpu: str = ""
     memory: str = ""
-    idle_memory: str = ""  # the part of that which is taken, but is no sign of overload
+    idle_memory: str = ""  # the part of `memory` that is allocated but does not indicate overload
 
 
 _DOMAIN = (
@@ -43,7 +43,7 @@ PRESETS = {
     "ceilometer": Queries(
         "resource",
         'rate(ceilometer_cpu{resource=~"$part"}[15m]) / 1e9',
-        # What the host gives a guest, where that is polled; the guest's own view needs a driver.
+        # Prefer the host's view of the memory, if polled. The server's own view needs a driver.
         'last_over_time(ceilometer_memory_resident{resource=~"$part"}[15m])'
         ' or last_over_time(ceilometer_memory_usage{resource=~"$part"}[15m])',
     ),
@@ -52,7 +52,7 @@ PRESETS = {
         'rate(libvirt_domain_info_cpu_time_seconds_total{domain=~"$part"}[5m])' + _DOMAIN,
         'libvirt_domain_memory_stats_rss_bytes{domain=~"$part"} / 1048576' + _DOMAIN,
     ),
-    # With --libvirt.export-nova-metadata. Its memory figure is the guest's size, not its use.
+    # With --libvirt.export-nova-metadata. Its memory figure is the server's size, not its use.
     "libvirt_kumina": Queries(
         "uuid", 'rate(libvirt_domain_info_cpu_time_seconds_total{domain=~"$part"}[5m])'
     ),
@@ -158,7 +158,9 @@ class Prometheus(UsageSource):
                 verify=self._session.verify,
             )
         except requests.exceptions.SSLError:
-            raise CloudError("TLS to Prometheus failed. Check [prometheus] ca_file.") from None
+            raise CloudError(
+                "The TLS connection to Prometheus failed. Check [prometheus] ca_file."
+            ) from None
         except (OSError, ValueError) as error:
             cause = type(error).__name__
             raise CloudError(
@@ -166,24 +168,28 @@ class Prometheus(UsageSource):
             ) from None
         if reply.status_code in (401, 403):
             raise CloudError(
-                "Prometheus refused the credentials. Check [prometheus]; Mimir needs `tenant`."
+                "Prometheus refused the credentials. Check the [prometheus] section. For Mimir, "
+                "also set `tenant`."
             )
         if reply.status_code == 429:
-            raise CloudError("Prometheus or its proxy answered 429. Raise its limit on queries.")
+            raise CloudError(
+                "Prometheus or its proxy answered 429 (too many requests). Raise its rate limit "
+                "for queries."
+            )
         try:
             body = reply.json()
             if body["status"] != "success":
                 said = f"Prometheus refused a query: {brief(body['error'])}."
                 if any(words in body["error"] for words in _TOO_MANY):
-                    raise _TooLarge(f'{said} Give it a matcher such as domain=~"{PART}".')
-                raise CloudError(f"{said} Mend it.")
+                    raise _TooLarge(f'{said} Add a matcher such as domain=~"{PART}" to the query.')
+                raise CloudError(f"{said} Correct the query.")
             series = body["data"]["result"]
             values = {s["metric"].get(label, ""): float(s["value"][1]) for s in series}
         except (ValueError, LookupError, TypeError):
             if reply.status_code in (502, 503, 504):
                 code = reply.status_code
                 raise CloudError(
-                    f"Prometheus is not available ({code}). Check that it runs."
+                    f"Prometheus is not available ({code}). Check that it is running."
                 ) from None
             raise CloudError(
                 f"The reply ({reply.status_code}) is not from Prometheus. Check [prometheus] url."
@@ -192,7 +198,7 @@ class Prometheus(UsageSource):
 
 
 def _by_host(readings: dict[str, Reading], snapshot: Snapshot) -> dict[str, Reading]:
-    """By Nova's name for each, from any name that is only that host's."""
+    """Key the values by Nova's host names. A short name matches only if it is unambiguous."""
     by_short = defaultdict(list)
     for name, reading in readings.items():
         by_short[_short(name)].append(reading)
@@ -206,14 +212,14 @@ def _by_host(readings: dict[str, Reading], snapshot: Snapshot) -> dict[str, Read
 
 
 def parts_for(servers: int, window_seconds: float) -> int:
-    """To begin with. They double whenever Prometheus finds one too large."""
+    """The initial number of parts. It doubles whenever Prometheus finds a part too large."""
     return min(
         math.ceil(servers * window_seconds / _STEP_SECONDS / _SAMPLES_FOR_A_PART), _MOST_PARTS
     )
 
 
 def _patterns(parts: int) -> list[str]:
-    """Every name matches just one. Those of domains and servers end in hexadecimal digits."""
+    """Each name matches exactly one pattern. Domain names and server ids end in hex digits."""
     if parts == 1:
         return [".*"]
     ends = [[f"{end:02x}" for end in range(first, 256, parts)] for first in range(parts)]

@@ -39,7 +39,7 @@ class Usage:
 
 
 class UsageSource:
-    """Measures nothing, so that every server counts as its whole flavor. Subclass it."""
+    """Measures nothing, so every server counts with its full flavor size. Subclass it."""
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -1,5 +1,6 @@
 """The options as a list, for the parser, the sample file and the reference page."""
 
+import re
 import textwrap
 from dataclasses import dataclass
 from functools import cache
@@ -38,13 +39,17 @@ class Option:
     @property
     def full_help(self) -> str:
         choices = isinstance(self.kind, inspect.LiteralType)
-        return f"{self.help} O{self.accepts[1:]}." if choices else self.help
+        return f"{self.help} The value must be {self.accepts}." if choices else self.help
 
 
 @dataclass(frozen=True)
 class Section:
     type: Any
     options: dict[str, Option]
+
+    @property
+    def help(self) -> str:
+        return " ".join(self.type.__doc__.split())
 
 
 @cache
@@ -68,9 +73,13 @@ def sample_file() -> str:
     def comment(text: str) -> str:
         return textwrap.fill(text, 79, initial_indent="# ", subsequent_indent="# ")
 
-    parts = [comment("moacs-operator. Every option is shown at its default. Lists take commas.")]
+    introduction = (
+        "The configuration of moacs-operator. Each option is shown with its default value. "
+        "Separate the items of a list with commas."
+    )
+    parts = [comment(introduction)]
     for name, section in sections().items():
-        parts.append(f"\n[{name}]\n{comment(section.type.__doc__)}")
+        parts.append(f"\n[{name}]\n{comment(section.help)}")
         parts += [
             f"{comment(option.full_help)}\n#{option.name} = {option.default_text}".rstrip()
             for option in section.options.values()
@@ -81,16 +90,22 @@ def sample_file() -> str:
 def reference_page() -> str:
     parts = [
         "# Configuration\n\n"
-        "<!-- Made from moacs_operator/config/options.py by `make generated`. -->\n\n"
-        "Every command works with no file. It reads each `--config-file`, or else "
-        "`/etc/moacs/moacs.conf` if that exists. `/etc/moacs/moacs.conf.d/*.conf` always follows "
-        "that file, and `--config-dir` adds the `*.conf` files of another folder.\n"
-        "Files are read in the order of the flags, and those of a folder in the order of their "
-        "names. A later file replaces the whole value of each option that it sets, a list too. "
-        "moacs warns if that drops an exclusion.\n\n"
-        "`moacs samples DIR` writes a commented sample. Lists take commas. A `#` or `;` at the "
-        "start of a line, or after a space, starts a comment.\n"
-        "`[usage_options]` and `[power_options]` are passed as they are to other packages' code."
+        "<!-- `make generated` writes this page from moacs_operator/config/options.py. -->\n\n"
+        "The configuration file is optional: every command works without it. `moacs samples DIR` "
+        "writes a sample file with comments.\n\n"
+        "## Which files moacs reads\n\n"
+        "- moacs reads each file that you give with `--config-file`. Without this flag, it reads "
+        "`/etc/moacs/moacs.conf` if that file exists.\n"
+        "- After `/etc/moacs/moacs.conf`, moacs always reads `/etc/moacs/moacs.conf.d/*.conf`.\n"
+        "- `--config-dir` adds the `*.conf` files of another directory.\n\n"
+        "moacs reads the files in the order of the flags. It reads the files of a directory in the "
+        "order of their names. If a later file sets an option again, it replaces the whole value, "
+        "even if the value is a list. moacs logs a warning if this removes an exclusion.\n\n"
+        "## Syntax\n\n"
+        "- Separate the items of a list with commas.\n"
+        "- A `#` or `;` starts a comment if it is at the start of a line or follows a space.\n"
+        "- moacs passes the sections `[usage_options]` and `[power_options]` unchanged to plugins "
+        "from other packages."
     ]
     for name, section in sections().items():
         rows = [
@@ -100,5 +115,6 @@ def reference_page() -> str:
             for o in section.options.values()
         ]
         table = "\n".join(["| Option | Default | Meaning |", "|---|---|---|", *rows])
-        parts.append(f"## [{name}]\n\n{section.type.__doc__}\n\n{table}")
-    return "\n\n".join(parts) + "\n"
+        parts.append(f"## [{name}]\n\n{section.help}\n\n{table}")
+    # The page is in docs/reference/.
+    return re.sub(r"docs/([\w/-]+\.md)", r"[\g<0>](../\1)", "\n\n".join(parts)) + "\n"

@@ -1,4 +1,4 @@
-"""Mistakes that no single option shows, and that need no cloud to find."""
+"""Checks of the configuration that go beyond a single value, and do not need a cloud."""
 
 import os
 import shlex
@@ -26,19 +26,21 @@ def _require(option: str, name: str, built_in: tuple[str, ...], group: str) -> N
         names = [*built_in, *metadata.entry_points(group=group).names]
         if name not in names:
             cure = did_you_mean(name, names, f"Choose from {', '.join(names)}.")
-            raise InputError(f"{option}: nothing is called {brief(name, 60)!r}. {cure}")
+            raise InputError(f"{option}: {brief(name, 60)!r} is not a known name. {cure}")
 
 
 def warnings(config: Config) -> list[str]:
     run, found = config.run, []
     if run.cron and not ever_within(run.cron, run.windows):
-        found.append("[run] cron never falls within [run] windows, so no server is ever migrated.")
+        found.append(
+            "No time of [run] cron is inside [run] windows, so moacs never migrates a server."
+        )
     if config.power.driver == "command" and not shutil.which(shlex.split(config.power.command)[0]):
-        found.append("[power] command names no program that can be run here.")
+        found.append("The program in [power] command cannot be run on this machine.")
     if config.power.ca_file and not os.access(config.power.ca_file, os.R_OK):
-        found.append("[power] ca_file cannot be read here.")
+        found.append("[power] ca_file cannot be read on this machine.")
     for option in ("secret_file", "ca_file", "client_cert_file"):
         path = getattr(config.prometheus, option)
         if path.startswith("/") and not os.access(path, os.R_OK):
-            found.append(f"[prometheus] {option} cannot be read here.")
+            found.append(f"[prometheus] {option} cannot be read on this machine.")
     return found

@@ -1,4 +1,4 @@
-"""Read INI files into a Config. Every mistake is refused, with its line."""
+"""Read INI files into a Config. Each mistake is reported with its line number."""
 
 import configparser
 import os
@@ -25,7 +25,7 @@ Values = dict[str, dict[str, object]]  # by section and option
 
 _COMMENT = re.compile(r"(^|\s)[#;].*")
 _QUOTES = ('""', "''", "“”")
-_PROTECTING = ("exclude_", "keep_on", "opt_out_metadata")  # how those lists of [scope] begin
+_PROTECTING = ("exclude_", "keep_on", "opt_out_metadata")  # prefixes of lists in [scope]
 
 
 def load_config(*sources: Path | Folder) -> Config:
@@ -51,7 +51,7 @@ def _warn_of_lost_protection(path: Path, old: dict[str, Any], new: dict[str, Any
         if lost := [name for name in old[option] if name not in new[option]]:
             log.warning(
                 f"{path} replaces [scope] {option} of an earlier file, so the list no longer has "
-                f"{some(lost, 5)}. To keep those names, repeat them in this file."
+                f"{some(lost, 5)}. To keep these names, repeat them in this file."
             )
 
 
@@ -68,18 +68,18 @@ def _read(path: Path) -> Values:
         elif setting := re.fullmatch(r"([\w.-]+)\s*[=:](.*)", line):
             name, value = _setting(section, setting[1], _unquoted(setting[2].strip()), place)
             if name in values[section or ""]:
-                raise InputError(f"{place}: {name} is set twice in [{section}]. Keep one.")
+                raise InputError(f"{place}: {name} is set twice in [{section}]. Remove one line.")
             values[section or ""][name] = value
-        elif line:  # not quoted back: it may be half of a password
+        elif line:  # the message omits the line, which may be part of a password
             raise InputError(f"{place}: expected `[section]` or `option = value`, on one line.")
     return values
 
 
 def salvage_state(*sources: Path | Folder) -> Config:
-    """Where the journal is, as far as files with mistakes show it."""
+    """Find the location of the journal, even if the files have mistakes."""
     files, guessed, exact = files_of(sources), dict[str, str](), dict[str, str]()
     for path in files:
-        for name, value, is_exact in reversed(list(_mentions(path))):  # its first counts
+        for name, value, is_exact in reversed(list(_mentions(path))):  # the first wins
             (exact if is_exact else guessed)[name] = value
     found = guessed | exact
     try:
@@ -89,7 +89,7 @@ def salvage_state(*sources: Path | Folder) -> Config:
 
 
 def _mentions(path: Path) -> Iterator[tuple[str, str, bool]]:
-    """Each option of [state] that a line may mean, its value, and whether it is written right."""
+    """Yield each [state] option that a line may mean, its value, and whether it is exact."""
     section = ""
     for raw in read_text(path, MIB).split("\n"):
         line = _COMMENT.sub("", raw).strip()
@@ -116,7 +116,7 @@ def state_directory(config: Config) -> Path:
 
 
 def credential(name: str) -> Path:
-    """A relative path is one of systemd's credentials, which the administrator's commands lack."""
+    """A relative path names a systemd credential. Outside a unit, look in /etc/credstore too."""
     stored = Path("/etc/credstore", name)
     folder = os.environ.get("CREDENTIALS_DIRECTORY", "")
     return (
@@ -129,7 +129,7 @@ def credential(name: str) -> Path:
 def _section(name: str, place: str) -> str:
     if name not in (*sections(), *FREE_FORM, "default"):
         cure = did_you_mean(name, sections(), f"Use one of {', '.join(sections())}.")
-        raise InputError(f"{place}: no section is called [{brief(name, 60)}]. {cure}")
+        raise InputError(f"{place}: unknown section [{brief(name, 60)}]. {cure}")
     return name if name != "default" else "run"
 
 
@@ -146,8 +146,8 @@ def _setting(section: str | None, written: str, text: str, place: str) -> tuple[
     if match := nearest(name, options, 0.75) or nearest(name, homes, 0.5):
         cure = f"Did you mean {match}" + ("?" if match in options else f", under [{homes[match]}]?")
     else:
-        cure = "See docs/configuration.md."
-    raise InputError(f"{place}: no option is called {brief(name, 60)}. {cure}")
+        cure = "See docs/reference/configuration.md."
+    raise InputError(f"{place}: unknown option {brief(name, 60)}. {cure}")
 
 
 def _unquoted(text: str) -> str:
@@ -161,7 +161,9 @@ def _convert(option: Option, text: str, place: str) -> object:
     if isinstance(option.kind, inspect.VarTupleType):
         words = tuple(word for part in text.split(",") if (word := _unquoted(part.strip())))
         if any(";" in word or word.startswith(('["', "['")) for word in words):
-            raise InputError(f"{place}: write {option.name} as a plain list with commas: a, b")
+            raise InputError(
+                f"{place}: write {option.name} as a plain list with commas, such as `a, b`."
+            )
         return words
     value: object = text.lower()
     try:

@@ -1,4 +1,4 @@
-"""Which files make up the configuration, and in which order. A later file overrides an earlier."""
+"""Which files make up the configuration, and their order. Later files override earlier files."""
 
 import os
 from collections.abc import Sequence
@@ -17,11 +17,11 @@ class Folder(NamedTuple):
 
 
 Sources = Sequence[Path | Folder]
-"""As the command line names them."""
+"""The files and folders, in the order of the command line."""
 
 
 def files_of(sources: Sources) -> list[Path]:
-    """The default file comes first, unless a file is named. Its folder of additions follows it."""
+    """The default file comes first, unless a file is named. Its `.d` folder follows it."""
     additions = DEFAULT_PATH.with_name(f"{DEFAULT_PATH.name}.d")
     files = []
     if all(isinstance(source, Folder) for source in sources):
@@ -43,7 +43,7 @@ def _may_exist(path: Path) -> bool:
     except FileNotFoundError:
         return False
     except OSError:
-        pass  # it may well be there, and going on without its rules could do harm
+        pass  # the file may exist, and it is not safe to continue without its exclusions
     return True
 
 
@@ -52,7 +52,7 @@ def _in_folder(folder: Path) -> list[Path]:
         found = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(
-            f"{folder}: {error.strerror}. Check the path of this folder, and who may read it."
+            f"{folder}: {error.strerror}. Check the path and the permissions of this directory."
         ) from None
     # Editors keep their lock files under hidden names.
     return [path for path in found if path.suffix == ".conf" and not path.name.startswith(".")]

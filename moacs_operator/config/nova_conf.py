@@ -1,4 +1,4 @@
-"""What in nova.conf bears on us. That file holds passwords, so no line of it is ever shown."""
+"""The settings of nova.conf that affect moacs. The file has passwords, so no line is shown."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,7 @@ from adapters.errors import InputError, brief
 from adapters.files import MIB, read_text
 from moacs_operator.config.options import Config
 
-# We keep to each of these, or leave the servers that it is about in place.
+# moacs follows each of these filters, or does not migrate the servers that it applies to.
 _MODELLED = {
     "AggregateImagePropertiesIsolation",
     "AggregateInstanceExtraSpecsFilter",
@@ -65,9 +65,14 @@ class NovaConf:
             elif section and (found := _OPTION.fullmatch(text)):
                 self._values[key := (section, found[1])] = found[2]
             else:
-                raise InputError(f"{path}, line {number}: this is no option. Give a nova.conf.")
+                raise InputError(
+                    f"{path}, line {number}: this line is not an option of a section. Give the "
+                    "path of a nova.conf file."
+                )
         if not sections & (_OF_NOVA | {"default"}):
-            raise InputError(f"{path} has none of Nova's sections. Give a nova.conf.")
+            raise InputError(
+                f"{path} has none of Nova's sections. Give the path of a nova.conf file."
+            )
 
     def get(self, section: str, option: str) -> str:
         return self._values.get((section, option), "").strip("\"' ")
@@ -77,21 +82,23 @@ class NovaConf:
 
     @property
     def filters(self) -> list[str]:
-        """Nova's default ones are all modelled."""
+        """Empty if the file uses Nova's default filters, which are all modelled."""
         names = self.get("filter_scheduler", "enabled_filters").split(",")
         return list(dict.fromkeys(filter(None, map(str.strip, names))))
 
     @property
     def host(self) -> str:
-        """Empty if the file leaves it to the machine's name."""
+        """Empty if the file does not set it. Nova then uses the machine's name."""
         return self.get("default", "host")
 
     @property
     def disks(self) -> Disks | None:
-        """None if this is no compute host's file."""
+        """None if this is not the file of a compute host."""
         kind = self.get("libvirt", "images_type").lower()
         if kind not in _IMAGES_TYPES:
-            raise InputError(f"{self.path}: Nova has no such images_type. Correct that line.")
+            raise InputError(
+                f"{self.path}: the value of images_type is not valid in Nova. Correct that line."
+            )
         if kind == "rbd":
             return Disks("rbd", brief(self.get("libvirt", "images_rbd_pool"), 80) or "rbd")
         is_compute = self.get("default", "compute_driver") or any(
@@ -100,25 +107,30 @@ class NovaConf:
         return Disks("lvm" if kind == "lvm" else "files") if is_compute else None
 
     def conflicts(self, config: Config) -> Iterator[str]:
-        """Settings of ours that must change."""
+        """The moacs settings that must change to agree with this file."""
         if {"NumInstancesFilter", "AggregateNumInstancesFilter"} & set(self.filters):
             text = self.get("filter_scheduler", "max_instances_per_host") or str(_DEFAULT_CAP)
             if not re.fullmatch(r"[0-9]{1,9}", text):
-                raise InputError(f"{self.path}: max_instances_per_host is no number. Mend it.")
+                raise InputError(
+                    f"{self.path}: max_instances_per_host is not a number. Correct that line."
+                )
             may_raise = "NumInstancesFilter" not in self.filters
             if may_raise != config.nova.aggregates_raise_cap:
                 yield f"Set [nova] aggregates_raise_cap = {str(may_raise).lower()}."
             if not 0 < config.nova.max_instances_per_host <= int(text):
-                yield f"Nova has a cap on servers. Set [nova] max_instances_per_host = {text}."
+                yield (
+                    "Nova limits the number of servers on a host. Set [nova] "
+                    f"max_instances_per_host = {text}."
+                )
         if (
             self.get("libvirt", "cpu_mode") == "host-passthrough"
             and not config.nova.host_passthrough
         ):
-            yield "Guests see their host's own CPU. Set [nova] host_passthrough = true."
+            yield "Servers see the CPU of their host. Set [nova] host_passthrough = true."
         if "BlazarFilter" in self.filters:
             pool = brief(self.get("blazar:physical:host", "aggregate_freepool_name")) or "freepool"
             if pool != config.scope.blazar_pool:
-                yield f"Blazar leases out hosts. Set [scope] blazar_pool = {pool}."
+                yield f"This cloud uses Blazar to lease hosts. Set [scope] blazar_pool = {pool}."
 
 
 def unmodelled_filters(files: Iterable[NovaConf]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Every option, with its default, its limits and its help. The sample and docs are made of it."""
+"""Every option, with its default, limits and help. The sample file and docs come from here."""
 
 import re
 import shlex
@@ -30,33 +30,64 @@ def about(text: str) -> Meta:
 
 
 class Run(Struct, frozen=True, kw_only=True):
-    """When `moacs run` works, and whether it acts."""
+    """When `moacs run` works, and whether it changes the cloud."""
 
     dry_run: Annotated[
-        bool, about("`moacs run` plans and logs, but changes nothing. Other commands ignore this.")
+        bool,
+        about(
+            "If true, `moacs run` makes plans and logs them, but does not change the cloud. Other "
+            "commands ignore this option."
+        ),
     ] = True
     approval: Annotated[
-        bool, about("A cycle's migrations and disabling wait for `moacs approve`. Waking does not.")
+        bool,
+        about(
+            "If true, a cycle does not migrate servers or disable hosts until an operator runs "
+            "`moacs approve`. moacs still powers on and enables hosts without approval."
+        ),
     ] = False
-    interval_seconds: Annotated[Period, about("Time between consolidation cycles.")] = 600
+    interval_seconds: Annotated[
+        Period, about("The time between consolidation cycles, in seconds.")
+    ] = 600
     cron: Annotated[
-        str, about("Run cycles at these times instead, such as `*/15 22-23 * * mon-fri`.")
+        str,
+        about(
+            "A cron schedule for the cycles, such as `*/15 22-23 * * mon-fri`. It replaces "
+            "`interval_seconds`. If it is empty, moacs uses `interval_seconds`."
+        ),
     ] = ""
     windows: Annotated[
         Words,
         about(
-            "Migrate, disable and power off only within these, such as `Mon-Fri 22:00-06:00, Sun "
-            "00:00-24:00`. Days are those on which a window opens. Empty is always."
+            "The times at which moacs may migrate servers, disable hosts and power hosts off, such "
+            "as `Mon-Fri 22:00-06:00, Sun 00:00-24:00`. The days are the days on which a window "
+            "opens. If the list is empty, moacs may do this at any time."
         ),
     ] = ()
-    time_zone: Annotated[str, about("For `cron` and `windows`, such as Europe/Helsinki.")] = "UTC"
+    time_zone: Annotated[
+        str, about("The time zone of `cron` and `windows`, such as `Europe/Helsinki`.")
+    ] = "UTC"
     hung_seconds: Annotated[
         Period,
-        about("Work that makes no progress for this long stops the systemd watchdog's pings."),
+        about(
+            "If the daemon's work makes no progress for this many seconds, the daemon reports that "
+            "it is hung. It then stops notifying the systemd watchdog."
+        ),
     ] = 600
-    log_level: Annotated[LogLevel, about("`debug` adds each call to the cloud.")] = "info"
+    log_level: Annotated[
+        LogLevel,
+        about(
+            "The least severe level of message that moacs logs. `debug` also logs each call to the "
+            "cloud."
+        ),
+    ] = "info"
     listen: Annotated[
-        str, about("Where the daemon serves /metrics and /healthz. Empty is nowhere.")
+        str,
+        about(
+            "The address and port at which the daemon serves `/metrics` and `/healthz`. If it is "
+            "empty, the daemon does not serve them. Restart the daemon after you change this "
+            "option."
+        ),
     ] = "127.0.0.1:9183"
 
     def __post_init__(self) -> None:
@@ -70,96 +101,174 @@ class Run(Struct, frozen=True, kw_only=True):
 
 
 class Cloud(Struct, frozen=True, kw_only=True):
-    """How to reach OpenStack. Credentials come from clouds.yaml or OS_* variables."""
+    """How moacs connects to OpenStack.
+
+    The credentials come from clouds.yaml or from the `OS_*` environment variables.
+    """
 
     name: Annotated[
-        str, about("The cloud in clouds.yaml, unless --os-cloud or OS_CLOUD names one.")
+        str,
+        about(
+            "The name of the cloud in clouds.yaml. `--os-cloud` and `OS_CLOUD` override this "
+            "option. If none of the three is set, moacs uses the other `OS_*` variables."
+        ),
     ] = ""
     clouds_file: Annotated[
         str,
         about(
-            "Where that cloud is looked for first, and any other after the usual places. "
-            "OS_CLIENT_CONFIG_FILE overrides both."
+            "The path of a clouds.yaml file. moacs looks for the cloud of the option `name` in "
+            "this file first. It looks for any other cloud in the standard locations first, and "
+            "then in this file. If `OS_CLIENT_CONFIG_FILE` is set, moacs uses that file in both "
+            "cases."
         ),
     ] = "/etc/moacs/clouds.yaml"
-    timeout_seconds: Annotated[Period, about("For each call.")] = 30
-    concurrency: Annotated[Positive, about("Reads at once.")] = 8
+    timeout_seconds: Annotated[
+        Period,
+        about(
+            "The timeout for each call to OpenStack, in seconds. Queries to Prometheus use the "
+            "same timeout, but always get at least 120 seconds."
+        ),
+    ] = 30
+    concurrency: Annotated[
+        Positive,
+        about(
+            "The maximum number of read requests that moacs sends at the same time while it takes "
+            "a snapshot."
+        ),
+    ] = 8
 
 
 class Scope(Struct, frozen=True, kw_only=True):
-    """What may be touched. A host must match every list that is set. `*` matches anything."""
+    """Which hosts and servers moacs may change.
 
-    aggregates: Annotated[Words, about("Only hosts in one of these aggregates.")] = ()
-    zones: Annotated[Words, about("Only hosts in one of these availability zones.")] = ()
-    hosts: Annotated[Words, about("Only these hosts.")] = ()
-    exclude_hosts: Annotated[Words, about("Never these hosts.")] = ()
+    A host is in scope only if it matches each of `aggregates`, `zones` and `hosts` that is set. In
+    the lists of hosts, aggregates, zones, services, projects and flavors, `*` matches any text.
+    """
+
+    aggregates: Annotated[
+        Words,
+        about(
+            "Only hosts in at least one of these aggregates are in scope. An empty list sets no "
+            "limit."
+        ),
+    ] = ()
+    zones: Annotated[
+        Words,
+        about(
+            "Only hosts in one of these availability zones are in scope. An empty list sets no "
+            "limit."
+        ),
+    ] = ()
+    hosts: Annotated[
+        Words, about("Only these hosts are in scope. An empty list sets no limit.")
+    ] = ()
+    exclude_hosts: Annotated[Words, about("These hosts are never in scope.")] = ()
     exclude_aggregates: Annotated[
-        Words, about("Never hosts in one of these aggregates. They are no part of the reserve.")
+        Words,
+        about(
+            "Hosts in any of these aggregates are never in scope. They do not count toward the "
+            "reserve."
+        ),
     ] = ()
     keep_on: Annotated[
         Words,
         about(
-            "Hosts or aggregates that run something which no API shows, such as Ceph OSDs. They "
-            "take servers and count for the reserve, but are never powered off, or disabled to "
-            "save power."
+            "Hosts or aggregates that must stay on because they run something that no API shows, "
+            "such as Ceph OSDs. These hosts receive servers and count toward the reserve. moacs "
+            "never powers them off, and never disables them to save power."
         ),
     ] = ()
     ignore_services: Annotated[
         Words,
         about(
-            "Services that do not keep a host on, by the names that `moacs doctor` shows, such as "
-            "`DHCP agent`. Only for a service that the cloud does not need on those hosts."
+            "Normally, moacs keeps a host on if it runs a service for other hosts. The services in "
+            "this list do not keep a host on. Use the names that `moacs doctor` shows, such as "
+            "`DHCP agent`. List a service only if the cloud does not need it on those hosts."
         ),
     ] = ()
     blazar_pool: Annotated[
         str,
         about(
-            "Blazar's free pool. Its hosts, and those of leases, are never touched. Empty if "
-            "there is no Blazar."
+            "The name of the aggregate that is Blazar's free pool. moacs never changes the hosts "
+            "in this pool or the hosts of a lease. Set it to an empty value if the cloud does not "
+            "use Blazar."
         ),
     ] = "freepool"
-    exclude_projects: Annotated[Words, about("Never move the servers of these project ids.")] = ()
-    exclude_flavors: Annotated[Words, about("Never move servers of these flavor names.")] = ()
+    exclude_projects: Annotated[
+        Words, about("moacs never migrates the servers of these projects. Give project IDs.")
+    ] = ()
+    exclude_flavors: Annotated[
+        Words,
+        about("moacs never migrates servers that have one of these flavors. Give flavor names."),
+    ] = ()
     also_move: Annotated[
         Words,
         about(
-            "Any of `stopped` (by cold migration), `numa` (with a NUMA topology, pinned CPUs or "
-            "huge pages) and `locked`. `moacs plan` says what each would gain."
+            "Additional types of server that moacs may migrate. The choices are `stopped` (stopped "
+            "servers, by cold migration), `numa` (servers with a NUMA topology, pinned CPUs or "
+            "huge pages) and `locked` (locked servers). If the list is empty, all these servers "
+            "stay on their hosts. `moacs plan` shows what each choice would gain."
         ),
     ] = ()
     host_projects: Annotated[
         Words,
         about(
-            "The servers of these project ids belong to their host, as a canary does. They never "
-            "move. It can be disabled with them, but is not powered off while one runs."
+            "The servers of these projects belong to their host, as a canary server for monitoring "
+            "does. Give project IDs. moacs never migrates these servers. It can disable a host "
+            "that has them, but it does not power the host off while one of them is running."
         ),
     ] = ()
-    host_flavors: Annotated[Words, about("The same, for these flavor names.")] = ()
+    host_flavors: Annotated[
+        Words,
+        about(
+            "Servers that have one of these flavors belong to their host, as described for "
+            "`host_projects`. Give flavor names."
+        ),
+    ] = ()
     opt_out_metadata: Annotated[
-        Words, about("Never move a server with one of these metadata keys, unless it is `false`.")
+        Words,
+        about(
+            "moacs never migrates a server that has one of these metadata keys, unless the value "
+            "of the key is `false`, `no`, `off` or `0`. If the list is empty, a server cannot opt "
+            "out."
+        ),
     ] = ("moacs_opt_out",)
     largest_server_mb: Annotated[
-        Count, about("Never move a server with more memory. 0 is no limit.")
+        Count,
+        about(
+            "moacs never migrates a server that has more memory than this, in MiB. 0 means no "
+            "limit."
+        ),
     ] = 0
     underused_percent: Annotated[
         Percent,
         about(
-            "The paper's threshold: only hosts that are less full than this give or take "
-            "servers. 0 is no threshold."
+            "moacs migrates servers only from and to hosts that are less full than this "
+            "percentage. This is the threshold of the MOACS paper. 0 means no threshold."
         ),
     ] = 0
     honor_soft_groups: Annotated[
-        bool, about("Treat soft affinity and soft anti-affinity as binding.")
+        bool,
+        about(
+            "If true, moacs treats soft affinity and soft anti-affinity groups as strict rules. If "
+            "false, moacs ignores these groups."
+        ),
     ] = True
     may_read_volume_keys: Annotated[
         bool,
         about(
-            "Barbican lets this user read the keys of encrypted volumes, which Nova needs to move "
-            "their servers. Otherwise those stay."
+            "Set this to true if Barbican lets the OpenStack user of moacs read the keys of "
+            "encrypted volumes. Nova needs these keys to migrate a server with an encrypted "
+            "volume. If false, moacs does not migrate these servers."
         ),
     ] = False
     uniform_cpu_model: Annotated[
-        bool, about("Guests see one CPU model on all hosts, so do not compare CPU features.")
+        bool,
+        about(
+            "Set this to true if servers see the same CPU model on all hosts. moacs then does not "
+            "compare the CPU features of the source and the destination. This option has no effect "
+            "if `[nova] host_passthrough` is true."
+        ),
     ] = False
 
     def __post_init__(self) -> None:
@@ -168,78 +277,139 @@ class Scope(Struct, frozen=True, kw_only=True):
                 raise ValueError(f"`{option}` needs commas between its names")
         force_setattr(self, "also_move", tuple(word.lower() for word in self.also_move))
         if not set(self.also_move) <= set(ALSO_MOVE):
-            raise ValueError(f"`also_move` takes any of {', '.join(ALSO_MOVE)}, with commas")
+            raise ValueError(
+                f"`also_move` accepts only {', '.join(ALSO_MOVE)}. Separate them with commas"
+            )
 
 
 class Nova(Struct, frozen=True, kw_only=True):
-    """What nova.conf says and no API shows. `moacs doctor --nova-conf FILE` compares the two."""
+    """Settings of nova.conf that moacs cannot read through an API.
+
+    `moacs doctor --nova-conf FILE` compares this section with a nova.conf file.
+    """
 
     max_instances_per_host: Annotated[
-        Count, about("The scheduler's cap on the servers of a host. 0 is none.")
+        Count,
+        about(
+            "The maximum number of servers that Nova's scheduler allows on one host. 0 means no "
+            "limit."
+        ),
     ] = 0
     aggregates_raise_cap: Annotated[
-        bool, about("NumInstancesFilter is off, so an aggregate's cap counts even if it is higher.")
+        bool,
+        about(
+            "Set this to true if Nova does not use NumInstancesFilter. The limit on servers that "
+            "an aggregate sets then applies even if it is higher than `max_instances_per_host`. If "
+            "false, the lower limit applies."
+        ),
     ] = False
     host_passthrough: Annotated[
-        bool, about("Any host has `cpu_mode = host-passthrough`: move only between equal CPUs.")
+        bool,
+        about(
+            "Set this to true if any host has `cpu_mode = host-passthrough`. moacs then migrates "
+            "servers only between hosts that have identical CPUs."
+        ),
     ] = False
     huge_pages: Annotated[
         Words,
         about(
-            "Hosts or aggregates with huge pages, and their size, such as `dpdk-*:1GB`. A host "
-            "whose guests use such pages need not be listed."
+            "The hosts or aggregates that have huge pages, each with its page size, such as "
+            "`dpdk-*:1GB`. You do not need to list a host if its servers already use pages of that "
+            "size."
         ),
     ] = ()
     storage: Annotated[
         Words,
         about(
-            "Where hosts keep their servers' disks, such as `gpu-*:local, *:ceph`. Each entry has "
-            "a host or an aggregate, and then `local`, `lvm`, or your name for a shared pool. The "
-            "first entry that matches a host counts. A disk never moves between two of these."
+            "Where hosts store the disks of their servers, such as `gpu-*:local, *:ceph`. Each "
+            "entry has a host or an aggregate, a colon, and a type of storage. The type is "
+            "`local`, `lvm`, or a name that you choose for a shared pool. The first entry that "
+            "matches a host applies. moacs never migrates a disk from one type of storage to "
+            "another. For a host that matches no entry, moacs infers the storage from what the "
+            "APIs report. See docs/how-to/declare-storage.md."
         ),
     ] = ()
 
     def __post_init__(self) -> None:
         for name, _, place in (entry.rpartition(":") for entry in self.storage):
             if not re.fullmatch(r"[^:]+", name.strip()) or len(place.split()) != 1:
-                raise ValueError("`storage` needs entries like gpu-*:local, with commas between")
+                raise ValueError("`storage` needs entries like gpu-*:local, separated by commas")
             word = place.strip().lower()
             if (meant := nearest(word, ("local", "lvm"), 0.8)) not in (None, word):
-                raise ValueError(f"`storage` would take {word!r} for a shared pool. Write {meant}")
+                raise ValueError(
+                    f"`storage` has {word!r}, which moacs would treat as the name of a shared "
+                    f"pool. Write {meant}, or choose a clearly different name"
+                )
         for name, _, size in (entry.rpartition(":") for entry in self.huge_pages):
             if not (name and page_size_of(size)):
                 raise ValueError("`huge_pages` needs entries like dpdk-*:1GB")
 
 
 class Neighborhoods(Struct, frozen=True, kw_only=True):
-    """Servers stay in their neighborhood: by default, the hosts in exactly the same aggregates."""
+    """The groups of hosts within which moacs migrates servers.
+
+    A server stays in its neighborhood. By default, a neighborhood consists of the hosts that are in
+    exactly the same aggregates.
+    """
 
     metadata_key: Annotated[
         str,
         about(
-            "Group hosts by this aggregate metadata key instead, such as `rack`. Hosts that "
-            "differ in zone or in other metadata still stay apart."
+            "An aggregate metadata key, such as `rack`. If it is set, hosts that have the same "
+            "value for this key form a neighborhood. Hosts that differ in their availability zone "
+            "or in other metadata still belong to different neighborhoods. If it is empty, moacs "
+            "groups hosts by their aggregates."
         ),
     ] = ""
     equivalent: Annotated[
-        Words, about("Aggregates to treat as one, such as `rack-1 + rack-2, gpu-a + gpu-b`.")
+        Words,
+        about(
+            "Sets of aggregates that moacs treats as a single aggregate. Join the names of a set "
+            "with `+`, and separate the sets with commas, such as `rack-1 + rack-2, gpu-a + gpu-b`."
+        ),
     ] = ()
 
     def __post_init__(self) -> None:
         if any("+" not in names for names in self.equivalent):
-            raise ValueError("`equivalent` joins names with +, as in `rack-1 + rack-2`")
+            raise ValueError("`equivalent` needs names joined with +, such as `rack-1 + rack-2`")
 
 
 class Load(Struct, frozen=True, kw_only=True):
-    """Measured load, in percent of a host's physical cores and memory."""
+    """Targets and limits for the measured load of a host.
 
-    cpu_target_percent: Annotated[Share, about("A move may fill a destination to this.")] = 80
-    memory_target_percent: Annotated[Share, about("The same, for memory.")] = 90
-    cpu_limit_percent: Annotated[
-        Percent, about("A host that stays above this is relieved. 0 is never.")
+    They are percentages of the host's physical cores and physical memory.
+    """
+
+    cpu_target_percent: Annotated[
+        Share, about("A migration may raise the CPU load of its destination up to this percentage.")
+    ] = 80
+    memory_target_percent: Annotated[
+        Share,
+        about("A migration may raise the memory load of its destination up to this percentage."),
     ] = 90
-    memory_limit_percent: Annotated[Percent, about("The same, for memory.")] = 95
-    sustained_minutes: Annotated[Span, about("How long it must stay there.")] = 10
+    cpu_limit_percent: Annotated[
+        Percent,
+        about(
+            "A host is overloaded if its CPU load stays above this percentage for "
+            "`sustained_minutes`. moacs then migrates servers away to reduce the load. The limit "
+            "must be at least `cpu_target_percent`. 0 turns off overload rebalancing for CPU."
+        ),
+    ] = 90
+    memory_limit_percent: Annotated[
+        Percent,
+        about(
+            "A host is overloaded if its memory load stays above this percentage for "
+            "`sustained_minutes`. moacs then migrates servers away to reduce the load. The limit "
+            "must be at least `memory_target_percent`. 0 turns off overload rebalancing for memory."
+        ),
+    ] = 95
+    sustained_minutes: Annotated[
+        Span,
+        about(
+            "How many minutes the load must stay above a limit before the host counts as "
+            "overloaded. With 0, the latest sample is enough."
+        ),
+    ] = 10
 
     def __post_init__(self) -> None:
         for kind in ("cpu", "memory"):
@@ -250,73 +420,154 @@ class Load(Struct, frozen=True, kw_only=True):
 
 
 class Usage(Struct, frozen=True, kw_only=True):
-    """Where measured use comes from. A server with no measurement counts as its whole flavor."""
+    """How moacs measures the CPU and memory use of servers and hosts.
+
+    A server that has no measurement counts with its full flavor size.
+    """
 
     source: Annotated[
         str,
-        about("`diagnostics` (Nova's; CPU only), `prometheus`, `gnocchi`, `none`, or a plugin."),
+        about(
+            "The source of the measurements: `diagnostics`, `prometheus`, `gnocchi`, `none`, or "
+            "the name of a plugin. `diagnostics` uses Nova's diagnostics API, and measures only "
+            "CPU. `none` measures nothing."
+        ),
     ] = "diagnostics"
-    percentile: Annotated[float, Meta(ge=1, le=100), about("Plan on this percentile.")] = 95
-    window_hours: Annotated[Period, about("Of this much history.")] = 24
+    percentile: Annotated[
+        float, Meta(ge=1, le=100), about("moacs plans with this percentile of the measured use.")
+    ] = 95
+    window_hours: Annotated[
+        Period, about("How many hours of history moacs uses to calculate the percentile.")
+    ] = 24
     max_age_minutes: Annotated[
-        Period, about("With no sample this recent, a server is unmeasured.")
+        Period,
+        about(
+            "A server counts as not measured if its latest sample is older than this many minutes."
+        ),
     ] = 30
-    diagnostics_per_second: Annotated[Period, about("The most calls to Nova's diagnostics.")] = 20
+    diagnostics_per_second: Annotated[
+        Period, about("The maximum number of calls per second to Nova's diagnostics API.")
+    ] = 20
     plan_seconds: Annotated[
-        Period, about("The longest that `moacs plan` and `explain` spend on diagnostics.")
+        Period,
+        about(
+            "The maximum time that `moacs plan` and `moacs explain` spend on calls to Nova's "
+            "diagnostics API, in seconds."
+        ),
     ] = 16
 
 
 class Prometheus(Struct, frozen=True, kw_only=True):
-    """For `source = prometheus`. Custom queries are instant queries, in cores and MiB."""
+    """How moacs queries Prometheus.
 
-    url: Annotated[str, about("The server's address.")] = "http://127.0.0.1:9090"
+    This section applies if `[usage] source` is `prometheus`, or if `host_watts_query` is set. A
+    custom query must be an instant query. It must return cores for CPU, and MiB for memory.
+    """
+
+    url: Annotated[str, about("The URL of the Prometheus server.")] = "http://127.0.0.1:9090"
     servers: Annotated[
         Literal["libvirt", "libvirt_kumina", "ceilometer", "none"],
         about(
-            "The preset for servers. `libvirt` is inovex's exporter, which Kolla ships. "
-            "`libvirt_kumina` is Debian's, with --libvirt.export-nova-metadata; it has CPU only."
+            "The set of built-in queries (preset) that measures servers. `libvirt` is for the "
+            "libvirt exporter from inovex, which Kolla ships. `libvirt_kumina` is for the exporter "
+            "in Debian, which must run with `--libvirt.export-nova-metadata` and measures only "
+            "CPU. `ceilometer` is for Ceilometer's metrics. `none` has no queries."
         ),
     ] = "libvirt"
-    hosts: Annotated[Literal["node_exporter", "none"], about("The preset for hosts.")] = (
-        "node_exporter"
-    )
-    server_label: Annotated[str, about("Overrides the label that holds a server's id.")] = ""
+    hosts: Annotated[
+        Literal["node_exporter", "none"],
+        about("The set of built-in queries (preset) that measures hosts. `none` has no queries."),
+    ] = "node_exporter"
+    server_label: Annotated[
+        str,
+        about(
+            "The label that contains the ID of a server. If it is empty, moacs uses the label of "
+            "the preset."
+        ),
+    ] = ""
     server_cpu_query: Annotated[
         str,
         about(
-            'Overrides the preset\'s query, in cores. A matcher such as `domain=~"$part"` lets '
-            "a large cloud be asked in parts."
+            "A custom query for the CPU use of each server, in cores. If it is empty, moacs uses "
+            'the query of the preset. If the query has a matcher such as `domain=~"$part"`, moacs '
+            "can query a large cloud in several smaller parts."
         ),
     ] = ""
-    server_memory_query: Annotated[str, about("The same, in MiB.")] = ""
-    host_label: Annotated[str, about("Overrides the label that holds a host's name.")] = ""
-    host_cpu_query: Annotated[str, about("Overrides the preset's query.")] = ""
-    host_memory_query: Annotated[str, about("Overrides the preset's query.")] = ""
-    host_watts_query: Annotated[
-        str, about("What each host draws now, by `host_label`. It is used with any usage source.")
+    server_memory_query: Annotated[
+        str,
+        about(
+            "A custom query for the memory use of each server, in MiB. If it is empty, moacs uses "
+            "the query of the preset. It can use `$part`, as `server_cpu_query` can."
+        ),
     ] = ""
-    tenant: Annotated[str, about("For Mimir and Cortex: sent as X-Scope-OrgID.")] = ""
-    username: Annotated[str, about("For basic authentication.")] = ""
+    host_label: Annotated[
+        str,
+        about(
+            "The label that contains the name of a host. If it is empty, moacs uses the label of "
+            "the preset."
+        ),
+    ] = ""
+    host_cpu_query: Annotated[
+        str,
+        about(
+            "A custom query for the CPU use of each host, in cores. If it is empty, moacs uses the "
+            "query of the preset."
+        ),
+    ] = ""
+    host_memory_query: Annotated[
+        str,
+        about(
+            "A custom query for the memory use of each host, in MiB. If it is empty, moacs uses "
+            "the query of the preset."
+        ),
+    ] = ""
+    host_watts_query: Annotated[
+        str,
+        about(
+            "A query for the current power consumption of each host, in watts. `host_label` "
+            "identifies the hosts in the result. moacs uses this query with any usage source. If "
+            "it is empty, moacs asks the power driver, if the driver can measure power."
+        ),
+    ] = ""
+    tenant: Annotated[
+        str,
+        about(
+            "The tenant for Mimir or Cortex. moacs sends it in the `X-Scope-OrgID` header. If it "
+            "is empty, moacs does not send this header."
+        ),
+    ] = ""
+    username: Annotated[
+        str, about("The user name for HTTP basic authentication. The password is in `secret_file`.")
+    ] = ""
     secret_file: Annotated[
         str,
         about(
-            "Holds the password, or with no username a bearer token. A relative path is "
-            "one of systemd's credentials."
+            "The path of a file that contains the password. If `username` is empty, the file "
+            "contains a bearer token instead. A relative path is the name of a systemd credential. "
+            "Leave it empty if Prometheus needs no password or token."
         ),
     ] = ""
     ca_file: Annotated[
-        str, about("Trust this certificate authority instead of the usual ones.")
+        str,
+        about(
+            "The path of a file with the certificate authority that moacs trusts for Prometheus. "
+            "It replaces the public authorities. If it is empty, moacs trusts the public "
+            "authorities."
+        ),
     ] = ""
     client_cert_file: Annotated[
-        str, about("A client certificate and its key, in one PEM file.")
+        str,
+        about(
+            "The path of one PEM file that contains a client certificate and its key. If it is "
+            "empty, moacs sends no client certificate."
+        ),
     ] = ""
 
     def __post_init__(self) -> None:
         if not re.match(r"https?://[^/]", self.url):
             raise ValueError("`url` must start with http:// or https://")
         if not re.fullmatch(r"[!-~]*", self.tenant):
-            raise ValueError("`tenant` must be ASCII, with no space")
+            raise ValueError("`tenant` must contain only ASCII characters, and no spaces")
         for kind, preset in (("server", self.servers), ("host", self.hosts)):
             label = getattr(self, f"{kind}_label")
             custom = getattr(self, f"{kind}_cpu_query") or getattr(self, f"{kind}_memory_query")
@@ -327,116 +578,274 @@ class Prometheus(Struct, frozen=True, kw_only=True):
 
 
 class Solver(Struct, frozen=True, kw_only=True):
-    """The search. docs/algorithm.md explains it."""
+    """The search for a plan.
 
-    name: Annotated[SolverName, about("The others are baselines.")] = "moacs"
-    seed: Annotated[Count, about("The same seed and cloud give the same plan.")] = 0
-    time_limit_seconds: Annotated[Period, about("Then the best plan so far is used.")] = 120
-    effort: Annotated[float, Meta(ge=0.01, le=1000), about("Scales the search's work.")] = 1
+    See docs/explanation/algorithm.md.
+    """
+
+    name: Annotated[
+        SolverName,
+        about(
+            "The search algorithm. Use `moacs`. The other algorithms are baselines for comparison."
+        ),
+    ] = "moacs"
+    seed: Annotated[
+        Count,
+        about(
+            "The seed for the random numbers of the search. The same seed and the same cloud give "
+            "the same plan."
+        ),
+    ] = 0
+    time_limit_seconds: Annotated[
+        Period,
+        about(
+            "The maximum duration of the search, in seconds. At the limit, moacs uses the best "
+            "plan that it has found."
+        ),
+    ] = 120
+    effort: Annotated[
+        float,
+        Meta(ge=0.01, le=1000),
+        about(
+            "A multiplier for the amount of work that the search does. A higher value takes "
+            "longer, and may find a better plan."
+        ),
+    ] = 1
 
 
 class Budget(Struct, frozen=True, kw_only=True):
-    """Limits on one cycle, and rests between cycles. 0 is no limit."""
+    """Limits on how much moacs changes, and cooldowns after a change."""
 
-    max_migrations: Annotated[Count, about("In one plan.")] = 200
+    max_migrations: Annotated[
+        Count, about("The maximum number of migrations in one plan. 0 means no limit.")
+    ] = 200
     max_migrations_per_host: Annotated[
-        Span, about("In one plan, on average for each host that it releases.")
+        Span,
+        about(
+            "The maximum average number of migrations for each host that a plan empties. 0 means "
+            "no limit."
+        ),
     ] = 0
-    max_hosts: Annotated[Count, about("Released by one plan.")] = 0
+    max_hosts: Annotated[
+        Count, about("The maximum number of hosts that one plan empties. 0 means no limit.")
+    ] = 0
     max_disabled_hosts: Annotated[
-        Count, about("Disabled by moacs at once, idle ones included.")
+        Count,
+        about(
+            "The maximum number of hosts that moacs keeps disabled at the same time. This includes "
+            "hosts that were already empty. 0 means no limit."
+        ),
     ] = 0
     max_power_cycles_per_week: Annotated[
-        Count, about("Of one host. One that has had them stays in use.")
+        Count,
+        about(
+            "The maximum number of power cycles per host per week. A host at the limit stays "
+            "enabled. 0 means no limit."
+        ),
     ] = 14
     server_cooldown_hours: Annotated[
-        Span, about("A server that was moved stays put this long, unless its host needs relief.")
+        Span,
+        about(
+            "After moacs migrates a server, it does not migrate the server again for this many "
+            "hours, unless the server's host is overloaded. `moacs drain` ignores this cooldown. "
+            "0 means no cooldown."
+        ),
     ] = 12
     host_cooldown_hours: Annotated[
-        Span, about("A host that was woken, or whose drain failed, is kept this long.")
+        Span,
+        about(
+            "moacs does not empty or disable a host for this many hours after it enabled the host "
+            "again, failed to empty it, or found it powered on unexpectedly. 0 means no cooldown."
+        ),
     ] = 6
 
 
 class Reserve(Struct, frozen=True, kw_only=True):
-    """What stays enabled and free, for each neighborhood and kind of host: the larger spare."""
+    """The spare capacity that moacs keeps enabled and free for new servers.
 
-    spare_hosts: Annotated[Span, about("This many times its largest host.")] = 1
+    moacs keeps a reserve in each neighborhood, and also for the hosts with a particular trait or
+    resource class. The spare capacity is the larger of `spare_hosts` and `spare_percent`. See
+    docs/explanation/reserve.md.
+    """
+
+    spare_hosts: Annotated[
+        Span,
+        about(
+            "The spare capacity, as a multiple of the capacity of the largest host. Fractions are "
+            "allowed. With 0, only `spare_percent` applies."
+        ),
+    ] = 1
     spare_percent: Annotated[
-        Percent, about("This share of all its hosts, enabled or disabled by moacs.")
+        Percent,
+        about(
+            "The spare capacity, as a percentage of the total capacity of the hosts. The total "
+            "includes enabled hosts and hosts that moacs disabled. With 0, only `spare_hosts` "
+            "applies."
+        ),
     ] = 5
     ignore_traits: Annotated[
         Words,
         about(
-            "Custom traits for which no host is kept until a server asks, such as `CUSTOM_RACK_*`."
+            "Normally, moacs keeps a reserve for each custom trait. For the custom traits in this "
+            "list, such as `CUSTOM_RACK_*`, it keeps no reserve until a server requires the trait."
         ),
     ] = ()
     sleep_margin_percent: Annotated[
         Percent,
-        about("Hosts are disabled only if this further share of what is allocated stays free."),
+        about(
+            "An extra margin, as a percentage of the allocated capacity. moacs disables a host "
+            "only if this margin stays free in addition to the spare capacity. The margin prevents "
+            "moacs from disabling and enabling a host again and again. 0 means no margin. There is "
+            "also no margin if `spare_hosts` and `spare_percent` are both 0."
+        ),
     ] = 5
     sleep_delay_minutes: Annotated[
-        Span, about("After a wake, no host of that neighborhood is disabled for this long.")
+        Span,
+        about(
+            "After moacs enables a host again, it does not disable any host of the same "
+            "neighborhood for this many minutes. 0 means no delay."
+        ),
     ] = 120
-    check_seconds: Annotated[Period, about("Time between checks for hosts to wake.")] = 30
+    check_seconds: Annotated[
+        Period,
+        about(
+            "The time between reserve checks, in seconds. A reserve check decides whether moacs "
+            "must power on or enable hosts."
+        ),
+    ] = 30
     confirm_seconds: Annotated[
         Span,
         about(
-            "A host that is enabled with no boot must show in this time that its libvirt works. "
-            "Keep it above twice Nova's update_resources_interval. 0 takes it on trust."
+            "When moacs enables a host that has not just booted, the host must show within this "
+            "many seconds that its libvirt works. Set this to more than twice Nova's "
+            "`update_resources_interval`. With 0, moacs assumes that libvirt works."
         ),
     ] = 150
 
 
 class Migration(Struct, frozen=True, kw_only=True):
-    """How plans are carried out."""
+    """How moacs carries out the migrations of a plan."""
 
-    concurrent: Annotated[Positive, about("Migrations at once, in all.")] = 4
-    per_source: Annotated[Positive, about("Match Nova's max_concurrent_live_migrations.")] = 1
-    per_destination: Annotated[Positive, about("Migrations into one host at once.")] = 2
-    poll_seconds: Annotated[Period, about("Time between looks at a migration.")] = 1
+    concurrent: Annotated[
+        Positive, about("The maximum total number of migrations that run at the same time.")
+    ] = 4
+    per_source: Annotated[
+        Positive,
+        about(
+            "The maximum number of migrations from one host at the same time. Set this to the "
+            "value of Nova's `max_concurrent_live_migrations`."
+        ),
+    ] = 1
+    per_destination: Annotated[
+        Positive, about("The maximum number of migrations to one host at the same time.")
+    ] = 2
+    poll_seconds: Annotated[
+        Period, about("The time between checks of a running migration, in seconds.")
+    ] = 1
     attempts: Annotated[
-        Positive, about("For each move. The last goes to another host if it can.")
+        Positive,
+        about(
+            "The maximum number of attempts for each migration. The last attempt uses a different "
+            "destination if possible."
+        ),
     ] = 3
     retry_seconds: Annotated[
-        Span, about("The wait before the second attempt. It then doubles.")
+        Span,
+        about(
+            "The wait before the second attempt, in seconds. The wait doubles for each further "
+            "attempt, up to 64 times this value. 0 means no wait."
+        ),
     ] = 5
-    deadline_seconds: Annotated[Period, about("A migration may take this long,")] = 300
+    deadline_seconds: Annotated[
+        Period,
+        about(
+            "The base time that a migration may take, in seconds. The deadline of a migration is "
+            "this time plus the time for its memory and the time for its disks."
+        ),
+    ] = 300
     deadline_seconds_per_gb: Annotated[
-        Span, about("and this much more for each GiB of memory,")
+        Span,
+        about(
+            "The seconds that are added to the deadline for each GiB of the server's memory. With "
+            "0, the deadline does not depend on memory."
+        ),
     ] = 30
     deadline_seconds_per_disk_gb: Annotated[
-        Span, about("and for each GB of disk that is copied. A shared disk is not.")
+        Span,
+        about(
+            "The seconds that are added to the deadline for each GB of disk that Nova copies. Nova "
+            "does not copy a disk on shared storage. With 0, the deadline does not depend on disks."
+        ),
     ] = 10
     stall_seconds: Annotated[
         Span,
         about(
-            "A live migration ends before its deadline if the memory that is left to copy has not "
-            "fallen for this long. Raise it if Nova's auto-converge needs longer. 0 is never."
+            "A live migration is stalled if the amount of memory that remains to be copied has not "
+            "decreased for this many seconds. moacs ends a stalled migration before its deadline. "
+            "Raise this value if Nova's auto-converge needs more time. 0 turns off this check."
         ),
     ] = 60
     on_deadline: Annotated[
         Literal["abort", "force-complete"],
         about(
-            "How a migration that is late or stalled ends. `force-complete` may pause the guest."
+            "How moacs ends a live migration that is stalled or has passed its deadline. `abort` "
+            "leaves the server on its source host. `force-complete` finishes the migration, and "
+            "may pause the server."
         ),
     ] = "abort"
     port_seconds: Annotated[
-        Period, about("After a move, ports that were up have this long to be up again.")
+        Period,
+        about(
+            "After a migration, each port that was up before must be up again within this many "
+            "seconds."
+        ),
     ] = 60
     on_failure: Annotated[
         Literal["roll-back", "keep"],
-        about("What becomes of the moves of a drain that cannot finish."),
+        about(
+            "What moacs does with the completed migrations if it cannot finish emptying a host. "
+            "`roll-back` migrates the servers back. `keep` leaves them on their new hosts."
+        ),
     ] = "roll-back"
     avoid_hours: Annotated[
-        Span, about("How long a failing server or host is first avoided, and a power fault lasts.")
+        Span,
+        about(
+            "How many hours moacs avoids a server or host whose migrations fail. The time doubles "
+            "for each further cycle with the same failure, up to 16 times this value. The alarms "
+            "for a power fault, a missing permission and a `NoValidHost` error also last this many "
+            "hours. With 0, these holds and alarms expire at once."
+        ),
     ] = 24
-    breaker_failures: Annotated[Positive, about("This many failed attempts halt the cycle,")] = 10
-    breaker_minutes: Annotated[Span, about("and further cycles for this long.")] = 60
+    breaker_failures: Annotated[
+        Positive,
+        about(
+            "The circuit breaker stops a cycle after this many migration attempts have failed in "
+            "that cycle."
+        ),
+    ] = 10
+    breaker_minutes: Annotated[
+        Span,
+        about(
+            "After failed attempts open the circuit breaker, it also blocks later cycles for this "
+            "many minutes. The time doubles for each further cycle that fails without a successful "
+            "migration, up to 16 times this value. With 0, later cycles are not blocked."
+        ),
+    ] = 60
     disable_first: Annotated[
-        bool, about("Disable a host before its drain, for clouds without the scheduler plugin.")
+        bool,
+        about(
+            "If true, moacs disables a host before it migrates the host's servers away. Use this "
+            "if the cloud does not have the scheduler plugin."
+        ),
     ] = False
     publish_marks: Annotated[
-        bool, about("Keep the aggregates moacs-draining and moacs-hot, for the scheduler plugin.")
+        bool,
+        about(
+            "If true, moacs maintains two host aggregates for the scheduler plugin. "
+            "`moacs-draining` has the hosts that moacs is migrating all servers away from. "
+            "`moacs-hot` has the hosts that are above their load target. See "
+            "docs/how-to/scheduler-plugin.md."
+        ),
     ] = True
 
     def seconds_for(self, memory_gb: float, disk_gb: float) -> float:
@@ -449,44 +858,85 @@ class Migration(Struct, frozen=True, kw_only=True):
 
 
 class Power(Struct, frozen=True, kw_only=True):
-    """Powering down the hosts that moacs disabled."""
+    """How moacs powers off the hosts that it disabled, and powers them on again.
+
+    See docs/how-to/control-power.md.
+    """
 
     driver: Annotated[
-        str, about("`redfish`, `ipmi`, `ironic`, `command`, or a plugin. `none` leaves them on.")
+        str,
+        about(
+            "The power driver: `redfish`, `ipmi`, `ironic`, `command`, `none`, or the name of a "
+            "plugin. With `none`, disabled hosts stay powered on."
+        ),
     ] = "none"
     bmc_file: Annotated[
         str,
         about(
-            "For `redfish` and `ipmi`: CSV with host,address,username,password. A relative path "
-            "is one of systemd's credentials."
+            "The path of a CSV file with the columns `host,address,username,password`. The "
+            "`redfish` and `ipmi` drivers require this file. A relative path is the name of a "
+            "systemd credential."
         ),
     ] = ""
     ca_file: Annotated[
-        str, about("For `redfish`: trust only these authorities, and these BMCs' own certificates.")
+        str,
+        about(
+            "The path of a PEM file for the `redfish` driver. moacs trusts only the certificate "
+            "authorities and the individual BMC certificates in this file. If it is empty, moacs "
+            "trusts the public authorities."
+        ),
     ] = ""
     command: Annotated[
         str,
         about(
-            "Run with no shell as `COMMAND on|off|status HOST`. `off` must shut down softly, "
-            "and `status` must print `on` or `off` last."
+            "The program for the `command` driver. moacs runs it without a shell, as `COMMAND "
+            "on|off|status HOST`. `off` must shut the host down gracefully. The last word that "
+            "`status` prints must be `on` or `off`."
         ),
     ] = ""
     ironic_cloud: Annotated[
-        str, about("The cloud in clouds.yaml with Ironic, if it is another.")
+        str,
+        about(
+            "The name of the cloud in clouds.yaml that has Ironic. If it is empty, moacs uses "
+            "Ironic in the cloud that it manages."
+        ),
     ] = ""
     ironic_node: Annotated[
         str,
-        about("A host's node in Ironic. {host} is its name, and {short} that without a domain."),
+        about(
+            "The name of a host's node in Ironic. moacs replaces `{host}` with the name of the "
+            "host, and `{short}` with the name without its domain."
+        ),
     ] = "{host}"
-    off_delay_minutes: Annotated[Span, about("From disabling a host to powering it off.")] = 30
-    on_at_once: Annotated[Positive, about("The most hosts powered on within 15 seconds.")] = 5
-    timeout_minutes: Annotated[Period, about("For a host to shut down, or to boot and report.")] = (
-        15
-    )
+    off_delay_minutes: Annotated[
+        Span,
+        about(
+            "How many minutes moacs waits after it disables a host before it powers the host off. "
+            "0 means no delay."
+        ),
+    ] = 30
+    on_at_once: Annotated[
+        Positive, about("The maximum number of hosts that moacs powers on within 15 seconds.")
+    ] = 5
+    timeout_minutes: Annotated[
+        Period,
+        about("How many minutes a host may take to shut down, or to boot and report to Nova."),
+    ] = 15
     idle_watts: Annotated[
-        Span, about("An idle host's draw, for estimates; and for savings, if not measured.")
+        Span,
+        about(
+            "The power consumption of a host that is powered on and has no servers, in watts. "
+            "moacs uses it for estimates. It also uses it to calculate the savings of a host whose "
+            "power consumption is not measured."
+        ),
     ] = 150
-    peak_watts: Annotated[Span, about("A fully busy host's draw, for estimates.")] = 400
+    peak_watts: Annotated[
+        Span,
+        about(
+            "The power consumption of a host at full CPU load, in watts. moacs uses it for the "
+            "estimates of `moacs simulate`."
+        ),
+    ] = 400
 
     def __post_init__(self) -> None:
         try:
@@ -502,31 +952,48 @@ class Power(Struct, frozen=True, kw_only=True):
 
 
 class State(Struct, frozen=True, kw_only=True):
-    """The journal and the lock. Changes here need a restart."""
+    """Where moacs keeps its journal and its lock.
+
+    Restart the daemon after you change this section.
+    """
 
     directory: Annotated[
-        str, about("One for each cloud. Empty is $STATE_DIRECTORY, or else $XDG_STATE_HOME/moacs.")
+        str,
+        about(
+            "The directory for the state of moacs. Each cloud needs its own directory. If it is "
+            "empty, moacs uses `$STATE_DIRECTORY`. If that variable is not set, moacs uses "
+            "`$XDG_STATE_HOME/moacs`, which is `~/.local/state/moacs` by default."
+        ),
     ] = ""
     journal_url: Annotated[
         str,
-        about("Such as mysql+pymysql://user:password@host/moacs. Empty is SQLite, in `directory`."),
+        about(
+            "The database URL of the journal, such as `mysql+pymysql://user:password@host/moacs`. "
+            "If it is empty, the journal is an SQLite file in `directory`."
+        ),
     ] = ""
     lock_url: Annotated[
         str,
-        about("Such as redis://host:6379 or etcd3+http://host:2379. Empty locks `directory`."),
+        about(
+            "The URL of the lock service, such as `redis://host:6379` or `etcd3+http://host:2379`. "
+            "If it is empty, the lock is a file in `directory`."
+        ),
     ] = ""
-    retention_days: Annotated[Period, about("How long the journal keeps history.")] = 90
+    retention_days: Annotated[Period, about("How many days of history the journal keeps.")] = 90
 
     def __post_init__(self) -> None:
         for option in ("journal_url", "lock_url"):
             if not re.fullmatch(r"[\w+]+://.*|", getattr(self, option)):
                 raise ValueError(f"`{option}` must be a URL")
         if not re.match(r"(sqlite|mysql|mariadb)\b|$", self.journal_url):
-            raise ValueError("`journal_url` must be of MariaDB, MySQL or SQLite: no other works")
+            raise ValueError(
+                "`journal_url` must be a MariaDB, MySQL or SQLite URL. Other databases are not "
+                "supported"
+            )
         if re.match(r"(?i)(mysql|postgresql)\b", self.lock_url):
             raise ValueError(
-                "`lock_url` must not be a database, where a lost lock goes unnoticed and two "
-                "daemons could act. Use Redis or etcd"
+                "`lock_url` must not be a database. With a database, moacs cannot detect a lost "
+                "lock, so two daemons could act at the same time. Use Redis or etcd"
             )
 
 
@@ -546,4 +1013,4 @@ class Config(Struct, frozen=True, kw_only=True):
     power: Power = Power()
     state: State = State()
     usage_options: dict[str, str] = {}  # free-form, for usage sources of other packages
-    power_options: dict[str, str] = {}  # the same, for their power drivers
+    power_options: dict[str, str] = {}  # free-form, for power drivers of other packages

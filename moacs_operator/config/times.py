@@ -70,20 +70,20 @@ def cron_trigger(line: str, zone: str) -> Any:
         )
     except ValueError as error:
         raise ValueError(f"`cron` needs five fields like `0 22 * * mon-fri` ({error})") from None
-    if "*" not in (day, weekday):  # cron would take either, and APScheduler both
-        raise ValueError("`cron` can set the day of the month or of the week, but not both")
+    if "*" not in (day, weekday):  # cron needs either to match, but APScheduler needs both
+        raise ValueError("`cron` can set the day of the month or the day of the week, but not both")
     if trigger.get_next_fire_time(None, datetime.now(time_zone(zone))) is None:
-        raise ValueError("`cron` names a date that never comes")
+        raise ValueError("`cron` names a date that does not exist")
     return trigger
 
 
 @cache
 def _trigger_class() -> Any:
-    """Made on first use, because most commands need not wait for APScheduler to load."""
+    """Created on first use, so that most commands do not wait for APScheduler to load."""
     from apscheduler.triggers.cron import CronTrigger
 
     class Trigger(CronTrigger):  # type: ignore[misc]
-        """Matches what the local clock shows, and then decides when that time is meant."""
+        """Matches the time that the local clock shows, and then converts it to a moment."""
 
         def __init__(self, zone: ZoneInfo, **fields: str) -> None:
             super().__init__(timezone=zone, **fields)
@@ -96,7 +96,7 @@ def _trigger_class() -> Any:
             zone, start = self.timezone, now.astimezone(UTC)
             if previous_fire_time and (previous := previous_fire_time.astimezone(UTC)) <= start:
                 start = previous + _INSTANT
-            # Near a change of the clock, an earlier reading can belong to a later moment.
+            # Near a change of the clock, an earlier local time can belong to a later moment.
             near = start - _MINUTE, start + timedelta(days=1)
             reading = start + min(_offset(moment, zone) for moment in near)
             found: list[datetime] = []
@@ -112,13 +112,13 @@ def _trigger_class() -> Any:
 
 
 def _moments(reading: datetime, zone: ZoneInfo, minute: str, hour: str) -> list[datetime]:
-    """When a schedule with these two fields fires for a reading of the local clock, in UTC."""
+    """The moments, in UTC, at which a schedule with these fields fires for a local time."""
     first, second = (reading.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))
     if first <= second:
         # As in Vixie cron, a field that starts with * means an interval, not a time of day.
         is_interval = minute.startswith("*") or hour.startswith("*")
         return [first, second] if is_interval else [first]
-    if hour == "*":  # the clock skips this reading, but the next hour has the same minutes
+    if hour == "*":  # the clock skips this time, but the next hour has the same minutes
         return []
     while _offset(second, zone) != _offset(first, zone):
         second += _MINUTE

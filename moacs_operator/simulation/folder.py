@@ -38,14 +38,18 @@ def read_folder(folder: Path, step: float) -> Workload:
         if not re.match(r"(?i)readme|licen[cs]e|thumbs\.db|desktop\.ini", path.name)
     ]
     if not 0 < len(files) <= _MOST_FILES:
-        raise InputError(f"{folder}: it must hold 1 to {_MOST_FILES:,} files, one for each server.")
+        raise InputError(
+            f"{folder}: the directory must contain 1 to {_MOST_FILES:,} files, one for each server."
+        )
     servers, total = [], 0
     for path in files:
         if samples := _read_file(path):
             servers.append(samples)
             _limit(folder, total := total + len(samples.cpu))
     if not servers:
-        raise InputError(f"{folder}: no server in it has a size above 0. Check the files.")
+        raise InputError(
+            f"{folder}: no server in this directory has a size above 0. Check the files."
+        )
     start = min((float(s.times.min()) for s in servers if s.times is not None), default=0)
     places = [
         np.arange(len(s.cpu))
@@ -56,7 +60,8 @@ def read_folder(folder: Path, step: float) -> Workload:
     count = max(int(place.max()) for place in places) + 1
     if count * step > LONGEST_DAYS * DAY:
         raise InputError(
-            f"{folder}: it covers over {LONGEST_DAYS} days. Check its times, or cut it."
+            f"{folder}: the trace covers more than {LONGEST_DAYS} days. Check its timestamps, or "
+            "shorten it."
         )
     _limit(folder, count * len(servers))
     cpu, memory = np.full((2, len(servers), count), np.nan)
@@ -80,7 +85,10 @@ def read_folder(folder: Path, step: float) -> Workload:
 
 def _limit(folder: Path, samples: int) -> None:
     if samples > MOST_SAMPLES:
-        raise InputError(f"{folder}: over the limit of {MOST_SAMPLES:,} samples. Use part of it.")
+        raise InputError(
+            f"{folder}: the trace is over the limit of {MOST_SAMPLES:,} samples. Use only part of "
+            "it."
+        )
 
 
 def _read_file(path: Path) -> _Samples | None:
@@ -92,26 +100,26 @@ def _read_file(path: Path) -> _Samples | None:
     if all("," in line for line in lines.values()):
         number, line = next(iter(lines.items()))
         raise InputError(
-            f"{path}, line {number}: {brief(line, 40)!r} can be one number or two. Write one "
-            "percentage of CPU on each line, with a point as the decimal mark."
+            f"{path}, line {number}: {brief(line, 40)!r} could be one number or two numbers. Write "
+            "one CPU percentage on each line, with a point as the decimal mark."
         )
     return _Samples(*_PLANETLAB_SIZE, None, cpu / 100)
 
 
 def _lines(text: str) -> dict[int, str]:
-    """By number, without the quotes and the empty cells that a spreadsheet adds."""
+    """The lines by number, without the quotes and the empty cells that a spreadsheet adds."""
     cells = (line.strip().rstrip(",;") for line in text.split("\n"))
     return {number: cell.strip('"') for number, cell in enumerate(cells, 1) if cell}
 
 
 def _percentage(path: Path, number: int, line: str) -> float:
-    """A second number is refused: nothing says whether it is memory, or the first is a time."""
+    """Refuses a line with two numbers, which could be CPU and memory, or time and CPU."""
     with suppress(ValueError):
         if 0 <= (value := float(line.replace(",", "."))) <= 1000:
             return value
     raise InputError(
-        f"{path}: each line must be one percentage of CPU, but line {number} is "
-        f"{brief(line, 40)!r}. Keep only that column, or use another format of docs/formats.md."
+        f"{path}: each line must be one CPU percentage, but line {number} is {brief(line, 40)!r}. "
+        "Keep only the CPU column, or use another format from docs/formats.md."
     )
 
 
@@ -126,7 +134,9 @@ def _read_bitbrains(table: Table) -> _Samples | None:
         return None
     times, cores, cpu, size, memory = rows.T
     if cores.max() > 10**4 or size.max() > 10**11:
-        raise InputError(f"{table.path}: its server is larger than any host. Check its columns.")
+        raise InputError(
+            f"{table.path}: the server in this file is larger than any host. Check the columns."
+        )
     return _Samples(
         int(np.ceil(cores.max())),
         int(np.ceil(size.max() / 1024)),

@@ -32,23 +32,32 @@ def _read(table: Table, step: float) -> Workload:
         workload = _use(table, step)
     else:
         raise InputError(
-            f"{path}: it needs the column arrival_s, or vm, metric and t0. See docs/formats.md."
+            f"{path}: a trace needs the column arrival_s, or the columns vm, metric and t0. See "
+            "docs/formats.md."
         )
     if workload.seconds > LONGEST_DAYS * DAY:
-        raise InputError(f"{path}: it covers over {LONGEST_DAYS} days. Check its unit, or cut it.")
+        raise InputError(
+            f"{path}: the trace covers more than {LONGEST_DAYS} days. Check its time unit, or "
+            "shorten it."
+        )
     return workload
 
 
 def _require_rows(table: Table, count: int) -> None:
     if not count:
-        raise InputError(f"{table.path}: it has a header but no rows. Export it again.")
+        raise InputError(f"{table.path}: the file has a header but no rows. Export it again.")
 
 
 def _arrivals(table: Table) -> Workload:
     for name in _LIFE:
         if name not in table.columns:
             like = nearest(name, table.columns.keys() - _LIFE, 0.8)
-            cure = f"Rename {like!r}." if like else "Add it; an empty cell outlives the trace."
+            cure = (
+                f"Rename {like!r}."
+                if like
+                else "Add it. An empty cell means that the server still exists at the end of the "
+                "trace."
+            )
             raise InputError(f"{table.path}: the column {name} is missing. {cure}")
     table.limit_rows(MOST_ROWS)
     rows = []
@@ -60,7 +69,7 @@ def _arrivals(table: Table) -> Workload:
             row.fail("life_min_s and life_max_s must be a range, or both be empty.")
         rows.append((arrives, row.size("vcpus"), row.size("memory_mb"), shortest, longest))
     _require_rows(table, len(rows))
-    # Sorted in full, so that the order of the file does not change the draws.
+    # Sorted by every column, so that the order of the rows does not change the random lifetimes.
     ordered = np.array(rows)
     arrives, vcpus, memory, shortest, longest = ordered[np.lexsort(ordered.T[::-1])].T
     # An empty cloud before the first arrival would count as a saving.
@@ -80,7 +89,10 @@ def _use(table: Table, step: float) -> Workload:
     count = sum(bool(re.fullmatch(r"t\d+", name)) for name in table.columns)
     samples = [f"t{number}" for number in range(count)]
     if gap := next((name for name in samples if name not in table.columns), None):
-        raise InputError(f"{table.path}: the column {gap} is missing. Number them t0, t1, t2...")
+        raise InputError(
+            f"{table.path}: the column {gap} is missing. Name the sample columns t0, t1, t2 and so "
+            "on."
+        )
     table.limit_rows(min(MOST_ROWS, MOST_SAMPLES // count))
     sizes: dict[str, tuple[int, int]] = {}
     series: dict[tuple[str, str], Floats] = {}
@@ -88,18 +100,23 @@ def _use(table: Table, step: float) -> Workload:
         name, metric = row.text("vm"), _METRICS.get(row.text("metric").lower())
         size = row.size("vcpus"), row.size("memory_mb")
         if not name or not metric:
-            row.fail("each row needs a vm, and a metric of cpu or mem.")
+            row.fail("each row needs a name in the column vm, and cpu or mem in the column metric.")
         if len(row.cells) < table.width:
             row.fail(
-                "it has fewer cells than the header. If the file was cut short, export it again."
+                "this row has fewer cells than the header. If the file is incomplete, export it "
+                "again."
             )
         if (name, metric) in series or sizes.setdefault(name, size) != size:
-            row.fail(f"vm {name} has another {metric} row, or another size. Keep one.")
+            row.fail(
+                f"vm {name} already has a {metric} row, or has a different size in another row. "
+                "Keep only one of these rows."
+            )
         series[name, metric] = np.array([row.number(t, 1000, small=True) for t in samples]) / 100
     _require_rows(table, len(sizes))
     if alone := [name for name in sizes if (name, "cpu") not in series]:
         raise InputError(
-            f"{table.path}: vm {brief(alone[0], 60)!r} has no cpu row. Add one, or check its name."
+            f"{table.path}: vm {brief(alone[0], 60)!r} has no cpu row. Add the row, or check the "
+            "name."
         )
     names, missing = sorted(sizes), np.full(count, np.nan)
     cpu, memory = (np.array([series.get((n, m), missing) for n in names]) for m in ("cpu", "mem"))

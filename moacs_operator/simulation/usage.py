@@ -8,7 +8,7 @@ from moacs_operator.simulation.workload import Floats, Ints, Workload
 
 
 def filled(series: Floats) -> Floats:
-    """A missing sample repeats the last; with none before it, the server counts in full."""
+    """A missing sample repeats the previous sample. If there is none, use the full flavor size."""
     newest = np.maximum.accumulate(
         np.where(np.isnan(series), 0, np.arange(series.shape[1])), axis=1
     )
@@ -38,7 +38,7 @@ class TraceUsage(UsageSource):
         )
 
     def _summaries(self, series: Floats | None, rows: Ints, sizes: Ints) -> list[list[float]]:
-        """For each server its high and its sustained use; NaN is unknown."""
+        """The percentile and the sustained use of each server. NaN means unknown."""
         context, step = self.context, self._workload.step
         end = int((context.clock.now() - self._start) // step)
         unknown = [[np.nan, np.nan]] * len(rows)

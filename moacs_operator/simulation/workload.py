@@ -31,7 +31,7 @@ class Workload:
     notes: tuple[str, ...] = ()
 
     def samples_of(self, rows: Ints) -> Ints:
-        """Where these servers are in `cpu` and `memory`. Servers past the end share the last."""
+        """The rows of these servers in `cpu` and `memory`. Extra servers share the last row."""
         return rows if self.cpu is None else np.minimum(rows, len(self.cpu) - 1)
 
     def remarks(self) -> list[str]:
@@ -39,8 +39,8 @@ class Workload:
         if not self.shift:
             return list(self.notes)
         shifted = (
-            f"Hour 0 is the first time in the trace: {self.shift:.15g} s were subtracted from "
-            "all its times."
+            f"Hour 0 is the first timestamp in the trace: {self.shift:.15g} s were subtracted from "
+            "all its timestamps."
         )
         return [shifted, *self.notes]
 
@@ -65,10 +65,10 @@ def daily_pattern(days: int = 3) -> Workload:
 
 
 def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
-    """The snapshot's servers are the first rows, and stay.
+    """The snapshot's servers are the first rows, and are never deleted.
 
-    A trace of arrivals comes on top of them. One of use lends them its rows, in turn. Otherwise
-    their measured CPU is each day's peak.
+    A trace of arrivals adds its servers to them. A trace of use gives them its rows, in rotation.
+    Without a trace of use, their measured CPU is the peak of each day.
     """
     servers, count = snapshot.servers, len(snapshot.servers)
     new = None
@@ -80,7 +80,8 @@ def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
     samples = math.ceil(seconds / step)
     if not snapshot.hosts or (not new and count * samples > MOST_SAMPLES):
         raise InputError(
-            f"The snapshot needs a host, and at most {MOST_SAMPLES // samples:,} servers."
+            f"The snapshot must have at least one host, and at most {MOST_SAMPLES // samples:,} "
+            "servers."
         )
     used = np.array([(s.cpu_used, s.memory_used_mb) for s in servers], np.float64).reshape(-1, 2)
     sizes = np.array([(max(s.vcpus, 1), max(s.memory_mb, 1)) for s in servers]).reshape(-1, 2)
@@ -94,15 +95,15 @@ def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
         missing = np.isnan(memory).all(axis=1)
         memory[missing] = shares[missing, 1:]
         notes.append(
-            "The snapshot's servers take their use from the trace, in turn. They keep their "
-            "measured memory where the trace has none."
+            "Each server of the snapshot takes its use from a server of the trace, in rotation. If "
+            "the trace has no memory data for it, the server keeps its measured memory use."
         )
     elif not new or not np.isnan(shares).all():
         if new:
             shares = np.vstack([shares, [np.nan, np.nan]])  # one row for all that arrive
             notes.append(
                 "The snapshot's servers keep their measured use. The trace's servers have no "
-                "measured use, so each counts as its whole flavor."
+                "measured use, so each counts with its full flavor size."
             )
         cpu, memory = (
             shares[:, :1] * _by_time_of_day(samples, step),
@@ -127,7 +128,7 @@ def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
 
 
 def _at_its_own_times(trace: Workload) -> Workload:
-    """Unless they are dates, such as Unix time, which lie beyond the longest simulation."""
+    """Restore the trace's own times, unless they are dates, such as Unix timestamps."""
     if trace.shift + trace.seconds > LONGEST_DAYS * DAY:
         return trace
     return replace(

@@ -31,7 +31,7 @@ class Setup:
     from_hour: float = 0
     to_hour: float | None = None
     plugin: bool = True
-    snapshot: Snapshot | None = None  # in place of hosts that are all alike
+    snapshot: Snapshot | None = None  # replaces the identical hosts
 
     @property
     def capacity(self) -> Floats:
@@ -40,7 +40,7 @@ class Setup:
         )
 
     def cloud_for(self, workload: Workload) -> Snapshot:
-        """Its servers are named by their rows, and every host of ours is enabled."""
+        """Servers are named by their rows. Every host that moacs disabled is enabled again."""
         if not (cloud := self.snapshot):
             model = Host(
                 name="",
@@ -62,7 +62,7 @@ class Setup:
         )
 
     def hosts_for(self, workload: Workload) -> int:
-        """As given, or what the peak allocation needs with a tenth to spare."""
+        """The given number of hosts, or else the number for the peak allocation plus 10%."""
         if self.hosts:
             return self.hosts
         times = np.concatenate([workload.leaves, workload.arrives])
@@ -70,13 +70,16 @@ class Setup:
         held = np.concatenate([-sizes, sizes])[np.argsort(times, kind="stable")].cumsum(axis=0)
         hosts: int = math.ceil(1.1 * (held.max(axis=0) / self.capacity).max())
         if hosts > 10_000:
-            raise InputError("The trace needs over 10,000 hosts. Use larger ones, or part of it.")
+            raise InputError(
+                "The trace needs more than 10,000 hosts. Use larger hosts, or only part of the "
+                "trace."
+            )
         return hosts
 
 
 @dataclass
 class Meters:
-    """One reading a tick."""
+    """One measurement for each tick."""
 
     powered: list[int] = field(default_factory=list)
     needed: list[int] = field(default_factory=list)
@@ -119,8 +122,8 @@ class World(FakeCloud):
                 self.after(workload.arrives[row], partial(self._boot, row, packed=packs))
             elif not self._boot(row, packed=False):
                 raise InputError(
-                    f"A server of {workload.vcpus[row]} vCPUs and {workload.memory_mb[row]} MB "
-                    "does not fit at the start. Use more hosts, or larger ones."
+                    f"A server with {workload.vcpus[row]} vCPUs and {workload.memory_mb[row]} MB "
+                    "does not fit on any host at the start. Use more hosts, or larger hosts."
                 )
         self.after(TICK_SECONDS / 2, self._tick)
 
@@ -135,17 +138,16 @@ class World(FakeCloud):
     def change_host(self, host: str, **fields: object) -> None:
         super().change_host(host, **fields)
         now = self.hosts[host]
-        marked = 4 * (DRAINING in now.marks) + 2 * (HOT in now.marks)
-        self._standing[self._number[host]] = (
-            -marked * self._packs if now.enabled and now.up else -np.inf
-        )
+        penalty = (4 if DRAINING in now.marks else 0) + (2 if HOT in now.marks else 0)
+        standing = -penalty if self._packs else 0
+        self._standing[self._number[host]] = standing if now.enabled and now.up else -np.inf
 
     def _charge(self, host: str, amounts: Resources, sign: int) -> None:
         super()._charge(host, amounts, sign)
         self._free[:, self._number[host]] = self.free[host][VCPU], self.free[host][MEMORY_MB]
 
     def _boot(self, row: int, *, packed: bool) -> bool:
-        """Onto the fullest host, as the plugin does; or the emptiest, as Nova does."""
+        """Choose the fullest host, as the plugin does, or the emptiest host, as Nova does."""
         workload, (cores, memory) = self._workload, self._free
         vcpus, memory_mb = int(workload.vcpus[row]), int(workload.memory_mb[row])
         emptiness = (self._free / self._capacity).sum(axis=0) / 2

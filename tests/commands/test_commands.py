@@ -95,7 +95,7 @@ def test_doctor_shows_neighborhoods_and_gives_a_cure_for_each_failure(serve, tmp
     assert {check["result"] for check in findings["checks"]} == {"ok"}
     assert [n["name"] for n in findings["neighborhoods"]] == ["rack-1", "rack-2"]
     conf = quick_conf(tmp_path, "[power]\ndriver = command\ncommand = false")
-    assert "Try it by hand" in " ".join(inline("doctor", *conf, status=1).stdout.split())
+    assert "Run it manually" in " ".join(inline("doctor", *conf, status=1).stdout.split())
     assert fake.cloud.writes == []
 
 
@@ -122,7 +122,7 @@ def test_a_cloud_that_cannot_be_used_gets_one_message(serve, tmp_path, change, m
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("plan", "No usable credentials"),
+        ("plan", "moacs found no usable credentials"),
         ("plan --os-cloud nowhere", "nowhere was not found"),
         ("plan --snapshot missing.json", "missing.json: No such file"),
         ("plan --config-file missing.conf", "missing.conf: No such file"),
@@ -141,7 +141,7 @@ def test_a_broken_clouds_yaml_is_named_without_its_password(serve, tmp_path):
     serve(sample_cloud())
     (tmp_path / "clouds.yaml").write_text("clouds:\n  fake:\n    password: @sesame")
     said = inline("plan", status=2).stderr
-    assert said == f"Error: {tmp_path}/clouds.yaml, line 3: broken YAML. Mend it there.\n"
+    assert said == f"Error: {tmp_path}/clouds.yaml, line 3: invalid YAML. Correct the file.\n"
 
 
 def test_names_from_the_cloud_stay_text_on_the_terminal(tmp_path):

@@ -62,7 +62,7 @@ def test_the_connection_of_a_reader_sends_no_write(serve):
         lambda: compute.put("/os-services/1", json={}),
         lambda: api.search("compute", "/servers/a1/action", {}),
     ):
-        with pytest.raises(MoacsError, match="may only read"):
+        with pytest.raises(MoacsError, match="connection is read-only"):
             write()
     assert [call for call in served.calls if not call.startswith("GET")] == [
         "POST /identity/v3/auth/tokens"

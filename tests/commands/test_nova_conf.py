@@ -61,7 +61,7 @@ def test_it_names_what_we_do_not_model_and_the_line_to_add(
 def test_another_file_is_refused_and_no_line_of_it_is_shown(tmp_path, text):
     (tmp_path / "nova.conf").write_text(text)
     said = inline("doctor", "--nova-conf", tmp_path / "nova.conf", status=2).stderr
-    assert ("Give a nova.conf" in " ".join(said.split()), "sesame" in said) == (True, False)
+    assert ("path of a nova.conf" in " ".join(said.split()), "sesame" in said) == (True, False)
 
 
 ON_RBD = "[DEFAULT]\n{}\n[libvirt]\nimages_type = rbd\nimages_rbd_pool = vms"
@@ -99,5 +99,5 @@ def test_it_checks_where_hosts_keep_disks(serve, tmp_path, files, ours, result):
 
 def test_an_images_type_that_nova_does_not_have_is_not_taken_for_files(tmp_path):
     (path := tmp_path / "nova.conf").write_text("[libvirt]\nimages_type = rbd  # Ceph")
-    with pytest.raises(InputError, match="no such images_type"):
+    with pytest.raises(InputError, match="images_type is not valid"):
         assert NovaConf(path).disks

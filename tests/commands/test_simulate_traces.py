@@ -79,7 +79,7 @@ def test_a_trace_with_two_numbers_a_line_is_refused(tmp_path, line):
     folder = folder_of(tmp_path, f"{line}\n" * 24)
     said = inline("simulate", "--trace", folder, "--hosts", 3, "-f", "json", status=2).stderr
     assert "vm_0" in said
-    assert "percentage of CPU" in " ".join(said.split())
+    assert "one CPU percentage" in " ".join(said.split())
 
 
 def test_a_comma_is_a_decimal_mark_where_other_lines_have_one_number(tmp_path):

@@ -45,7 +45,7 @@ def test_pause_resume_and_status_reach_the_journal_despite_a_mistake(tmp_path, t
 )
 def test_a_schedule_that_never_falls_in_a_window_draws_a_warning(tmp_path, cron, window, warns):
     conf = quick_conf(tmp_path, f"[run]\ncron = {cron}\nwindows = {window}")
-    assert ("never falls within" in inline("check-config", *conf).stderr) == warns
+    assert ("No time of [run] cron is inside" in inline("check-config", *conf).stderr) == warns
 
 
 def test_a_usage_source_that_is_not_installed_is_found_with_no_cloud(tmp_path):

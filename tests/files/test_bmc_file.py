@@ -55,7 +55,7 @@ def test_it_reads_the_same_however_it_was_saved(tmp_path, encoding, delimiter, e
     ],
 )
 def test_two_hosts_that_may_be_one_system_are_refused(tmp_path, address):
-    with pytest.raises(InputError, match=r"cmp9 and cmp. may be one system"):
+    with pytest.raises(InputError, match=r"cmp9 and cmp. may refer to the same system"):
         BmcFile(saved(tmp_path / "b.csv", [*ROWS, ["cmp9", address, "root", "x"]]), "redfish")
 
 
@@ -128,7 +128,7 @@ def test_a_file_that_breaks_stops_power_offs_but_no_wake_until_it_is_fixed(tmp_p
     bmcs = BmcFile(path := saved(tmp_path / "b.csv", ROWS), "redfish")
     saved(path, rows) if rows else path.unlink()
     assert bmcs["cmp1"].hostname == "10.0.0.1"
-    with pytest.raises(Refused, match=r"cmp1 is not powered off until .*b\.csv"):
+    with pytest.raises(Refused, match=r"does not power off cmp1 until .*b\.csv"):
         bmcs.for_power_off("cmp1")
     saved(path, ROWS)
     assert bmcs.for_power_off("cmp1").hostname == "10.0.0.1"

@@ -35,20 +35,20 @@ def test_the_sample_with_every_line_switched_on_gives_the_defaults(load):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[run]\ndry_rum = no", "line 2: no option is called dry_rum. Did you mean dry_run?"),
+        ("[run]\ndry_rum = no", "line 2: unknown option dry_rum. Did you mean dry_run?"),
         ("[run]\nspare_hosts = 1", "line 2: spare_hosts belongs under [reserve]"),
-        ("[budgit]", "line 1: no section is called [budgit]. Did you mean 'budget'?"),
+        ("[budgit]", "line 1: unknown section [budgit]. Did you mean 'budget'?"),
         ("[run]\ndry_run = maybe", "line 2: dry_run must be true or false"),
         ("[budget]\nmax_hosts = -1", "a whole number from 0"),
         ("[budget]\nmax_hosts = 1\nmax_hosts = 2", "line 3: max_hosts is set twice"),
         ("[scope]\nexclude_hosts = a,\n  b", "line 3: expected `[section]` or `option = value`"),
         ("[scope]\nexclude_hosts = a b", "`exclude_hosts` needs commas"),
-        ("[state]\nlock_url = mysql://db/moacs", "a lost lock goes unnoticed"),
-        ("[state]\nlock_url = postgresql://db/moacs", "a lost lock goes unnoticed"),
-        ("[state]\njournal_url = postgresql+psycopg://db/moacs", "must be of MariaDB"),
+        ("[state]\nlock_url = mysql://db/moacs", "cannot detect a lost lock"),
+        ("[state]\nlock_url = postgresql://db/moacs", "cannot detect a lost lock"),
+        ("[state]\njournal_url = postgresql+psycopg://db/moacs", "must be a MariaDB"),
         ("[run]\ntime_zone = Mars", "[run]: `time_zone` needs a name like"),
         ("[run]\nwindows = at night", "`windows` needs entries like"),
-        ("[run]\ncron = 0 0 30 2 *", "a date that never comes"),
+        ("[run]\ncron = 0 0 30 2 *", "a date that does not exist"),
     ],
 )
 def test_a_mistake_is_refused_with_its_place_and_a_cure(load, text, message):

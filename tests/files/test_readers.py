@@ -79,14 +79,14 @@ def snapshot(hosts=HOST, servers=SERVER):
     ("reader", "content", "message"),
     [
         (read_snapshot, "", "the file is empty"),
-        (read_snapshot, '{"hosts": [\n}', "line 2, column 1: broken JSON"),
-        (read_snapshot, "[" * 100_000, "nested over 32 deep"),
-        (read_snapshot, gzip.compress(b"{}")[:-5], "the gzip data is broken"),
+        (read_snapshot, '{"hosts": [\n}', "line 2, column 1: invalid JSON"),
+        (read_snapshot, "[" * 100_000, "nested more than 32 levels deep"),
+        (read_snapshot, gzip.compress(b"{}")[:-5], "the gzip data is damaged"),
         (read_snapshot, b"\x89PNG\r\n\0\0", "not a text file"),
         (
             read_snapshot,
             snapshot().replace('"s"', '"é"').encode("latin-1"),
-            "line 1: this is not UTF-8",
+            "line 1: this line is not UTF-8",
         ),
         (read_snapshot, '{"version": 2}', "Upgrade moacs-operator"),
         (read_snapshot, snapshot(HOST.replace("1,", "-1,")), "$.hosts[0].vcpus"),
@@ -103,20 +103,20 @@ def snapshot(hosts=HOST, servers=SERVER):
         (
             read_snapshot,
             (V1 / "snapshot.json").read_text().replace('"s1",\n    "s2"', '"db-1"'),
-            "Use ids",
+            "Use server ids",
         ),
-        (read_plan, snapshot(), "not a valid plan: it has no 'migrations'"),
+        (read_plan, snapshot(), "not a valid plan: the field 'migrations' is missing"),
         (read_plan, "Releases 3 hosts", "Save a plan with `-f json`"),
         (
             trace,
             USE.replace("4096", '"4,096"'),
-            "line 2: memory_mb is 4,096, which can be read two",
+            "line 2: memory_mb is 4,096, which can be read in two",
         ),
         (trace, USE.replace("50", "half"), "line 3: t0 is 'half'"),
         (trace, ARRIVALS.replace("30.5", "#DIV/0!"), "line 3: arrival_s is '#DIV/0!'"),
         (trace, USE.replace("wéb", "web", 1), "vm 'wéb' has no cpu row"),
-        (trace, USE[:-4], "line 3: it has fewer cells"),
-        (trace, ARRIVALS.replace("30.5", "1e9"), "covers over 366 days"),
+        (trace, USE[:-4], "line 3: this row has fewer cells"),
+        (trace, ARRIVALS.replace("30.5", "1e9"), "covers more than 366 days"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
@@ -128,7 +128,7 @@ def test_a_broken_file_is_refused_with_its_name_and_the_cause(tmp_path, reader, 
 def test_unknown_fields_of_a_snapshot_are_noted(tmp_path):
     text = snapshot(HOST[:-1] + ', "state": "down"}')
     assert read(read_snapshot, text, tmp_path).notes == (
-        "Ignored the snapshot's unknown fields: state.",
+        "moacs ignored unknown fields in the snapshot: state.",
     )
 
 
@@ -157,7 +157,7 @@ def test_letter_case_does_not_matter_in_novas_words(tmp_path):
     [
         ("plan --snapshot", '{"servers": [], "hosts": [', "{},", "limit of 10,000,000 values"),
         ("apply", '{"released": [], "migrations": [', "[],", "limit of 10,000,000 values"),
-        ("simulate --trace", "vcpus,memory_mb,arrival_s", ",", "limit of 16 MiB for a line"),
+        ("simulate --trace", "vcpus,memory_mb,arrival_s", ",", "line is over the limit of 16 MiB"),
         ("apply", '{"notes": ["\N{DESKTOP COMPUTER}', "x", "more memory than this process may use"),
     ],
 )

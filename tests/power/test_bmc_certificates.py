@@ -38,10 +38,10 @@ def test_an_authority_still_vouches_for_the_right_name(bmc):
 @pytest.mark.parametrize(
     ("details", "cause"),
     [
-        (("IPMI",), r"unknown issuer\."),
-        (("bmc", LOOPBACK, Certificate("Our CA")), r"unknown issuer\."),
+        (("IPMI",), r"unknown issuer, so"),
+        (("bmc", LOOPBACK, Certificate("Our CA")), r"unknown issuer, so"),
         (("bmc", LOOPBACK, None, PAST), "unknown issuer and expired on"),
-        (("bmc", "other", CA), "another name"),
+        (("bmc", "other", CA), "does not match the BMC's address"),
         (("bmc", LOOPBACK, CA, PAST), "that expired on"),
         (("bmc", LOOPBACK, CA, FUTURE), "not valid before"),
         (("bmc", LOOPBACK, OLD_CA), "authority whose own certificate has expired"),
@@ -106,7 +106,9 @@ def test_a_bmc_with_only_old_ciphers_is_named_with_the_cause_and_a_way_out(bmc):
 def test_a_certificate_in_a_comment_is_not_trusted(bmc):
     bmc.use_tls(own := Certificate("IPMI"))
     (file := bmc.folder / "ca.pem").write_text(textwrap.indent(own.pem, "# "))
-    with pytest.raises(Refused, match=r"unknown issuer\. To trust"):
+    with pytest.raises(
+        Refused, match=r"unknown issuer, so moacs did not send the password\. To trust"
+    ):
         bmc.driver(str(file)).is_on("h")
 
 

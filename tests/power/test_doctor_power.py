@@ -35,7 +35,8 @@ def test_every_host_is_checked_for_both_directions(bmc, serve):
     bmc.file.write_text(bmc.file.read_text().replace("cmp00,", "gone,"))
     result, text = check("Power", conf)
     assert (result, bmc.resets) == ("FAIL", [])
-    for words in ("lacks cmp00", "cmp23", "no GracefulShutdown", "cmp24", "no On", "ipmi"):
+    unsupported = ("not support GracefulShutdown", "not support On")
+    for words in ("lacks cmp00", "cmp23", "cmp24", *unsupported, "ipmi"):
         assert words in text
 
 

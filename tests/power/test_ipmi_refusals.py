@@ -47,7 +47,7 @@ def test_a_refused_login_is_not_repeated_until_the_file_changes(bmc, error, caus
 def test_a_missing_privilege_is_not_called_a_wrong_password_and_stops_no_reading(bmc):
     refusal = {"error": "Insufficient privilege level or firmware firewall", "code": 0xD4}
     bmc.replies = [ON, refusal, ON, ON]
-    with pytest.raises(Refused, match=r"may not.*Operator"):
+    with pytest.raises(Refused, match=r"does not allow.*Operator"):
         bmc.power.turn_off("h")
     assert bmc.power.is_on("h") is True
 

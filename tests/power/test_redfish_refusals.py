@@ -63,7 +63,7 @@ def test_a_host_that_could_not_be_woken_is_not_powered_off(bmc, where):
     elif where == "no action":
         del bmc.system["Actions"]
     for call in (power.turn_off, power.examine):
-        with pytest.raises(Refused, match=r"no On.*keep_on.*ipmi"):
+        with pytest.raises(Refused, match=r"not support (GracefulShutdown or )?On.*keep_on.*ipmi"):
             call("h")
     assert bmc.resets == []
 
@@ -117,7 +117,7 @@ def test_a_link_to_another_machine_is_followed_on_the_bmc_itself(bmc, tmp_path):
 def test_no_host_is_powered_off_by_a_file_that_has_become_invalid(bmc):
     power = bmc.driver()
     bmc.file.write_text(f"{bmc.file.read_text()}other,{bmc.address},operator,sesame\n")
-    with pytest.raises(CloudError, match="may be one system"):
+    with pytest.raises(CloudError, match="may refer to the same system"):
         power.turn_off("h")
     bmc.system["PowerState"] = "Off"
     power.turn_on("h")

@@ -42,7 +42,7 @@ def test_each_projects_services_are_read_with_the_host(serve):
 def test_an_agent_counts_unless_it_serves_only_its_own_host(serve, listed, counts):
     fake = serve(cloud(host("a")))
     fake.neutron.agents = [listed]
-    assert reader_of(fake).other_services("a") == (listed["agent_type"],) * counts
+    assert reader_of(fake).other_services("a") == ((listed["agent_type"],) if counts else ())
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_project_that_does_not_list_its_services_is_named(serve, pattern, stat
     fake = serve(cloud(host("a")))
     fake.outages = [Outage(pattern, status)]
     reader = reader_of(fake)
-    assert f"No host is powered off until {project}" in reader.snapshot().notes[0]
+    assert f"does not power off any host until {project}" in reader.snapshot().notes[0]
     with pytest.raises(CloudError, match=project):
         reader.other_services("a")
 

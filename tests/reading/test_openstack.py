@@ -128,7 +128,7 @@ def test_an_images_traits_come_from_glance_in_one_call(serve, version):
 def test_a_release_that_is_too_old_is_refused(serve):
     fake = serve(cloud(*spread(1)))
     fake.nova.newest = (2, 65)
-    with pytest.raises(CloudError, match=r"Nova speaks API 2\.65.*Upgrade to Stein"):
+    with pytest.raises(CloudError, match=r"Nova supports API version 2\.65.*Upgrade to Stein"):
         read(fake)
 
 
@@ -231,7 +231,7 @@ def test_a_server_list_that_fails_at_the_newest_version_is_read_at_an_older_one(
     fake = serve(cloud(*spread(2)))
     fake.outages = [Outage("GET .*/servers/detail", 500, times=1)]
     found = OpenStackReader(fake.api(attempts=1)).snapshot()
-    assert (len(found.servers), "scheduler hints are unknown" in found.notes[0]) == (2, True)
+    assert (len(found.servers), "not know their scheduler hints" in found.notes[0]) == (2, True)
 
 
 @pytest.mark.parametrize(("version", "status"), [((2, 87), "failed"), ((2, 88), "error")])

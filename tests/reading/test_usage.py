@@ -109,7 +109,7 @@ def test_a_failing_host_gets_one_call_and_then_ever_longer_rests_in_any_process(
             usage = usage_source(DEFAULTS, context).measure(fake.snapshot())
             fake.clock.sleep(600)
     assert (fake.tenant_faults.total(), list(usage.servers)) == (4, ["b1"])
-    assert "failed lately on a" in usage.notes[0]
+    assert "recently failed on a" in usage.notes[0]
 
 
 def test_a_host_in_quarantine_is_not_asked(serve):

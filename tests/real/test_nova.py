@@ -81,7 +81,7 @@ def test_an_untidy_cloud_is_consolidated_and_nova_refuses_no_move(nova, tmp_path
     assert [len(snapshot["server_groups"]) for snapshot in seen] == [2, 0]
     plan = moacs_json("plan", *as_reader)
     assert plan["migrations"]
-    assert "Without the admin role" in plan["notes"][0]
+    assert "does not have the admin role" in plan["notes"][0]
     moacs("doctor", *as_reader)
     before = state(nova)
     moacs(

@@ -70,7 +70,7 @@ def test_a_custom_query_replaces_the_preset(prometheus):
     ("mistake", "message"),
     [
         ({"username": "you"}, "refused the credentials"),
-        ({"ca_file": ""}, "TLS to Prometheus failed"),
+        ({"ca_file": ""}, "TLS connection to Prometheus failed"),
         ({"server_cpu_query": "rate("}, "refused a query"),
     ],
 )

@@ -1,7 +1,7 @@
 """Calls to OpenStack: microversions, timeouts, retries and plain errors.
 
-These are raw calls on openstacksdk's proxies. Its resource objects cost 40 times as
-much to build, and several of its helpers trust a stale object and send nothing.
+These are raw calls on openstacksdk's proxies. Its resource objects cost 40 times as much to build,
+and several of its helpers trust a stale object and send nothing.
 """
 
 from collections.abc import Iterator
@@ -82,7 +82,7 @@ class ReadApi:
         return list(self._token().role_names)
 
     def cloud(self) -> CloudId:
-        """With the region that Nova is really in, if the credentials name none."""
+        """Includes Nova's actual region if the credentials do not name a region."""
         named, config = cloud_of(self.connection), self.connection.config
         if named.region:
             return named
@@ -113,8 +113,8 @@ class ReadApi:
             newest = self._retrying.copy()(self._discover, service)
             if newest < OLDEST[service]:
                 raise CloudError(
-                    f"{NAMES[service]} speaks API {_dotted(newest)}, but "
-                    f"{_dotted(OLDEST[service])} is needed. Upgrade to {OLDEST_RELEASE} or later."
+                    f"{NAMES[service]} supports API version {_dotted(newest)}, but moacs needs "
+                    f"{_dotted(OLDEST[service])}. Upgrade to {OLDEST_RELEASE} or later."
                 )
             self._newest[service] = newest
         return self._newest[service]
@@ -129,7 +129,7 @@ class ReadApi:
         try:
             found: Json = self._call(service, "POST", path, None, json=body, params=query).json()
         except ValueError:
-            raise Unavailable(f"{NAMES[service]} sent no JSON for {path}.") from None
+            raise Unavailable(f"{NAMES[service]} did not send JSON for {path}.") from None
         return found
 
     def get_once(self, service: str, path: str, up_to: Version | None = None, **query: Any) -> Json:
@@ -158,7 +158,7 @@ class ReadApi:
     def _version(self, service: str, up_to: Version | None) -> str | None:
         if service == "baremetal":
             return "1.27"  # soft power off
-        if service not in OLDEST:  # we ask these only for versions that are older than Stein
+        if service not in OLDEST:  # these services are asked only for versions older than Stein
             return up_to and _dotted(up_to)
         return _dotted(min(self.newest(service), up_to or OLDEST[service]))
 
@@ -185,7 +185,9 @@ class ReadApi:
         with _plain_errors(NAMES[service]):
             found = proxy.get_endpoint_data()
         if not found or not found.max_microversion:
-            raise Unavailable(f"{NAMES[service]} does not say its version. Check that it is up.")
+            raise Unavailable(
+                f"{NAMES[service]} does not report its API version. Check that it is up."
+            )
         return found.max_microversion[0], found.max_microversion[1]
 
     def _read(self, service: str, path: str, version: str | None, query: Json, **how: Any) -> Json:
@@ -194,7 +196,7 @@ class ReadApi:
         except ValueError:
             body = None
         if not isinstance(body, dict):
-            raise Unavailable(f"{NAMES[service]} sent no JSON for {path}. Check its proxy.")
+            raise Unavailable(f"{NAMES[service]} did not send JSON for {path}. Check its proxy.")
         return body
 
     def _call(
@@ -216,8 +218,8 @@ class ReadApi:
         said = f"{name} answered {status} to {method} {path}: {message_of(reply)}"
         if status == 403:
             raise Forbidden(
-                f"{said.rstrip('.')}. Give this user the admin role; a dry run can do with the "
-                "policy files that `moacs samples` writes."
+                f"{said.rstrip('.')}. Give this user the admin role. For a dry run, the policy "
+                "files that `moacs samples` writes are enough."
             )
         if status >= 500:
             raise (InternalError if (status, method) == (500, "GET") else no_answer)(said)
@@ -225,11 +227,11 @@ class ReadApi:
 
 
 class Api(ReadApi):
-    """It can change the cloud, so only the writer and the power driver are given one."""
+    """This API can change the cloud, so only the writer and the power driver get it."""
 
     @classmethod
     def to_cloud_of(cls, reading: ReadApi) -> Self:
-        """With a new connection, so that `reading` still cannot write."""
+        """Opens a new connection, so that `reading` still cannot write."""
         return cls(reconnect(reading.connection, Session), reading._attempts)
 
     def write(
@@ -241,16 +243,16 @@ class Api(ReadApi):
         *,
         may_wait: bool = True,
     ) -> str:
-        """Return the request's id. Only a write that a rate limit turned away is sent again.
+        """Return the request's id. A write is sent again only if a rate limit rejected it.
 
-        Without `may_wait` it fails instead, for a caller whose checks would be old after a pause.
+        Without `may_wait`, the write fails instead, for callers whose checks expire during a pause.
         """
         version, waits_for = self._version(service, None), [TOO_MANY_REQUESTS] if may_wait else []
         reply = self._call(service, method, path, version, json=body, waits_for=waits_for)
         return reply.headers.get("x-openstack-request-id", "")
 
     def renew_token(self) -> None:
-        """For a request whose token Nova goes on using: it must have most of its life left."""
+        """Nova keeps using the token of some requests, so most of its lifetime must remain."""
         life = self.token_seconds()
         if life and self._token().will_expire_soon(int(life * _LIFE_LEFT)):
             self.connection.session.invalidate()
@@ -267,7 +269,9 @@ def _plain_errors(name: str, no_answer: type[CloudError] = Unavailable) -> Itera
             "in clouds.yaml or OS_*."
         ) from None
     except auth_errors.SSLError as error:
-        raise CloudError(f"TLS to {name} failed: {brief(error)}. Check `cacert`.") from None
+        raise CloudError(
+            f"The TLS connection to {name} failed: {brief(error)}. Check `cacert`."
+        ) from None
     except (auth_errors.CatalogException, sdk_errors.ServiceDisabledException):
         raise NoEndpoint(
             f"The catalog has no endpoint for {name}. Check the region and interface."

@@ -1,4 +1,4 @@
-"""Read clouds.yaml and OS_* as every OpenStack client does, but pass over no broken file."""
+"""Read clouds.yaml and OS_* as every OpenStack client does, but never skip an invalid file."""
 
 import errno
 import os
@@ -48,19 +48,21 @@ def connect(
             api_timeout=timeout,
             connect_retries=0,  # the SDK's own retries would send a write twice
             status_code_retries=0,
-            force_ipv4=True,  # only for servers' addresses; spares a socket that units often bar
+            # Affects only servers' addresses; avoids a socket that systemd units often forbid.
+            force_ipv4=True,
             **{"region_name": region or "", **(only or {})},
         )
         connection = Connection(config=chosen)
         _ = connection.session
     except (sdk_errors.SDKException, auth_errors.ClientException) as error:
         cause = brief(error).rstrip(".") + (f" (reading {file})" if file else "")
-        raise InputError(f"No usable credentials: {cause}. {_CURE}") from None
+        raise InputError(f"moacs found no usable credentials: {cause}. {_CURE}") from None
     except OSError as error:
         raise _refusal(error) from None
     except (AttributeError, KeyError, TypeError, ValueError, yaml.YAMLError):
         raise InputError(
-            f"{file or 'clouds.yaml'} is not as openstacksdk expects. {_CURE}"
+            f"{file or 'clouds.yaml'} does not have the structure that openstacksdk expects. "
+            f"{_CURE}"
         ) from None
     return connection
 
@@ -83,7 +85,7 @@ def reconnect(connection: Connection, session: type[Session]) -> Connection:
 
 
 def cloud_of(connection: Connection) -> CloudId:
-    """As far as the credentials tell. Nothing is sent."""
+    """Uses only the credentials, and sends no request."""
     config = connection.config
     return CloudId(
         name=config.name if config.name not in ("defaults", "envvars") else "",
@@ -101,15 +103,16 @@ def usual_file() -> str:
 def _refusal(error: OSError) -> MoacsError:
     if error.filename:
         return InputError(
-            f"{error.filename}: {error.strerror}. Check the path and who may read it."
+            f"{error.filename}: {error.strerror}. Check the path and its permissions."
         )
-    cure = "Under systemd, install the units of this release again."
-    barred = error.errno in (errno.EAFNOSUPPORT, errno.EPERM)
-    return MoacsError(f"The system refused openstacksdk: {error.strerror}." + f" {cure}" * barred)
+    message = f"The operating system refused a call by openstacksdk: {error.strerror}."
+    if error.errno in (errno.EAFNOSUPPORT, errno.EPERM):
+        message += " If moacs runs under systemd, install the units of this release again."
+    return MoacsError(message)
 
 
 def _clouds_file(cloud: str, files: Sequence[str]) -> Path | None:
-    """The SDK skips one that is broken, and the next may give the same name to another cloud."""
+    """The SDK skips an invalid file, and the next file may use the same name for another cloud."""
     if chosen := os.environ.get("OS_CLIENT_CONFIG_FILE"):
         _clouds_in(chosen)
         return Path(chosen)
@@ -124,10 +127,12 @@ def _clouds_in(name: str) -> list[str]:
     except OSError as error:
         raise _refusal(error) from None
     except ValueError:
-        raise InputError(f"{name}: openstacksdk cannot decode it. Save it as UTF-8.") from None
+        raise InputError(
+            f"{name}: openstacksdk cannot decode this file. Save it as UTF-8."
+        ) from None
     except yaml.YAMLError as error:  # its text quotes the line, which may hold a password
         mark = getattr(error, "problem_mark", None)
         place = f"{name}, line {mark.line + 1}" if mark else name
-        raise InputError(f"{place}: broken YAML. Mend it there.") from None
+        raise InputError(f"{place}: invalid YAML. Correct the file.") from None
     clouds = content.get("clouds") if isinstance(content, dict) else None
     return list(clouds) if isinstance(clouds, dict) else []

@@ -7,7 +7,7 @@ import requests
 
 from adapters.errors import brief
 
-# Ironic's, Gnocchi's, and then those of Nova, Neutron, Cinder and Placement.
+# The keys that Ironic and Gnocchi use, and then the keys of Nova, Neutron, Cinder and Placement.
 _KEYS = ("error_message", "faultstring", "description", "message", "cause", "reason", "detail")
 _DEEPEST = 5
 

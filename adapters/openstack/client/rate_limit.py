@@ -1,4 +1,4 @@
-"""`Retry-After`: when a service asks for a pause, every thread keeps to it."""
+"""`Retry-After`: when a service asks for a pause, every thread waits."""
 
 import math
 import threading
@@ -87,7 +87,7 @@ class RateLimit:
                 since = earlier.refused_since if earlier and is_recent else now
                 self._pauses[service] = _Pause(reply.status_code, asked, until, since)
         if not is_paused:
-            log.info("A service asked for a pause", service=service, seconds=math.ceil(asked))
+            log.info("A service asked moacs to wait", service=service, seconds=math.ceil(asked))
         return True
 
 
@@ -99,7 +99,7 @@ def _asked_seconds(reply: requests.Response) -> float | None:
     except ValueError:
         if (then := _timestamp(header)) is None:
             return None
-        # The server's clock may differ from ours.
+        # The service's clock may differ from the local clock.
         seconds = then - (_timestamp(reply.headers.get("Date", "")) or time.time())
     return max(seconds, _SHORTEST_PAUSE_SECONDS) if math.isfinite(seconds) else None
 

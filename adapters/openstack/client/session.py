@@ -52,13 +52,13 @@ class Session(keystoneauth1.session.Session):
 
 
 class ReadOnlySession(Session):
-    """Under a reader's connection, so that not even the methods of openstacksdk can write."""
+    """For a reader's connection. Even openstacksdk's own methods cannot write with it."""
 
     def request(self, url: str, method: str, **options: Any) -> requests.Response:  # type: ignore[override]
         if not _is_read(url, method, options):
             raise MoacsError(
-                f"moacs did not send {method} {urlsplit(url).path}, because this connection may "
-                "only read. This is a fault in moacs. Please report it."
+                f"moacs did not send {method} {urlsplit(url).path}, because this connection is "
+                "read-only. This is a bug in moacs. Please report it."
             )
         return super().request(url, method, **options)
 
