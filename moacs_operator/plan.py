@@ -10,7 +10,7 @@ from adapters.identity import CloudId
 from adapters.snapshot import MoveKind, Server
 
 VERSION = 1
-WITH_COLD_MOVES = 2  # which the releases that read only version 1 would take for live ones
+WITH_COLD_MOVES = 2  # a release that reads only version 1 would run cold migrations as live
 Position = Annotated[int, Meta(ge=0)]
 
 
@@ -21,8 +21,8 @@ class Move(Struct, frozen=True, kw_only=True, omit_defaults=True):
     kind: MoveKind = "live"
     name: str = ""
     memory_mb: int | None = None
-    waits_for: tuple[Position, ...] | None = None  # None: the move before it
-    serves: tuple[str, ...] | None = None  # the released hosts that need it
+    waits_for: tuple[Position, ...] | None = None  # None means the previous migration
+    serves: tuple[str, ...] | None = None  # the hosts that this migration helps to empty
     relief: bool = False
 
 
@@ -33,30 +33,30 @@ def move_of(server: Server, source: str, destination: str, **fields: Any) -> Mov
 
 class Gain(Struct, frozen=True, kw_only=True):
     also_move: tuple[str, ...]  # the option's whole new value
-    hosts: int  # at most this many more could be released
+    hosts: int  # at most this many more hosts could be emptied
 
 
 class Blocker(Struct, frozen=True, kw_only=True):
     rule: str
-    keeps: int  # hosts for which it is the first reason
-    costs: int  # at most this many more could go without it, and with all other rules
+    keeps: int  # the number of hosts for which this rule is the first reason
+    costs: int  # without this rule alone, at most this many more hosts could be emptied
     example: str
 
 
 class Plan(Struct, frozen=True, kw_only=True):
     version: int = VERSION
     cloud: CloudId | None = None
-    objective: Literal["hosts", "power"] = (
-        "hosts"  # only `power` fills an empty host to free others
-    )
+    # Only the objective `power` fills an empty host in order to empty other hosts.
+    objective: Literal["hosts", "power"] = "hosts"
     migrations: tuple[Move, ...]
     released: tuple[str, ...]
     released_bound: int | None = None
     reachable_bound: int | None = None  # the same, over as many cycles as the budget needs
-    migrations_bound: int | None = None  # no plan releases as many hosts in fewer; without relief
-    optimal: bool = False  # it meets both bounds
+    # The fewest migrations that can empty as many hosts. Overload rebalancing is not counted.
+    migrations_bound: int | None = None
+    optimal: bool = False  # the plan meets `released_bound` and `migrations_bound`
     copied_gb: float | None = None
-    disable: tuple[str, ...] | None = None  # None: the released hosts
+    disable: tuple[str, ...] | None = None  # None means the hosts in `released`
     wake: tuple[str, ...] = ()
     hosts: int = 0
     servers: int = 0
@@ -76,7 +76,7 @@ class Plan(Struct, frozen=True, kw_only=True):
 
     @property
     def emptied(self) -> set[str]:
-        """The released hosts, and those that keep only servers that belong to them."""
+        """The hosts in `released`, and the hosts that keep only servers that belong to them."""
         return {*self.released, *(host for move in self.migrations for host in move.serves or ())}
 
     @property

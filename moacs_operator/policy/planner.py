@@ -44,10 +44,13 @@ def decide_drain(
 
 
 def _verified(plan: Plan, rules: Rules) -> CloudState:
-    """The cloud after the plan. The draft has no part in this proof."""
+    """The cloud after the plan. The check does not use the draft, so it is independent."""
     after, faults = replay(plan, rules)
     if faults:
-        cure = "Nothing was changed. Please report this, with `moacs snapshot --anonymize`."
+        cure = (
+            "Nothing was changed. Please report this bug, and attach the output of "
+            "`moacs snapshot --anonymize`."
+        )
         raise UnsafePlan("The solver's plan failed verification:", faults, cure)
     return after
 

@@ -1,8 +1,9 @@
-"""Replay a plan step by step. No plan is shown or run without passing."""
+"""Replay a plan step by step. Every plan must pass this check before it is shown or run."""
 
 from collections.abc import Iterator
 
 from adapters.errors import MoacsError
+from adapters.text import count
 from moacs_operator.plan import Move, Plan
 from moacs_operator.policy.reserve.disabled import may_still_disable
 from moacs_operator.policy.rules.rulebook import Rules
@@ -14,7 +15,9 @@ _MOST_SHOWN = 8
 class UnsafePlan(MoacsError):
     def __init__(self, heading: str, faults: list[str], cure: str) -> None:
         more = len(faults) - _MOST_SHOWN
-        lines = faults[:_MOST_SHOWN] + [f"and {more} more"] * (more > 0)
+        lines = faults[:_MOST_SHOWN]
+        if more > 0:
+            lines.append(f"and {more} more")
         self.lines = [heading, *(f"  - {line}" for line in lines), cure]
         super().__init__(" ".join(self.lines))
 
@@ -28,10 +31,12 @@ def replay(plan: Plan, rules: Rules) -> tuple[CloudState, list[str]]:
         if host and host.disabled_by_us and rules.in_scope(host):
             state.hosts[name] = host.woken()
         elif not (host and host.enabled):
-            faults.append(f"{name} is not a host that moacs disabled, so it cannot be woken")
+            faults.append(
+                f"moacs cannot enable {name}, because it is not a host that moacs disabled"
+            )
     for step, move in enumerate(plan.migrations):
         if fault := _fault(state, step, move):
-            faults.append(f"move {step + 1}: {fault}")
+            faults.append(f"migration {step + 1}: {fault}")
         if move.server in state.where and move.destination in state.hosts:
             state.move(move.server, move.destination)
     return state, faults + list(_end_faults(plan, state))
@@ -40,13 +45,15 @@ def replay(plan: Plan, rules: Rules) -> tuple[CloudState, list[str]]:
 def _fault(state: CloudState, step: int, move: Move) -> str | None:
     server = state.servers.get(move.server)
     if not server:
-        return f"server {move.name or move.server} is gone"
+        return f"server {move.name or move.server} no longer exists"
     if move.destination not in state.hosts:
-        return f"host {move.destination} is gone"
+        return f"host {move.destination} no longer exists"
     if state.where[server.id] != move.source:
-        return f"{server.label} is on {state.where[server.id]}, not {move.source}"
-    if move.source == move.destination or any(other >= step for other in move.waits_for or ()):
-        return "it goes nowhere, or waits for a later move"
+        return f"{server.label} is on {state.where[server.id]}, not on {move.source}"
+    if move.source == move.destination:
+        return "the source and the destination are the same host"
+    if any(other >= step for other in move.waits_for or ()):
+        return "it waits for itself or for a later migration"
     if server.status in ("ACTIVE", "PAUSED", "SHUTOFF") and move.kind != server.move_kind:
         return f"{server.label} is {server.status}, so it cannot have a {move.kind} migration"
     reason = state.why_not(server.id, move.destination)
@@ -55,16 +62,19 @@ def _fault(state: CloudState, step: int, move: Move) -> str | None:
 
 def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
     to_disable = set(plan.to_disable)
-    if (most := may_still_disable(state.cloud, len(plan.wake))) is not None and len(
-        to_disable
-    ) > most:
-        yield f"it disables {len(to_disable)} hosts, and [budget] max_disabled_hosts leaves {most}"
+    most = may_still_disable(state.cloud, len(plan.wake))
+    if most is not None and len(to_disable) > most:
+        yield (
+            f"the plan disables {count(len(to_disable), 'host')}, "
+            f"but [budget] max_disabled_hosts allows only {most} more"
+        )
     for name in dict.fromkeys((*plan.released, *plan.to_disable)):
         host = state.hosts.get(name)
         if not host:
-            yield f"host {name} is gone"
+            yield f"host {name} no longer exists"
         elif state.residents[name]:
-            yield f"{name} would still hold {next(iter(state.residents[name].values())).label}"
+            server = next(iter(state.residents[name].values()))
+            yield f"{server.label} would still be on {name}"
         elif host.leaked:
             yield f"{name} has an allocation in Placement for {min(host.leaked)}"
         elif reason := state.rules.off_limits(host) or (

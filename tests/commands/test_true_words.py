@@ -112,7 +112,11 @@ def test_a_word_of_also_move_and_its_rule_show_one_figure_though_a_server_is_in_
     stopped = (server(f"{name}1", name, status="SHUTOFF") for name in "abcd")
     broken = (server(f"{name}2", name, status="ERROR") for name in "ab")
     plan = with_gains(decision(cloud(*spread(0, 0, 0, 0), *stopped, *broken)))
-    costs = {b.example: b.costs for b in plan.blockers if "also_move lacks stopped" in b.example}
+    costs = {
+        b.example: b.costs
+        for b in plan.blockers
+        if "also_move does not include stopped" in b.example
+    }
     assert set(costs.values()) == {plan.gains[0].hosts}
 
 

@@ -93,6 +93,6 @@ def test_sleeping_hosts_that_a_narrower_scope_leaves_out_are_named_and_restored(
     conf = quick_conf(tmp_path, "[scope]\nhosts = a")
     inline(*ACT, *conf)
     for command in ("plan", "doctor", "status"):
-        assert "disabled z, which [scope] now leaves out" in str(inline_json(command, *conf))
+        assert "disabled z, which [scope] now excludes" in str(inline_json(command, *conf))
     inline("restore", *conf)
     assert fake.hosts["z"].enabled

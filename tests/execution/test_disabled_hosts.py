@@ -89,7 +89,11 @@ def test_load_that_hovers_at_the_threshold_does_not_flap():
 def test_a_host_is_not_disabled_if_the_reserve_has_come_to_need_it():
     rig = Rig(cloud(*spread(1, 2, 2)), DEFAULTS)
     rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 8)) for h in "bc"])
-    assert rig.run().notes[0].startswith("a was not disabled: the reserve needs it: without it,")
+    assert (
+        rig.run()
+        .notes[0]
+        .startswith("a was not disabled: the reserve needs it: without this host,")
+    )
 
 
 def test_relief_wakes_a_host_and_moves_before_anything_is_consolidated():

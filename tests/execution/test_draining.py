@@ -123,8 +123,8 @@ def test_a_stale_plan_is_refused_with_what_changed():
     rig.cloud.delete_server("a1")
     rig.cloud.add_server(server("new", "a"))
     errors = "\n".join(rig.apply(plan_of(("a1", "b"), ("a2", "b"))).errors)
-    assert "server a1 is gone" in errors
-    assert "a would still hold new" in errors
+    assert "server a1 no longer exists" in errors
+    assert "new would still be on a" in errors
     assert rig.cloud.writes == []
 
 

@@ -37,8 +37,11 @@ def test_it_wakes_a_host_for_the_room_whatever_the_window_budget_and_cooldowns()
 @pytest.mark.parametrize(
     ("blocker", "said"),
     [
-        ({"status": "SHUTOFF"}, "a9 is SHUTOFF, and [scope] also_move lacks stopped. Add stopped"),
-        ({"vcpus": 11}, "a9 has nowhere to go: b is short of"),
+        (
+            {"status": "SHUTOFF"},
+            "a9 is SHUTOFF, and [scope] also_move does not include stopped. Add stopped",
+        ),
+        ({"vcpus": 11}, "a9 has no valid destination: b lacks"),
         ({"required_traits": ("CUSTOM_X",)}, "b lacks the trait CUSTOM_X. Migrate the server by"),
     ],
 )

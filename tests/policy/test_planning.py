@@ -129,14 +129,15 @@ def test_the_last_host_in_use_is_said_to_be_that():
     hosts = (host(name, disk_gb=100) for name in "abc")
     verdict = decision(cloud(*hosts, server("a1", "a", disk_gb=5))).find("a")
     assert verdict.reasons == (
-        "no other host in (no aggregate) is in use and can take servers, so a move gains nothing",
+        "no other host in (no aggregate) is in use and can take servers, "
+        "so migrating would save no power",
     )
 
 
 def test_the_resource_that_is_shortest_is_named():
     hosts = (host(name, disk_gb=100) for name in "ab")
     guests = (server(f"{name}1", name, 15, disk_gb=51, memory_mb=1) for name in "ab")
-    assert "short of 14 vCPUs" in decision(cloud(*hosts, *guests)).find("a").reasons[0]
+    assert "lack 14 vCPUs" in decision(cloud(*hosts, *guests)).find("a").reasons[0]
 
 
 @pytest.mark.parametrize(
@@ -247,7 +248,7 @@ def test_a_peak_that_does_not_last_gets_no_relief():
 def test_a_plan_with_no_moves_says_why():
     plan = decision(cloud(*spread(7, 7))).plan
     assert headline(plan, DEFAULTS).endswith("reason is 'needed', which keeps 2 hosts enabled.")
-    assert "short of 12 vCPUs" in plan.blockers[0].example
+    assert "lack 12 vCPUs" in plan.blockers[0].example
 
 
 def test_blockers_are_ranked_by_the_hosts_that_they_cost():
@@ -270,9 +271,9 @@ def test_explain_names_the_budget_and_suggests_the_nearest_name():
     ("change", "fault"),
     [
         ({"source": "b"}, "a1 is on a, not b"),
-        ({"destination": "c"}, "c is short of 2 vCPUs"),
-        ({"destination": "z"}, "host z is gone"),
-        ({"waits_for": (0,)}, "waits for a later move"),
+        ({"destination": "c"}, "c lacks 2 vCPUs"),
+        ({"destination": "z"}, "host z no longer exists"),
+        ({"waits_for": (0,)}, "waits for itself or for a later migration"),
     ],
 )
 def test_verification_finds_an_unsafe_step(change, fault):

@@ -37,30 +37,32 @@ def said_of_the_move(**setting):
 LEAK = {"leaked": {"x": {"VCPU": 1}}}
 NUMA = {"a1": {"numa_nodes": 2}, "scope": {"also_move": ("numa",)}}
 PAGES = {"numa_nodes": 1, "page_size": "2048"}
-MISTYPED = "may be meant by an exclusion in [scope] that matches nothing"
+MISTYPED = "may be the intended target of an exclusion in [scope] that matches nothing"
 PINS = {
     "busy server: a1 is busy (rebooting)": {"a1": {"task": "rebooting"}},
-    "server not running: a1 is SHUTOFF, and [scope] also_move lacks stopped": {
+    "server not running: a1 is SHUTOFF, and [scope] also_move does not include stopped": {
         "a1": {"status": "SHUTOFF"}
     },
-    "locked server: a1 is locked, and [scope] also_move lacks locked": {"a1": {"locked": True}},
-    "locked server: a1 is locked, and [scope] also_move lacks locked, numa": {
+    "locked server: a1 is locked, and [scope] also_move does not include locked": {
+        "a1": {"locked": True}
+    },
+    "locked server: a1 is locked, and [scope] also_move does not include locked, numa": {
         "a1": {"locked": True, "numa_nodes": 1}
     },
-    "out of scope: a is left out by [scope] exclude_hosts": {
+    "out of scope: a is excluded by [scope] exclude_hosts": {
         "a": {"node": "node-1.example.org"},
         "scope": {"exclude_hosts": ("node-1.*",)},
     },
-    "out of scope: a is left out by [scope] exclude_aggregates": {
+    "out of scope: a is excluded by [scope] exclude_aggregates": {
         "a": {"aggregates": ("databases",)},
         "scope": {"exclude_aggregates": ("databases",)},
     },
-    "out of scope: a is left out by [scope] hosts": {"scope": {"hosts": ("b",)}},
-    "out of scope: a is left out by [scope] zones": {
+    "out of scope: a is excluded by [scope] hosts": {"scope": {"hosts": ("b",)}},
+    "out of scope: a is excluded by [scope] zones": {
         "b": {"zone": "east"},
         "scope": {"zones": ("east",)},
     },
-    "out of scope: a is left out by [scope] aggregates": {
+    "out of scope: a is excluded by [scope] aggregates": {
         "b": {"aggregates": ("web",)},
         "scope": {"aggregates": ("web",)},
     },
@@ -68,17 +70,22 @@ PINS = {
         "a": {"aggregates": ("databases",)},
         "scope": {"exclude_aggregates": ("database",)},
     },
-    "unmodelled server: a1 has pinned CPUs and huge pages, and [scope] also_move lacks numa": {
+    "unmodelled server: a1 has pinned CPUs and huge pages, "
+    "and [scope] also_move does not include numa": {
         "a1": {"numa_nodes": 1, "unmodelled": (PINNED_CPUS, HUGE_PAGES)}
     },
     "encrypted volume: a1 has an encrypted volume, and [scope] may_read_volume_keys is off": {
         "a1": {"unmodelled": (ENCRYPTED_VOLUME,)}
     },
-    "cold fault: a1 stays, as a cold migration did harm: WHY": held(Kind.COLD_FAULT, "")
+    "cold fault: a1 is not migrated, because an earlier cold migration caused damage: WHY": held(
+        Kind.COLD_FAULT, ""
+    )
     | {"a1": {"status": "SHUTOFF"}, "scope": {"also_move": ("stopped",)}},
-    "unmodelled server: a1 has X and Y, so it stays": {"a1": {"unmodelled": ("X", "Y")}},
+    "unmodelled server: a1 has X and Y, so moacs does not migrate it": {
+        "a1": {"unmodelled": ("X", "Y")}
+    },
     "pinned server: a1 is marked as not movable": {"a1": {"movable": False}},
-    "opt-out: a1 opts out in its metadata": {"a1": {"opted_out": True}},
+    "opt-out: a1 has an opt-out in its metadata": {"a1": {"opted_out": True}},
     "opt-out: a1 is in project p, which [scope] excludes": {
         "a1": {"project": "p"},
         "scope": {"exclude_projects": ("p",)},
@@ -109,12 +116,14 @@ DESTINATIONS = {
         "scope": {"exclude_hosts": ("compute-tow",)},
     },
     "NUMA nodes: b does not show its NUMA nodes": NUMA,
-    "NUMA nodes: b has too few NUMA nodes, or too few CPUs on one": NUMA | {"b": {"numa_nodes": 1}},
+    "NUMA nodes: b has too few NUMA nodes, or too few CPUs per node": NUMA
+    | {"b": {"numa_nodes": 1}},
     "huge pages: b is not known to have huge pages; see [nova] huge_pages": NUMA
     | {"a1": {"numa_nodes": 1, "page_size": "large"}, "b": {"numa_nodes": 1}},
     "Blazar: b is leased, or kept for leases, by Blazar": {"b": {"aggregates": ("freepool",)}},
     "drained: b is being drained": {"draining": ["b"]},
-    "huge pages: b seems short of pages of 2048 KiB, as Nova refused a like server": NUMA
+    "huge pages: b seems to have too few free pages of 2048 KiB, "
+    "because Nova refused a similar server": NUMA
     | held(Kind.REFUSED_PAIR, "a2", "b")
     | {
         "a1": PAGES,
@@ -129,18 +138,20 @@ DESTINATIONS = {
     },
     "host down: the compute service of b is down": {"b": {"up": False}},
     "host down: the compute service of b is forced down": {"b": {"forced_down": True}},
-    "network fault: b takes no server: WHY": held(Kind.NETWORK_FAULT, "b"),
-    "hypervisor fault: b takes no server: WHY": held(Kind.HYPERVISOR_FAULT, "b"),
-    "failing destination: b is sent no migration: WHY": held(Kind.FAILING_DESTINATION, "b"),
-    "refused by Nova: b was refused for it by Nova lately": held(Kind.REFUSED_PAIR, "a1", "b"),
+    "network fault: b cannot take servers: WHY": held(Kind.NETWORK_FAULT, "b"),
+    "hypervisor fault: b cannot take servers: WHY": held(Kind.HYPERVISOR_FAULT, "b"),
+    "failing destination: b is not used as a destination: WHY": held(Kind.FAILING_DESTINATION, "b"),
+    "refused by Nova: b was recently refused by Nova for this server": held(
+        Kind.REFUSED_PAIR, "a1", "b"
+    ),
     "neighborhood: b is in another neighborhood or zone": {"b": {"zone": "west"}},
     "hypervisor: b runs another type of hypervisor": {"b": {"hypervisor_type": "VMware"}},
     "hypervisor: b runs an older hypervisor": {"a": {"hypervisor_version": 9}},
-    "storage: b uses other storage: it has the pool ceph, and the source has local disks": {
+    "storage: b uses different storage: it has the pool ceph, and the source has local disks": {
         "b": {"shared_storage": "ceph"}
     },
     "CPU features: b has a CPU without p, q, r, s": {"a": {"cpu_features": tuple("tsrqp")}},
-    "CPU model: b has another CPU, and guests see their host's own": {
+    "CPU model: b has a different CPU, and [nova] host_passthrough is set": {
         "b": {"cpu_model": "Icelake"},
         "nova": {"host_passthrough": True},
     },
@@ -149,8 +160,8 @@ DESTINATIONS = {
         "a1": {"forbidden_traits": ("T",)},
         "b": {"traits": ("T",)},
     },
-    "max_unit: b gives one server at most 1 vCPUs": {"b": {"max_unit": {"VCPU": 1}}},
-    "anti-affinity: b has an allocation for another member of its group": {
+    "max_unit: b allows at most 1 vCPUs per server": {"b": {"max_unit": {"VCPU": 1}}},
+    "anti-affinity: b has an allocation for another member of the server group": {
         "b": LEAK,
         "extra": [group("anti-affinity", "a1", "x")],
     },
@@ -209,12 +220,16 @@ def test_a_server_from_a_lone_host_may_go_back_to_it():
         (held(Kind.HOST_COOLDOWN, "a"), "host cooldown: a is in its cooldown: WHY"),
         (
             held(Kind.POWER_CYCLE, "a") | {"budget": {"max_power_cycles_per_week": 1}},
-            "power cycles: a has had its 1 of [budget] max_power_cycles_per_week",
+            "power cycles: a has reached [budget] max_power_cycles_per_week = 1",
         ),
-        (held(Kind.PORTS_DOWN, "b1", "a"), "ports down: b1 lost its network, and goes back to a"),
+        (
+            held(Kind.PORTS_DOWN, "b1", "a"),
+            "ports down: b1 lost its network, and must migrate back to a",
+        ),
         (
             {"a": LEAK},
-            "leaked allocation: Placement has an allocation on a for x, which is no server there. "
+            "leaked allocation: Placement has an orphaned allocation on a for x, "
+            "which is not a server on that host. "
             "If no migration is running, try `nova-manage placement audit`",
         ),
     ],
@@ -238,7 +253,7 @@ HALF = {"scope": {"underused_percent": 50}}
     [
         (
             held(Kind.WOKEN, "b"),
-            "sleep delay: b was woken lately, so none of its neighbors is disabled yet",
+            "sleep delay: b was enabled recently, so no host in its neighborhood is disabled yet",
         ),
         (held(Kind.WOKEN, "removed"), None),
         (HALF | {"a1": {"vcpus": 8, "memory_mb": 1, "cpu_used": 0}}, WELL_USED),
@@ -257,7 +272,9 @@ def test_why_a_host_takes_no_part(setting, text):
 def test_new_holds_apply_to_a_copy_of_the_rules():
     rules = rules_for()
     later = rules.with_holds(Holds([Hold(Kind.SERVER_COOLDOWN, "a1")]))
-    assert said(later.rest(rules.cloud.servers["a1"])) == "server cooldown: a1 was moved lately"
+    assert (
+        said(later.rest(rules.cloud.servers["a1"])) == "server cooldown: a1 was migrated recently"
+    )
     assert rules.rest(rules.cloud.servers["a1"]) is None
 
 

@@ -57,7 +57,7 @@ def test_disabling_asks_for_a_margin_on_what_is_used():
     assert cores(reserve.spare.shortfall(room, to_disable=False)) == 0
     assert cores(reserve.spare.shortfall(room, to_disable=True)) == 200
     assert reserve.why_short(room, (), to_disable=False) is None
-    assert reserve.why_short(room, (), to_disable=True).text.endswith("short of 200 vCPUs")
+    assert reserve.why_short(room, (), to_disable=True).text.endswith("would lack 200 vCPUs")
 
 
 def test_a_reserve_that_is_turned_off_asks_for_nothing():
@@ -81,7 +81,7 @@ def test_a_host_that_would_leave_the_reserve_short_says_by_how_much():
     parts = host("a"), host("b"), host("c"), host("z", **OURS), server("a1", "a", 1)
     reserve, room = reserve_of(*parts)
     assert reserve.why_short(room, ["b", "z"], to_disable=False) is None
-    text = f"without it, the reserve of {reserve.pool} would be short of 1 vCPUs"
+    text = f"without this host, the reserve of {reserve.pool} would lack 1 vCPUs"
     assert reserve.why_short(room, ["b", "c"], to_disable=False) == Reason(Code.RESERVE, text)
 
 
@@ -136,7 +136,7 @@ def test_an_anti_affinity_group_keeps_a_host_to_grow_on(most, hosts):
     purpose = "another member of anti-affinity group db"
     assert (reserve.gaps[1].purpose, reserve.gaps[1].size["VCPU"]) == (purpose, 3)
     assert room.hosts_with(reserve.gaps[1]) == hosts
-    kept = Reason(Code.RESERVE, f"it has the room that is kept for {purpose}")
+    kept = Reason(Code.RESERVE, f"this host has the free capacity that is reserved for {purpose}")
     assert reserve.why_last_gap(room, {"c"}) == (kept if most == 1 else None)
     assert reserve.to_disable(room, ["c"]) == ([] if most == 1 else ["c"])
 

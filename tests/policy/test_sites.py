@@ -160,7 +160,8 @@ def test_a_mistyped_exclusion_still_protects_the_host_that_was_meant():
     result, awake = plan_for(*hosts("cmp", 4), ceph, scope={"exclude_hosts": ("ceph-ods-01",)})
     assert ("ceph-osd-01" in awake, len(awake)) == (True, 2)
     assert (
-        "matches nothing in this cloud, so it is taken to mean ceph-osd-01" in result.plan.notes[0]
+        "matches nothing in this cloud, so moacs assumes that it means ceph-osd-01"
+        in result.plan.notes[0]
     )
 
 

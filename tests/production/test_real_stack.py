@@ -147,7 +147,7 @@ def test_no_command_moves_a_disk_between_rbd_and_local_disks(production, tmp_pat
     )
     for source, destination in ((A, C), (C, A)):
         said = refusal_of_drain(source, *flags)
-        assert (said.count("[nova] storage"), "holds for 1 more server" in said) == (1, True)
+        assert (said.count("[nova] storage"), "applies to 1 more server" in said) == (1, True)
         move = {"server": running_on[source], "source": source, "destination": destination}
         (plan := tmp_path / "plan.json").write_text(
             json.dumps({"migrations": [move], "released": []})
@@ -196,7 +196,7 @@ def test_a_dead_cinder_volume_is_named_and_no_server_with_a_volume_is_sent(produ
     assert (named in failure["detail"], holds()) == (True, set())
 
     said = refusal_of_drain(A, "--also-move", "stopped", *flags)
-    assert (said.count(named), "holds for 1 more server" in said) == (1, True)
+    assert (said.count(named), "applies to 1 more server" in said) == (1, True)
     assert named in doctor(*flags)["Agents and volumes"][1]
     assert [stage.reserved_attachments(each) for each in (live, stopped)] == [1, 0]
     assert stage.reader.whereabouts(stopped).status == "SHUTOFF"

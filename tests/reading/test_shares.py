@@ -26,7 +26,7 @@ def test_no_neighbor_of_a_server_with_a_share_is_migrated(serve):
     _, reader = with_a_share(serve)
     result = decision(reader.snapshot())
     assert result.plan.migrations == ()
-    assert result.find("a").reasons == ("a1 has a Manila share, so it stays",)
+    assert result.find("a").reasons == ("a1 has a Manila share, so moacs does not migrate it",)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Tell a person why a plan is as it is, and what would change it."""
+"""Tell the operator the reasons for a plan, and what would change it."""

@@ -1,4 +1,4 @@
-"""Why each host is released or kept, and each server moved or left."""
+"""Why each host is emptied or kept, and why each server migrates or stays."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from adapters.errors import InputError, did_you_mean
 from adapters.snapshot import Host, Server
+from adapters.text import count
 from moacs_operator.plan import Blocker, Plan
 from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.problem.candidates import Candidates
@@ -57,7 +58,7 @@ class Explanation:
             may_still_disable(self.cloud, len(plan.wake) - len(plan.to_disable)) == 0
         )
         self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
-        self._kept_twice: set[str] = set()  # by several rules, so lifting one rule frees none
+        self._kept_twice: set[str] = set()  # by several rules, so removing one rule gains nothing
         self._rooms: dict[str, Room] = {}
         self._hosts_in_use: dict[str, set[str]] = {}
 
@@ -88,7 +89,7 @@ class Explanation:
                 f"{len(found)} servers are called {name!r}. Give an id, such as {ids}."
             )
         known = [*self.cloud.hosts, *(server.name or server.id for server in servers[:5000])]
-        cure = did_you_mean(name, known, "`moacs snapshot` lists them.")
+        cure = did_you_mean(name, known, "`moacs snapshot` lists all hosts and servers.")
         raise InputError(f"No host or server is called {name!r}. {cure}")
 
     def _judge_server(self, server: Server) -> Verdict:
@@ -99,15 +100,19 @@ class Explanation:
 
         if server.id not in self.cloud.servers:
             return verdict(
-                "pinned", Code.BELONGS_TO_HOST, f"by [scope], it belongs to {server.host}"
+                "pinned",
+                Code.BELONGS_TO_HOST,
+                f"[scope] says that this server belongs to {server.host}",
             )
         if moves := [move for move in self._plan.migrations if move.server == server.id]:
             path = " to ".join([server.host, *(move.destination for move in moves)])
-            text = f"the plan would migrate it from {path}"
+            text = f"the plan would migrate this server from {path}"
             if moves[0].relief:
-                return verdict("moved", Code.REBALANCING, f"{text}, to relieve {server.host}")
+                return verdict(
+                    "moved", Code.REBALANCING, f"{text}, to reduce the load of {server.host}"
+                )
             serves = ", ".join(moves[0].serves or ())
-            return verdict("moved", Code.CONSOLIDATION, f"{text}, to release {serves}")
+            return verdict("moved", Code.CONSOLIDATION, f"{text}, to empty {serves}")
         if pin := self.candidates.why_not_movable(server):
             return verdict("pinned", pin.code, pin.text, remedy=pin.remedy or None)
         host = self._judge_host(self.cloud.hosts[server.host])
@@ -120,22 +125,22 @@ class Explanation:
         )
 
     def _judge_host(self, host: Host) -> Verdict:
-        name, count = host.name, len(self.cloud.residents[host.name])
+        name, servers = host.name, self.cloud.residents[host.name]
         fate: Fate
         if name in self._plan.wake:
-            text = "its neighborhood is short of its reserve, or an overloaded host needs it"
+            text = "the reserve of its neighborhood or an overloaded host needs this host"
             needed = self.rules.stays_on(host)
             fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
         elif name in self._released:
-            targets = sorted({self.after.where[s.id] for s in self.cloud.residents[name]})
-            text = f"its {count} server(s) fit on {', '.join(targets)}"
+            targets = sorted({self.after.where[s.id] for s in servers})
+            text = f"its {count(len(servers), 'server')} can migrate to {', '.join(targets)}"
             fate, reasons = "released", [Reason(Code.CONSOLIDATION, text)]
             if name in self._kept:
                 reasons.append(Reason(Code.RESERVE, f"it stays enabled: {self._kept[name].text}"))
         elif name in self._disabled:
             fate, reasons = (
                 "disabled",
-                [Reason(Code.EMPTY, "it is empty, and the reserve holds without it")],
+                [Reason(Code.EMPTY, "this host is empty, and the reserve does not need it")],
             )
         else:
             fate, reasons = "asleep" if host.disabled_by_us else "kept", self._why_kept(host)
@@ -162,7 +167,7 @@ class Explanation:
         ]
 
     def _slack(self, pool: str) -> tuple[Counter[str], Counter[str]]:
-        """What is free on the hosts that stay in use; and on all that stay, beyond the reserve."""
+        """The free capacity of hosts in use, and of all enabled hosts beyond the reserve."""
         if pool not in self._slacks:
             in_use: Counter[str] = Counter()
             for host in self._in_use(pool):
@@ -188,7 +193,7 @@ class Explanation:
         return self._hosts_in_use[pool]
 
     def _size(self, host: Host) -> dict[str, int]:
-        """What the neighborhood loses with the host: its gaps, and room for its servers."""
+        """What the neighborhood loses with the host: its free capacity and its servers' share."""
         capacity, free = self.rules.capacity(host), self.after.free[host.name]
         return {r: size - min(free[r], 0) for r, size in capacity.items() if size < UNLIMITED // 2}
 
@@ -202,11 +207,11 @@ class Explanation:
             )
         if occupied and self._in_use(pool) <= {host.name}:
             text = f"no other host in {pool} is in use and can take servers"
-            return Reason(Code.NEEDED, f"{text}, so a move gains nothing")
+            return Reason(Code.NEEDED, f"{text}, so migrating would save no power")
         resource = max(size, key=lambda r: (size[r] - in_use[r]) / max(size[r], 1))
         if occupied and (short := size[resource] - in_use[resource]) > 0:
             lacking = amount(resource, short, self.after.measured(pool))
-            text = f"the other hosts in use in {pool} are short of {lacking}"
+            text = f"the other hosts in use in {pool} lack {lacking}"
             return Reason(Code.NEEDED, f"{text} for its servers")
         if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):
             reserve = self.candidates.reserves[pool]
@@ -214,7 +219,7 @@ class Explanation:
         return None
 
     def _stranded(self, host: Host) -> Reason | None:
-        """A server that a rule keeps from every other host."""
+        """The reason, if the rules allow no other host for one of the host's servers."""
         neighborhoods, after = self.cloud.neighborhoods, self.after
         pool = neighborhoods.pools[neighborhoods.pool_of[host.name]]
         for server in self.cloud.residents[host.name]:
@@ -229,35 +234,36 @@ class Explanation:
                 if refusals:
                     ((code, _),) = Counter(refusal.code for refusal in refusals).most_common(1)
                     usual = next(refusal for refusal in refusals if refusal.code == code)
-                    return usual.as_cause_of(server.label, "has nowhere to go")
+                    return usual.as_cause_of(server.label, "has no valid destination")
         return None
 
     def _last_resort(self, host: Host) -> Reason:
         plan, budget = self._plan, self.cloud.config.budget
         if self._is_at_the_cap:
             return AT_THE_CAP
-        count = len(self.after.residents[host.name])
-        moves, hosts = len(plan.migrations) + count, len(self._released) + 1
+        servers = len(self.after.residents[host.name])
+        its_servers = f"its {count(servers, 'server')}"
+        moves, hosts = len(plan.migrations) + servers, len(self._released) + 1
         for option, limit, needed in (
             ("max_hosts", budget.max_hosts, hosts),
             ("max_migrations", budget.max_migrations, moves),
             ("max_migrations_per_host", budget.max_migrations_per_host, moves / hosts),
         ):
-            if count and 0 < limit < needed:
-                text = (
-                    f"moving its {count} server(s) too would exceed [budget] {option} = {limit:g}"
-                )
+            if servers and 0 < limit < needed:
+                text = f"migrating {its_servers} too would exceed [budget] {option} = {limit:g}"
                 return Reason(Code.BUDGET, text)
         reserve = self.candidates.reserve_of(host.name)
         room = self._room(reserve.pool)
         if aside := self._set_aside.get(host.name):
             return aside.reason
-        if not count and (
+        if not servers and (
             reason := reserve.why_last_gap(room, {host.name})
             or reserve.why_short(room, [host.name], to_disable=True)
         ):
             return reason
-        text = f"no way was found to fit its {count} server(s) into the gaps that the rules leave"
+        text = (
+            f"moacs found no way to fit {its_servers} into the free capacity that the rules allow"
+        )
         return Reason(Code.PACKING, text)
 
     def _blockers(self) -> tuple[Blocker, ...]:
@@ -277,21 +283,23 @@ class Explanation:
         return ranked(blockers)
 
     def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
-        """How many of these hosts the rest could absorb, going by capacity alone."""
+        """How many of these hosts could be emptied, if only capacity mattered."""
         left: dict[str, list[Counter[str]]] = {}
-        count = 0
+        total = 0
         for host in sorted(hosts, key=lambda host: host.memory_mb):
             if not host.enabled or host.name in self._kept_twice:
                 continue
             pool, size = self.cloud.neighborhoods.pool_of[host.name], self._size(host)
-            if self.rules.closed(host):  # its own gaps are not among the slack
+            if self.rules.closed(host):  # its own free capacity is not part of the slack
                 size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
             in_use, beyond = left.setdefault(pool, [slack.copy() for slack in self._slack(pool)])
-            limits = [in_use] * bool(self.after.residents[host.name]) + [beyond] * within_reserve
+            limits = [in_use] if self.after.residents[host.name] else []
+            if within_reserve:
+                limits.append(beyond)
             if all(
                 size.get(r, 0) <= spare for slack in limits for r, spare in slack.items()
             ) and all(limits):
-                count += 1
+                total += 1
                 for slack in limits:
                     slack.subtract({r: size.get(r, 0) for r in slack})
-        return count
+        return total

@@ -1,4 +1,4 @@
-"""What each word of `[scope] also_move` would gain on this cloud."""
+"""What each value of `[scope] also_move` would gain on this cloud."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ from solver.solving import bounds_of
 
 
 def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain, ...]:
-    """Each word that some server lacks, and then all of them. They are bounds, with no budget."""
+    """Upper bounds, with no budget, for each missing value and then for all values together."""
     cloud = rules.cloud
     have = cloud.config.scope.also_move
     needed = {word for server in cloud.snapshot.servers for word in needs(server)}
@@ -36,7 +36,7 @@ def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain,
 
 
 def with_gains(decision: Explanation) -> Plan:
-    """A rule costs what its word would gain, which is a closer figure than capacity alone gives."""
+    """Use each gain as the cost of its rule. It is more exact than an estimate from capacity."""
     plan, have = decision.plan, decision.cloud.config.scope.also_move
     found = gains(decision.rules)
     by_rule: dict[str, int] = {

@@ -1,4 +1,4 @@
-"""Names in the configuration that match nothing, and disabled hosts that it leaves out."""
+"""Names in the configuration that match nothing, and disabled hosts that are out of scope."""
 
 from adapters.text import some
 from moacs_operator.policy.cloud.exclusions import OPTIONS
@@ -8,54 +8,55 @@ from moacs_operator.policy.rules.rulebook import Rules
 
 
 def scope_notes(rules: Rules) -> list[str]:
-    """A mistyped name would otherwise exclude or include nothing, in silence."""
+    """A mistyped name would otherwise silently exclude or include nothing."""
     cloud = rules.cloud
     hosts, config = cloud.snapshot.hosts, cloud.config
     aggregates = {name for host in hosts for name in host.aggregates}
     joined = [name.strip() for text in config.neighborhoods.equivalent for name in text.split("+")]
     lists = {
-        "[scope] aggregates": (config.scope.aggregates, aggregates),
-        "[scope] zones": (config.scope.zones, {host.zone or "" for host in hosts}),
-        "[scope] hosts": (config.scope.hosts, set(cloud.hosts)),
+        ("scope", "aggregates"): (config.scope.aggregates, aggregates),
+        ("scope", "zones"): (config.scope.zones, {host.zone or "" for host in hosts}),
+        ("scope", "hosts"): (config.scope.hosts, set(cloud.hosts)),
         **{
-            f"[scope] {option}": (patterns, cloud.exclusions.names(option))
+            ("scope", option): (patterns, cloud.exclusions.names(option))
             for option in OPTIONS
             if (patterns := getattr(config.scope, option))
         },
         **{
-            f"[scope] host_{what}": (patterns, cloud.exclusions.names(f"exclude_{what}"))
+            ("scope", f"host_{what}"): (patterns, cloud.exclusions.names(f"exclude_{what}"))
             for what in ("projects", "flavors")
             if (patterns := getattr(config.scope, f"host_{what}"))
         },
-        "[scope] ignore_services": (
+        ("scope", "ignore_services"): (
             config.scope.ignore_services,
             {service for host in hosts for service in host.services},
         ),
-        "[nova] storage": (
+        ("nova", "storage"): (
             tuple(entry.rpartition(":")[0].strip() for entry in config.nova.storage),
             {name for host in hosts for name in host.names} if config.nova.storage else set(),
         ),
-        "[neighborhoods] equivalent": (tuple(joined), aggregates),
-        "[neighborhoods] metadata_key": (
+        ("neighborhoods", "equivalent"): (tuple(joined), aggregates),
+        ("neighborhoods", "metadata_key"): (
             (key,) if (key := config.neighborhoods.metadata_key) else (),
             {name for data in cloud.snapshot.aggregate_metadata.values() for name in data},
         ),
     }
     notes = [
-        _matches_nothing(cloud, option, pattern)
-        for option, (patterns, names) in lists.items()
+        _matches_nothing(cloud, section, option, pattern)
+        for (section, option), (patterns, names) in lists.items()
         for pattern in patterns
         if not any(matches(name, [pattern]) for name in names)
     ]
     if not any(map(rules.in_scope, hosts)):
-        notes.append("No host is in scope, so nothing is touched.")
+        notes.append("No host is in scope, so moacs changes nothing.")
     return notes + stranded_notes(rules)
 
 
-def _matches_nothing(cloud: CloudView, option: str, pattern: str) -> str:
-    guesses = cloud.exclusions.guesses.get((option.removeprefix("[scope] "), pattern))
-    meant = f", so it is taken to mean {some(guesses, 5)}" if guesses else ""
-    return f"{option}: {pattern!r} matches nothing in this cloud{meant}. Check the spelling."
+def _matches_nothing(cloud: CloudView, section: str, option: str, pattern: str) -> str:
+    text = f"[{section}] {option}: {pattern!r} matches nothing in this cloud"
+    if guesses := cloud.exclusions.guesses.get((option, pattern)):
+        text += f", so moacs assumes that it means {some(guesses, 5)}"
+    return f"{text}. Check the spelling."
 
 
 def stranded(rules: Rules) -> list[str]:
@@ -68,6 +69,6 @@ def stranded_notes(rules: Rules) -> list[str]:
     if not (hosts := stranded(rules)):
         return []
     return [
-        f"moacs disabled {some(hosts, 5)}, which [scope] now leaves out, so demand wakes none of "
-        "them. Enable them by hand or with `moacs restore`."
+        f"moacs disabled {some(hosts, 5)}, which [scope] now excludes. moacs does not enable such "
+        "hosts when demand rises. Enable them by hand or with `moacs restore`."
     ]

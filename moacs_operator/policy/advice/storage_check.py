@@ -1,4 +1,4 @@
-"""Compares where moacs takes hosts to keep disks with what the APIs and nova.conf files say."""
+"""Compare the storage that moacs assumes for each host with the APIs and nova.conf files."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,9 +13,9 @@ from moacs_operator.policy.rules.same_storage import HOW_TO_DECLARE, SameStorage
 
 
 def summary(cloud: CloudView) -> str:
-    stores = Counter(cloud.storage.of(name).name for name in cloud.hosts)
-    parts = [f"{count(hosts, 'host')}: {name}." for name, hosts in stores.most_common(5)]
-    return " ".join(parts) or "There is no host."
+    stores = Counter(map(cloud.storage.of, cloud.hosts))
+    parts = [f"{count(hosts, 'host')}: {store.name}." for store, hosts in stores.most_common(5)]
+    return " ".join(parts) or "There are no hosts."
 
 
 def doubts(rules: Rules) -> list[str]:
@@ -23,35 +23,35 @@ def doubts(rules: Rules) -> list[str]:
     unshared = (name for name, store in storage.declared.items() if store in UNSHARED.values())
     if pooled := [name for name in unshared if storage.shown[name].is_shared]:
         found.append(
-            f"[nova] storage says that {some(pooled, 5)} have disks of their own, but Nova's "
-            "figures show a shared pool. Check `images_type` in their nova.conf."
+            f"[nova] storage declares local storage for {some(pooled, 5)}, but the disk sizes in "
+            "Nova indicate a shared pool. Check `images_type` in the nova.conf of these hosts."
         )
     return found
 
 
 def conflicts(cloud: CloudView, files: Sequence[NovaConf]) -> Iterator[str]:
-    """Each can cost a server its disk. A file belongs to a host only by its `host` option."""
+    """Conflicts that can destroy a server's disk. Only the `host` option ties a file to a host."""
     of_computes = [file for file in files if file.disks]
     for file in of_computes:
         if file.host in cloud.hosts and _contradicts(cloud, file):
             store = cloud.storage.of(file.host).name
             yield (
-                f"By {file.path}, {file.host} keeps disks in {file.disks}, but moacs takes it to "
-                f"have {store}. {HOW_TO_DECLARE}."
+                f"According to {file.path}, {file.host} stores disks in {file.disks}, but moacs "
+                f"assumes that it has {store}. {HOW_TO_DECLARE}."
             )
     stores = set(map(cloud.storage.of, cloud.hosts))
     on_rbd = (file for file in of_computes if file.disks and file.disks.kind == "rbd")
     if stores <= {LOCAL, LVM} and (pooled := next(on_rbd, None)):
         yield (
-            f"By {pooled.path}, a host keeps disks in {pooled.disks}, but moacs takes every host "
-            f"to have disks of its own. {HOW_TO_DECLARE}."
+            f"According to {pooled.path}, a host stores disks in {pooled.disks}, but moacs "
+            f"assumes that every host has local storage. {HOW_TO_DECLARE}."
         )
     for one, other in combinations(of_computes, 2):
         if one.disks != other.disks and not _are_declared_apart(cloud, one, other):
             yield (
-                f"By {one.path}, a host keeps disks in {one.disks}. By {other.path}, a host keeps "
-                f"them in {other.disks}. A migration between such hosts loses the disk. "
-                f"{HOW_TO_DECLARE}."
+                f"According to {one.path}, a host stores disks in {one.disks}. "
+                f"According to {other.path}, a host stores disks in {other.disks}. "
+                f"A migration between such hosts loses the disk. {HOW_TO_DECLARE}."
             )
             return
 

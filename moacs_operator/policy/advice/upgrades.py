@@ -1,6 +1,6 @@
-"""Hosts that we disabled, and that may have missed an upgrade.
+"""Hosts that moacs disabled, and that may have missed an upgrade.
 
-No API shows a host's release. But a new one brings a newer hypervisor, or new COMPUTE_ traits.
+No API shows a host's release. But a new release brings a newer hypervisor, or new COMPUTE_ traits.
 """
 
 from adapters.cloud import DISABLED_TRAIT, REPORT_TRAIT
@@ -9,7 +9,7 @@ from moacs_operator.policy.cloud.view import CloudView
 
 
 def behind(cloud: CloudView) -> list[str]:
-    """Those that lack what all hosts in use in their neighborhood have."""
+    """The disabled hosts that are older than all enabled hosts in their neighborhood."""
     found = []
     for hosts in cloud.neighborhoods.pools.values():
         ours = [host for host in hosts if host.disabled_by_us]
@@ -31,6 +31,7 @@ def behind_notes(cloud: CloudView) -> list[str]:
     if not (hosts := behind(cloud)):
         return []
     return [
-        f"{some(hosts, 5)}, which moacs disabled, may have missed an upgrade: the hosts in use "
-        "have a newer hypervisor or newer traits. Run `moacs restore`, and upgrade them."
+        f"{some(hosts, 5)}, which moacs disabled, may have missed an upgrade. The enabled hosts "
+        "have a newer hypervisor or newer traits. Run `moacs restore`, and then upgrade the hosts "
+        "that were disabled."
     ]

@@ -1,6 +1,6 @@
-"""Nova migrates no server between cells, and no API shows them. Only its refusals do.
+"""Nova cannot migrate a server between cells. No API shows the cells, but Nova's refusals do.
 
-Until the operator declares the cells, moacs parts the fewest hosts that explain those refusals.
+Until the operator declares the cells, moacs separates the fewest hosts that explain the refusals.
 """
 
 from collections import defaultdict
@@ -11,8 +11,9 @@ from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
 
 HOW_TO_DECLARE = (
-    "Declare the cells: `nova-manage cell_v2 list_hosts` shows them. For each, run `openstack "
-    "aggregate create --property cell=NAME NAME`, and add its hosts to that aggregate"
+    "Declare the cells: `nova-manage cell_v2 list_hosts` shows them. For each cell, run "
+    "`openstack aggregate create --property cell=NAME NAME`, and add the cell's hosts to that "
+    "aggregate"
 )
 
 
@@ -27,11 +28,11 @@ class Cells:
             is_open = one and other and (one.may_move_to(other) or other.may_move_to(one))
             (self.refusals if is_open else self.explained).append(hold)
         self.guessed = _guess(self.refusals)
-        """A number for each host that is taken to be in another cell than most."""
+        """A number for each host that seems to be in a different cell from most hosts."""
 
 
 def _guess(refusals: Collection[Hold]) -> dict[str, int]:
-    """The host with the most refusals is the odd one; in a single pair, the destination."""
+    """Assume that the host with most refusals is in another cell. In a tie, the destination is."""
     apart: dict[str, set[str]] = defaultdict(set)
     for hold in refusals:
         apart[hold.subject].add(hold.other)

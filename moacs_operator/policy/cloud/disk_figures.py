@@ -9,11 +9,12 @@ from collections.abc import Collection, Iterable
 from statistics import median_low
 from typing import NamedTuple
 
-_CEPH_FULL_RATIO = 0.95  # so a pool never shows more of its cluster than this as free
-_MOSTLY = 0.6  # of a size. A pool with replicas shows less than half of its cluster as free
-_CLEARLY = 0.02  # of a size: more than a pool's free space changes between two hosts' reports
-_NOISE = 0.001  # of a size
-_APART = 10  # times the noise, between the free space of two pools
+_CEPH_FULL_RATIO = 0.95  # a pool never shows a larger share of its cluster as free
+# The next three constants are shares of the reported size.
+_MOSTLY = 0.6  # a pool with replicas shows less than half of its cluster as free
+_CLEARLY = 0.02  # more than a pool's free space changes between two hosts' reports
+_NOISE = 0.001
+_APART = 10  # the free space of two pools differs by at least this many times the noise
 
 
 class Figures(NamedTuple):
@@ -29,7 +30,7 @@ class Figures(NamedTuple):
 
 
 def parts(hosts: Collection[Figures], size: int) -> list[list[Figures]]:
-    """Hosts of one size may still differ: two pools of one cluster do, in their free space."""
+    """Split hosts of one size by their free space, which differs between pools of one cluster."""
     current = [host for host in hosts if host.is_current]
     owns = [host.own for host in current]
     if len(_by_free_space(current, size)) < 2 or max(owns) - min(owns) <= 2 * _noise(size):
@@ -52,7 +53,7 @@ def are_local(hosts: Collection[Figures], size: int) -> bool:
 
 
 def are_a_pool(hosts: Collection[Figures], size: int) -> bool:
-    """Their free space does not follow their servers' disks, as that of local disks must."""
+    """Whether the free space is independent of the servers' disks, unlike on local disks."""
     current = [host for host in hosts if host.is_current and host.free]
     if _spread((host.free for host in current), size):
         return False
@@ -66,7 +67,7 @@ def _noise(size: int) -> float:
 
 
 def _spread(values: Iterable[int], size: int) -> float:
-    """How far they lie from their median, beyond the noise."""
+    """How far the values lie from their median, beyond the noise."""
     values = list(values)
     middle = median_low(values) if values else 0
     return sum(max(0, abs(value - middle) - _noise(size)) for value in values)

@@ -11,7 +11,7 @@ _MIXED_UP = {"exclude_hosts": "exclude_aggregates", "exclude_aggregates": "exclu
 
 
 class Exclusions:
-    """`snapshot` is of the whole cloud."""
+    """`snapshot` must cover the whole cloud."""
 
     def __init__(self, snapshot: Snapshot, scope: options.Scope) -> None:
         self._snapshot, self._scope = snapshot, scope
@@ -23,11 +23,11 @@ class Exclusions:
         return name in self._guessed[option]
 
     def names(self, option: str) -> set[str]:
-        """All that the option could name."""
+        """All names that the option could match."""
         hosts, servers = self._snapshot.hosts, self._snapshot.servers
         if option == "exclude_hosts":
             return {name for host in hosts for name in (host.name, host.node) if name}
-        if option == "exclude_aggregates":  # one that is empty today is no mistake
+        if option == "exclude_aggregates":  # an aggregate that is empty today is still valid
             in_use = {name for host in hosts for name in host.aggregates}
             return in_use | self._snapshot.aggregate_metadata.keys()
         if option == "keep_on":
@@ -36,7 +36,7 @@ class Exclusions:
 
     @cached_property
     def guesses(self) -> dict[tuple[str, str], list[str]]:
-        """By option and pattern."""
+        """The names that a mistyped pattern may mean, by option and pattern."""
         known = {option: self.names(option) for option in OPTIONS if getattr(self._scope, option)}
         return {
             (option, pattern): _meant_by(pattern, names) + self._of_other_kind(option, pattern)
@@ -45,7 +45,7 @@ class Exclusions:
         }
 
     def _of_other_kind(self, option: str, pattern: str) -> list[str]:
-        """`keep_on` and `moacs drain` take both hosts and aggregates, so the slip is natural."""
+        """Hosts and aggregates are easy to mix up, as `keep_on` and `moacs drain` take both."""
         if option not in _MIXED_UP or any(matches(name, [pattern]) for name in self.names(option)):
             return []
         return sorted(name for name in self.names(_MIXED_UP[option]) if matches(name, [pattern]))
@@ -61,7 +61,7 @@ class Exclusions:
 
 
 def _meant_by(pattern: str, names: set[str]) -> list[str]:
-    """An aggregate's name may have a space, so a missing comma cannot be refused."""
+    """An aggregate's name may have a space, so a missing comma is not a syntax error."""
     found = nearly_matched(pattern, names)
     if len(words := pattern.split()) > 1 and not any(matches(name, [pattern]) for name in names):
         found += sorted(name for name in names.difference(found) if matches(name, words))

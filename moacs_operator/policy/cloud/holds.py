@@ -11,40 +11,42 @@ class Kind(StrEnum):
 
     SERVER_QUARANTINE = "server-quarantine"
     HOST_QUARANTINE = "host-quarantine"
-    # With `other`, that call to the driver fails. Without, it is not powered off, and woken last.
+    # `other` names the driver call that fails. If it is empty, moacs does not power the host off,
+    # and enables it last.
     POWER_FAULT = "power-fault"
-    HYPERVISOR_FAULT = "hypervisor-fault"  # it was enabled, and cannot run guests
-    NETWORK_FAULT = "network-fault"  # a guest's port stayed down there, so it takes no more
-    AGENT_DOWN = "network-agent-down"  # it was needed, and is not enabled until its agent is alive
+    HYPERVISOR_FAULT = "hypervisor-fault"  # the host was enabled, but cannot run servers
+    NETWORK_FAULT = "network-fault"  # a port stayed down on the host, so it takes no more servers
+    AGENT_DOWN = "network-agent-down"  # the host is needed, but stays disabled until its agent runs
     REOPENED = "reopened"  # a drained host, enabled for a moment; `reason` is its disabled reason
     PORTS_DOWN = "ports-down"  # `subject` is the server, and `other` the host to go back to
-    STALLED = "stalled-migration"  # its server waits for a nova-compute that is down
+    STALLED = "stalled-migration"  # the server waits for a nova-compute that is down
     FAILING_SERVER = "failing-server"
     FAILING_SOURCE = "failing-source"
     FAILING_DESTINATION = "failing-destination"
     REFUSED_PAIR = "refused-pair"  # `subject` is the server and `other` the destination
-    OTHER_CELL = "other-cell"  # Nova refused a migration from `subject` to `other`, for their cells
+    OTHER_CELL = "other-cell"  # Nova refused a migration, as `subject` and `other` differ in cell
     SERVER_COOLDOWN = "server-cooldown"
     HOST_COOLDOWN = "host-cooldown"
     WOKEN = "woken"
-    LEFT = "left"  # the host's own reading still holds the load of the server in `other`
-    SHUTTING_DOWN = "shutting-down"  # `reason` has the hosts that were silent before
-    # What its BMC switches is powered on, once that is off. With `other`, only if it is enabled.
+    LEFT = "left"  # the host's measured load still includes the server in `other`
+    SHUTTING_DOWN = "shutting-down"  # `reason` lists the hosts that were already down before
+    # Power on the machine behind the host's BMC as soon as it is off. If `other` is set, do so only
+    # if the host is enabled.
     UNDO_POWER_OFF = "undo-power-off"
-    MAY_BE_SILENT = "may-be-silent"  # someone took it while it was off, so it may still be booting
-    MAINTENANCE = "masakari-maintenance"  # which we began, and must end
-    DRAINED = "drained"  # `reason` is its disabled reason, as Nova last showed it
-    WRONG_MACHINE = "wrong-machine"  # a power-off may have hit one, so there is no other
-    POWER_CYCLE = "power-cycle"  # one for each of the last week; `other` is its time
-    POWER_PROVEN = "power-proven"  # `reason` is the address that was proven
+    MAY_BE_SILENT = "may-be-silent"  # someone took over the powered-off host; it may be booting
+    MAINTENANCE = "masakari-maintenance"  # moacs began this maintenance, and must end it
+    DRAINED = "drained"  # `reason` is the host's disabled reason, as Nova last showed it
+    WRONG_MACHINE = "wrong-machine"  # a power-off may have hit another machine; all power-offs stop
+    POWER_CYCLE = "power-cycle"  # one hold per power cycle in the last week; `other` is its time
+    POWER_PROVEN = "power-proven"  # `reason` is the address that was verified
     PAUSED = "paused"
-    ONE_AT_A_TIME = "one-at-a-time"  # a migration did harm, and none has worked since
-    COLD_FAULT = "cold-migration-fault"  # one did harm, so no other is tried
+    ONE_AT_A_TIME = "one-at-a-time"  # a migration caused damage, and none has succeeded since
+    COLD_FAULT = "cold-migration-fault"  # a cold migration caused damage; all cold migrations stop
     MISSING_PERMISSION = "missing-permission"
     BREAKER = "breaker"
     MAY_LEAK = "may-leak"  # a migration of the server in `other` ended badly on this host
-    LEAKED = "leaked-allocation"  # of such a migration; `other` is its consumer
-    REFUSED_BOOT = "refused-boot"  # `subject` is the flavor
+    LEAKED = "leaked-allocation"  # such a migration orphaned an allocation; `other` is the consumer
+    REFUSED_BOOT = "refused-boot"  # a boot failed with NoValidHost; `subject` is the flavor
 
 
 RECORDS = (
@@ -58,7 +60,7 @@ RECORDS = (
     Kind.POWER_CYCLE,
     Kind.POWER_PROVEN,
 )
-"""These hold nothing back by themselves, so `moacs status --clear` leaves them."""
+"""These kinds are only records and block nothing, so `moacs status --clear` keeps them."""
 ROUTINE = (Kind.SERVER_COOLDOWN, Kind.HOST_COOLDOWN, Kind.WOKEN, *RECORDS)
 ALARMS = (
     Kind.HOST_QUARANTINE,
@@ -80,7 +82,7 @@ ALARMS = (
     Kind.WRONG_MACHINE,
     Kind.LEAKED,
 )
-"""These need a person."""
+"""These kinds need the attention of an operator."""
 
 
 class Hold(Struct, frozen=True):

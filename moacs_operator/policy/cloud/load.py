@@ -1,12 +1,12 @@
 """The one definition of a server's load and a host's.
 
-*Planned* load is what a destination must have room for: the high percentile, or the load of the
-last minutes if that is higher. What is not measured counts in full, and so does a stopped
-server, which may be started at any time.
+*Planned* load is what a destination must have free capacity for: the high percentile, or the load
+of the last minutes if that is higher. An unmeasured server counts at its full size. So does a
+stopped server, which may be started at any time.
 
-*Current* load is the lowest of the last minutes, and says when a host is hot or overloaded.
-What is not measured counts as idle, because a guess is no reason to move a server.
-Pinned cores and huge pages are their guest's alone, so they overload nothing.
+*Current* load is the lowest load of the last minutes. It decides whether a host is above its target
+or its limit. An unmeasured server counts as idle, because a guess is no reason for a migration.
+Pinned cores and huge pages belong to one server, so they cannot overload a host.
 """
 
 import math
@@ -27,16 +27,17 @@ def current(use: Use) -> Pair:
 
 
 def shared(server: Server) -> Pair:
-    """Current: what it takes of the cores and memory that guests compete for."""
+    """The server's current load on the cores and memory that servers compete for."""
     cpu, memory = current(server)
-    return cpu * (not _is_pinned(server)), memory * (HUGE_PAGES not in server.unmodelled)
+    return 0 if _is_pinned(server) else cpu, 0 if HUGE_PAGES in server.unmodelled else memory
 
 
 def dedicated(server: Server) -> Pair:
-    """What its host's own reading shows of its pinned cores and huge pages, at most."""
+    """The most that the server's pinned cores and huge pages add to its host's measured load."""
     cores = server.resources.get(PCPU) or server.vcpus
     busy = cores if server.cpu_sustained is None else server.cpu_sustained
-    return busy * _is_pinned(server), server.memory_mb * (HUGE_PAGES in server.unmodelled)
+    memory = server.memory_mb if HUGE_PAGES in server.unmodelled else 0
+    return busy if _is_pinned(server) else 0, memory
 
 
 def _is_pinned(server: Server) -> bool:
@@ -49,7 +50,7 @@ def planned(server: Server) -> Pair:
     cpu, memory = current(server)
     cpu = max(server.vcpus if server.cpu_used is None else server.cpu_used, cpu)
     return (
-        min(cpu, server.vcpus) if PCPU in server.resources else cpu,  # which are not `vcpus`
+        min(cpu, server.vcpus) if PCPU in server.resources else cpu,  # PCPUs are not in `vcpus`
         max(server.memory_mb if server.memory_used_mb is None else server.memory_used_mb, memory),
     )
 
@@ -82,13 +83,13 @@ class Load:
                 self._left[hold.subject].append(server)
 
     def of_server(self, server: Server) -> Pair:
-        """Planned. A later reading of a server has no measurement, so the earlier one's is used."""
+        """Planned load. A server that is read again has no measurement, so use the snapshot's."""
         known = self._servers.get(server.id, server)
         same_size = known.vcpus == server.vcpus and known.memory_mb == server.memory_mb
         return planned(known if same_size else server)
 
     def own(self, name: str) -> Pair:
-        """Planned: what a host's reading shows beyond its servers, and those that we moved off."""
+        """The host's planned load, minus its servers and the servers that moacs migrated away."""
         host = self._hosts.get(name)
         if not host or not (host.cpu_used or host.memory_used_mb or any(current(host))):
             return 0, 0
@@ -103,7 +104,7 @@ class Load:
         return cpu, memory
 
     def of_host(self, host: Host) -> Pair:
-        """Current: the larger of its own reading and its servers' sum."""
+        """Current load: the host's own measurement or the sum of its servers, if that is larger."""
         own, here = current(host), self._residents[host.name]
         servers = _total(shared(s) for s in here if s.cpu_sustained or s.memory_sustained_mb)
         apart = _total(map(dedicated, here if any(own) else ()))
@@ -125,7 +126,7 @@ class Load:
 
 
 def _with_leeway(target: float, limit: float) -> float:
-    """For a later measurement. Plans fill hosts to the target, and no two measurements agree."""
+    """The target for a later measurement. Plans fill hosts to the target, and load fluctuates."""
     return min(target + _LEEWAY_PERCENT, limit or target)
 
 

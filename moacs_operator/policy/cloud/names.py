@@ -1,10 +1,10 @@
-"""Names in the configuration, against those in the cloud."""
+"""Match names in the configuration against names in the cloud."""
 
 import difflib
 from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
 
-_SHORTEST = 3  # characters; anything is near a shorter name
+_SHORTEST = 3  # characters; a shorter name is similar to almost any name
 _LONGEST = 100
 _LIKENESS = 0.8
 
@@ -16,12 +16,12 @@ def matches(name: str | None, patterns: Collection[str]) -> bool:
 
 
 def nearly_matched(pattern: str, names: Collection[str]) -> list[str]:
-    """If the pattern matches none of the names: all those that it comes closest to."""
+    """The names that are closest to the pattern, if it matches no name."""
     if any(matches(name, [pattern]) for name in names):
         return []
     for form in (_plain, _without_domain):
         wanted, known = form(pattern), {name: form(name) for name in sorted(names) if name}
-        tries = [[wanted]] * bool(wanted.strip("*"))
+        tries = [[wanted]] if wanted.strip("*") else []
         if len(wanted.replace("*", "")) >= _SHORTEST:
             tries.append(list(_one_edit_from(wanted)))
         for patterns in tries:

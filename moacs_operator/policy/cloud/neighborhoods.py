@@ -1,4 +1,4 @@
-"""Aggregates overlap; neighborhoods do not. This turns the one into the other."""
+"""Derive neighborhoods, which do not overlap, from aggregates, which do."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -7,8 +7,8 @@ from typing import NamedTuple
 from adapters.snapshot import SEGMENT, ZONE_KEY, Host, Snapshot
 from moacs_operator.config import options
 
-# A host's zone, aggregate metadata and network segments: what Nova's scheduler could hold
-# against a move. It also keeps to the cell, which no API shows: see cells.py.
+# A host's zone, aggregate metadata and network segments. Nova's scheduler could refuse a migration
+# for any of these. It also keeps a server in its cell, which no API shows: see cells.py.
 Signature = tuple[str | None, frozenset[tuple[str, str]]]
 
 
@@ -25,8 +25,8 @@ class Place(NamedTuple):
 class Neighborhoods:
     """`of` names each host's neighborhood.
 
-    A host that is alone in its own may give its servers to hosts with the same signature.
-    It is planned, and shares a reserve, with the largest such neighborhood: its `pool`.
+    A host that is alone in its neighborhood may give its servers to hosts with the same signature.
+    It is planned, and shares a reserve, with the largest such neighborhood. `pool_of` names it.
     """
 
     def __init__(
@@ -60,9 +60,9 @@ class Neighborhoods:
         if host.name in self._cells:
             pairs.add(("guessed cell", str(self._cells[host.name])))
         for name in host.aggregates:
-            if name.startswith(SEGMENT):  # a guest's address works on no other
+            if name.startswith(SEGMENT):  # a server's address works only in its own segment
                 pairs.add((SEGMENT, name))
-            if name in self._joined:  # the operator vouches for these, short of the zone
+            if name in self._joined:  # declared as equivalent, so only the zone still counts
                 pairs.add(("", min(self._joined[name])))
             for key, value in self._metadata.get(name, {}).items():
                 if key == ZONE_KEY or (key != self._key and name not in self._joined):
@@ -70,7 +70,7 @@ class Neighborhoods:
         return host.zone, frozenset(pairs)
 
     def _parts(self, host: Host) -> frozenset[str]:
-        """What the host's neighborhood is known by."""
+        """The parts of the name of the host's neighborhood."""
         parts = set()
         for name in host.aggregates:
             if name in self._joined:
@@ -98,10 +98,11 @@ class Neighborhoods:
     def _adopt_lone(self, snapshot: Snapshot) -> dict[str, str]:
         if not self.lone:
             return {}
-        # Not by what is free or enabled: that changes with our own work, and hosts would flap.
+        # Ignore free capacity and what moacs disabled. moacs changes both, so hosts would flap.
         size: Counter[str] = Counter()
         for host in snapshot.hosts:
-            size[self.of[host.name]] += host.memory_mb * (host.enabled or host.disabled_by_us)
+            if host.enabled or host.disabled_by_us:
+                size[self.of[host.name]] += host.memory_mb
         ranked = sorted(self.of, key=lambda h: (h not in self.lone, size[self.of[h]], h))
         best = {self.signature[host]: self.of[host] for host in ranked}
         return {host: best[self.signature[host]] for host in self.lone}

@@ -1,8 +1,9 @@
-"""What hosts have and servers need: Placement's classes, and our own."""
+"""What hosts have and servers need: Placement's resource classes, and some from moacs."""
 
 from collections.abc import Collection
 
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Server
+from adapters.text import count
 
 CPU_LOAD, MEMORY_LOAD = "measured CPU", "measured memory"  # in thousandths of a core, and MiB
 SERVERS = "servers"  # where Nova caps their number
@@ -11,7 +12,7 @@ UNLIMITED = 2**62
 
 
 def measured_in(uses: Collection[Host | Server]) -> frozenset[str]:
-    """The loads of which at least one of these has a measurement."""
+    """The types of load that are measured for at least one of these hosts and servers."""
     has_any = {
         CPU_LOAD: any(use.cpu_used is not None for use in uses),
         MEMORY_LOAD: any(use.memory_used_mb is not None for use in uses),
@@ -33,7 +34,7 @@ def amount(resource: str, value: float, measured: Collection[str] = ()) -> str:
     if resource == MEMORY_MB:
         return f"{memory_size(value)} of memory"
     if resource == SERVERS:
-        return f"room for {value:.0f} server(s), by max_instances_per_host"
+        return f"capacity for {count(round(value), 'server')} under max_instances_per_host"
     if resource == NUMA_ROOM:
-        return "room that is sure to lie on one NUMA node"
+        return "free capacity that is certain to be on one NUMA node"
     return f"{value:.0f} " + {VCPU: "vCPUs", DISK_GB: "GB of disk"}.get(resource, resource)

@@ -1,8 +1,8 @@
 """Where each host keeps its servers' disks: by `[nova] storage`, or else by what the APIs show."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
@@ -14,20 +14,22 @@ from moacs_operator.policy.cloud.names import matches
 _RAW, _QCOW2 = "COMPUTE_IMAGE_TYPE_RAW", "COMPUTE_IMAGE_TYPE_QCOW2"
 
 
-class Store(NamedTuple):
-    """A disk may move only between hosts whose stores are equal."""
+@dataclass(frozen=True, slots=True)
+class Store:
+    """A disk may migrate only between hosts whose stores are equal."""
 
-    name: str  # for a person
+    key: Hashable
+    name: str = field(compare=False)  # only for messages
     is_shared: bool = False  # a migration copies no disk
     is_known: bool = True  # False if the operator has to say what it is
 
 
-LOCAL, LVM = Store("local disks"), Store("local LVM volumes")
+LOCAL, LVM = Store("local", "local disks"), Store("lvm", "local LVM volumes")
 UNSHARED = {"local": LOCAL, "lvm": LVM}
 
 
 class Storage:
-    """`snapshot` is of the whole cloud."""
+    """`snapshot` must cover the whole cloud."""
 
     def __init__(self, snapshot: Snapshot, settings: options.Nova) -> None:
         self._snapshot, self._settings = snapshot, settings
@@ -37,21 +39,27 @@ class Storage:
         self._stores = self.shown | self.declared
 
     def of(self, host: str) -> Store:
-        return self._stores.get(host) or Store(f"the unread disks of {host}", is_known=False)
+        return self._stores.get(host) or Store(
+            ("unread", host), f"the unknown storage of {host}", is_known=False
+        )
 
     def after_boots(self, hosts: Iterable[Host]) -> "Storage":
-        """A host that was down had the benefit of the doubt. It has now reported anew."""
+        """Judge again the hosts that were down, because their old figures were not checked."""
         if not (booted := {h.name: h for h in hosts if h.up and h.name in self._down}):
             return self
         now = tuple(booted.get(host.name, host) for host in self._snapshot.hosts)
         return Storage(replace(self._snapshot, hosts=now), self._settings)
 
 
+def _pool(name: str) -> Store:
+    return Store(("pool", name), f"the pool {name}", is_shared=True)
+
+
 def _as_shown(snapshot: Snapshot) -> Iterator[tuple[str, Store]]:
     alike = defaultdict(list)
     for host in snapshot.hosts:
         if host.shared_storage:
-            yield host.name, Store(f"the pool {host.shared_storage}", is_shared=True)
+            yield host.name, _pool(host.shared_storage)
         elif host.disk_available_gb is None or host.disk_gb is None:
             yield host.name, LOCAL  # only libvirt has RBD, and it reports both
         else:
@@ -64,13 +72,16 @@ def _as_shown(snapshot: Snapshot) -> Iterator[tuple[str, Store]]:
         found = parts([_figures(host, allocated[host.name]) for host in hosts], size)
         for part in found:
             name = f"{size:,} GB" + (" for raw images only" if takes_only_raw else "")
-            name += f" with {part[0].free:,} GB free" if len(found) > 1 else ""
+            free = part[0].free if len(found) > 1 else None
+            if free is not None:
+                name += f" with {free:,} GB free"
+            key = "reported", size, takes_only_raw, free
             if are_local(part, size) and not takes_only_raw:
                 store = LOCAL
             elif are_a_pool(part, size):
-                store = Store(f"a shared pool of {name}", is_shared=True, is_known=False)
+                store = Store(key, f"a shared pool of {name}", is_shared=True, is_known=False)
             else:
-                store = Store(f"local or shared disks of {name}", is_known=False)
+                store = Store(key, f"local or shared disks of {name}", is_known=False)
             yield from ((figures.host, store) for figures in part)
 
 
@@ -80,7 +91,7 @@ def _figures(host: Host, of_servers: int) -> Figures:
 
 
 def declared_place(host: Host, entries: Iterable[str]) -> str | None:
-    """The word that `[nova] storage` has for the host."""
+    """The storage that `[nova] storage` declares for the host."""
     for pattern, _, place in (entry.rpartition(":") for entry in entries):
         if any(matches(name, [pattern.strip()]) for name in host.names):
             return place.strip().lower()
@@ -88,7 +99,7 @@ def declared_place(host: Host, entries: Iterable[str]) -> str | None:
 
 
 def _as_declared(hosts: Iterable[Host], entries: Collection[str]) -> Iterator[tuple[str, Store]]:
-    """The hosts of a pool report one size. A host that reports another is not in that pool."""
+    """The hosts of a pool report one size. A host that reports another size is not in that pool."""
     members = defaultdict(list)
     for host in hosts if entries else ():
         if place := declared_place(host, entries):
@@ -100,7 +111,8 @@ def _as_declared(hosts: Iterable[Host], entries: Collection[str]) -> Iterator[tu
             if place in UNSHARED:
                 yield host.name, UNSHARED[place]
             elif host.disk_gb == usual or not host.up:  # the cluster may have grown meanwhile
-                yield host.name, Store(f"the pool {place}", is_shared=True)
+                yield host.name, _pool(place)
             else:
-                text = f"{host.disk_gb or 0:,} GB, which is not the size of the pool {place}"
-                yield host.name, Store(text, is_known=False)
+                size = host.disk_gb or 0
+                text = f"{size:,} GB, which is not the size of the pool {place}"
+                yield host.name, Store(("outside pool", place, size), text, is_known=False)

@@ -35,12 +35,12 @@ class CloudView:
                 self.host_servers[server.host].append(server)
         self.neighborhoods = self.declared = Neighborhoods(snapshot, config.neighborhoods)
         self.cells = Cells(self.holds, self.declared)
-        if self.cells.guessed:  # each needs its own reserve: an evacuation stays in its cell too
+        if self.cells.guessed:  # each cell needs its own reserve, as evacuations stay in a cell
             self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods, self.cells.guessed)
         self.storage = Storage(full_snapshot, config.nova)
         self.exclusions = Exclusions(full_snapshot, config.scope)
         self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
-        self.sizes = cache(partial(_sizes, snapshot))  # which copies share
+        self.sizes = cache(partial(_sizes, snapshot))  # copies of the view share this cache
 
     def with_holds(self, holds: Holds) -> "CloudView":
         """The neighborhoods and the load stay as they were, so that a running plan still fits."""
@@ -58,7 +58,7 @@ class CloudView:
 
 
 def _sizes(snapshot: Snapshot) -> dict[str, list[int]]:
-    """Of each resource, the amounts that servers have."""
+    """For each resource, the amounts that servers have."""
     sizes = defaultdict(set)
     for server in snapshot.servers:
         for resource, size in server.allocation().items():

@@ -1,4 +1,4 @@
-"""What a plan is for. Each goal takes the draft that the earlier ones left, and adds its steps."""
+"""The goals of a plan. Each goal adds its steps to the draft that the earlier goals left."""
 
 from collections.abc import Callable
 

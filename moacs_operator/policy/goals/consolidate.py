@@ -1,4 +1,4 @@
-"""Empty the most hosts with the fewest moves, and leave the reserve whole."""
+"""Empty the most hosts with the fewest migrations, and keep the full reserve."""
 
 import time
 from collections import defaultdict
@@ -39,7 +39,8 @@ def consolidate(draft: Draft) -> None:
     if relaxed or hosts < len(result.released):
         bounds = bounds_of(relaxed or problem, budget, hosts, moves)
     draft.released_bound, draft.reachable_bound, draft.migrations_bound = bounds
-    draft.notes += ["The search was cut short, so a better plan may exist."] * result.stopped
+    if result.stopped:
+        draft.notes.append("The search was stopped early, so a better plan may exist.")
 
 
 def _budget(draft: Draft) -> solver.Budget:
@@ -71,7 +72,7 @@ def _solve(draft: Draft, problem: solver.Problem, budget: solver.Budget) -> solv
 
 
 def warm_up(name: str, stop: Callable[[], bool]) -> None:
-    message = "Compiling the solver. This takes up to 30 s, once; later runs use the cache"
+    message = "Compiling the solver. This takes up to 30 s. Later runs use the cache"
     if name not in _warm and not solver.warm_up(
         name, announce=lambda: log.info(message), stop=stop
     ):
@@ -80,7 +81,7 @@ def warm_up(name: str, stop: Callable[[], bool]) -> None:
 
 
 class _Releases:
-    """The solver's result, from which drains can still be taken out."""
+    """The solver's result, in which the emptying of a host can still be cancelled."""
 
     def __init__(self, draft: Draft, result: solver.Result) -> None:
         self._draft, self._cloud = draft, draft.cloud
@@ -95,7 +96,7 @@ class _Releases:
         self._idle = set(draft.disable)
 
     def keep_gaps(self, reserve: Reserve) -> None:
-        """The solver keeps the reserve's amount, but not every gap. Give hosts back for those."""
+        """Keep hosts enabled for missing gaps. The solver ensures only the total spare capacity."""
         draft, released = self._draft, [h for h in reserve.hosts if h in self._released]
         if not released or not reserve.gaps:
             return
@@ -103,7 +104,7 @@ class _Releases:
         before = reserve.room(draft.candidates.state)
         for gap in reserve.missing(reserve.room(draft.state).without(set(going))):
             if reserve.room(draft.state).without(set(going)).hosts_with(gap):
-                continue  # a host was given back for an earlier one
+                continue  # a host that was kept for an earlier gap has this gap too
             had_it = set(before.hosts_with(gap))
             if host := next((h for h in going if h in had_it and self._stands_alone(h)), None):
                 self._cancel([host], gap)
@@ -115,7 +116,7 @@ class _Releases:
             else:
                 continue
             going.remove(host)
-            if not going:  # then the moves would save no power
+            if not going:  # then the migrations would save no power
                 self._cancel(released, gap)
                 return
 
@@ -132,7 +133,7 @@ class _Releases:
         ]
 
     def _stands_alone(self, host: str) -> bool:
-        """Its drain moves only its own servers, and no other drain needs those moves."""
+        """Whether only the host's own servers migrate to empty it, and for no other host."""
         moves = [self._moves[position] for position in self._serving[host]]
         return bool(moves) and all(m.source == host and m.serves == (host,) for m in moves)
 

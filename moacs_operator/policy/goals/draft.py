@@ -21,8 +21,8 @@ class Draft:
     wake: list[str] = field(default_factory=list)
     released: list[str] = field(default_factory=list)
     disable: list[str] = field(default_factory=list)
-    kept: dict[str, Reason] = field(default_factory=dict)  # hosts that could have gone
-    set_aside: dict[str, SetAside] = field(default_factory=dict)  # on hosts, for the reserve
+    kept: dict[str, Reason] = field(default_factory=dict)  # why these hosts stay enabled
+    set_aside: dict[str, SetAside] = field(default_factory=dict)  # for the reserve, by host
     notes: list[str] = field(default_factory=list)
     released_bound: int = 0
     reachable_bound: int = 0
@@ -40,5 +40,5 @@ class Draft:
     def add_wake(self, host: str, why: str = "") -> None:
         self.wake.append(host)
         self.state.hosts[host] = self.state.hosts[host].woken()
-        text = why or f"the neighborhood is short of room, so {host} wakes"
+        text = why or f"the neighborhood needs more free capacity, so the plan enables {host}"
         self.candidates.rest(host, Reason(Code.ENABLING, text))

@@ -1,4 +1,4 @@
-"""Disable the hosts that are empty already. They cost no migration, so they go first."""
+"""Disable the hosts that are empty already. They need no migration, so they come first."""
 
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
@@ -21,7 +21,8 @@ def disable(draft: Draft) -> None:
         if idle and (large := _better_as_the_spare(draft, reserve, idle)):
             idle.remove(large)
             draft.kept[large] = Reason(
-                Code.RESERVE, "it holds the spare, so that smaller hosts can go"
+                Code.RESERVE,
+                "this host provides the spare capacity, so that smaller hosts can be disabled",
             )
         if idle:
             draft.disable += reserve.to_disable(reserve.room(state), idle)
@@ -33,7 +34,10 @@ def disable(draft: Draft) -> None:
 
 
 def _better_as_the_spare(draft: Draft, reserve: Reserve, idle: list[str]) -> str | None:
-    """The spare is as large as the largest host. Without that one, several others would stay."""
+    """The largest idle host, if several smaller hosts would have to stay enabled in its place.
+
+    The spare capacity is as large as the largest host.
+    """
     candidates, rules = draft.candidates, draft.rules
     largest = reserve.hosts[max(idle, key=lambda name: reserve.hosts[name].memory_mb)]
     drainable = (

@@ -19,15 +19,15 @@ from moacs_operator.policy.rules.state import CloudState
 Blocked = dict[str, Reason]  # by server
 
 _PLAIN_ROUNDS, _MOST_ROUNDS, _WORK_IN_ALL_ROUNDS = 10, 300, 200_000
-_MOST_TELLING = (Code.NO_CAPACITY, Code.NETWORK_AGENT, Code.UNKNOWN_STORAGE)  # the last most of all
-# Each of these names its own amount or group, but one line is enough for all its servers.
+_MOST_TELLING = (Code.NO_CAPACITY, Code.NETWORK_AGENT, Code.UNKNOWN_STORAGE)  # in rising order
+# The texts of these codes differ in an amount or a group, but one line for each code is enough.
 _ONE_LINE = (Code.NO_CAPACITY, Code.AFFINITY, Code.ANTI_AFFINITY)
 
 
 def empty(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Draft, Blocked]:
-    """The largest servers go first. Those that then find no place go first in the next round.
+    """Place the largest servers first. A server with no destination is first in the next round.
 
-    Packing is hard, so later rounds choose hosts at random, and a tight fit may still be missed.
+    Packing is hard, so later rounds choose hosts at random. A tight fit may still be missed.
     """
     cloud = rules.cloud
     candidates, servers = (
@@ -67,7 +67,7 @@ def explain(cloud: CloudView, blocked: Blocked) -> list[str]:
         line = f"{hosts} cannot be emptied: {blocked[first.id].text.rstrip('.')}."
         if others:
             names = some([server.label for server in others], 5)
-            line += f" The same holds for {count(len(others), 'more server')}: {names}."
+            line += f" The same applies to {count(len(others), 'more server')}: {names}."
         lines.append(f"{line} {remedy or 'Migrate the server by hand'}.")
     return lines
 
@@ -79,7 +79,7 @@ def _why_stays(state: CloudState, server: Server) -> Reason | None:
 
 
 def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | None:
-    """On the fullest host that can take it; on one that is woken only if none can."""
+    """Choose the fullest host that can take the server. Enable a host only if there is none."""
     state, neighborhoods = draft.state, draft.cloud.neighborhoods
     hosts = neighborhoods.pools[neighborhoods.pool_of[server.host]]
     others = [host.name for host in hosts if host.name not in state.rules.options.draining]
@@ -114,4 +114,4 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
         key=lambda why: _MOST_TELLING.index(why.code) if why.code in _MOST_TELLING else -1,
         default=none_left,
     )
-    return why.as_cause_of(server.label, "has nowhere to go")
+    return why.as_cause_of(server.label, "has no valid destination")

@@ -1,4 +1,4 @@
-"""Relieve the hosts whose load stays too high, each with the fewest moves that cure it."""
+"""Overload rebalancing: bring each overloaded host below its limit with the fewest migrations."""
 
 from bisect import insort
 from itertools import takewhile
@@ -14,7 +14,7 @@ from moacs_operator.policy.rules.reason import Code, Reason
 
 
 class _Destinations:
-    """Of each neighborhood: the hosts that may take servers, least loaded first."""
+    """For each neighborhood, the hosts that may take servers, least loaded first."""
 
     def __init__(self, draft: Draft) -> None:
         self._draft, self._state = draft, draft.state
@@ -22,7 +22,7 @@ class _Destinations:
         self._asleep: dict[str, list[Host]] = {}
 
     def move(self, server: Server) -> str | None:
-        """To the least loaded host that can take it, woken if no other can."""
+        """Choose the least loaded host that can take the server. Enable a host if there is none."""
         state, reserve = self._state, self._draft.candidates.reserve_of(server.host)
         if reserve.pool not in self._open:
             rules, hosts = state.rules, [state.hosts[name] for name in reserve.hosts]
@@ -48,7 +48,7 @@ class _Destinations:
 
 
 def relieve(draft: Draft) -> None:
-    """The worst host goes first."""
+    """Start with the most overloaded host."""
     rules, cloud = draft.rules, draft.cloud
     over, destinations = cloud.load.overloaded, _Destinations(draft)
     for name in sorted(over, key=lambda name: -over[name]):
@@ -61,12 +61,18 @@ def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None
     load = draft.cloud.load.of_host(host)
     while excess(load, host, draft.cloud.load.limits):
         if len(draft.moves) == (draft.cloud.config.budget.max_migrations or None):
-            draft.notes.append(f"{name} is overloaded, but [budget] max_migrations is spent.")
+            draft.notes.append(
+                f"{name} is overloaded, but the plan has reached [budget] max_migrations."
+            )
             return
         if not (server := _move_one(draft, destinations, host, load)):
-            draft.notes.append(f"{name} is overloaded, and no server that would help can move.")
+            draft.notes.append(
+                f"{name} is overloaded, but no server that would reduce its load can migrate."
+            )
             return
-        draft.candidates.rest(name, Reason(Code.REBALANCING_FIRST, f"{name} needs relief first"))
+        draft.candidates.rest(
+            name, Reason(Code.REBALANCING_FIRST, f"the overloaded host {name} is rebalanced first")
+        )
         load = _without(load, server)
 
 
@@ -76,7 +82,7 @@ def _without(load: Pair, server: Server) -> Pair:
 
 
 def _move_one(draft: Draft, destinations: _Destinations, host: Host, load: Pair) -> Server | None:
-    """Move the server that helps most; among cures, one that was not moved lately, and is small."""
+    """Migrate the server that helps most. In a tie, prefer a small server with no cooldown."""
     state, rules = draft.state, draft.rules
 
     def rank(server: Server) -> tuple[float, bool, float, int]:

@@ -1,4 +1,4 @@
-"""Wake hosts that must stay on, or where the reserve is short, or a server has nowhere to go."""
+"""Enable hosts that must stay on, that the reserve needs, or that a server needs to migrate."""
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
@@ -8,12 +8,12 @@ from moacs_operator.policy.reserve.disabled import wakeable
 
 def wake(draft: Draft) -> None:
     state = draft.state
-    # An earlier release, or a cycle before its service or its setting came, may have disabled one.
+    # An earlier release may have disabled such a host, or its service or setting may be new.
     needed = (host for host in state.hosts.values() if state.rules.stays_on(host))
     for host in wakeable(state.rules, needed):
-        # Each wake holds back its neighborhood, so one that has failed waits for its alarm to end.
+        # Each attempt delays consolidation in the neighborhood, so do not retry in a power fault.
         if host.up or all(h.kind != Kind.POWER_FAULT for h in state.cloud.holds.on(host.name)):
-            draft.add_wake(host.name, f"{host.name} must stay on, so it wakes first")
+            draft.add_wake(host.name, f"{host.name} must stay on, so the plan enables it first")
     for reserve in draft.candidates.reserves.values():
         if hosts := wakeable(state.rules, (state.hosts[name] for name in reserve.hosts)):
             for name in reserve.to_wake(reserve.room(state), (host.name for host in hosts)):
@@ -21,7 +21,7 @@ def wake(draft: Draft) -> None:
 
 
 def wake_for(draft: Draft, server: Server, hosts: list[Host] | None = None) -> str | None:
-    """`hosts` are those that can be woken, if the caller keeps a list of them."""
+    """Enable a host for the server. `hosts` are the candidates, if the caller keeps a list."""
     state = draft.state
     if hosts is None:
         names = draft.candidates.reserve_of(server.host).hosts

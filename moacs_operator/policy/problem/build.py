@@ -1,4 +1,4 @@
-"""Turn each rule into a capacity, a mask or a group. The solver sees what, never why."""
+"""Turn each rule into a capacity, a mask or a group. The solver never sees the reasons."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -30,7 +30,7 @@ class Built(NamedTuple):
 
 
 def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
-    """Hosts and servers are in the snapshot's order. `idle` are empty hosts that will go."""
+    """Hosts and servers are in the snapshot's order. The plan disables the `idle` hosts."""
     rules, cloud = candidates.rules, candidates.cloud
     hosts, servers = cloud.snapshot.hosts, cloud.snapshot.servers
     place = {host.name: index for index, host in enumerate(hosts)}
@@ -44,11 +44,11 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
     staying |= {host.name for host, may in zip(hosts, releasable, strict=True) if not may}
 
     demands, room = [rules.demand(s) for s in servers], [rules.capacity(host) for host in hosts]
-    distinct = {id(each): each for each in demands}  # servers that are alike share one
+    distinct = {id(each): each for each in demands}  # equal servers share one dictionary
     row_of = {key: row for row, key in enumerate(distinct)}
     other = sorted(set().union(*distinct.values()))
     # The solver fills only hosts that have a server. So an empty host that stays on gets a
-    # stand-in, after the real servers, that needs nothing and cannot move.
+    # stand-in, after the real servers, that needs nothing and cannot migrate.
     in_use = {name for name in usable if candidates.state.is_in_use(name)}
     stand_ins = sorted(place[name] for name in in_use if not cloud.residents[name])
     names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
@@ -110,14 +110,14 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
 
 
 def mb_to_copy(cloud: CloudView, id_: str) -> int:
-    """Its memory, unless it is stopped; and all of its disk, unless that is shared."""
+    """The server's memory unless it is stopped, plus its whole disk unless that is shared."""
     server = cloud.servers[id_]
     disk = cloud.disk_gb_to_copy(server, server.host) * 1024
     return disk + (0 if server.move_kind == "cold" else server.memory_mb)
 
 
 def _tie_breakers(cloud: CloudView) -> list[int]:
-    """What each server takes to copy; up to a quarter more on a host that had better stay."""
+    """The MiB to copy for each server, plus up to a quarter on a host that should stay enabled."""
     order = going_order(cloud)
     ranks = {key: rank for rank, key in enumerate(sorted(set(map(order, cloud.snapshot.hosts))))}
     extra = {h.name: 1 + ranks[order(h)] / len(ranks) / 4 for h in cloud.snapshot.hosts}

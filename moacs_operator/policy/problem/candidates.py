@@ -1,4 +1,4 @@
-"""Which hosts and servers consolidation may use. Relief ignores these limits."""
+"""Which hosts and servers consolidation may use. Overload rebalancing ignores these limits."""
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
@@ -8,7 +8,7 @@ from moacs_operator.policy.rules.state import CloudState
 
 
 class Candidates:
-    """`state` is the cloud before any move, and stays so."""
+    """`state` is the cloud before any migration. It never changes."""
 
     def __init__(self, rules: Rules) -> None:
         self.rules, self.cloud, self.state = rules, rules.cloud, CloudState(rules)
@@ -20,7 +20,7 @@ class Candidates:
         return self.reserves[self.cloud.neighborhoods.pool_of[host]]
 
     def rest(self, host: str, reason: Reason) -> None:
-        """Its neighborhood is not consolidated in this cycle."""
+        """Do not consolidate the host's neighborhood in this cycle."""
         self._resting[self.reserve_of(host).pool] = reason
 
     def left_out(self, host: Host) -> Reason | None:

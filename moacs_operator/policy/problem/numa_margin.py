@@ -1,7 +1,8 @@
-"""A NUMA guest's headroom grows with its size, but the solver has one capacity for all.
+"""A NUMA server's headroom grows with its size, but the solver has one capacity for all servers.
 
-So each host keeps the most that any guest which may move asks. One very large guest could then cost
-every host much of its room. The largest stay in place where that promises to release more.
+So each host keeps free the largest headroom that any movable server needs. One very large server
+could then cost every host much of its capacity. The largest servers therefore stay in place, if
+that is likely to empty more hosts.
 """
 
 from collections import defaultdict
@@ -18,7 +19,7 @@ _MOST_SIZES = 12  # to try, in one neighborhood
 def headroom(
     state: CloudState, movable: Collection[Server], usable: Collection[str]
 ) -> tuple[dict[str, int], set[str]]:
-    """The NUMA room to keep free on each host, and the ids of the guests that stay for it."""
+    """The NUMA capacity to keep free on each host, and the ids of the servers that must stay."""
     rules, pools = state.rules, defaultdict[str, list[Server]](list)
     for server in (server for server in movable if server.numa_nodes):
         pools[state.cloud.neighborhoods.pool_of[server.host]].append(server)
@@ -48,7 +49,7 @@ def headroom(
 
 
 def _promise(state: CloudState, hosts: list[Host], kept: list[int], movable: set[str]) -> int:
-    """How many hosts could go, by NUMA room alone."""
+    """How many hosts could be emptied, if only NUMA capacity mattered."""
     slack, costs = 0, []
     for host, amount in zip(hosts, kept, strict=True):
         free, servers = (

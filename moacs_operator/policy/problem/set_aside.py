@@ -1,4 +1,4 @@
-"""The room that the solver must not fill, since it knows only one amount for a neighborhood."""
+"""Capacity that is hidden from the solver, which knows only one spare amount per neighborhood."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -15,7 +15,7 @@ from moacs_operator.policy.rules.reason import Reason
 
 @dataclass
 class SetAside:
-    """On a host, which is then not released. The same room can serve several purposes."""
+    """Capacity kept free on a host, which is then not emptied. It can serve several purposes."""
 
     reason: Reason
     amounts: Counter[str] = field(default_factory=Counter)
@@ -28,9 +28,9 @@ def set_aside(
     filled: Collection[str],
     staying: Collection[str],
 ) -> dict[str, SetAside]:
-    """`filled` are the hosts that the solver may fill, and `staying` those that it cannot empty.
+    """The solver may fill the hosts in `filled`, and cannot empty the hosts in `staying`.
 
-    A group's gap depends on where its members end up, so goals/consolidate.py sees to those.
+    A group's gap depends on where its members end up, so goals/consolidate.py handles such gaps.
     """
     chosen: dict[str, SetAside] = {}
     preference = going_order(cloud)
@@ -68,7 +68,7 @@ def set_aside(
 def needed_on(
     filled: Collection[str], needed: dict[str, int], room: Room, hosts: Collection[str]
 ) -> dict[str, int]:
-    """What of a spare of these hosts must stay free on those that the solver fills."""
+    """The part of the spare capacity of `hosts` that must stay free on the hosts in `filled`."""
     free = [(host in filled, room.free[host]) for host in hosts if host in room.free]
     return {
         r: max(

@@ -1,4 +1,4 @@
-"""The hosts that we disabled: what we wrote on them in Nova, and which can be woken."""
+"""The hosts that moacs disabled: their disabled reasons in Nova, and which can be enabled."""
 
 from collections.abc import Iterable
 
@@ -9,10 +9,11 @@ from moacs_operator.policy.reserve.preference import draw_and_cycles
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 
-# Every release has stored these in Nova, so each keeps its meaning. Any other of ours is idle.
+# Every release has stored these reasons in Nova, so they must keep their meaning.
+# Any other reason that moacs wrote means idle.
 IDLE = f"{OUR_REASON} idle; `moacs restore` enables it"
 BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
-AT_THE_CAP = Reason(Code.BUDGET, "[budget] max_disabled_hosts allows no more")
+AT_THE_CAP = Reason(Code.BUDGET, "the limit [budget] max_disabled_hosts is reached")
 
 
 def is_being_drained(disabled_reason: str | None) -> bool:
@@ -20,7 +21,11 @@ def is_being_drained(disabled_reason: str | None) -> bool:
 
 
 def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
-    """Those that are still on first, then the largest; last, those whose power failed latest."""
+    """The hosts that moacs can enable, in order of preference.
+
+    Hosts that are still powered on come first, and then the largest. Hosts with a power fault come
+    last, with the most recent fault at the end.
+    """
     cloud = rules.cloud
 
     preference = draw_and_cycles(cloud)
@@ -30,11 +35,11 @@ def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
             host.disabled_by_us
             and not is_being_drained(host.disabled_reason)
             and (host.up or cloud.config.power.driver != "none")
-            and not rules.closed(host.woken())  # such as one that is forced down, and may be fenced
+            and not rules.closed(host.woken())  # for example, a forced-down host may be fenced
         )
 
     def order(host: Host) -> tuple[object, ...]:
-        calls = ("",) if host.up else ("", "status", "on")  # one that is up needs no driver
+        calls = ("",) if host.up else ("", "status", "on")  # a running host needs no driver
         faults = filter(None, (cloud.holds.get(Kind.POWER_FAULT, host.name, c) for c in calls))
         failed = max((fault.until or 0 for fault in faults), default=0)
         return failed, not host.up, -host.memory_mb, preference(host)
@@ -43,7 +48,7 @@ def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
 
 
 def may_still_disable(cloud: CloudView, woken: int) -> int | None:
-    """How many hosts, by `[budget] max_disabled_hosts`. None is any number."""
+    """How many more hosts `[budget] max_disabled_hosts` allows. None means no limit."""
     most = cloud.config.budget.max_disabled_hosts
     return (
         max(0, most + woken - sum(h.disabled_by_us for h in cloud.snapshot.hosts)) if most else None

@@ -1,4 +1,8 @@
-"""Among equal choices: the host that draws most goes first and wakes last; and hosts take turns."""
+"""Tie-breakers between equal hosts.
+
+The host with the highest power consumption is disabled first and enabled last. If that is equal
+too, the hosts take turns, by their number of power cycles.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""What may be asked of a neighborhood next: its kinds of host, and the gaps that it must keep."""
+"""What new servers may need in a neighborhood: traits, resource classes and space on one host."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
@@ -19,7 +19,7 @@ class HostKind:
 
     name: str
     hosts: frozenset[str]
-    wish: Gap  # the least that a server asks for, which only these have
+    wish: Gap  # the smallest request that only these hosts can satisfy
     is_used: bool
 
 
@@ -65,7 +65,7 @@ def traits_asked(servers: Collection[Server]) -> Gap:
 
 
 def flavors_of(rules: Rules, servers: Iterable[Server]) -> list[Gap]:
-    """One for each size and set of traits, the largest first."""
+    """One gap for each size and set of traits, the largest first."""
     distinct = {
         (
             s.memory_mb,
@@ -81,7 +81,7 @@ def flavors_of(rules: Rules, servers: Iterable[Server]) -> list[Gap]:
 
 
 def essential(flavors: list[Gap], empty: Room) -> list[Gap]:
-    """Without those that follow from a larger one, which just the same hosts could hold."""
+    """Drop each gap that is implied by a larger gap that fits on exactly the same hosts."""
     kept: dict[bytes, list[Gap]] = defaultdict(list)
     for gap in flavors:
         peers = kept[empty.fitting(gap).tobytes()]
@@ -91,13 +91,13 @@ def essential(flavors: list[Gap], empty: Room) -> list[Gap]:
 
 
 def common_sizes(flavors: Iterable[Gap]) -> list[Resources]:
-    """What they need of the resources that every host has. Each size comes once, in their order."""
+    """The distinct sizes of the flavors, in order, in the resources that every host has."""
     sizes = ({r: needed for r, needed in gap.size.items() if r in COMMON} for gap in flavors)
     return list({frozenset(size.items()): size for size in sizes}.values())
 
 
 def first_server_of(kind: HostKind, sizes: Iterable[Resources], empty: Room) -> Gap:
-    """Nothing tells its size, so take the largest in use that such a host could hold."""
+    """The server's size is unknown, so assume the largest size in use that such a host can hold."""
     purpose, wish = f"a first server that needs {kind.name}", kind.wish
     for size in sizes:
         if empty.fitting(gap := replace(wish, purpose=purpose, size={**size, **wish.size})).size:
@@ -106,7 +106,7 @@ def first_server_of(kind: HostKind, sizes: Iterable[Resources], empty: Room) -> 
 
 
 def group_gaps(rules: Rules) -> dict[str, list[Gap]]:
-    """By neighborhood. An anti-affinity group can grow in each one in which it has a member."""
+    """The gaps by neighborhood. An anti-affinity group can grow wherever it has a member."""
     cloud = rules.cloud
     gaps: dict[str, list[Gap]] = defaultdict(list)
     for group in cloud.snapshot.server_groups:
@@ -118,7 +118,7 @@ def group_gaps(rules: Rules) -> dict[str, list[Gap]]:
         members, most = frozenset(group.members), group.max_server_per_host
         for pool, servers in by_pool.items():
             wanted = flavors_of(rules, servers)
-            if most > 1:  # the only host with room could be the one that fails
+            if most > 1:  # the host that fails could be the only host with free capacity
                 wanted += [replace(gap_for(rules, s), evacuated=s.id) for s in servers]
             gaps[pool] += [
                 replace(gap, purpose=purpose, members=members, most_per_host=most) for gap in wanted

@@ -1,8 +1,9 @@
-"""The one definition of "enough room" in a neighborhood, for the plan, the executor and the check.
+"""The one definition of enough free capacity, for the plan, the executor and the reserve check.
 
-A reserve has two parts. Spares are amounts that are free in all: on its hosts, and on each kind of
-host that is in use. Gaps must each be on one host. Only hosts count that can take new servers and
-are not hot.
+The reserve of a neighborhood has two parts. A *spare* is a total amount of free capacity: on all
+hosts, and on the hosts with each trait or resource class that is in use. A *gap* is space for one
+server on a single host. A host counts only if it can take new servers and is not above its load
+target.
 """
 
 from collections import defaultdict
@@ -44,7 +45,7 @@ class Reserve:
         margin = settings.sleep_margin_percent / 100 if self.is_on else 0
 
         def spare_of(name: str, capacity: Mapping[str, Resources], classes: list[str]) -> Spare:
-            # With the hosts that moacs disabled, or the amounts would shrink with each of them.
+            # Include the hosts that moacs disabled, or the amounts would shrink with each of them.
             sizes = {host: size for host, size in capacity.items() if host in ours}
             return Spare(name, capacity, {r: required(sizes, r) for r in classes}, margin)
 
@@ -99,13 +100,13 @@ class Reserve:
         return not any(map(_is_short, short.values())) and not self.missing(room)
 
     def could_give(self, host: str, gap: Gap) -> bool:
-        """Once it is empty and enabled."""
+        """Whether the gap would fit on the host, if the host were empty and enabled."""
         return self.when_empty.fits_on(host, gap)
 
     def to_wake(self, room: Room, hosts: Iterable[str]) -> list[str]:
-        """The first of these that it takes to restore the reserve. None if it is whole.
+        """The first of these hosts that together restore the reserve. Empty if it is complete.
 
-        Hosts that give what only some can give come first, since they add to the rest too.
+        Hosts with a rare trait, resource class or gap come first, since they also add to the total.
         """
         short, missing = self._shortfalls(room, to_disable=False), self.missing(room)
         if not (missing or any(map(_is_short, short.values()))):
@@ -122,7 +123,7 @@ class Reserve:
         return list(woken)
 
     def to_disable(self, room: Room, idle: Collection[str]) -> list[str]:
-        """The idle hosts that it can do without, smallest first so that most can go."""
+        """The idle hosts that the reserve does not need. Smallest first, to disable the most."""
         short, chosen = self._shortfalls(room, to_disable=True), []
         preference, empty = going_order(self._cloud), self.when_empty.only(idle)
         # By host, for each gap that it could give: the hosts that are left to give that gap.
@@ -132,7 +133,7 @@ class Reserve:
                 givers_with[host].append(givers)
 
         def order(host: str) -> tuple[object, ...]:
-            """One that stays for its kind, or for a gap, also serves the neighborhood."""
+            """Rare hosts come last: if such a host must stay, it also adds to the total spare."""
             rare = any(len(givers) < len(idle) for givers in givers_with[host])
             rare |= bool(self._kinds_with[host])
             return rare, self._capacity[host][MEMORY_MB], preference(self.hosts[host])
@@ -156,12 +157,12 @@ class Reserve:
         kinds = [(self.kinds[number], by_kind[number]) for number in sorted(by_kind)]
         for spare, own in [(self.spare, gone), *kinds] if self.is_on else ():
             for r, short in spare.shortfall(room, to_disable=to_disable).items():
-                # Servers may leave a kind of host, but not the neighborhood.
+                # Servers may leave the hosts with a trait or class, but not the neighborhood.
                 sizes = self._capacity if spare is self.spare else room.free
                 if (by := short + sum(usable(sizes[host], r) for host in own)) > 0:
                     lacking = amount(r, by, self._measured)
-                    text = f"the reserve of {spare.name} would be short of {lacking}"
-                    return Reason(Code.RESERVE, f"without it, {text}")
+                    text = f"the reserve of {spare.name} would lack {lacking}"
+                    return Reason(Code.RESERVE, f"without this host, {text}")
         return None
 
     def why_last_gap(self, room: Room, hosts: Collection[str]) -> Reason | None:
@@ -175,7 +176,7 @@ class Reserve:
         return next((keeps_room(gap.purpose) for gap in missing if empty.fitting(gap).size), None)
 
     def _scarce(self, room: Room) -> dict[str | None, list[int]]:
-        """The numbers of the gaps that only one host has, by that host; under None, if none has."""
+        """The indexes of the gaps that only one host has, by host. None lists the missing gaps."""
         if self not in room.scarce:
             scarce: dict[str | None, list[int]] = defaultdict(list)
             for number, gap in enumerate(self.gaps):
@@ -188,19 +189,21 @@ class Reserve:
         return [self.kinds[number] for number in self._kinds_with[host]]
 
     def _classes(self, hosts: Collection[str]) -> list[str]:
-        """Those that limit each of these hosts."""
+        """The resource classes that limit each of these hosts."""
         sizes = [self._capacity[host] for host in hosts]
         limited = (*requirements.COMMON, SERVERS)
         classes = [r for r in limited if all(s.get(r, UNLIMITED) < UNLIMITED // 2 for s in sizes)]
         overcommitted = any(self._capacity[h][MEMORY_MB] > self.hosts[h].memory_mb for h in hosts)
-        return classes + [MEMORY_LOAD] * (overcommitted and self.is_on)
+        if overcommitted and self.is_on:
+            classes.append(MEMORY_LOAD)
+        return classes
 
     def _shortfalls(self, room: Room, *, to_disable: bool) -> Shortfalls:
         spares = (self.spare, *self.kinds)
         return {spare: spare.shortfall(room, to_disable=to_disable) for spare in spares}
 
     def _changed(self, short: Shortfalls, host: str, sign: int) -> Shortfalls:
-        """Of the spares that an empty host leaves (+1) or joins (-1)."""
+        """The new shortfalls of the spares that an empty host leaves (+1) or joins (-1)."""
         return {
             spare: {r: by + sign * self._capacity[host][r] for r, by in short[spare].items()}
             for spare in (self.spare, *self._kinds_of(host))
@@ -217,11 +220,11 @@ def _is_short(shortfall: dict[str, int]) -> bool:
 
 
 def keeps_room(purpose: str) -> Reason:
-    return Reason(Code.RESERVE, f"it has the room that is kept for {purpose}")
+    return Reason(Code.RESERVE, f"this host has the free capacity that is reserved for {purpose}")
 
 
 def reserves_of(state: CloudState) -> dict[str, Reserve]:
-    """By neighborhood. `state` is the cloud as it was read."""
+    """The reserve of each neighborhood. `state` is the cloud as it was read."""
     rules, cloud = state.rules, state.cloud
     groups, asked = (
         requirements.group_gaps(rules),

@@ -1,4 +1,4 @@
-"""Free room on some hosts, and which of them could take one more server."""
+"""Free capacity on some hosts, and which of them could take one more server."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping
@@ -13,14 +13,14 @@ from adapters.snapshot import Host, Resources, Server
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
 from moacs_operator.policy.rules.rulebook import Rules
 
-Positions = NDArray[np.int32]  # of hosts in a room, rising
+Positions = NDArray[np.int32]  # the indexes of hosts in a Room, in rising order
 _NOT_NOVAS = (CPU_LOAD, MEMORY_LOAD, NUMA_ROOM)
 _NOWHERE: Positions = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Room on one host for one more server, as Nova's scheduler sees it."""
+    """Space on one host for one more server, as Nova's scheduler sees it."""
 
     purpose: str
     size: Resources
@@ -28,7 +28,7 @@ class Gap:
     forbidden: frozenset[str] = frozenset()
     members: frozenset[str] = frozenset()  # of its anti-affinity group
     most_per_host: int = 1
-    evacuated: str = ""  # the server, if the room is for one whose host fails
+    evacuated: str = ""  # the server, if the gap is for its evacuation from a failed host
 
     @cached_property
     def shape(self) -> Hashable:
@@ -36,7 +36,7 @@ class Gap:
         return frozenset(self.size.items()), self.required, self.forbidden
 
     def implies(self, other: "Gap") -> bool:
-        """A host that has this one has the other too, apart from their groups."""
+        """A host that has this gap also has the other gap, apart from their groups."""
         return (
             self.required >= other.required
             and self.forbidden >= other.forbidden
@@ -52,10 +52,12 @@ def gap_for(rules: Rules, server: Server) -> Gap:
 
 
 class Room:
-    """`free` has each host that counts, and `where` each server's host. A move outdates it.
+    """`free` has each host that counts, and `where` each server's host.
 
-    A cloud can have as many groups and traits as hosts, so only a new shape of gap, and only one
-    that names no trait, costs a pass over all hosts.
+    A migration makes the object outdated.
+
+    A cloud can have as many groups and traits as hosts. So a pass over all hosts is needed only for
+    a new shape of gap that names no trait.
     """
 
     def __init__(
@@ -63,8 +65,8 @@ class Room:
     ) -> None:
         self.free, self._hosts, self._where = free, hosts, where
         self._names = list(free)
-        self.shortfalls: dict[object, dict[str, int]] = {}  # spare.py's, asked for each host
-        self.scarce: dict[object, dict[str | None, list[int]]] = {}  # reserve.py's, the same
+        self.shortfalls: dict[object, dict[str, int]] = {}  # a cache for spare.py
+        self.scarce: dict[object, dict[str | None, list[int]]] = {}  # a cache for reserve.py
         self._for_one: dict[str, NDArray[np.int64]] = {}
         self._fitting: dict[Hashable, Positions] = {}
         self._full: dict[Hashable, set[str | None]] = {}
@@ -95,7 +97,7 @@ class Room:
         return [host for host in self._first[key] if host != failed][:2]
 
     def fitting(self, gap: Gap) -> Positions:
-        """By size and traits alone."""
+        """Only size and traits count here, and not server groups."""
         if gap.shape not in self._fitting:
             required = sorted(map(self._having, gap.required), key=len)
             found = required[0] if required else np.arange(len(self._names), dtype=np.int32)
@@ -109,7 +111,7 @@ class Room:
         return self._fitting[gap.shape]
 
     def fits_on(self, host: str, gap: Gap) -> bool:
-        """By size and traits alone."""
+        """Only size and traits count here, and not server groups."""
         found, position = self.fitting(gap), self._positions.get(host, -1)
         at = found.searchsorted(np.int32(position))
         return bool(at < len(found) and found[at] == position)
@@ -150,6 +152,6 @@ class Room:
 
 
 def _are_among(some: Positions, others: Positions) -> NDArray[np.bool_]:
-    """For each of `some`, without a pass over `others`."""
+    """Whether each of `some` is in `others`, without a pass over `others`."""
     found: NDArray[np.bool_] = others.searchsorted(some, "right") > others.searchsorted(some)
     return found

@@ -1,4 +1,4 @@
-"""The amount that must be free, in all, on the hosts of a neighborhood or of one kind in it."""
+"""The total that must be free in a neighborhood, or on its hosts with a trait or class."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ class Spare:
         self._amounts, self._margin = amounts, margin
 
     def needed(self, room: Room, *, to_disable: bool) -> dict[str, int]:
-        """Disabling asks for more than waking, so that hosts do not flap."""
+        """Disabling a host needs more free capacity than enabling, so that hosts do not flap."""
         needed, hosts = dict(self._amounts), self._hosts(room)
         for r in self.classes if to_disable else ():
             used = sum(self.capacity[host][r] - usable(room.free[host], r) for host in hosts)
@@ -41,7 +41,7 @@ class Spare:
         return {r: math.ceil(amount) for r, amount in needed.items()}
 
     def shortfall(self, room: Room, *, to_disable: bool) -> dict[str, int]:
-        """By how much each class misses it; below zero where it has more."""
+        """The missing amount of each resource class. It is negative if there is a surplus."""
         if (self, to_disable) not in room.shortfalls:
             hosts = self._hosts(room)
             room.shortfalls[self, to_disable] = {
@@ -55,7 +55,7 @@ class Spare:
 
 
 def usable(free: Resources, resource: str) -> int:
-    """Memory that a host has promised beyond what it has must be there on the others."""
+    """Memory that a host has overcommitted must be free on other hosts, so it counts below zero."""
     return free.get(resource, 0) if resource == MEMORY_LOAD else max(free.get(resource, 0), 0)
 
 

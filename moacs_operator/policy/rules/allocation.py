@@ -14,7 +14,7 @@ Amounts = tuple[tuple[str, int], ...]
 
 @dataclass(frozen=True)
 class _Limits:
-    """Each host's max_unit is its own total. Those are alike that admit the same of our servers."""
+    """Limits are equal if they admit the same servers, because max_unit differs by host size."""
 
     max_unit: Amounts = field(compare=False)
     sizes_admitted: Amounts
@@ -36,8 +36,9 @@ class Allocation(Rule):
             return None
         return Reason(
             Code.ORPHANED_ALLOCATION,
-            f"Placement has an allocation on {host.name} for {min(host.leaked)}, which is no "
-            "server there. If no migration is running, try `nova-manage placement audit`",
+            f"Placement has an orphaned allocation on {host.name} for {min(host.leaked)}, which is "
+            "not a server on that host. If no migration is running, "
+            "try `nova-manage placement audit`",
         )
 
     def of_server(self, server: Server) -> Amounts:
@@ -54,7 +55,7 @@ class Allocation(Rule):
         size = dict(server)
         for resource, most in destination.max_unit:
             if size.get(resource, 0) > most:
-                return Reason(Code.MAX_UNIT, f"gives one server at most {amount(resource, most)}")
+                return Reason(Code.MAX_UNIT, f"allows at most {amount(resource, most)} per server")
         return None
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Rests between cycles, so that servers and hosts do not go back and forth."""
+"""Cooldowns, so that servers do not migrate back and forth and hosts do not flap."""
 
 from datetime import UTC, datetime
 from functools import cached_property
@@ -15,7 +15,7 @@ class Cooldowns(Rule):
 
     def rests(self, server: Server) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):
-            text = "was moved lately"
+            text = "was migrated recently"
             if hold.until:
                 until = f"{datetime.fromtimestamp(hold.until, UTC):%Y-%m-%d %H:%M} UTC"
                 text += f", so [budget] server_cooldown_hours keeps it in place until {until}"
@@ -29,7 +29,7 @@ class Cooldowns(Rule):
 
     def leaves_out(self, host: Host) -> Reason | None:
         if woken := self._woken.get(self.cloud.neighborhoods.pool_of[host.name]):
-            text = f"{woken} was woken lately, so none of its neighbors is disabled yet"
+            text = f"{woken} was enabled recently, so no host in its neighborhood is disabled yet"
             return Reason(Code.RECENTLY_ENABLED, text)
         return None
 

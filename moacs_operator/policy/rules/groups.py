@@ -12,10 +12,10 @@ from moacs_operator.policy.rules.rule import Layout, Rule
 
 class Groups(Rule):
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
-        """Nova cannot move the members of an affinity group one by one, nor any two at once."""
+        """Nova cannot migrate the members of an affinity group, either separately or together."""
         for group in layout.groups.get(server.id, ()):
             if mate := min(self._stalled.intersection(group.members), default=None):
-                text = f"waits for {mate}, of its group, whose migration is stalled"
+                text = f"waits for the stalled migration of {mate}, which is in its server group"
                 return Reason(Code.STALLED_MIGRATION, text)
             together = (
                 len(set(group.members)) > 1
@@ -31,7 +31,8 @@ class Groups(Rule):
     def groups_apart(self, groups: Iterable[ServerGroup]) -> Iterable[ServerGroup]:
         return [g for g in groups if g.policy.endswith("anti-affinity") and self._binds(g)]
 
-    # The solver knows only servers, and a member may be its host's own, or only an allocation.
+    # The solver does not see a member that belongs to its host, or that is only an allocation.
+    # The next three methods keep the other members away from such a host.
 
     def of_server(self, server: Server) -> frozenset[str]:
         return self._barred.get(server.id, frozenset())
@@ -43,7 +44,9 @@ class Groups(Rule):
         self, server: frozenset[str], source: None, destination: str | None
     ) -> Reason | None:
         if destination in server:
-            return Reason(Code.ANTI_AFFINITY, "has an allocation for another member of its group")
+            return Reason(
+                Code.ANTI_AFFINITY, "has an allocation for another member of the server group"
+            )
         return None
 
     def _binds(self, group: ServerGroup) -> bool:

@@ -1,4 +1,4 @@
-"""Hosts that Nova calls healthy, and that we have seen fail a guest."""
+"""Hosts that Nova shows as healthy, but on which moacs has seen a server fail."""
 
 from functools import cached_property
 
@@ -14,13 +14,13 @@ class HostFaults(Rule):
     def closes(self, host: Host) -> Reason | None:
         for kind, code in _FAULTS.items():
             if hold := self.cloud.holds.get(kind, host.name):
-                return Reason(code, f"{host.name} takes no server: {hold.reason}")
+                return Reason(code, f"{host.name} cannot take servers: {hold.reason}")
         return None
 
     def keeps(self, host: Host) -> Reason | None:
         if server := self._awaited.get(host.name):
             return Reason(
-                Code.PORTS_DOWN, f"{server} lost its network, and goes back to {host.name}"
+                Code.PORTS_DOWN, f"{server} lost its network, and must migrate back to {host.name}"
             )
         return None
 

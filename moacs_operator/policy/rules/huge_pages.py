@@ -1,4 +1,4 @@
-"""No API shows a host's huge pages. We go by its guests, `[nova] huge_pages` and refusals."""
+"""No API shows a host's huge pages. Infer them from servers, `[nova] huge_pages` and refusals."""
 
 from collections import defaultdict
 from functools import cached_property
@@ -34,9 +34,10 @@ class HugePages(Rule):
         (size, memory_mb), (sizes, refused) = server, destination
         pages = "huge pages" if size == "large" else f"pages of {size} KiB"
         if not (size in sizes or (sizes and size == "large")):
-            return Reason(Code.HUGE_PAGES, f"is not known to have {pages}; see [nova] huge_pages")
+            return Reason(Code.HUGE_PAGES, f"is not known to have {pages} (see [nova] huge_pages)")
         if any(size == other and memory_mb >= least for other, least in refused):
-            return Reason(Code.HUGE_PAGES, f"seems short of {pages}, as Nova refused a like server")
+            text = f"seems to have too few free {pages}, because Nova refused a similar server"
+            return Reason(Code.HUGE_PAGES, text)
         return None
 
     @cached_property

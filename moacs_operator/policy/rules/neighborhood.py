@@ -8,7 +8,7 @@ from moacs_operator.policy.rules.rule import Rule
 
 class SameNeighborhood(Rule):
     def of_server(self, server: Server) -> Place | None:
-        """A lone host takes no servers but its own, which go back to it in a rollback."""
+        """A host that is alone in its neighborhood takes only its own servers, in a rollback."""
         known = self.cloud.servers.get(server.id)
         home = known and self.cloud.neighborhoods.place[known.host]
         return home if home and home.is_lone else None

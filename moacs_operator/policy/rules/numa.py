@@ -1,9 +1,9 @@
-"""A guest with a NUMA topology goes only where it must fit, however the guests there lie.
+"""A server with a NUMA topology migrates only to a host on which it is certain to fit.
 
-Placement shows a host's totals, and not its nodes. So each guest gets one weight: its memory, or
-its CPUs at the neighborhood's usual memory for each CPU, whichever is more. A node that cannot take
-a guest already holds more weight than its own size less the guest's. If the host holds too little
-for that to be true of enough of its nodes, the guest fits.
+Placement shows a host's totals, and not its nodes. So each server gets one weight: its memory, or
+its CPUs times the neighborhood's usual memory per CPU, whichever is larger. A node is too full for
+a server only if it holds more weight than its own size minus the server's weight. If the host's
+total weight is too low to fill enough nodes that far, the server fits in any layout.
 """
 
 import math
@@ -25,7 +25,7 @@ class _Guest(NamedTuple):
 
 class _Nodes(NamedTuple):
     count_: int | None
-    cpus: int  # physical and shared, in all
+    cpus: int  # the total of physical and shared CPUs
 
 
 class NumaNodes(Rule):
@@ -47,7 +47,7 @@ class NumaNodes(Rule):
             return Reason(Code.NUMA_NODES, "does not show its NUMA nodes")
         too_wide = math.ceil(server.vcpus / server.nodes) > destination.cpus // destination.count_
         if server.nodes > destination.count_ or too_wide:
-            return Reason(Code.NUMA_NODES, "has too few NUMA nodes, or too few CPUs on one")
+            return Reason(Code.NUMA_NODES, "has too few NUMA nodes, or too few CPUs per node")
         return None
 
     def capacity(self, host: Host) -> dict[str, int]:
@@ -75,7 +75,7 @@ class NumaNodes(Rule):
 
     @cached_property
     def _rates(self) -> dict[str, dict[str, float]]:
-        """For each neighborhood with such guests: the weight of each class that they use."""
+        """For each neighborhood with NUMA servers, the weight of each class that they use."""
         cloud, used = self.cloud, defaultdict[str, set[str]](set)
         for server in cloud.snapshot.servers:
             if server.numa_nodes:
@@ -94,7 +94,7 @@ class NumaNodes(Rule):
 
 
 def _on_nodes(host: Host) -> dict[str, int]:
-    """Huge pages and the memory of pinned guests are never overcommitted."""
+    """Huge pages and the memory of servers with pinned CPUs are never overcommitted."""
     capacity, physical = host.capacity(), host.memory_mb - host.reserved.get(MEMORY_MB, 0)
     return capacity | {MEMORY_MB: min(capacity[MEMORY_MB], physical)}
 

@@ -9,7 +9,7 @@ class OptOut(Rule):
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         scope, excluded = self.cloud.config.scope, self.cloud.exclusions.covers
         if server.opted_out:
-            return Reason(Code.OPT_OUT, "opts out in its metadata")
+            return Reason(Code.OPT_OUT, "has an opt-out in its metadata")
         if scope.exclude_projects and excluded("exclude_projects", server.project):
             text = f"is in project {server.project}, which [scope] excludes"
             return Reason(Code.OPT_OUT, text)

@@ -1,4 +1,4 @@
-"""What failed lately is avoided. execution/failures.py decides what that was."""
+"""Avoid servers and hosts that failed recently. execution/migration/failures.py sets the holds."""
 
 from collections import defaultdict
 from functools import cached_property
@@ -42,9 +42,9 @@ class PastFailures(Rule):
     ) -> Reason | None:
         name, failing = destination
         if failing is not None:
-            return Reason(Code.FAILING_DESTINATION, f"is sent no migration: {failing}")
+            return Reason(Code.FAILING_DESTINATION, f"is not used as a destination: {failing}")
         return (
-            Reason(Code.REFUSED_BY_NOVA, "was refused for it by Nova lately")
+            Reason(Code.REFUSED_BY_NOVA, "was recently refused by Nova for this server")
             if name in server
             else None
         )

@@ -1,4 +1,4 @@
-"""What applies to one plan only. The reserve between cycles never sees these."""
+"""Options for a single plan. The reserve check between cycles never uses them."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""A running guest needs a like hypervisor, and every feature of its CPU."""
+"""A running server needs a compatible hypervisor, and every feature of its current CPU."""
 
 from typing import NamedTuple
 
@@ -41,5 +41,5 @@ class Platform(Rule):
             source.cpu_features
         )
         if self.cloud.config.nova.host_passthrough and not alike:
-            return Reason(Code.CPU_MODEL, "has another CPU, and guests see their host's own")
+            return Reason(Code.CPU_MODEL, "has a different CPU, and [nova] host_passthrough is set")
         return None

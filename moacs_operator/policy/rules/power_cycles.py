@@ -1,4 +1,4 @@
-"""A host that may not be powered off again this week would save nothing, so others go first."""
+"""Keep a host that may not be powered off again this week, because emptying it saves nothing."""
 
 from collections import Counter
 from functools import cached_property
@@ -13,7 +13,7 @@ class PowerCycles(Rule):
     def keeps(self, host: Host) -> Reason | None:
         most = self.cloud.config.budget.max_power_cycles_per_week
         if 0 < most <= self._cycles[host.name]:
-            text = f"{host.name} has had its {most} of [budget] max_power_cycles_per_week"
+            text = f"{host.name} has reached [budget] max_power_cycles_per_week = {most}"
             return Reason(Code.POWER_CYCLES, text)
         return None
 

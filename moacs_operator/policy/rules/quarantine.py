@@ -1,4 +1,4 @@
-"""After a migration that may have harmed its guest, a person must look first."""
+"""After a migration that may have damaged a server, an operator must check it first."""
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind

@@ -25,11 +25,11 @@ class Code(StrEnum):
     """Each value is public: JSON output has it in the field `rule`."""
 
     remedy: str
-    """What an operator can do about it. Empty if there is no general advice."""
+    """What an operator can do. It is empty if there is no general advice."""
     retryable: bool
-    """It often ends within seconds, so a migration waits before it gives up."""
+    """The cause often ends within seconds, so a migration waits before it gives up."""
     blameless: bool
-    """A migration that it blocks is not the fault of the source host, which gets no cooldown."""
+    """The source host is not at fault for the blocked migration, so it gets no cooldown."""
 
     def __new__(cls, value: str, remedy: str = "", nature: _Is = _LASTING) -> Self:
         code = str.__new__(cls, value)
@@ -141,7 +141,7 @@ class Code(StrEnum):
 class Reason:
     code: Code
     fact: str  # without its subject, so that many servers can share one line
-    own_remedy: str = ""  # if it can be more exact than the remedy of the code
+    own_remedy: str = ""  # replaces the code's remedy with more exact advice
     subject: str = ""
 
     @property

@@ -1,4 +1,4 @@
-"""What a rule can say. The solver's input, verification and explanations all come from this."""
+"""The interface of a rule. The solver's input, verification and explanations all use it."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
@@ -22,9 +22,9 @@ class Layout(Protocol):
 
 
 class Rule:
-    """Override only what the rule has to say.
+    """Override only the methods that the rule needs.
 
-    Judge the server or host that is passed in: it may be from a later reading than `cloud`.
+    Judge the server or host that is passed in: it may be from a later snapshot than `cloud`.
     """
 
     def __init__(self, cloud: CloudView, options: PlanOptions) -> None:
@@ -32,7 +32,7 @@ class Rule:
         self.also_move = (*cloud.config.scope.also_move, *options.also_move)
 
     def applies(self) -> bool:
-        """False if the settings or the holds leave it nothing to say. That only saves time."""
+        """False if the rule has no effect with these settings and holds. This only saves time."""
         return True
 
     def notes(self, hosts: Sequence[Host]) -> list[str]:
@@ -42,33 +42,33 @@ class Rule:
     # Hosts, from the strongest to the weakest.
 
     def excludes(self, host: Host) -> Reason | None:
-        """No server may leave or join it, and it is not disabled."""
+        """Why no server may migrate to or from the host, and moacs may not disable it."""
         return None
 
     def closes(self, host: Host) -> Reason | None:
-        """It cannot take any server, so it is no part of the reserve. Servers may leave."""
+        """Why the host takes no servers and does not count for the reserve. Servers may leave."""
         return None
 
     def keeps(self, host: Host) -> Reason | None:
-        """It is not released or disabled, whatever its servers could do."""
+        """Why the host is not emptied or disabled, even if its servers could migrate."""
         return None
 
     def leaves_out(self, host: Host) -> Reason | None:
-        """Consolidation neither empties nor fills it. Relief may."""
+        """Why consolidation neither empties nor fills the host. Overload rebalancing may use it."""
         return None
 
     # Servers.
 
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
-        """It stays where it is. The text follows the server's name."""
+        """Why the server is not movable. The text follows the server's name."""
         return None
 
     def rests(self, server: Server) -> Reason | None:
-        """Consolidation does not move it. Relief may. The text follows the server's name."""
+        """Why only overload rebalancing may migrate it. The text follows the server's name."""
         return None
 
-    # One move, however empty the destination. `refuses` sees only what the three methods before it
-    # return, so the solver can ask once for each sort of server and host, and not for each pair.
+    # One migration, regardless of free capacity. `refuses` sees only what the three `of_` methods
+    # return, so moacs can ask once for each sort of server and host, and not for each pair.
 
     def of_server(self, server: Server) -> Hashable:
         return None
@@ -80,22 +80,22 @@ class Rule:
         return None
 
     def refuses(self, server: Any, source: Any, destination: Any) -> Reason | None:
-        """The text follows the destination's name."""
+        """Why the destination does not suit the server. The text follows the destination's name."""
         return None
 
-    # What depends on the other servers there.
+    # What depends on the other servers on the host.
 
     def capacity(self, host: Host) -> Mapping[str, int]:
-        """Of resources that no other rule counts. A host that names none has none."""
+        """The host's amounts of resources that only this rule counts. A missing amount is zero."""
         return {}
 
     def demand(self, server: Server) -> Mapping[str, int]:
         return {}
 
     def headroom(self, server: Server, host: Host) -> Mapping[str, int]:
-        """What must still be free there once the server has arrived."""
+        """What must still be free on the host after the server has arrived."""
         return {}
 
     def groups_apart(self, groups: Iterable[ServerGroup]) -> Iterable[ServerGroup]:
-        """Those with at most `max_server_per_host` members on a host."""
+        """The groups that may have at most `max_server_per_host` members on a host."""
         return ()

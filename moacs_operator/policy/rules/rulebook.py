@@ -37,7 +37,7 @@ from moacs_operator.policy.rules.stays_on import StaysOn
 from moacs_operator.policy.rules.traits import Traits
 from moacs_operator.policy.rules.well_used import WellUsed
 
-# Where several apply, the first gives the reason.
+# If several rules apply, the first rule gives the reason.
 RULES: tuple[type[Rule], ...] = (
     Scope,
     StaysOn,
@@ -64,11 +64,11 @@ RULES: tuple[type[Rule], ...] = (
     WellUsed,
 )
 Answer = TypeVar("Answer")
-Sort = tuple[Hashable, ...]  # all that the rules look at, of a server or a host
+Sort = tuple[Hashable, ...]  # all facts about a server or a host that the rules use
 
 
 class Rules:
-    """It only answers questions about `cloud`. It remembers answers, because plans ask often."""
+    """Answers questions about `cloud`. It caches the answers, because plans ask often."""
 
     def __init__(self, cloud: CloudView, options: PlanOptions = NO_OPTIONS) -> None:
         self._demands: dict[str, dict[str, int]] = {}
@@ -95,18 +95,18 @@ class Rules:
         return not self._scope.excludes(host)
 
     def why_protected(self, host: Host, *, to_drain: bool = False) -> Reason | None:
-        """The one answer, for every command, to whether moacs may disable or power off a host.
+        """Why moacs may not disable or power off the host. Every command uses this answer.
 
-        An exclusion binds every command, even if it is mistyped. A drain leaves the host powered
-        on, and is the usual step after a host is put in maintenance in Masakari. So that
-        maintenance, and the other services of the host, allow a drain.
+        An exclusion applies to every command, even if it is mistyped. A drain leaves the host
+        powered on, and is the usual step after a host is put in maintenance in Masakari. So
+        neither that maintenance nor the other services of the host prevent a drain.
         """
         if reason := self._scope.excludes(host) or self._scope.keeps(host):
             return reason
         return None if to_drain else self._scope.leaves_out(host) or self.stays_on(host)
 
     def stays_on(self, host: Host) -> Reason | None:
-        """Why it stays powered on in any case, so that more servers there cost no power."""
+        """Why the host stays powered on in any case, so that more servers there cost no power."""
         return self._stays_on.keeps(host)
 
     def off_limits(self, host: Host) -> Reason | None:

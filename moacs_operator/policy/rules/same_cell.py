@@ -1,4 +1,4 @@
-"""Keeps to the cells that Nova's refusals suggest, also for a plan that was made before them."""
+"""Keep servers in the cells that Nova's refusals suggest, even in a plan that is older."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,7 +10,8 @@ from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Rule
 
-_MOST_REFUSALS = 10  # more show cells that are too large to learn, and each can cost a rollback
+# More refusals mean that the cells are too large to learn, and each refusal can cost a rollback.
+_MOST_REFUSALS = 10
 
 
 class SameCell(Rule):
@@ -24,7 +25,7 @@ class SameCell(Rule):
         return Reason(Code.OTHER_CELL, text)
 
     def of_server(self, server: Server) -> int | None:
-        """A wrong guess must not keep it from going back to where it came from."""
+        """A wrong guess must not prevent the server from migrating back to its original host."""
         known = self.cloud.servers.get(server.id)
         return self._cells.guessed.get(known.host, 0) if known else None
 

@@ -1,4 +1,4 @@
-"""Nova migrates between a host with RBD and a host with local disks, and loses the disk."""
+"""Nova allows a migration between a host with RBD and a host with local disks, and loses data."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,7 +10,8 @@ from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Rule
 
 HOW_TO_DECLARE = (
-    "Say in [nova] storage where these hosts keep disks, such as `storage = HOST:local, *:ceph`"
+    "Declare in [nova] storage where these hosts store disks, "
+    "for example `storage = HOST:local, *:ceph`"
 )
 
 
@@ -29,10 +30,8 @@ class SameStorage(Rule):
             return None
         facts = f"it has {destination.name}, and the source has {source.name}"
         if source.is_known and destination.is_known:
-            return Reason(Code.STORAGE, f"uses other storage: {facts}")
-        return Reason(
-            Code.UNKNOWN_STORAGE, f"may keep disks in another way: {facts}. {HOW_TO_DECLARE}"
-        )
+            return Reason(Code.STORAGE, f"uses different storage: {facts}")
+        return Reason(Code.UNKNOWN_STORAGE, f"may use different storage: {facts}. {HOW_TO_DECLARE}")
 
     def notes(self, hosts: Sequence[Host]) -> list[str]:
         found = []
@@ -44,7 +43,7 @@ class SameStorage(Rule):
             if len(members) > 1 and not all(store.is_known for store in members):
                 parts = [f"{some(names, 3)} ({store.name})" for store, names in members.items()]
                 found.append(
-                    "These hosts may keep disks in different ways, so no disk moves between them: "
-                    f"{'; '.join(parts[:5])}. {HOW_TO_DECLARE}."
+                    "These hosts may use different storage, so moacs migrates no disk between "
+                    f"them: {'; '.join(parts[:5])}. {HOW_TO_DECLARE}."
                 )
         return found

@@ -1,4 +1,4 @@
-"""The hosts that the operator lets us touch, and that no other software has a claim on."""
+"""The hosts that the operator lets moacs change, and that no other software has claimed."""
 
 from functools import cached_property
 
@@ -7,8 +7,8 @@ from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Layout, Rule
 
-_BLAZAR_ZONES = ("blazar_", "blazar:")  # how its older releases mark a lease
-_MISTYPED = "may be meant by an exclusion in [scope] that matches nothing"
+_BLAZAR_ZONES = ("blazar_", "blazar:")  # older Blazar releases put a lease in such a zone
+_MISTYPED = "may be the intended target of an exclusion in [scope] that matches nothing"
 
 
 class Scope(Rule):
@@ -16,17 +16,18 @@ class Scope(Rule):
         if host.hypervisor_type == "ironic":
             return Reason(Code.OUT_OF_SCOPE, f"{host.name} is bare metal")
         if option := self._option_against(host):
-            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is left out by [scope] {option}")
+            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is excluded by [scope] {option}")
         if host.name in self.options.untouched:
-            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is left out of this drain")
+            return Reason(Code.OUT_OF_SCOPE, f"{host.name} is excluded from this drain")
         if host.claimed == RESERVED:
             return Reason(Code.MASAKARI, f"{host.name} is {host.claimed}")
         if self._is_for_lease(host):
             return Reason(Code.BLAZAR, f"{host.name} is leased, or kept for leases, by Blazar")
         return None
 
-    # The rest is about hosts that we leave as they are, but on which Nova still boots servers.
-    # They count for the reserve and can be woken, or a guess could leave a cloud with no room.
+    # The methods below are about hosts that moacs leaves alone, but on which Nova still boots
+    # servers. These hosts count for the reserve, and moacs can enable them. Otherwise, a wrong
+    # guess could leave the cloud without free capacity.
 
     def leaves_out(self, host: Host) -> Reason | None:
         if host.claimed:

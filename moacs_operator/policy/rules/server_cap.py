@@ -1,4 +1,4 @@
-"""The most servers on one host, as NumInstancesFilter and its twin for aggregates count them."""
+"""The limit of servers per host, as in NumInstancesFilter and AggregateNumInstancesFilter."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -24,7 +24,7 @@ class ServerCap(Rule):
 
     @cached_property
     def _of_aggregates(self) -> dict[str, int]:
-        """Nova takes the least of a list, and passes over a value that is no number."""
+        """Nova uses the smallest number of a list, and ignores a value that is not a number."""
         caps = {}
         for name, metadata in self.cloud.snapshot.aggregate_metadata.items():
             with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""Servers that Nova cannot move, that we cannot plan for, or that move only by `also_move`."""
+"""Servers that Nova cannot migrate, that moacs cannot plan for, or that need `also_move`."""
 
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, NUMA_TOPOLOGY, PINNED_CPUS, Server
 from moacs_operator.policy.cloud.holds import Kind
@@ -15,9 +15,15 @@ _WITHOUT = {
 
 
 def needs(server: Server) -> list[str]:
-    """The words of `also_move` without which it stays."""
-    words = ["stopped"] * (server.move_kind == "cold") + ["locked"] * server.locked
-    return words + ["numa"] * bool(server.numa_nodes)
+    """The values that `also_move` must have before the server may migrate."""
+    words = []
+    if server.move_kind == "cold":
+        words.append("stopped")
+    if server.locked:
+        words.append("locked")
+    if server.numa_nodes:
+        words.append("numa")
+    return words
 
 
 def code_without(word: str) -> Code:
@@ -39,12 +45,14 @@ class ServerState(Rule):
             and server.movable
             and not (server.unmodelled or server.locked or server.numa_nodes)
         ):
-            return None  # most are, and a large cloud asks often
+            return None  # a fast path for the usual server, which matters in a large cloud
         scope = self.cloud.config.scope
         if server.status not in _CAN_MIGRATE:
             return Reason(Code.NOT_RUNNING, f"is {server.status}, so it cannot migrate")
         if other := _beyond_us(server):
-            return Reason(Code.UNMODELLED_SERVER, f"has {' and '.join(other)}, so it stays")
+            return Reason(
+                Code.UNMODELLED_SERVER, f"has {' and '.join(other)}, so moacs does not migrate it"
+            )
         if ENCRYPTED_VOLUME in server.unmodelled and not scope.may_read_volume_keys:
             text = f"has {ENCRYPTED_VOLUME}, and [scope] may_read_volume_keys is off"
             return Reason(Code.ENCRYPTED_VOLUME, text)
@@ -55,11 +63,12 @@ class ServerState(Rule):
             )
             words = ",".join(needs(server))
             remedy = f"Add {words} to [scope] also_move, or drain with `--also-move {words}`"
-            return Reason(code, f"{what}, and [scope] also_move lacks {', '.join(lacking)}", remedy)
+            text = f"{what}, and [scope] also_move does not include {', '.join(lacking)}"
+            return Reason(code, text, remedy)
         if server.move_kind == "cold" and (hold := self.cloud.holds.get(Kind.COLD_FAULT)):
             return Reason(
                 Code.COLD_FAULT,
-                f"stays, as a cold migration did harm: {hold.reason}",
+                f"is not migrated, because an earlier cold migration caused damage: {hold.reason}",
                 clear_hold(hold.kind),
             )
         if not server.movable:

@@ -1,4 +1,4 @@
-"""Only hosts whose nova-compute is enabled and up give or take servers."""
+"""Servers migrate only between hosts whose nova-compute is enabled and up."""
 
 from adapters.snapshot import Host
 from moacs_operator.policy.rules.reason import Code, Reason
@@ -7,11 +7,12 @@ from moacs_operator.policy.rules.rule import Rule
 
 class ServiceState(Rule):
     def excludes(self, host: Host) -> Reason | None:
-        if host.name in self.options.draining:  # Nova moves servers off a disabled host
+        if host.name in self.options.draining:  # Nova can migrate servers off a disabled host
             pass
         elif host.is_drained:
             return Reason(
-                Code.DRAINED, f"{host.name} waits for `moacs wake`: {host.disabled_reason}"
+                Code.DRAINED,
+                f"{host.name} is drained until you run `moacs wake`: {host.disabled_reason}",
             )
         elif host.disabled_by_us:
             return Reason(Code.DISABLED, f"{host.name} is already disabled by moacs")

@@ -1,4 +1,4 @@
-"""The services beyond Nova that a migration or a boot needs: a network agent, and cinder-volume."""
+"""Services outside Nova that a migration or a boot needs: a network agent and cinder-volume."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ class ServicePath(Rule):
     def closes(self, host: Host) -> Reason | None:
         if not host.dead_agent:
             return None
-        text = f"{agent_is_down(host.name, host.dead_agent)}, so that host takes no server"
+        text = f"{agent_is_down(host.name, host.dead_agent)}, so that host cannot take servers"
         return Reason(Code.NETWORK_AGENT, text)
 
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
@@ -29,8 +29,8 @@ class ServicePath(Rule):
         cloud, found = self.cloud, []
         if dead := [f"{h.name} ({h.dead_agent})" for h in hosts if h.dead_agent and h.up]:
             found.append(
-                f"Neutron shows no live network agent on {some(dead, 5)}. Such a host takes no "
-                "server, and is no part of the reserve. Start the agent."
+                f"Neutron shows no live network agent on {some(dead, 5)}. Such a host cannot take "
+                "servers, and does not count for the reserve. Start the agent."
             )
         if faults := [s.volume_fault for s in cloud.snapshot.servers if s.volume_fault]:
             causes = "; ".join(sorted(set(faults))[:3])

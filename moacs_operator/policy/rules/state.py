@@ -1,4 +1,4 @@
-"""The cloud with some moves applied, and the one answer to "may this server go there?"."""
+"""The cloud with planned migrations applied. It decides whether a server may go to a host."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from moacs_operator.policy.rules.rulebook import Rules
 
 
 class CloudState:
-    """Where servers are and what room is left, as moves are made on paper."""
+    """Where servers are and what capacity is free, while migrations are simulated."""
 
     def __init__(self, rules: Rules, snapshot: Snapshot | None = None) -> None:
         cloud = rules.cloud
@@ -89,25 +89,28 @@ class CloudState:
             return reason
         for group in self.rules.groups_apart(self.groups.get(server.id, ())):
             if self.mates(group, server, destination) >= group.max_server_per_host:
-                text = f"{destination} has its fill of {group.policy} group {group.name}"
+                text = (
+                    f"{destination} already has the maximum number of members "
+                    f"of {group.policy} group {group.name}"
+                )
                 return Reason(Code.ANTI_AFFINITY, text)
         free, headroom = self.free[destination], self.rules.headroom(server, target)
         for resource, needed in self.rules.demand(server).items():
             if (short := needed + headroom.get(resource, 0) - free.get(resource, 0)) > 0:
                 measured = self.measured(self.cloud.neighborhoods.pool_of.get(destination))
-                text = f"{destination} is short of {amount(resource, short, measured)}"
+                text = f"{destination} lacks {amount(resource, short, measured)}"
                 return Reason(Code.NO_CAPACITY, text)
         return None
 
     def is_in_use(self, host: str) -> bool:
-        """Whether it stays on, so that one more server there costs no host."""
+        """Whether the host stays on anyway, so that another server there needs no extra host."""
         return bool(self.residents[host] or self.rules.stays_on(self.hosts[host]))
 
     def is_empty(self, host: str) -> bool:
         return not self.residents[host] and not self.hosts[host].leaked
 
     def mates(self, group: ServerGroup, server: Server, host: str) -> int:
-        """Other members on the host. One that is on its way there shows as an allocation."""
+        """Count the other members on the host. An incoming member shows as an allocation."""
         present = self.residents[host].keys() | self.hosts[host].leaked.keys()
         present.update(own.id for own in self.cloud.host_servers.get(host, ()))
         return len(present.intersection(group.members) - {server.id})

@@ -1,4 +1,4 @@
-"""The paper's threshold: only underused hosts take part."""
+"""The paper's threshold: only underused hosts take part in consolidation."""
 
 from collections import Counter
 from functools import cached_property
