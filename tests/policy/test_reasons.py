@@ -118,7 +118,7 @@ DESTINATIONS = {
     "NUMA nodes: b does not show its NUMA nodes": NUMA,
     "NUMA nodes: b has too few NUMA nodes, or too few CPUs per node": NUMA
     | {"b": {"numa_nodes": 1}},
-    "huge pages: b is not known to have huge pages; see [nova] huge_pages": NUMA
+    "huge pages: b is not known to have huge pages (see [nova] huge_pages)": NUMA
     | {"a1": {"numa_nodes": 1, "page_size": "large"}, "b": {"numa_nodes": 1}},
     "Blazar: b is leased, or kept for leases, by Blazar": {"b": {"aggregates": ("freepool",)}},
     "drained: b is being drained": {"draining": ["b"]},
@@ -160,7 +160,7 @@ DESTINATIONS = {
         "a1": {"forbidden_traits": ("T",)},
         "b": {"traits": ("T",)},
     },
-    "max_unit: b allows at most 1 vCPUs per server": {"b": {"max_unit": {"VCPU": 1}}},
+    "max_unit: b allows at most 1 vCPU per server": {"b": {"max_unit": {"VCPU": 1}}},
     "anti-affinity: b has an allocation for another member of the server group": {
         "b": LEAK,
         "extra": [group("anti-affinity", "a1", "x")],

@@ -37,4 +37,6 @@ def amount(resource: str, value: float, measured: Collection[str] = ()) -> str:
         return f"capacity for {count(round(value), 'server')} under max_instances_per_host"
     if resource == NUMA_ROOM:
         return "free capacity that is certain to be on one NUMA node"
-    return f"{value:.0f} " + {VCPU: "vCPUs", DISK_GB: "GB of disk"}.get(resource, resource)
+    if resource == VCPU:
+        return count(round(value), "vCPU")
+    return f"{value:.0f} {'GB of disk' if resource == DISK_GB else resource}"

@@ -101,7 +101,7 @@ class Code(StrEnum):
     STORAGE = "storage", "Do not migrate the server there by hand, because Nova would lose its disk"
     UNKNOWN_STORAGE = (
         "unknown storage",
-        "Check [nova] storage with `moacs doctor --nova-conf FILE`",
+        "Check the declared storage with `moacs doctor --nova-conf FILE`",
     )
     HYPERVISOR = "hypervisor"
     CPU_FEATURES = "CPU features"
