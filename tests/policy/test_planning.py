@@ -270,7 +270,7 @@ def test_explain_names_the_budget_and_suggests_the_nearest_name():
 @pytest.mark.parametrize(
     ("change", "fault"),
     [
-        ({"source": "b"}, "a1 is on a, not b"),
+        ({"source": "b"}, "a1 is on a, not on b"),
         ({"destination": "c"}, "c lacks 2 vCPUs"),
         ({"destination": "z"}, "host z no longer exists"),
         ({"waits_for": (0,)}, "waits for itself or for a later migration"),
