@@ -2,20 +2,39 @@
 
 import re
 import shlex
+import textwrap
 
 import pytest
 
 from adapters.fake.sample import sample_cloud
 from moacs_operator.config.file import load_config
 from moacs_operator.execution import states
+from moacs_operator.policy.holds import Kind
 from tests.support.clouds import DEFAULTS, ROOT
 from tests.support.processes import inline
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [
+    *(ROOT / name for name in ("README.md", "CONTRIBUTING.md", "CHANGELOG.md")),
+    *sorted(DOCS.rglob("*.md")),
+]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    """This includes blocks that are indented in a list."""
+    pattern = rf"^ *```{language}\n(.*?)^ *```"
+    found = re.findall(pattern, page.read_text(), re.MULTILINE | re.DOTALL)
+    return [textwrap.dedent(text) for text in found]
+
+
+def prose(page):
+    return re.sub(r"^ *```.*?^ *```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    """The anchors that GitHub makes from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def commands(page):
@@ -40,7 +59,7 @@ def test_each_moacs_command_of_a_page_succeeds_in_its_order(serve, tmp_path, mon
 
 
 def test_the_solver_example_prints_what_it_says(capsys):
-    (code,) = blocks(ROOT / "docs" / "algorithm.md", "python")
+    (code,) = blocks(DOCS / "explanation" / "algorithm.md", "python")
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"# prints: (.*)", code)
 
@@ -52,12 +71,32 @@ def test_the_settings_that_the_docs_show_are_valid(tmp_path):
         assert load_config(tmp_path / "moacs.conf") != DEFAULTS
 
 
-def test_every_link_leads_to_a_file_and_every_alert_has_its_advice():
+def test_every_relative_link_leads_to_a_file_and_a_heading():
+    broken = []
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.relative_to(ROOT)}: {link}")
+    assert not broken, "\n".join(broken)
+
+
+def test_every_alert_has_its_meaning_and_its_advice():
     for alert in re.findall(r"alert: (\w+)", (ROOT / "etc" / "alerts.yaml").read_text()):
-        assert f"`{alert}`" in (ROOT / "docs" / "operating.md").read_text()
+        assert f"`{alert}`" in (DOCS / "reference" / "metrics.md").read_text()
+        assert f"### `{alert}`" in (DOCS / "how-to" / "troubleshoot.md").read_text()
+
+
+def test_every_kind_of_hold_is_in_the_reference():
+    page = (DOCS / "reference" / "holds.md").read_text()
+    assert [kind for kind in Kind if f"`{kind}`" not in page] == []
+
+
+def test_the_undo_guide_uninstalls_with_the_commands_that_are_tested_under_systemd():
+    *_, removal = blocks(DOCS / "install.md", "sh")
+    undo = "".join(blocks(DOCS / "how-to" / "undo.md", "sh")).splitlines()
+    assert set(removal.replace("/opt/moacs/bin/", "").splitlines()) <= set(undo)
 
 
 def diagram(table):
