@@ -87,43 +87,46 @@ _TAKEN = "someone else enables or disables it"
 
 HOST: Table[HostState] = {
     HostState.IN_USE: {
-        HostState.DRAINING: "disable_first",
-        HostState.DISABLED: "empty, and the reserve holds",
+        HostState.DRAINING: "moacs starts to empty it, with disable_first",
+        HostState.DISABLED: "it is empty, and the reserve does not need it",
     },
-    HostState.DRAINING: {HostState.DISABLED: "empty", HostState.IN_USE: "the drain is given up"},
+    HostState.DRAINING: {
+        HostState.DISABLED: "it is empty",
+        HostState.IN_USE: "moacs gives up emptying it",
+    },
     HostState.DISABLED: {
-        HostState.POWERING_OFF: "after the delay",
-        HostState.OFF: "found off",
-        HostState.POWERING_ON: "needed, and not reporting",
-        HostState.CONFIRMING: "needed",
-        HostState.IN_USE: f"needed, with no libvirt to confirm; or {_TAKEN}",
+        HostState.POWERING_OFF: "the delay has passed",
+        HostState.OFF: "the driver shows it off",
+        HostState.POWERING_ON: "it is needed, and nova-compute is down",
+        HostState.CONFIRMING: "it is needed",
+        HostState.IN_USE: f"it is needed and has no libvirt to confirm, or {_TAKEN}",
     },
     HostState.POWERING_OFF: {
-        HostState.OFF: "the driver says off",
-        HostState.DISABLED: "refused, or too slow: a power fault",
+        HostState.OFF: "the driver shows it off",
+        HostState.DISABLED: "the call is refused, or the shutdown is too slow (a power fault)",
         HostState.IN_USE: _TAKEN,
     },
     HostState.OFF: {
-        HostState.POWERING_ON: "needed",
+        HostState.POWERING_ON: "it is needed",
         HostState.DISABLED: "nova-compute reports",
-        HostState.NOT_REPORTING: "found on",
+        HostState.NOT_REPORTING: "the driver shows it on",
         HostState.IN_USE: _TAKEN,
     },
     HostState.POWERING_ON: {
         HostState.IN_USE: "nova-compute reports, and its network agent is alive",
-        HostState.NOT_REPORTING: "too slow, and on: a power fault",
-        HostState.OFF: "not on in time, or the driver fails: a power fault",
-        HostState.DISABLED: "its network agent stays dead, or the driver was removed",
+        HostState.NOT_REPORTING: "it is on, but does not report in time (a power fault)",
+        HostState.OFF: "it is not on in time, or the driver fails (a power fault)",
+        HostState.DISABLED: "its network agent stays down, or the driver was removed",
     },
     HostState.NOT_REPORTING: {
         HostState.DISABLED: "nova-compute reports",
-        HostState.OFF: "found off",
-        HostState.POWERING_ON: "needed, with no other left",
+        HostState.OFF: "the driver shows it off",
+        HostState.POWERING_ON: "it is needed, and no other host is left",
         HostState.IN_USE: _TAKEN,
     },
     HostState.CONFIRMING: {
         HostState.IN_USE: "libvirt answers",
-        HostState.DISABLED: "it does not, and others hold the reserve",
+        HostState.DISABLED: "libvirt does not answer, and other hosts hold the reserve",
     },
 }
 

@@ -9,7 +9,8 @@ import pytest
 from adapters.fake.sample import sample_cloud
 from moacs_operator.config.file import load_config
 from moacs_operator.execution import states
-from moacs_operator.policy.holds import Kind
+from moacs_operator.journal.event_kinds import EventKind
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import DEFAULTS, ROOT
 from tests.support.processes import inline
 
@@ -110,3 +111,17 @@ def diagram(table):
 
 def test_the_diagram_of_a_hosts_states_is_the_table():
     assert blocks(ROOT / "docs" / "architecture.md", "mermaid") == [diagram(states.HOST)]
+
+
+def test_the_list_of_events_has_every_kind():
+    rows = re.findall(
+        r"^\| (`.*?) \|", (DOCS / "reference" / "events.md").read_text(), re.MULTILINE
+    )
+    assert set(EventKind) <= set(re.findall(r"`(.*?)`", " ".join(rows)))
+
+
+def test_every_file_that_the_architecture_names_exists():
+    paths = re.findall(r"`(\w+/[\w/.]*)`", prose(DOCS / "architecture.md"))
+    roots = ROOT, ROOT / "moacs_operator", ROOT / "adapters"
+    assert len(paths) > 40
+    assert [path for path in paths if not any((root / path).exists() for root in roots)] == []

@@ -25,7 +25,9 @@ def load(tmp_path):
 def test_the_generated_files_are_current():
     cure = "run `make generated`"
     assert (ROOT / "etc" / "moacs.conf").read_text() == catalog.sample_file(), cure
-    assert (ROOT / "docs" / "configuration.md").read_text() == catalog.reference_page(), cure
+    assert (
+        ROOT / "docs" / "reference" / "configuration.md"
+    ).read_text() == catalog.reference_page(), cure
 
 
 def test_the_sample_with_every_line_switched_on_gives_the_defaults(load):
