@@ -1,7 +1,7 @@
 """Consolidate servers onto fewer hosts with the fewest moves. Arrays in, moves out."""
 
-from solver.problem import Budget, Group, Params, Problem
-from solver.result import Move, Result
+from solver.model.problem import Budget, Group, Params, Problem
+from solver.model.result import Move, Result
 from solver.solving import SOLVERS, solve
 from solver.warm_up import warm_up
 

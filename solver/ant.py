@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.compiled import Random, below, helper, kernel
-from solver.neighborhood import Layout
+from solver.model.neighborhood import Layout
+from solver.model.problem import Flags, Floats, Ints
 from solver.packing import NOWHERE, Packing, eta, lift, list_open, permitted, put, reset
 from solver.pheromone import appeal, local_update, transition
-from solver.problem import Flags, Floats, Ints
 
 _CANDIDATES = 48
 

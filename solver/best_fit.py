@@ -7,7 +7,8 @@ import numpy as np
 from solver.bounds import slack
 from solver.compiled import kernel
 from solver.frontier import Frontier
-from solver.neighborhood import Layout
+from solver.model.neighborhood import Layout
+from solver.model.problem import Flags, Ints
 from solver.packing import (
     NOWHERE,
     Packing,
@@ -19,7 +20,6 @@ from solver.packing import (
     put,
     reset,
 )
-from solver.problem import Flags, Ints
 
 
 class BestFit(Frontier):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from solver.knapsack import cheapest, new_knapsack
-from solver.neighborhood import Layout, Neighborhood, totals
-from solver.problem import Flags, Floats, Ints
+from solver.model.neighborhood import Layout, Neighborhood, totals
+from solver.model.problem import Flags, Floats, Ints
 
 _NODES_FOR_PROOF = 200_000
 _NODES_FOR_CHOICE = 5_000

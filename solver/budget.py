@@ -7,7 +7,7 @@ import numpy as np
 
 from solver.bounds import Bounds
 from solver.frontier import Draft, Frontier
-from solver.problem import Budget, Floats
+from solver.model.problem import Budget, Floats
 
 _ROUNDS = 12
 _LATER_EFFORT = 0.2

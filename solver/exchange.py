@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from solver.compiled import Random, below, helper, plain
-from solver.neighborhood import MOST_KINDS, Layout
+from solver.model.neighborhood import MOST_KINDS, Layout
+from solver.model.problem import Floats, Ints
 from solver.packing import Packing, lift, permitted, put
-from solver.problem import Floats, Ints
 
 Singles = NDArray[np.float32]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from solver.bounds import Bounds, slack
-from solver.neighborhood import Neighborhood
-from solver.ordering import Step, match_homes, order
-from solver.problem import Flags, Ints, Params
+from solver.model.neighborhood import Neighborhood
+from solver.model.ordering import Step, match_homes, order
+from solver.model.problem import Flags, Ints, Params
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ import numpy as np
 
 from solver.compiled import Random, below, helper, kernel, uniform
 from solver.exchange import MOST_PARTNERS, NONE, Exchanges, exchange
-from solver.neighborhood import Layout
+from solver.model.neighborhood import Layout
+from solver.model.problem import Flags, Floats, Ints
 from solver.packing import Packing, list_open
-from solver.problem import Flags, Floats, Ints
 
 # Results change little when any one of these is halved or doubled.
 FIRST_PRICE = 0.3  # of a move, in hosts' worth of overload

@@ -14,10 +14,10 @@ from solver.compiled import Random, random_state
 from solver.exchange import NONE, new_exchanges
 from solver.frontier import Draft
 from solver.local_search import FIRST_PRICE, improve, new_search
-from solver.neighborhood import Layout, Neighborhood
+from solver.model.neighborhood import Layout, Neighborhood
+from solver.model.problem import Flags, Params
 from solver.packing import NOWHERE
 from solver.pheromone import global_update, local_update
-from solver.problem import Flags, Params
 
 # Shares of a neighborhood's effort.
 _FOR_MORE_HOSTS = 0.7

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from solver.compiled import helper
-from solver.neighborhood import MOST_KINDS, Layout
-from solver.problem import Flags, Ints
+from solver.model.neighborhood import MOST_KINDS, Layout
+from solver.model.problem import Flags, Ints
 
 NOWHERE = -1
 _MOST_SLOTS = 30_000_000

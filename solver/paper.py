@@ -1,6 +1,6 @@
 """The three ant systems that Ashraf and Porres compare, on one colony.
 
-They differ in how a plan is scored and in how pheromone is laid. docs/algorithm.md
+They differ in how a plan is scored and in how pheromone is laid. docs/explanation/algorithm.md
 lists what the paper leaves open.
 """
 
@@ -12,12 +12,12 @@ import numpy as np
 
 from solver.bounds import slack
 from solver.compiled import Random, helper, kernel, plain, random_state, uniform
-from solver.dependencies import link
 from solver.frontier import Frontier
-from solver.neighborhood import Layout
+from solver.model.dependencies import link
+from solver.model.neighborhood import Layout
+from solver.model.problem import Flags, Floats, Ints
 from solver.packing import Packing, can_spare, eta, lift, new_packing, permitted, put, reset
 from solver.pheromone import appeal, global_update, initial_level, local_update, transition
-from solver.problem import Flags, Floats, Ints
 
 _MOST_TUPLES = 300_000
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 from numba.extending import register_jitable
 
 from solver.compiled import Random, helper, uniform
-from solver.problem import Floats
+from solver.model.problem import Floats
 
 Level = TypeVar("Level", float, Floats)
 

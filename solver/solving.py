@@ -11,13 +11,13 @@ import numpy as np
 from solver.best_fit import BestFit
 from solver.bounds import Bounds
 from solver.budget import fewest_moves, reachable, spend, within_budget
-from solver.dependencies import link
 from solver.frontier import Draft, Frontier
 from solver.moacs import FULL_PATIENCE_UP_TO, Moacs, effort
-from solver.neighborhood import split
+from solver.model.dependencies import link
+from solver.model.neighborhood import split
+from solver.model.problem import Budget, Params, Problem
+from solver.model.result import Move, Result
 from solver.paper import Acs, FellerAco, MoacsPaper
-from solver.problem import Budget, Params, Problem
-from solver.result import Move, Result
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

@@ -14,9 +14,9 @@ from numba.core import event
 from solver import compiled
 from solver.exchange import new_exchanges
 from solver.local_search import improve, new_search
-from solver.neighborhood import split
+from solver.model.neighborhood import split
+from solver.model.problem import Params, Problem
 from solver.packing import new_packing
-from solver.problem import Params, Problem
 from solver.solving import solve
 
 # Best-fit cannot release the first host, so the search needs every kernel.

@@ -86,7 +86,9 @@ def test_the_alert_rules_are_valid():
 
 
 def test_the_documented_rule_silences_only_the_hosts_that_we_powered_off(tmp_path):
-    (rules,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/operating.md").read_text(), re.DOTALL)
+    (rules,) = re.findall(
+        r"```yaml\n(.*?)```", (ROOT / "docs/how-to/monitor.md").read_text(), re.DOTALL
+    )
     (rule,) = yaml.safe_load(rules)
     inputs = [f'up{{job="node",instance="{name}:9100"}}' for name in "ab"]
     inputs = [{"series": name, "values": "0x9"} for name in inputs] + [

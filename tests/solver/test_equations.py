@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from solver import Problem
-from solver.neighborhood import split
+from solver.model.neighborhood import split
 from solver.packing import eta, new_packing, reset
 from solver.paper import Tour, _global_best
 from solver.pheromone import appeal, global_update, initial_level, local_update, transition

@@ -2,7 +2,8 @@
 
 All hosts of one Ceph pool report the size of the whole cluster, and the same free space. A host
 with local disks reports its own size, and its free space falls by the full size of each server's
-disk. Every function here is about hosts of one size. docs/storage.md has the rules in words.
+disk. Every function here is about hosts of one size.
+docs/reference/storage-detection.md has the rules in words.
 """
 
 from collections.abc import Collection, Iterable

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from solver.neighborhood import Neighborhood
-from solver.ordering import Cloud, Step
-from solver.result import Move
+from solver.model.neighborhood import Neighborhood
+from solver.model.ordering import Cloud, Step
+from solver.model.result import Move
 
 
 def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from solver.neighborhood import Layout, Neighborhood
-from solver.problem import Ints
+from solver.model.neighborhood import Layout, Neighborhood
+from solver.model.problem import Ints
 
 Step = tuple[int, int]  # a server and its destination
 

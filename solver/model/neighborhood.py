@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solver.problem import Flags, Floats, Ints, Problem
+from solver.model.problem import Flags, Floats, Ints, Problem
 
 MOST_KINDS = 96
 _ALIKE = 2  # hosts worth trying, since one may be the server's own

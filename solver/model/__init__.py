@@ -1,0 +1,1 @@
+"""The problem, its neighborhoods, the order of moves, and the result. No search is here."""
