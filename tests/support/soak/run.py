@@ -75,8 +75,8 @@ class Soak(Operator, Rig):
     def restart(self):
         super().restart()
         self.daemon = Daemon(self)
-        after_cycle = self.daemon.jobs.metrics.after_cycle
-        self.daemon.jobs.metrics.after_cycle = lambda c: (self._cycles.append(c), after_cycle(c))
+        show_cycle = self.daemon.jobs.metrics.show_cycle
+        self.daemon.jobs.metrics.show_cycle = lambda c: (self._cycles.append(c), show_cycle(c))
 
     def tap(self, name, call, args):
         if name in _CLOUD_CALLS:
@@ -253,7 +253,7 @@ class Soak(Operator, Rig):
                 savings_at = clock.now()
                 self._check_savings()
             due = min(cycled_at + self._between_cycles(), self.cloud.next_event()) - clock.now()
-            states = {record.state for record in jobs._current[1].hosts.records.all.values()}
+            states = {record.state for record in jobs._current[1].records.all.values()}
             changing = states.intersection(_CHANGING) or self._last_write() > clock.now() - 30
             clock.sleep(30 if changing or self._every_job else max(30, due))
 
