@@ -1,1 +1,1 @@
-"""Carrying out a plan, and keeping hosts awake or asleep."""
+"""Carrying out a plan, and managing the hosts that moacs disabled."""

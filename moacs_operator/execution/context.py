@@ -1,4 +1,4 @@
-"""All that a dry run holds. Nothing in it can change the cloud."""
+"""Everything that a dry run has access to. Nothing in it can change the cloud."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -72,16 +72,16 @@ class ReadContext:
         return CloudView(snapshot, self.config, self.journal.holds())
 
     def is_empty(self, host: str) -> bool:
-        """By Nova and Placement both, and but for the servers that belong to it."""
+        """True if both Nova and Placement show it empty. Servers that belong to it are ignored."""
         view = without_host_servers(self.reader.snapshot([host]), self.config.scope)
         return not view.servers and not any(each.leaked for each in view.hosts)
 
     def observe(
         self, snapshot: Snapshot | None = None, only: Collection[str] | None = None
     ) -> Snapshot:
-        """The cloud, with its measured use. If that cannot be had, servers count in full.
+        """A snapshot with measured use. Without measurements, servers count at their full size.
 
-        With `only`, a source that is slow reuses its recent samples, and adds those of these hosts.
+        With `only`, a slow source reuses its recent samples, and measures only these hosts.
         """
         snapshot = snapshot or self.read()
         self.control.note_progress()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import structlog
 
 from adapters.errors import Interrupted, MoacsError
+from adapters.text import count
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import Journal
@@ -17,7 +18,7 @@ from moacs_operator.policy.verify import UnsafePlan
 
 log = structlog.get_logger()
 
-COMES_FIRST = "an operator's `moacs drain`, `wake` or `prove-power` comes first"
+COMES_FIRST = "an operator's `moacs drain`, `wake` or `prove-power` has priority"
 RUN, DRY_RUN = "run", "dry-run"  # the modes of a scheduled cycle, as the journal stores them
 
 
@@ -25,12 +26,12 @@ RUN, DRY_RUN = "run", "dry-run"  # the modes of a scheduled cycle, as the journa
 class Cycle:
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:8])
     outcome: Outcome = field(default_factory=Outcome)
-    rules: Rules | None = None  # with the reading that it planned on
+    rules: Rules | None = None  # with the snapshot that the plan was made from
     measured_at: float = 0  # on the monotonic clock
     plan: Plan | None = None
-    is_approved: bool = False  # so no move may be made that the plan does not list
+    is_approved: bool = False  # if so, only the migrations in the plan are allowed
     gave_way: bool = False  # to an operator's request
-    error: MoacsError | None = None  # what ended it early, as against a move that failed
+    error: MoacsError | None = None  # what ended it early; a failed migration does not count
 
     def announce(self, journal: Journal, plan: Plan) -> None:
         self.plan = plan
@@ -41,10 +42,14 @@ class Cycle:
         }
         kept = {blocker.rule: blocker.keeps for blocker in plan.blockers[:5]}
         log.info("Planned", **counts, bound=plan.released_bound, kept_by=kept, notes=plan.notes[:5])
-        text = "Planned {migrations} migration(s), {disable} host(s) to disable, {wake} to wake."
-        journal.describe_cycle(self.id, text.format(**counts))
+        text = (
+            f"Planned {count(counts['migrations'], 'migration')}, "
+            f"{count(counts['disable'], 'host')} to disable, "
+            f"{count(counts['wake'], 'host')} to enable."
+        )
+        journal.describe_cycle(self.id, text)
         if self.outcome.status == "dry-run":
-            self.outcome.notes.append(text.format(**counts))
+            self.outcome.notes.append(text)
 
     def finish(self, journal: Journal) -> None:
         outcome = self.outcome
@@ -72,7 +77,7 @@ def recorded(
         with into_outcome(cycle):
             then(cycle)
     except Exception as error:
-        cycle.outcome.fail(f"A fault in moacs: {type(error).__name__}.")
+        cycle.outcome.fail(f"A bug in moacs: {type(error).__name__}.")
         _end(journal, cycle, mode)
         raise
     _end(journal, cycle, mode)

@@ -5,6 +5,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from adapters.text import count
+
 Status = Literal["done", "dry-run", "stopped", "failed"]
 
 
@@ -32,7 +34,7 @@ class Outcome(Struct, kw_only=True):
 
     def stop(self, why: str) -> None:
         self.status = "stopped" if self.status == "done" else self.status
-        self.notes.append(f"No further move was started: {why}.")
+        self.notes.append(f"No further migration was started: {why}.")
 
     @property
     def is_idle(self) -> bool:
@@ -41,14 +43,14 @@ class Outcome(Struct, kw_only=True):
         return not (migrations or self.disabled or self.woken or self.errors)
 
     def counts(self) -> str:
-        counts: dict[str, Sized] = {
-            "moved": self.moved,
-            "disabled": self.disabled,
-            "woken": self.woken,
-            "failed attempt(s)": self.failed_attempts,
-            "rolled back": self.rolled_back,
-        }
-        done = ", ".join(f"{len(items)} {what}" for what, items in counts.items() if items)
+        parts: list[tuple[Sized, str, str]] = [
+            (self.moved, "migration", ""),
+            (self.disabled, "host", " disabled"),
+            (self.woken, "host", " enabled"),
+            (self.failed_attempts, "failed attempt", ""),
+            (self.rolled_back, "migration", " rolled back"),
+        ]
+        done = ", ".join(count(len(items), noun) + verb for items, noun, verb in parts if items)
         return done or ("nothing completed" if self.errors else "nothing changed")
 
     def summary(self) -> str:

@@ -1,4 +1,4 @@
-"""The states of a host, a drain, a move and an attempt, and every change that each can make."""
+"""The states of a host, its emptying, a migration and an attempt, and their allowed changes."""
 
 from collections.abc import Mapping
 from enum import StrEnum
@@ -9,7 +9,7 @@ Table = Mapping[State, Mapping[State, str]]  # from, to, and when
 
 
 class HostState(StrEnum):
-    """These values are stored in the journal, where a host that is in use has no record."""
+    """These values are stored in the journal, where an enabled host has no record."""
 
     IN_USE = "in-use"  # enabled, or disabled by someone else
     DRAINING = "draining"
@@ -19,13 +19,13 @@ class HostState(StrEnum):
     POWERING_ON = "waking"
     NOT_REPORTING = "not-reporting"
     CONFIRMING = "confirming"
-    # These two are never stored. Nova's reason shows them, and the host is its operator's.
+    # These two are never stored. They come from Nova's disabled reason.
     DRAINED = "drained"
     DISABLED_BY_OTHERS = "disabled-by-others"
 
     @property
     def label(self) -> str:
-        """In metrics and events."""
+        """The spelling in metrics and events."""
         return self.name.lower()
 
     @property
@@ -50,8 +50,8 @@ class ReleaseState(StrEnum):
     WAITING = "waiting"
     OPEN = "open"
     DISABLED = "disabled"
-    KEPT = "kept"  # the host stays enabled, and what has moved stays moved
-    FAILED = "failed"  # its moves are rolled back
+    KEPT = "kept"  # the host stays enabled, and no migration is rolled back
+    FAILED = "failed"  # its migrations are rolled back
 
 
 class MoveState(StrEnum):
@@ -59,9 +59,9 @@ class MoveState(StrEnum):
     RUNNING = "running"
     DONE = "done"
     SKIPPED = "skipped"  # the server is no longer there
-    DROPPED = "dropped"  # no drain needs it any more
+    DROPPED = "dropped"  # the hosts that needed it are no longer being emptied
     FAILED = "failed"
-    UNSAFE = "unsafe"  # where the guest runs is in doubt, so nothing around it is undone
+    UNSAFE = "unsafe"  # the server's location is unknown, so its hosts get no rollback
     UNDONE = "undone"
 
 
@@ -71,15 +71,15 @@ class AttemptState(StrEnum):
     RUNNING = "running"
     STALLED = "stalled"
     COMPLETED = "completed"
-    FAILED = "failed"  # the server runs on, on its source
-    REFUSED = "refused"  # the same, and nothing had begun
-    SERVICE_DOWN = "service-down"  # either of those, by the fault of Cinder or a network agent
-    NO_PROGRESS = "no-progress"  # we aborted it, and another try would end in the same way
+    FAILED = "failed"  # the server still runs on its source
+    REFUSED = "refused"  # Nova refused before the migration began
+    SERVICE_DOWN = "service-down"  # it failed because Cinder or a network agent is down
+    NO_PROGRESS = "no-progress"  # moacs aborted it, and a retry would not converge either
     OTHER_CELL = "other-cell"
     FORBIDDEN = "forbidden"
     NOT_SENT = "not-sent"
     DELETED = "deleted"
-    PORTS_DOWN = "ports-down"  # it moved, and lost its network
+    PORTS_DOWN = "ports-down"  # the server was migrated, and lost its network
     BROKEN = "broken"  # in ERROR, or perhaps not where Nova says
 
 
@@ -134,12 +134,12 @@ RELEASE: Table[ReleaseState] = {
     ReleaseState.WAITING: {
         ReleaseState.OPEN: "a slot is free",
         ReleaseState.KEPT: "load or demand has changed",
-        ReleaseState.FAILED: "a move that it shares has failed",
+        ReleaseState.FAILED: "a migration that it shares with another host has failed",
     },
     ReleaseState.OPEN: {
         ReleaseState.DISABLED: "it is empty",
         ReleaseState.KEPT: "the reserve needs it, or the cycle is halted",
-        ReleaseState.FAILED: "a move has failed",
+        ReleaseState.FAILED: "a migration has failed",
     },
 }
 
@@ -147,25 +147,25 @@ MOVE: Table[MoveState] = {
     MoveState.PENDING: {
         MoveState.RUNNING: "an attempt starts",
         MoveState.SKIPPED: "the server is gone",
-        MoveState.DROPPED: "its drains have ended",
+        MoveState.DROPPED: "the hosts that needed it are no longer being emptied",
         MoveState.FAILED: "a rule forbids it",
     },
     MoveState.RUNNING: {
         MoveState.DONE: "the attempt completed",
         MoveState.PENDING: "it is tried again",
         MoveState.SKIPPED: "the server was deleted",
-        MoveState.FAILED: "no try is left",
-        MoveState.UNSAFE: "the attempt broke or stalled",
+        MoveState.FAILED: "no retry is left",
+        MoveState.UNSAFE: "the attempt is broken or stalled",
     },
     MoveState.DONE: {MoveState.UNDONE: "it was rolled back"},
 }
 
 ATTEMPT: Table[AttemptState] = {
     AttemptState.RUNNING: {
-        AttemptState.STALLED: "a service that it needs is down; a later cycle takes it up",
+        AttemptState.STALLED: "a service that it needs is down; a later cycle follows it again",
         AttemptState.COMPLETED: "record, host and ports agree",
         AttemptState.FAILED: "Nova rolled it back",
-        AttemptState.REFUSED: "the scheduler or a pre-check said no",
+        AttemptState.REFUSED: "the scheduler or a pre-check refused it",
         AttemptState.SERVICE_DOWN: "it failed, and a service that it needs is down",
         AttemptState.NO_PROGRESS: "its copy did not converge",
         AttemptState.OTHER_CELL: "Nova does not find the destination in the server's cell",
@@ -173,7 +173,7 @@ ATTEMPT: Table[AttemptState] = {
         AttemptState.NOT_SENT: "Nova has no trace of it",
         AttemptState.DELETED: "the server is gone",
         AttemptState.PORTS_DOWN: "a port stays down",
-        AttemptState.BROKEN: "ERROR, signs that disagree, or no end",
+        AttemptState.BROKEN: "the server is in ERROR, Nova's data disagree, or it never ends",
     },
 }
 

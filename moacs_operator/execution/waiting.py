@@ -21,7 +21,7 @@ class Waiter:
         self._context, self._writer, self._meanwhile = context, writer, meanwhile
 
     def until(self, step: Callable[[], bool]) -> None:
-        """Raises the CloudError of an outage that lasts too long, or meets a request to stop."""
+        """Raises CloudError if an outage lasts too long, or sooner if moacs must stop."""
         clock, control = self._context.clock, self._context.control
         poll = self._context.config.migration.poll_seconds
         outage_since, pause = None, poll
@@ -39,7 +39,7 @@ class Waiter:
                 allowed = _LONGEST_PAUSE_SECONDS if control.stop_reason else _LONGEST_OUTAGE_SECONDS
                 if clock.monotonic() > outage_since + allowed:
                     raise
-                log.warning("The cloud does not answer; waiting", error=str(error))
+                log.warning("The cloud does not answer, so moacs waits", error=str(error))
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
             clock.sleep(pause)
             control.note_progress()

@@ -1,4 +1,4 @@
-"""Measuring what each host draws. A reading of an empty host is its idle draw."""
+"""Measures each host's power consumption. An empty host gives its idle consumption."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from moacs_operator.policy.rules.rulebook import Rules
 log = structlog.get_logger()
 
 Meter = Callable[[Snapshot], Callable[[str], float | None]]
-"""Gives a way to read one host of this cloud."""
+"""Returns a function that measures one host of this cloud."""
 
 _FRESH_SECONDS = 7 * 86_400
 _MOST_HOSTS = 32  # in one cycle
@@ -33,10 +33,10 @@ _MOST_WATTS = 100_000
 class WattMeter:
     def __init__(self, context: ReadContext, meter: Meter | None) -> None:
         self._context, self._meter, self._tried = context, meter, dict[str, float]()
-        self._failures: dict[str, str] = {}  # the last that was logged for each host
+        self._failures: dict[str, str] = {}  # the last logged failure of each host
 
     def measure(self, snapshot: Snapshot) -> None:
-        """A few hosts that lack a fresh reading, the empty ones first. A failure costs nothing."""
+        """Measure a few hosts that have no recent value, empty hosts first. Failures are logged."""
         if not (meter := self._meter):
             return
         context, now = self._context, self._context.clock.now()
@@ -66,28 +66,28 @@ class WattMeter:
         try:
             read = meter(snapshot)
         except CloudError as error:
-            log.warning("Watts could not be measured", error=str(error))
+            log.warning("Power consumption could not be measured", error=str(error))
             return
         calls = [in_thread(partial(self._measure, read, h.name, is_idle(h))) for h in due]
         wait(calls, _WAIT_SECONDS)  # a slow call goes on, and stores its answer when it comes
 
     def _measure(self, read: Callable[[str], float | None], host: str, is_idle: bool) -> None:
         try:
-            watts, why = read(host) or 0, "Its BMC, or host_watts_query, gives no usable figure."
+            watts, why = read(host) or 0, "The BMC or host_watts_query gives no usable value."
             is_usable = 0 < watts < _MOST_WATTS
         except Exception as error:  # a driver from another package may raise anything
             watts, why, is_usable = 0, brief(error, 600), False
         if is_usable:
-            with suppress(JournalError):  # the cycle reports that
+            with suppress(JournalError):  # the cycle reports a journal failure
                 self._store(Watts(host, watts, is_idle, self._context.clock.now()))
         elif self._failures.get(host) != why:
             self._failures[host] = why
-            log.warning("The watts of a host could not be measured", host=host, why=why)
+            log.warning("The power consumption of a host could not be measured", host=host, why=why)
 
     def _store(self, reading: Watts) -> None:
         journal = self._context.journal
         record = journal.hosts().get(reading.host)
-        if not (record and HostState(record.state).may_be_off):  # or it may be that of standby
+        if not (record and HostState(record.state).may_be_off):  # it could be standby power
             journal.energy.set_watts([reading])
             self._tried.pop(reading.host, None)
             self._failures.pop(reading.host, None)

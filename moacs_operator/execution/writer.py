@@ -1,7 +1,7 @@
 """The only way to change the cloud. It checks the lock, any halt and the journal itself.
 
-A write that takes capacity away, or moves a server, needs all three. One that gives capacity back
-needs only the lock.
+A write that takes capacity away or migrates a server must pass all three checks. A write that
+gives capacity back needs only the lock.
 """
 
 import copy
@@ -38,8 +38,8 @@ class ServiceNotSet(Unavailable):
 
 def why_held(holds: Holds, *, urgent: bool = False) -> str | None:
     if holds.get(Kind.BREAKER) and not urgent:
-        return "the circuit breaker is open; `moacs status --clear breaker` closes it"
-    return "moacs is paused; `moacs resume` ends that" if holds.get(Kind.PAUSED) else None
+        return "the circuit breaker is open. To close it, run `moacs status --clear breaker`"
+    return "moacs is paused. To continue, run `moacs resume`" if holds.get(Kind.PAUSED) else None
 
 
 class GuardedWriter:
@@ -53,11 +53,11 @@ class GuardedWriter:
         self._context = context
         self._cloud, self._power, self._has_lock = cloud, power, has_lock
         self._windows = context.config.run.windows
-        self._reopened: set[Hold] = set()  # as in the journal, which may fail
+        self._reopened: set[Hold] = set()  # a copy, in case the journal fails
         self._refused_power_offs: list[str] = []  # by slow BMCs; other threads add to it
 
     def on_request(self) -> "GuardedWriter":
-        """For what an operator has asked for now, whatever the time of day."""
+        """A writer for an operator's request. It ignores `[run] windows`."""
         writer = copy.copy(self)
         writer._windows = ()
         return writer
@@ -69,7 +69,7 @@ class GuardedWriter:
     def why_halt(self, *, urgent: bool = False) -> str | None:
         """Why no migration may start, and no host be disabled or powered off.
 
-        An `urgent` migration gives a guest its network back, so only a pause holds it.
+        An `urgent` migration gives a server its network back, so only a pause blocks it.
         """
         context = self._context
         run, holds = context.config.run, context.journal.holds(Kind.PAUSED, Kind.BREAKER)
@@ -78,15 +78,15 @@ class GuardedWriter:
         if why := why_held(holds, urgent=urgent):
             return why
         if not urgent and not within(self._windows, run.time_zone, context.clock.now()):
-            return "it is outside [run] windows"
+            return "the current time is outside [run] windows"
         return None
 
     def require_lock(self) -> None:
         if not self._has_lock():
-            raise LockError("The lock was lost, so nothing more is sent.")
+            raise LockError("The lock was lost, so moacs makes no further changes.")
 
     def migrate(self, intent: Intent) -> tuple[int, str | CloudError]:
-        """The move's entry in the journal; and Nova's request id, or what went wrong."""
+        """Returns the migration's journal entry, and either Nova's request id or the error."""
         self._require_no_halt(urgent=intent.purpose == "return")
         entry = self._context.journal.begin_move(intent)
         self.require_lock()
@@ -101,7 +101,7 @@ class GuardedWriter:
         return entry, request
 
     def confirm(self, server: str) -> None:
-        """Until then its owner cannot start it, so no halt holds this back."""
+        """This ignores a halt, because the owner cannot start the server until it is confirmed."""
         self._record_if_possible(EventKind.CONFIRM, server)
         self._cloud.confirm(server)
 
@@ -121,7 +121,7 @@ class GuardedWriter:
         self._set_service("disable", host, is_done, send, drained_too=is_drained(False, reason))
 
     def hand_back(self, host: str) -> None:
-        """Make a drained host one that we disabled, so that it can be woken as any other."""
+        """Change a drained host to "disabled by moacs", so that it can be enabled as usual."""
 
         def send() -> None:
             self._record_if_possible(EventKind.HAND_BACK, host)
@@ -131,7 +131,7 @@ class GuardedWriter:
             self._set_service("enable", host, lambda s: not s.is_drained, send, drained_too=True)
 
     def reopen(self, host: str, why: str) -> None:
-        """Enable a drained host. The journal has its reason first, for `close_again`."""
+        """Enable a drained host. Its disabled reason is stored first, for `close_again`."""
         self._require_no_halt(urgent=True)
         if (service := self._context.reader.service(host)) and service.is_drained:
             hold = Hold(Kind.REOPENED, host, service.disabled_reason or "")
@@ -141,7 +141,7 @@ class GuardedWriter:
             self._send(write, partial(self._cloud.enable, host))
 
     def close_again(self) -> None:
-        """Each host that was reopened. That puts back an operator's wish, so no halt holds it."""
+        """Disable each reopened host. This restores an operator's drain, so it ignores a halt."""
         journal, holds = self._context.journal, list[Hold]()
         is_read = journal.backlog.read(lambda: holds.extend(journal.holds(Kind.REOPENED).all))
         for hold in holds if is_read else list(self._reopened):
@@ -149,7 +149,7 @@ class GuardedWriter:
             if service and service.enabled:
                 write = self._record_if_possible(EventKind.DISABLE, host, hold.reason)
                 self._send(write, partial(self._cloud.disable, host, hold.reason))
-            if service:  # or its cell may be down
+            if service:  # otherwise its cell may be down, so try again later
                 self._reopened.discard(hold)
                 journal.backlog.write(partial(journal.release, [hold]))
 
@@ -161,16 +161,16 @@ class GuardedWriter:
         self._set_service("enable", host, lambda service: service.enabled, send)
 
     def ask_for_report(self, host: str) -> bool:
-        """False if none will come. A failure is no reason to keep the host from waking."""
+        """False if no report will come. The host is enabled even if this call fails."""
         self.require_lock()
         try:
             return self._cloud.ask_for_report(host)
         except CloudError as error:
-            log.warning("A host is woken with no check of libvirt", host=host, error=str(error))
+            log.warning("A host is enabled without a check of libvirt", host=host, error=str(error))
             return False
 
     def set_mark(self, host: str, mark: str, *, on: bool) -> bool:
-        """Marks only advise the scheduler, so a failure is no reason to stop."""
+        """These aggregates only advise the scheduler, so moacs continues after a failure."""
         if on:
             self._record(EventKind.MARK, host, mark)
         else:
@@ -178,7 +178,9 @@ class GuardedWriter:
         try:
             (self._cloud.mark if on else self._cloud.unmark)(host, mark)
         except CloudError as error:
-            log.warning("Could not change a mark", host=host, mark=mark, error=str(error))
+            log.warning(
+                "A host aggregate could not be changed", host=host, mark=mark, error=str(error)
+            )
             return False
         return True
 
@@ -196,7 +198,7 @@ class GuardedWriter:
         self._send(write, partial(self._driver.turn_on, host))
 
     def power_off(self, record: HostRecord, why: str = "") -> None:
-        """`record` is stored first, or after a crash the host could be taken for one that is on."""
+        """`record` is stored first. Otherwise the host could seem to be on after a crash."""
         self._require_no_halt()
         if alarm := self._context.journal.holds(Kind.WRONG_MACHINE).get(Kind.WRONG_MACHINE):
             raise Halted(alarm.reason)
@@ -216,7 +218,7 @@ class GuardedWriter:
         return self._power
 
     def _require_stopped(self, server: str) -> None:
-        """The very last thing before the request: Nova would reboot a server that has started."""
+        """Call just before the request, because Nova would reboot a server that has started."""
         now = self._context.reader.whereabouts(server)
         if not now or now.status != "SHUTOFF" or now.task:
             raise Refused(f"{server} is no longer stopped")
@@ -254,7 +256,7 @@ class GuardedWriter:
             if is_off and isinstance(error, Refused | Unavailable):
                 self._refused_power_offs.append(subject)
             if error:
-                log.error("A call for power control failed", host=subject, error=str(error))
+                log.error("A power control call failed", host=subject, error=str(error))
                 until = write.at + self._context.config.migration.avoid_hours * 3600
                 fault = Hold(
                     Kind.POWER_FAULT, subject, str(error), until, "off" if is_off else "on"
@@ -280,7 +282,7 @@ class GuardedWriter:
         *,
         drained_too: bool = False,
     ) -> None:
-        """Looks before each try: for another party's reason, and for the last try's effect."""
+        """Before each try, check if the last try worked, or if someone else disabled the host."""
         for attempt in range(_ATTEMPTS + 1):
             service = self._context.reader.service(host)
             if service and is_done(service):

@@ -204,7 +204,9 @@ def test_a_reload_applies_during_a_migration_and_reads_the_credentials_again(
         with server.lock:
             server.cloud.finish_copy(server.cloud.writes[-1][1])
         (ended, *_) = eventually(lambda: daemon.logs("Cycle ended"))
-    assert ended["summary"].startswith("1 moved. No further move was started: the configuration")
+    assert ended["summary"].startswith(
+        "1 migration. No further migration was started: the configuration"
+    )
 
 
 def test_a_stop_does_not_wait_for_the_first_compile(serve, daemon, tmp_path, monkeypatch):

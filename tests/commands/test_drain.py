@@ -88,7 +88,7 @@ def test_status_lists_drained_hosts_and_cooldowns_and_keeps_real_events_in_view(
     for _ in range(12):
         recorded(journal, "run", lambda _: None)
     text = inline("status", *conf).stdout
-    assert all(said in text for said in ("new disks", "resting-host", "1 moved"))
+    assert all(said in text for said in ("new disks", "resting-host", "1 migration, 1 host"))
     assert text.count("Nothing changed") == 1
     assert len(inline_json("status", *conf)["cycles"]) == 10
 

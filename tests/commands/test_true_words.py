@@ -71,7 +71,7 @@ def test_explain_says_when_and_why_moacs_changed_a_server_or_a_host(serve, tmp_p
     inline("run", "--once", "--no-dry-run", *conf)
     when = r"at \d{4}-\d\d-\d\d \d\d:\d\d UTC"
     for name, text in (
-        ("a1", rf"moacs migrated it from a to b {when}\. Reason: to release a\."),
+        ("a1", rf"moacs migrated it from a to b {when}\. Reason: to empty a\."),
         ("a", rf"moacs disabled it {when}\. Reason: .*idle"),
     ):
         assert re.search(text, " ".join(inline("explain", name, *conf).stdout.split()))

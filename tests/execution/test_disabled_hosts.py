@@ -253,7 +253,7 @@ def test_a_wait_for_dead_bmcs_ends_though_the_reserve_keeps_trying_them(count):
     rig.wait(0.75)
     names = sorted(rig.cloud.powered_off)[:count]
     errors = wake_within(rig, 5, names).errors
-    assert errors == [f"{name} did not wake: no route to the BMC." for name in names]
+    assert errors == [f"{name} could not be enabled: no route to the BMC." for name in names]
 
 
 def test_a_wait_ends_for_a_host_that_someone_enabled_as_it_shut_down_and_its_bmc_died():
@@ -262,7 +262,9 @@ def test_a_wait_ends_for_a_host_that_someone_enabled_as_it_shut_down_and_its_bmc
         rig.wait(0.5)
     rig.before("is_on", CloudError("no route to the BMC"), times=99_999)
     rig.cloud.enable(name := min(rig.cloud.powered_off))
-    assert wake_within(rig, 40, [name]).errors == [f"{name} did not wake: no route to the BMC."]
+    assert wake_within(rig, 40, [name]).errors == [
+        f"{name} could not be enabled: no route to the BMC."
+    ]
 
 
 def test_a_host_that_should_long_have_booted_is_no_reserve():

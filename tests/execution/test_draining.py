@@ -28,7 +28,7 @@ def test_a_drain_that_cannot_finish_is_rolled_back_and_others_keep_their_results
     assert (outcome.status, len(outcome.rolled_back)) == ("failed", 2)
     status = read_status(rig.journal)
     assert not status.healthy
-    assert "a was not released: a3 could not leave" in status.cycles[0]["summary"]
+    assert "a was not emptied: a3 could not leave" in status.cycles[0]["summary"]
 
 
 def test_completed_moves_are_kept_by_option():

@@ -76,7 +76,7 @@ def test_a_move_rests_its_server_unless_it_has_further_to_go(run):
     run("completed", "a1>b", purpose="hop")
     assert run.held(*Kind) == {left}
     run("completed", "a1>c")
-    assert run.held(*Kind) == {left, Hold(Kind.SERVER_COOLDOWN, "a1", "moved to c", rest)}
+    assert run.held(*Kind) == {left, Hold(Kind.SERVER_COOLDOWN, "a1", "migrated to c", rest)}
 
 
 def test_an_outcome_is_in_the_journal(run):
@@ -102,7 +102,11 @@ def test_after_harm_one_migration_runs_at_a_time_until_one_works(run):
         Hold(Kind.SERVER_QUARANTINE, "a1", why),
         Hold(Kind.HOST_QUARANTINE, "a", why),
         Hold(Kind.HOST_QUARANTINE, "b", why),
-        Hold(Kind.ONE_AT_A_TIME, "", f"until a migration works, after {why}"),
+        Hold(
+            Kind.ONE_AT_A_TIME,
+            "",
+            f"until a migration succeeds, because of the failed migration of {why}",
+        ),
     }
     run("failed", "c1>d")
     assert (run.policy.slots(), run.policy.breaker) == (1, None)
@@ -130,7 +134,7 @@ def test_a_second_harm_opens_the_breaker_for_good_whatever_fails_next():
     run.next(DAY)
     run("broken", "c1>d")
     run("failed", "e1>f", "e1>f", "e1>f")
-    why = "a second migration harmed its guest, with no success between"
+    why = "two migrations in a row left a server in ERROR, in an unknown place or without network"
     assert (run.held(Kind.BREAKER), run.policy.breaker) == ({Hold(Kind.BREAKER, "", why)}, why)
 
 
@@ -139,16 +143,21 @@ def test_harm_that_comes_now_and_then_opens_the_breaker_at_the_fifth_guest(run):
         assert not run.held(Kind.BREAKER)
         run("completed", "c1>d")
         run("broken", f"a{number}>b")
-    assert run.held(Kind.BREAKER) == {Hold(Kind.BREAKER, "", "migrations have harmed 5 guests")}
+    why = "migrations have left 5 servers in ERROR, in an unknown place or without network"
+    assert run.held(Kind.BREAKER) == {Hold(Kind.BREAKER, "", why)}
 
 
 def test_ports_that_stay_down_are_one_harm_for_each_destination(run):
     run("ports-down", "a1>b")
     why = "a1 from a to b: why"
     assert run.held() == {
-        Hold(Kind.NETWORK_FAULT, "b", f"{why}. Check its Neutron agent"),
+        Hold(Kind.NETWORK_FAULT, "b", f"{why}. Check the Neutron agent on b"),
         Hold(Kind.PORTS_DOWN, "a1", why, other="a"),
-        Hold(Kind.ONE_AT_A_TIME, "", f"until a migration works, after {why}"),
+        Hold(
+            Kind.ONE_AT_A_TIME,
+            "",
+            f"until a migration succeeds, because of the failed migration of {why}",
+        ),
     }
     run("ports-down", "a2>b")
     assert not run.held(Kind.BREAKER)
@@ -168,7 +177,11 @@ def test_ports_that_stay_down_on_the_way_back_are_not_that_hosts_fault(run):
     why = "b1 from b to a: why"
     assert run.held() == {
         Hold(Kind.SERVER_QUARANTINE, "b1", why),
-        Hold(Kind.ONE_AT_A_TIME, "", f"until a migration works, after {why}"),
+        Hold(
+            Kind.ONE_AT_A_TIME,
+            "",
+            f"until a migration succeeds, because of the failed migration of {why}",
+        ),
     }
 
 
@@ -200,7 +213,7 @@ def test_three_servers_that_fail_to_reach_a_host_show_that_it_is_the_host(run):
     assert not run.policy.is_failing_destination("x")
     run("failed", "c1>x")
     run.policy.give_up("c1", "spent")
-    why = "4 migrations of 3 servers to it failed: why"
+    why = "4 migrations of 3 servers to this host failed: why"
     assert run.held(Kind.FAILING_DESTINATION) == {Hold(Kind.FAILING_DESTINATION, "x", why, DAY)}
     assert run.subjects() == {"x", "d1"}
     assert [run.policy.is_failing_destination(name) for name in "xy"] == [True, False]
@@ -239,7 +252,7 @@ def test_a_source_is_blamed_only_if_neither_a_server_nor_a_destination_explains_
     run, moves, blamed
 ):
     run("failed", *moves)
-    why = "4 migrations of 2 servers from it failed: why"
+    why = "4 migrations of 2 servers from this host failed: why"
     assert run.held() == ({Hold(Kind.FAILING_SOURCE, "a", why, DAY)} if blamed else set())
     assert run.policy.has_failed_before("a1") != blamed
 
@@ -351,7 +364,7 @@ def test_the_log_names_a_stalled_server_and_a_failing_host(run):
     with logged() as lines:
         run("stalled", "d1>y")
         run("failed", "a1>x", "b1>x", "c1>x")
-    why = "3 migrations of 3 servers to it failed: why"
+    why = "3 migrations of 3 servers to this host failed: why"
     error = {"log_level": "error"}
     assert lines == [
         error | {"event": "A migration is stalled", "server": "d1", "why": "why"},

@@ -110,7 +110,7 @@ def test_the_next_plan_avoids_a_pair_that_nova_refused():
     rig = Rig(cloud(*spread(1, 7)), BARE)
     rig.cloud.faults["a1"] = Fault("precheck")
     rig.cloud.change_server("b1", locked=True)
-    assert "Nova refused: Migration pre-check" in rig.run().errors[0]
+    assert "Nova refused the migration: Migration pre-check" in rig.run().errors[0]
     assert rig.run().status == "done"
     assert len(rig.sent("migrate")) == 1
     rig.clock.sleep(25 * 3600)

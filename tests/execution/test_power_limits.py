@@ -85,7 +85,9 @@ def test_a_power_off_that_silences_another_host_is_undone_and_stops_all_others()
     rig.wait(40)
     assert (rig.sent("turn_off"), rig.cloud.powered_off) == ([(idle,)], set())
     (alarm,) = rig.journal.holds(Kind.WRONG_MACHINE).all
-    assert alarm.reason.startswith(f"a fell silent as {idle} was powered off")
+    assert alarm.reason.startswith(
+        f"nova-compute on a went down while moacs was powering off {idle}"
+    )
     rig.restart()
     daemon = Daemon(rig)
     daemon.run(90)

@@ -61,9 +61,9 @@ def actions(rig):
 
 HALTS = {
     "stop": "told to stop",
-    "breaker": "the circuit breaker is open; `moacs status --clear breaker` closes it",
-    "paused": "moacs is paused; `moacs resume` ends that",
-    "windows": "it is outside [run] windows",
+    "breaker": "the circuit breaker is open. To close it, run `moacs status --clear breaker`",
+    "paused": "moacs is paused. To continue, run `moacs resume`",
+    "windows": "the current time is outside [run] windows",
 }
 
 
@@ -96,7 +96,9 @@ def test_only_a_pause_keeps_a_guest_from_going_back_to_its_network(halt):
 def test_without_the_lock_nothing_is_sent_or_recorded(write):
     rig = rigged()
     rig.has_lock = False
-    with pytest.raises(LockError, match=r"^The lock was lost, so nothing more is sent\.$"):
+    with pytest.raises(
+        LockError, match=r"^The lock was lost, so moacs makes no further changes\.$"
+    ):
         WRITES.get(write, lambda writer: writer.ask_for_report("ours"))(rig.writer)
     assert (rig.cloud.writes, rig.journal.open_moves(), actions(rig)) == ([], {}, [])
 
@@ -238,8 +240,8 @@ def test_marks_and_requests_for_a_report_may_fail():
             assert rig.writer.set_mark("b", "hot", on=True) is works
             assert rig.writer.ask_for_report("ours") is works
     assert [(line["event"], line["host"], line.get("mark"), line["error"]) for line in lines] == [
-        ("Could not change a mark", "b", "hot", "403"),
-        ("A host is woken with no check of libvirt", "ours", None, "403"),
+        ("A host aggregate could not be changed", "b", "hot", "403"),
+        ("A host is enabled without a check of libvirt", "ours", None, "403"),
     ]
 
 
@@ -312,4 +314,4 @@ def test_a_slow_bmc_that_fails_later_is_recorded_and_avoided(way, monkeypatch):
     fault = Hold(Kind.POWER_FAULT, "ours", "no answer", until, way)
     assert rig.journal.holds(Kind.POWER_FAULT).of_kind(Kind.POWER_FAULT) == [fault]
     said = [(line["event"], line["host"], line["error"]) for line in lines]
-    assert said == [("A call for power control failed", "ours", "no answer")]
+    assert said == [("A power control call failed", "ours", "no answer")]

@@ -40,4 +40,4 @@ def test_a_host_with_no_reading_is_logged_once_with_the_cause():
             meter.measure(snapshot)
             rig.clock.sleep(7200)
     (_, first), (_, second) = sorted((line["host"], line["why"]) for line in lines)
-    assert (first, "no usable figure" in second) == ("The BMC is down.", True)
+    assert (first, "no usable value" in second) == ("The BMC is down.", True)

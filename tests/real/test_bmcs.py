@@ -183,7 +183,8 @@ def test_a_host_that_ignores_the_shutdown_is_left_on(site):
 
 def test_two_swapped_addresses_raise_the_alarm_and_the_other_machine_comes_back(site):
     conf = site.conf(wiring=(B, A, C))
-    assert f"{A} fell silent as {B}" in inline("prove-power", B, *conf, status=1).output
+    alarm = f"nova-compute on {A} went down while moacs was powering off {B}"
+    assert alarm in inline("prove-power", B, *conf, status=1).output
     assert site.calls() == [f"GracefulShutdown {A}", f"On {A}"]
     eventually(lambda: site.up() == set(HOSTS))
     with site.daemon(conf):

@@ -20,7 +20,7 @@ from moacs_operator.policy.reserve.room import Room
 
 @dataclass(frozen=True, kw_only=True)
 class Actor(ReadContext):
-    """A cycle and a check share one, from two threads. Its parts lock themselves."""
+    """A cycle and a reserve check share it from two threads. Each part has its own lock."""
 
     writer: GuardedWriter
     hosts: HostLifecycle

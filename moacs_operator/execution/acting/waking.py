@@ -1,4 +1,4 @@
-"""Bring hosts back for an operation, and wait until they can take servers."""
+"""Power on and enable hosts for an operation, and wait until they can take servers."""
 
 from collections.abc import Callable, Collection
 
@@ -16,7 +16,7 @@ def wake_hosts(
     wait_for: Collection[str],
     stop: Callable[[], bool] = bool,
 ) -> None:
-    """Later checks see to those that are not waited for."""
+    """Later reserve checks finish enabling the hosts that are not in `wait_for`."""
     if not hosts:
         return
     wake_and_wait(actor, hosts, why, wait_for=wait_for, stop=stop)
@@ -27,7 +27,7 @@ def wake_hosts(
         elif host in wait_for and not stop():
             faults = "; ".join(fault.reason for fault in records.faults if fault.subject == host)
             why_not = faults or str(actor.hosts.error or "check its power and its nova-compute")
-            outcome.fail(f"{host} did not wake: {why_not.rstrip('.')}.")
+            outcome.fail(f"{host} could not be enabled: {why_not.rstrip('.')}.")
 
 
 def wake_and_wait(
@@ -38,7 +38,7 @@ def wake_and_wait(
     wait_for: Collection[str],
     stop: Callable[[], bool] = bool,
 ) -> None:
-    """Returns once each of `wait_for` is enabled or given up on, or `stop` says so."""
+    """Returns when each host in `wait_for` is enabled or has failed, or when `stop` is true."""
     clock, config, wanted, waiting = actor.clock, actor.config, set(hosts), set(wait_for)
     # Enough to shut down and boot. A cell or BMC that is down can keep a host in its state.
     longest = 2 * config.power.timeout_minutes * 60 + config.reserve.confirm_seconds + 60
@@ -47,7 +47,7 @@ def wake_and_wait(
     def step() -> bool:
         nonlocal until, wanted
         wanted = actor.hosts.wake_those_ready(wanted, why)
-        # Not waited for again, though a check may try it again.
+        # Stop waiting for a host that has finished or failed. A reserve check may retry it.
         if ended := waiting - wanted - actor.hosts.on_their_way():
             waiting.difference_update(ended)
             until = clock.monotonic() + longest

@@ -1,6 +1,6 @@
-"""The hosts that we disabled, until each is in use again. `states.HOST` has their way.
+"""Follows each host that moacs disabled until it is enabled. `states.HOST` lists the changes.
 
-The cloud says which hosts are ours. The journal adds only since when, and what for.
+Nova shows which hosts moacs disabled. The journal adds only each host's state, and since when.
 """
 
 import math
@@ -31,7 +31,7 @@ from moacs_operator.policy.rules.power_cycles import cycles_of
 log = structlog.get_logger()
 
 _NO_BAR = (Kind.WOKEN, Kind.SHUTTING_DOWN, Kind.MAY_BE_SILENT, Kind.MAINTENANCE)
-_SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot hold up waking
+_SECONDS_FOR_POWERING_OFF = 10  # in one check, so that slow BMCs cannot delay a power-on
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -49,7 +49,7 @@ def _locked(
 
 
 class HostLifecycle:
-    """A cycle and a check may use it at the same time. Each method locks it."""
+    """A cycle and a reserve check may use it at the same time. Each method takes the lock."""
 
     def __init__(self, context: ReadContext, writer: GuardedWriter, records: HostRecords) -> None:
         self._context, self._writer, self._records = context, writer, records
@@ -59,14 +59,14 @@ class HostLifecycle:
         self._power = HostPower(context, writer, records, switches, self._offs, self._maintenance)
         self._lock = threading.RLock()
         self.is_retired = False
-        self.error: CloudError | None = None  # the last that Nova or Placement gave for one host
+        self.error: CloudError | None = None  # the last error from Nova or Placement about a host
 
     def exclusively(self) -> AbstractContextManager[object]:
         """For a decision in several steps, between which no other thread may change a host."""
         return self._lock
 
     def retire(self, successor: "HostLifecycle | None") -> None:
-        """After a reload. A cycle that still uses this one only finishes its migrations."""
+        """After a reload. A cycle that still uses this object only finishes its migrations."""
         self.is_retired = True
         if successor:
             successor._lock = self._lock
@@ -74,13 +74,13 @@ class HostLifecycle:
 
     @_locked
     def recall(self) -> Holds:
-        """The holds on hosts, once a check that is running has ended."""
+        """Returns the holds on hosts. Waits for a running reserve check to end."""
         self._records.recall()
         return self._records.holds
 
     @_locked
     def states(self, hosts: Collection[str]) -> dict[str, HostState]:
-        """Of these hosts, and of every host that moacs has disabled or drained."""
+        """The states of these hosts, and of every host that moacs has disabled or drained."""
         records = self._records
         drained = {hold.subject: HostState.DRAINED for hold in records.holds.of_kind(Kind.DRAINED)}
         return {host: records.state(host) for host in (*hosts, *records.all)} | drained
@@ -95,7 +95,7 @@ class HostLifecycle:
 
     @property
     def awaits_the_driver(self) -> bool:
-        """A slow BMC has not yet answered a question of the last check."""
+        """A slow BMC has not yet answered a query from the last reserve check."""
         return bool(self._power.unanswered)
 
     @_locked
@@ -113,10 +113,10 @@ class HostLifecycle:
 
     @_locked
     def follow(self, hosts: Collection[str]) -> dict[str, Service]:
-        """Bring the records in line with the cloud, and see what came of earlier calls.
+        """Bring the records in line with the cloud, and check the results of earlier calls.
 
-        Of `hosts`, each that moacs disabled gets a record. Returns the services as they were read.
-        They are read under the lock, or they could be older than another thread's change.
+        Each of `hosts` that moacs disabled gets a record. Returns the services. They are read
+        under the lock, because otherwise they could be older than another thread's change.
         """
         services = self._context.reader.services()
         if not self.is_retired:
@@ -128,7 +128,7 @@ class HostLifecycle:
         records.recall()
         records.confirm(services)
         for host in records.note_drained(services):
-            if records.holds.get(Kind.MAINTENANCE, host):  # so we had powered it off
+            if records.holds.get(Kind.MAINTENANCE, host):  # so moacs had powered it off
                 self._offs.undo_if_down(host)
         for host in self._writer.take_refused_power_offs():
             self._offs.take_back(host)
@@ -169,7 +169,7 @@ class HostLifecycle:
         state = self._records.state(host)
         if state in (HostState.POWERING_OFF, HostState.POWERING_ON, HostState.CONFIRMING):
             return
-        log.info("Waking", host=host, why=why)
+        log.info("Enabling", host=host, why=why)
         with self._noting_failure(host):
             self._rest_after_wake(host, why)
             # A host that was forced down may be fenced, and must not be powered on.
@@ -191,7 +191,7 @@ class HostLifecycle:
 
     @_locked
     def wake_those_ready(self, hosts: Collection[str], why: str) -> set[str]:
-        """Returns those that are still shutting down, and so need a later call."""
+        """Returns the hosts that are still shutting down, and so need a later call."""
         services = self.follow(hosts)
         later = {host for host in hosts if not self.can_wake_now(host)}
         for host in sorted(set(hosts) - later):
@@ -201,7 +201,10 @@ class HostLifecycle:
 
     @_locked
     def disable_the_unproven(self, hosts: Collection[str]) -> None:
-        """Call once others hold the reserve. Nova would go on sending new servers to these."""
+        """Disable hosts with a hypervisor fault, once other hosts provide the reserve.
+
+        Otherwise Nova would keep sending new servers to them.
+        """
         records = self._records
         for fault in records.holds.of_kind(Kind.HYPERVISOR_FAULT):
             host = fault.subject
@@ -240,7 +243,9 @@ class HostLifecycle:
                 return
             with suppress(Halted), self._noting_failure(host):
                 try:
-                    self._power.power_off(host, services, allowed, "it has been idle for the delay")
+                    self._power.power_off(
+                        host, services, allowed, "it was idle for [power] off_delay_minutes"
+                    )
                 except PowerFault:
                     if records.state(host) == HostState.DISABLED:
                         records.set(host, HostState.DISABLED)  # it waits another delay
@@ -261,7 +266,7 @@ class HostLifecycle:
         self._power.ask_the_off(services)
 
     def _still_off(self, services: dict[str, Service]) -> set[str]:
-        """Most are, and there is nothing to do for them."""
+        """The hosts that are still powered off. Most hosts are, and they need no work."""
         return {
             host
             for host, record in (self._records.all.items() if self._writer.has_power else ())
@@ -289,7 +294,7 @@ class HostLifecycle:
                 records.set(host, HostState.DRAINING)
         elif state != HostState.DISABLED:
             records.set(host, HostState.DISABLED)
-            if self._offs.is_unfinished(host):  # it was taken, and is handed back already
+            if self._offs.is_unfinished(host):  # someone took it over, and gave it back
                 records.set(host, HostState.POWERING_OFF)
                 self._power.follow(host, service)
 
@@ -303,10 +308,10 @@ class HostLifecycle:
             self._let_go(host, service)
 
     def _let_go(self, host: str, service: Service) -> None:
-        """Someone else has enabled or disabled it. What we began on it is still ours to end."""
+        """Someone else has enabled or disabled it. moacs must still finish what it began."""
         state = self._records.state(host)
         if state.may_be_off:
-            self._maintenance.remember(host)  # an earlier release did not
+            self._maintenance.remember(host)  # earlier releases did not record this
             seconds = self._context.config.power.timeout_minutes * 60
             wrong_machine.expect_silence(self._records, host, seconds)
         if state == HostState.POWERING_OFF:
@@ -316,7 +321,7 @@ class HostLifecycle:
             self._records.announce(host, state_of_others(service))
 
     def _enable(self, host: str, why: str, *, needs_proof: bool) -> None:
-        """nova-compute does not start without libvirt, but it does run on without it."""
+        """nova-compute needs libvirt to start, but it keeps running if libvirt stops."""
         self._rest_after_wake(host, why)
         self._end_maintenance(host)
         may_ask = needs_proof and self._context.config.reserve.confirm_seconds > 0
@@ -334,7 +339,7 @@ class HostLifecycle:
             self._count_as_woken(host)
         elif self._records.seconds_in_state(host) > allowed and self.is_on_its_way(host):
             why = f"{host} was enabled, but its hypervisor did not report within {allowed:g} s"
-            log.error("A woken host cannot run guests", host=host, why=why)
+            log.error("A host that was just enabled cannot run servers", host=host, why=why)
             self._records.hold(Kind.HYPERVISOR_FAULT, host, f"{why}. Check its libvirtd", None)
 
     def _count_as_woken(self, host: str) -> None:
@@ -363,17 +368,20 @@ class HostLifecycle:
         config = self._context.config
         self._records.hold(Kind.WOKEN, host, why, config.reserve.sleep_delay_minutes * 60)
         self._records.hold(
-            Kind.HOST_COOLDOWN, host, "it was woken", config.budget.host_cooldown_hours * 3600
+            Kind.HOST_COOLDOWN,
+            host,
+            "it was enabled recently",
+            config.budget.host_cooldown_hours * 3600,
         )
 
     @contextmanager
     def _noting_failure(self, host: str) -> Iterator[None]:
-        """One host's trouble must not keep the others disabled."""
+        """A failure on one host must not keep the other hosts disabled."""
         self._context.control.note_progress()
         try:
             yield
         except PowerFault:
             pass
         except CloudError as error:
-            log.error("A host could not be woken or powered off", host=host, error=str(error))
+            log.error("A host could not be enabled or powered off", host=host, error=str(error))
             self.error = self.error if isinstance(error, Refused) else error

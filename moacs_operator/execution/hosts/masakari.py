@@ -1,7 +1,7 @@
-"""Masakari has a host in maintenance from before its power-off until it is enabled again.
+"""Keeps a host in Masakari maintenance from before its power-off until it is enabled again.
 
-That holds whoever enables it, and whoever had it meanwhile. A call that fails is a power fault: it
-prevents a power-off, but never a wake.
+It does not matter who enables the host, or who disabled it in between. A failed call is a power
+fault. It prevents a power-off, but it never prevents enabling the host.
 """
 
 from adapters.cloud import Service
@@ -30,7 +30,7 @@ class Maintenance:
             self._records.hold(Kind.MAINTENANCE, host, "", None)
 
     def end(self, host: str) -> None:
-        """Masakari does not protect the host until this works, so its fault never runs out."""
+        """Masakari does not protect the host until this works, so the fault never expires."""
         try:
             with calling(self._records, host, END, None):
                 self._writer.set_maintenance(host, on=False)
@@ -41,7 +41,7 @@ class Maintenance:
             self._records.release(hold)
 
     def hosts(self) -> set[str]:
-        """Earlier releases kept only the fault."""
+        """The hosts in maintenance. Earlier releases stored only the fault of a failed `end`."""
         holds = self._records.holds.all
         return {
             hold.subject for hold in holds if hold.kind == Kind.MAINTENANCE or hold.other == END

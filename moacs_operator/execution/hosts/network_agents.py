@@ -1,4 +1,4 @@
-"""A host is not enabled while Neutron would bind no port there: each boot on it would fail."""
+"""A host stays disabled while its network agent is down, because each boot on it would fail."""
 
 import structlog
 
@@ -18,8 +18,8 @@ def dead_agent(context: ReadContext, host: str) -> str | None:
 
 
 def raise_alarm(records: HostRecords, host: str, agent: str) -> None:
-    """It ends by itself once the agent is alive, or the host is no longer ours."""
-    why = f"{agent_is_down(host, agent)}, so that host was not enabled. Start the agent"
-    why += ". If you had asked for this host with `moacs wake` or `moacs restore`, ask again"
+    """The alarm ends when the agent is alive, or when the host is drained or disabled by others."""
+    why = f"{agent_is_down(host, agent)}, so the host was not enabled. Start the agent"
+    why += ". If you ran `moacs wake` or `moacs restore` for this host, run the command again"
     log.error("A host that is needed has no network agent", host=host, why=why)
     records.hold(Kind.AGENT_DOWN, host, why, None)

@@ -1,7 +1,7 @@
 """Powering a disabled host off and on, and what happens when its driver or the host fails.
 
-A host that does not shut down or boot in time is a power fault: for a day it is not powered off,
-and is woken last. So is a failure to read which other services a host runs.
+A host that does not shut down or boot in time gets a power fault. For a day, moacs does not power
+it off, and enables it last. A failure to read the host's other services is a power fault too.
 """
 
 from collections.abc import Callable
@@ -30,12 +30,12 @@ log = structlog.get_logger()
 
 LIST_SERVICES = "services"  # stored in the journal
 BY_HAND = "someone enabled it"
-_WHILE_BOOTING_SECONDS = 25  # between two questions to a BMC; just under a check
+_WHILE_BOOTING_SECONDS = 25  # between two BMC queries; just under the reserve check's interval
 _WHILE_OFF_SECONDS = 600
 _MOST_ASKED_WHILE_OFF, _SECONDS_FOR_THE_OFF = 100, 2  # in one check
 _OTHER_OWNER = (
-    "If Ironic or Metal3 manages this machine, it powers the machine on again: "
-    "use [power] driver = ironic, or exclude the host"
+    "If Ironic or Metal3 manages this machine, it powers the machine on again. "
+    "In that case, use [power] driver = ironic, or exclude the host"
 )
 
 
@@ -66,14 +66,14 @@ class HostPower:
         *,
         is_requested: bool = False,
     ) -> None:
-        """If Nova and Placement show it disabled by us, and empty. May raise Halted."""
+        """Power off the host if it is still disabled by moacs and empty. May raise Halted."""
         records, settings = self._records, self._context.config.power
         if (on := self._is_on(host)) is None:
             if (
                 records.seconds_in_state(host)
                 > (settings.off_delay_minutes + settings.timeout_minutes) * 60
             ):
-                self._fault(host, "is due to go off, but the driver did not show it on")
+                self._fault(host, "is due to be powered off, but the driver did not show it as on")
             else:
                 self.unanswered.add(host)
             return
@@ -129,7 +129,7 @@ class HostPower:
         return self._why_on.get(host, "it has booted")
 
     def is_booting(self, host: str) -> bool:
-        """Not one that someone else has enabled: if it fails, nothing wakes another in time."""
+        """False if someone else enabled it, because moacs could not replace it in time."""
         return host not in self._enabled_by_hand and not self.is_late(host)
 
     def seems_on(self, host: str) -> bool:
@@ -139,7 +139,7 @@ class HostPower:
         return True
 
     def follow(self, host: str, service: Service) -> bool:
-        """See what came of earlier calls. True if a host that we powered on has booted."""
+        """Check the results of earlier calls. True if a host that moacs powered on has booted."""
         state = self._records.state(host)
         if not self._writer.has_power:
             self._records.set(host, HostState.DISABLED)
@@ -152,7 +152,7 @@ class HostPower:
         return False
 
     def follow_enabled(self, host: str, service: Service) -> bool:
-        """Someone enabled a host that we had powered off, so they want it on. True once it is."""
+        """Someone enabled a host that moacs powered off, so power it on. True once it is on."""
         records, state = self._records, self._records.state(host)
         if not self._writer.has_power or service.forced_down:
             return True
@@ -166,13 +166,14 @@ class HostPower:
             return self._has_booted(host, service)
         if state == HostState.POWERING_OFF and on is not False:
             if self.is_late(host) and not (service.up or records.holds.get(Kind.POWER_FAULT, host)):
-                self._fault(host, "was enabled as it shut down, but the driver did not show it off")
+                what = "was enabled during its shutdown, but the driver did not show it as off"
+                self._fault(host, what)
             return self.is_late(host) and service.up
         if on or (on is None and self._is_back_unseen(host, service)):
             return True
         was_off = state == HostState.OFF or host in self._queued
         if state == HostState.POWERING_ON and self.is_late(host):
-            self._fault(host, "was enabled, but the driver did not show it on")
+            self._fault(host, "was enabled, but the driver did not show it as on")
             records.set(host, HostState.OFF, service.heartbeat)
         elif on is False or (was_off and not service.up):
             if state != HostState.POWERING_ON:
@@ -182,7 +183,7 @@ class HostPower:
         return False
 
     def ask_the_off(self, services: dict[str, Service]) -> None:
-        """Nova does not show a machine that someone has powered on, until it has booted."""
+        """Ask the driver if someone powered a host on. Nova shows that only after the boot."""
         if not self._writer.has_power:
             return
         records, clock = self._records, self._context.clock
@@ -217,9 +218,9 @@ class HostPower:
                 self._offs.seen_off(host)
                 return
         if self.is_late(host):
-            what = "was asked to shut down, but the driver did not show it off"
+            what = "was asked to shut down, but the driver did not show it as off"
             self._fault(host, what, _OTHER_OWNER if service.up else "")
-            if service.up:  # and something else may be shutting down
+            if service.up:  # so another machine may be shutting down
                 self._offs.undo(host)
             self._offs.undo_if_enabled(host)
             self._records.set(host, HostState.DISABLED)
@@ -249,7 +250,7 @@ class HostPower:
             return self._follow_agent(host)
         if self.is_late(host):
             failure = "was powered on, but nova-compute did not report"
-            self._fault(host, failure if on else "was needed, but the driver did not show it on")
+            self._fault(host, failure if on else "was needed, but the driver did not show it as on")
             state = HostState.NOT_REPORTING if on else HostState.OFF
             records.set(host, state, records.all[host].heartbeat)
         return False
@@ -265,7 +266,7 @@ class HostPower:
             self._switches.turn_on(host, self.why_on(host))
 
     def _follow_agent(self, host: str) -> bool:
-        """True once it is alive."""
+        """True once the host's network agent is alive."""
         if not (agent := network_agents.dead_agent(self._context, host)):
             return True
         now = self._context.clock.monotonic()
@@ -276,7 +277,7 @@ class HostPower:
         return False
 
     def _follow_silent(self, host: str, service: Service) -> None:
-        """The driver is asked only when something has changed, or the alarm has run out."""
+        """The driver is asked only when something has changed, or the alarm has expired."""
         records, is_off = self._records, self._records.state(host) == HostState.OFF
         if records.has_reported(host, service):
             on: bool | None = True
@@ -289,7 +290,7 @@ class HostPower:
             elif on or self._is_back_unseen(host, service):
                 self._found_on(host)
         elif is_off and service.heartbeat != records.all[host].heartbeat:
-            # It has run while nobody looked, unless this is its last report as it went down.
+            # The host ran unnoticed, unless this is the last heartbeat from its shutdown.
             seconds = service.seconds_since(records.all[host].heartbeat)
             timeout = self._context.config.power.timeout_minutes * 60
             records.doubt_off(host, unless_new=seconds < timeout)
@@ -305,7 +306,7 @@ class HostPower:
         return self._switches.stays_unknown(host) and self._has_booted(host, service)
 
     def _has_booted(self, host: str, service: Service) -> bool:
-        """By Nova alone. A host that is still shutting down reports too."""
+        """Judged by Nova alone. A host that is still shutting down reports too."""
         return self._records.has_reported(host, service) and not self._offs.may_be_under_way(host)
 
     def _found_on(self, host: str) -> None:
@@ -314,7 +315,8 @@ class HostPower:
         seconds = self._context.config.budget.host_cooldown_hours * 3600
         records.hold(Kind.HOST_COOLDOWN, host, "it was found powered on", seconds)
         if self._offs.keeps_coming_back(host):
-            self._alarm(host, f"{host} came back by itself after two power-offs. {_OTHER_OWNER}")
+            why = f"{host} came back on by itself after each of two power-offs"
+            self._alarm(host, f"{why}. {_OTHER_OWNER}")
 
     def _other_services(self, host: str) -> tuple[str, ...]:
         try:

@@ -1,4 +1,4 @@
-"""The power-offs that we have sent: which may still be under way, and which must be undone."""
+"""Tracks which power-offs may still be in progress, and which must be undone."""
 
 import math
 from contextlib import suppress
@@ -13,7 +13,7 @@ from moacs_operator.policy.cloud.holds import Hold, Kind
 
 _WEEK_SECONDS = 7 * 86_400
 _LATELY_SECONDS = 26 * 3600  # a timer's runs can be a day apart
-_LAST_REPORT_SECONDS = 60  # one that was sent as the host went down may be seen this late
+_LAST_REPORT_SECONDS = 60  # a heartbeat that was sent during the shutdown can appear this late
 _IF_ENABLED, _IF_DOWN, _CAME_BACK = "if enabled", "if down", "it came back"  # in the journal
 
 
@@ -27,7 +27,7 @@ class PowerOffs:
         self._records.hold(Kind.POWER_CYCLE, host, "", _WEEK_SECONDS, f"{self._records.now():.0f}")
 
     def take_back(self, host: str) -> None:
-        """The last was surely not carried out, so the host runs on and can be woken at once."""
+        """The last power-off was certainly not carried out, so the host can be enabled at once."""
         records = self._records
         for hold in (*self._of(host)[-1:], records.holds.get(Kind.SHUTTING_DOWN, host)):
             if hold:
@@ -48,12 +48,12 @@ class PowerOffs:
             self._records.release(hold)
 
     def in_doubt(self) -> set[str]:
-        """These still report though their driver says off, and it is too early to know why."""
+        """Hosts that still report although the driver shows them off. They may be shutting down."""
         now = self._context.clock.monotonic()
         return {host for host, until in self._in_doubt_until.items() if now < until}
 
     def reports_though_off(self, host: str, service: Service) -> None:
-        """Ironic calls a machine off as it begins to shut down, which can take minutes."""
+        """Ironic shows a machine as off as soon as its shutdown begins, which can take minutes."""
         records, context = self._records, self._context
         records.note_heartbeat(host, service.heartbeat)
         if records.seconds_in_state(host) < _LAST_REPORT_SECONDS:
@@ -62,12 +62,13 @@ class PowerOffs:
             seconds = context.config.reserve.check_seconds + _LAST_REPORT_SECONDS / 2
             self._in_doubt_until[host] = context.clock.monotonic() + seconds
             return
-        wrong_machine.raise_alarm(records, f"{host} still reports, but its BMC says off")
+        why = f"nova-compute on {host} still reports, but its BMC says that it is off"
+        wrong_machine.raise_alarm(records, why)
         if self._seconds_since(host) < _LATELY_SECONDS:
             self.undo(host)
 
     def keeps_coming_back(self, host: str) -> bool:
-        """Call when it is found on. Once may have been a person."""
+        """Call when the host is found on. True the second time: once, it may have been a person."""
         if self._seconds_since(host) > 2 * self._timeout:
             return False
         *earlier, last = self._of(host)
@@ -79,7 +80,7 @@ class PowerOffs:
         wrong_machine.undo(self._records, host)
 
     def undo_if_enabled(self, host: str) -> None:
-        """For a shutdown that we stop following. It may end after someone has enabled the host."""
+        """For a shutdown that moacs stops following. It may end after someone enables the host."""
         wrong_machine.undo(self._records, host, _IF_ENABLED)
 
     def undo_if_down(self, host: str) -> None:
@@ -87,16 +88,16 @@ class PowerOffs:
         wrong_machine.undo(self._records, host, _IF_DOWN)
 
     def undo_the_due(self, services: dict[str, Service]) -> None:
-        """Whichever machine each reached. One that was forced down since may have been fenced."""
+        """Power on the machines that were hit. Skip forced-down hosts, which may be fenced."""
         for hold in self._records.holds.of_kind(Kind.UNDO_POWER_OFF):
             host, service = hold.subject, services.get(hold.subject)
             if not service or service.forced_down:
                 continue
             if hold.other == _IF_DOWN and service.up and not self.may_be_under_way(host):
-                self._records.release(hold)  # it is back, so its next silence is not ours
+                self._records.release(hold)  # it is back, so moacs did not cause a later outage
                 continue
             if hold.other:
-                is_wanted, why = service.enabled and not service.up, "it is enabled, but was off"
+                is_wanted, why = service.enabled and not service.up, "it was enabled but off"
             else:
                 is_wanted = service.enabled or service.disabled_by_us
                 why = "its power-off may have reached another machine"
@@ -115,6 +116,6 @@ class PowerOffs:
         return sorted(holds, key=lambda hold: hold.until or 0)
 
     def _seconds_since(self, host: str) -> float:
-        """By `until`, which follows a step of the clock."""
+        """Computed from `until`, because that field is corrected when the clock jumps."""
         sent = [(hold.until or 0) - _WEEK_SECONDS for hold in self._of(host)]
         return self._records.now() - max(sent, default=-math.inf)

@@ -1,4 +1,4 @@
-"""What we remember of the hosts that we disabled: in the journal, and in memory if that fails."""
+"""Records of the hosts that moacs disabled: in the journal, and in memory in case it fails."""
 
 import threading
 from collections.abc import Collection, Mapping, Set
@@ -36,7 +36,7 @@ _STATES = {state.value: state for state in HostState}
 
 
 class HostRecords:
-    """Any thread may use it. `all` and `holds` are replaced, never changed, so each is a copy."""
+    """Thread-safe. `all` and `holds` are replaced on each change, so a reader has a stable copy."""
 
     def __init__(self, context: ReadContext, writer: GuardedWriter) -> None:
         self._writer, self._journal, self._clock = writer, context.journal, context.clock
@@ -77,12 +77,12 @@ class HostRecords:
 
     @property
     def new_faults(self) -> list[Hold]:
-        """Those that have come, or come again, since this process began."""
+        """The faults that were raised, or raised again, since this process started."""
         alarms = (*self.faults, *self.holds.of_kind(Kind.WRONG_MACHINE))
         return [hold for hold in alarms if hold not in (self._at_first or ())]
 
     def recall(self) -> bool:
-        """False if the journal does not work. Then we go by what we remember."""
+        """False if the journal does not work. Then the records in memory are used."""
         self._journal.follow_clock()
 
         def read() -> None:
@@ -96,11 +96,11 @@ class HostRecords:
                 self.holds = Holds(hold for hold in self.holds.all if (hold.until or now) >= now)
                 return False
             for record in [r for r in self.all.values() if r.since > now + _SKEW_SECONDS]:
-                self._store(replace(record, since=now))  # the clock went back unseen
+                self._store(replace(record, since=now))  # the clock was set back unnoticed
             return True
 
     def next(self, host: str, state: HostState, heartbeat: str | None = None) -> HostRecord:
-        """Raises ValueError if the host cannot go there from where it is."""
+        """Raises ValueError if the host cannot change from its current state to `state`."""
         return HostRecord(host, changed(HOST, self.state(host), state), self.now(), heartbeat)
 
     def set(self, host: str, state: HostState, heartbeat: str | None = None) -> None:
@@ -134,7 +134,7 @@ class HostRecords:
         self.adopt(record)
 
     def confirm(self, services: dict[str, Service]) -> None:
-        """For the savings: which hosts Nova still shows as we left them. Call before any change."""
+        """For the savings, record the hosts that are still as moacs left them. Call this first."""
         states = {
             host: record.state
             for host, record in self.all.items()
@@ -154,11 +154,11 @@ class HostRecords:
         self._backlog.write(partial(self._energy.doubt, host, unless_new=unless_new))
 
     def has_reported(self, host: str, service: Service) -> bool:
-        """Nova calls a service "up" for a minute after it falls silent, so it must be a new one."""
+        """Needs a new heartbeat, because Nova shows a service as up for a minute after it stops."""
         return service.up and service.heartbeat != self.all[host].heartbeat
 
     def note_drained(self, services: dict[str, Service]) -> list[str]:
-        """For `moacs status`, which does not ask the cloud. Returns those enabled since."""
+        """Record drained hosts for `moacs status`. Returns the drained hosts now enabled again."""
         known = {hold.subject: hold for hold in self.holds.of_kind(Kind.DRAINED)}
         for host, service in services.items():
             hold, reason = known.get(host), service.disabled_reason or ""
@@ -185,5 +185,5 @@ class HostRecords:
 
 
 def state_of_others(service: Service) -> HostState:
-    """Of a host that moacs has neither disabled nor drained."""
+    """The state of a host that moacs has neither disabled nor drained."""
     return HostState.IN_USE if service.enabled else HostState.DISABLED_BY_OTHERS

@@ -1,4 +1,4 @@
-"""Calls for power control. One that fails is a power fault, with its words, until it works."""
+"""Power control calls. A failed call raises a power fault, which ends when the call works."""
 
 import math
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ def calling(records: HostRecords, host: str, call: str, seconds: float | None) -
     try:
         yield
     except CloudError as error:
-        log.error("A call for power control failed", call=call, host=host, error=str(error))
+        log.error("A power control call failed", call=call, host=host, error=str(error))
         records.hold(Kind.POWER_FAULT, host, str(error), seconds, call)
         raise PowerFault(str(error)) from None
     if hold := records.holds.get(Kind.POWER_FAULT, host, call):
@@ -42,7 +42,7 @@ class Switches:
         self._writer, self._records, self._now = writer, records, context.clock.monotonic
         self._config = context.config
         self.avoid_seconds = self._config.migration.avoid_hours * 3600
-        self._turned_on: dict[str, float] = {}  # lately, and when
+        self._turned_on: dict[str, float] = {}  # the time of each recent power-on
         self._settled_at: dict[str, float] = {}  # a clear answer, or a failure that has lasted
         self._unknown_since: dict[str, float] = {}
 
@@ -63,11 +63,11 @@ class Switches:
         return self._now() - self._settled_at.get(host, -math.inf)
 
     def stays_unknown(self, host: str) -> bool:
-        """A slow BMC is unknown too, but only until its answer comes."""
+        """True if the power state has been unknown for longer than a slow BMC needs to answer."""
         return self._now() >= self._unknown_since.get(host, math.inf) + SECONDS_FOR_A_BMC
 
     def has_turn(self, host: str) -> bool:
-        """Only a few hosts are powered on together, to spare the power feed."""
+        """Only a few hosts are powered on together, to limit the load on the power feed."""
         since = self._now() - _BETWEEN_BATCHES_SECONDS
         self._turned_on = {name: at for name, at in self._turned_on.items() if at > since}
         return host in self._turned_on or len(self._turned_on) < self._config.power.on_at_once

@@ -1,6 +1,6 @@
-"""Did a power-off reach another machine than its host? Then there is no other until a person says.
+"""Detects a power-off that hit the wrong machine. All power-offs stop until the alarm is cleared.
 
-Two signs show it: another host falls silent meanwhile, or this one reports while its BMC says off.
+There are two signs: another host goes down at that time, or the host reports while its BMC is off.
 """
 
 import structlog
@@ -15,13 +15,13 @@ log = structlog.get_logger()
 _TO_BE_CALLED_DOWN_SECONDS = 180  # Nova takes a minute by default
 _UNDO_SECONDS = 2 * 3600  # after that, someone may have their own reason to switch it off
 _CURE = (
-    "Unless that has another cause, check the address of its BMC. "
+    "If you know of no other cause, check the BMC address of the host that moacs powered off. "
     "Then run `moacs status --clear wrong-machine`"
 )
 
 
 def watch(records: HostRecords, host: str, services: dict[str, Service], seconds: float) -> None:
-    """Call before the power-off, which may take so long."""
+    """Call before the power-off, which may take up to `seconds`."""
     silent = " ".join(
         name for name, service in services.items() if not service.up and name not in records.all
     )
@@ -29,7 +29,7 @@ def watch(records: HostRecords, host: str, services: dict[str, Service], seconds
 
 
 def look(records: HostRecords, services: dict[str, Service]) -> None:
-    """Raise the alarm if a power-off may just have silenced another host."""
+    """Raise the alarm if a power-off may just have shut down another host."""
     watches, now = records.holds.of_kind(Kind.SHUTTING_DOWN), records.now()
     if not watches:
         return
@@ -43,7 +43,9 @@ def look(records: HostRecords, services: dict[str, Service]) -> None:
     found = {hold.subject: new for hold in watches if (new := silent - set(hold.reason.split()))}
     if found:
         others = some(sorted(set().union(*found.values())), 5)
-        raise_alarm(records, f"{others} fell silent as {some(sorted(found), 5)} was powered off")
+        targets = some(sorted(found), 5)
+        why = f"nova-compute on {others} went down while moacs was powering off {targets}"
+        raise_alarm(records, why)
     for hold in watches:
         own = services.get(hold.subject)
         if hold.subject in found:
@@ -55,12 +57,12 @@ def look(records: HostRecords, services: dict[str, Service]) -> None:
 
 
 def expect_silence(records: HostRecords, host: str, seconds: float) -> None:
-    """For a host that we had powered off, and no longer follow. It outlasts every `watch`."""
+    """For a powered-off host that moacs no longer follows. The hold outlasts every `watch`."""
     records.hold(Kind.MAY_BE_SILENT, host, "", seconds + _TO_BE_CALLED_DOWN_SECONDS)
 
 
 def undo(records: HostRecords, host: str, condition: str = "") -> None:
-    """A BMC ignores a power-on while its machine is still shutting down, so it is kept for then."""
+    """Schedule a power-on for later, because a BMC ignores it during a shutdown."""
     records.hold(Kind.UNDO_POWER_OFF, host, "", _UNDO_SECONDS, condition)
 
 

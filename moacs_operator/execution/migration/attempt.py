@@ -19,7 +19,7 @@ log = structlog.get_logger()
 
 Result = tuple[AttemptState, str]
 
-TO_APPEAR_SECONDS = 60  # for a request to leave a trace, before we say that it never arrived
+TO_APPEAR_SECONDS = 60  # a request that leaves no trace in this time counts as not sent
 TO_AGREE_SECONDS = 20  # Nova writes a migration's record, server and allocations one by one
 _UNREADABLE_SECONDS = 120
 _BETWEEN_SERVICE_CHECKS_SECONDS = 15
@@ -28,7 +28,7 @@ _IN_DOUBT = (AttemptState.BROKEN, AttemptState.STALLED)
 
 
 class MigrationAttempt(ABC):
-    advice = ""  # for a person, if it breaks or stalls
+    advice = ""  # for the operator, if the attempt ends as BROKEN or STALLED
 
     def __init__(
         self, context: ReadContext, writer: GuardedWriter, entry: int, intent: Intent
@@ -37,16 +37,16 @@ class MigrationAttempt(ABC):
         self.state, self.detail = AttemptState.RUNNING, ""
         self.is_scheduled = False  # Nova's scheduler has accepted the destination
         self._writer, self._context = writer, context
-        self._now = steady(self._context.clock, intent.started)  # or a step would abort it
+        self._now = steady(self._context.clock, intent.started)  # a clock jump must not abort it
         self._request: str | None = None
-        self._since: dict[str, float] = {}  # when each thing that we wait out was first seen
+        self._since: dict[str, float] = {}  # when each condition in `_waited` was first seen
         self._next_service_check = intent.started + _BETWEEN_SERVICE_CHECKS_SECONDS
 
     @classmethod
     def start(
         cls, context: ReadContext, writer: GuardedWriter, intent: Intent
     ) -> "MigrationAttempt":
-        """Raises Unavailable if the cloud surely did not take it, and may later."""
+        """Raises Unavailable if Nova certainly did not get the request, so a retry is safe."""
         now = steady(context.clock, intent.started)
         entry, answer = writer.migrate(intent)
         attempt = cls(context, writer, entry, intent)
@@ -55,13 +55,15 @@ class MigrationAttempt(ABC):
             attempt._request = answer
         elif isinstance(answer, Unclear):
             log.warning(
-                "No clear answer; watching for the effect", server=intent.server, error=str(answer)
+                "Nova gave no clear answer, so moacs watches for the migration",
+                server=intent.server,
+                error=str(answer),
             )
         elif isinstance(answer, Unavailable):
             context.journal.end_move(entry, intent, AttemptState.NOT_SENT, str(answer))
             raise answer
         elif isinstance(answer, HostNotFound):  # though Nova showed that host a moment ago
-            text = f"Nova refused, because {intent.destination} is in another cell"
+            text = f"Nova refused the migration, because {intent.destination} is in another cell"
             attempt._end(AttemptState.OTHER_CELL, f"{text}. {HOW_TO_DECLARE}")
         else:
             forbidden = isinstance(answer, Forbidden)
@@ -102,7 +104,10 @@ class MigrationAttempt(ABC):
         except Unavailable as error:
             self._context.reader.service(self.intent.source)  # raises if all of Nova is down
             if self._waited("unreadable", _UNREADABLE_SECONDS):
-                return AttemptState.STALLED, f"it cannot be followed: {error}"
+                return (
+                    AttemptState.STALLED,
+                    f"moacs cannot read the state of the migration: {error}",
+                )
             return None
         self._since.pop("unreadable", None)
         return result
@@ -119,7 +124,7 @@ class MigrationAttempt(ABC):
 
     @abstractmethod
     def _follow(self, records: list[Migration], server: Whereabouts) -> Result | None:
-        """`records` are all that are newer than the request, whoever began them."""
+        """`records` are all migrations that are newer than the request, whoever started them."""
 
     def _stalled_by_a_service(self) -> Result | None:
         now = self._now()
@@ -128,8 +133,8 @@ class MigrationAttempt(ABC):
         for host in (self.intent.destination, self.intent.source):
             service = self._context.reader.service(host)
             if service and not service.up:
-                text = f"nova-compute on {host} is down, so the migration cannot end. Start it"
-                return AttemptState.STALLED, text
+                text = f"nova-compute on {host} is down, so the migration cannot end"
+                return AttemptState.STALLED, f"{text}. Start the service"
         self._next_service_check = now + _BETWEEN_SERVICE_CHECKS_SECONDS
         return None
 

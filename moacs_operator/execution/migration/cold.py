@@ -1,7 +1,7 @@
 """How a cold migration is watched and confirmed, and how it ended.
 
-Nova has no way to abort one. So one that does not end stays open in the journal, and a later cycle
-confirms it: it is never given up while it could still reach VERIFY_RESIZE.
+Nova cannot abort a cold migration. If it does not end, it stays open in the journal, and a later
+cycle confirms it. moacs never gives it up while it could still reach VERIFY_RESIZE.
 """
 
 from adapters.cloud import COLD, Migration, Whereabouts
@@ -19,7 +19,7 @@ _TO_CONFIRM_SECONDS = 120
 
 
 class ColdAttempt(MigrationAttempt):
-    advice = "Check on which host its disk is before it is started"
+    advice = "Before you start the server, check which host has its disk"
     _next_confirm, _refusal = 0.0, ""
 
     def _follow(self, records: list[Migration], server: Whereabouts) -> Result | None:
@@ -49,7 +49,7 @@ class ColdAttempt(MigrationAttempt):
         return self._stalled_by_a_service()
 
     def _confirm(self, server: Whereabouts) -> Result | None:
-        """The newest record is ours, so no tenant's resize can be confirmed by mistake."""
+        """The newest record is this migration, so a tenant's resize is never confirmed here."""
         now = self._now()
         if server.status == "ERROR":
             return self._in_error(server)
@@ -66,7 +66,7 @@ class ColdAttempt(MigrationAttempt):
         return self._stalled_by_a_service()
 
     def _judge(self, record: Migration, server: Whereabouts, *, is_last: bool) -> Result | None:
-        """Once a later one has begun, the server's state is no longer about ours."""
+        """Once a later migration has begun, the server's state says nothing about this attempt."""
         intent = self.intent
         if is_last and server.status == "ERROR":
             return self._in_error(server)
@@ -79,7 +79,7 @@ class ColdAttempt(MigrationAttempt):
         if record.status == "reverted":
             return AttemptState.FAILED, "someone else reverted its cold migration"
         if not record.destination:
-            return AttemptState.REFUSED, f"Nova refused{self._cause()}"
+            return AttemptState.REFUSED, f"Nova refused the migration{self._cause()}"
         left_behind = intent.destination in self._context.reader.allocated_on(intent.server)
         if is_last and (unsettled or left_behind or server.host != intent.source):
             text = f"its cold migration failed, and was not undone{self._cause()}"

@@ -1,8 +1,8 @@
 """Follows the copy of one live migration: how far it is, and whether it can still end in time.
 
-The memory that is left to copy rises at each pass over a busy guest, and falls during the pass. So
-only a new low counts as progress. A slow first pass over a large guest, and Nova's auto-converge,
-also make no new low for a while. So the guest's memory must have been sent several times in vain.
+The remaining memory rises with each pass over a busy guest, and falls during the pass. So only a
+new minimum counts as progress. A slow first pass over a large guest, or Nova's auto-converge, can
+also delay a new minimum. So moacs gives up only after all memory was sent several times in vain.
 """
 
 from contextlib import suppress
@@ -20,9 +20,9 @@ log = structlog.get_logger()
 _GIB, _MIB = 2**30, 2**20
 _BETWEEN_LOOKS_SECONDS = 5  # as often as Nova renews the figures
 _BETWEEN_REPORTS_SECONDS = 15
-_NEW_LOW = 0.9  # of the last
+_NEW_LOW = 0.9  # a new minimum must be below this share of the previous minimum
 _PASSES_IN_VAIN = 3
-_LONGEST_PAUSE_SECONDS = 0.5  # Nova allows ever longer pauses for the last pass, by default to this
+_LONGEST_PAUSE_SECONDS = 0.5  # Nova's default limit for the pause during the last pass
 
 
 class Convergence:
@@ -35,10 +35,10 @@ class Convergence:
         self._last: CopyProgress | None = None
         self._low: CopyProgress | None = None
         self._changed_at = self._low_at = intent.started
-        self._disk_total = self._peak = 0  # the most memory that was left since the low
+        self._disk_total = self._peak = 0  # the most remaining memory since the minimum
 
     def look(self, migration: int, now: float) -> None:
-        """Call while Nova shows it as running. Without figures, only the deadline holds."""
+        """Call while Nova shows it as running. Without figures, only the deadline applies."""
         if now < self._next_look:
             return
         self._next_look, progress = now + _BETWEEN_LOOKS_SECONDS, None
@@ -69,7 +69,7 @@ class Convergence:
         if not (allowed := self._settings.stall_seconds) or self._intent.purpose == "return":
             return None
         if now >= self._changed_at + allowed:
-            return f"Nova showed no change in its copy for {now - self._changed_at:.0f} s"
+            return f"Nova showed no progress in the copy for {now - self._changed_at:.0f} s"
         if not self._low or now < self._low_at + allowed:
             return None
         in_vain = progress.memory_sent - self._low.memory_sent
@@ -78,8 +78,8 @@ class Convergence:
             return None
         return (
             f"its memory changes faster than it is copied: {_size(in_vain)} was sent in "
-            f"{now - self._low_at:.0f} s, and about {_size(self._low.memory_remaining)} or more "
-            "was always left"
+            f"{now - self._low_at:.0f} s, and the remaining memory never fell much below "
+            f"{_size(self._low.memory_remaining)}"
         )
 
     def _report(self, progress: CopyProgress, now: float) -> None:

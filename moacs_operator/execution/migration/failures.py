@@ -1,18 +1,17 @@
-"""Whose fault a failed migration was, and what follows. It is all kept in the journal.
+"""Finds the cause of a failed migration, and applies the result. The journal keeps all state.
 
-| Whose       | How that shows, since its last success                | What follows           |
-|-------------|-------------------------------------------------------|------------------------|
-| Harm        | A guest in ERROR, in doubt, or without its network    | One at a time; a stop  |
-| A service   | Its cinder-volume, or its new network agent, is down  | No host is blamed      |
-| The cells   | Nova does not find a destination that it lists        | The hosts are parted   |
-| Destination | Three servers failed on their way to it               | It is sent none        |
-|             | Or two servers, in four tries                         |                        |
-| Source      | Two servers failed to leave it, for two destinations  | Its servers stay       |
-|             | Or four, for one that takes servers from other hosts  |                        |
-| Cloud       | Many failures in one cycle; or 403s, and no 202      | The breaker; an alarm  |
-| Server      | Its tries are spent, or its copy does not converge    | It stays               |
+| Cause       | Evidence, since its last success                       | Result                   |
+|-------------|--------------------------------------------------------|--------------------------|
+| Damage      | A server in ERROR, in an unknown place, or offline     | One at a time, then stop |
+| A service   | Its cinder-volume, or its new network agent, is down   | No host is blamed        |
+| The cells   | Nova does not find a destination that it lists         | No migration between     |
+| Destination | Three servers failed to reach it, or two in four tries | It gets no servers       |
+| Source      | Two servers failed to leave it, for two destinations;  | Its servers stay         |
+|             | or four, for a destination that works for other hosts  |                          |
+| Cloud       | Many failures in one cycle; or 403s, and no 202        | The breaker; an alarm    |
+| Server      | No retry is left, or its copy does not converge        | It stays                 |
 
-Each hold lasts twice as long for each cycle in which the same failure comes back.
+The duration of a hold doubles with each cycle in which the same failure comes back.
 """
 
 from collections import defaultdict
@@ -35,7 +34,7 @@ _MOST_DOUBLINGS = 4
 _SERVERS_TO_BLAME_A_DESTINATION = 3
 _FAILURES_TO_BLAME_A_HOST = 4
 _SERVERS_TO_SHOW_A_LOST_PERMISSION = 3
-_MOST_QUARANTINED_SERVERS = 5  # harm that comes only now and then must not add up unseen
+_MOST_QUARANTINED_SERVERS = 5  # occasional damage must not add up unnoticed
 _OF_HOSTS = (Kind.FAILING_SOURCE, Kind.FAILING_DESTINATION)
 _HARMLESS = (
     AttemptState.FAILED,
@@ -58,7 +57,7 @@ class FailurePolicy:
         self._failures = 0
         self._blamed: list[Hold] = []  # hosts, in this cycle
         self._forbidden: set[str] = set()  # servers, since Nova last accepted a request
-        self._last_forbidden = 0  # the entry
+        self._last_forbidden = 0  # the journal entry of the last 403
         self._any_accepted = False
         self._last_entry_at_harm = 0
 
@@ -66,7 +65,7 @@ class FailurePolicy:
         return 1 if self._journal.holds(Kind.ONE_AT_A_TIME).all else self._settings.concurrent
 
     def record(self, attempt: MigrationAttempt) -> None:
-        """Write how an attempt ended, together with what must hold at once; then learn from it."""
+        """Store how an attempt ended together with its immediate holds. Then look for the cause."""
         intent, state = attempt.intent, attempt.state
         why = f"{intent.server} from {intent.source} to {intent.destination}: {attempt.detail}"
         if state == AttemptState.STALLED:
@@ -83,7 +82,7 @@ class FailurePolicy:
                 self._forbidden.clear()
         if state in (AttemptState.FAILED, AttemptState.REFUSED):
             self._blame_hosts(intent, attempt.detail)
-        # A cycle may end a move before its last try, as when no other host can take it.
+        # A cycle may end a migration before its last try, as when no other host can take it.
         if state == AttemptState.FAILED and intent.purpose in ("relief", "drain"):
             own = self._own_failures(intent.server)
             if len({move.cycle for move in own}) > 1 and len(own) % self._settings.attempts == 0:
@@ -97,7 +96,7 @@ class FailurePolicy:
             self._count_failure()
 
     def give_up(self, server: str, why: str) -> None:
-        """It is not tried again for a while, unless a host has been blamed for its failures."""
+        """Avoid the server for a while, unless a host has been blamed for its failures."""
         if own := self._own_failures(server):
             self._journal.hold(Hold(Kind.FAILING_SERVER, server, why, self._avoid_until(own)))
 
@@ -105,7 +104,7 @@ class FailurePolicy:
         return bool(self._journal.holds(Kind.FAILING_DESTINATION).on(host))
 
     def is_in_doubt(self, destination: str) -> bool:
-        """Two servers have failed to reach it. A third tells more than a retry of either."""
+        """Two servers have failed to reach it. Trying a third server tells more than a retry."""
         failures = self._unexplained(self._journal.failures_since_success(destination=destination))
         return len({move.server for move in failures}) > 1
 
@@ -113,7 +112,7 @@ class FailurePolicy:
         return bool(self._own_failures(server))
 
     def could_be_the_source(self, server: str, source: str) -> bool:
-        """No other server has left that host in any cycle in which this one failed."""
+        """No other server has left that host in any cycle in which this server failed."""
         cycles = {move.cycle for move in self._own_failures(server)}
         return bool(cycles) and not self._journal.has_completed(cycles, source=source)
 
@@ -123,7 +122,7 @@ class FailurePolicy:
         if attempt.state == AttemptState.COMPLETED:
             left = Hold(Kind.LEFT, source, "", now + config.usage.window_hours * _HOUR, server)
             rest = now + config.budget.server_cooldown_hours * _HOUR
-            rested = Hold(Kind.SERVER_COOLDOWN, server, f"moved to {destination}", rest)
+            rested = Hold(Kind.SERVER_COOLDOWN, server, f"migrated to {destination}", rest)
             return [left] if intent.purpose == "hop" else [left, rested]
         if attempt.state == AttemptState.REFUSED and intent.purpose != "return":
             before = self._journal.failures_since_success(server=server, destination=destination)
@@ -133,16 +132,20 @@ class FailurePolicy:
             return [Hold(Kind.OTHER_CELL, source, attempt.detail, other=destination)]
         if attempt.state == AttemptState.BROKEN:
             hosts = [Hold(Kind.HOST_QUARANTINE, host, why) for host in (source, destination)]
-            # A live migration that works does not show that cold ones do.
-            cold = [Hold(Kind.COLD_FAULT, "", why)] * (intent.kind == "cold")
+            # A successful live migration does not show that cold migrations work.
+            cold = [Hold(Kind.COLD_FAULT, "", why)] if intent.kind == "cold" else []
             return [Hold(Kind.SERVER_QUARANTINE, server, why), *hosts, *cold, self._harm(why)]
         if attempt.state == AttemptState.PORTS_DOWN and intent.purpose == "return":
-            # The fault is Neutron's as a whole, or the server's.
+            # The cause is Neutron as a whole, or the server. It is not the host.
             return [Hold(Kind.SERVER_QUARANTINE, server, why), self._harm(why)]
         if attempt.state == AttemptState.PORTS_DOWN:
             is_new = not self._journal.holds(Kind.NETWORK_FAULT).on(destination)
             return [
-                Hold(Kind.NETWORK_FAULT, destination, f"{why}. Check its Neutron agent"),
+                Hold(
+                    Kind.NETWORK_FAULT,
+                    destination,
+                    f"{why}. Check the Neutron agent on {destination}",
+                ),
                 Hold(Kind.PORTS_DOWN, server, why, other=source),
                 *([self._harm(why)] if is_new else []),
             ]
@@ -155,25 +158,36 @@ class FailurePolicy:
         if intent.purpose == "return":
             moved = attempt.state not in _HARMLESS
             holds += self._journal.holds(Kind.PORTS_DOWN).on(intent.server) if moved else []
-        # One that began before the harm, or in an earlier run, proves nothing about now.
-        elif attempt.state == AttemptState.COMPLETED and intent.cycle == self._cycle:
-            holds += [Hold(Kind.ONE_AT_A_TIME)] * (attempt.entry > self._last_entry_at_harm)
+        # A migration that began before the damage, or in an earlier run, proves nothing about now.
+        elif (
+            attempt.state == AttemptState.COMPLETED
+            and intent.cycle == self._cycle
+            and attempt.entry > self._last_entry_at_harm
+        ):
+            holds.append(Hold(Kind.ONE_AT_A_TIME))
         return holds
 
     def _harm(self, why: str) -> Hold:
         holds = self._journal.holds(Kind.ONE_AT_A_TIME, Kind.SERVER_QUARANTINE)
         self._last_entry_at_harm = max(self._journal.open_moves(), default=0)
         if holds.get(Kind.ONE_AT_A_TIME):
-            self.breaker = "a second migration harmed its guest, with no success between"
+            self.breaker = (
+                "two migrations in a row left a server in ERROR, in an unknown place or "
+                "without network"
+            )
         elif len(holds.all) + 1 >= _MOST_QUARANTINED_SERVERS:
-            self.breaker = f"migrations have harmed {len(holds.all) + 1} guests"
+            self.breaker = (
+                f"migrations have left {len(holds.all) + 1} servers in ERROR, in an unknown place "
+                "or without network"
+            )
         else:
-            return Hold(Kind.ONE_AT_A_TIME, "", f"until a migration works, after {why}")
+            text = f"until a migration succeeds, because of the failed migration of {why}"
+            return Hold(Kind.ONE_AT_A_TIME, "", text)
         return Hold(Kind.BREAKER, "", self.breaker)
 
     def _count_failure(self) -> None:
         self._failures += 1
-        is_open = self._journal.holds(Kind.BREAKER).all  # perhaps for good, which must stay so
+        is_open = self._journal.holds(Kind.BREAKER).all  # do not replace a hold that has no end
         if self._failures < self._settings.breaker_failures or is_open:
             return
         self.breaker = f"{self._failures} migrations failed in one cycle"
@@ -182,10 +196,10 @@ class FailurePolicy:
         )
         self._journal.hold(Hold(Kind.BREAKER, "", self.breaker, until))
         if not self._journal.has_completed([self._cycle]):
-            self._journal.release(self._blamed)  # nothing works, so it is no host's fault
+            self._journal.release(self._blamed)  # every migration fails, so no host is the cause
 
     def _shows_permission(self, attempt: MigrationAttempt) -> bool:
-        """One that was sent before a run of 403s does not."""
+        """True if Nova accepted the request, unless a series of 403s came after it."""
         return attempt.state not in (AttemptState.FORBIDDEN, AttemptState.NOT_SENT) and (
             attempt.entry > self._last_forbidden
             or len(self._forbidden) < _SERVERS_TO_SHOW_A_LOST_PERMISSION
@@ -253,7 +267,9 @@ class FailurePolicy:
         self, kind: Kind, host: str, way: str, failures: list[PastMove], detail: str
     ) -> None:
         servers = {move.server for move in failures}
-        why = f"{len(failures)} migrations of {len(servers)} servers {way} it failed: {detail}"
+        why = (
+            f"{len(failures)} migrations of {len(servers)} servers {way} this host failed: {detail}"
+        )
         log.error("Migrations keep failing on a host", host=host, why=why)
         self._blamed.append(hold := Hold(kind, host, why, self._avoid_until(failures)))
         self._journal.hold(hold)

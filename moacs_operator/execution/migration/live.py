@@ -31,7 +31,7 @@ class LiveAttempt(MigrationAttempt):
     ) -> None:
         super().__init__(context, writer, entry, intent)
         self._next_abort = 0.0
-        self._intervened: Result | None = None  # once we have ended its copy
+        self._intervened: Result | None = None  # set once moacs has aborted or forced it
         self._force_refused = False
         self._copy = Convergence(self._context, entry, intent)
 
@@ -54,13 +54,13 @@ class LiveAttempt(MigrationAttempt):
         if stalled:
             return stalled
         if overdue and self._waited("overdue", _TO_STOP_SECONDS):
-            return AttemptState.BROKEN, "the migration does not end, even after its deadline"
+            return AttemptState.BROKEN, "the migration is still running long after its deadline"
         if overdue or self._copy.why_hopeless:
             self._end_copy(record)
         return None
 
     def _judge(self, record: Migration, server: Whereabouts) -> Result | None:
-        """No one field proves anything: record, server, allocations and ports must agree."""
+        """No single field is proof: record, server, allocations and ports must agree."""
         intent = self.intent
         if record.status == "completed" and server.host == intent.destination:
             return self._judge_ports(server)
@@ -70,12 +70,13 @@ class LiveAttempt(MigrationAttempt):
             text = f"{doubt}, so the guest may not be on {server.host}, where Nova shows it"
             return (AttemptState.BROKEN, text) if self._waited("doubt", TO_AGREE_SECONDS) else None
         if record.status == "completed":
-            return AttemptState.FAILED, f"someone else moved the server to {server.host}"
+            return AttemptState.FAILED, f"someone else migrated the server to {server.host}"
         if record.status == "error":
-            return AttemptState.REFUSED, f"Nova refused{self._cause()}"
+            return AttemptState.REFUSED, f"Nova refused the migration{self._cause()}"
         if self._intervened:
             return self._intervened
-        return AttemptState.FAILED, f"the migration {record.status}{self._cause()}"
+        how = "was cancelled" if record.status == "cancelled" else record.status
+        return AttemptState.FAILED, f"the migration {how}{self._cause()}"
 
     def _doubt(self, record: Migration) -> str | None:
         """A sign that Nova did not undo a migration, which libvirt may have finished alone."""
@@ -128,6 +129,6 @@ class LiveAttempt(MigrationAttempt):
 
 
 def ports_down(context: ReadContext, intent: Intent) -> list[str]:
-    """Those that were up before this move, and are not now. A port that is gone is no fault."""
+    """The ports that were up before this migration, and are down now. Deleted ports are ignored."""
     ports = context.reader.ports(intent.server) if intent.ports else {}
     return [port for port in intent.ports if ports.get(port) is False]

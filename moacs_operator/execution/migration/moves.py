@@ -1,4 +1,4 @@
-"""A plan's moves as work to do, with the state of each."""
+"""A plan's migrations as work to do, with the state of each."""
 
 from dataclasses import dataclass, field
 
@@ -12,7 +12,7 @@ from moacs_operator.plan import Plan
 _REASONS = {
     "relief": "{} was overloaded",
     "maintenance": "an operator drained {}",
-    "rollback": "back to its host, whose drain had failed",
+    "rollback": "to return it to its host, which could not be emptied",
     "return": "it had lost its network on {}",
 }
 
@@ -32,10 +32,10 @@ class PlannedMove:
     why: str = ""
     failures: int = 0
     failed_on: str | None = None  # the destination of its last try
-    was_deleted: bool = False  # its server, in flight
+    was_deleted: bool = False  # its server was deleted during the migration
     failed_before: bool = False  # in an earlier cycle
-    is_blameless: bool = False  # it failed by no fault of its server or its source
-    home: str | None = None  # of a server that has lost its network: where it last had it
+    is_blameless: bool = False  # neither its server nor its source caused the failure
+    home: str | None = None  # the last host on which the server's network worked
     reopens_home: bool = False
     not_before: float = 0
     blocked_since: float | None = None
@@ -54,7 +54,7 @@ class PlannedMove:
 
     @property
     def is_clear(self) -> bool:
-        """Nothing that depends on it need wait."""
+        """The migrations that depend on it can start."""
         return self.state in (MoveState.DONE, MoveState.SKIPPED)
 
     @property
@@ -64,8 +64,8 @@ class PlannedMove:
     @property
     def reason(self) -> str:
         if self.serves and self.purpose in ("drain", "hop"):
-            return f"to release {some(self.serves, 5)}"
-        return _REASONS.get(self.purpose, "the plan had it").format(self.source)
+            return f"to empty {some(self.serves, 5)}"
+        return _REASONS.get(self.purpose, "it was in the plan").format(self.source)
 
     @property
     def failure(self) -> str:
@@ -82,7 +82,7 @@ class PlannedMove:
 
 
 def moves_of(plan: Plan, purpose: Purpose) -> list[PlannedMove]:
-    """A plan from elsewhere may give only the order. Then each move waits for the last."""
+    """A plan from elsewhere may give only the order. Then each step waits for the step before."""
     moves: list[PlannedMove] = []
     latest: dict[str, PlannedMove] = {}
     released = {*plan.released, *plan.to_disable}
@@ -107,7 +107,7 @@ def moves_of(plan: Plan, purpose: Purpose) -> list[PlannedMove]:
             move.serves = tuple(dict.fromkeys((*move.serves, *first_half.serves)))
         latest[step.server] = move
         moves.append(move)
-    for move in reversed(moves):  # a drain needs all that its moves wait for
+    for move in reversed(moves):  # a host also needs whatever its migrations wait for
         for earlier in move.waits_for:
             earlier.serves = tuple(dict.fromkeys((*earlier.serves, *move.serves)))
     return moves

@@ -1,7 +1,8 @@
-"""Allocations that our own migrations leave in Placement. Each keeps its host from being emptied.
+"""Allocations that moacs's migrations orphan in Placement. Each keeps its host from being emptied.
 
-Nova can leave one when a server is deleted in flight. moacs deletes no allocation, because only
-Nova's database tells surely that it is an orphan. So it raises an alarm, until the allocation goes.
+Nova can orphan an allocation when a server is deleted during its migration. moacs never deletes an
+allocation, because only Nova's database can prove that it is orphaned. Instead, moacs raises an
+alarm that lasts until the allocation is gone.
 """
 
 import structlog
@@ -23,7 +24,7 @@ def suspects(intent: Intent, now: float) -> list[Hold]:
 
 
 def follow(context: ReadContext, snapshot: Snapshot) -> None:
-    """Call with a whole reading, while none of our migrations runs."""
+    """Call with a full snapshot, while moacs runs no migration."""
     journal, now = context.journal, context.clock.now()
     holds = journal.holds(Kind.MAY_LEAK, Kind.LEAKED, Kind.HOST_QUARANTINE)
     leaked = {host.name: host.leaked for host in snapshot.hosts}
@@ -46,5 +47,5 @@ def _alarm(host: str, server: str, consumer: str) -> Hold:
         f"allocation on {host} for {consumer}. The host cannot be emptied or powered off. Run "
         "`nova-manage placement audit --verbose`, and then again with `--delete`"
     )
-    log.error("An allocation was left in Placement", host=host, why=why)
+    log.error("Placement has an orphaned allocation", host=host, why=why)
     return Hold(Kind.LEAKED, host, why, other=consumer)

@@ -46,7 +46,7 @@ def look(
 
 
 def about_server(read: Callable[[str], Answer], server: Server, others: Iterable[str]) -> Answer:
-    """Raises HostUnreadable if the cloud gives this answer for another server, but not for it."""
+    """Raises HostUnreadable if `read` fails for this server, but works for another server."""
     try:
         return read(server.id)
     except Unavailable:
@@ -60,7 +60,7 @@ def about_server(read: Callable[[str], Answer], server: Server, others: Iterable
 
 
 def as_planned(snapshot: Snapshot, arriving: Collection[str]) -> Snapshot:
-    """Our own early disabling, and our own claims, are no obstacles."""
+    """Hide what moacs itself caused: hosts disabled first, and allocations of its migrations."""
 
     def seen(host: Host) -> Host:
         return replace(
@@ -82,7 +82,7 @@ def _read(context: ReadContext, cloud: CloudView, hosts: Collection[str]) -> Sna
         return context.reader.snapshot(set(hosts))
     except Unavailable as error:
         others = [name for name in cloud.hosts if name not in hosts]
-        # Different ones at each try, since many may be unreadable, as when a cell is down.
+        # Pick other hosts at each try, because many are unreadable when a cell is down.
         pick = random.Random(context.clock.now()).sample
         if any(map(can_read, pick(others, min(len(others), _HOSTS_TO_COMPARE)))):
             for host in hosts:

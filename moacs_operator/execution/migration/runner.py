@@ -55,13 +55,13 @@ class MoveRunner:
         self._carried: dict[str, Server] = {}
         self._copies_cold: set[str] = set()  # the sources that a cold migration has left
         self._kinds_that_work: set[MoveKind] = set()
-        self._hosts_that_take: set[str] = set()  # the last migration to each has worked
+        self._hosts_that_take: set[str] = set()  # the last migration to each succeeded
         self._has_reopened = False
 
     def poll(self) -> Iterator[PlannedMove]:
         """Look at every attempt, and yield each migration that has completed.
 
-        An attempt that cannot be read does not hide the others: its error is raised at the end.
+        If an attempt cannot be read, the others are still polled. The error is raised at the end.
         """
         error = None
         for move, attempt in list(self.attempts.items()):
@@ -104,7 +104,7 @@ class MoveRunner:
         return state
 
     def adopt(self, server: Server, drain: str) -> PlannedMove:
-        """A move for a server that came to a draining host after the plan was made."""
+        """A migration for a server that arrived after planning, on a host that is being emptied."""
         move = PlannedMove(
             server=server.id,
             name=server.name,
@@ -123,12 +123,12 @@ class MoveRunner:
                 MoveState.FAILED,
                 "it is new there, and no other host can take it"
                 if self._may_redirect
-                else "it is new there, and was not approved",
+                else "it is new there, and its migration was not approved",
             )
         return move
 
     def returns(self) -> list[PlannedMove]:
-        """A move back for each server whose ports stayed down on its new host."""
+        """A migration back for each server whose ports stayed down on its new host."""
         journal, moves = self._context.journal, []
         for hold in journal.holds(Kind.PORTS_DOWN).all:
             last = journal.last_move(hold.subject, AttemptState.PORTS_DOWN)
@@ -158,19 +158,19 @@ class MoveRunner:
             and all(earlier.is_clear for earlier in move.waits_for)
             and sum(other.source == move.source for other in running) < limits.per_source
             and sum(o.destination == move.destination for o in running) < limits.per_destination
-            # Nova can put one of two members in ERROR if both move at once.
+            # Nova can put a server in ERROR if two members of its group migrate at once.
             and not any(other.server in mates or other.server == move.server for other in running)
         )
 
     def _must_part(self, one: PlannedMove, other: PlannedMove) -> bool:
-        """What has not yet worked in this cycle goes alone, so that a fault harms few servers."""
+        """Anything that is untested in this cycle runs alone, so that a fault hits few servers."""
         if not self._kinds_that_work or (
             one.kind == other.kind and one.kind not in self._kinds_that_work
         ):
             return True
         if one.destination == other.destination and one.destination not in self._hosts_that_take:
             return True
-        # A cold copy that fails leaves its server in ERROR, so each source's first goes alone too.
+        # A failed cold migration leaves its server in ERROR, so each source's first runs alone.
         untried = any(m.kind == "cold" and m.source not in self._copies_cold for m in (one, other))
         return untried and (one.source == other.source or one.kind == other.kind)
 
@@ -186,12 +186,14 @@ class MoveRunner:
             )
             return
         if move.source not in state.hosts:
-            move.become(MoveState.FAILED, f"{move.source} has vanished")
+            move.become(MoveState.FAILED, f"Nova no longer shows {move.source}")
             return
         self.on_look(state, move.source)
         if state.where.get(move.server) != move.source:
             log.info(
-                "Skipped a server that is no longer there", server=move.server, source=move.source
+                "Skipped a server that is no longer on its source host",
+                server=move.server,
+                source=move.source,
             )
             move.become(MoveState.SKIPPED)
             return
@@ -239,7 +241,8 @@ class MoveRunner:
         )
         if move.reopens_home:  # Nova's scheduler refuses a disabled host
             self._has_reopened = True
-            self._writer.reopen(move.destination, f"{server.label} goes back, to have a network")
+            why = f"{server.label} lost its network, and is migrated back to this host"
+            self._writer.reopen(move.destination, why)
         self.attempts[move] = ATTEMPTS[move.kind].start(self._context, self._writer, intent)
         move.become(MoveState.RUNNING)
         move.name, move.blocked_since, self._carried[move.server] = server.name, None, server
@@ -251,7 +254,7 @@ class MoveRunner:
             set(host.aggregates),
             host.zone,
         ) != (set(planned.aggregates), planned.zone):
-            return Reason(Code.CHANGED, f"{name} has vanished, or changed its zone or aggregates")
+            return Reason(Code.CHANGED, f"{name} is gone, or has changed its zone or aggregates")
         return state.rules.off_limits(host)
 
     def _blocked(
@@ -270,7 +273,7 @@ class MoveRunner:
             move.become(MoveState.FAILED, reason.text)
 
     def _redirect(self, move: PlannedMove) -> bool:
-        """Aim at the fullest other host that stays, without taking room that the plan needs."""
+        """Choose the fullest other host that stays enabled. Leave free what the plan needs."""
         move.tried.add(move.destination)
         future = self.future
         known = move.server in future.servers and move.source in future.hosts
@@ -348,7 +351,7 @@ class MoveRunner:
         if attempt.state == AttemptState.NO_PROGRESS:
             return MoveState.FAILED
         if self._failures.is_failing_destination(move.destination):
-            move.failures = 0  # they were not the server's
+            move.failures = 0  # the destination caused them
             return MoveState.PENDING if self._redirect(move) else MoveState.FAILED
         move.failures, move.failed_on = move.failures + 1, move.destination
         left = settings.attempts - move.failures

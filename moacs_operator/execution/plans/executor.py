@@ -1,4 +1,4 @@
-"""Carries out a plan: a few drains at a time, each to its end or back."""
+"""Carries out a plan: empties a few hosts at a time, and rolls back if that fails."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,7 +24,7 @@ from moacs_operator.policy.rules.state import CloudState
 
 log = structlog.get_logger()
 
-_MOST_NEWCOMERS = 5  # for one drain; a host that attracts more is in demand
+_MOST_NEWCOMERS = 5  # per host; a host that gets more new servers is in demand
 
 
 class Executor:
@@ -43,7 +43,7 @@ class Executor:
         self._outcome, self._must_give_way = cycle.outcome, must_give_way
         self._revalidation = Revalidation(actor, future.rules, cycle.measured_at)
         self._moves = moves_of(plan, "maintenance" if self._is_requested else "drain")
-        self._loose = [move for move in self._moves if not move.serves]  # of no drain
+        self._loose = [move for move in self._moves if not move.serves]  # they empty no host
         self._returns: dict[str, PlannedMove] = {}  # by server
         self._releases = self._releases_of(plan)
         idle = {
@@ -60,7 +60,7 @@ class Executor:
         self._runner.on_look = self._adopt_newcomers
         self._cycle, self._is_holding_back = cycle, False
         self._halted: str | None = None
-        self._asked_after = -1  # attempts had ended, when the reserve last held a drain back
+        self._asked_after = -1  # `runner.ended` when the reserve last delayed emptying a host
 
     def run(self) -> None:
         try:
@@ -79,11 +79,11 @@ class Executor:
             self._restore_all()
             raise
         except CloudError as error:
-            raise type(error)(f"{error} The next cycle takes up what is in flight.") from None
+            raise type(error)(f"{error} The next cycle follows any running migrations.") from None
         self._restore_all()
 
     def _releases_of(self, plan: Plan) -> dict[str, HostRelease]:
-        """Those that are empty already, any that stays enabled, and then as the plan ends them."""
+        """In order: hosts that are already empty, hosts that stay enabled, then in plan order."""
         last = {host: i for i, move in enumerate(self._moves) for host in move.serves}
         to_disable = set(plan.to_disable)
         hosts = sorted(
@@ -131,7 +131,7 @@ class Executor:
             self._give_way_to_requests()
 
     def _give_way_to_requests(self) -> None:
-        """Nothing new starts while one waits. It is judged once the migrations in flight end."""
+        """Start nothing while a request waits. Decide on it when the running migrations end."""
         if self._runner.attempts:
             self._is_holding_back = bool(self._context.requests.next())
             return
@@ -152,7 +152,7 @@ class Executor:
             self._halt(str(refusal))
 
     def _send_back(self) -> bool:
-        """Guests that have lost their network go before all else. True while any waits."""
+        """Servers that have lost their network go back first. True while any of them waits."""
         for move in self._runner.returns() if self._runner.returns_due else ():
             if move.server not in self._returns:
                 self._returns[move.server] = move
@@ -184,7 +184,7 @@ class Executor:
                 self._end(release, kept(why))
 
     def _open_releases(self) -> None:
-        """Only as many as the slots can serve, so that hosts are finished one after another."""
+        """Start only as many hosts as the slots can serve, so that they finish one by one."""
         settings = self._context.config.migration
         room = max(1, settings.concurrent // settings.per_source)
         room -= sum(
@@ -199,13 +199,13 @@ class Executor:
             room -= release.is_live and not release.is_emptied
 
     def _may_begin(self, release: HostRelease) -> bool:
-        """No drain begins for a host that could not be disabled, as things are now."""
+        """Do not start to empty a host that could not be disabled in the current state."""
         runner = self._runner
         if runner.attempts and self._asked_after == runner.ended:
             return False
         begun = (d for d in self._releases.values() if d.state == ReleaseState.OPEN or d is release)
         why = self._verdicts.why_not_begin(release.host, [d.host for d in begun if d.to_disable])
-        if why and runner.attempts:  # each holds room on two hosts, so ask again when one ends
+        if why and runner.attempts:  # each uses capacity on two hosts, so ask again later
             self._asked_after = runner.ended
         elif why:
             self._end(release, kept(why))
@@ -215,7 +215,7 @@ class Executor:
         for move in self._loose:
             blocked = any(not (earlier.is_open or earlier.is_clear) for earlier in move.waits_for)
             if move.state == MoveState.PENDING and blocked:
-                move.become(MoveState.FAILED, "a move that it waits for failed")
+                move.become(MoveState.FAILED, "an earlier migration that it depends on failed")
             if move.has_failed:
                 self._outcome.fail(f"{move.failure}.")
         self._loose = [move for move in self._loose if move.is_open]
@@ -233,7 +233,7 @@ class Executor:
                     self._finish(release)
 
     def _on_hold(self, release: HostRelease) -> bool:
-        """Empty, but another drain's hop or its rollback may still need the host."""
+        """The host is empty, but a hop or a rollback for another host may still need it."""
         return release.is_emptied and any(
             move.is_open
             or (
@@ -281,11 +281,17 @@ class Executor:
         for server in state.residents.get(host, {}).values():
             if server.id in expected or host not in self._runner.future.hosts:
                 continue
-            log.info("A new server landed on a draining host", server=server.label, host=host)
+            log.info(
+                "A new server arrived on a host that is being emptied",
+                server=server.label,
+                host=host,
+            )
             move = self._runner.adopt(server, host)
             newcomers = sum(host in other.serves for other in self._moves[self._runner.planned :])
             if move.is_open and (newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._moves)):
-                move.become(MoveState.FAILED, "it is new there, and the budget is spent")
+                move.become(
+                    MoveState.FAILED, "it is new there, and the migration budget is used up"
+                )
             release.moves.insert(0, move)
             release.unconfirmed_since = None
             self._moves.append(move)
@@ -299,13 +305,13 @@ class Executor:
     def _fail(self, release: HostRelease, verdict: Verdict) -> None:
         context, why = self._context, verdict.why
         release.become(ReleaseState.FAILED)
-        log.warning("A drain cannot finish", host=release.host, why=why)
-        self._outcome.fail(f"{release.host} was not released: {why}.")
+        log.warning("A host cannot be emptied", host=release.host, why=why)
+        self._outcome.fail(f"{release.host} was not emptied: {why}.")
         self._drop_unneeded(release.moves)
         if verdict.needs_cooldown:
             until = context.clock.now() + context.config.budget.host_cooldown_hours * 3600
             context.journal.hold(
-                Hold(Kind.HOST_COOLDOWN, release.host, "its last drain failed", until)
+                Hold(Kind.HOST_COOLDOWN, release.host, "the last attempt to empty it failed", until)
             )
 
     def _drop_unneeded(self, moves: list[PlannedMove]) -> None:
@@ -316,7 +322,7 @@ class Executor:
 
     @contextmanager
     def _noting_refusal(self, release: HostRelease) -> Iterator[None]:
-        """An error that is about this host ends its drain, and no other."""
+        """An error about this host stops only the emptying of this host."""
         try:
             yield
         except CloudError as error:
@@ -328,7 +334,7 @@ class Executor:
             self._end(release, self._verdicts.verdict_on_error(release, error))
 
     def _undo_failed_releases(self) -> None:
-        self._drop_unneeded(self._moves)  # one that was running when its drain ended
+        self._drop_unneeded(self._moves)  # including any that ran when their host was given up
         failed = {
             host for host, release in self._releases.items() if release.state == ReleaseState.FAILED
         }
@@ -342,7 +348,7 @@ class Executor:
         done = (move for move in self._moves if move.state == MoveState.DONE)
         useless = [move for move in done if move.serves and failed.issuperset(move.serves)]
         if useless and self._context.config.migration.on_failure == "roll-back":
-            # Where a guest is in doubt, nothing moves onto or off the hosts that were involved.
+            # If a server's location is unknown, nothing migrates to or from the hosts involved.
             unsafe = {h for m in self._moves if m.state == MoveState.UNSAFE for h in m.serves}
             left = [move for move in useless if unsafe.intersection(move.serves)]
             undo = [move for move in useless if move not in left]
@@ -364,4 +370,4 @@ class Executor:
             try:
                 release.restore()
             except CloudError as error:
-                self._outcome.fail(f"{release.host} is not restored yet: {error}")
+                self._outcome.fail(f"{release.host} is not yet back in its earlier state: {error}")

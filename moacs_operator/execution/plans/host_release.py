@@ -1,4 +1,4 @@
-"""One host on its way to being disabled: marked, emptied, confirmed, disabled, confirmed."""
+"""The steps for one host: steer new servers away, empty it, check, disable it, check again."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ class HostRelease:
     writer: GuardedWriter
     host: str
     to_disable: bool
-    moves: list[PlannedMove] = field(default_factory=list)  # every one that it needs
+    moves: list[PlannedMove] = field(default_factory=list)  # all that are needed to empty it
     visitors: list[PlannedMove] = field(default_factory=list)  # hops that stop here
     state: ReleaseState = ReleaseState.WAITING
     unconfirmed_since: float | None = None
@@ -41,7 +41,7 @@ class HostRelease:
         return all(move.is_clear for move in self.moves)
 
     def awaits_confirmation(self, host: Host) -> bool:
-        """We disabled it, and an outage came before the second look."""
+        """moacs disabled the host, but an outage prevented the second check that it is empty."""
         return self._maybe_disabled and host.disabled_by_us
 
     def open(self, failures: FailurePolicy) -> None:
@@ -58,9 +58,9 @@ class HostRelease:
         self.become(ReleaseState.OPEN)
 
     def next_moves(self, failures: FailurePolicy) -> Iterator[PlannedMove]:
-        """Servers that have failed go first, so that their neighbors are not moved for nothing.
+        """Servers that failed before go first, so that other servers are not migrated in vain.
 
-        One neighbor may try meanwhile, if only that can tell a bad server from a bad source.
+        One other server may go first, if that is needed to tell a bad server from a bad source.
         """
         if any(move.has_failed for move in self.moves):
             return
@@ -77,34 +77,34 @@ class HostRelease:
             )
         yield from sorted(doubtful, key=lambda move: move.failures)
         needed = {earlier for move in doubtful for earlier in move.waits_for}
-        for move in reversed(remaining):  # each waits only for earlier ones
+        for move in reversed(remaining):  # each waits only for earlier migrations
             needed.update(move.waits_for if move in needed else ())
         yield from (move for move in remaining if move in needed)
 
     def disable(self) -> bool:
-        """Call once the host is seen to be empty. False if a server landed meanwhile."""
+        """Call once the host is seen to be empty. False if a server arrived meanwhile."""
         self._maybe_disabled = True
         self.writer.disable(self.host, IDLE)
         if not self.context.is_empty(self.host):
-            log.warning("A server landed as the host was being disabled", host=self.host)
-            self.writer.enable(self.host, "a server landed as it was being disabled")
+            log.warning("A server arrived while the host was being disabled", host=self.host)
+            self.writer.enable(self.host, "a server arrived while it was being disabled")
             return False
         self._maybe_disabled = False
         return True
 
     def restore(self) -> None:
-        """Take back whatever is left of `open`."""
+        """Undo the changes of `open` that are still in effect."""
         if self._maybe_disabled:
             context = self.context
             service = context.reader.service(self.host)
-            # During an outage the check may have found it empty, and powered it off.
+            # During an outage the reserve check may have found it empty, and powered it off.
             record = context.journal.hosts().get(self.host)
             if (
                 service
                 and service.disabled_by_us
                 and not (record and HostState(record.state).may_be_off)
             ):
-                self.writer.enable(self.host, "its drain did not finish")
+                self.writer.enable(self.host, "moacs did not finish emptying it")
             self._maybe_disabled = False
         if self._marked:
             self._marked = not self.writer.set_mark(self.host, DRAINING, on=False)

@@ -1,4 +1,4 @@
-"""A plan that outlasts a cycle is checked again, on a new reading with new measurements."""
+"""A plan that runs longer than the cycle interval is checked again against a new snapshot."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -12,7 +12,7 @@ from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
-_SHORTEST_SECONDS = 60  # or a very short interval would leave no time for anything but reading
+_SHORTEST_SECONDS = 60  # otherwise a very short interval would be spent only on snapshots
 
 
 class Revalidation:
@@ -29,19 +29,19 @@ class Revalidation:
     def run(
         self, moves: Collection[PlannedMove], releases: Collection[HostRelease], storage: Storage
     ) -> tuple[CloudState, dict[HostRelease, str]]:
-        """The cloud as what is left of the plan will leave it, and the drains not to begin."""
+        """Returns the cloud after the rest of the plan, and the hosts not to start emptying."""
         context = self._context
         running = {move.server for move in moves if move.state == MoveState.RUNNING}
         snapshot = as_planned(context.observe(), running)
         rules = Rules(context.view_of(snapshot), self._options)
-        rules = rules.with_storage(storage)  # Nova's figures for disks lag behind our own moves
+        rules = rules.with_storage(storage)  # Nova's figures for disks lag behind the migrations
         self._read_at, state = context.clock.monotonic(), CloudState(rules)
         begun = {move for d in releases if d.state == ReleaseState.OPEN for move in d.moves}
         applied = {move for move in moves if move.is_open and (move in begun or not move.serves)}
         for move in moves:
             if move in applied and _is_possible(state, move):
                 state.move(move.server, move.destination)
-        # Relief waits for the next cycle, and so for the end of this one.
+        # Only the next cycle can rebalance a newly overloaded host, so this cycle should end soon.
         new = (n for n in state.cloud.load.overloaded if n not in self._overloaded)
         urgent = next((name for name in new if not rules.off_limits(state.cloud.hosts[name])), None)
         dropped = {}
@@ -60,7 +60,7 @@ def _is_possible(state: CloudState, move: PlannedMove) -> bool:
 
 
 def _try(state: CloudState, moves: Iterable[PlannedMove]) -> str | None:
-    """Make all of these moves in the state; or none, and say why."""
+    """Apply all of these migrations to the state. If any fails, apply none and return why."""
     made: list[PlannedMove] = []
     for move in moves:
         if move.destination not in state.hosts or move.source not in state.hosts:
@@ -75,5 +75,5 @@ def _try(state: CloudState, moves: Iterable[PlannedMove]) -> str | None:
             continue
         for earlier in reversed(made):
             state.move(earlier.server, earlier.source)
-        return f"its plan no longer fits: {why}"
+        return f"its planned migrations are no longer possible: {why}"
     return None

@@ -1,4 +1,4 @@
-"""Undo the moves that served only failed drains."""
+"""Roll back the migrations that were needed only for hosts that could not be emptied."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,9 +17,9 @@ def roll_back(
     carry_out: Callable[[PlannedMove], None],
     outcome: Outcome,
 ) -> None:
-    """One at a time and last first, so that each server finds the room that it left.
+    """One at a time and in reverse order, so that each server's old place is free again.
 
-    Stops at the first that cannot go back. `left` are moves that must not be undone.
+    Stops at the first server that cannot go back. The migrations in `left` must not be undone.
     """
     for done in reversed(undo):
         back = PlannedMove(

@@ -1,13 +1,13 @@
-"""Why a host that the plan lets go stays enabled. Each reason ends up in the cycle's summary.
+"""Why a host that the plan would disable stays enabled. Each reason goes into the cycle's summary.
 
-| When              | It stays enabled if                                  | Decided in          |
-|-------------------|------------------------------------------------------|---------------------|
-| At any time       | A pause, a stop, the breaker or a window halts moacs | `writer.why_halt`   |
-| At a new reading  | A host is overloaded, or its moves no longer fit     | `revalidate.py`     |
-| Before its drain  | The reserve would be short without it                | `why_not_begin`     |
-| During its drain  | One of its moves has failed, or a neighbor was woken | `verdict_meanwhile` |
-| After its drain   | It is not empty, not ours, or needed by the reserve  | `verdict_at_end`    |
-| As it is disabled | Nova refuses, or does not change its service         | `verdict_on_error`  |
+| When              | It stays enabled if                                    | Decided in          |
+|-------------------|--------------------------------------------------------|---------------------|
+| At any time       | A pause, a stop, the breaker or a window halts moacs   | `writer.why_halt`   |
+| At a new snapshot | A host is overloaded, or its migrations no longer fit  | `revalidate.py`     |
+| Before emptying   | The reserve would be too small without it              | `why_not_begin`     |
+| While emptying    | A migration failed, or a neighbor was just enabled     | `verdict_meanwhile` |
+| After emptying    | It is not empty, is off limits, or is in the reserve   | `verdict_at_end`    |
+| As it is disabled | Nova refuses, or does not change its service           | `verdict_on_error`  |
 
 policy/advice/explain.py says why a host is not in the plan.
 """
@@ -30,7 +30,7 @@ _TO_CONFIRM_SECONDS = 120  # for Nova to free a source, or to list a server that
 
 @dataclass(frozen=True)
 class Verdict:
-    """How a drain ends. One that has FAILED is rolled back."""
+    """How the emptying of a host ends. FAILED leads to a rollback."""
 
     state: ReleaseState
     why: str = ""
@@ -46,51 +46,51 @@ def _failed(why: str, *, needs_cooldown: bool = True) -> Verdict:
 
 
 class Verdicts:
-    """A verdict of None means that the drain goes on."""
+    """A verdict of None means that moacs continues to empty the host."""
 
     def __init__(self, actor: Actor, idle: set[str]) -> None:
-        """`idle` are the hosts to disable that need no move."""
+        """`idle` are the hosts to disable that need no migration."""
         self._actor, self._clock, self._idle = actor, actor.clock, idle
-        self._idle_may_go: dict[str, object] = {}  # by neighborhood: the reading that showed it
+        self._idle_may_go: dict[str, object] = {}  # by neighborhood: the data that showed it
 
     def why_not_begin(self, host: str, leaving: Collection[str]) -> str | None:
-        """Could it be disabled once it, and the others that are leaving, are empty?"""
+        """Why the host could not be disabled, even after all hosts in `leaving` are empty."""
         return self._why_needed(host, leaving, is_empty=False)
 
     def verdict_meanwhile(self, release: HostRelease) -> Verdict | None:
-        """This makes no call."""
+        """This makes no API call."""
         if bad := next((move for move in release.moves if move.has_failed), None):
             return _failed(bad.failure, needs_cooldown=not bad.is_blameless)
         if release.is_emptied:
             return None
         if any(move.was_deleted and move.source == release.host for move in release.moves):
-            return kept("a server was deleted in flight, which can leave an allocation on it")
+            return kept("a server was deleted during its migration, which can orphan an allocation")
         why = self._why_none_is_disabled(self._actor.tracker.reserve_of(release.host))
         return kept(why) if why else None
 
     def verdict_at_end(
         self, release: HostRelease, state: CloudState, *, moving: bool
     ) -> Verdict | None:
-        """Its moves are done, and `state` is a new reading of the host."""
+        """Call when its migrations are done. `state` is a new snapshot of the host."""
         host = state.hosts.get(release.host)
         if host and release.awaits_confirmation(host) and state.is_empty(host.name):
             return Verdict(ReleaseState.DISABLED)
         if not host or state.rules.off_limits(host):
-            return kept("it was disabled, went down or was quarantined meanwhile")
+            return kept("in the meantime, someone disabled it, it went down, or it was quarantined")
         if not state.is_empty(host.name):
             if not release.moves:
                 return kept("it is no longer empty")
             holder = min((*state.residents[host.name], *host.leaked))
             held = f"Nova or Placement still shows {holder} on it"
-            # A server that was deleted in flight left it. Once it is freed, no move is needed.
+            # A server that was deleted during its migration left this. No rollback is needed.
             is_leak = not state.residents[host.name] and any(m.was_deleted for m in release.moves)
             return self._after_wait(release, kept(held) if is_leak else _failed(held))
         if not release.to_disable:
-            return kept("the plan keeps it as room for new servers")
+            return kept("the plan keeps it as free capacity for new servers")
         if protected := state.rules.why_protected(host):
             return kept(protected.text)
         if why := self._why_needed(host.name, [host.name], is_empty=True):
-            return None if moving else kept(why)  # a migration holds room on two hosts
+            return None if moving else kept(why)  # a migration uses capacity on two hosts
         return Verdict(ReleaseState.DISABLED)
 
     def verdict_on_error(self, release: HostRelease, error: CloudError) -> Verdict | None:
@@ -110,7 +110,7 @@ class Verdicts:
             return "it is no longer in scope"
         for hold in self._actor.records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
             if hold.subject in reserve.hosts:
-                return f"the reserve needs it, as {hold.subject} was woken lately"
+                return f"the reserve needs it, because {hold.subject} was enabled recently"
         return None
 
     def _why_needed(self, host: str, leaving: Collection[str], *, is_empty: bool) -> str | None:
@@ -120,7 +120,7 @@ class Verdicts:
         reading = self._actor.tracker.refresh()
         if reading and host in self._idle and self._idle_may_go.get(reserve.pool) is reading:
             return self._why_none_is_disabled(reserve)
-        # Only a whole new reading may say no.
+        # Cached data may allow it, but a refusal must come from newly read data.
         for read_again in (False, True) if reading else (True,):
             room = self._actor.ready_room(reserve, read_again=read_again)
             if why := self._why_none_is_disabled(reserve):

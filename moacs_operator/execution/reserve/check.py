@@ -1,4 +1,4 @@
-"""The light, frequent check: wake hosts when the reserve runs short, and power idle ones off."""
+"""The reserve check: enable hosts when the reserve is too small, and power off idle hosts."""
 
 from contextlib import suppress
 
@@ -18,7 +18,7 @@ from moacs_operator.policy.reserve.reserve import Reserve
 log = structlog.get_logger()
 
 _HOSTS_READ_IN_MOMENTS = 50
-SHORT = "the reserve ran short"
+SHORT = "the reserve was too small"
 
 
 class ReserveCheck:
@@ -31,7 +31,7 @@ class ReserveCheck:
     ) -> None:
         self._context, self._hosts, self._records, self._tracker = context, hosts, records, tracker
         self._refused_boots = RefusedBoots(context, hosts, records)
-        self.short = 0  # neighborhoods that still lack a host that we disabled
+        self.short = 0  # neighborhoods that still need a host that moacs disabled
         self._checked_at = -float("inf")
 
     def check(self) -> None:
@@ -62,7 +62,10 @@ class ReserveCheck:
                 raise hosts.error
 
     def wake_before_reading(self, *, has_failed: bool = False) -> None:
-        """One host at a time. A small cloud is read in moments, and then the choice is better."""
+        """Enable one host before the first snapshot. A small cloud waits for its snapshot.
+
+        That snapshot takes only moments, and it allows a better choice.
+        """
         hosts, records, context = self._hosts, self._records, self._context
         with hosts.exclusively():
             if self._tracker.has_learned:
@@ -84,7 +87,7 @@ class ReserveCheck:
                 hosts.wake(host, services[host], SHORT)
 
     def _learn(self) -> None:
-        with suppress(CloudError):  # the reading may work all the same
+        with suppress(CloudError):  # the snapshot may still work
             self.wake_before_reading()
         try:
             self._tracker.learn_if_old()
@@ -103,7 +106,7 @@ class ReserveCheck:
                 log.warning("The reserve could not be checked", error=str(error))
 
     def _wake_the_unread(self, now: ReserveNow) -> int:
-        """Nothing tells whose reserve such a host is, so any that is short wakes it."""
+        """The neighborhood of an unreadable host is unknown, so any reserve may enable it."""
         if not (unread := now.unread(self._records.names())):
             return 0
         coming = self._hosts.on_their_way()
@@ -114,7 +117,7 @@ class ReserveCheck:
         return short
 
     def _refill(self, reserve: Reserve, now: ReserveNow) -> bool:
-        """Wake what it takes. False while the reserve lacks one of our hosts."""
+        """Enable hosts as needed. False while the reserve still needs a host that is disabled."""
         hosts, records = self._hosts, self._records
         held = {
             *records.names(),
@@ -126,7 +129,7 @@ class ReserveCheck:
         off = (held - changing) | {host for host in changing if records.state(host).may_be_off}
         unusable = {host for host in changing if not hosts.can_wake_now(host)}
         while True:
-            # Hosts that are booting count here, or every check would wake another.
+            # Hosts that are booting count here, or every check would power on another host.
             coming = set(filter(hosts.is_on_its_way, changing | unusable))
             room = now.room(reserve, coming)
             if reserve.is_whole(room):
@@ -136,7 +139,7 @@ class ReserveCheck:
                 break
             for host in chosen:
                 hosts.wake(host, now.services[host], SHORT)
-            unusable.update(chosen)  # whatever came of it, each is tried once a check
+            unusable.update(chosen)  # each host is tried only once per check
             now.services = self._context.reader.services()
         ready = room.without(coming)
         if reserve.to_wake(ready, held - ready.free.keys()):

@@ -1,6 +1,6 @@
 """A new process must read the whole cloud to know the reserve. That can take minutes, or fail.
 
-Meanwhile two lists tell whether the cloud as a whole is plainly full.
+Until then, the lists of services and of free capacity show whether the whole cloud is clearly full.
 """
 
 from collections.abc import Collection
@@ -14,7 +14,7 @@ from moacs_operator.policy.cloud.names import matches
 def candidates(
     context: ReadContext, services: dict[str, Service], recorded: Collection[str]
 ) -> list[str]:
-    """Our disabled hosts, as far as their names, or our records, show them to be in scope."""
+    """The hosts that moacs disabled, if their names or the journal show that they are in scope."""
     scope = context.config.scope
     names_tell = not (scope.aggregates or scope.zones or scope.exclude_aggregates)
     return [
@@ -31,7 +31,7 @@ def candidates(
 def largest_if_full(
     context: ReadContext, services: dict[str, Service], hosts: Collection[str]
 ) -> str | None:
-    """If all enabled hosts together have less than half of the spare that the least would be."""
+    """The largest host, if the enabled hosts have under half of the smallest possible spare."""
     free = context.reader.free_capacity()
     if not (hosts := [host for host in hosts if host in free]):
         return None

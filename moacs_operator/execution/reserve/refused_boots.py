@@ -1,4 +1,4 @@
-"""The last line of defence: Nova refused a boot while a host that we disabled could have held it.
+"""The last resort: a boot failed with NoValidHost, but it would fit on a host that moacs disabled.
 
 The reserve knows only the flavors in use, and not all of the scheduler's rules.
 """
@@ -30,7 +30,7 @@ class RefusedBoots:
         self._seen: dict[str, None] = {}
 
     def answer(self, boots: Iterable[RefusedBoot], now: ReserveNow) -> None:
-        """At most one host for each flavor and zone: a tenant may ask for many at once."""
+        """Enable at most one host per flavor and zone, as a tenant may boot many at once."""
         new = [boot for boot in boots if boot.server.id not in self._seen]
         self._seen = dict.fromkeys([*self._seen, *(b.server.id for b in new)][-_MOST_REMEMBERED:])
         for boot in {(b.server.flavor, b.server.required_traits, b.zone): b for b in new}.values():
@@ -50,8 +50,8 @@ class RefusedBoots:
             fitting = {name for name in could if _suits(now.cloud, reserve.hosts[name], boot)}
             fitting -= enabled_then
             ours += sorted(fitting & records.names())
-            # If the like of a host is there and empty, waking it would not help. But no API
-            # shows which hosts have a PCI device or huge pages, so for those a few are tried.
+            # Enabling a host does not help if an identical host is enabled and empty. But no API
+            # shows PCI devices or huge pages, so a few hosts are tried for servers that need them.
             awake = fitting & now.room(reserve).free.keys()
             empty = Counter(_sort(reserve.hosts[name]) for name in awake if now.is_empty(name))
             enough = _MOST_TRIED if boot.server.unmodelled else 1
@@ -62,9 +62,14 @@ class RefusedBoots:
         if not (host := coming or next(filter(hosts.can_wake_now, useful), None)):
             return
         why = f"Nova found no host for a server of flavor {flavor}"
-        log.error("A boot was refused while hosts were disabled", flavor=flavor, waking=host)
+        log.error(
+            "A boot failed with NoValidHost while hosts were disabled", flavor=flavor, waking=host
+        )
         hosts.wake(host, now.services[host], why)
-        text = f"{why} while {host} was disabled, so that was woken. Its owner must boot it again"
+        text = (
+            f"{why} while {host} was disabled, so moacs enabled {host}. "
+            "The owner must create the server again"
+        )
         records.hold(
             Kind.REFUSED_BOOT, flavor[:255], text, now.cloud.config.migration.avoid_hours * 3600
         )

@@ -1,4 +1,4 @@
-"""How the reserve stands between cycles. It only reads, so a dry run has it too."""
+"""The state of the reserve between cycles. It only reads, so a dry run has it too."""
 
 import threading
 from collections.abc import Collection, Iterable
@@ -22,7 +22,7 @@ from moacs_operator.policy.rules.state import CloudState
 log = structlog.get_logger()
 
 _RELEARN_SECONDS = 3600
-_OVERLAP_SECONDS = 120  # Nova's clock is not ours
+_OVERLAP_SECONDS = 120  # Nova's clock may differ from the local clock
 _QUIET_SECONDS = 110  # for which Placement is not asked again while no server changes
 _MOST_HOSTS_TO_ASK = 16  # one by one
 _CHECKS_BETWEEN_AGENT_LISTS = 4
@@ -30,7 +30,7 @@ _NONE = frozenset[str]()
 
 
 class _Learned:
-    """The last full reading, and where its servers, and new ones, have gone since."""
+    """The last full snapshot, updated with the servers that have come, gone or migrated since."""
 
     def __init__(self, rules: Rules) -> None:
         cloud = rules.cloud
@@ -43,7 +43,7 @@ class _Learned:
         self.dead_agents = {h.name: h.dead_agent for h in cloud.snapshot.hosts if h.dead_agent}
         self.services_at = self.free_at = -float("inf")  # when each was last read whole
         self.agents_at = -float("inf")
-        self.reading = object()  # another whenever either is read
+        self.reading = object()  # a token that changes whenever either is read
         self.in_transit: frozenset[str] = frozenset()  # when Placement's list was read
         self.changed: set[str] = set()  # the hosts that have gained or lost a server since
 
@@ -77,7 +77,7 @@ class _Learned:
         self.changed, self.reading = set(), object()
 
     def read_agents(self, reader: Reader, *, whole: bool) -> None:
-        """Between whole lists, ask for those that may just have come back."""
+        """Between full lists, ask only about the dead agents, which may have come back."""
         names = self.cloud.hosts if whole else self.dead_agents
         asked = {name for name in names if name in self.services and self.services[name].up}
         dead = dead_agents_if_known(reader, asked) if asked else {}
@@ -85,7 +85,7 @@ class _Learned:
 
 
 class ReserveNow:
-    """Sizes, groups and load come from the last full reading; states and free room are fresh.
+    """Sizes, groups and load come from the last full snapshot. States and capacity are fresh.
 
     It is a copy: what the tracker learns later, in any thread, does not change it.
     """
@@ -118,12 +118,12 @@ class ReserveNow:
         return not self._residents.get(host)
 
     def unread(self, hosts: Collection[str]) -> list[str]:
-        """Those of them that we disabled, and that the last reading had to leave out."""
+        """The given hosts that moacs disabled, and that are missing from the last snapshot."""
         missing = (h for h in hosts if h in self.services and h not in self.cloud.hosts)
         return [host for host in missing if self.services[host].disabled_by_us]
 
     def wakeable(self, reserve: Reserve, off: Collection[str]) -> list[str]:
-        """Nova calls a host up for a minute after it went off."""
+        """Hosts in `off` count as down, because Nova shows them as up for another minute."""
         ours = (h for h in self._hosts(reserve, reserve.hosts) if h.disabled_by_us)
         hosts = [replace(host, up=False) if host.name in off else host for host in ours]
         return [host.name for host in wakeable(self.rules, hosts)]
@@ -165,7 +165,7 @@ class ReserveTracker:
         return self._learned is not None
 
     def learn_if_old(self) -> None:
-        """Waking needs far less of the cloud than a full reading does, so old sizes will do."""
+        """Enabling a host needs only a small part of a snapshot, so old sizes are good enough."""
         context, cells = self._context, self._refusals_across_cells()
         old = self._learned
         is_same = not old or old.cells == cells
@@ -181,10 +181,10 @@ class ReserveTracker:
                 if not self._learned:
                     raise
                 self._learned_at, self._learned.cells = context.clock.monotonic(), cells
-            log.warning("The reserve goes by an old reading", error=str(error))
+            log.warning("The reserve check uses an old snapshot", error=str(error))
             return
         with self._lock:
-            if self._learned is old:  # or a cycle has given a snapshot meanwhile
+            if self._learned is old:  # otherwise a cycle has given a snapshot meanwhile
                 self.learn(CloudView(snapshot, context.config, Holds(cells)))
 
     def _refusals_across_cells(self) -> set[Hold]:
@@ -227,7 +227,7 @@ class ReserveTracker:
             return True
 
     def take_refused(self) -> list[RefusedBoot]:
-        """The boots that Nova has refused lately. One may come again."""
+        """The boots that recently failed with NoValidHost. A later call may repeat a boot."""
         with self._lock:
             refused, self._refused = self._refused, {}
         return list(refused.values())
@@ -265,9 +265,9 @@ class ReserveTracker:
             return ReserveNow(learned, holds)
 
     def refresh(self) -> object:
-        """Read again only the hosts whose servers have changed, if the rest is under a check old.
+        """Read only the hosts whose servers changed, if the other data is from the last check.
 
-        Returns None if that will not do; or else the same object for as long as nothing changes.
+        Returns None if that is not enough. Otherwise returns a token that changes with the data.
         """
         with self._lock:
             learned, context = self._learned, self._context
@@ -290,7 +290,7 @@ class ReserveTracker:
             return ReserveNow(self._learned, holds)
 
     def short(self) -> int:
-        """For a dry run: the neighborhoods in which a host that we disabled ought to wake."""
+        """For a dry run: the number of neighborhoods in which moacs would enable a host."""
         context = self._context
         services = context.reader.services()
         if not (ours := {name for name, service in services.items() if service.disabled_by_us}):

@@ -268,7 +268,7 @@ class Soak(Operator, Rig):
     def _check_alarms(self):
         fake, health, now = self.cloud, self.daemon.jobs.health, self.clock.now()
         problems = health.problems()
-        assert not any("A fault in moacs" in text for text in problems.values()), problems
+        assert not any("A bug in moacs" in text for text in problems.values()), problems
         ours = [h for h in self._hosts if fake.hosts[h].disabled_by_us]
         free = sum(fake.free[h]["MEMORY_MB"] for h in self._hosts if fake.hosts[h].enabled)
         alarms = {hold.kind for hold in health.holds.all if hold.kind in ALARMS}
