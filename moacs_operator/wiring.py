@@ -41,7 +41,7 @@ from moacs_operator.runtime.power import Unusable, open_driver, without_waiting
 
 
 class Site:
-    """A real cloud. Making one sends nothing, and it keeps no object that can write."""
+    """A real cloud. Creating a Site sends nothing, and a Site keeps no object that can write."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Site:
         *,
         api: ReadApi | None = None,
         journal: Journal | None = None,
-        is_awaited: bool = False,  # by a person, who wants a plan soon
+        is_awaited: bool = False,  # a person is waiting for the plan
     ) -> None:
         self.api = (api or open_api(config, asked_for(os_cloud))).read_only()
         self.api.rate_limit.keep_going = control.keep_going
@@ -77,23 +77,23 @@ class Site:
         self._is_claimed = False
 
     def check_journal(self) -> None:
-        """Raises InputError if it is another cloud's, as far as that shows with no call."""
+        """Raise InputError if the journal belongs to another cloud. This makes no API call."""
         require_own_journal(self.journal, cloud_of(self.api.connection))
 
     def claim_journal(self, *, again: bool = True) -> None:
-        """The same, by the cloud's own word. A journal with no cloud yet becomes this one's."""
+        """Like `check_journal`, but asks the cloud. A journal with no owner gets this cloud."""
         if self._is_claimed and not again:
             return
         self.check_journal()
         journal = self.journal
-        with suppress(CloudError, JournalError):  # the work that follows says so
+        with suppress(CloudError, JournalError):  # the work that follows reports the error
             require_own_journal(journal, cloud := self.api.cloud())
             if not journal.owner():
                 journal.set_owner(cloud)
             self._is_claimed = True
 
     def actor(self, has_lock: Callable[[], bool], *, only_wakes: bool = False) -> Actor:
-        """The only way to one. Hosts that are on can be woken though the driver cannot be made."""
+        """The only way to get an Actor. `only_wakes` tolerates an unusable power driver."""
         config, api = self.config, Api.to_cloud_of(self.api)
         try:
             driver = open_driver(config, api)

@@ -12,24 +12,24 @@ from adapters.power import Power
 from adapters.threads import in_thread
 
 _WAIT_SECONDS = 1
-_IMPATIENT_SECONDS = 20  # after a wait in vain, since many BMCs may be as slow
-_FRESH_SECONDS = 900  # for an answer that came late, and waits for the next check
+_IMPATIENT_SECONDS = 20  # do not wait again after a timeout: many BMCs may be equally slow
+_FRESH_SECONDS = 900  # how long a late answer stays valid for the next check
 
 
 @dataclass
 class _Line:
-    """To one BMC, which gets one call at a time."""
+    """The calls to one BMC, which gets one call at a time."""
 
-    call: Future[Any] | None = None  # the last, until its end has been seen
+    call: Future[Any] | None = None  # the last call, until its result is collected
     name: str = ""
     began: float = 0
-    error: CloudError | None = None  # until a call works
+    error: CloudError | None = None  # kept until a call succeeds
 
 
 class InBackground:
-    """A call that does not end at once goes on. Meanwhile the state is unknown.
+    """A slow call continues in the background. Meanwhile, the power state is unknown.
 
-    A switch that goes on is returned as a Future, which alone tells how it ended.
+    A slow power-on or power-off returns a Future. Only the Future reports its result.
     """
 
     def __init__(self, driver: Power) -> None:

@@ -1,1 +1,1 @@
-"""What the cloud cannot tell: intent, history and holds. Written before each action."""
+"""What the cloud does not store: intent, history and holds. Written before each action."""

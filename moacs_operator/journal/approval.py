@@ -19,7 +19,7 @@ class Waiting(Struct, frozen=True):
     made: float
     is_approved: bool
     plan: Plan
-    approved: float | None = None  # when; an earlier release did not record it
+    approved: float | None = None  # the time; earlier releases did not record it
 
 
 class Approvals:

@@ -1,4 +1,4 @@
-"""Records of work that must go on when the journal cannot be written, such as enabling a host."""
+"""Records of work that must continue while the journal is down, such as enabling a host."""
 
 import threading
 from collections import deque
@@ -12,11 +12,11 @@ from moacs_operator.journal.database import JournalError
 log = structlog.get_logger()
 
 _MOST_RECORDS = 10_000
-_RETRY_SECONDS = 20  # a database that does not answer costs a timeout at each try
+_RETRY_SECONDS = 20  # a database that does not answer costs a timeout at each attempt
 
 
 class Backlog:
-    """Keeps in memory, and in order, the writes that the journal has not taken yet."""
+    """Keeps in memory, and in order, the writes that the journal has not accepted yet."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -46,7 +46,8 @@ class Backlog:
             action()
         except JournalError as error:
             log.warning(
-                "The journal cannot be used. moacs keeps its records in memory meanwhile",
+                "The journal cannot be used. moacs keeps its records in memory until the "
+                "journal works again",
                 error=str(error),
             )
             self._retry_at = self._clock.monotonic() + _RETRY_SECONDS

@@ -21,7 +21,7 @@ from moacs_operator.journal.tables import REVISION, metadata
 IN_MEMORY = "sqlite://"
 _LEAST_FREE_BYTES = 2**20
 _SERVER_SECONDS = 10
-_SILENT_SECONDS = 60  # after a timeout, fail at once: waking must not wait for one at every call
+_SILENT_SECONDS = 60  # fail at once after a timeout, so that enabling hosts is not delayed
 
 
 class JournalError(MoacsError):
@@ -64,7 +64,7 @@ class Database:
             return True  # using it will say what is wrong
 
     def trouble(self) -> str | None:
-        """What keeps the owner of its directory from writing the file, whoever is asking."""
+        """Why the owner of the directory cannot write the file. Any user may ask."""
         if not self._file:
             return None
         folder = next(path for path in self._file.parents if os.access(path, os.F_OK))
@@ -76,9 +76,9 @@ class Database:
             return None if made else f"{cannot}. Check {folder}, or set [state] directory."
         found = self._file.stat()
         if owner not in (0, found.st_uid) and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-            return f"{cannot} by the owner of {folder}. Give it to that user with chown."
+            return f"{cannot} by the owner of {folder}. Use chown to give the file to that user."
         if owner == os.geteuid() and not all(os.access(p, os.W_OK) for p in (self._file, folder)):
-            return f"{cannot}. Check its mode, and that its disk is not read-only."
+            return f"{cannot}. Check its permissions, and check that its disk is writable."
         return None
 
     @contextmanager
@@ -104,8 +104,8 @@ class Database:
                 self._ready = False
                 cause = brief(self._url.hide_in(getattr(error, "orig", None) or error)).rstrip(".")
                 failure = JournalError(
-                    f"The journal {self.name} cannot be used: {cause}. Check its disk or server; "
-                    "a damaged file can be moved away."
+                    f"The journal {self.name} cannot be used: {cause}. Check its disk or its "
+                    "database server. If the file is damaged, move it away."
                 )
                 if time.monotonic() > began + _SERVER_SECONDS / 2:
                     self._silent = time.monotonic() + _SILENT_SECONDS, failure
@@ -129,8 +129,9 @@ class Database:
             connection = self._engine.connect()
         except (AttributeError, TypeError, ValueError) as error:  # its text would quote the URL
             raise JournalError(
-                f"The journal {self.name} cannot be used: its driver refuses a part of the URL "
-                f"({type(error).__name__}). Check the host and the options in [state] journal_url."
+                f"The journal {self.name} cannot be used: the database driver rejects a part "
+                f"of the URL ({type(error).__name__}). Check the host and the options in "
+                "[state] journal_url."
             ) from None
         with connection:
             found = None
@@ -140,7 +141,7 @@ class Database:
                 ).scalar()
             if found and found > REVISION:
                 raise JournalError(
-                    f"The journal {self.name} is from a newer release. Upgrade moacs."
+                    f"The journal {self.name} was written by a newer release. Upgrade moacs."
                 )
             if found != REVISION:
                 self._upgrade_alone(connection)

@@ -1,4 +1,4 @@
-"""What savings are worked out from: when hosts were disabled or off, and what they draw."""
+"""The data for savings: when hosts were disabled or powered off, and their power consumption."""
 
 from collections.abc import Collection, Iterable, Mapping
 
@@ -53,7 +53,7 @@ class Energy:
             return [Period(*row) for row in connection.execute(query)]
 
     def confirm(self, states: Mapping[str, str], at: float) -> None:
-        """Nova shows these hosts as we left them. Every other period ends when it was last seen."""
+        """Extend the periods of these unchanged hosts. End all others at their last known time."""
         column = periods.c
         saving = {
             host: off for host, state in states.items() if (off := _is_off(state)) is not None
@@ -92,8 +92,8 @@ class Energy:
             connection.execute(change.values(proven=at))
 
     def doubt(self, host: str, *, unless_new: bool = False) -> None:
-        """It may have been on at any time since the driver last showed it off."""
-        is_old = [periods.c.proven > periods.c.started] * unless_new
+        """End the period: the host may have been on since the driver last showed it off."""
+        is_old = [periods.c.proven > periods.c.started] if unless_new else []
         with self._database.transaction() as connection:
             _end_as_last_known(connection, periods.c.host == host, *is_old)
 

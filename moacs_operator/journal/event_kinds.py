@@ -19,30 +19,33 @@ class EventKind(StrEnum):
 
     topic: Topic
     template: str
-    """The sentence for people. It may use `subject`, `for_subject`, `code` and `detail`."""
+    """The sentence for people. It may use `subject`, `code` and `detail`.
+
+    `for_subject` is " for <subject>" and `reason` is "Reason: <detail>". Both can be empty.
+    """
 
     def __new__(cls, value: str, topic: Topic, template: str) -> Self:
         kind = str.__new__(cls, value)
         kind._value_, kind.topic, kind.template = value, topic, template
         return kind
 
-    DISABLE = "disable", Topic.WRITE, "Disabling host {subject}. Reason: {detail}"
-    ENABLE = "enable", Topic.WRITE, "Enabling host {subject}. Reason: {detail}"
+    DISABLE = "disable", Topic.WRITE, "Disabling host {subject}. {reason}"
+    ENABLE = "enable", Topic.WRITE, "Enabling host {subject}. {reason}"
     HAND_BACK = "hand back", Topic.WRITE, "Ending the drain of host {subject}"
-    POWER_ON = "power on", Topic.WRITE, "Powering on host {subject}. Reason: {detail}"
-    POWER_OFF = "power off", Topic.WRITE, "Powering off host {subject}. Reason: {detail}"
+    POWER_ON = "power on", Topic.WRITE, "Powering on host {subject}. {reason}"
+    POWER_OFF = "power off", Topic.WRITE, "Powering off host {subject}. {reason}"
     MARK = "mark", Topic.WRITE, "Adding host {subject} to the aggregate {detail}"
     UNMARK = "unmark", Topic.WRITE, "Removing host {subject} from the aggregate {detail}"
     CONFIRM = "confirm", Topic.WRITE, "Confirming the cold migration of server {subject}"
     ABORT = "abort", Topic.WRITE, "Aborting the migration of server {subject}"
     FORCE_COMPLETE = "force-complete", Topic.WRITE, "Forcing the migration of server {subject}"
 
-    PAUSE = "pause", Topic.COMMAND, "An operator paused moacs. {detail}"
+    PAUSE = "pause", Topic.COMMAND, "An operator paused moacs. {reason}"
     RESUME = "resume", Topic.COMMAND, "An operator ended the pause"
     APPROVE = "approve", Topic.COMMAND, "An operator approved plan {subject}"
     CLEAR = "clear", Topic.COMMAND, "An operator ran `moacs status --clear` for {subject}"
     # `code` is the name of the command, and `subject` is its host, if it has one.
-    COMMAND = "command", Topic.COMMAND, "An operator ran `moacs {code}`{for_subject}. {detail}"
+    COMMAND = "command", Topic.COMMAND, "An operator ran `moacs {code}`{for_subject}. {reason}"
 
     # `code` is the kind of the hold.
     ALARM_RAISED = "alarm raised", Topic.ATTENTION, "Alarm {code}{for_subject}: {detail}"
@@ -63,7 +66,7 @@ class EventKind(StrEnum):
     CYCLE_ENDED = "cycle ended", Topic.STATE, "The cycle ended. {detail}"
 
     # `subject` is the id of the request, and `cycle` is the cycle that carries it out.
-    REQUEST_BEGAN = "request began", Topic.PROGRESS, "moacs began the `moacs {code}`"
+    REQUEST_BEGAN = "request began", Topic.PROGRESS, "moacs began to carry out `moacs {code}`"
     CYCLE_PROGRESS = "cycle progress", Topic.PROGRESS, "{detail}"
     MIGRATION_PROGRESS = "migration progress", Topic.PROGRESS, "Migrating {detail}"
 
@@ -73,7 +76,7 @@ def kinds_of(*topics: Topic) -> list[EventKind]:
 
 
 class Event(Struct, frozen=True):
-    """Programs go by `kind`, `subject` and `code`. `detail` and `text` are for people."""
+    """Programs use `kind`, `subject` and `code`. `detail` and `text` are for people."""
 
     kind: EventKind
     subject: str = ""
@@ -90,5 +93,6 @@ class Event(Struct, frozen=True):
             for_subject=f" for {self.subject}" if self.subject else "",
             code=self.code,
             detail=self.detail,
+            reason=f"Reason: {self.detail}" if self.detail else "",
         )
         return f"{text.strip().rstrip('.')}."

@@ -30,13 +30,13 @@ class Events:
         self._subscribers: tuple[Subscriber, ...] = ()
 
     def record(self, event: Event) -> Event:
-        """For an event whose action must not happen unless it is stored. Returns it, dated."""
+        """Store the event, and return it with its time. If this fails, its action must not run."""
         self.store(event := self._dated(event))
         self._publish(event)
         return event
 
     def emit(self, event: Event) -> Event:
-        """The same, but it never fails: the event is stored as soon as the journal works."""
+        """Like `record`, but it never fails: the event is stored as soon as the journal works."""
         self._backlog.write(partial(self.store, event := self._dated(event)))
         self._publish(event)
         return event

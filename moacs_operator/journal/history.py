@@ -75,7 +75,7 @@ class History(Struct, frozen=True):
 
 
 def read_history(journal: Journal, wanted: Filter) -> History:
-    """Oldest first. The changes of a host belong to no server, and no event to a project."""
+    """Oldest first. A server filter omits host changes. A project filter also omits events."""
     names = wanted.server, wanted.host, wanted.project
     if any(UNDECODABLE.search(name or "") for name in names):
         return History()

@@ -46,8 +46,7 @@ def remove_expired(connection: Connection, now: float, *which: ColumnElement[boo
     alarms = connection.execute(select(holds).where(*expired, is_alarm)).all()
     connection.execute(delete(holds).where(*expired))
     return [
-        _alarm(EventKind.ALARM_ENDED, _KINDS[row.kind], row.subject, "Its time ran out")
-        for row in alarms
+        _alarm(EventKind.ALARM_ENDED, _KINDS[row.kind], row.subject, "It expired") for row in alarms
     ]
 
 

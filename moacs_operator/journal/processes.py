@@ -1,4 +1,4 @@
-"""Names for processes, from which another process can tell that one has died."""
+"""Names for processes, which let another process detect that a process has died."""
 
 import os
 import socket

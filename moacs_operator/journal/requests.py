@@ -13,7 +13,7 @@ from moacs_operator.journal.events import Events
 from moacs_operator.journal.tables import requests
 
 WAITING, BEGUN, ENDED = "waiting", "begun", "ended"
-LONGEST_WAIT_SECONDS = 3600  # nobody expects an older one to begin
+LONGEST_WAIT_SECONDS = 3600  # nobody expects an older request to begin
 _KEPT_SECONDS = 86_400
 
 
@@ -25,7 +25,7 @@ class Request(Struct, frozen=True, kw_only=True):
     partial: bool = False
     also_move: tuple[str, ...] = ()
     user: str = ""
-    # Those that it has disabled so far. None if it has not begun, or in an earlier release.
+    # The hosts disabled so far. None if the request has not begun, or is from an earlier release.
     closed: tuple[str, ...] | None = None
 
 
@@ -51,7 +51,7 @@ class Requests:
             connection.execute(insert(requests), row)
 
     def next(self, state: str = WAITING) -> Request | None:
-        """The oldest. To whoever has just taken the lock, one that has begun was cut short."""
+        """The oldest request. Just after the lock is taken, a begun request was interrupted."""
         oldest = self._clock.now() - LONGEST_WAIT_SECONDS if state == WAITING else 0
         query = select(requests.c.body).where(requests.c.state == state, requests.c.made > oldest)
         with self._database.reading() as connection:
@@ -59,13 +59,13 @@ class Requests:
         return msgspec.json.decode(body, type=Request) if body else None
 
     def begin(self, request: Request) -> bool:
-        """False if it has been withdrawn. Call it again to store how far it has come."""
+        """False if it has been withdrawn. Call it again to store the request's progress."""
         body = msgspec.json.encode(request).decode()
         change = update(requests).where(requests.c.id == request.id)
         return self._change(change.values(state=BEGUN, body=body))
 
     def begun(self, id_: str) -> Request | None:
-        """As far as it had come."""
+        """The begun request, with its stored progress."""
         query = select(requests.c.body).where(requests.c.id == id_, requests.c.state == BEGUN)
         with self._database.reading() as connection:
             body = connection.execute(query).scalar()
@@ -81,7 +81,7 @@ class Requests:
         return {host for each in later if each.action != "prove-power" for host in each.hosts}
 
     def is_old(self, id_: str) -> bool:
-        """Then nobody expects it to go on."""
+        """True if the request is so old that nobody expects it to continue."""
         with self._database.reading() as connection:
             made = connection.execute(select(requests.c.made).where(requests.c.id == id_)).scalar()
         return bool(made and made < self._clock.now() - _KEPT_SECONDS)

@@ -37,7 +37,7 @@ _LINES = ("problems", "warnings")
 
 
 class Intent(Struct, frozen=True, kw_only=True):
-    """A migration that is about to be sent, with all that it takes to adopt it after a crash."""
+    """A migration that is about to be sent, with the data needed to follow it after a crash."""
 
     cycle: str
     server: str
@@ -80,7 +80,7 @@ class PastMove(Struct, frozen=True):
 
 
 class HostRecord(Struct, frozen=True):
-    """A host that we disabled. execution/states.py has the states."""
+    """A host that moacs disabled. execution/states.py has the states."""
 
     host: str
     state: str
@@ -89,7 +89,7 @@ class HostRecord(Struct, frozen=True):
 
 
 class DaemonReport(Struct, frozen=True, kw_only=True):
-    """What a daemon says of itself every few seconds, and takes back when it stops."""
+    """The state that a daemon writes every few seconds, and deletes when it stops."""
 
     process: str
     seen: float
@@ -118,7 +118,7 @@ class Journal:
 
     @property
     def trouble(self) -> str | None:
-        """Why the journal cannot be written, if that shows without an attempt."""
+        """Why the journal cannot be written, if that can be seen without writing."""
         return self.database.trouble()
 
     def reading(self) -> AbstractContextManager[Connection]:
@@ -134,7 +134,7 @@ class Journal:
             self.backlog.write(partial(self._shift, step, self.clock.now()))
 
     def forget_clock_steps(self) -> None:
-        """For a process that does not act. The one that acts meanwhile follows the clock."""
+        """For a process that does not act. The acting process handles the clock steps."""
         self._clock_steps.forget()
 
     def _shift(self, step: float, now: float) -> None:
@@ -145,13 +145,13 @@ class Journal:
             update(hosts).values(since=hosts.c.since + step),
             ahead.values(started=cycles.c.started + step, ended=cycles.c.ended + step),
         )
-        if step > 0:  # or these would seem too old. One that is too young does no harm
+        if step > 0:  # otherwise these rows would seem too old. Seeming too new does no harm
             asked, plans = tables.requests, tables.approvals
             self._write(
                 update(asked).values(made=asked.c.made + step),
                 update(plans).values(made=plans.c.made + step, approved=plans.c.approved + step),
             )
-        self.energy.end_all()  # no period may hold the step
+        self.energy.end_all()  # no period may include the step
 
     def owner(self) -> CloudId | None:
         column = tables.cloud.c
@@ -182,7 +182,7 @@ class Journal:
         self._write(insert(tables.cycles).values(started=self.clock.now(), **values))
 
     def describe_cycle(self, cycle: str, summary: str) -> None:
-        """What it is doing now. Its end replaces this."""
+        """Store what the cycle is doing now. `end_cycle` replaces the text."""
         change = update(tables.cycles).where(tables.cycles.c.id == cycle)
         with self.events.transaction() as (connection, happened):
             connection.execute(change.values(summary=summary[: tables.LONGEST_TEXT]))
@@ -217,7 +217,7 @@ class Journal:
         )
 
     def describe_move(self, move: int, intent: Intent, detail: str) -> None:
-        """While it runs. Its end replaces this."""
+        """Store the progress of a running migration. `end_move` replaces the text."""
         change = update(tables.moves).where(tables.moves.c.id == move)
         with self.events.transaction() as (connection, happened):
             connection.execute(change.values(detail=detail))
@@ -232,7 +232,7 @@ class Journal:
         holds: Iterable[Hold] = (),
         lifted: Iterable[Hold] = (),
     ) -> None:
-        """The outcome and what follows from it are one write."""
+        """Write the outcome and the resulting holds in one transaction."""
         change = update(tables.moves).where(tables.moves.c.id == move)
         now = self.clock.now()
         with self.events.transaction() as (connection, happened):
@@ -252,7 +252,7 @@ class Journal:
         return _intent(rows[0]) if rows else None
 
     def failures_since_success(self, **having: str) -> list[PastMove]:
-        """Of the moves with this server, source or destination: those since one worked."""
+        """Failed migrations with this server, source or destination, since the last success."""
         moves = tables.moves
         alike = [moves.c[column] == value for column, value in having.items()]
         worked = select(func.max(moves.c.id)).where(*alike, moves.c.outcome == COMPLETED)
@@ -274,7 +274,7 @@ class Journal:
         return bool(self._read(worked.limit(1)))
 
     def last_cycle(self) -> dict[str, Any] | None:
-        """The last that has ended, apart from the recoveries that follow a failure."""
+        """The last cycle that has ended, apart from the recoveries that follow a failure."""
         cycles = tables.cycles
         ended = select(cycles).where(cycles.c.outcome != RUNNING, cycles.c.mode != "recover")
         return next(iter(self._read(ended.order_by(cycles.c.started.desc()).limit(1))), None)
@@ -285,7 +285,7 @@ class Journal:
         return next(iter(self._read(acting.order_by(cycles.c.started.desc()).limit(1))), None)
 
     def eventful_cycles(self, limit: int) -> list[dict[str, Any]]:
-        """The latest that changed something or went wrong, or have not ended."""
+        """The latest cycles that changed something or went wrong, or have not ended."""
         cycles = tables.cycles
         query = select(cycles).where(or_(cycles.c.is_idle.is_(None), ~cycles.c.is_idle))
         return self._read(query.order_by(cycles.c.started.desc()).limit(limit))
@@ -322,7 +322,7 @@ class Journal:
             note_state(connection, host, record.state if record else None, at or self.clock.now())
 
     def history(self, limit: int) -> dict[str, list[dict[str, Any]]]:
-        """The latest cycles, moves that are running or went wrong, and actions; newest first."""
+        """The latest cycles, running or failed migrations, and actions, newest first."""
         cycles, moves, events = tables.cycles, tables.moves, tables.events
         notable = select(moves).where(moves.c.outcome != COMPLETED)
         kinds = [kind.value for kind in kinds_of(Topic.WRITE, Topic.COMMAND)]
@@ -334,7 +334,7 @@ class Journal:
         }
 
     def prune(self, days: float) -> None:
-        """Never a move that is still open, nor a hold that still applies."""
+        """Delete old records, but keep open migrations and holds that still apply."""
         now = self.clock.now()
         cutoff = now - days * 86_400
         self._write(

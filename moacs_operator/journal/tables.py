@@ -31,14 +31,14 @@ moves = Table(
     Column("source", String(255), nullable=False, index=True),
     Column("destination", String(255), nullable=False, index=True),
     Column("purpose", String(16), nullable=False),
-    Column("after_record", Integer, nullable=False),  # Nova's newest record before ours
+    Column("after_record", Integer, nullable=False),  # Nova's newest earlier record
     Column("started", Double, nullable=False, index=True),
     Column("deadline", Double, nullable=False),
     Column("ended", Double),
     Column("outcome", String(16), nullable=False),
     Column("detail", Text, nullable=False),
-    Column("ports", Text),  # the ids of those that were up before it, with spaces between
-    Column("kind", String(8)),  # none is live
+    Column("ports", Text),  # space-separated ids of the ports that were up before
+    Column("kind", String(8)),  # NULL means live
     Column("project", String(255), index=True),
     Column("reason", Text),
     Column("request", String(64)),  # Nova's id for it
@@ -52,7 +52,7 @@ events = Table(
     Column("action", String(32), nullable=False),  # the kind of event
     Column("subject", String(255), nullable=False, index=True),
     Column("detail", Text, nullable=False),
-    Column("result", Text),  # of a call to the cloud; none if it was never learned
+    Column("result", Text),  # of a call to the cloud; NULL if it is unknown
     Column("request", String(64)),
     Column("code", String(32)),
     Column("user", String(255)),
@@ -121,9 +121,9 @@ approvals = Table(  # at most one row: the plan that waits
     Column("approved", Double),  # when
 )
 
-# The last three are never pruned: savings are worked out from them.
+# The last three are never pruned: savings are calculated from them.
 
-periods = Table(  # in which a host that we disabled was on, or off
+periods = Table(  # in which a host was disabled by moacs, and powered on or off
     "periods",
     metadata,
     Column("id", Integer, primary_key=True),
@@ -131,8 +131,8 @@ periods = Table(  # in which a host that we disabled was on, or off
     Column("is_off", Boolean, nullable=False),
     Column("started", Double, nullable=False),
     Column("ended", Double, index=True),
-    Column("seen", Double),  # when Nova last showed it so
-    Column("proven", Double),  # when the power driver last showed it off; none if inherited
+    Column("seen", Double),  # when Nova last showed the host in this state
+    Column("proven", Double),  # when the power driver last showed it off; NULL if inherited
 )
 
 watts = Table(

@@ -1,1 +1,1 @@
-"""One function for each thing that an operator or a timer asks. Each returns a value."""
+"""One function for each task that an operator or a timer starts. Each returns a value."""

@@ -22,23 +22,25 @@ _MINUTES_A_WEEK = 7 * 24 * 60
 
 
 def approve(journal: Journal, plan_id: str | None, user: str) -> Waiting | None:
-    """Approve the plan that waits, and return it. With `plan_id`, it must be that plan."""
+    """Approve the waiting plan and return it. If `plan_id` is given, it must match."""
     waiting = journal.approvals.waiting()
     if plan_id and not (waiting and waiting.id == plan_id):
         raise MoacsError(
-            f"Plan {brief(plan_id, 40)} is not the one that waits. See `moacs status`."
+            f"Plan {brief(plan_id, 40)} is not waiting for approval. See `moacs status`."
         )
     if waiting and not journal.approvals.approve(waiting.id, user):
-        raise MoacsError("A new plan has just taken its place. See `moacs status`.")
+        raise MoacsError(
+            "A new plan has just replaced the plan that was waiting. See `moacs status`."
+        )
     return waiting
 
 
 def gate(
     context: ReadContext, cycle: Cycle, plan: Plan, rules: Rules, *, is_halted: bool
 ) -> tuple[Plan, CloudState]:
-    """The approved plan, if it still holds; or else only the new plan's wakes.
+    """The approved plan if it is still valid, or else a plan that only enables hosts.
 
-    A plan that waits is kept while it holds, so that it is the one that the operator has read.
+    A waiting plan is kept while it is valid, so that the operator approves what they have read.
     """
     cloud = rules.cloud
     approvals, now, notes = context.approvals, context.clock.now(), cycle.outcome.notes
@@ -57,7 +59,7 @@ def gate(
             notes.append(f"Plan {waiting.id} was approved.")
             return again, after
         if waiting.is_approved and faults:
-            notes.append(f"Plan {waiting.id} was approved, but no longer holds: {faults[0]}.")
+            notes.append(f"Plan {waiting.id} was approved, but it is no longer valid: {faults[0]}.")
         relieves = _relieved(plan) - _relieved(waiting.plan)
         if faults or (not waiting.is_approved and (relieves or not needs_approval)):
             approvals.drop()
@@ -65,23 +67,23 @@ def gate(
     if needs_approval and not waiting:
         waiting = approvals.propose(plan, now)
     if waiting and not waiting.is_approved:
-        notes.append(f"Plan {waiting.id} waits for `moacs approve`; `moacs status` shows it.")
+        notes.append(f"Plan {waiting.id} waits for `moacs approve`. `moacs status` shows the plan.")
     wakes = Plan(migrations=(), released=(), wake=plan.wake)
     return wakes, replay(wakes, rules)[0]
 
 
 def _why_stale(waiting: Waiting, run: Run, now: float) -> str | None:
-    """The time that an approved plan has to wait for its schedule does not count."""
+    """The time that an approved plan waits for the schedule does not count toward its age."""
     if not waiting.is_approved:
-        return "it is over a day old" if now > waiting.made + _STALE_SECONDS else None
+        return "it is more than a day old" if now > waiting.made + _STALE_SECONDS else None
     approved = waiting.approved or waiting.made
     if now <= approved + _STALE_SECONDS or now <= _first_chance(run, approved) + _STALE_SECONDS:
         return None
-    return "it has not run within a day of its first chance"
+    return "it did not run within a day after the schedule first allowed it"
 
 
 def _first_chance(run: Run, moment: float) -> float:
-    """When a cycle is sure to have come that may act."""
+    """The time by which the schedule has certainly started a cycle that may act."""
     opened = moment
     for _ in range(_MINUTES_A_WEEK):
         moment = next_cycle(run.cron, run.time_zone, moment + 1) if run.cron else moment + 60
@@ -93,7 +95,7 @@ def _first_chance(run: Run, moment: float) -> float:
 
 
 def _without_tasks(reading: Snapshot) -> Snapshot:
-    """A task, such as a backup, will have ended before a plan that must wait can run."""
+    """Ignore server tasks, such as backups: they will end before a delayed plan can run."""
     return replace(reading, servers=tuple(replace(s, task=None) for s in reading.servers))
 
 

@@ -8,7 +8,8 @@ from moacs_operator.journal.store import Journal
 from moacs_operator.operations.status import is_alive
 from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
 
-_NEVER_CLEARED = (Kind.PAUSED, Kind.REOPENED, *RECORDS)  # the second has a drained host's reason
+# A REOPENED hold stores the disabled reason of a drained host.
+_NEVER_CLEARED = (Kind.PAUSED, Kind.REOPENED, *RECORDS)
 _WORDS = ("all", "breaker", "cloud", "daemon")
 
 
@@ -27,13 +28,13 @@ def resume(journal: Journal, user: str) -> bool:
 
 
 def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
-    """Each name is a host, a server, a kind of hold, or one of `_WORDS`. Returns what ended."""
+    """Return the cleared holds. A name is a host, a server, a kind of hold, or in `_WORDS`."""
     holds = [hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED]
     known = {*_WORDS, *(hold.subject or hold.kind.value for hold in holds)}
     for name in names:
         if name not in known:
             remedy = did_you_mean(name, known, "`moacs status` lists the holds.")
-            raise InputError(f"Nothing is held for {name!r}. {remedy}")
+            raise InputError(f"There is no hold for {name!r}. {remedy}")
     chosen = [hold for hold in holds if {"all", hold.subject or hold.kind.value} & set(names)]
     for name in names:
         journal.events.record(Event(EventKind.CLEAR, name, user=user))

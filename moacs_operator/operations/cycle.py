@@ -47,7 +47,7 @@ def run_cycle(actor: Actor, then: Callable[[Cycle], object] = lambda _: None) ->
                 cycle.announce(actor.journal, plan)
         elif actor.approvals.waiting():
             actor.approvals.drop()
-        # A host that no move needs can finish booting under later checks.
+        # Wait only for destinations. Later reserve checks enable the other hosts after they boot.
         needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
         _act(actor, cycle, plan, after, wait_for=needed)
         note_hour(actor.journal, rules, actor.records.that_may_be_off())
@@ -70,7 +70,7 @@ def dry_run(context: ReadContext) -> Cycle:
 
 
 def apply_plan(actor: Actor, plan: Plan, user: str = "") -> Cycle:
-    """Carry out a saved plan, if it still holds for the cloud as it is now."""
+    """Carry out a saved plan, if it is still valid for the current state of the cloud."""
 
     def work(cycle: Cycle) -> None:
         actor.events.record(Event(EventKind.COMMAND, code="apply", user=user, cycle=cycle.id))
@@ -81,7 +81,9 @@ def apply_plan(actor: Actor, plan: Plan, user: str = "") -> Cycle:
         after, faults = replay(plan, cycle.rules)
         if faults:
             cure = "Nothing was changed. Make a new plan with `moacs plan`."
-            raise UnsafePlan("The plan does not fit the cloud as it is now:", faults, cure)
+            raise UnsafePlan(
+                "The plan is not valid for the current state of the cloud:", faults, cure
+            )
         cycle.announce(actor.journal, plan)
         _act(actor, cycle, plan, after, wait_for=set(plan.wake))
 
@@ -89,7 +91,7 @@ def apply_plan(actor: Actor, plan: Plan, user: str = "") -> Cycle:
 
 
 def recover(actor: Actor) -> Cycle:
-    """Only what cannot wait for a cycle: migrations in flight, half-finished drains, lost ports."""
+    """Handle what cannot wait for a cycle: open migrations, half-emptied hosts and lost ports."""
 
     def work(cycle: Cycle) -> None:
         snapshot = recover_first(actor, cycle)
@@ -105,7 +107,7 @@ def _decide(
     context: ReadContext, cycle: Cycle, snapshot: Snapshot | None, is_waiting: Callable[[], bool]
 ) -> Explanation:
     cycle.rules = Rules(context.view_of(_observe(context, cycle, snapshot)))
-    # The solver compiles in another thread, so it must ask for itself.
+    # The solver compiles in another thread, so the callback must check for requests itself.
     return decide(cycle.rules, stop=lambda: not context.control.keep_going() or is_waiting())
 
 
@@ -121,7 +123,7 @@ def _observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> S
 
 
 def _forget_ended_drains(context: ReadContext, cloud: CloudView) -> None:
-    """For `moacs status`, in a dry run. Nova is asked again, because the reading may be old."""
+    """For `moacs status`, in a dry run. Nova is asked again, because the snapshot may be old."""
     ended = [
         hold
         for hold in cloud.holds.of_kind(Kind.DRAINED)
@@ -137,7 +139,7 @@ def _forget_ended_drains(context: ReadContext, cloud: CloudView) -> None:
 
 @contextmanager
 def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], bool]]:
-    """A request ends the measuring and the search, and so the cycle: neither is complete then."""
+    """A request interrupts measuring and searching. The result is partial, so the cycle ends."""
     rival = IsWaiting(context)
     try:
         with context.control.giving_way(rival):
@@ -177,7 +179,7 @@ def _execute(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState) -> None:
     if not (why := actor.writer.why_halt(urgent=urgent)):
         Executor(actor, cycle, plan, after, partial(must_give_way, actor)).run()
     elif holds.get(Kind.BREAKER):
-        cycle.outcome.fail(f"No move was started: {why}.")
+        cycle.outcome.fail(f"No migration was started: {why}.")
     else:
         cycle.outcome.stop(why)
 

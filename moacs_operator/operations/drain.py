@@ -25,20 +25,23 @@ from moacs_operator.policy.cloud.host_servers import without_host_servers
 log = structlog.get_logger()
 
 _ROUNDS = 3  # a server may land on a host just as it is disabled
-_TO_EMPTY_SECONDS = 120  # Nova frees a source a little after the fact
-_ENABLED = "Someone enabled {} meanwhile. Run the drain again."
-_STUCK = "The drain was cut short, and cannot go on. Its hosts stay disabled until `moacs wake`."
-_REFUSED = "Nothing was changed. `--partial` moves the servers that can move."
+_TO_EMPTY_SECONDS = 120  # Nova frees the source shortly after a migration ends
+_ENABLED = "Someone enabled {} during the drain. Run the drain again."
+_STUCK = (
+    "The drain was interrupted and cannot continue. Its hosts stay disabled until you run "
+    "`moacs wake`."
+)
+_REFUSED = "Nothing was changed. Use `--partial` to migrate only the servers that can be migrated."
 
 
 def drain(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
     outcome = cycle.outcome
     actor.journal.describe_cycle(cycle.id, "Reading the cloud.")
     snapshot = recover_first(actor, cycle)
-    outcome.notes += outcome.errors  # of migrations that an earlier run left
+    outcome.notes += outcome.errors  # these are about migrations of an earlier run
     outcome.status, outcome.errors = "done", []
     if why := actor.writer.on_request().why_halt():
-        effect = "The drain cannot go on" if request.closed else "Nothing was changed"
+        effect = "The drain cannot continue" if request.closed else "Nothing was changed"
         raise MoacsError(f"{effect}: {why}.")
     closed = set(request.closed or ()).intersection(hosts)
     taken = [h.name for h in snapshot.hosts if h.name in closed and (h.enabled or h.disabled_by_us)]
@@ -85,7 +88,7 @@ def _drained_reason(request: Request) -> str:
 def _empty(
     actor: Actor, request: Request, cycle: Cycle, snapshot: Snapshot, hosts: tuple[str, ...]
 ) -> None:
-    """Someone has taken the request's other hosts since it was cut short. They get no server."""
+    """The request's other hosts were taken over after an interruption, and must get no server."""
     outcome = cycle.outcome
 
     def plan(snapshot: Snapshot) -> DrainPlan:
@@ -121,7 +124,8 @@ def _empty(
             break
     if not outcome.errors:
         outcome.fail(
-            f"Nova or Placement still shows something on {', '.join(left)}. See `moacs doctor`."
+            "Nova or Placement still shows a server or an allocation on "
+            f"{', '.join(left)}. Run `moacs doctor`."
         )
 
 
@@ -132,7 +136,9 @@ def _disable(actor: Actor, request: Request, cycle: Cycle, hosts: list[Host]) ->
             writer.disable(host.name, _drained_reason(request))
             cycle.outcome.disabled.append(host.name)
         elif not host.is_drained:
-            cycle.outcome.notes.append(f"{host.name} keeps the reason that someone else gave it.")
+            cycle.outcome.notes.append(
+                f"{host.name} was disabled by someone else, and keeps its disabled reason."
+            )
         closed = tuple(dict.fromkeys((*closed, host.name)))
         actor.requests.begin(replace(request, closed=closed))
     actor.follow_hosts()  # so that `moacs status` shows them
@@ -145,7 +151,9 @@ def _require_disabled(actor: Actor, hosts: Collection[str], outcome: Outcome) ->
     if enabled:
         outcome.fail(_ENABLED.format(some(enabled, 5)))
     if unseen := [host for host in hosts if host not in services]:
-        outcome.fail(f"Nova no longer shows {some(unseen, 5)}. Check its cell, and drain it again.")
+        outcome.fail(
+            f"Nova no longer shows {some(unseen, 5)}. Check the cell, and run the drain again."
+        )
     return not (enabled or unseen)
 
 
@@ -154,7 +162,10 @@ def _carry_out(actor: Actor, cycle: Cycle, planned: DrainPlan) -> None:
     actor.tracker.learn(planned.after.cloud)
     needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
     if needed:
-        text = f"Waiting for {some(sorted(needed), 5)} to wake, to have room."
+        text = (
+            f"Waiting for {some(sorted(needed), 5)} to be enabled, because the drain needs more "
+            "free capacity."
+        )
         actor.journal.describe_cycle(cycle.id, text)
     wake_hosts(actor, plan.wake, "a drain needs it", cycle.outcome, wait_for=needed)
     if plan.migrations or actor.journal.holds(Kind.PORTS_DOWN).all:
@@ -170,7 +181,7 @@ def _not_empty(actor: Actor, hosts: Iterable[str]) -> list[str]:
         if not left or actor.control.stop_reason or actor.clock.monotonic() > until:
             return True
         servers = without_host_servers(actor.reader.snapshot(left), actor.config.scope).servers
-        return any(not server.task for server in servers)  # so waiting will not do
+        return any(not server.task for server in servers)  # such a server will not leave
 
     actor.waiter.until(step)
     return left

@@ -1,4 +1,4 @@
-"""Planning the drain that an operator waits for, with no more measuring than it needs."""
+"""Plan a drain. An operator is waiting, so measure as few servers as possible."""
 
 from collections.abc import Collection, Iterator
 
@@ -20,15 +20,15 @@ from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.rules.state import CloudState
 
 _MOST_LINES = 20
-_FIRST_SERVERS = 40  # to measure, beyond those that must move: two seconds at the default rate
+_FIRST_SERVERS = 40  # servers of other hosts to measure first: two seconds at the default rate
 
 
 class DrainPlan(Struct, frozen=True):
     plan: Plan
     after: CloudState
-    blockers: list[str]  # whatever keeps it from finishing
+    blockers: list[str]  # the reasons why the drain cannot finish
     notes: list[str]
-    moves_all: bool  # every server, though an orphaned allocation may remain
+    moves_all: bool  # all servers migrate, but an orphaned allocation may remain
 
 
 def plan_drain(
@@ -71,7 +71,7 @@ def plan_drain(
     for hosts in _ever_more_hosts(rules):
         if context.control.stop_reason or not _is_better(at_best.plan, found.plan):
             break
-        tell(f"Measuring the servers of {count(len(hosts), 'host')}, to find room.")
+        tell(f"Measuring the servers of {count(len(hosts), 'host')}, to find free capacity.")
         found = _plan(context, rules_with(hosts))
     return found
 
@@ -80,7 +80,7 @@ def _require_drainable(rules: Rules, hosts: Collection[str]) -> None:
     cloud = rules.cloud
     for name in hosts:
         if name not in cloud.hosts:
-            raise MoacsError(f"Nothing was changed: {name} cannot be read.")
+            raise MoacsError(f"Nothing was changed: moacs cannot read host {name} from the cloud.")
         if why := rules.why_protected(cloud.hosts[name], to_drain=True):
             raise MoacsError(f"Nothing was changed: {why.text}.")
 
@@ -97,7 +97,7 @@ def _is_better(one: Plan, other: Plan) -> bool:
 
 
 def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:
-    """Those to drain, and then their neighbors, the least allocated first. Each set is a step."""
+    """Growing sets of hosts: the hosts to drain, plus their neighbors, least allocated first."""
     cloud = rules.cloud
     pool_of = cloud.neighborhoods.pool_of
     pools = {pool_of[name] for name in rules.options.draining}
@@ -128,7 +128,8 @@ def _plan(context: ReadContext, rules: Rules) -> DrainPlan:
     )
     blockers += [
         f"{host.name} cannot be emptied: Placement has an allocation there for {min(host.leaked)}. "
-        "Let its migration or resize end; if there is none, try `nova-manage placement audit`."
+        "If a migration or resize is running, wait until it ends. Otherwise, run "
+        "`nova-manage placement audit`."
         for host in hosts
         if host.leaked
     ]
@@ -137,6 +138,7 @@ def _plan(context: ReadContext, rules: Rules) -> DrainPlan:
         for server in cloud.host_servers[host.name]:
             notes.append(f"{server.label} belongs to {server.host}, and stays there.")
         if needed := rules.stays_on(host):
-            notes.append(f"{needed.text}. A drain moves only its servers.")
-    more = [f"And {len(blockers) - _MOST_LINES} more."] * (len(blockers) > _MOST_LINES)
-    return DrainPlan(plan, after, [*blockers[:_MOST_LINES], *more], notes, moves_all)
+            notes.append(f"{needed.text}. A drain only migrates the servers of the host.")
+    if (more := len(blockers) - _MOST_LINES) > 0:
+        blockers = [*blockers[:_MOST_LINES], f"The list omits {count(more, 'more problem')}."]
+    return DrainPlan(plan, after, blockers, notes, moves_all)

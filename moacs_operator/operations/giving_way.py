@@ -1,4 +1,4 @@
-"""An operator's request while other work runs: it comes first, unless it would change nothing."""
+"""An operator's request interrupts other work, unless the request would change nothing."""
 
 import math
 from contextlib import suppress

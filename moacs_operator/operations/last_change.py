@@ -15,7 +15,7 @@ _DONE = {
 
 
 def last_change(journal: Journal, subject: Host | Server) -> str | None:
-    """Attempts that failed are left to `moacs history`."""
+    """Failed attempts are ignored. `moacs history` shows them."""
     if isinstance(subject, Server):
         for move in reversed(read_history(journal, Filter(server=subject.id)).migrations):
             if move.server == subject.id and move.result == "completed":

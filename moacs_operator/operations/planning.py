@@ -39,7 +39,7 @@ def observe(context: "ReadContext") -> tuple[Snapshot, Holds]:
 def make_plan(
     snapshot: Snapshot, holds: Holds, config: Config, stop: Callable[[], bool]
 ) -> Explanation:
-    """For a "what if", change the snapshot or the configuration first."""
+    """To plan for a hypothetical case, change the snapshot or the configuration first."""
     from moacs_operator.policy.planner import decide
 
     return decide(Rules(CloudView(snapshot, config, holds)), stop)

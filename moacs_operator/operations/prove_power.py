@@ -1,4 +1,4 @@
-"""Power-cycle one empty host, and see that it is this host's nova-compute that goes and returns."""
+"""Power-cycle an empty host, and verify that its own nova-compute goes down and comes back."""
 
 import hashlib
 
@@ -23,7 +23,7 @@ _WHY = "`moacs prove-power`"
 
 
 def addresses(config: Config, hosts: list[str]) -> dict[str, str]:
-    """A mark of how each host is reached, so that a proof ends when that changes."""
+    """A hash of each host's power address. A verification is void when the address changes."""
     power = config.power
     places = dict.fromkeys(hosts, f"{power.command} {power.ironic_cloud} {power.ironic_node}")
     if power.driver in ("redfish", "ipmi"):
@@ -54,13 +54,13 @@ def prove_power_if_idle(actor: Actor, request: Request) -> None:
 
 
 def abandon_proof(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
-    """After a crash. A proof always leaves its host enabled."""
+    """Clean up after a crash. A verification must always leave its host enabled."""
     begun = [host for host in hosts if host in (request.closed or ())]
-    wake_hosts(actor, begun, f"{_WHY} was cut short", cycle.outcome, wait_for=begun)
+    wake_hosts(actor, begun, f"{_WHY} was interrupted", cycle.outcome, wait_for=begun)
 
 
 def prove(actor: Actor, host: str, outcome: Outcome) -> None:
-    """It ends enabled, whatever came of it."""
+    """The host is enabled afterwards, whatever the result."""
     rules = Rules(actor.view_of(actor.read()))
     actor.tracker.learn(rules.cloud)
     _require_possible(actor, rules, host)
@@ -70,10 +70,12 @@ def prove(actor: Actor, host: str, outcome: Outcome) -> None:
     finally:
         wake_hosts(actor, [host], _WHY, outcome, wait_for=[host])
     if why:
-        outcome.fail(f"{host} is not proven: {why.rstrip('.')}.")
+        outcome.fail(f"Power control of {host} could not be verified: {why.rstrip('.')}.")
     elif not outcome.errors:
         actor.journal.hold(Hold(Kind.POWER_PROVEN, host, addresses(actor.config, [host])[host]))
-        outcome.notes.append(f"{host} is proven: its nova-compute went away, and came back.")
+        outcome.notes.append(
+            f"Power control of {host} is verified: its nova-compute went down and came back."
+        )
 
 
 def _require_possible(actor: Actor, rules: Rules, host: str) -> None:
@@ -85,7 +87,7 @@ def _why_not(actor: Actor, rules: Rules, name: str) -> str | None:
     cloud = rules.cloud
     host = cloud.hosts.get(name)
     if not actor.writer.has_power:
-        return "there is no [power] driver"
+        return "no [power] driver is configured"
     if hold := cloud.holds.get(Kind.WRONG_MACHINE):
         return hold.reason
     if host and (protected := rules.why_protected(host)):
@@ -93,7 +95,7 @@ def _why_not(actor: Actor, rules: Rules, name: str) -> str | None:
     if not host or cloud.residents[name] or cloud.host_servers[name] or host.leaked:
         return "it is not empty. Run `moacs drain`, and then `moacs wake`"
     if not host.up:
-        return "its nova-compute is down. If it is off, run `moacs wake` first"
+        return "its nova-compute is down. If the host is powered off, run `moacs wake` first"
     reason = rules.off_limits(host.woken() if host.disabled_by_us else host)
     if (reserve := actor.tracker.reserve_of(name)) and not reason:
         room = actor.ready_room(reserve, read_again=True)
@@ -104,12 +106,12 @@ def _why_not(actor: Actor, rules: Rules, name: str) -> str | None:
 
 def _why_still_up(actor: Actor, rules: Rules, host: str) -> str | None:
     minutes, found = actor.config.power.timeout_minutes, list[str | None]()
-    until, is_sent = actor.clock.monotonic() + (minutes + 1) * 60, False  # alarms first
+    until, is_sent = actor.clock.monotonic() + (minutes + 1) * 60, False  # let alarms fire first
     alarms = (Kind.WRONG_MACHINE, ""), (Kind.POWER_FAULT, host)
 
     def step() -> bool:
         nonlocal is_sent
-        is_sent = is_sent or actor.records.state(host).may_be_off  # a check can get there first
+        is_sent = is_sent or actor.records.state(host).may_be_off  # a check may send it first
         service = actor.follow_hosts().get(host)
         if not is_sent:
             is_sent = actor.hosts.power_off_now(host, lambda h: not rules.why_protected(h), _WHY)
@@ -120,9 +122,9 @@ def _why_still_up(actor: Actor, rules: Rules, host: str) -> str | None:
         elif state == HostState.OFF and service and not service.up:
             found.append(None)
         elif actor.control.stop_reason or (is_sent and not state.may_be_off):
-            found.append("it was stopped, or the host was needed meanwhile")
+            found.append("the command was stopped, or the host was needed during the test")
         elif actor.clock.monotonic() > until:
-            found.append(f"its nova-compute did not go away within {minutes:g} min")
+            found.append(f"its nova-compute did not go down within {minutes:g} min")
         return bool(found)
 
     actor.waiter.until(step)

@@ -1,4 +1,4 @@
-"""Pick up what a crash or a failure left: migrations in flight, and hosts that are half emptied."""
+"""Recover from a crash or a failure: follow open migrations, and enable half-emptied hosts."""
 
 import structlog
 
@@ -44,14 +44,14 @@ def recover_first(actor: Actor, cycle: Cycle) -> Snapshot:
 
 
 def adopt_migrations(actor: Actor, cycle: str, outcome: Outcome) -> None:
-    """Follow those that the journal left open, until each ends or stalls. None is sent again."""
+    """Follow the journal's open migrations until each ends or stalls. None is sent again."""
     writer = actor.writer
     failures, entries = FailurePolicy(actor, cycle), actor.journal.open_moves()
     attempts = [
         ATTEMPTS[intent.kind](actor, writer, entry, intent) for entry, intent in entries.items()
     ]
     if attempts:
-        log.info("Adopting migrations from an earlier run", count=len(attempts))
+        log.info("Following migrations that an earlier run started", count=len(attempts))
 
     def step() -> bool:
         for attempt in list(attempts):
@@ -78,7 +78,7 @@ def _report(attempt: MigrationAttempt, outcome: Outcome) -> None:
     if state == AttemptState.COMPLETED:
         outcome.moved.append(entry)
     elif state == AttemptState.STALLED:
-        outcome.notes.append(f"{intent.server} is left alone: {detail}.")
+        outcome.notes.append(f"moacs stopped following the migration of {intent.server}: {detail}.")
     elif state not in (AttemptState.DELETED, AttemptState.NOT_SENT):
         outcome.failed_attempts.append(entry)
     if state == AttemptState.BROKEN:
@@ -95,7 +95,7 @@ def _forget_removed_hosts(actor: Actor, snapshot: Snapshot) -> None:
 
 
 def _tidy(actor: Actor, snapshot: Snapshot) -> bool:
-    """Clear what an unfinished drain left. True if hosts changed, so that a new reading is due."""
+    """Clean up after unfinished emptying. True if hosts changed, so a new snapshot is needed."""
     writer, servers = actor.writer, without_host_servers(snapshot, actor.config.scope).servers
     occupied = {server.host for server in servers}
     stale = []
@@ -107,12 +107,14 @@ def _tidy(actor: Actor, snapshot: Snapshot) -> bool:
         ):
             stale.append(host.name)
     for name in stale:
-        # One that we did not power off may have been fenced.
+        # Power on only hosts that moacs powered off. Any other host may have been fenced.
         if actor.records.state(name).may_be_off:
             wake_and_wait(actor, [name], "it has a server", wait_for=[name])
             continue
         try:
-            writer.enable(name, "it has a server, or its drain did not finish")
+            writer.enable(name, "it has a server, or moacs did not finish emptying it")
         except Refused as error:
-            log.warning("A host was left as it is", host=name, why=str(error))
+            log.warning(
+                "A host could not be enabled, so it stays disabled", host=name, why=str(error)
+            )
     return bool(stale)

@@ -25,20 +25,23 @@ from moacs_operator.plan import Plan
 from moacs_operator.runtime.lock import LockError
 
 Work = Callable[[Actor, Request, list[str], Cycle], None]
-"""It gets those hosts of the request that no later request has named."""
+"""The list has the hosts of the request that no later request has named."""
 
-_OVERTAKEN = "This request did not go on with {}, because a later request was served first."
+_OVERTAKEN = (
+    "This request skipped {}, because moacs has already carried out a later request for the same "
+    "hosts."
+)
 
 
 @dataclass(frozen=True)
 class Operation:
     carry_out: Work
     if_idle: Callable[[Actor, Request], Cycle | None]
-    """Its result, or its error, if it would change nothing. Then no cycle gives way to it."""
+    """The result or error, if the request would change nothing. It then interrupts no cycle."""
     abandon: Work | None = None
-    """If it cannot go on after a crash: what must be put back."""
+    """The cleanup, for an operation that cannot continue after a crash."""
     needs_the_driver: bool = True
-    """If not, it runs even when the power driver cannot be set up."""
+    """If false, the operation runs even when the power driver cannot be set up."""
 
 
 OPERATIONS = {
@@ -54,9 +57,10 @@ class Result(Struct, kw_only=True):
 
 
 def serve(actor: Actor, request: Request, *, as_daemon: bool = False) -> Cycle | None:
-    """None if it was withdrawn. One that a crash, or the daemon's stop, cuts short stays begun.
+    """Return None if the request was withdrawn.
 
-    Whoever serves it next goes on from there, but does not undo a later request.
+    A request that is interrupted by a crash or by the daemon's stop stays in the state "begun".
+    The next process continues it, but does not undo a later request.
     """
     requests, operation, cycle = actor.requests, OPERATIONS[request.action], Cycle()
     work = operation.carry_out
@@ -92,7 +96,7 @@ def serve(actor: Actor, request: Request, *, as_daemon: bool = False) -> Cycle |
 
 
 def resume(actor: Actor, request: Request) -> Cycle | None:
-    """As the daemon serves a request, whether it is new or was cut short."""
+    """Serve a new or interrupted request in the daemon."""
     return serve(actor, request, as_daemon=True)
 
 
@@ -105,4 +109,4 @@ def _give_up(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> 
     if abandon := OPERATIONS[request.action].abandon:
         abandon(actor, request, hosts, cycle)
     what = f"`moacs {request.action}` of {some(hosts, 5)}"
-    raise MoacsError(f"The {what} was cut short. Run the command again.")
+    raise MoacsError(f"The {what} was interrupted. Run the command again.")

@@ -1,4 +1,4 @@
-"""`moacs restore`: put back everything that moacs changed on hosts."""
+"""`moacs restore`: undo everything that moacs changed on hosts."""
 
 from contextlib import suppress
 
@@ -21,18 +21,20 @@ def restore(actor: Actor, user: str = "") -> Cycle:
     actor.events.emit(Event(EventKind.COMMAND, code=_MODE, user=user, cycle=cycle.id))
     with into_outcome(cycle):
         _put_back(actor, cycle.outcome)
-        with suppress(JournalError):  # no later cycle may come to confirm it
+        with suppress(JournalError):  # there may be no later cycle to confirm a cold migration
             if any(move.kind == "cold" for move in journal.open_moves().values()):
                 adopt_migrations(actor, cycle.id, cycle.outcome)
     actor.backlog.write(lambda: cycle.finish(journal))
     actor.events.emit(cycle.ending(_MODE))
     if not actor.backlog.flush():
-        cycle.outcome.notes.append("The journal cannot be written, so it has no record of this.")
+        cycle.outcome.notes.append(
+            "The journal cannot be written, so it has no record of this restore."
+        )
     return cycle
 
 
 def _put_back(actor: Actor, outcome: Outcome) -> None:
-    """Enable every host that we disabled, in scope or not, and remove our marks."""
+    """Enable every host that moacs disabled, in scope or not, and empty moacs's aggregates."""
     writer, reader = actor.writer, actor.reader
     ours = sorted(name for name, service in reader.services().items() if service.disabled_by_us)
     writer.close_again()
@@ -40,11 +42,14 @@ def _put_back(actor: Actor, outcome: Outcome) -> None:
     wake_hosts(actor, ours, "`moacs restore`", outcome, wait_for=ours)
     hosts = reader.snapshot().hosts
     if drained := [host.name for host in hosts if host.is_drained]:
-        outcome.notes.append(f"Drained hosts wait for `moacs wake`: {some(drained, 8)}.")
+        outcome.notes.append(
+            f"Drained hosts stay disabled until you run `moacs wake`: {some(drained, 8)}."
+        )
     if kept := sorted(actor.hosts.in_maintenance()):
         outcome.notes.append(
-            f"Masakari may still have {some(kept, 8)} in maintenance. moacs ends that when it sees "
-            "the host enabled. If moacs will not run again, end it by hand."
+            f"Masakari may still have {some(kept, 8)} in maintenance. moacs ends the "
+            "maintenance when it sees that a host is enabled. If moacs will not run again, "
+            "end the maintenance manually."
         )
     for host in hosts:
         for mark in host.marks:

@@ -1,4 +1,4 @@
-"""What was saved in a period. Only hours off save energy: each saves the host's idle draw."""
+"""The savings of a period. Only a powered-off host saves energy: its idle power consumption."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -25,11 +25,11 @@ class OfHost(Struct, frozen=True, kw_only=True):
 class Savings(Struct, frozen=True, kw_only=True):
     since: float
     until: float
-    host_hours_disabled: float  # with those off
+    host_hours_disabled: float  # includes the hours powered off
     host_hours_off: float
-    host_hours_off_unconfirmed: float = 0  # of those, since the power driver last showed each off
+    host_hours_off_unconfirmed: float = 0  # hours off since the driver last confirmed "off"
     kwh: float
-    kwh_measured: float  # the rest is by [power] idle_watts
+    kwh_measured: float  # the rest is estimated from [power] idle_watts
     money: float | None = None
     co2_kg: float | None = None
     hosts: list[OfHost]
@@ -87,7 +87,7 @@ def savings(
 
 
 def end_what_is_over(journal: Journal, snapshot: Snapshot) -> None:
-    """For a dry run, which follows no host, but can see that one is no longer as we left it."""
+    """End the periods of hosts that someone changed. A dry run does not track host states."""
     ours, now = (
         {host.name: host for host in snapshot.hosts if host.disabled_by_us},
         journal.clock.now(),
@@ -99,7 +99,7 @@ def end_what_is_over(journal: Journal, snapshot: Snapshot) -> None:
 
 
 def note_hour(journal: Journal, rules: Rules, off: Collection[str]) -> None:
-    """For the plot of hosts on against demand."""
+    """Record data for the plot of powered-on hosts against demand."""
     cloud = rules.cloud
     hosts = [host for host in cloud.snapshot.hosts if rules.in_scope(host)]
     servers = [server for host in hosts for server in cloud.residents[host.name]]

@@ -1,4 +1,4 @@
-"""`moacs run --once`: a cycle and a check, with no daemon to finish later what they began."""
+"""`moacs run --once`: a cycle and a reserve check, with no daemon to finish their work later."""
 
 from contextlib import suppress
 
@@ -59,7 +59,7 @@ def _check_and_wait(actor: Actor) -> None:
 
 
 def _see_power_offs_end(actor: Actor) -> None:
-    """Or the hours off would count only from the next run, and a wrong machine stay off."""
+    """Otherwise savings would start only at the next run, and a wrong machine would stay off."""
     records, until = actor.records, actor.clock.monotonic() + _SECONDS_TO_SHUT_DOWN
 
     def step() -> bool:

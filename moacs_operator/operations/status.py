@@ -1,4 +1,4 @@
-"""What the journal has to say to an operator."""
+"""The status that `moacs status` shows, read from the journal."""
 
 from datetime import UTC, datetime
 from typing import Any
@@ -24,18 +24,18 @@ class Status(Struct, frozen=True, kw_only=True):
     healthy: bool
     journal: str
     cloud: CloudId | None = None
-    daemons: list[Row] = []  # those that are running
+    daemons: list[Row] = []  # only running daemons
     problems: list[str] = []
     warnings: list[str] = []
     paused: bool = False
     waiting: Waiting | None = None  # for approval
     holds: list[Row] = []
     cooldowns: int = 0
-    resting: list[Row] = []  # those cooldowns
+    resting: list[Row] = []  # the cooldown holds
     drained: dict[str, str] = {}  # each host's disabled reason
     sleeping: dict[str, str] = {}
     cycles: list[Row] = []
-    eventful_cycles: list[Row] = []  # without those that changed nothing
+    eventful_cycles: list[Row] = []  # omits cycles that changed nothing
     moves: list[Row] = []
     actions: list[Row] = []
 
@@ -53,12 +53,14 @@ def read_status(journal: Journal) -> Status:
     dead = [daemon for daemon in reports if daemon not in daemons]
     cycles = [_as_it_is(cycle, dead) for cycle in history["cycles"]]
     problems += _problems(daemons, dead, cycles, now)
-    # A recovery that went well does not make up for the cycle before it.
+    # A successful recovery must not hide the failure of the cycle before it.
     ended = next((cycle for cycle in cycles if cycle["outcome"] != RUNNING), None)
     if ended and (ended["mode"], ended["outcome"]) == ("recover", "done"):
         ended = journal.last_cycle() or ended
     alarms = sorted({hold.kind.value for hold in holds.all if hold.kind in ALARMS})
-    parts = [_about(daemons), *problems] + ["Paused."] * bool(holds.get(Kind.PAUSED))
+    parts = [_about(daemons), *problems]
+    if holds.get(Kind.PAUSED):
+        parts.append("moacs is paused.")
     if cycles and cycles[0]["outcome"] == RUNNING:
         since = _time(cycles[0]["started"])
         parts.append(f"Cycle {cycles[0]['id']} has been running since {since} UTC.")
@@ -66,7 +68,8 @@ def read_status(journal: Journal) -> Status:
         parts.append(f"Last cycle: {ended['outcome']}.")
     else:
         parts.append("No cycle has ended yet." if cycles else "No cycle has run yet.")
-    parts += [f"Needs attention: {', '.join(alarms)}."] * bool(alarms)
+    if alarms:
+        parts.append(f"Needs attention: {', '.join(alarms)}.")
     if waiting := journal.approvals.waiting():
         what = "is approved" if waiting.is_approved else f"waits for `moacs approve {waiting.id}`"
         parts.append(f"A plan {what}.")
@@ -102,13 +105,13 @@ def _about(daemons: list[DaemonReport]) -> str:
         return "No daemon is running."
     main = min(daemons, key=lambda daemon: daemon.mode == "standing by")
     text = f"The daemon is running ({main.mode}; {processes.describe(main.process)})"
-    others = f", as are {len(daemons) - 1} more" * (len(daemons) > 1)
+    others = f" In total, {len(daemons)} daemons are running." if len(daemons) > 1 else ""
     coming = f" Next cycle: {_time(main.next_cycle)} UTC." if main.next_cycle else ""
-    return f"{text}{others}.{coming}"
+    return f"{text}.{others}{coming}"
 
 
 def _as_it_is(cycle: Row, dead: list[DaemonReport]) -> Row:
-    """A process that is killed cannot say so itself."""
+    """Show a cycle as interrupted if its process died, because that process cannot record it."""
     process = cycle.pop("process")
     del cycle["is_idle"]
     gone = process and (
@@ -124,14 +127,19 @@ def _problems(
     for daemon in daemons:
         if now > daemon.seen + _SILENT_SECONDS:
             since = _time(daemon.seen)
-            found.append(f"It has written nothing to the journal since {since} UTC. Read its log.")
+            found.append(
+                f"The daemon has written nothing to the journal since {since} UTC. Read its log."
+            )
     if daemons:
         return found
     if dead and dead[0].mode != "dry run":
-        last_seen = f"The last one died after {_time(dead[0].seen)} UTC"
-        return [f"{last_seen}. Start it, or forget it with `moacs status --clear daemon`."]
+        last_seen = f"The last daemon died after {_time(dead[0].seen)} UTC"
+        return [
+            f"{last_seen}. Start the daemon, or remove this message with "
+            "`moacs status --clear daemon`."
+        ]
     if cycles and cycles[0]["outcome"] == "interrupted" and cycles[0]["mode"] != "dry-run":
-        return ["The last cycle was killed. The next one takes up what it left in flight."]
+        return ["The last cycle was killed. The next cycle will continue its unfinished work."]
     return []
 
 

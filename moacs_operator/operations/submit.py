@@ -19,7 +19,7 @@ _LOOK_SECONDS = 0.5
 
 
 def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
-    """Each name is of a host, or else of an aggregate, or else a pattern for hosts."""
+    """Each name is tried as a host, then as an aggregate, and then as a pattern for hosts."""
     found: list[str] = []
     for name in map(str.strip, names):
         hosts = (
@@ -36,24 +36,28 @@ def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
 
 
 def submit(actor: Actor, lock: Lock, request: Request, meanwhile: Callable[[], object]) -> Result:
-    """Returns when it has ended. `meanwhile` is called now and then while another has the lock."""
+    """Wait until the request ends. `meanwhile` is called while another process has the lock."""
     requests, control = actor.requests, actor.control
     until, is_free = actor.clock.monotonic() + LONGEST_WAIT_SECONDS, lock.acquire()
     try:
         requests.add(request)
         if not is_free:
-            log.info("Another moacs holds the lock. It has been handed the request")
+            log.info("Another moacs process holds the lock. The request was passed to that process")
         while not (result := requests.result(request.id)):
             if lock.acquire():
                 # The daemon may have ended it just before it stopped.
                 if not (requests.result(request.id) or serve(actor, request)):
-                    raise MoacsError("The request is gone from the journal. Run the command again.")
+                    raise MoacsError(
+                        "The request is no longer in the journal. Run the command again."
+                    )
                 continue
             is_late = actor.clock.monotonic() > until
             if (control.stop_reason or is_late) and requests.withdraw(request.id):
                 raise MoacsError("The request was withdrawn before it began. See `moacs status`.")
             if control.stop_reason:
-                raise MoacsError("The daemon goes on with it. `moacs pause` stops that.")
+                raise MoacsError(
+                    "The daemon continues to carry out the request. To stop it, run `moacs pause`."
+                )
             actor.clock.sleep(_LOOK_SECONDS)
             meanwhile()
     finally:

@@ -13,7 +13,7 @@ from moacs_operator.policy.cloud.holds import Hold, Kind
 
 def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
     services = actor.follow_hosts()
-    unfinished = actor.records.names()  # a wake that was cut short may have enabled them
+    unfinished = actor.records.names()  # an interrupted request may have enabled these hosts
     ours = [
         name
         for name in hosts
@@ -21,8 +21,8 @@ def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None
         and (service.is_drained or service.disabled_by_us or name in unfinished)
     ]
     if ours:
-        actor.journal.describe_cycle(cycle.id, f"Waiting for {some(ours, 5)} to wake.")
-    # If a crash left one of them enabled for a server's way back, it may now stay so.
+        actor.journal.describe_cycle(cycle.id, f"Waiting for {some(ours, 5)} to be enabled.")
+    # A crash may have left a host enabled so that a server could return. It may now stay enabled.
     reopened = [Hold(Kind.REOPENED, name) for name in hosts]
     actor.journal.release(reopened)
     for name in ours:
@@ -30,7 +30,7 @@ def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None
     wake_hosts(actor, ours, "`moacs wake`", cycle.outcome, wait_for=ours)
     services = actor.reader.services()
     for name in hosts:
-        has_failed = name in ours and name not in cycle.outcome.woken  # which is told already
+        has_failed = name in ours and name not in cycle.outcome.woken  # already reported
         if not has_failed and (why := _why_not_wake(name, services.get(name))):
             cycle.outcome.fail(why)
     adopt_migrations(actor, cycle.id, cycle.outcome)  # of a drain that was killed
@@ -53,7 +53,7 @@ def _why_not_wake(name: str, service: Service | None) -> str | None:
         return f"Nova does not show the service of {name}. Check its cell."
     if not (service.enabled or service.is_drained or service.disabled_by_us):
         why = service.disabled_reason or "no reason given"
-        return f"Someone else disabled {name} ({why}). Enable it by hand."
+        return f"Someone else disabled {name} ({why}). Enable it manually."
     if service.enabled and not service.up:
-        return f"{name} is enabled, but down. Check its power and nova-compute."
+        return f"{name} is enabled, but it is down. Check its power and its nova-compute."
     return None

@@ -13,7 +13,7 @@ from moacs_operator.journal.store import Journal
 
 
 def asked_for(os_cloud: str | None) -> str | None:
-    """The cloud that the user named, as against the one in the configuration."""
+    """The cloud that the user named, as opposed to the cloud in the configuration."""
     return os_cloud or os.environ.get("OS_CLOUD") or None
 
 
@@ -31,7 +31,7 @@ def open_api(config: Config, name: str | None, *, in_our_region: bool = True) ->
 
 
 def owner_of(journal: Journal) -> CloudId | None:
-    """None also if the journal cannot be read, which must not keep hosts from waking."""
+    """None also if the journal cannot be read, because hosts must still be enabled then."""
     with suppress(JournalError):
         return journal.owner()
     return None

@@ -14,7 +14,7 @@ class Control:
         self._stop_reason: str | None = None
         self._whole: Control | None = None
         self.display = display
-        self._last_progress: dict[int, float] = {}  # by thread, so that none covers for another
+        self._last_progress: dict[int, float] = {}  # by thread, so that none can hide a stuck one
         self._rival = threading.local()
 
     def part(self) -> "Control":
@@ -37,7 +37,7 @@ class Control:
             self._last_progress[thread] = time.monotonic()
 
     def keep_going(self) -> bool:
-        """For a long search or measurement to call often: both questions in one."""
+        """Note progress, and return whether to continue. Long work must call this often."""
         self.note_progress()
         rival = getattr(self._rival, "is_waiting", None)
         return self.stop_reason is None and not (rival and rival())
@@ -55,7 +55,7 @@ class Control:
         self.display(what, done, total)
 
     def reading(self, what: str, done: int, total: int | None) -> None:
-        """Note and show the progress of a reading. Raises Interrupted once it is time to stop."""
+        """Note and show the progress of a snapshot. Raises Interrupted if work must stop."""
         self.show(what, done, total)
         self.note_progress()
         if self.stop_reason:

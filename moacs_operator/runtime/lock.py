@@ -28,10 +28,10 @@ Held = tuple[Any, Any]  # tooz's coordinator and lock
 # The same for every cloud and release: two daemons that named one cloud differently would both act.
 _NAME = "moacs-operator"
 IF_SHARED = (
-    "If that moacs works on another cloud or region, give each its own [state] directory and "
-    "lock_url. See docs/install.md."
+    "If that process works on another cloud or region, give each process its own "
+    "[state] directory and lock_url. See docs/install.md."
 )
-_ANSWER_SECONDS = 5  # tooz and its clients would go on trying a dead server for a minute
+_ANSWER_SECONDS = 5  # tooz and its clients would keep trying a dead server for a minute
 
 
 class LockError(MoacsError):
@@ -55,8 +55,8 @@ class Lock(ABC):
     def exclusively(self) -> Iterator[None]:
         if not self.acquire():
             raise LockError(
-                f"Another moacs holds the lock {self.name}. Wait for it, or stop the daemon first. "
-                + IF_SHARED
+                f"Another moacs process holds the lock {self.name}. Wait until it ends, or "
+                "stop the daemon first. " + IF_SHARED
             )
         try:
             yield
@@ -65,7 +65,7 @@ class Lock(ABC):
 
     @abstractmethod
     def is_held(self) -> bool:
-        """When in doubt, it is not."""
+        """Return False when in doubt."""
 
     @abstractmethod
     def release(self) -> None: ...
@@ -84,7 +84,7 @@ def open_lock(config: Config) -> Lock:
 
 
 class _DirectoryLock(Lock):
-    """Locks the directory itself: a file could be left to the wrong owner, or find no space."""
+    """Locks the directory itself: a lock file could have the wrong owner, or a full disk."""
 
     def __init__(self, directory: Path) -> None:
         super().__init__(str(directory))
@@ -137,7 +137,7 @@ class _ServerLock(Lock):
             return False
         try:
             return bool(in_thread(held[1].is_still_owner).result(_ANSWER_SECONDS))
-        except tooz.NotImplemented:  # etcd: the lease that we keep renewing has to do
+        except tooz.NotImplemented:  # etcd: rely on the lease, which `_renew` extends
             return True
         except Exception:
             return False
@@ -151,7 +151,7 @@ class _ServerLock(Lock):
 
     def _acquire(self) -> bool:
         began, attempt = time.monotonic(), in_thread(self._take)
-        cure = "Check that its server is up, and [state] lock_url."
+        cure = "Check that the lock server is running, and check [state] lock_url."
         try:
             taken = attempt.result(_ANSWER_SECONDS)
         except TimeoutError:
@@ -169,7 +169,7 @@ class _ServerLock(Lock):
         return bool(taken)
 
     def _take(self) -> tuple[Held, float] | None:
-        """The lock, and the seconds for which it lasts; or None if another has it."""
+        """The lock, and the seconds for which it lasts; or None if it is taken."""
         coordinator = _coordinator(self._url)
         coordinator.start()
         held = coordinator, coordinator.get_lock(_NAME.encode())
@@ -182,7 +182,7 @@ class _ServerLock(Lock):
         return held, lease
 
     def _renew(self, held: Held, lease: float) -> None:
-        """Our own heartbeat: tooz's would carry on after a gap in which the lock expired."""
+        """Replaces tooz's heartbeat, which would continue after a gap in which the lock expired."""
         while True:
             time.sleep(lease / 5)
             began = time.monotonic()

@@ -15,7 +15,7 @@ from adapters.errors import without_secrets
 from adapters.text import printable
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}  # syslog's
-_asked: list[str] = []  # the level on the command line, which beats the configuration's
+_asked: list[str] = []  # the level on the command line, which overrides the configuration's
 
 
 def configure(level: str | None = None) -> None:
@@ -52,7 +52,7 @@ def configure(level: str | None = None) -> None:
         logger_factory=lambda *_: _Stderr(),
     )
     use_level("info")
-    # The libraries' own lines repeat our errors, in a form that is neither of ours.
+    # The libraries' own lines repeat moacs's errors, and are in neither of its log formats.
     logging.getLogger().addHandler(logging.NullHandler())
     warnings.simplefilter("ignore")
 
@@ -63,7 +63,7 @@ def use_level(level: str) -> None:
 
 
 def silence() -> None:
-    """For a simulation, whose weeks of routine would bury its result."""
+    """For a simulation, whose weeks of routine log lines would hide its result."""
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
 
 
@@ -72,7 +72,8 @@ def write(level: str, line: str) -> None:
     try:
         stream = os.fstat(2)
         to_journald = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
-        sys.stderr.write(f"<{_PRIORITIES[level]}>" * to_journald + line + "\n")
+        prefix = f"<{_PRIORITIES[level]}>" if to_journald else ""
+        sys.stderr.write(prefix + line + "\n")
         sys.stderr.flush()
     except OSError:
         pass  # a full disk or a closed pipe must not stop a drain halfway

@@ -25,7 +25,7 @@ _MOST_SILENT = 100
 
 
 class Unusable:
-    """In place of a driver that cannot be made."""
+    """Replaces a driver that cannot be set up."""
 
     def __init__(self, why: str) -> None:
         self._why = why

@@ -26,7 +26,7 @@ def on_a_fake_cloud(config: Config, state: str) -> Config:
 
 
 def is_rehearsal() -> bool:
-    """Once the line that `moacs fake-cloud` prints has been pasted."""
+    """True in a shell that has run the line that `moacs fake-cloud` prints."""
     clouds = os.environ.get("OS_CLIENT_CONFIG_FILE")
     return bool(clouds and os.access(Path(clouds).parent / MARKER, os.F_OK))
 
@@ -35,7 +35,7 @@ def if_rehearsing(config: Config) -> Config:
     if not is_rehearsal():
         return config
     clouds = os.environ["OS_CLIENT_CONFIG_FILE"]
-    # The real daemon needs its port, and monitoring would take this one's metrics for its own.
+    # The real daemon needs its port, and monitoring would mistake these metrics for real ones.
     with suppress(InputError):
         if layers.files_of(()) and config.run.listen == file.load_config().run.listen:
             config = replace(config, run=replace(config.run, listen=""))

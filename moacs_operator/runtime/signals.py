@@ -1,4 +1,4 @@
-"""The first SIGTERM or Ctrl-C ends work in good order. A second ends the process."""
+"""The first SIGTERM or Ctrl-C stops work cleanly. A second ends the process."""
 
 import signal
 

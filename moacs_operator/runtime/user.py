@@ -8,9 +8,9 @@ from adapters.text import printable
 
 
 def current_user() -> str:
-    """Operators run moacs as its service user, through sudo, so that name says too little.
+    """Operators run moacs as its service user, through sudo, so that name does not identify them.
 
-    This is a record and no proof: whoever can write the journal can write any name into it.
+    The name is not authenticated: whoever can write the journal can write any name into it.
     """
     return printable(os.environ.get("SUDO_USER") or _account())[:255]
 

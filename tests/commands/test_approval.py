@@ -27,7 +27,7 @@ def test_status_shows_the_plan_and_the_cycle_after_approval_carries_it_out(serve
     assert served.cloud.writes == []
     assert "a1" in inline("status").stdout
     id_ = inline_json("status")["waiting"]["id"]
-    assert "is not the one that waits" in inline("approve", "0" * 8, status=1).stderr
+    assert "is not waiting for approval" in inline("approve", "0" * 8, status=1).stderr
     assert inline_json("approve", id_)["approved"] == id_
     assert inline_json("run", "--once", "--no-dry-run", *conf)["outcome"]["disabled"] == ["a"]
     assert inline_json("status")["waiting"] is None
@@ -55,7 +55,7 @@ def test_an_approved_plan_that_no_longer_holds_does_not_run(change):
         rig.cloud.add_server(server("new", plan.plan.migrations[0].destination, 10))
     else:
         rig.clock.sleep(25 * 3600)
-    assert "no longer holds" in " ".join(rig.run().notes)
+    assert "no longer valid" in " ".join(rig.run().notes)
     assert rig.cloud.writes == []
     assert not rig.journal.approvals.waiting().is_approved
 

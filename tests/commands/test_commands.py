@@ -58,7 +58,7 @@ def test_a_snapshot_replays_to_the_same_plan_which_applies_once(serve, tmp_path)
     assert sorted(outcome["disabled"]) == sorted(plan["released"]) != []
     fake.writes.clear()
     assert (
-        "does not fit the cloud" in inline("apply", tmp_path / "plan.json", *conf, status=1).stderr
+        "The plan is not valid" in inline("apply", tmp_path / "plan.json", *conf, status=1).stderr
     )
     assert fake.writes == []
 

@@ -72,7 +72,7 @@ def test_systemd_hears_ready_watchdog_and_stopping_and_sigterm_leaves_a_clean_jo
     with daemon.started(conf := daemon.configure("dry_run = false")):
         daemon.hears("WATCHDOG=1")
         eventually(lambda: daemon.logs("Migrating"))
-        assert "Another moacs holds the lock" in inline("restore", *conf, status=1).stderr
+        assert "Another moacs process holds the lock" in inline("restore", *conf, status=1).stderr
         daemon.process.terminate()
         daemon.hears("STOPPING=1")
         assert daemon.process.wait(60) == 0
@@ -165,7 +165,7 @@ def test_status_says_whether_the_daemon_runs_and_that_a_killed_cycle_does_not(se
         said = inline_json("status")["headline"]
         assert re.match(r"The daemon is running \(acting.* Next cycle: 20.* has been running", said)
     status = inline_json("status", status=1)
-    assert status["headline"].startswith("No daemon is running. The last one died")
+    assert status["headline"].startswith("No daemon is running. The last daemon died")
     assert status["cycles"][0]["outcome"] == "interrupted"
 
 

@@ -62,7 +62,7 @@ def test_a_running_daemon_is_handed_the_request(fake, conf, tmp_path):
     with running([MOACS, "run", "--no-dry-run", *conf], log := tmp_path / "log"):
         eventually(lambda: "Cycle ended" in log.read_text())
         done = moacs("drain", "a1", "--also-move", "locked", *conf)
-        assert ("handed the request" in done.stderr, "Migration completed" in done.stderr) == (
+        assert ("request was passed" in done.stderr, "Migration completed" in done.stderr) == (
             True,
             True,
         )

@@ -54,7 +54,7 @@ def test_the_migrations_make_the_schema_that_the_code_uses(tmp_path):
 
 def test_a_journal_from_a_later_release_is_refused(tmp_path):
     script = (V1 / "journal.sql").read_text().replace("'0001'", "'9999'")
-    with pytest.raises(JournalError, match="from a newer release"):
+    with pytest.raises(JournalError, match="by a newer release"):
         journal_of(script, tmp_path).holds()
 
 

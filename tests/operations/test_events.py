@@ -113,7 +113,7 @@ def test_the_history_names_the_operator_behind_sudo(serve, tmp_path, monkeypatch
     events = inline_json("history", *conf)["events"]
     assert {event["user"] for event in events} == {"ada\\x1b"}
     assert [event["text"] for event in events] == [
-        "An operator paused moacs. upgrade.",
+        "An operator paused moacs. Reason: upgrade.",
         "An operator ended the pause.",
         "An operator ran `moacs drain` for a.",
         "An operator ran `moacs wake` for a.",

@@ -185,10 +185,10 @@ def test_a_wake_confirms_the_cold_migration_of_a_drain_that_was_killed():
 def test_neither_command_reports_success_for_a_host_in_the_wrong_state():
     rig = Rig(cloud(*spread(1, 1)))
     rig.after("migrate", lambda: rig.cloud.enable("a"))
-    assert "Someone enabled a meanwhile" in rig.ask("drain", "a").errors[0]
+    assert "Someone enabled a during the drain" in rig.ask("drain", "a").errors[0]
     rig.ask("drain", "a")
     rig.cloud.change_host("a", forced_down=True)
-    assert "a is enabled, but down" in rig.ask("wake", "a").errors[0]
+    assert "a is enabled, but it is down" in rig.ask("wake", "a").errors[0]
 
 
 def test_no_server_is_sent_to_the_canary_that_it_must_keep_apart_from():

@@ -62,7 +62,7 @@ def test_a_drain_that_was_cut_short_goes_on_with_the_hosts_that_no_later_request
     rig.ask("wake", "a")
     serve_as_daemon(rig)
     assert (rig.disabled, rig.where["a1"], rig.cloud.residents["b"]) == ({"b"}, "a", {})
-    assert "did not go on with a" in result_of(rig, request)["errors"][0]
+    assert "This request skipped a" in result_of(rig, request)["errors"][0]
 
 
 def overcommitted():

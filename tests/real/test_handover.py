@@ -70,9 +70,9 @@ def test_the_standby_takes_over_and_the_two_never_act_at_once(
         stack.enter_context(daemon(tmp_path, "second", state))
         eventually(lambda: "Standing by" in (tmp_path / "second.log").read_text())
         said = moacs("restore", "--config-file", tmp_path / "second.conf", status=1).stderr
-        assert "Another moacs holds the lock" in said
+        assert "Another moacs process holds the lock" in said
         first.send_signal(blow)
-        eventually(lambda: "Adopting" in (tmp_path / "second.log").read_text())
+        eventually(lambda: "Following migrations" in (tmp_path / "second.log").read_text())
         first.send_signal(signal.SIGCONT)  # a daemon that was only frozen must not carry on
         fake.migrate_seconds = lambda _: 0.1
         for id_, (record,) in list(fake.records.items()):

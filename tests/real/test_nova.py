@@ -119,7 +119,7 @@ def test_a_restart_after_kill_9_finishes_the_job_with_no_repeated_move(nova, tmp
         eventually(lambda: len(with_status(nova, "running")) >= 2)
         process.kill()
     with running(command, log := tmp_path / "second.log") as process:
-        eventually(lambda: "Adopting" in log.read_text())
+        eventually(lambda: "Following migrations" in log.read_text())
         for gate in gates.values():
             gate.touch()
         assert process.wait(300) == 0
