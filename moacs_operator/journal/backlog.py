@@ -35,7 +35,14 @@ class Backlog:
     def flush(self) -> bool:
         """True if nothing is left."""
         with self._mutex:
-            while self._writes and self._attempt(self._writes[0]):
+            while self._writes:
+                try:
+                    if not self._attempt(self._writes[0]):
+                        break
+                except Exception:  # it would fail again, and so keep every host from being enabled
+                    log.exception(
+                        "A record was dropped because of a bug in moacs. Please report it"
+                    )
                 self._writes.popleft()
             return not self._writes
 

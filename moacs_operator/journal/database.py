@@ -51,7 +51,7 @@ class Database:
         on_disk = parsed.get_backend_name() == "sqlite" and parsed.database
         self._file = Path(parsed.database or "") if on_disk else None
         self._lock = threading.RLock()
-        self._ready = False
+        self._ready = self._was_opened = False
         self._silent: tuple[float, JournalError] | None = None  # until when, and why
 
     @property
@@ -83,8 +83,13 @@ class Database:
 
     @contextmanager
     def reading(self) -> Iterator[sqlalchemy.Connection]:
-        """A journal that does not exist yet reads as empty. Only a write creates it."""
-        with self._lock, self.transaction() if self.exists else self._empty.connect() as connection:
+        """A journal that does not exist yet reads as empty. Only a write creates it.
+
+        A journal that has vanished is not empty, but lost. If it cannot be created again, the
+        error tells the caller to go by what it remembers.
+        """
+        is_new = not (self._was_opened or self.exists)
+        with self._lock, self._empty.connect() if is_new else self.transaction() as connection:
             yield connection
 
     @contextmanager
@@ -145,7 +150,7 @@ class Database:
                 )
             if found != REVISION:
                 self._upgrade_alone(connection)
-        self._ready = True
+        self._ready = self._was_opened = True
 
     def _upgrade_alone(self, connection: sqlalchemy.Connection) -> None:
         """Another process may be creating or upgrading it too."""

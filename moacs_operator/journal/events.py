@@ -104,9 +104,14 @@ def _row(event: Event) -> dict[str, object]:
     return {
         "at": event.at,
         "action": event.kind.value,
-        "subject": event.subject[:255],
-        "detail": event.detail[:LONGEST_TEXT],
+        "subject": _storable(event.subject, 255),
+        "detail": _storable(event.detail, LONGEST_TEXT),
         "code": event.code,
-        "user": event.user[:255],
+        "user": _storable(event.user, 255),
         "cycle": event.cycle,
     }
+
+
+def _storable(text: str, length: int) -> str:
+    """A path or a name may hold bytes that are not UTF-8, which no database accepts."""
+    return text[:length].encode(errors="replace").decode()

@@ -59,12 +59,11 @@ class Intent(Struct, frozen=True, kw_only=True):
             kind, self.server, f"{text}: {detail}" if detail else text, code, cycle=self.cycle
         )
 
-    def ending(self, outcome: str, detail: str) -> Event:
-        """`outcome` is an AttemptState."""
+    def ending(self, outcome: str, detail: str, *, is_cancelled: bool) -> Event:
         if outcome == COMPLETED:
             is_back = self.purpose in ("rollback", "return")
             kind = EventKind.MIGRATION_ROLLED_BACK if is_back else EventKind.MIGRATION_COMPLETED
-        elif outcome in ("deleted", "not-sent"):
+        elif is_cancelled:
             kind = EventKind.MIGRATION_CANCELLED
         else:
             kind = EventKind.MIGRATION_FAILED
@@ -231,13 +230,15 @@ class Journal:
         detail: str,
         holds: Iterable[Hold] = (),
         lifted: Iterable[Hold] = (),
+        *,
+        is_cancelled: bool = False,  # it did not complete, but that is no failure
     ) -> None:
         """Write the outcome and the resulting holds in one transaction."""
         change = update(tables.moves).where(tables.moves.c.id == move)
         now = self.clock.now()
         with self.events.transaction() as (connection, happened):
             connection.execute(change.values(outcome=outcome, detail=detail, ended=now))
-            happened.append(intent.ending(outcome, detail))
+            happened.append(intent.ending(outcome, detail, is_cancelled=is_cancelled))
             happened.extend(remove_holds(connection, lifted))
             happened.extend(set_holds(connection, holds, now))
 

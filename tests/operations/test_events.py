@@ -2,6 +2,7 @@
 
 import pytest
 
+from adapters.errors import Unavailable, Unclear
 from adapters.fake.cloud import Fault
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind, Topic
@@ -155,3 +156,15 @@ def test_an_event_of_a_change_that_failed_is_neither_heard_nor_stored():
     with pytest.raises(JournalError):
         rig.journal.requests.add(request)
     assert len(heard) == len(stored(rig, Topic.COMMAND)) == 1
+
+
+@pytest.mark.parametrize(
+    ("error", "kind"),
+    [(Unclear, EventKind.MIGRATION_FAILED), (Unavailable, EventKind.MIGRATION_CANCELLED)],
+)
+def test_the_events_and_the_outcome_agree_on_a_request_that_nova_did_not_get(error, kind):
+    rig = Rig(cloud(*spread(1, 2)), BARE)
+    rig.before("migrate", error("No answer."))
+    failed = len(rig.run().failed_attempts)
+    kinds = [event.kind for event in stored(rig, Topic.STATE) if event.subject == "a1"]
+    assert (kinds[1], kinds.count(EventKind.MIGRATION_FAILED)) == (kind, failed)

@@ -192,7 +192,8 @@ class HostLifecycle:
     @_locked
     def wake_those_ready(self, hosts: Collection[str], why: str) -> set[str]:
         """Returns the hosts that are still shutting down, and so need a later call."""
-        services = self.follow(hosts)
+        services = self._context.reader.services()
+        self._follow_all(services, hosts)  # even if retired: the successor may have powered one off
         later = {host for host in hosts if not self.can_wake_now(host)}
         for host in sorted(set(hosts) - later):
             if host in services and services[host].disabled_by_us:
@@ -253,7 +254,7 @@ class HostLifecycle:
     @_locked
     def power_off_now(self, host: str, allowed: Callable[[Host], bool], why: str) -> bool:
         """For an operator, whatever the time of day. False if the call must be repeated."""
-        if (state := self._records.state(host)) != HostState.DISABLED:
+        if (state := self._records.state(host)) != HostState.DISABLED or self.is_retired:
             return state.may_be_off  # a check can get there first
         self._power.unanswered.clear()
         with suppress(PowerFault):

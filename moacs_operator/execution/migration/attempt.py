@@ -60,7 +60,9 @@ class MigrationAttempt(ABC):
                 error=str(answer),
             )
         elif isinstance(answer, Unavailable):
-            context.journal.end_move(entry, intent, AttemptState.NOT_SENT, str(answer))
+            context.journal.end_move(
+                entry, intent, AttemptState.NOT_SENT, str(answer), is_cancelled=True
+            )
             raise answer
         elif isinstance(answer, HostNotFound):  # though Nova showed that host a moment ago
             text = f"Nova refused the migration, because {intent.destination} is in another cell"

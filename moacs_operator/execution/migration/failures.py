@@ -75,7 +75,10 @@ class FailurePolicy:
             holds, lifted = self._holds(attempt, why), self._lifted(attempt)
             if state in (AttemptState.DELETED, AttemptState.BROKEN):
                 holds += orphans.suspects(intent, self._context.clock.now())
-            self._journal.end_move(attempt.entry, intent, state, attempt.detail, holds, lifted)
+            is_gone = state == AttemptState.DELETED
+            self._journal.end_move(
+                attempt.entry, intent, state, attempt.detail, holds, lifted, is_cancelled=is_gone
+            )
         if self._shows_permission(attempt):
             self._any_accepted = True
             if attempt.entry > self._last_forbidden:
