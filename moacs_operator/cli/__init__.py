@@ -1,1 +1,1 @@
-"""The command line. `main` only declares it, so that --help imports next to nothing."""
+"""The command line. `main` only declares the commands, so that --help imports very little."""

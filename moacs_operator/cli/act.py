@@ -54,8 +54,8 @@ def apply(*, plan_file: Path, os_cloud: str | None, config_files: Sources, outpu
     plan, site = read_plan(plan_file), Site(settings(config_files), os_cloud, Control())
     if plan.cloud and not plan.cloud.may_be(cloud := site.api.cloud()):
         raise InputError(
-            f"{plan_file} is a plan for the cloud {plan.cloud}, not {cloud}. Name its own cloud "
-            "with --os-cloud, or make a new plan."
+            f"{plan_file} is a plan for the cloud {plan.cloud}, not {cloud}. Select the plan's "
+            "cloud with --os-cloud, or make a new plan."
         )
     with _acting(site) as actor:
         cycle = cycles.apply_plan(actor, plan, current_user())
@@ -64,7 +64,7 @@ def apply(*, plan_file: Path, os_cloud: str | None, config_files: Sources, outpu
 
 def restore(*, os_cloud: str | None, config_files: Sources, output: str) -> bool:
     config = settings(config_files)
-    # It enables every host in any case, so it need not wait to see which of them work.
+    # Restore enables every host in any case, so it does not wait for their hypervisors to report.
     config = replace(config, reserve=replace(config.reserve, confirm_seconds=0))
     with _acting(Site(config, os_cloud, Control()), only_wakes=True) as actor:
         cycle = restore_hosts(actor, current_user())
@@ -72,7 +72,7 @@ def restore(*, os_cloud: str | None, config_files: Sources, output: str) -> bool
 
 
 def _show_cycle(output: str, cycle: Cycle, config: Config) -> bool:
-    """As JSON it is the plan, where there was one, with the outcome added."""
+    """The JSON output is the plan, if the cycle made a plan, with the outcome added."""
     outcome = cycle.outcome
     document = msgspec.to_builtins(cycle.plan or {}) | {"cycle": cycle.id, "outcome": outcome}
     if cycle.plan or outcome.woken or not outcome.errors or output == "json":

@@ -40,16 +40,21 @@ def status(
 def pause(*, os_cloud: str | None, config_files: Sources, output: str, reason: str) -> None:
     journal = journal_for(despite_mistakes(config_files), os_cloud)
     if not journal.history(1)["cycles"]:
-        log.warning("No cycle has run with this journal. Check that it is the daemon's")
+        log.warning(
+            "No cycle has run with this journal. Check that the daemon uses the same journal"
+        )
     control.pause(journal, reason, current_user())
-    text = f"Paused, {_place(journal)}. Migrations in flight finish, and hosts still wake."
+    text = (
+        "Paused. Migrations in progress will finish, and moacs still enables hosts when they are "
+        f"needed. {_place(journal)}"
+    )
     terminal.show(output, {"paused": True}, lambda: terminal.say(text))
 
 
 def resume(*, os_cloud: str | None, config_files: Sources, output: str) -> None:
     journal = journal_for(despite_mistakes(config_files), os_cloud)
     was_paused = control.resume(journal, current_user())
-    text = f"{'Resumed' if was_paused else 'There was no pause'}, {_place(journal)}."
+    text = f"{'Resumed' if was_paused else 'moacs was not paused'}. {_place(journal)}"
     terminal.show(output, {"paused": False}, lambda: terminal.say(text))
 
 
@@ -60,7 +65,7 @@ def approve(
     waiting = approval.approve(journal_for(config, os_cloud), plan_id, current_user())
     if not waiting:
         terminal.show(
-            output, {"approved": None}, lambda: terminal.say("No plan waits for approval.")
+            output, {"approved": None}, lambda: terminal.say("No plan is waiting for approval.")
         )
         return
 
@@ -68,7 +73,7 @@ def approve(
         views.plan(waiting.plan, config, every_move=True)
         terminal.say()
         terminal.say(
-            f"Approved plan {waiting.id}. The next cycle carries it out, if it still holds."
+            f"Approved plan {waiting.id}. The next cycle carries it out, if it is still valid."
         )
 
     terminal.show(output, {"approved": waiting.id, "plan": waiting.plan}, view)
@@ -76,21 +81,25 @@ def approve(
 
 def _place(journal: Journal) -> str:
     owner = journal.owner()
-    return f"in {journal.name}, for the cloud {owner}" if owner else f"in {journal.name}"
+    cloud = f", for the cloud {owner}" if owner else ""
+    return f"The journal is {journal.name}{cloud}."
 
 
 def journal_for(config: Config, os_cloud: str | None, *, of_any_cloud: bool = False) -> Journal:
     journal = open_journal(config, SystemClock())
     unset = not (config.state.directory or config.state.journal_url)
     if unset and _SERVICE_STATE.exists() and _SERVICE_STATE not in Path(journal.name).parents:
-        log.warning(f"This is not the service's journal. Set [state] directory = {_SERVICE_STATE}")
+        log.warning(
+            "This is not the service's journal. To use the service's journal, set [state] "
+            f"directory = {_SERVICE_STATE}"
+        )
     if not of_any_cloud and (os_cloud or {"OS_CLOUD", "OS_AUTH_URL"} & os.environ.keys()):
         _require_cloud(journal, config, os_cloud)
     return journal
 
 
 def despite_mistakes(config_files: Sources) -> Config:
-    """These commands are needed most when something is wrong."""
+    """Read only [state] from an invalid configuration, so that `pause` and `status` still work."""
     try:
         return settings(config_files)
     except InputError as error:
@@ -108,10 +117,10 @@ def despite_mistakes(config_files: Sources) -> Config:
 
 
 def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> None:
-    """The user's shell or flag names a cloud, so this journal must be that one's."""
+    """The user's environment or flag names a cloud, so the journal must belong to that cloud."""
     if os_cloud not in (None, CLOUD_NAME) and is_rehearsal():
         raise InputError(
-            f"This shell is set up for `moacs fake-cloud`, not {os_cloud}. Use another."
+            f"This shell is set up for `moacs fake-cloud`, not {os_cloud}. Use another shell."
         )
     if not (owner := journal.owner()):
         return
@@ -123,11 +132,13 @@ def _require_cloud(journal: Journal, config: Config, os_cloud: str | None) -> No
         cloud = cloud_of(
             open_api(Config(cloud=Cloud(clouds_file=config.cloud.clouds_file)), name).connection
         )
-    except MoacsError:  # with no credentials at hand, the name has to do
+    except MoacsError:  # without credentials, only the names can be compared
         cloud = (
             owner if name in (None, owner.name) else CloudId(name=name or "", keystone="not found")
         )
     try:
         require_own_journal(journal, cloud)
     except InputError as error:
-        raise InputError(f"{error} To mean this journal, leave out --os-cloud and OS_*.") from None
+        raise InputError(
+            f"{error} To use this journal, leave out --os-cloud and unset the OS_* variables."
+        ) from None

@@ -1,15 +1,18 @@
 """What the result of `moacs explain` looks like on a terminal."""
 
 from moacs_operator.cli.terminal import say
+from moacs_operator.execution.states import HostState
 from moacs_operator.policy.advice.explain import Verdict
 
 _MOST_REASONS = 20
-# The JSON has these fates, which are those of a plan that nobody has carried out.
+# The words for the fates in the JSON. They say "would", because the plan is not carried out.
 _PLANNED = {
-    "moved": "would move",
-    "released": "would be released",
+    "moved": "would migrate",
+    "released": "would be emptied",
     "disabled": "would be disabled",
     "woken": "would be enabled",
+    "asleep": HostState.DISABLED.in_words,
+    "pinned": "not movable",
 }
 
 
@@ -19,7 +22,7 @@ def show_verdict(result: Verdict) -> None:
     for reason in result.reasons[:_MOST_REASONS]:
         say(f"- {reason}")
     if len(result.reasons) > _MOST_REASONS:
-        say(f"- and {len(result.reasons) - _MOST_REASONS} more; see `-f json`")
+        say(f"- and {len(result.reasons) - _MOST_REASONS} more. `-f json` lists all reasons")
     if result.remedy:
         say(f"Remedy: {result.remedy}.")
     if result.last_change:

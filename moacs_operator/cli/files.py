@@ -17,7 +17,7 @@ log = structlog.get_logger()
 
 def check_config(*, config_files: Sources) -> None:
     files = files_of(config_files)
-    config = load_config(*config_files) if files else load_config(DEFAULT_PATH)  # which says why
+    config = load_config(*config_files) if files else load_config(DEFAULT_PATH)  # raises an error
     checks.require_usage_source(config)
     checks.require_power_driver(config)
     if config.power.driver in ("redfish", "ipmi"):
@@ -43,7 +43,8 @@ def samples(*, directory: Path) -> None:
     for target, content in files.items():
         if target.exists() and target.read_bytes() != content:
             raise InputError(
-                f"{target} exists and differs. Nothing was written; use an empty folder."
+                f"{target} exists and differs from the sample. Nothing was written. Use an empty "
+                "directory."
             )
     for target, content in files.items():
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -94,7 +94,7 @@ def doctor(
 def _read(
     config: Config, os_cloud: str | None, file: Path | None, *, is_awaited: bool
 ) -> tuple[Snapshot, Holds]:
-    """A file gives the same plan anywhere, so this machine's journal has no say in it."""
+    """A snapshot file must give the same plan on every machine, so the journal is not used."""
     if file:
         return read_snapshot(file), Holds()
     from moacs_operator.wiring import Site

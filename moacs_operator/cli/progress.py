@@ -10,11 +10,11 @@ from moacs_operator.runtime.lock import IF_SHARED
 
 log = structlog.get_logger()
 
-_NOBODY = "Waiting for the lock. This journal shows no moacs at work."
+_NOBODY = "Waiting for the lock. This journal shows no active moacs process."
 
 
 class RequestProgress:
-    """Make it before the request is stored, so that it misses no event."""
+    """Create this object before the request is stored, so that it sees every event."""
 
     def __init__(self, context: ReadContext, request: Request) -> None:
         self._journal, self._events, self._request = context.journal, context.events, request
@@ -27,7 +27,7 @@ class RequestProgress:
             if event.kind == EventKind.REQUEST_BEGAN and event.subject == self._request.id:
                 self._cycle = event.cycle
             elif self._cycle and event.cycle == self._cycle:
-                if event.kind == EventKind.CYCLE_ENDED:  # a daemon that stops leaves it to another
+                if event.kind == EventKind.CYCLE_ENDED:  # another daemon may continue the request
                     self._cycle = ""
                 else:
                     log.info(event.text)
@@ -41,4 +41,6 @@ class RequestProgress:
             return "" if is_served else f"{_NOBODY} {IF_SHARED}"
         if moves := self._journal.open_moves():
             return f"Waiting for {count(len(moves), 'migration')} of cycle {cycle['id']} to end."
-        return f"Waiting for cycle {cycle['id']} ({cycle['mode']}) to end or to give way."
+        return (
+            f"Waiting for cycle {cycle['id']} ({cycle['mode']}) to end or to stop for this request."
+        )

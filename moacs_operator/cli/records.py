@@ -1,4 +1,4 @@
-"""The commands that look back: history and savings. They need no cloud."""
+"""The commands that report on the past: history and savings. They need no cloud."""
 
 import csv
 import re
@@ -84,7 +84,7 @@ def _period(since: str | None, until: str | None, now: float) -> tuple[float, fl
         _time("--until", until, now) if until else now + 1,
     )
     if start > end:
-        raise InputError("--since is later than --until, or than now. Check both.")
+        raise InputError("--since is later than --until, or is in the future. Check both flags.")
     return start, end
 
 
@@ -93,11 +93,13 @@ def _time(flag: str, text: str, now: float) -> float:
         return max(0, now - int(ago[1]) * _UNITS[ago[2]])
     try:
         moment = datetime.fromisoformat(text.strip())
-        whole_day = _UNITS["d"] * (flag == "--until" and len(text.strip()) <= len("2027-01-12"))
+        is_date = len(text.strip()) <= len("2027-01-12")
+        whole_day = _UNITS["d"] if flag == "--until" and is_date else 0
         return max(0, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() + whole_day)
     except (ValueError, OverflowError):
         raise InputError(
-            f"{flag}: {brief(text, 40)!r} is no time. Use 2027-01-12, 2027-01-12T09:30 or 7d."
+            f"{flag}: {brief(text, 40)!r} is not a valid time. Use a form such as 2027-01-12, "
+            "2027-01-12T09:30 or 7d."
         ) from None
 
 
@@ -111,13 +113,13 @@ def _write_csv(found: History) -> None:
 
 
 def _as_text(cell: str) -> str:
-    """A tenant chooses a server's name. A spreadsheet may split it at any of these separators."""
+    """Keep a spreadsheet from running a server's name as a formula, also after it splits a cell."""
     return re.sub(r"(^|[;,])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])", r"\1'", cell)
 
 
 def _show_history(found: History) -> None:
     if not (found.migrations or found.hosts or found.events):
-        say("The journal has nothing that matches.")
+        say("The journal has no matching records.")
     moves = (
         (
             m.time,
@@ -134,13 +136,13 @@ def _show_history(found: History) -> None:
     )
     table(
         "Migrations",
-        ("Time", "Server", "From", "To", "Kind", "Result", "Why", "Detail", "Request"),
+        ("Time", "Server", "From", "To", "Kind", "Result", "Reason", "Detail", "Request"),
         moves,
     )
     changes = (
         (c.time, c.host, c.action, c.result, c.reason, c.detail, c.request_id) for c in found.hosts
     )
-    table("Hosts", ("Time", "Host", "Action", "Result", "Why", "Detail", "Request"), changes)
+    table("Hosts", ("Time", "Host", "Action", "Result", "Reason", "Detail", "Request"), changes)
     events = ((event.time, event.user, event.text) for event in found.events)
     table("Commands and alarms", ("Time", "User", "Event"), events)
 
@@ -161,6 +163,6 @@ def _show_savings(found: saved.Savings) -> None:
         )
         for h in hosts[:_MOST_HOSTS]
     )
-    table("Hosts", ("Host", ">Hours disabled", ">Hours off", ">Idle watts", ">kWh"), rows)
+    table("Hosts", ("Host", ">Hours disabled", ">Hours powered off", ">Idle watts", ">kWh"), rows)
     if len(hosts) > _MOST_HOSTS:
-        say(f"And {len(hosts) - _MOST_HOSTS:,} more; see `-f json`.")
+        say(f"And {len(hosts) - _MOST_HOSTS:,} more. `-f json` lists all hosts.")

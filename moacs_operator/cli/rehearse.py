@@ -47,7 +47,7 @@ def demo(*, snapshot: Path | None, config_files: Sources, output: str) -> bool:
             migration=replace(config.migration, poll_seconds=0.1),
         )
         actor = Site(config, None, Control(), api=server.api()).actor(has_lock=lambda: True)
-        with terminal.progress("Consolidating a fake cloud. A first run also compiles the solver"):
+        with terminal.progress("Consolidating a fake cloud. The first run compiles the solver"):
             cycle = run_cycle(actor)
         after = actor.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}
@@ -67,7 +67,9 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
     try:
         server = FakeServer(cloud, port, says_fake=True)
     except OSError as error:
-        raise InputError(f"Cannot listen on port {port}: {error.strerror}. Use another.") from None
+        raise InputError(
+            f"Cannot listen on port {port}: {error.strerror}. Use another port."
+        ) from None
     control = Control()
     stop_on_signals(control)
     with tempfile.TemporaryDirectory() as folder, server:
@@ -75,8 +77,8 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
         server.write_clouds_yaml(clouds)
         Path(folder, MARKER).touch()
         names = {"OS_CLIENT_CONFIG_FILE": clouds, "OS_CLOUD": CLOUD_NAME, "STATE_DIRECTORY": folder}
-        names |= {"OS_REGION_NAME": ""}  # the shell may have a real cloud's
-        print("# Serving until Ctrl-C. In another shell:")
+        names |= {"OS_REGION_NAME": ""}  # the shell may have the region of a real cloud
+        print("# The fake cloud runs until you press Ctrl-C. Run this in another shell:")
         print("export", *(f"{k}={shlex.quote(str(v))}" for k, v in names.items()), flush=True)
         while not control.stop_reason:
             time.sleep(0.1)

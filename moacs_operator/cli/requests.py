@@ -1,4 +1,4 @@
-"""The commands about named hosts: drain, wake and prove-power. A daemon does them for us."""
+"""The commands for named hosts: drain, wake and prove-power. A running daemon carries them out."""
 
 import msgspec
 
@@ -33,7 +33,7 @@ def drain(
 ) -> bool:
     words = tuple(word for text in also_move for word in text.lower().replace(",", " ").split())
     if not set(words) <= set(ALSO_MOVE):
-        raise InputError(f"--also-move takes any of {', '.join(ALSO_MOVE)}.")
+        raise InputError(f"--also-move accepts only these values: {', '.join(ALSO_MOVE)}.")
     site = Site(settings(config_files), os_cloud, Control())
     context = site.context
     with terminal.progress("Draining") as context.control.display:
@@ -85,16 +85,18 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
 
     def view() -> None:
         if dry_run and outcome.errors:
-            terminal.say(f"The drain of {some(request.hosts, 8)} cannot be done.", "bold")
+            terminal.say(f"moacs cannot drain {some(request.hosts, 8)}.", "bold")
             if plan and plan.migrations:
                 movable = count(len(plan.migrations), "server")
-                terminal.say(f"With `--partial`, it would move {movable}, and leave the others.")
+                terminal.say(
+                    f"With `--partial`, moacs would migrate {movable}, and leave the others."
+                )
                 views.moves(plan, every_move=request.partial)
         elif plan:
             moves = count(len(plan.migrations), "migration")
-            terminal.say(f"To drain {some(request.hosts, 8)}: {moves}.", "bold")
+            terminal.say(f"Drain {some(request.hosts, 8)} with {moves}.", "bold")
             if plan.wake:
-                terminal.say(f"Wakes {some(plan.wake, 8)}.")
+                terminal.say(f"Hosts to enable: {some(plan.wake, 8)}.")
             views.moves(plan, every_move=True)
             terminal.say()
         if dry_run:

@@ -1,4 +1,4 @@
-"""The configuration as commands take it."""
+"""Loads the configuration for a command, and applies its log level."""
 
 from moacs_operator.config.file import load_config
 from moacs_operator.config.layers import Sources

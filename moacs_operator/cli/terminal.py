@@ -1,4 +1,4 @@
-"""Printing. All text is escaped here, and none is read as markup."""
+"""Prints to the terminal. All text is escaped here, and is never read as markup."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -43,7 +43,9 @@ def say(text: str = "", style: str = "", indent: int = 0) -> None:
 
 def require_page(report: Path | None) -> None:
     if report and (report.is_dir() or not report.parent.is_dir()):
-        raise InputError(f"{report}: cannot write there. Name a file in a folder that exists.")
+        raise InputError(
+            f"{report}: cannot write the report there. Name a file in a directory that exists."
+        )
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{report}: the report is a web page. End its name with .html.")
 
@@ -77,7 +79,7 @@ def table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]])
 
 
 def _widths(rows: list[list[str]], room: int) -> list[int] | None:
-    """The widest columns give way first. None if a word that is no path would have to be broken."""
+    """Shrink the widest columns first. Returns None if a word, other than a path, does not fit."""
     columns = list(zip(*rows, strict=True))
     widths = [max(map(cell_len, column)) for column in columns]
     least = [
@@ -96,7 +98,7 @@ def _widths(rows: list[list[str]], room: int) -> list[int] | None:
 
 
 def _records(names: list[str], rows: list[list[str]]) -> None:
-    """For long names, such as those with a domain: each row on lines of its own."""
+    """Print each row on its own lines. This is for long names, such as host names with a domain."""
     width = _console().width
     for row in rows:
         lines = [""]
@@ -105,7 +107,7 @@ def _records(names: list[str], rows: list[list[str]]) -> None:
             if cell and lines[-1] and cell_len(lines[-1] + part) + 2 * _GAP > width:
                 lines.append(part)
             elif cell:
-                lines[-1] += " " * _GAP * bool(lines[-1]) + part
+                lines[-1] += " " * _GAP + part if lines[-1] else part
         say(lines[0])
         for line in lines[1:]:
             say(line, indent=_GAP)
@@ -113,7 +115,7 @@ def _records(names: list[str], rows: list[list[str]]) -> None:
 
 @contextmanager
 def progress(first: str) -> Iterator[Progress]:
-    """Shows on a terminal only, and is gone afterwards."""
+    """A progress bar that appears only on a terminal, and is removed at the end."""
     columns = (
         SpinnerColumn(),
         TextColumn("{task.description}"),
@@ -125,7 +127,7 @@ def progress(first: str) -> Iterator[Progress]:
         tasks = {first: bar.add_task(first, total=None, count="")}
 
         def show(what: str, done: int, total: int | None) -> None:
-            if done == total and what != first:  # what follows it has no measure
+            if done == total and what != first:  # the next step has no known length
                 what, done, total = first, 0, None
             if what not in tasks:
                 bar.remove_task(tasks.popitem()[1])

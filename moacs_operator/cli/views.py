@@ -10,7 +10,7 @@ from moacs_operator.cli.terminal import say, table
 from moacs_operator.config.options import Config
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.states import HostState
-from moacs_operator.plan import Plan
+from moacs_operator.plan import Move, Plan
 from moacs_operator.report.summary import headline, particulars
 
 if TYPE_CHECKING:
@@ -29,38 +29,39 @@ def plan(result: Plan, config: Config, *, every_move: bool = False) -> None:
         say(line)
     moves(result, every_move=every_move)
     table(
-        "Why the other hosts stay (Costs: how many more could go without this reason)",
-        ("Reason", ">Keeps", ">Costs", "For example"),
+        "Why the other hosts are not emptied",
+        ("Reason", ">Hosts", ">Gain", "Example"),
         ((b.rule, b.keeps, b.costs, b.example) for b in result.blockers[:6]),
     )
+    if result.blockers:
+        say("Gain: at most this many more hosts could be emptied without this reason.")
     notes(result.notes)
 
 
 def moves(result: Plan, *, every_move: bool) -> None:
     moves = result.migrations
     if every_move or len(moves) <= _MOST_MOVES:
-        rows = [
-            (
-                m.name,
-                m.server,
-                m.source,
-                m.destination + " *" * m.relief + " (cold)" * (m.kind == "cold"),
-            )
-            for m in moves
-        ]
+        rows = [(m.name, m.server, m.source, _destination(m)) for m in moves]
         named = any(move.name for move in moves)
-        title = "Migrations, in order" + " (* for relief)" * any(move.relief for move in moves)
-        table(
-            title, ("Server", "Id", "From", "To")[not named :], (row[not named :] for row in rows)
-        )
+        first = 0 if named else 1
+        title = "Migrations, in order"
+        if any(move.relief for move in moves):
+            title += " (* marks overload rebalancing)"
+        table(title, ("Server", "ID", "From", "To")[first:], (row[first:] for row in rows))
     else:
         targets = defaultdict(list)
         for move in moves:
             targets[move.source].append(move.destination)
         shown = [(source, len(to), some(sorted(set(to)), 4)) for source, to in targets.items()]
-        table("Migrations, by source", ("From", ">Moves", "To"), shown[:_MOST_ROWS])
-        rest = f"And {count(len(shown) - _MOST_ROWS, 'more host')}. " * (len(shown) > _MOST_ROWS)
-        say(f"{rest}`moacs plan --all`, `-f json` or `--report` lists every move.")
+        table("Migrations, by source", ("From", ">Migrations", "To"), shown[:_MOST_ROWS])
+        if len(shown) > _MOST_ROWS:
+            say(f"And {count(len(shown) - _MOST_ROWS, 'more host')}.")
+        say("`moacs plan --all`, `-f json` or `--report` lists every migration.")
+
+
+def _destination(move: Move) -> str:
+    text = f"{move.destination} *" if move.relief else move.destination
+    return f"{text} (cold)" if move.kind == "cold" else text
 
 
 def cycle(planned: Plan | None, outcome: Outcome, config: Config) -> None:
@@ -72,13 +73,13 @@ def cycle(planned: Plan | None, outcome: Outcome, config: Config) -> None:
 
 def outcome_of(outcome: Outcome) -> None:
     if outcome.status == "dry-run":
-        say("This was a dry run. `--no-dry-run` carries it out.")
+        say("This was a dry run. To carry out the plan, add `--no-dry-run`.")
         return
     failures = [
         (a.name or a.server, a.source, a.destination, a.detail) for a in outcome.failed_attempts
     ]
     say(f"{outcome.status.capitalize()}: {outcome.counts()}.", "bold")
-    table("Failed attempts", ("Server", "From", "To", "Why"), failures)
+    table("Failed attempts", ("Server", "From", "To", "Reason"), failures)
     notes(outcome.notes)
 
 
@@ -88,7 +89,7 @@ def notes(lines: Sequence[str]) -> None:
     for line in lines[:_MOST_ROWS]:
         say(f"Note: {line}")
     if len(lines) > _MOST_ROWS:
-        say(f"And {count(len(lines) - _MOST_ROWS, 'more note')}; see `-f json`.")
+        say(f"And {count(len(lines) - _MOST_ROWS, 'more note')}. `-f json` lists all notes.")
 
 
 def _bars(snapshot: Snapshot) -> dict[str, tuple[str, int, str]]:
@@ -100,18 +101,20 @@ def _bars(snapshot: Snapshot) -> dict[str, tuple[str, int, str]]:
 
     def row(host: Host) -> tuple[str, int, str]:
         filled = min(_BAR, -(-_BAR * memory[host.name] // max(host.memory_mb, 1)))
-        state = (
-            "enabled"
-            if host.enabled
-            else "disabled by moacs"
-            if host.disabled_by_us
-            else f"drained ({(host.disabled_reason or '').removeprefix(DRAINED_REASON).strip()})"
-            if host.is_drained
-            else "disabled"
-        )
-        return "#" * filled + "." * (_BAR - filled), servers[host.name], state
+        return "#" * filled + "." * (_BAR - filled), servers[host.name], _state(host)
 
     return {host.name: row(host) for host in snapshot.hosts}
+
+
+def _state(host: Host) -> str:
+    if host.enabled:
+        return HostState.IN_USE.in_words
+    if host.disabled_by_us:
+        return HostState.DISABLED.in_words
+    if host.is_drained:
+        reason = (host.disabled_reason or "").removeprefix(DRAINED_REASON).strip()
+        return f"{HostState.DRAINED.in_words} ({reason})"
+    return HostState.DISABLED_BY_OTHERS.in_words
 
 
 def hosts(snapshot: Snapshot) -> None:
@@ -124,7 +127,7 @@ def before_and_after(before: Snapshot, after: Snapshot) -> None:
     old, new = _bars(before), _bars(after)
     rows = [(name, *old[name][:2], *new[name]) for name in new]
     headings = ("Host", "Before", ">Servers", "After", ">Servers", "State")
-    table("Memory in use, before and after", headings, rows[:_MOST_MOVES])
+    table("Allocated memory, before and after", headings, rows[:_MOST_MOVES])
     if len(rows) > _MOST_MOVES:
         say(f"And {count(len(rows) - _MOST_MOVES, 'more host')}.")
 
@@ -138,15 +141,15 @@ def findings(result: "Findings") -> None:
         ((c.name, c.result, c.detail) for c in result.checks),
     )
     rows = [(n.name, len(n.hosts), some(n.hosts, 3), n.basis) for n in result.neighborhoods]
-    table("Neighborhoods", ("Name", ">Hosts", "Such as", "Made from"), rows[:_MOST_MOVES])
+    table("Neighborhoods", ("Name", ">Hosts", "Examples", "Defined by"), rows[:_MOST_MOVES])
     if len(rows) > _MOST_MOVES:
-        say(f"And {len(rows) - _MOST_MOVES} more; see `-f json`.")
+        say(f"And {len(rows) - _MOST_MOVES} more. `-f json` lists all neighborhoods.")
     if result.certificates:
         say()
         say("Certificates that are not trusted", "bold")
         say(
-            "Compare each fingerprint with the one that the BMC's console shows. If they are the "
-            "same, paste the certificate into [power] ca_file."
+            "Compare each fingerprint with the fingerprint on the BMC's console. If they are the "
+            "same, paste the certificate into the file that [power] ca_file names."
         )
     for each in result.certificates:  # never wrapped, so that it can be pasted
         print(f"\n# {printable(some(each.hosts, 5))}\n# SHA-256 {each.sha256}\n{each.pem}", end="")
@@ -165,19 +168,23 @@ def status(result: "Status", config: Config) -> None:
     holds = [
         (h["kind"], h["subject"], h["until"] or "you clear it", h["reason"]) for h in result.holds
     ]
-    table("Holds (lift one with --clear)", ("Kind", "On", "Until", "Why"), holds)
+    table(
+        "Holds (`moacs status --clear` clears a hold)",
+        ("Kind", "Subject", "Until", "Reason"),
+        holds,
+    )
     resting = defaultdict(list)
     for hold in result.resting:
         resting[hold["kind"]].append(hold)
     table(
-        "Cooldowns (`-f json` lists each)",
-        ("Kind", ">Count", "On", "The last ends (UTC)"),
+        "Cooldowns (`-f json` lists each cooldown)",
+        ("Kind", ">Count", "Subjects", "Latest end (UTC)"),
         (
             (kind, len(on), some([h["subject"] for h in on], 3), max(h["until"] or "" for h in on))
             for kind, on in resting.items()
         ),
     )
-    table("Drained hosts (`moacs wake` enables one)", ("Host", "Reason"), result.drained.items())
+    table("Drained hosts (`moacs wake` enables a host)", ("Host", "Reason"), result.drained.items())
     states = defaultdict(list)
     for host, state in result.sleeping.items():
         states[HostState(state).in_words].append(host)
@@ -188,7 +195,7 @@ def status(result: "Status", config: Config) -> None:
     )
     shown = {c["id"]: c for c in (*result.cycles[:1], *result.eventful_cycles)}
     table(
-        "The latest cycle, and those that changed something or failed",
+        "The latest cycle, and earlier cycles that changed something or failed",
         ("Started (UTC)", "Mode", "Outcome", "Summary"),
         ((c["started"], c["mode"], c["outcome"], c["summary"]) for c in shown.values()),
     )
@@ -197,7 +204,9 @@ def status(result: "Status", config: Config) -> None:
         for m in result.moves
     ]
     table(
-        "Migrations that are running or went wrong", ("Server", "Move", "Outcome", "Detail"), moves
+        "Migrations that are in progress or had a problem",
+        ("Server", "Hosts", "Outcome", "Detail"),
+        moves,
     )
 
 
@@ -210,14 +219,14 @@ def simulation(result: "Comparison") -> None:
     )
     say(result.method)
     lines = {
-        "Host-hours powered": ("host_hours", ",.0f"),
+        "Host-hours powered on": ("host_hours", ",.0f"),
         "Energy, kWh": ("kwh", ",.0f"),
         "Migrations": ("migrations", ","),
         "Migrations per server-day": ("migrations_per_server_day", ".3f"),
         "Host time over capacity, %": ("overloaded_percent", ".3f"),
-        "Host time over the limit, %": ("over_limit_percent", ".3f"),
-        "Boots": ("boots", ","),
-        "Boots refused": ("refused_boots", ","),
+        "Host time over the load limit, %": ("over_limit_percent", ".3f"),
+        "New servers": ("boots", ","),
+        "NoValidHost errors": ("refused_boots", ","),
         "Power cycles": ("power_cycles", ","),
     }
     rows = [
@@ -230,10 +239,11 @@ def simulation(result: "Comparison") -> None:
         )
         for label, (field, style) in lines.items()
     ]
-    table("Results", ("", ">moacs", ">No consolidation", ">Least needed"), rows)
+    table("Results", ("", ">moacs", ">No consolidation", ">Minimum needed"), rows)
     if ours.boots:
         say()
         say(
-            f"Refused only because of consolidation: {result.refused_by_consolidation:,} boots "
+            "Consolidation alone caused NoValidHost for "
+            f"{count(result.refused_by_consolidation, 'new server')} "
             f"({result.refused_by_consolidation_percent:.3f}%)."
         )

@@ -1,4 +1,4 @@
-"""Whether the daemon can do its job: the one answer for `status`, /healthz and the alerts."""
+"""Whether the daemon can do its job. `status`, /healthz and the alerts all use this answer."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -30,13 +30,13 @@ class Health:
         self._since: dict[str, float | None] = {"short": None, "nobody acts": None}
 
     def job_ended(self, job: str, error: Exception | None) -> None:
-        self._failures = self._failures | {job: error}  # a new one, as other threads read it
+        self._failures = self._failures | {job: error}  # a copy, because other threads read it
 
     def cycle_ended(self, *, failed: bool) -> None:
         self._failed_cycles = self._failed_cycles + 1 if failed else 0
 
     def stop_acting(self) -> None:
-        """A standby runs no cycle, so nothing would ever end what its last ones left."""
+        """A standby runs no cycles, so no later success would clear its earlier failures."""
         self._failed_cycles = 0
         self.job_ended("cycle", None)
 
@@ -51,19 +51,19 @@ class Health:
     def problems(self) -> dict[Cause, str]:
         found: dict[Cause, str] = {}
         if self._is_hung():
-            found["hung"] = "Its work has made no progress for [run] hung_seconds."
+            found["hung"] = "The daemon has made no progress for [run] hung_seconds."
         for error in filter(None, self._failures.values()):
             known = [cause for kind, cause in _CAUSES.items() if isinstance(error, kind)]
             cause: Cause = known[0] if known else "cycle"
-            fault = f"A fault in moacs: {type(error).__name__}. Read its log."
-            found.setdefault(cause, str(error) if isinstance(error, MoacsError) else fault)
+            bug = f"A bug in moacs: {type(error).__name__}. The daemon's log has the details."
+            found.setdefault(cause, str(error) if isinstance(error, MoacsError) else bug)
         if self._failed_cycles >= _FAILED_CYCLES and not found:
             found["cycle"] = f"The last {self._failed_cycles} cycles failed."
         if self._has_lasted("nobody acts", _NOBODY_ACTS_SECONDS):
-            found.setdefault("lock", "Another process keeps the lock, and no daemon is acting.")
+            found.setdefault("lock", "Another process holds the lock, and no daemon is active.")
         if self._has_lasted("short", _SHORT_SECONDS):
             found["reserve"] = (
-                "A neighborhood is below its reserve, and its disabled hosts are not back."
+                "A neighborhood is below its reserve, and its disabled hosts are not enabled yet."
             )
         return found | self._from_holds()
 
@@ -76,7 +76,7 @@ class Health:
         if hosts := sorted({h.subject for h in self.holds.all if h.kind == Kind.POWER_FAULT}):
             found["power"] = f"Power control fails for {some(hosts, 5)}."
         if wrong := self.holds.get(Kind.WRONG_MACHINE):
-            found["power"] = f"No host is powered off: {wrong.reason}."
+            found["power"] = f"moacs has stopped all power-offs: {wrong.reason}."
         return found
 
     def _has_lasted(self, condition: str, seconds: float) -> bool:

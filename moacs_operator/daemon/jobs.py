@@ -36,7 +36,7 @@ _OLDEST_SNAPSHOT_SECONDS = 3600
 
 
 class Jobs:
-    """Call each through `run`. Any may run at the same time as any other."""
+    """Call each job through `run`. Different jobs may run at the same time."""
 
     def __init__(self, site: Site, lock: Lock, control: Control) -> None:
         self._lock, self._control = lock, control
@@ -47,8 +47,9 @@ class Jobs:
         self.health = Health(self.clock.monotonic, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
         self.cycle_soon: Callable[[], None] = lambda: None
-        self._cycle_is_owed = False  # the last gave way to a request; with cron, the next is far
-        self._current = site, self._actor_for(site)  # one value, so that a reload is whole
+        # The last cycle stopped for a request. With cron, the next cycle may be days away.
+        self._cycle_is_owed = False
+        self._current = site, self._actor_for(site)  # one value, so that a reload is atomic
         self._dry_watch = ReserveTracker(site.context)
         self._returns_tried_at = self._unstall_tried_at = -float("inf")
         self._began = self.clock.now()
@@ -73,13 +74,13 @@ class Jobs:
         return self._control.is_watching()
 
     def run(self, job: Callable[[], MoacsError | None]) -> None:
-        """Nothing that a job meets may end the daemon, and nothing may go untold."""
+        """Run a job and report its error. No error in a job may end the daemon."""
         name = job.__name__
         with self._control.watched():
             if self._control.stop_reason and job != self.report:
                 return
             failure = self._attempt(job)
-            if job != self.sample:  # with no samples, servers only count in full
+            if job != self.sample:  # without samples, moacs assumes full use, which is safe
                 self.health.job_ended(name, failure)
             if job != self.report and (job == self.cycle or self._standing() != self._reported):
                 self.health.job_ended("report", self._attempt(self.report))
@@ -106,7 +107,7 @@ class Jobs:
             if not actor and site is self._current[0]:
                 self._dry_watch.learn(cycle.rules.cloud)
         self.metrics.show_cycle(cycle)
-        if self._active is not False or not actor:  # or the failure is no longer its own
+        if self._active is not False or not actor:  # a standby does not count failed cycles
             self.health.cycle_ended(failed=cycle.outcome.status == "failed")
         _log_end(cycle, is_dry=not actor)
         if cycle.plan and actor:
@@ -134,7 +135,7 @@ class Jobs:
             self._in_cycle.release()
 
     def serve(self) -> None:
-        """An operator's request. A cycle that is running gives way to it."""
+        """Carry out an operator's request. A running cycle stops for the request."""
         site, actor = self._current
         if not (actor and self._active and self._in_cycle.acquire(blocking=False)):
             return
@@ -151,7 +152,7 @@ class Jobs:
             self._in_cycle.release()
 
     def _serve_the_begun(self, actor: Actor) -> bool:
-        """A cycle could fill the hosts of a drain that was cut short. True if it is cut again."""
+        """Finish an interrupted drain before a cycle fills its hosts. True if interrupted again."""
         with suppress(JournalError):  # the cycle reports it
             if request := self._requests.next(BEGUN):
                 self._serve(actor, request)
@@ -195,7 +196,7 @@ class Jobs:
         context.usage.sample(self._snapshot)
 
     def report(self) -> None:
-        """Tell `moacs status` that we run, and how we are."""
+        """Record in the journal that this daemon runs, and its health, for `moacs status`."""
         journal, me = self.journal, this_process()
         with self._reporting:
             self._show_holds()
@@ -223,7 +224,7 @@ class Jobs:
         self.journal.forget_daemons([this_process()])
 
     def switch(self, site: Site) -> bool:
-        """Go by new settings from now on. True if the last cycle is left unfinished, or failed."""
+        """Switch to a new configuration. True if the last cycle is unfinished or has failed."""
         (old_site, old_actor), actor = self._current, self._actor_for(site)
         unfinished = self._in_cycle.locked() or not self._last or bool(self._last.error)
         old_site.control.stop_reason = "the configuration was reloaded"
@@ -236,7 +237,9 @@ class Jobs:
         return unfinished
 
     def refuse_reload(self, error: MoacsError) -> None:
-        self._refusal = f"The daemon refused its last reload, and keeps its old settings: {error}"
+        self._refusal = (
+            f"The daemon refused its last reload, and keeps its old configuration: {error}"
+        )
         self.metrics.config_refused.set(1)
         self.run(self.report)
 
@@ -249,7 +252,7 @@ class Jobs:
             log.error("A job failed", job=job.__name__, error=str(error))
             return error
         except Exception as error:
-            log.exception("A fault in moacs. Please report it", job=job.__name__)
+            log.exception("A bug in moacs. Please report it", job=job.__name__)
             return error
 
     def _standing(self) -> object:
@@ -276,13 +279,13 @@ class Jobs:
             self._set_active(held)
         self.health.lock_answered()
         if held != was:
-            waiting = f"Standing by: another moacs holds the lock. {IF_SHARED}"
+            waiting = f"Standing by: another moacs process holds the lock. {IF_SHARED}"
             log.info("Holding the lock" if held else waiting)
             self._recovery_due |= held
         return held
 
     def _let_go(self) -> None:
-        """A cycle from before the dry run needs the lock until its moves have ended."""
+        """A cycle from before the dry run needs the lock until its migrations have ended."""
         if self._active is not None and not self._in_cycle.locked():
             self._lock.release()
             self._set_active(None)
@@ -295,7 +298,7 @@ class Jobs:
         self.metrics.active.set(bool(held))
         if not held:
             self.metrics.show_states({})
-            self.journal.forget_clock_steps()  # whoever acts meanwhile answers for them
+            self.journal.forget_clock_steps()  # the active daemon corrects the journal for them
 
     def _can_unstall(self, actor: Actor) -> bool:
         """Have the services come back that a stalled migration waits for?"""
@@ -314,7 +317,7 @@ class Jobs:
         return possible
 
     def _can_return(self, actor: Actor) -> bool:
-        """Is a guest without its network waiting to be moved back?"""
+        """Is a server that lost its network waiting to be migrated back?"""
         now = self.clock.monotonic()
         waiting = self.health.holds.of_kind(Kind.PORTS_DOWN) and self._active
         if not waiting or now < self._returns_tried_at + _BETWEEN_RECOVERIES_SECONDS:

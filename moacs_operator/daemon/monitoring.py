@@ -30,13 +30,13 @@ _RESULTS = {
 
 
 class _Facts:
-    """A gauge that is 1 for each set of labels that holds now."""
+    """A gauge that is 1 for each set of labels that is currently true."""
 
     def __init__(self, gauge: Gauge) -> None:
         self._gauge, self._shown, self._mutex = gauge, set[tuple[str, str]](), threading.Lock()
 
     def show(self, facts: set[tuple[str, str]]) -> None:
-        """Not by clearing them all: a scrape in between would miss every host."""
+        """Change only the differences. After a full clear, a scrape could miss every host."""
         with self._mutex:
             for labels in facts - self._shown:
                 self._gauge.labels(*labels).set(1)
@@ -65,22 +65,37 @@ class Metrics:
         self.active = gauge("active", "1 while this daemon holds the lock.")
         self.dry_run = gauge("dry_run", "1 in a dry run.")
         self.check_failures = counter("check_failures", "Reserve checks that failed.")
-        self._wakes = counter("hosts_woken", "Hosts enabled again.")
+        self._wakes = counter("hosts_woken", "Times that moacs enabled a host again.")
         self.short = gauge(
-            "neighborhoods_short", "Below their reserve, with disabled hosts that are not back."
+            "neighborhoods_short",
+            "Neighborhoods that are below their reserve and still have disabled hosts.",
         )
-        self.config_refused = gauge("config_refused", "1 if the last reload was refused.")
-        self._stranded = gauge("hosts_out_of_scope", "Hosts that moacs disabled, and cannot wake.")
-        self._behind = gauge("hosts_behind", "Disabled hosts that may have missed an upgrade.")
+        self.config_refused = gauge(
+            "config_refused", "1 if the daemon refused the configuration at the last reload."
+        )
+        self._stranded = gauge(
+            "hosts_out_of_scope", "Hosts that moacs disabled and that are outside [scope]."
+        )
+        self._behind = gauge(
+            "hosts_behind", "Disabled hosts that may have missed an OpenStack upgrade."
+        )
         self._states = _Facts(gauge("host_state", "1 for the state of each host.", "host", "state"))
         self._drained = _Facts(gauge("host_drained", "1 for each drained host.", "host", "reason"))
         self._saved = {
-            "host_hours_disabled": counter("disabled_host_hours", "Of hosts that moacs disabled."),
-            "host_hours_off": counter("off_host_hours", "Those of them that were powered off."),
-            "kwh": counter("saved_kwh", "By each host's idle draw, measured or assumed."),
+            "host_hours_disabled": counter(
+                "disabled_host_hours", "Host-hours during which moacs kept hosts disabled."
+            ),
+            "host_hours_off": counter(
+                "off_host_hours", "Host-hours during which disabled hosts were powered off."
+            ),
+            "kwh": counter(
+                "saved_kwh", "Energy saved in kWh, from each host's measured or assumed idle power."
+            ),
         }
         self._saved_so_far = dict.fromkeys(self._saved, 0.0)
-        self._unable = gauge("unable", "1 for each cause that keeps it from its job.", "cause")
+        self._unable = gauge(
+            "unable", "1 for each cause that prevents the daemon from doing its job.", "cause"
+        )
         self._cycles = counter("cycles", "Cycles, by outcome.", "outcome")
         self._moves = counter("migrations", "Migrations, by result.", "result")
         self._last = gauge("last_cycle_timestamp_seconds", "When the last cycle ended.")
@@ -89,7 +104,7 @@ class Metrics:
         self._unmeasured = gauge(
             "unmeasured_ratio", "The share of servers with no CPU measurement."
         )
-        self._holds = gauge("holds", "Quarantines, cooldowns, pause and the breaker.", "kind")
+        self._holds = gauge("holds", "Holds, such as quarantines and cooldowns, by kind.", "kind")
         # A series that first appears at 1 shows no increase, so start them all at 0.
         for status in get_args(Status):
             self._cycles.labels(status)
@@ -97,7 +112,7 @@ class Metrics:
             self._moves.labels(result)
 
     def count(self, event: Event) -> None:
-        """Every counter of work follows the events, whichever operation made them."""
+        """The counters follow the events, so they include the work of every operation."""
         if event.kind in _RESULTS:
             self._moves.labels(_RESULTS[event.kind]).inc()
         elif event.kind == EventKind.HOST_BACK:
@@ -137,7 +152,7 @@ class Metrics:
         self._states.show({(host, state.label) for host, state in hosts.items()})
 
     def stop_acting(self) -> None:
-        """Only a cycle renews these, and alerts go by them."""
+        """Only a cycle updates these gauges, so their old values would keep alerts firing."""
         for gauge in (self._stranded, self._behind, self._unmeasured):
             gauge.set(0)
         self._hosts.clear()
@@ -151,7 +166,7 @@ class Metrics:
 def serve(
     listen: str, metrics: Metrics, problems: Callable[[], Mapping[Cause, str]]
 ) -> ThreadingHTTPServer:
-    """Raises OSError if the address cannot be had."""
+    """Raises OSError if it cannot listen on the address."""
     host, _, port = listen.rpartition(":")
 
     class Handler(BaseHTTPRequestHandler):

@@ -44,7 +44,7 @@ class Daemon:
         jobs.cycle_soon = self._timers["cycle"].run_soon
 
     def run(self) -> None:
-        """Returns after SIGTERM or SIGINT, once the migrations in flight have ended."""
+        """Returns after SIGTERM or SIGINT, once the migrations in progress have ended."""
         jobs = self._jobs
         stop_on_signals(self._control)
         signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reload_asked", True))
@@ -59,7 +59,7 @@ class Daemon:
         self._stop()
 
     def _stop(self) -> None:
-        log.info("Stopping once the migrations in flight have ended")
+        log.info("Stopping after the migrations in progress have ended")
         systemd.notify("STOPPING=1")
         jobs, reported = self._jobs, time.monotonic()
         for timer in self._timers.values():
@@ -92,7 +92,7 @@ class Daemon:
             time.sleep(0.1)
 
     def _feed_watchdog(self) -> None:
-        """A restart mends a hang, but no other problem."""
+        """Let systemd restart the daemon only if it hangs. A restart fixes no other problem."""
         watchdog = systemd.watchdog_seconds()
         if watchdog and time.monotonic() > self._pinged + watchdog / 3 and not self._jobs.is_hung():
             systemd.notify("WATCHDOG=1")
@@ -103,7 +103,9 @@ class Daemon:
             try:
                 monitoring.serve(address, self._jobs.metrics, self._jobs.health.problems)
             except OSError as error:
-                log.error("Metrics are not served. Check [run] listen", error=error.strerror)
+                log.error(
+                    "The daemon cannot serve metrics. Check [run] listen", error=error.strerror
+                )
 
     def _schedule(self, *, at_once: bool) -> None:
         for name, period in _periods(self._jobs.config).items():
@@ -125,7 +127,9 @@ class Daemon:
             )
             unfinished = jobs.switch(self._open_site(config, jobs.journal))
         except MoacsError as error:
-            log.error("The old configuration stays in force", error=str(error))
+            log.error(
+                "The reload failed, so the daemon keeps its old configuration", error=str(error)
+            )
             jobs.refuse_reload(error)
             return
         self._schedule(at_once=unfinished and not config.run.cron)
@@ -133,7 +137,7 @@ class Daemon:
 
 
 def _periods(config: Config) -> dict[str, Period]:
-    """By the name of each job in `Jobs`."""
+    """The period of each job, by the name of its method in `Jobs`."""
     run = config.run
     return {
         "cycle": Cron(run.cron, run.time_zone) if run.cron else run.interval_seconds,

@@ -1,4 +1,4 @@
-"""sd_notify(3): a datagram on the socket that systemd names. Without one, nothing happens."""
+"""sd_notify(3): sends a datagram to systemd's socket. Does nothing if there is no socket."""
 
 import os
 import socket

@@ -1,4 +1,4 @@
-"""Runs each job in a thread of its own, on a schedule that no step of the clock can stall."""
+"""Runs each job in its own thread, on a schedule that a jump of the system clock cannot stall."""
 
 import math
 import threading
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from adapters.clock import Clock, Steps
 from moacs_operator.config.times import next_cycle
 
-_LOOK_SECONDS = 1  # at the time of day
+_LOOK_SECONDS = 1  # how often a timer reads the clock, to notice a jump
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ Period = float | Cron
 
 
 class Schedule:
-    """When one job is due. The times that pass while the job runs are left out."""
+    """When one job is due. Due times that pass while the job runs are skipped."""
 
     def __init__(self, period: Period, clock: Clock) -> None:
         self.period, self._clock, self._steps = period, clock, Steps()
@@ -43,7 +43,7 @@ class Schedule:
         return due if isinstance(self.period, Cron) else self._clock.now() + due - self._now()
 
     def take(self) -> bool:
-        """True, once, when it is due."""
+        """Returns True once for each due time."""
         if self.seconds_left() > 0:
             return False
         self._last = self._due
@@ -64,7 +64,7 @@ class Schedule:
 
 
 class Timer:
-    """Its job never runs twice at once."""
+    """Runs one job repeatedly. Two runs never overlap."""
 
     def __init__(self, job: Callable[[], object], period: Period, clock: Clock) -> None:
         self._job, self._clock, self._schedule = job, clock, Schedule(period, clock)
@@ -75,14 +75,14 @@ class Timer:
         threading.Thread(target=self._work, daemon=True).start()
 
     def set_period(self, period: Period) -> None:
-        """The same period keeps its time, or frequent reloads would starve the job."""
+        """An unchanged period keeps its due time, or frequent reloads would starve the job."""
         with self._changed:
             if period != self._schedule.period:
                 self._schedule = Schedule(period, self._clock)
                 self._changed.notify()
 
     def run_soon(self) -> None:
-        """At once, or as soon as the job has ended."""
+        """Run the job now, or as soon as its current run has ended."""
         with self._changed:
             self._is_asked = True
             self._changed.notify()
@@ -103,7 +103,7 @@ class Timer:
                 self._schedule.skip_the_past()
 
     def _wait(self) -> bool:
-        """False once it is stopped."""
+        """Wait until the job is due. Returns False if the timer was stopped."""
         with self._changed:
             while not (self._schedule.take() or self._is_asked or self._is_stopped):
                 self._changed.wait(min(self._schedule.seconds_left(), _LOOK_SECONDS))

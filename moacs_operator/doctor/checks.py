@@ -1,4 +1,4 @@
-"""Checks of everything that a cycle depends on. None sends a write to the cloud."""
+"""Checks of everything that a cycle depends on. No check writes to the cloud."""
 
 import math
 from collections import defaultdict
@@ -78,11 +78,11 @@ class _Doctor:
 
     def settings(self) -> Answer:
         found = checks.warnings(self._config)
-        return ("warn", " ".join(found)) if found else ("ok", "They are valid.")
+        return ("warn", " ".join(found)) if found else ("ok", "The settings are valid.")
 
     def credentials(self) -> Answer:
         self._api.roles()
-        return "ok", f"Keystone accepts them, for the cloud {self._api.cloud()}."
+        return "ok", f"Keystone accepts the credentials for the cloud {self._api.cloud()}."
 
     def roles(self) -> Answer:
         roles = self._api.roles()
@@ -90,39 +90,56 @@ class _Doctor:
         if "admin" in roles:
             return "ok", listed
         return "warn" if self._config.run.dry_run else "FAIL", (
-            f"{listed or 'None'}. To act, grant admin. A rougher dry run works with the role "
-            "moacs-reader and the policy files of `moacs samples`."
+            f"The user's roles are: {listed or 'none'}. To let moacs change the cloud, grant "
+            "admin. A less exact dry run works with the role moacs-reader and the policy files "
+            "from `moacs samples`."
         )
 
     def token(self, of_nova: Sequence[NovaConf]) -> Answer:
-        """Nova makes its calls with our token until a migration has ended."""
+        """Nova makes its calls with moacs's token until a migration has ended."""
         if any(file.is_true("service_user", "send_service_user_token") for file in of_nova):
-            return "ok", "Nova sends a service token, so a migration may outlast ours."
+            return (
+                "ok",
+                "Nova sends a service token, so a migration can continue after moacs's token "
+                "expires.",
+            )
         minutes = (self._api.token_seconds() or math.inf) / 60
-        text = f"Each migration gets a new one, which lasts {minutes:.0f} min."
+        text = f"Each migration gets a new token, which lasts {minutes:.0f} min."
         if minutes >= _SHORTEST_TOKEN_MINUTES:
             return "ok", text
-        return "warn", f"{text} A longer one needs [service_user] send_service_user_token in Nova."
+        return (
+            "warn",
+            f"{text} A longer migration needs [service_user] send_service_user_token in Nova.",
+        )
 
     def also_move(self) -> Answer:
-        """Doctor measures only a sample, so this goes by allocations alone."""
+        """Doctor measures only a sample, so this check uses only allocations."""
         load = replace(self._config.load, cpu_target_percent=1000, cpu_limit_percent=0)
         lines = advice(gains(Rules(CloudView(self.snapshot, replace(self._config, load=load)))))
-        return "ok", " ".join(lines) or "No server stays for want of [scope] also_move."
+        return "ok", " ".join(lines) or "No server is blocked by [scope] also_move."
 
     def upgrades(self) -> Answer:
         notes = behind_notes(self.rules.cloud)
-        return ("warn", notes[0]) if notes else ("ok", "No disabled host seems to have missed one.")
+        return (
+            ("warn", notes[0])
+            if notes
+            else ("ok", "No disabled host seems to have missed an upgrade.")
+        )
 
     def masakari(self) -> Answer:
         if not (entries := Masakari(self._api).entries(None)):
-            return "ok", "The cloud has none, or it watches no host."
+            return "ok", "The cloud has no Masakari, or Masakari monitors no host."
         if unwatched := [h.name for h in self.snapshot.hosts if h.claimed == IN_MAINTENANCE]:
             return (
                 "warn",
-                f"It has {some(unwatched, 5)} in maintenance, so moacs leaves them alone.",
+                f"Masakari has {some(unwatched, 5)} in maintenance. moacs does not change such a "
+                "host.",
             )
-        return "ok", f"It watches {count(len(entries), 'host')}, and is told before a power-off."
+        return (
+            "ok",
+            f"Masakari monitors {count(len(entries), 'host')}. moacs informs Masakari before it "
+            "powers off a host.",
+        )
 
     def version(self, service: str) -> Answer:
         return "ok", "API {}.{}".format(*self._api.newest(service))
@@ -138,10 +155,10 @@ class _Doctor:
     def allocations(self) -> Answer:
         if leaking := [host.name for host in self.snapshot.hosts if host.leaked]:
             return "warn", (
-                f"Placement has allocations for no server on {some(leaking, 5)}, which keeps them "
-                "in use. If no migration is running, try `nova-manage placement audit`."
+                f"Placement has orphaned allocations on {some(leaking, 5)}. Such a host stays "
+                "enabled. If no migration is in progress, try `nova-manage placement audit`."
             )
-        return "ok", "Each belongs to a server on its host."
+        return "ok", "Each allocation belongs to a server on its host."
 
     def scope(self) -> Answer:
         rules = self.rules
@@ -164,20 +181,22 @@ class _Doctor:
     def other_services(self) -> Answer:
         rules, has_driver = self.rules, self._config.power.driver != "none"
         try:
-            for host in self.snapshot.hosts[:1]:  # this asks each project for its whole list
+            for host in self.snapshot.hosts[:1]:  # one call reads each API's whole list
                 self._context.reader.other_services(host.name)
         except CloudError as error:
             return "FAIL" if has_driver else "warn", f"No host can be powered off. {error}"
-        found = rules.notes(StaysOn) or ["No API shows one that keeps a compute host on."]
+        found = rules.notes(StaysOn) or [
+            "No API shows a service that keeps a compute host powered on."
+        ]
         hosts = [host for host in self.snapshot.hosts if rules.in_scope(host)]
         if named := [h.name for h in hosts if rules.stays_on(replace(h, services=()))]:
-            found.append(f"[scope] keep_on keeps {some(named, 8)} on.")
+            found.append(f"[scope] keep_on keeps {some(named, 8)} powered on.")
         else:
-            found.append("No API shows Ceph's daemons: name their hosts in [scope] keep_on.")
+            found.append("No API shows Ceph's daemons. Name their hosts in [scope] keep_on.")
         if off := [host.name for host in hosts if host.disabled_by_us and rules.stays_on(host)]:
             found.append(
-                f"moacs has disabled {some(off, 8)}. The next cycle wakes such a host, unless it "
-                "has a power fault or a dead network agent."
+                f"moacs has disabled {some(off, 8)}. The next cycle enables such a host, unless "
+                "it has a power fault or its network agent is down."
             )
         return "warn" if off else "ok", " ".join(found)
 
@@ -189,7 +208,7 @@ class _Doctor:
     def usage(self) -> Answer:
         source, cloud = self._config.usage.source, self.snapshot
         meter, of_all = self._context.usage, ""
-        if isinstance(meter, Diagnostics):  # a call for each server, twice
+        if isinstance(meter, Diagnostics):  # it makes two calls for each server
             running = [server for server in cloud.servers if server.status == "ACTIVE"]
             if len(running) > _SERVERS_TO_SAMPLE:
                 step, of_all = len(running) // _SERVERS_TO_SAMPLE, " in a sample"
@@ -205,14 +224,18 @@ class _Doctor:
         cpu = sum(use.cpu_used is not None for use in uses)
         memory = sum(use.memory_used_mb is not None for use in uses)
         text = (
-            f"{source}: CPU of {cpu} and memory of {memory} of {len(cloud.servers)} servers"
-            f"{of_all}; the load of {count(len(usage.hosts), 'host')}."
+            f"The source '{source}' measures the CPU of {cpu} and the memory of {memory} of "
+            f"{len(cloud.servers)} servers{of_all}, and the load of "
+            f"{count(len(usage.hosts), 'host')}."
         )
         if 2 * cpu >= len(cloud.servers) or source == "none":
             return "ok", " ".join([text, *usage.notes])
-        cure = "The rest count in full, so fewer hosts are released. Check [usage] and its source."
+        remedy = (
+            "moacs assumes full use for the other servers, so it empties fewer hosts. Check "
+            "[usage] and its source."
+        )
         return "warn" if cpu or source == "diagnostics" else "FAIL", " ".join(
-            [text, *usage.notes, cure]
+            [text, *usage.notes, remedy]
         )
 
     def journal(self) -> Answer:
@@ -221,34 +244,40 @@ class _Doctor:
         if trouble := journal.trouble:
             return "FAIL", trouble
         if not journal.exists:
-            return "ok", f"{name} will be made by the first run."
+            return "ok", f"The first run will create {name}."
         self._site.check_journal()
         journal.try_writing()
-        return "ok", f"{name}; {count(len(journal.open_moves()), 'migration')} in flight."
+        return "ok", f"{name} shows {count(len(journal.open_moves()), 'migration')} in progress."
 
     def cells(self) -> Answer:
         journal = self._context.journal
         holds = journal.holds(Kind.OTHER_CELL)
         if notes := Rules(CloudView(self.snapshot, self._config, holds)).notes(SameCell):
             return "warn", notes[0]
-        return "ok", "No API shows cells. If there are several, give each an aggregate."
+        return (
+            "ok",
+            "No API shows cells. If the cloud has several cells, create a host aggregate for "
+            "each cell.",
+        )
 
     def lock(self) -> Answer:
         lock = open_lock(self._config)
         free = lock.acquire()
         lock.release()
-        return "ok", f"{lock.name} is {'free' if free else 'held by a running moacs'}."
+        return "ok", f"{lock.name} is {'free' if free else 'held by a running moacs process'}."
 
 
 def _against_nova(config: Config, files: Sequence[NovaConf]) -> Answer:
     conflicts = list(dict.fromkeys(text for file in files for text in file.conflicts(config)))
     if filters := unmodelled_filters(files):
         unknown = (
-            f"moacs does not model {some(filters, 30)}. Nova may refuse moves, and boots for "
-            "which the reserve seems to have room."
+            f"moacs does not model {some(filters, 30)}. Nova may refuse migrations. New servers "
+            "may fail with NoValidHost although the reserve seems to have free capacity."
         )
         return "FAIL" if conflicts else "warn", " ".join([*conflicts, unknown])
-    return ("FAIL", " ".join(conflicts)) if conflicts else ("ok", "Each filter is modelled.")
+    return (
+        ("FAIL", " ".join(conflicts)) if conflicts else ("ok", "moacs models every enabled filter.")
+    )
 
 
 def _neighborhoods(cloud: CloudView) -> list[Neighborhood]:
@@ -260,9 +289,14 @@ def _neighborhoods(cloud: CloudView) -> list[Neighborhood]:
         first = hosts[0]
         aggregates = sorted({aggregate for host in hosts for aggregate in host.aggregates})
         basis = [f"aggregates {some(aggregates, 4)}" if aggregates else "hosts in no aggregate"]
-        basis += [f"zone {first.zone}"] * bool(first.zone)
+        if first.zone:
+            basis.append(f"zone {first.zone}")
         if first.name in layout.lone:
             pool = layout.pool_of[first.name]
-            basis.append(f"alone, so it may move servers to {pool}" if pool != name else "alone")
+            basis.append(
+                f"a single host, so its servers may migrate to {pool}"
+                if pool != name
+                else "a single host"
+            )
         found.append(Neighborhood(name, [host.name for host in hosts], "; ".join(basis)))
     return found

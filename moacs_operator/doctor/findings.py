@@ -36,7 +36,7 @@ class Findings(Struct):
 
     def run(self, name: str, check: Callable[[], Answer], *, possible: bool = True) -> bool:
         try:
-            answer = check() if possible else ("skip", "Mend the failure above first.")
+            answer = check() if possible else ("skip", "Fix the failure above first.")
         except MoacsError as error:
             answer = "FAIL", str(error)
         self.checks.append(Check(name, *answer))

@@ -1,4 +1,4 @@
-"""The checks of power control that `doctor` makes. None switches a host."""
+"""The checks of power control that `doctor` makes. No check powers a host on or off."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.runtime.power import ask_all, bmcs_of
 from moacs_operator.wiring import Site
 
-_IN_FULL = 3  # messages; of the other hosts, only the names are given
+_IN_FULL = 3  # the number of hosts whose message is shown; further hosts are only named
 _MOST_NAMES = 50
 
 
@@ -24,9 +24,13 @@ class PowerCheck:
         self.certificates: list[UntrustedCertificate] = []
 
     def hosts(self) -> Answer:
-        """Asks for every host that moacs may power off."""
+        """Asks the driver about every host that moacs may power off."""
         if not (power := self._site.power()):
-            return "ok", "Not in use: disabled hosts stay on. [power] driver changes that."
+            return (
+                "ok",
+                "Power control is not in use, so disabled hosts stay powered on. To power them "
+                "off, set [power] driver.",
+            )
         rules, driver, failures = self._rules, self._config.power.driver, []
         names = [
             h.name
@@ -37,7 +41,8 @@ class PowerCheck:
             bmcs = bmcs_of(self._config)
             if absent := [name for name in names if name not in bmcs.of]:
                 failures.append(
-                    f"{bmcs.path} lacks {some(absent, 5)}. Add them, or narrow [scope]."
+                    f"{bmcs.path} has no entry for {some(absent, 5)}. Add each host to the file, "
+                    "or exclude it in [scope]."
                 )
                 names = [name for name in names if name in bmcs.of]
         answers = ask_all(partial(examine, power), names, self._site.control.show)
@@ -45,24 +50,32 @@ class PowerCheck:
         found = {name: each for name, each in answers.items() if isinstance(each, Examination)}
         failures += _first({n: str(each) for n, each in answers.items() if n not in found}, "fails")
         if left := len(names) - len(answers):
-            failures.append(f"So many did not answer that moacs did not ask {count(left, 'host')}.")
-        # A host that Nova hears from is on. If the driver disagrees, it has the wrong machine.
+            failures.append(
+                f"Too many hosts did not answer, so moacs skipped {count(left, 'host')}."
+            )
+        # A host that reports to Nova is powered on. A driver that disagrees has the wrong machine.
         if odd := [
             name for name, each in found.items() if not each.is_on and rules.cloud.hosts[name].up
         ]:
-            failures.append(f"The driver does not say that {some(odd, 5)} is on. Check [power].")
+            failures.append(
+                f"nova-compute is up on {some(odd, 5)}, but the driver does not show the power as "
+                "on. The driver may address the wrong machine. Check [power]."
+            )
         if failures:
             return "FAIL", " ".join(failures)
         warnings = _first({n: each.warning for n, each in found.items() if each.warning}, "warns")
         text = " ".join([f"{driver} answers for {count(len(names), 'host')}.", *warnings])
         if unproven := some(self._unproven(names), _MOST_NAMES):
-            return "warn", f"{text} Not yet proven by `moacs prove-power`: {unproven}."
-        return "warn" if warnings else "ok", f"{text} Each host is proven."
+            return (
+                "warn",
+                f"{text} These hosts are not yet verified by `moacs prove-power`: {unproven}.",
+            )
+        return "warn" if warnings else "ok", f"{text} Each host is verified."
 
     def other_owner(self) -> Answer:
         api, driver = self._site.api, self._config.power.driver
         if driver == "none":
-            return "ok", "moacs switches no host."
+            return "ok", "moacs does not power hosts on or off."
         if driver != "ironic" and api.offers("baremetal") and not api.is_fake():
             return "warn", (
                 f"The catalog has Ironic, but [power] driver is {driver}. By default, Ironic "
@@ -70,8 +83,8 @@ class PowerCheck:
                 "hosts are nodes of Ironic, set driver = ironic."
             )
         return "ok", (
-            "The catalog shows no other owner of the hosts' power. It would not show Metal3, or "
-            "the Ironic of another cloud."
+            "The catalog shows no other service that controls the power of the hosts. This check "
+            "cannot detect Metal3, or the Ironic of another cloud."
         )
 
     def _unproven(self, names: list[str]) -> list[str]:

@@ -20,7 +20,7 @@ _SCOPE_NAMES = {
     "host_projects": "project",
     "host_flavors": "flavor",
 }
-_NOTHING = "nothing"  # no alias, where an empty list would mean everything
+_NOTHING = "nothing"  # matches no alias; an empty list would match everything
 
 
 def without_names(snapshot: Snapshot, config: Config) -> Snapshot:
@@ -40,7 +40,7 @@ def _renamed_options(
     exclusions, nodes = Exclusions(snapshot, config.scope), {h.name: h.node for h in snapshot.hosts}
 
     def spellings(option: str, name: str, alias: str) -> list[str]:
-        """A name that an exclusion only comes close to gets an alias that it comes close to."""
+        """If an exclusion nearly matches a name, the new exclusion nearly matches its alias."""
         names = filter(None, (name, nodes.get(name) if option == "exclude_hosts" else None))
         kinds = [
             (
@@ -49,11 +49,9 @@ def _renamed_options(
             )
             for n in names
         ]
-        return (
-            [alias]
-            if any(exact for exact, _ in kinds)
-            else [f"{alias}x"] * any(near for _, near in kinds)
-        )
+        if any(exact for exact, _ in kinds):
+            return [alias]
+        return [f"{alias}x"] if any(near for _, near in kinds) else []
 
     for option, kind in _SCOPE_NAMES.items():
         names = sorted(s for old, new in known[kind].items() for s in spellings(option, old, new))
@@ -77,7 +75,7 @@ def _renamed_options(
     if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
         found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
     if joined := config.neighborhoods.equivalent:
-        absent: dict[str, str] = {}  # such a name can still join two others
+        absent: dict[str, str] = {}  # an unknown aggregate can still join two other aggregates
         found["neighborhoods", "equivalent"] = ", ".join(
             " + ".join(
                 known["aggregate"].get(name) or absent.setdefault(name, f"absent{len(absent)}")

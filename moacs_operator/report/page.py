@@ -74,7 +74,7 @@ def _fill(host: Host, servers: Iterable[Server]) -> Fill:
 
 
 def _curve(plan: Plan) -> list[tuple[int, int]]:
-    """The corners of the staircase of (migrations done, hosts released)."""
+    """The corners of the staircase of (migrations done, hosts emptied)."""
     finished_at = {
         host: i for i, move in enumerate(plan.migrations, 1) for host in move.serves or ()
     }

@@ -1,4 +1,4 @@
-"""Our sentences have commands in backticks, which a page shows as code."""
+"""Messages have commands in backticks, which a page shows as code."""
 
 import re
 from collections.abc import Iterator

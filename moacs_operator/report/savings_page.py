@@ -1,4 +1,4 @@
-"""The page of savings, with hosts on against demand."""
+"""The page of savings, with a chart of powered-on hosts and demand."""
 
 import math
 from datetime import UTC, datetime
@@ -10,7 +10,7 @@ from moacs_operator.report.templates import template, ticks
 
 _LEFT, _WIDTH, _BOTTOM, _HEIGHT = 55, 620, 210, 190
 _DATES = 5
-_LONGEST_GAP_HOURS = 26  # after a longer one, nothing is known
+_LONGEST_GAP_HOURS = 26  # the chart leaves a longer gap in the records empty
 
 
 def render(saved: Savings, hours: list[Hour]) -> str:
@@ -24,7 +24,7 @@ def render(saved: Savings, hours: list[Hour]) -> str:
         return round(_BOTTOM - _HEIGHT * hosts / y_ticks[-1], 1)
 
     def path(field: str) -> str:
-        """Each hour's figure holds to its end."""
+        """A step line: each hour's value lasts until the end of that hour."""
         steps, last = [], -math.inf
         for hour in hours:
             at, level = x(hour.hour), y(getattr(hour, field))

@@ -125,22 +125,23 @@ def sentences(saved: "Savings") -> list[str]:
     )
     lines = [
         f"Saved {saved.kwh:,.1f} kWh from {since} to {until} UTC.",
-        f"Hosts were disabled for {saved.host_hours_disabled:,.1f} host-hours, and off for "
-        f"{saved.host_hours_off:,.1f} of those. Only hours off save energy.",
+        f"Hosts were disabled for {saved.host_hours_disabled:,.1f} host-hours, and powered "
+        f"off for {saved.host_hours_off:,.1f} of these hours. A host saves energy only while it "
+        "is powered off.",
     ]
     if round(saved.host_hours_off_unconfirmed, 1):
         lines.append(
             "The power driver has not yet confirmed the last "
-            f"{saved.host_hours_off_unconfirmed:,.1f} host-hours off. moacs takes them back if it "
-            "finds a host powered on."
+            f"{saved.host_hours_off_unconfirmed:,.1f} powered-off host-hours. moacs subtracts a "
+            "host's unconfirmed hours if it finds the host powered on."
         )
     if saved.kwh:
         lines.append(
-            f"{saved.kwh_measured:,.1f} kWh is by measured idle watts, and "
-            f"{saved.kwh - saved.kwh_measured:,.1f} by those that [power] idle_watts assumes."
+            f"{saved.kwh_measured:,.1f} kWh is based on measured idle power, and "
+            f"{saved.kwh - saved.kwh_measured:,.1f} kWh on the value of [power] idle_watts."
         )
     if saved.money is not None:
-        lines.append(f"At your price, that is {saved.money:,.2f}.")
+        lines.append(f"At your price, the saving is {saved.money:,.2f}.")
     if saved.co2_kg is not None:
-        lines.append(f"At your carbon factor, that is {saved.co2_kg:,.1f} kg of CO2.")
+        lines.append(f"At your carbon factor, the saving is {saved.co2_kg:,.1f} kg of CO2.")
     return lines

@@ -35,7 +35,7 @@ class Figures(Struct, frozen=True, kw_only=True):
     hosts_by_hour: list[float]
     migrations: int | None = None
     migrations_per_server_day: float | None = None
-    overloaded_percent: float | None = None  # None where the trace has no use
+    overloaded_percent: float | None = None  # None if the trace has no measured load
     over_limit_percent: float | None = None
     boots: int | None = None
     refused_boots: int | None = None
@@ -66,7 +66,8 @@ def compare(
     if end - start < TICK_SECONDS:
         hours = workload.seconds / 3600
         raise InputError(
-            f"--from-hour and --to-hour leave nothing of a trace of {hours:.2f} hours."
+            f"--from-hour and --to-hour select no part of the trace, which is {hours:.2f} hours "
+            "long. Choose hours within the trace."
         )
     load = config.load
     limits = np.array([load.cpu_limit_percent or 100, load.memory_limit_percent or 100]) / 100
@@ -99,12 +100,18 @@ def compare(
 def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     power = config.power
     size = f"{setup.host_cores} cores and {setup.host_memory_gb} GiB"
-    kind = "the snapshot" if setup.snapshot else f"{size} at a CPU ratio of {setup.cpu_ratio:g}"
+    kind = (
+        "from the snapshot"
+        if setup.snapshot
+        else f"with {size}, at a CPU allocation ratio of {setup.cpu_ratio:g}"
+    )
     return (
-        f"Hours {setup.from_hour:g} to {end / 3600:.4g}, on {hosts} hosts of {kind}. A host "
-        f"draws {power.idle_watts:g} W idle, {power.peak_watts:g} W at full CPU, linearly between, "
-        f"and nothing when off; it boots in {setup.boot_seconds:g} s. A migration takes "
-        f"{SET_UP_SECONDS} s, and {setup.copy_seconds:g} s a GiB. Power control is assumed."
+        f"The simulation covers hours {setup.from_hour:g} to {end / 3600:.4g}, on {hosts} hosts "
+        f"{kind}. A host consumes {power.idle_watts:g} W when idle and {power.peak_watts:g} W at "
+        "full CPU load, with a linear increase in between. A host that is powered off consumes "
+        f"nothing, and boots in {setup.boot_seconds:g} s. A migration takes {SET_UP_SECONDS} s, "
+        f"plus {setup.copy_seconds:g} s for each GiB. The simulation assumes that moacs can power "
+        "off hosts."
     )
 
 
@@ -115,11 +122,11 @@ def actor_on(cloud: FakeCloud, context: ReadContext) -> Actor:
 def _operate(
     world: World, workload: Workload, config: Config, end: float, progress: Callable[[float], None]
 ) -> None:
-    """The daemon's two jobs, on the world's clock."""
+    """Run the daemon's cycles and reserve checks on the simulated clock."""
     config = replace(
         config,
         run=replace(config.run, approval=False),
-        power=replace(config.power, driver="ironic"),  # any but "none": the world is the switch
+        power=replace(config.power, driver="ironic"),  # any driver but "none"; World does its job
         migration=replace(config.migration, poll_seconds=max(config.migration.poll_seconds, 5)),
         reserve=replace(config.reserve, check_seconds=max(config.reserve.check_seconds, 5)),
     )

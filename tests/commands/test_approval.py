@@ -21,7 +21,7 @@ def waiting(*counts):
 def test_status_shows_the_plan_and_the_cycle_after_approval_carries_it_out(serve, tmp_path):
     served = serve(cloud(*spread(1, 3)))
     conf = quick_conf(tmp_path, "[run]\napproval = true")
-    assert "No plan waits" in inline("approve").stdout
+    assert "No plan is waiting" in inline("approve").stdout
     for _ in range(2):
         assert "waits for `moacs approve`" in inline("run", "--once", "--no-dry-run", *conf).stdout
     assert served.cloud.writes == []

@@ -30,7 +30,7 @@ def test_the_demo_consolidates_and_fits_80_columns():
     done = moacs("demo")
     said = done.stdout
     assert done.stderr == ""
-    assert "disabled by moacs" in said
+    assert " 0  disabled\n" in said
     assert max(map(len, said.splitlines())) <= 80
 
 
@@ -127,9 +127,9 @@ def test_a_cloud_that_cannot_be_used_gets_one_message(serve, tmp_path, change, m
         ("plan --snapshot missing.json", "missing.json: No such file"),
         ("plan --config-file missing.conf", "missing.conf: No such file"),
         ("plan --time-limit nan", "not a number"),
-        ("plan --report no/such/folder.html", "cannot write there"),
+        ("plan --report no/such/folder.html", "cannot write the report there"),
         ("apply .", "Is a directory"),
-        ("simulate --from-hour 999", "leave nothing"),
+        ("simulate --from-hour 999", "select no part of the trace"),
     ],
 )
 def test_bad_usage_exits_with_2(tmp_path, monkeypatch, arguments, message):

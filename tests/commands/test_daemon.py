@@ -90,7 +90,8 @@ def test_a_dry_run_logs_its_moves_and_a_reload_takes_a_good_file_but_not_a_bad_o
         daemon.process.send_signal(signal.SIGHUP)
         daemon.hears("RELOADING=1")
         daemon.hears("READY=1")
-        assert "dry_rum" in daemon.logs("The old configuration stays in force")[0]["error"]
+        failures = daemon.logs("The reload failed, so the daemon keeps its old configuration")
+        assert "dry_rum" in failures[0]["error"]
         assert "dry_rum" in inline_json("status")["warnings"][0]
         assert "moacs_config_refused 1.0" in daemon.get("/metrics").text
         assert fake.writes == []

@@ -36,8 +36,8 @@ def conf(tmp_path):
 @pytest.mark.parametrize("names", [("a1", "a2"), ("a*",), ("old",)])
 def test_a_dry_run_shows_the_moves_and_what_blocks_them(fake, conf, names):
     said = inline("drain", *names, "--dry-run", *conf, status=1)
-    assert said.stdout.startswith("The drain of a1, a2 cannot be done.")
-    assert ("it would move 1 server" in said.stdout, "db is SHUTOFF" in said.stderr) == (
+    assert said.stdout.startswith("moacs cannot drain a1, a2.")
+    assert ("would migrate 1 server" in said.stdout, "db is SHUTOFF" in said.stderr) == (
         True,
         True,
     )
@@ -75,7 +75,7 @@ def test_an_impossible_dry_run_says_so_with_one_line_for_each_cause(serve, tmp_p
     locked = (server(f"l{n}", "a", 1, locked=True) for n in range(12))
     serve(cloud(*spread(1, 0), *locked, server("off", "a", 1, status="SHUTOFF")))
     done = inline("drain", "a", "--dry-run", *quick_conf(tmp_path), status=1)
-    assert done.stdout.startswith("The drain of a cannot be done.")
+    assert done.stdout.startswith("moacs cannot drain a.")
     errors = inline_json("drain", "a", "--dry-run", status=1)["outcome"]["errors"]
     assert (len(errors), "11 more servers" in errors[0]) == (2, True)
 

@@ -21,7 +21,7 @@ enabled_filters = ComputeFilter, {}
 @pytest.mark.parametrize(
     ("text", "ours", "result", "said"),
     [
-        (SCHEDULER.format("PciPassthroughFilter"), "", "ok", "Each filter is modelled"),
+        (SCHEDULER.format("PciPassthroughFilter"), "", "ok", "models every enabled filter"),
         (
             SCHEDULER.format("LicenseFilter,\n  IoOpsFilter"),
             "",
@@ -33,7 +33,7 @@ enabled_filters = ComputeFilter, {}
             SCHEDULER.format("NumInstancesFilter\nmax_instances_per_host: 30"),
             "[nova]\nmax_instances_per_host = 30",
             "ok",
-            "modelled",
+            "models every enabled filter",
         ),
         (SCHEDULER.format("AggregateNumInstancesFilter"), "", "FAIL", "raise_cap = true"),
         ("[libvirt]\ncpu_mode = 'host-passthrough'", "", "FAIL", "host_passthrough = true"),

@@ -38,7 +38,7 @@ def test_history_has_each_change_with_its_reason_and_is_filtered():
     assert found("--until", "1h") == found("--host", "other") == [0, 0]
     day = move["time"][:10]
     assert found("--since", day, "--until", day)[0] >= 1
-    assert "is no time" in inline("history", "--since", "Tuesday", status=2).stderr
+    assert "is not a valid time" in inline("history", "--since", "Tuesday", status=2).stderr
 
 
 @pytest.mark.usefixtures("consolidated")

@@ -52,8 +52,8 @@ def test_memory_is_called_measured_only_if_some_was_measured(used, word):
 @pytest.mark.parametrize(
     ("name", "fate", "headline"),
     [
-        ("a1", "moved", "a1: would move (consolidation)"),
-        ("a", "released", "a: would be released (consolidation)"),
+        ("a1", "moved", "a1: would migrate (consolidation)"),
+        ("a", "released", "a: would be emptied (consolidation)"),
         ("c", "disabled", "c: would be disabled (idle)"),
     ],
 )

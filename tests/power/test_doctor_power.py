@@ -36,7 +36,7 @@ def test_every_host_is_checked_for_both_directions(bmc, serve):
     result, text = check("Power", conf)
     assert (result, bmc.resets) == ("FAIL", [])
     unsupported = ("not support GracefulShutdown", "not support On")
-    for words in ("lacks cmp00", "cmp23", "cmp24", *unsupported, "ipmi"):
+    for words in ("no entry for cmp00", "cmp23", "cmp24", *unsupported, "ipmi"):
         assert words in text
 
 

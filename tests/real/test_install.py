@@ -19,7 +19,7 @@ def test_a_wheel_and_a_git_url_run_the_demo_and_write_the_samples(tmp_path):
     (wheel,) = (tmp_path / "dist").glob("*.whl")
     for number, source in enumerate((wheel, f"git+{ROOT.as_uri()}")):
         run("venv/bin/pip", "install", "-qq", "--no-compile", source)
-        assert "disabled by moacs" in run("venv/bin/moacs", "demo")
+        assert " 0  disabled\n" in run("venv/bin/moacs", "demo")
         run("venv/bin/moacs", "samples", f"samples{number}")
         for name in ("etc/moacs.conf", "systemd/moacs.service"):
             assert (tmp_path / f"samples{number}" / name).read_text() == (ROOT / name).read_text()

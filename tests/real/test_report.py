@@ -56,10 +56,9 @@ def count(browser, selector):
 def test_the_page_shows_every_host_and_move_and_fits_the_window_and_the_paper(show, hosts, rack):
     result = decision(sample_cloud(hosts, 3 * hosts, rack))
     browser, plan = show(render(result)), result.plan
-    assert (
-        f"{len(plan.released)} of at most {plan.released_bound}"
-        in browser.find_element(By.TAG_NAME, "h1").text
-    )
+    heading, figure = (browser.find_element(By.CSS_SELECTOR, s).text for s in ("h1", ".figures b"))
+    assert f" {len(plan.released)} of {hosts:,} hosts with " in heading
+    assert figure == f"{len(plan.released)} of {plan.released_bound}"
     assert count(browser, ".host") == 2 * hosts
     assert count(browser, "#blockers tbody tr") == len(plan.blockers) > 0
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
