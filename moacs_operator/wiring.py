@@ -54,7 +54,7 @@ class Site:
         is_awaited: bool = False,  # a person is waiting for the plan
     ) -> None:
         self.api = (api or open_api(config, asked_for(os_cloud))).read_only()
-        self.api.rate_limit.keep_going = control.keep_going
+        self.api.wait_only_while(control.keep_going)
         clock = SystemClock()
         reader = OpenStackReader(
             self.api,

@@ -23,6 +23,7 @@ _COLUMNS = (
     "time ended action server name project host source destination kind result detail reason "
     "request_id cycle"
 )
+_ACTIONS = {"wake": "enable"}  # JSON and CSV keep their public spelling
 _MOST_HOSTS = 20
 
 
@@ -140,7 +141,16 @@ def _show_history(found: History) -> None:
         moves,
     )
     changes = (
-        (c.time, c.host, c.action, c.result, c.reason, c.detail, c.request_id) for c in found.hosts
+        (
+            c.time,
+            c.host,
+            _ACTIONS.get(c.action, c.action),
+            c.result,
+            c.reason,
+            c.detail,
+            c.request_id,
+        )
+        for c in found.hosts
     )
     table("Hosts", ("Time", "Host", "Action", "Result", "Reason", "Detail", "Request"), changes)
     events = ((event.time, event.user, event.text) for event in found.events)

@@ -37,11 +37,11 @@ class Daemon:
         self._reload_asked = False
         self._pinged = 0.0
         self._timers = {
-            name: Timer(partial(jobs.run, getattr(jobs, name)), period, jobs.clock)
-            for name, period in _periods(config).items()
+            job: Timer(partial(jobs.run, job), period, jobs.clock)
+            for job, period in _periods(jobs).items()
         }
-        jobs.next_cycle = self._timers["cycle"].next_time
-        jobs.cycle_soon = self._timers["cycle"].run_soon
+        jobs.next_cycle = self._timers[jobs.cycle].next_time
+        jobs.cycle_soon = self._timers[jobs.cycle].run_soon
 
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in progress have ended."""
@@ -108,12 +108,13 @@ class Daemon:
                 )
 
     def _schedule(self, *, at_once: bool) -> None:
-        for name, period in _periods(self._jobs.config).items():
-            self._timers[name].set_period(period)
-        for name in ("check", "report"):
-            self._timers[name].run_soon()
+        jobs = self._jobs
+        for job, period in _periods(jobs).items():
+            self._timers[job].set_period(period)
+        for job in (jobs.check, jobs.report):
+            self._timers[job].run_soon()
         if at_once:
-            self._timers["cycle"].run_soon()
+            self._timers[jobs.cycle].run_soon()
 
     def _reload(self) -> None:
         """The file and the credentials are read again, and apply at once."""
@@ -136,14 +137,13 @@ class Daemon:
         log.info("Reloaded the configuration", dry_run=config.run.dry_run)
 
 
-def _periods(config: Config) -> dict[str, Period]:
-    """The period of each job, by the name of its method in `Jobs`."""
-    run = config.run
+def _periods(jobs: Jobs) -> dict[Callable[[], MoacsError | None], Period]:
+    config, run = jobs.config, jobs.config.run
     return {
-        "cycle": Cron(run.cron, run.time_zone) if run.cron else run.interval_seconds,
-        "check": config.reserve.check_seconds,
-        "recover": config.reserve.check_seconds,
-        "serve": _REQUEST_SECONDS,
-        "sample": _SAMPLE_SECONDS,
-        "report": REPORT_SECONDS,
+        jobs.cycle: Cron(run.cron, run.time_zone) if run.cron else run.interval_seconds,
+        jobs.check: config.reserve.check_seconds,
+        jobs.recover: config.reserve.check_seconds,
+        jobs.serve: _REQUEST_SECONDS,
+        jobs.sample: _SAMPLE_SECONDS,
+        jobs.report: REPORT_SECONDS,
     }

@@ -22,6 +22,7 @@ from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.reason import Code
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.rules.service_path import ServicePath
@@ -189,10 +190,12 @@ class _Doctor:
             "No API shows a service that keeps a compute host powered on."
         ]
         hosts = [host for host in self.snapshot.hosts if rules.in_scope(host)]
-        if named := [h.name for h in hosts if rules.stays_on(replace(h, services=()))]:
+        others = {h.name: why for h in hosts if (why := rules.stays_on(replace(h, services=())))}
+        if named := [name for name, why in others.items() if why.code == Code.KEEP_ON]:
             found.append(f"[scope] keep_on keeps {some(named, 8)} powered on.")
         else:
             found.append("No API shows Ceph's daemons. Name their hosts in [scope] keep_on.")
+        found += [f"{why.text}." for why in others.values() if why.code != Code.KEEP_ON][:8]
         if off := [host.name for host in hosts if host.disabled_by_us and rules.stays_on(host)]:
             found.append(
                 f"moacs has disabled {some(off, 8)}. The next cycle enables such a host, unless "

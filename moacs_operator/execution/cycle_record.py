@@ -18,7 +18,7 @@ from moacs_operator.policy.verify import UnsafePlan
 
 log = structlog.get_logger()
 
-COMES_FIRST = "an operator's `moacs drain`, `wake` or `prove-power` has priority"
+COMES_FIRST = "an operator's command, such as `moacs drain`, has priority"
 RUN, DRY_RUN = "run", "dry-run"  # the modes of a scheduled cycle, as the journal stores them
 
 

@@ -84,7 +84,8 @@ class Events:
         query = select(events).where(events.c.id > cursor).order_by(events.c.id)
         with self._database.reading() as connection:
             rows = connection.execute(query).all()
-        return list(map(event_of, rows)), rows[-1].id if rows else cursor
+        known = (row for row in rows if row.action in _KINDS)  # a newer daemon may have more kinds
+        return list(map(event_of, known)), rows[-1].id if rows else cursor
 
     def _dated(self, event: Event) -> Event:
         return event if event.at else replace(event, at=self._clock.now())

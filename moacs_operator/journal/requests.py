@@ -1,6 +1,7 @@
 """What an operator has asked for. Whoever has the lock carries it out."""
 
 import uuid
+from collections.abc import Collection
 
 import msgspec
 from msgspec import Struct, field
@@ -71,14 +72,14 @@ class Requests:
             body = connection.execute(query).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
 
-    def named_later(self, id_: str) -> set[str]:
-        """The hosts of each drain or wake that was asked for later, but has been served first."""
+    def named_later(self, id_: str, actions: Collection[str]) -> set[str]:
+        """The hosts of each of these actions that was asked for later, but was served first."""
         made = select(requests.c.made).where(requests.c.id == id_).scalar_subquery()
         query = select(requests.c.body).where(requests.c.made > made, requests.c.state != WAITING)
         with self._database.reading() as connection:
             bodies = connection.execute(query).scalars().all()
         later = (msgspec.json.decode(body, type=Request) for body in bodies)
-        return {host for each in later if each.action != "prove-power" for host in each.hosts}
+        return {host for each in later if each.action in actions for host in each.hosts}
 
     def is_old(self, id_: str) -> bool:
         """True if the request is so old that nobody expects it to continue."""

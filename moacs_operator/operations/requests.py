@@ -42,11 +42,13 @@ class Operation:
     """The cleanup, for an operation that cannot continue after a crash."""
     needs_the_driver: bool = True
     """If false, the operation runs even when the power driver cannot be set up."""
+    overrides: bool = False
+    """An earlier request that was interrupted does not go on with the hosts that this one names."""
 
 
 OPERATIONS = {
-    "drain": Operation(drain, drain_if_idle),
-    "wake": Operation(wake, wake_if_idle, needs_the_driver=False),
+    "drain": Operation(drain, drain_if_idle, overrides=True),
+    "wake": Operation(wake, wake_if_idle, needs_the_driver=False, overrides=True),
     "prove-power": Operation(prove_power, prove_power_if_idle, abandon=abandon_proof),
 }
 
@@ -70,7 +72,8 @@ def serve(actor: Actor, request: Request, *, as_daemon: bool = False) -> Cycle |
             work = _give_up
     elif not requests.begin(request := replace(request, closed=())):
         return None
-    later = requests.named_later(request.id)
+    overriding = [action for action, each in OPERATIONS.items() if each.overrides]
+    later = requests.named_later(request.id, overriding)
     if later.issuperset(request.hosts):
         cycle.outcome.fail(_OVERTAKEN.format(some(request.hosts, 5)))
         answer(actor, request, cycle)

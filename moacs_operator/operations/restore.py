@@ -10,6 +10,7 @@ from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.recovery import adopt_migrations
+from moacs_operator.operations.wake import IS_DOWN
 
 _MODE = "restore"
 
@@ -41,6 +42,9 @@ def _put_back(actor: Actor, outcome: Outcome) -> None:
     actor.follow_hosts()  # powers on any that others enabled
     wake_hosts(actor, ours, "`moacs restore`", outcome, wait_for=ours)
     hosts = reader.snapshot().hosts
+    for host in hosts:  # such as one that was forced down, or is off with no driver to power it on
+        if host.name in outcome.woken and not host.up:
+            outcome.fail(IS_DOWN.format(host.name))
     if drained := [host.name for host in hosts if host.is_drained]:
         outcome.notes.append(
             f"Drained hosts stay disabled until you run `moacs wake`: {some(drained, 8)}."

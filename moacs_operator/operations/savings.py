@@ -56,7 +56,7 @@ def savings(
         if period.is_off and not period.ended:
             unconfirmed += max(0, end - max(period.proven, since))
         disabled[period.host] += round(seconds)
-        off[period.host] += round(seconds) * period.is_off
+        off[period.host] += round(seconds) if period.is_off else 0
     measured = (
         {w.host: w.watts for w in journal.energy.watts().values() if w.is_idle} if periods else {}
     )

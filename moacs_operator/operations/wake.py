@@ -10,6 +10,8 @@ from moacs_operator.journal.requests import Request
 from moacs_operator.operations.recovery import adopt_migrations
 from moacs_operator.policy.cloud.holds import Hold, Kind
 
+IS_DOWN = "{} is enabled, but it is down. Check its power and its nova-compute."
+
 
 def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
     services = actor.follow_hosts()
@@ -55,5 +57,5 @@ def _why_not_wake(name: str, service: Service | None) -> str | None:
         why = service.disabled_reason or "no reason given"
         return f"Someone else disabled {name} ({why}). Enable it manually."
     if service.enabled and not service.up:
-        return f"{name} is enabled, but it is down. Check its power and its nova-compute."
+        return IS_DOWN.format(name)
     return None

@@ -415,3 +415,10 @@ def test_a_check_fails_when_nova_will_not_enable_the_host_that_is_needed():
     fill(rig)
     with pytest.raises(Forbidden):
         rig.wait(0.5)
+
+
+def test_restore_fails_if_a_host_that_it_enabled_is_down():
+    rig = Rig(cloud(*spread(1), host("y", **OURS), host("z", up=False, **OURS)))
+    outcome = restore(rig.actor).outcome
+    assert (rig.disabled, outcome.status) == (set(), "failed")
+    assert [error.partition(".")[0] for error in outcome.errors] == ["z is enabled, but it is down"]

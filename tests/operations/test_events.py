@@ -4,6 +4,7 @@ import pytest
 
 from adapters.errors import Unavailable, Unclear
 from adapters.fake.cloud import Fault
+from moacs_operator.journal import tables
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind, Topic
 from moacs_operator.journal.history import Filter, read_history
@@ -168,3 +169,12 @@ def test_the_events_and_the_outcome_agree_on_a_request_that_nova_did_not_get(err
     failed = len(rig.run().failed_attempts)
     kinds = [event.kind for event in stored(rig, Topic.STATE) if event.subject == "a1"]
     assert (kinds[1], kinds.count(EventKind.MIGRATION_FAILED)) == (kind, failed)
+
+
+def test_a_reader_skips_a_kind_that_only_a_newer_release_knows():
+    journal = Rig(cloud()).journal
+    with journal.database.transaction() as connection:
+        connection.execute(
+            tables.events.insert(), {"at": 1, "action": "new", "subject": "", "detail": ""}
+        )
+    assert journal.events.after(0) == ([], 1)

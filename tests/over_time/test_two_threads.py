@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from moacs_operator.execution.acting.waking import wake_and_wait
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.event_kinds import EventKind
 from moacs_operator.policy.cloud.holds import Holds
@@ -110,6 +111,19 @@ def in_another_thread(work):
     (thread := threading.Thread(target=work)).start()
     thread.join(0.2)
     return thread
+
+
+def test_a_check_does_not_act_on_services_that_a_cycle_has_changed_since_it_read_them():
+    rig, threads = Rig(cloud(*spread(1, 0), host("z", **OURS))), []
+    rig.reserve_check.check()
+
+    def enable():
+        wake_and_wait(rig.actor, ["z"], "the plan needs it", wait_for=["z"])
+
+    rig.after("services", lambda: threads.append(in_another_thread(enable)))
+    rig.reserve_check.check()
+    threads[0].join()
+    assert (rig.disabled, rig.journal.hosts()) == (set(), {})
 
 
 def test_a_check_goes_by_one_snapshot_though_a_cycle_learns_another_meanwhile():

@@ -4,7 +4,7 @@ These are raw calls on openstacksdk's proxies. Its resource objects cost 40 time
 and several of its helpers trust a stale object and send nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self, cast
 from urllib.parse import quote
@@ -73,6 +73,10 @@ class ReadApi:
     @property
     def rate_limit(self) -> RateLimit:
         return cast("Session", self.connection.session).rate_limit
+
+    def wait_only_while(self, keep_going: Callable[[], bool]) -> None:
+        """A wait for the cloud's rate limit ends when moacs is asked to stop."""
+        self.rate_limit.keep_going = keep_going
 
     def read_only(self) -> "ReadApi":
         """The same cloud, through a connection that refuses to send any write."""

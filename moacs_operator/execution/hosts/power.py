@@ -24,7 +24,7 @@ from moacs_operator.execution.writer import GuardedWriter, Halted
 from moacs_operator.journal.database import JournalError
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.host_servers import belongs_to_host
-from moacs_operator.policy.reserve.disabled import IDLE
+from moacs_operator.policy.reserve.disabled import is_idle
 
 log = structlog.get_logger()
 
@@ -82,7 +82,7 @@ class HostPower:
         if not on:
             return
         view = self._context.reader.snapshot([host])
-        idle = any(not (h.enabled or h.leaked) and h.disabled_reason == IDLE for h in view.hosts)
+        idle = any(not (h.enabled or h.leaked) and is_idle(h.disabled_reason) for h in view.hosts)
         scope = self._context.config.scope
         in_use = any(s.status != "SHUTOFF" or not belongs_to_host(s, scope) for s in view.servers)
         if not idle or in_use:

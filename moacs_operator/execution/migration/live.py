@@ -67,7 +67,7 @@ class LiveAttempt(MigrationAttempt):
         if record.status != "completed" and server.host != intent.source:
             return AttemptState.BROKEN, f"the migration failed, but the server is on {server.host}"
         if doubt := self._doubt(record):
-            text = f"{doubt}, so the guest may not be on {server.host}, where Nova shows it"
+            text = f"{doubt}, so the server may not run on {server.host}, where Nova shows it"
             return (AttemptState.BROKEN, text) if self._waited("doubt", TO_AGREE_SECONDS) else None
         if record.status == "completed":
             return AttemptState.FAILED, f"someone else migrated the server to {server.host}"

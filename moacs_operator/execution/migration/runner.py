@@ -19,6 +19,7 @@ from moacs_operator.execution.states import AttemptState, MoveState
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import Intent
 from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
@@ -43,7 +44,7 @@ class MoveRunner:
         leaving: Collection[str],
     ) -> None:
         self.attempts: dict[PlannedMove, MigrationAttempt] = {}
-        self.future, self._failures = future, failures
+        self._future, self._failures = future, failures
         self.planned = self.ended = 0
         self._may_redirect = not cycle.is_approved
         self.returns_due = True  # an earlier cycle may have left some
@@ -57,6 +58,18 @@ class MoveRunner:
         self._kinds_that_work: set[MoveKind] = set()
         self._hosts_that_take: set[str] = set()  # the last migration to each succeeded
         self._has_reopened = False
+
+    @property
+    def storage(self) -> Storage:
+        """Where hosts keep disks, with what the migrations so far have shown."""
+        return self._future.cloud.storage
+
+    def go_by(self, future: CloudState) -> None:
+        """After the rest of the plan was checked against a new snapshot."""
+        self._future = future
+
+    def knows(self, host: str) -> bool:
+        return host in self._future.hosts
 
     def poll(self) -> Iterator[PlannedMove]:
         """Look at every attempt, and yield each migration that has completed.
@@ -95,8 +108,8 @@ class MoveRunner:
     def look(self, *hosts: str) -> CloudState:
         arriving = {m.server: (self._carried[m.server], m.destination) for m in self.attempts}
         state, future = (
-            precheck.look(self._context, self.future.rules, hosts, arriving),
-            self.future,
+            precheck.look(self._context, self._future.rules, hosts, arriving),
+            self._future,
         )
         storage = future.cloud.storage.after_boots(state.hosts.values())
         future.rules = future.rules.with_storage(storage)
@@ -113,7 +126,7 @@ class MoveRunner:
             purpose="drain",
             serves=(drain,),
         )
-        future = self.future
+        future = self._future
         if server.id in future.where:
             future.charge(future.servers[server.id], future.where[server.id], -1)
         future.servers, future.where[server.id] = {**future.servers, server.id: server}, drain
@@ -132,7 +145,7 @@ class MoveRunner:
         journal, moves = self._context.journal, []
         for hold in journal.holds(Kind.PORTS_DOWN).all:
             last = journal.last_move(hold.subject, AttemptState.PORTS_DOWN)
-            source = self.future.where.get(hold.subject)
+            source = self._future.where.get(hold.subject)
             if not last or source == hold.other or not ports_down(self._context, last):
                 journal.release([hold])
             elif source:
@@ -150,7 +163,7 @@ class MoveRunner:
         return moves
 
     def _is_ready(self, move: PlannedMove) -> bool:
-        running, groups, limits = self.attempts, self.future.groups, self._settings
+        running, groups, limits = self.attempts, self._future.groups, self._settings
         mates = {member for group in groups.get(move.server, ()) for member in group.members}
         return (
             move.not_before <= self._context.clock.monotonic()
@@ -215,14 +228,14 @@ class MoveRunner:
     def _send(self, move: PlannedMove, server: Server) -> None:
         reader, settings = self._context.reader, self._settings
         try:
-            records = precheck.about_server(reader.migrations, server, self.future.servers)
-            states = precheck.about_server(reader.ports, server, self.future.servers)
+            records = precheck.about_server(reader.migrations, server, self._future.servers)
+            states = precheck.about_server(reader.ports, server, self._future.servers)
         except precheck.HostUnreadable as error:
             self._blocked(move, Reason(Code.UNREADABLE, str(error)), elsewhere=False)
             return
         known = [record.id for record in records]
         ports = {port for port, up in states.items() if up}
-        disk_gb = self.future.cloud.disk_gb_to_copy(server, move.source)
+        disk_gb = self._future.cloud.disk_gb_to_copy(server, move.source)
         now = self._context.clock.now()
         intent = Intent(
             cycle=self._cycle,
@@ -275,7 +288,7 @@ class MoveRunner:
     def _redirect(self, move: PlannedMove) -> bool:
         """Choose the fullest other host that stays enabled. Leave free what the plan needs."""
         move.tried.add(move.destination)
-        future = self.future
+        future = self._future
         known = move.server in future.servers and move.source in future.hosts
         if (
             move.purpose in ("hop", "rollback")
@@ -333,8 +346,8 @@ class MoveRunner:
             return MoveState.UNSAFE
         if attempt.state == AttemptState.PORTS_DOWN:
             self.returns_due = True
-            if move.server in self.future.where and move.destination in self.future.hosts:
-                self.future.move(move.server, move.destination)
+            if move.server in self._future.where and move.destination in self._future.hosts:
+                self._future.move(move.server, move.destination)
             return MoveState.FAILED
         if attempt.state == AttemptState.FORBIDDEN:
             move.is_blameless = True

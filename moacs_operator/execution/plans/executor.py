@@ -177,9 +177,10 @@ class Executor:
         if self._revalidation.is_due and any(
             move.state == MoveState.PENDING for move in self._moves
         ):
-            releases, storage = self._releases.values(), self._runner.future.cloud.storage
-            self._runner.future, dropped = self._revalidation.run(self._moves, releases, storage)
-            self._tracker.learn(self._runner.future.cloud)
+            releases = self._releases.values()
+            future, dropped = self._revalidation.run(self._moves, releases, self._runner.storage)
+            self._runner.go_by(future)
+            self._tracker.learn(future.cloud)
             for release, why in dropped.items():
                 self._end(release, kept(why))
 
@@ -279,7 +280,7 @@ class Executor:
         expected |= {move.server for move in (*release.visitors, *self._runner.attempts)}
         budget = self._context.config.budget.max_migrations
         for server in state.residents.get(host, {}).values():
-            if server.id in expected or host not in self._runner.future.hosts:
+            if server.id in expected or not self._runner.knows(host):
                 continue
             log.info(
                 "A new server arrived on a host that is being emptied",

@@ -10,10 +10,15 @@ from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 
 # Every release has stored these reasons in Nova, so they must keep their meaning.
-# Any other reason that moacs wrote means idle.
+# A host with another reason that begins like these can be enabled, but is never powered off.
 IDLE = f"{OUR_REASON} idle; `moacs restore` enables it"
 BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
 AT_THE_CAP = Reason(Code.BUDGET, "the limit [budget] max_disabled_hosts is reached")
+
+
+def is_idle(disabled_reason: str | None) -> bool:
+    """Only the first words count. The rest of a reason is advice for people."""
+    return (disabled_reason or "").startswith(f"{OUR_REASON} idle;")
 
 
 def is_being_drained(disabled_reason: str | None) -> bool:
