@@ -57,6 +57,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     optimal: bool = False  # the plan meets `released_bound` and `migrations_bound`
     copied_gb: float | None = None
     disable: tuple[str, ...] | None = None  # None means the hosts in `released`
+    stay_on: tuple[str, ...] = ()  # these disabled hosts save nothing: their own servers run
     wake: tuple[str, ...] = ()
     hosts: int = 0
     servers: int = 0

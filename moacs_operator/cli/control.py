@@ -62,7 +62,8 @@ def approve(
     *, plan_id: str | None, os_cloud: str | None, config_files: Sources, output: str
 ) -> None:
     config = despite_mistakes(config_files)
-    waiting = approval.approve(journal_for(config, os_cloud), plan_id, current_user())
+    journal = journal_for(config, os_cloud)
+    waiting = approval.approve(journal, plan_id, current_user())
     if not waiting:
         terminal.show(
             output, {"approved": None}, lambda: terminal.say("No plan is waiting for approval.")
@@ -70,11 +71,15 @@ def approve(
         return
 
     def view() -> None:
+        from moacs_operator.execution.writer import why_held
+
         views.plan(waiting.plan, config, every_move=True)
         terminal.say()
         terminal.say(
             f"Approved plan {waiting.id}. The next cycle carries it out, if it is still valid."
         )
+        if why := why_held(journal.holds()):
+            terminal.say(f"The plan must wait: {why}.")
 
     terminal.show(output, {"approved": waiting.id, "plan": waiting.plan}, view)
 

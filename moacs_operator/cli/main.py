@@ -43,7 +43,8 @@ def moacs() -> None:
     """Save power in an OpenStack cloud: empty compute hosts with few migrations, and power them
     off until they are needed.
 
-    Only `apply`, `drain`, `wake`, `prove-power`, `restore` and `run --no-dry-run` change a cloud.
+    Only `apply`, `drain`, `wake`, `prove-power`, `restore` and `run` change a cloud. `run` does so
+    only with `--no-dry-run`, or with `dry_run = false` in the configuration.
 
     The exit status is 0 for success, 1 if something failed, and 2 for bad usage or input.
     """
@@ -148,7 +149,7 @@ def simulate(**flags: Any) -> None:
     help="Listen on this port of 127.0.0.1. [default: any free port]",
 )
 def fake_cloud(**flags: Any) -> None:
-    """Serve a fake cloud, to practise the other commands on."""
+    """Serve a fake cloud, to practice the other commands on."""
     from moacs_operator.cli import rehearse
 
     rehearse.fake_cloud(**flags)

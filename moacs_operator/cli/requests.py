@@ -94,7 +94,8 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
                 views.moves(plan, every_move=request.partial)
         elif plan:
             moves = count(len(plan.migrations), "migration")
-            terminal.say(f"Drain {some(request.hosts, 8)} with {moves}.", "bold")
+            names = some(request.hosts, 8)
+            terminal.say(f"The plan to drain {names} has {moves}.", "bold")
             if plan.wake:
                 terminal.say(f"Hosts to enable: {some(plan.wake, 8)}.")
             views.moves(plan, every_move=True)

@@ -65,6 +65,12 @@ class Requests:
         change = update(requests).where(requests.c.id == request.id)
         return self._change(change.values(state=BEGUN, body=body))
 
+    def is_waiting(self, id_: str) -> bool:
+        with self._database.reading() as connection:
+            return bool(
+                connection.scalar(select(requests.c.state).where(requests.c.id == id_)) == WAITING
+            )
+
     def begun(self, id_: str) -> Request | None:
         """The begun request, with its stored progress."""
         query = select(requests.c.body).where(requests.c.id == id_, requests.c.state == BEGUN)

@@ -28,7 +28,7 @@ def approve(journal: Journal, plan_id: str | None, user: str) -> Waiting | None:
         raise MoacsError(
             f"Plan {brief(plan_id, 40)} is not waiting for approval. See `moacs status`."
         )
-    if waiting and not journal.approvals.approve(waiting.id, user):
+    if waiting and not (waiting.is_approved or journal.approvals.approve(waiting.id, user)):
         raise MoacsError(
             "A new plan has just replaced the plan that was waiting. See `moacs status`."
         )

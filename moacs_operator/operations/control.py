@@ -33,7 +33,9 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
     known = {*_WORDS, *(hold.subject or hold.kind.value for hold in holds)}
     for name in names:
         if name not in known:
-            remedy = did_you_mean(name, known, "`moacs status` lists the holds.")
+            remedy = did_you_mean(
+                name, known, "`moacs status` lists the holds. For a server, give its id."
+            )
             raise InputError(f"There is no hold for {name!r}. {remedy}")
     chosen = [hold for hold in holds if {"all", hold.subject or hold.kind.value} & set(names)]
     for name in names:

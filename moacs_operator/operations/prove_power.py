@@ -93,7 +93,7 @@ def _why_not(actor: Actor, rules: Rules, name: str) -> str | None:
     if host and (protected := rules.why_protected(host)):
         return protected.text
     if not host or cloud.residents[name] or cloud.host_servers[name] or host.leaked:
-        return "it is not empty. Run `moacs drain`, and then `moacs wake`"
+        return "it is not empty. Run `moacs drain`, then `moacs wake`, and then this command again"
     if not host.up:
         return "its nova-compute is down. If the host is powered off, run `moacs wake` first"
     reason = rules.off_limits(host.woken() if host.disabled_by_us else host)

@@ -8,6 +8,7 @@ from moacs_operator.plan import VERSION, WITH_COLD_MOVES, Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
+from moacs_operator.policy.cloud.host_servers import keeps_host_on
 from moacs_operator.policy.goals import GOALS, maintenance, wake
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import mb_to_copy
@@ -62,6 +63,12 @@ def _plan(draft: Draft) -> Plan:
     fewest = draft.migrations_bound if len(released) == len(draft.released) else None
     ends = {move.server: move.destination for move in draft.moves if move.serves}
     fills = any(not cloud.residents[host] for host in ends.values())
+    stay_on = tuple(
+        host
+        for host in draft.disable
+        if any(keeps_host_on(server, config.scope) for server in cloud.host_servers[host])
+    )
+    fewer_on = len(draft.disable) - len(stay_on) - len(draft.wake)
     return Plan(
         objective="power" if fills else "hosts",
         version=WITH_COLD_MOVES if any(m.kind == "cold" for m in draft.moves) else VERSION,
@@ -75,12 +82,13 @@ def _plan(draft: Draft) -> Plan:
         and sum(not move.relief for move in draft.moves) == fewest,
         copied_gb=round(sum(mb_to_copy(cloud, m.server) for m in draft.moves) / 1024, 1),
         disable=tuple(draft.disable),
+        stay_on=stay_on,
         wake=tuple(draft.wake),
         hosts=len(snapshot.hosts),
         servers=len(cloud.full_snapshot.servers),
         unmeasured_cpu=sum(server.cpu_used is None for server in snapshot.servers),
         unmeasured_memory=sum(server.memory_used_mb is None for server in snapshot.servers),
-        saving_watts=(len(draft.disable) - len(draft.wake)) * config.power.idle_watts,
+        saving_watts=fewer_on * config.power.idle_watts,
         solver=config.solver.name,
         seed=config.solver.seed,
         solver_seconds=round(draft.solver_seconds, 3),

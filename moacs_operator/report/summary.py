@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def headline(plan: Plan, config: Config) -> str:
     """What the plan does, and what that saves. `particulars` has the rest."""
-    moves, off = count(len(plan.migrations), "migration"), len(plan.to_disable)
+    moves, off = count(len(plan.migrations), "migration"), len(plan.to_disable) - len(plan.stay_on)
     has_driver = config.power.driver != "none"
     verb = "power off" if has_driver else "disable"
     saving = f", saving about {power(plan.saving_watts)}" if plan.saving_watts > 0 else ""
@@ -24,26 +24,27 @@ def headline(plan: Plan, config: Config) -> str:
     def of_all(hosts: int) -> str:
         return f"{hosts:,} of {count(plan.hosts, 'host')}" if plan.hosts else count(hosts, "host")
 
-    if plan.released and set(plan.released) == set(plan.to_disable):
+    if plan.released and set(plan.released) == set(plan.to_disable) - set(plan.stay_on):
         return f"Empty and {verb} {of_all(off)} with {moves}{saving}."
     if plan.released:
         emptied = f"Empty {of_all(len(plan.released))} with {moves}"
         if off:
             return f"{emptied}, and {verb} {count(off, 'host')}{saving}."
-        return f"{emptied}. No host is disabled yet."
+        return f"{emptied}. This saves no power yet."
     if plan.emptied:
-        hosts = count(len(plan.emptied), "host")
-        first = f"Leave only the servers that belong to the host on {hosts}, with {moves}"
+        first = f"Empty {of_all(len(plan.emptied))} of all but their own servers, with {moves}"
     elif plan.migrations:
         sources = {move.source for move in plan.migrations}
         first = f"Rebalance {count(len(sources), 'overloaded host')} with {moves}"
     elif off:
         return f"{verb.capitalize()} {of_all(off)} with no migrations{saving}."
+    elif plan.stay_on:
+        return f"Disable {of_all(len(plan.stay_on))} with no migrations. This saves no power yet."
     elif plan.wake:
         return f"Enable {count(len(plan.wake), 'disabled host')}, with no migrations."
     else:
         return _why_nothing(plan)
-    return f"{first}, and {verb} {count(off, 'empty host')}{saving}." if off else f"{first}."
+    return f"{first}, and {verb} {count(off, 'host')}{saving}." if off else f"{first}."
 
 
 def _why_nothing(plan: Plan) -> str:
@@ -69,6 +70,9 @@ def particulars(plan: Plan) -> list[str]:
         lines.append(f"Cloud: {named}{size}.")
     if plan.to_disable:
         lines.append(f"Hosts to disable: {some(sorted(plan.to_disable), 8)}.")
+    if plan.stay_on:
+        names = some(sorted(plan.stay_on), 8)
+        lines.append(f"Hosts that stay powered on while their own servers run: {names}.")
     if kept := sorted(set(plan.released) - set(plan.to_disable)):
         lines.append(f"Hosts that are emptied, but stay enabled: {some(kept, 8)}.")
     if plan.wake:
@@ -94,10 +98,13 @@ def _bounds(plan: Plan) -> list[str]:
     if not plan.released or plan.released_bound is None:
         return []
     host = "empty hosts" if plan.objective == "hosts" else "empty hosts that could be powered off"
-    unless = f"unless {host} are used"
+    unless = f"unless it migrates servers to {host}"
+    is_limited = (plan.reachable_bound or 0) > plan.released_bound
     if plan.optimal and plan.migrations_bound is not None:
+        optimal = "optimal within [budget]" if is_limited else "optimal"
         lines = [
-            f"This plan is optimal: no plan empties more hosts or needs fewer migrations, {unless}."
+            f"This plan is {optimal}. No plan empties more hosts or needs fewer migrations, "
+            f"{unless}."
         ]
     else:
         lines = [f"No plan can empty more than {count(plan.released_bound, 'host')} in this cycle."]
@@ -105,16 +112,20 @@ def _bounds(plan: Plan) -> list[str]:
             fewest = count(plan.migrations_bound, "migration")
             hosts = count(len(plan.released), "host")
             lines.append(f"To empty {hosts}, a plan needs at least {fewest}, {unless}.")
-    if (plan.reachable_bound or 0) > plan.released_bound:
+    if is_limited:
         more = count((plan.reachable_bound or 0) - len(plan.released), "more host")
-        lines.append(f"[budget] limits this cycle. Later cycles can empty at most {more}.")
+        lines.append(f"[budget] limits this plan. Without it, moacs could empty at most {more}.")
     return lines
 
 
 def advice(gains: Sequence[Gain]) -> list[str]:
     return [
-        f"With `also_move = {', '.join(gain.also_move)}` under [scope], moacs could empty "
-        + (f"up to {count(gain.hosts, 'more host')}." if gain.hosts else "no more hosts.")
+        f"With `also_move = {', '.join(gain.also_move)}` under [scope], moacs could "
+        + (
+            f"empty up to {count(gain.hosts, 'more host')}."
+            if gain.hosts
+            else "not empty more hosts."
+        )
         for gain in gains
     ]
 

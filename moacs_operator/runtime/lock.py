@@ -55,8 +55,8 @@ class Lock(ABC):
     def exclusively(self) -> Iterator[None]:
         if not self.acquire():
             raise LockError(
-                f"Another moacs process holds the lock {self.name}. Wait until it ends, or "
-                "stop the daemon first. " + IF_SHARED
+                f"Another moacs process holds the lock {self.name}. If it is the daemon, stop "
+                "the daemon first. Otherwise wait until it ends. " + IF_SHARED
             )
         try:
             yield

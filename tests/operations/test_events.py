@@ -1,9 +1,12 @@
 """One stream of events says what happened and who asked. Metrics and the history read it."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from adapters.errors import Unavailable, Unclear
 from adapters.fake.cloud import Fault
+from moacs_operator.cli.progress import RequestProgress
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind, Topic
@@ -11,6 +14,7 @@ from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations import control
 from moacs_operator.operations.approval import approve
+from moacs_operator.operations.requests import serve as serve_request
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, host, spread
 from tests.support.over_time import Daemon
@@ -103,6 +107,7 @@ def test_an_approval_is_recorded_with_who_gave_it():
     rig = Rig(cloud(*spread(1, 2)), BARE, run={"approval": True})
     rig.run()
     plan = approve(rig.journal, None, "ada").id
+    approve(rig.journal, plan, "bob")  # which changes nothing
     assert notices(rig) == [(EventKind.PLAN_WAITING, plan, ""), (EventKind.APPROVE, plan, "ada")]
 
 
@@ -178,3 +183,17 @@ def test_a_reader_skips_a_kind_that_only_a_newer_release_knows():
             tables.events.insert(), {"at": 1, "action": "new", "subject": "", "detail": ""}
         )
     assert journal.events.after(0) == ([], 1)
+
+
+def test_a_command_shows_the_work_on_its_hosts_and_no_wait_once_that_has_begun(monkeypatch):
+    rig, said = Rig(cloud(*spread(1, 0, 0)), power={"driver": "ironic"}), []
+    monkeypatch.setattr("moacs_operator.cli.progress.log", SimpleNamespace(info=said.append))
+    progress = RequestProgress(rig.context, request := Request(action="prove-power", hosts=("b",)))
+    rig.journal.requests.add(request)
+    rig.journal.begin_cycle("before", "run")
+    progress.show()
+    serve_request(rig.actor, request)
+    progress.show()
+    assert said[0].startswith("Waiting for cycle before")
+    states = ("disabled", "powering off", "powered off", "powering on", "enabled")
+    assert said[1:] == [f"Host b is now {state}." for state in states]

@@ -159,7 +159,7 @@ def test_the_plan_says_what_each_word_and_all_would_gain():
         gains(Rules(CloudView(cloud(*hosts, *guests, server("z1", "z", movable=False)), BARE)))
     ) == [
         "With `also_move = stopped` under [scope], moacs could empty up to 1 more host.",
-        "With `also_move = numa` under [scope], moacs could empty no more hosts.",
+        "With `also_move = numa` under [scope], moacs could not empty more hosts.",
         "With `also_move = stopped, numa` under [scope], moacs could empty up to 2 more hosts.",
     ]
 

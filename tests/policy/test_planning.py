@@ -143,9 +143,9 @@ def test_the_resource_that_is_shortest_is_named():
 @pytest.mark.parametrize(
     ("budget", "said"),
     [
-        ({"max_migrations": 3}, "Later cycles can empty at most 4 more hosts."),
-        ({"max_hosts": 2}, "Later cycles can empty at most 5 more hosts."),
-        ({"max_migrations": 7}, "unless empty hosts are used."),
+        ({"max_migrations": 3}, "Without it, moacs could empty at most 4 more hosts."),
+        ({"max_hosts": 2}, "Without it, moacs could empty at most 5 more hosts."),
+        ({"max_migrations": 7}, "unless it migrates servers to empty hosts."),
     ],
 )
 def test_a_plan_says_last_what_the_budget_leaves_to_later_cycles(budget, said):
@@ -170,7 +170,7 @@ def test_a_plan_says_last_what_the_budget_leaves_to_later_cycles(budget, said):
         (
             {"disable": (), "saving_watts": 0},
             "ipmi",
-            "Empty 2 of 120 hosts with 1 migration. No host is disabled yet.",
+            "Empty 2 of 120 hosts with 1 migration. This saves no power yet.",
         ),
         (
             {"released": (), "migrations": (), "disable": ("z",)},
@@ -194,6 +194,17 @@ def test_a_plan_opens_with_what_it_does_and_saves(fields, driver, said):
     plan = Plan(migrations=(move,), released=("a", "b"), hosts=120, saving_watts=4350.1)
     config = replace(DEFAULTS, power=Power(driver=driver, bmc_file="bmcs.csv"))
     assert headline(replace(plan, **fields), config) == said
+
+
+@pytest.mark.parametrize(
+    ("status", "stay_on", "watts"), [("ACTIVE", ("a",), 0), ("SHUTOFF", (), 150)]
+)
+def test_a_host_whose_own_server_runs_is_not_promised_to_save_power(status, stay_on, watts):
+    own = server("probe", "a", 1, flavor="probe", status=status)
+    result = decision(cloud(*spread(1, 3), own), scope={"host_flavors": ("probe",)})
+    plan = result.plan
+    assert (plan.to_disable, plan.stay_on, plan.saving_watts) == (("a",), stay_on, watts)
+    assert ("saving" in headline(plan, DEFAULTS)) == bool(watts)
 
 
 def test_a_cloud_where_every_host_is_nearly_idle_is_consolidated():

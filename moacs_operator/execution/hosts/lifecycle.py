@@ -245,7 +245,10 @@ class HostLifecycle:
             with suppress(Halted), self._noting_failure(host):
                 try:
                     self._power.power_off(
-                        host, services, allowed, "it was idle for [power] off_delay_minutes"
+                        host,
+                        services,
+                        allowed,
+                        "it has been disabled for [power] off_delay_minutes",
                     )
                 except PowerFault:
                     if records.state(host) == HostState.DISABLED:

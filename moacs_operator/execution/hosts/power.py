@@ -23,7 +23,7 @@ from moacs_operator.execution.states import HostState
 from moacs_operator.execution.writer import GuardedWriter, Halted
 from moacs_operator.journal.database import JournalError
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.cloud.host_servers import belongs_to_host
+from moacs_operator.policy.cloud.host_servers import keeps_host_on
 from moacs_operator.policy.reserve.disabled import is_idle
 
 log = structlog.get_logger()
@@ -84,7 +84,7 @@ class HostPower:
         view = self._context.reader.snapshot([host])
         idle = any(not (h.enabled or h.leaked) and is_idle(h.disabled_reason) for h in view.hosts)
         scope = self._context.config.scope
-        in_use = any(s.status != "SHUTOFF" or not belongs_to_host(s, scope) for s in view.servers)
+        in_use = any(keeps_host_on(server, scope) for server in view.servers)
         if not idle or in_use:
             return
         with calling(records, host, LIST_SERVICES, self._switches.avoid_seconds):

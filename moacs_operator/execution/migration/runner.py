@@ -45,7 +45,7 @@ class MoveRunner:
     ) -> None:
         self.attempts: dict[PlannedMove, MigrationAttempt] = {}
         self._future, self._failures = future, failures
-        self.planned = self.ended = 0
+        self.planned = self.ended = self._completed = 0
         self._may_redirect = not cycle.is_approved
         self.returns_due = True  # an earlier cycle may have left some
         self.on_look: Callable[[CloudState, str], None] = lambda state, source: None
@@ -330,7 +330,8 @@ class MoveRunner:
             self._copies_cold |= {move.source} if move.kind == "cold" else set()
             undo = move.purpose in ("rollback", "return")
             (self._outcome.rolled_back if undo else self._outcome.moved).append(move.attempt())
-            progress = f"{len(self._outcome.moved)}/{self.planned}"
+            self._completed += not undo
+            progress = f"{self._completed}/{max(self.planned, self._completed)}"
             log.info("Rolled back" if undo else "Migrated", **where, progress=progress)
         elif attempt.state == AttemptState.DELETED:
             move.become(MoveState.SKIPPED)

@@ -250,7 +250,7 @@ class Explanation:
             ("max_migrations_per_host", budget.max_migrations_per_host, moves / hosts),
         ):
             if servers and 0 < limit < needed:
-                text = f"migrating {its_servers} too would exceed [budget] {option} = {limit:g}"
+                text = f"emptying it of {its_servers} would exceed [budget] {option} = {limit:g}"
                 return Reason(Code.BUDGET, text)
         reserve = self.candidates.reserve_of(host.name)
         room = self._room(reserve.pool)

@@ -19,3 +19,8 @@ def without_host_servers(snapshot: Snapshot, scope: options.Scope) -> Snapshot:
     return replace(
         snapshot, servers=tuple(s for s in snapshot.servers if not belongs_to_host(s, scope))
     )
+
+
+def keeps_host_on(server: Server, scope: options.Scope) -> bool:
+    """A host is powered off only if all its servers belong to it, and are stopped."""
+    return server.status != "SHUTOFF" or not belongs_to_host(server, scope)

@@ -12,7 +12,7 @@ class ServiceState(Rule):
         elif host.is_drained:
             return Reason(
                 Code.DRAINED,
-                f"{host.name} is drained until you run `moacs wake`: {host.disabled_reason}",
+                f"{host.name} is drained, with the reason '{host.disabled_reason}'",
             )
         elif host.disabled_by_us:
             return Reason(Code.DISABLED, f"{host.name} is already disabled by moacs")
