@@ -11,6 +11,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in plain)
 
 
+def storable(text: str) -> str:
+    """A path or an argument may hold bytes that are not UTF-8, which no database accepts."""
+    return text.encode(errors="replace").decode()
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

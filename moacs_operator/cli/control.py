@@ -17,6 +17,7 @@ from moacs_operator.config.options import Cloud, Config, State
 from moacs_operator.journal.store import JOURNAL_FILE, Journal, open_journal
 from moacs_operator.operations import approval, control
 from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import why_held
 from moacs_operator.runtime.rehearsal import if_rehearsing, is_rehearsal
 from moacs_operator.runtime.user import current_user
 
@@ -71,8 +72,6 @@ def approve(
         return
 
     def view() -> None:
-        from moacs_operator.execution.writer import why_held
-
         views.plan(waiting.plan, config, every_move=True)
         terminal.say()
         terminal.say(

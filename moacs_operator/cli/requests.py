@@ -3,7 +3,7 @@
 import msgspec
 
 from adapters.errors import InputError
-from adapters.text import count, some
+from adapters.text import count, some, storable
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.progress import RequestProgress
 from moacs_operator.cli.settings import settings
@@ -41,7 +41,7 @@ def drain(
         request = Request(
             action="drain",
             hosts=named_hosts(snapshot, hosts),
-            reason=" ".join(reason.encode(errors="replace").decode().split()),
+            reason=" ".join(storable(reason).split()),
             partial=partial,
             also_move=words,
             user=current_user(),

@@ -9,7 +9,7 @@ from adapters.text import count, printable, some
 from moacs_operator.cli.terminal import say, table
 from moacs_operator.config.options import Config
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.states import HostState
+from moacs_operator.execution.states import HostState, state_in_nova
 from moacs_operator.plan import Move, Plan
 from moacs_operator.report.summary import headline, particulars
 
@@ -107,14 +107,11 @@ def _bars(snapshot: Snapshot) -> dict[str, tuple[str, int, str]]:
 
 
 def _state(host: Host) -> str:
-    if host.enabled:
-        return HostState.IN_USE.in_words
-    if host.disabled_by_us:
-        return HostState.DISABLED.in_words
+    words = state_in_nova(host).in_words
     if host.is_drained:
         reason = (host.disabled_reason or "").removeprefix(DRAINED_REASON).strip()
-        return f"{HostState.DRAINED.in_words} ({reason})"
-    return HostState.DISABLED_BY_OTHERS.in_words
+        return f"{words} ({reason})"
+    return words
 
 
 def hosts(snapshot: Snapshot) -> None:

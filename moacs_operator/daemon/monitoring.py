@@ -10,18 +10,23 @@ from typing import get_args
 import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
-from adapters.snapshot import Host
 from adapters.text import printable
 from moacs_operator.daemon.health import Cause
 from moacs_operator.execution.cycle_record import DRY_RUN, RUN, Cycle
 from moacs_operator.execution.outcome import Status
-from moacs_operator.execution.states import HostState
+from moacs_operator.execution.states import HostState, state_in_nova
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.savings import Savings
 from moacs_operator.policy.advice.scope_warnings import stranded
 from moacs_operator.policy.advice.upgrades import behind
 from moacs_operator.policy.cloud.holds import Holds, Kind
 
+_HOST_LABELS = {  # of moacs_hosts, whose spelling is older than that of moacs_host_state
+    HostState.IN_USE: "enabled",
+    HostState.DISABLED: "asleep",
+    HostState.DRAINED: "drained",
+    HostState.DISABLED_BY_OTHERS: "disabled",
+}
 _RESULTS = {
     EventKind.MIGRATION_COMPLETED: "completed",
     EventKind.MIGRATION_FAILED: "failed",
@@ -43,12 +48,6 @@ class _Facts:
             for labels in self._shown - facts:
                 self._gauge.remove(*labels)
             self._shown = facts
-
-
-def _state(host: Host) -> str:
-    if host.enabled:
-        return "enabled"
-    return "asleep" if host.disabled_by_us else "drained" if host.is_drained else "disabled"
 
 
 class Metrics:
@@ -126,9 +125,9 @@ class Metrics:
         if cycle.rules:
             self._stranded.set(len(stranded(cycle.rules)))
             self._behind.set(len(behind(cycle.rules.cloud)))
-            states = Tally(map(_state, cycle.rules.cloud.snapshot.hosts))
-            for state in ("enabled", "asleep", "drained", "disabled"):
-                self._hosts.labels(state).set(states[state])
+            states = Tally(map(state_in_nova, cycle.rules.cloud.snapshot.hosts))
+            for state, label in _HOST_LABELS.items():
+                self._hosts.labels(label).set(states[state])
         if plan := cycle.plan:
             self._planned.labels("migrations").set(len(plan.migrations))
             self._planned.labels("released").set(len(plan.released))

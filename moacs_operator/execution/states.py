@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from enum import StrEnum
 from typing import TypeVar
 
+from adapters.cloud import Service
+from adapters.snapshot import Host
+
 State = TypeVar("State", bound=StrEnum)
 Table = Mapping[State, Mapping[State, str]]  # from, to, and when
 
@@ -44,6 +47,15 @@ _WORDS = {
     HostState.OFF: "powered off",
     HostState.DISABLED_BY_OTHERS: "disabled by someone else",
 }
+
+
+def state_in_nova(host: Host | Service) -> HostState:
+    """By the service alone. Only the journal knows more about a host that moacs disabled."""
+    if host.enabled:
+        return HostState.IN_USE
+    if host.disabled_by_us:
+        return HostState.DISABLED
+    return HostState.DRAINED if host.is_drained else HostState.DISABLED_BY_OTHERS
 
 
 class ReleaseState(StrEnum):

@@ -19,7 +19,7 @@ from moacs_operator.config.times import within
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import COMPLETED, HostRecord, Intent
-from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind, why_held
 from moacs_operator.policy.reserve.disabled import IDLE
 from moacs_operator.runtime.lock import LockError
 
@@ -34,12 +34,6 @@ class Halted(MoacsError):
 
 class ServiceNotSet(Unavailable):
     """Nova shows the host's service, but does not change it."""
-
-
-def why_held(holds: Holds, *, urgent: bool = False) -> str | None:
-    if holds.get(Kind.BREAKER) and not urgent:
-        return "the circuit breaker is open. To close it, run `moacs status --clear breaker`"
-    return "moacs is paused. To continue, run `moacs resume`" if holds.get(Kind.PAUSED) else None
 
 
 class GuardedWriter:

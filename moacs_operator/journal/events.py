@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection, Row, func, insert, select, update
 
 from adapters.clock import Clock
+from adapters.text import storable
 from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.event_kinds import Event, EventKind
@@ -105,14 +106,9 @@ def _row(event: Event) -> dict[str, object]:
     return {
         "at": event.at,
         "action": event.kind.value,
-        "subject": _storable(event.subject, 255),
-        "detail": _storable(event.detail, LONGEST_TEXT),
+        "subject": storable(event.subject[:255]),
+        "detail": storable(event.detail[:LONGEST_TEXT]),
         "code": event.code,
-        "user": _storable(event.user, 255),
+        "user": storable(event.user[:255]),
         "cycle": event.cycle,
     }
-
-
-def _storable(text: str, length: int) -> str:
-    """A path or a name may hold bytes that are not UTF-8, which no database accepts."""
-    return text[:length].encode(errors="replace").decode()

@@ -31,6 +31,7 @@ log = structlog.get_logger()
 JOURNAL_FILE = "journal.sqlite"
 RUNNING, COMPLETED = "running", "completed"
 Purpose = Literal["drain", "hop", "relief", "rollback", "return", "maintenance"]
+UNDOING: tuple[Purpose, ...] = ("rollback", "return")  # these count as rolled back
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
 _HOSTS = select(tables.sleepers)
 _LINES = ("problems", "warnings")
@@ -61,7 +62,7 @@ class Intent(Struct, frozen=True, kw_only=True):
 
     def ending(self, outcome: str, detail: str, *, is_cancelled: bool) -> Event:
         if outcome == COMPLETED:
-            is_back = self.purpose in ("rollback", "return")
+            is_back = self.purpose in UNDOING
             kind = EventKind.MIGRATION_ROLLED_BACK if is_back else EventKind.MIGRATION_COMPLETED
         elif is_cancelled:
             kind = EventKind.MIGRATION_CANCELLED

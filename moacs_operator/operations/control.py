@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from adapters.errors import InputError, did_you_mean
+from adapters.text import storable
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.status import is_alive
@@ -14,7 +15,7 @@ _WORDS = ("all", "breaker", "cloud", "daemon")
 
 
 def pause(journal: Journal, reason: str, user: str) -> None:
-    reason = reason.encode(errors="replace").decode()[:255]
+    reason = storable(reason)[:255]
     journal.hold(Hold(Kind.PAUSED, "", reason))
     journal.events.record(Event(EventKind.PAUSE, detail=reason, user=user))
 

@@ -15,11 +15,10 @@ from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.plans.executor import Executor
-from moacs_operator.execution.writer import why_held
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations.drain_plan import DrainPlan, plan_drain
 from moacs_operator.operations.recovery import recover_first
-from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.holds import Kind, why_held
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 
 log = structlog.get_logger()

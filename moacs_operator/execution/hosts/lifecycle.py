@@ -19,9 +19,9 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts import masakari, network_agents, wrong_machine
 from moacs_operator.execution.hosts.power import BY_HAND, HostPower
 from moacs_operator.execution.hosts.power_offs import PowerOffs
-from moacs_operator.execution.hosts.records import HostRecords, state_of_others
+from moacs_operator.execution.hosts.records import HostRecords
 from moacs_operator.execution.hosts.switches import PowerFault, Switches
-from moacs_operator.execution.states import HostState
+from moacs_operator.execution.states import HostState, state_in_nova
 from moacs_operator.execution.writer import GuardedWriter, Halted
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
@@ -322,7 +322,7 @@ class HostLifecycle:
             self._offs.undo_if_enabled(host)
         self._records.set(host, HostState.IN_USE)
         if not service.is_drained:  # which `note_drained` has announced
-            self._records.announce(host, state_of_others(service))
+            self._records.announce(host, state_in_nova(service))
 
     def _enable(self, host: str, why: str, *, needs_proof: bool) -> None:
         """nova-compute needs libvirt to start, but it keeps running if libvirt stops."""

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from adapters.clock import steady
 from adapters.cloud import Service
 from moacs_operator.execution.context import ReadContext
-from moacs_operator.execution.states import HOST, HostState, changed
+from moacs_operator.execution.states import HOST, HostState, changed, state_in_nova
 from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import HostRecord
@@ -51,8 +51,8 @@ class HostRecords:
     def __contains__(self, host: str) -> bool:
         return host in self.all
 
-    def names(self) -> frozenset[str]:
-        return frozenset(self.all)
+    def names(self) -> Set[str]:
+        return self.all.keys()
 
     def take_over(self, earlier: "HostRecords") -> None:
         """After a reload, in case the journal does not work."""
@@ -169,7 +169,7 @@ class HostRecords:
             elif hold and not service.is_drained:
                 self.release(hold)
                 if not service.disabled_by_us:
-                    self.announce(host, state_of_others(service))
+                    self.announce(host, state_in_nova(service))
         return [host for host in known if host in services and services[host].enabled]
 
     def hold(self, kind: Kind, host: str, why: str, seconds: float | None, other: str = "") -> None:
@@ -182,8 +182,3 @@ class HostRecords:
         with self._lock:
             self._backlog.write(partial(self._journal.release, [hold]))
             self.holds = Holds(other for other in self.holds.all if other != hold)
-
-
-def state_of_others(service: Service) -> HostState:
-    """The state of a host that moacs has neither disabled nor drained."""
-    return HostState.IN_USE if service.enabled else HostState.DISABLED_BY_OTHERS

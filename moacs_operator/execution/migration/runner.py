@@ -17,7 +17,7 @@ from moacs_operator.execution.migration.live import LiveAttempt, ports_down
 from moacs_operator.execution.migration.moves import PlannedMove
 from moacs_operator.execution.states import AttemptState, MoveState
 from moacs_operator.execution.writer import GuardedWriter
-from moacs_operator.journal.store import Intent
+from moacs_operator.journal.store import UNDOING, Intent
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.rules.reason import Code, Reason
@@ -328,7 +328,7 @@ class MoveRunner:
             self._kinds_that_work.add(move.kind)
             self._hosts_that_take.add(move.destination)
             self._copies_cold |= {move.source} if move.kind == "cold" else set()
-            undo = move.purpose in ("rollback", "return")
+            undo = move.purpose in UNDOING
             (self._outcome.rolled_back if undo else self._outcome.moved).append(move.attempt())
             self._completed += not undo
             progress = f"{self._completed}/{max(self.planned, self._completed)}"

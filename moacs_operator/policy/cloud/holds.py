@@ -106,3 +106,9 @@ class Holds:
 
     def on(self, subject: str) -> list[Hold]:
         return [hold for hold in self.all if hold.subject == subject]
+
+
+def why_held(holds: Holds, *, urgent: bool = False) -> str | None:
+    if holds.get(Kind.BREAKER) and not urgent:
+        return "the circuit breaker is open. To close it, run `moacs status --clear breaker`"
+    return "moacs is paused. To continue, run `moacs resume`" if holds.get(Kind.PAUSED) else None
