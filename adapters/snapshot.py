@@ -22,6 +22,7 @@ SEGMENT = "Neutron segment id "  # begins the name of the aggregate of a routed 
 # Values of a server's `unmodelled`.
 NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES = "NUMA topology", "pinned CPUs", "huge pages"
 ENCRYPTED_VOLUME = "an encrypted volume"
+PCI_DEVICES, SRIOV_PORT = "PCI devices", "an SR-IOV port"
 RESERVED = "reserved by Masakari"  # a value of `claimed`, which puts the host out of scope
 OUR_REASON = "moacs:"
 # There is no colon after `moacs`, so that every release treats the host as disabled by someone

@@ -8,14 +8,22 @@ from adapters.errors import HostNotFound, Refused
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, Handler, HttpError, Json, Request, uuid_of
 from adapters.fake.other_apis import services_of, volumes_of
-from adapters.snapshot import HUGE_PAGES, MARKS, NUMA_TOPOLOGY, PINNED_CPUS, Host, Server
+from adapters.snapshot import (
+    HUGE_PAGES,
+    MARKS,
+    NUMA_TOPOLOGY,
+    PCI_DEVICES,
+    PINNED_CPUS,
+    Host,
+    Server,
+)
 
 OPT_OUT_KEY = "moacs_opt_out"
 _SPEC_FOR = {
     NUMA_TOPOLOGY: {"hw:numa_nodes": "1"},
     PINNED_CPUS: {"hw:cpu_policy": "dedicated"},
     HUGE_PAGES: {"hw:mem_page_size": "any"},
-    "PCI devices": {"pci_passthrough:alias": "nic:1"},
+    PCI_DEVICES: {"pci_passthrough:alias": "nic:1"},
     "accelerators": {"accel:device_profile": "fpga"},
 }
 

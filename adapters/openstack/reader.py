@@ -33,6 +33,7 @@ from adapters.openstack.servers import HOST, TASK, groups_from_hints, hinted, pa
 from adapters.openstack.shares import Shares
 from adapters.snapshot import (
     ENCRYPTED_VOLUME,
+    SRIOV_PORT,
     Resources,
     Server,
     Snapshot,
@@ -301,7 +302,7 @@ class OpenStackReader:
                 if own.unread and is_admin:
                     found[server].append("a volume that Cinder does not show")
             for server in self._equipment.passed_through(servers):
-                found[server].append("an SR-IOV port")
+                found[server].append(SRIOV_PORT)
         except Unavailable as error:
             if not whole_cloud:
                 raise

@@ -690,6 +690,14 @@ class Reserve(Struct, frozen=True, kw_only=True):
             "list, such as `CUSTOM_RACK_*`, it keeps no reserve until a server requires the trait."
         ),
     ] = ()
+    separate_aggregates: Annotated[
+        Words,
+        about(
+            "Neighborhoods share one reserve if Nova cannot tell their hosts apart. Each aggregate "
+            "in this list keeps its own reserve. List the aggregates that are cells, or whose "
+            "hosts differ in a way that no API shows. `*` matches any text."
+        ),
+    ] = ()
     sleep_margin_percent: Annotated[
         Percent,
         about(
@@ -721,6 +729,10 @@ class Reserve(Struct, frozen=True, kw_only=True):
             "`update_resources_interval`. With 0, moacs assumes that libvirt works."
         ),
     ] = 150
+
+    @property
+    def is_on(self) -> bool:
+        return self.spare_hosts > 0 or self.spare_percent > 0
 
 
 class Migration(Struct, frozen=True, kw_only=True):

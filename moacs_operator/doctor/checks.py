@@ -301,5 +301,8 @@ def _neighborhoods(cloud: CloudView) -> list[Neighborhood]:
                 if pool != name
                 else "a single host"
             )
+        shared = cloud.reserves.pools[cloud.reserves.of[first.name]]
+        if others := [pool for pool in shared if pool != layout.pool_of[first.name]]:
+            basis.append(f"shares its reserve with {some(others, 3)}")
         found.append(Neighborhood(name, [host.name for host in hosts], "; ".join(basis)))
     return found

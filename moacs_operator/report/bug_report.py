@@ -72,6 +72,9 @@ def _renamed_options(
     if patterns := config.reserve.ignore_traits:
         names = sorted(new for old, new in known["CUSTOM_"].items() if matches(old, patterns))
         found["reserve", "ignore_traits"] = ", ".join(names)
+    if patterns := config.reserve.separate_aggregates:
+        names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
+        found["reserve", "separate_aggregates"] = ", ".join(names)
     if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
         found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
     if joined := config.neighborhoods.equivalent:

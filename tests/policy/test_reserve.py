@@ -81,7 +81,7 @@ def test_a_host_that_would_leave_the_reserve_short_says_by_how_much():
     parts = host("a"), host("b"), host("c"), host("z", **OURS), server("a1", "a", 1)
     reserve, room = reserve_of(*parts)
     assert reserve.why_short(room, ["b", "z"], to_disable=False) is None
-    text = f"without this host, the reserve of {reserve.pool} would lack 1 vCPU"
+    text = f"without this host, the reserve of {reserve.name} would lack 1 vCPU"
     assert reserve.why_short(room, ["b", "c"], to_disable=False) == Reason(Code.RESERVE, text)
 
 

@@ -51,7 +51,7 @@ class Verdicts:
     def __init__(self, actor: Actor, idle: set[str]) -> None:
         """`idle` are the hosts to disable that need no migration."""
         self._actor, self._clock, self._idle = actor, actor.clock, idle
-        self._idle_may_go: dict[str, object] = {}  # by neighborhood: the data that showed it
+        self._idle_may_go: dict[str, object] = {}  # by reserve: the data that showed it
 
     def why_not_begin(self, host: str, leaving: Collection[str]) -> str | None:
         """Why the host could not be disabled, even after all hosts in `leaving` are empty."""
@@ -118,7 +118,7 @@ class Verdicts:
         if not reserve or not reserve.is_on:
             return self._why_none_is_disabled(reserve)
         reading = self._actor.tracker.refresh()
-        if reading and host in self._idle and self._idle_may_go.get(reserve.pool) is reading:
+        if reading and host in self._idle and self._idle_may_go.get(reserve.name) is reading:
             return self._why_none_is_disabled(reserve)
         # Cached data may allow it, but a refusal must come from newly read data.
         for read_again in (False, True) if reading else (True,):
@@ -137,5 +137,5 @@ class Verdicts:
             if not (
                 reserve.why_short(room, idle, to_disable=False) or reserve.why_last_gap(room, idle)
             ):
-                self._idle_may_go[reserve.pool] = reading
+                self._idle_may_go[reserve.name] = reading
         return None

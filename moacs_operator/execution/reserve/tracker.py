@@ -239,7 +239,7 @@ class ReserveTracker:
     def reserve_of(self, host: str) -> Reserve | None:
         if not (learned := self._learned):
             return None
-        reserve = learned.reserves.get(learned.cloud.neighborhoods.pool_of.get(host, ""))
+        reserve = learned.reserves.get(learned.cloud.reserves.of.get(host, ""))
         return reserve if reserve and host in reserve.hosts else None
 
     def now(

@@ -16,6 +16,7 @@ from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
+from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
@@ -57,9 +58,9 @@ class Explanation:
         self._is_at_the_cap = (
             may_still_disable(self.cloud, len(plan.wake) - len(plan.to_disable)) == 0
         )
-        self._slacks: dict[str, tuple[Counter[str], Counter[str]]] = {}
+        self._free: dict[str, Counter[str]] = {}
         self._kept_twice: set[str] = set()  # by several rules, so removing one rule gains nothing
-        self._rooms: dict[str, Room] = {}
+        self._rooms: dict[Reserve, Room] = {}
         self._hosts_in_use: dict[str, set[str]] = {}
 
     @cached_property
@@ -128,7 +129,7 @@ class Explanation:
         name, servers = host.name, self.cloud.residents[host.name]
         fate: Fate
         if name in self._plan.wake:
-            text = "the reserve of its neighborhood or an overloaded host needs this host"
+            text = "the reserve or an overloaded host needs this host"
             needed = self.rules.stays_on(host)
             fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
         elif name in self._released:
@@ -166,30 +167,29 @@ class Explanation:
             or self._last_resort(host)
         ]
 
-    def _slack(self, pool: str) -> tuple[Counter[str], Counter[str]]:
-        """The free capacity of hosts in use, and of all enabled hosts beyond the reserve."""
-        if pool not in self._slacks:
-            in_use: Counter[str] = Counter()
+    def _free_in_use(self, pool: str) -> Counter[str]:
+        if pool not in self._free:
+            free = self._free[pool] = Counter()
             for host in self._in_use(pool):
-                in_use.update({r: max(value, 0) for r, value in self.after.free[host].items()})
-            short = self.candidates.reserves[pool].spare.shortfall(
-                self._room(pool), to_disable=True
-            )
-            self._slacks[pool] = in_use, Counter({r: -value for r, value in short.items()})
-        return self._slacks[pool]
+                free.update({r: max(value, 0) for r, value in self.after.free[host].items()})
+        return self._free[pool]
 
-    def _room(self, pool: str) -> Room:
-        if pool not in self._rooms:
-            self._rooms[pool] = (
-                self.candidates.reserves[pool].room(self.after).without(self._disabled)
-            )
-        return self._rooms[pool]
+    def _beyond(self, reserve: Reserve) -> Counter[str]:
+        """The free capacity that the reserve does not need."""
+        short = reserve.spare.shortfall(self._room(reserve), to_disable=True)
+        return Counter({r: -value for r, value in short.items()})
+
+    def _room(self, reserve: Reserve) -> Room:
+        if reserve not in self._rooms:
+            self._rooms[reserve] = reserve.room(self.after).without(self._disabled)
+        return self._rooms[reserve]
 
     def _in_use(self, pool: str) -> set[str]:
         """The hosts that stay in use after the plan, and can take more servers."""
         if pool not in self._hosts_in_use:
-            free = self._room(pool).free
-            self._hosts_in_use[pool] = {host for host in free if self.after.is_in_use(host)}
+            hosts = [host.name for host in self.cloud.neighborhoods.pools[pool]]
+            free = self._room(self.candidates.reserve_of(hosts[0])).free
+            self._hosts_in_use[pool] = {h for h in hosts if h in free and self.after.is_in_use(h)}
         return self._hosts_in_use[pool]
 
     def _size(self, host: Host) -> dict[str, int]:
@@ -198,8 +198,8 @@ class Explanation:
         return {r: size - min(free[r], 0) for r, size in capacity.items() if size < UNLIMITED // 2}
 
     def _no_room(self, host: Host) -> Reason | None:
-        pool = self.cloud.neighborhoods.pool_of[host.name]
-        in_use, beyond_reserve = self._slack(pool)
+        pool, reserve = self.candidates.pool_of(host.name), self.candidates.reserve_of(host.name)
+        in_use, beyond_reserve = self._free_in_use(pool), self._beyond(reserve)
         size, occupied = self._size(host), bool(self.after.residents[host.name])
         if occupied and len(self.cloud.neighborhoods.pools[pool]) == 1:
             return Reason(
@@ -214,8 +214,7 @@ class Explanation:
             text = f"the other hosts in use in {pool} lack {lacking}"
             return Reason(Code.NEEDED, f"{text} for its servers")
         if any(size.get(resource, 0) > extra for resource, extra in beyond_reserve.items()):
-            reserve = self.candidates.reserves[pool]
-            return reserve.why_short(self._room(pool), [host.name], to_disable=True)
+            return reserve.why_short(self._room(reserve), [host.name], to_disable=True)
         return None
 
     def _stranded(self, host: Host) -> Reason | None:
@@ -253,7 +252,7 @@ class Explanation:
                 text = f"emptying it of {its_servers} would exceed [budget] {option} = {limit:g}"
                 return Reason(Code.BUDGET, text)
         reserve = self.candidates.reserve_of(host.name)
-        room = self._room(reserve.pool)
+        room = self._room(reserve)
         if aside := self._set_aside.get(host.name):
             return aside.reason
         if not servers and (
@@ -284,7 +283,8 @@ class Explanation:
 
     def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
         """How many of these hosts could be emptied, if only capacity mattered."""
-        left: dict[str, list[Counter[str]]] = {}
+        free: dict[str, Counter[str]] = {}
+        beyond: dict[Reserve, Counter[str]] = {}
         total = 0
         for host in sorted(hosts, key=lambda host: host.memory_mb):
             if not host.enabled or host.name in self._kept_twice:
@@ -292,10 +292,11 @@ class Explanation:
             pool, size = self.cloud.neighborhoods.pool_of[host.name], self._size(host)
             if self.rules.closed(host):  # its own free capacity is not part of the slack
                 size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
-            in_use, beyond = left.setdefault(pool, [slack.copy() for slack in self._slack(pool)])
+            in_use = free.setdefault(pool, self._free_in_use(pool).copy())
             limits = [in_use] if self.after.residents[host.name] else []
             if within_reserve:
-                limits.append(beyond)
+                reserve = self.candidates.reserve_of(host.name)
+                limits.append(beyond.setdefault(reserve, self._beyond(reserve)))
             if all(
                 size.get(r, 0) <= spare for slack in limits for r, spare in slack.items()
             ) and all(limits):

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from adapters.snapshot import Snapshot
+from adapters.snapshot import Host, Snapshot
 from moacs_operator.config import options
 from moacs_operator.policy.cloud.names import matches, nearly_matched
 
@@ -18,6 +18,12 @@ class Exclusions:
 
     def covers(self, option: str, name: str | None) -> bool:
         return matches(name, getattr(self._scope, option)) or self.may_mean(option, name)
+
+    def may_mean_host(self, host: Host) -> bool:
+        return bool(self.guesses) and (
+            any(self.may_mean("exclude_hosts", name) for name in (host.name, host.node))
+            or any(self.may_mean("exclude_aggregates", name) for name in host.aggregates)
+        )
 
     def may_mean(self, option: str, name: str | None) -> bool:
         return name in self._guessed[option]

@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 from adapters.snapshot import Server, Snapshot
 from moacs_operator.config.options import Config
@@ -12,6 +12,7 @@ from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.load import Load
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.shared_reserves import SharedReserves
 from moacs_operator.policy.cloud.storage import Storage
 
 
@@ -41,6 +42,12 @@ class CloudView:
         self.exclusions = Exclusions(full_snapshot, config.scope)
         self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
         self.sizes = cache(partial(_sizes, snapshot))  # copies of the view share this cache
+
+    @cached_property
+    def reserves(self) -> SharedReserves:
+        return SharedReserves(
+            self.snapshot, self.config, self.neighborhoods, self.cells.guessed, self.exclusions
+        )
 
     def with_holds(self, holds: Holds) -> "CloudView":
         """The neighborhoods and the load stay as they were, so that a running plan still fits."""

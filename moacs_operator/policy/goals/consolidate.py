@@ -20,6 +20,7 @@ from solver.solving import bounds_of
 
 log = structlog.get_logger()
 
+_MOST_SHARINGS = 5
 _warm: set[str] = set()  # the solvers that are loaded
 
 
@@ -27,9 +28,14 @@ def consolidate(draft: Draft) -> None:
     cloud = draft.cloud
     if not cloud.snapshot.servers:
         return
-    problem, relaxed, draft.set_aside = build_problem(draft.candidates, set(draft.disable))
-    budget, earlier = _budget(draft), len(draft.moves)
-    result = _solve(draft, problem, budget)
+    budget, earlier, stuck = _budget(draft), len(draft.moves), set[str]()
+    for _ in range(_MOST_SHARINGS):
+        built = build_problem(draft.candidates, set(draft.disable), stuck)
+        problem, relaxed, draft.set_aside, preferred = built
+        result = _solve(draft, problem, budget)
+        if result.released or result.stopped or not preferred:
+            break
+        stuck |= preferred  # so other neighborhoods of a shared reserve get their turn
     releases = _Releases(draft, result)
     for reserve in draft.candidates.reserves.values():
         releases.keep_gaps(reserve)
@@ -56,7 +62,7 @@ def _budget(draft: Draft) -> solver.Budget:
 def _solve(draft: Draft, problem: solver.Problem, budget: solver.Budget) -> solver.Result:
     settings = draft.cloud.config.solver
     warm_up(settings.name, draft.should_stop)
-    log.info("Solving", solver=settings.name, neighborhoods=len(draft.candidates.reserves))
+    log.info("Solving", solver=settings.name, neighborhoods=len(draft.cloud.neighborhoods.pools))
     began = time.perf_counter()
     result = solver.solve(
         problem,
@@ -67,7 +73,7 @@ def _solve(draft: Draft, problem: solver.Problem, budget: solver.Budget) -> solv
         time_limit=settings.time_limit_seconds,
         stop=draft.should_stop,
     )
-    draft.solver_seconds = time.perf_counter() - began
+    draft.solver_seconds += time.perf_counter() - began
     return result
 
 

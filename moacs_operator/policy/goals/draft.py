@@ -40,5 +40,5 @@ class Draft:
     def add_wake(self, host: str, why: str = "") -> None:
         self.wake.append(host)
         self.state.hosts[host] = self.state.hosts[host].woken()
-        text = why or f"the neighborhood needs more free capacity, so the plan enables {host}"
-        self.candidates.rest(host, Reason(Code.ENABLING, text))
+        text = why or f"the reserve needs more free capacity, so the plan enables {host}"
+        self.candidates.rest(self.candidates.reserve_of(host).pools, Reason(Code.ENABLING, text))

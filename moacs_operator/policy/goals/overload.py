@@ -23,21 +23,25 @@ class _Destinations:
 
     def move(self, server: Server) -> str | None:
         """Choose the least loaded host that can take the server. Enable a host if there is none."""
-        state, reserve = self._state, self._draft.candidates.reserve_of(server.host)
-        if reserve.pool not in self._open:
-            rules, hosts = state.rules, [state.hosts[name] for name in reserve.hosts]
+        state, candidates = self._state, self._draft.candidates
+        pool = candidates.pool_of(server.host)
+        if pool not in self._open:
+            rules, hosts = (
+                state.rules,
+                [state.hosts[name] for name in candidates.neighbors_of(server.host)],
+            )
             fit = (
                 h.name
                 for h in hosts
                 if not (h.name in state.cloud.load.overloaded or rules.closed(h))
             )
-            self._open[reserve.pool] = sorted(fit, key=self._order)
-            self._asleep[reserve.pool] = wakeable(rules, hosts)
-        names, cpu = self._open[reserve.pool], state.rules.demand(server)[CPU_LOAD]
+            self._open[pool] = sorted(fit, key=self._order)
+            self._asleep[pool] = wakeable(rules, hosts)
+        names, cpu = self._open[pool], state.rules.demand(server)[CPU_LOAD]
         enough = takewhile(lambda name: not cpu or state.free[name][CPU_LOAD] >= cpu, names)
         if found := next((n for n in enough if not state.no_entry(server, server.host, n)), None):
             names.remove(found)
-        elif not (found := wake_for(self._draft, server, self._asleep[reserve.pool])):
+        elif not (found := wake_for(self._draft, server, self._asleep[pool])):
             return None
         state.move(server.id, found)
         insort(names, found, key=self._order)
@@ -71,7 +75,8 @@ def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None
             )
             return
         draft.candidates.rest(
-            name, Reason(Code.REBALANCING_FIRST, f"the overloaded host {name} is rebalanced first")
+            [draft.candidates.pool_of(name)],
+            Reason(Code.REBALANCING_FIRST, f"the overloaded host {name} is rebalanced first"),
         )
         load = _without(load, server)
 

@@ -24,7 +24,7 @@ def wake_for(draft: Draft, server: Server, hosts: list[Host] | None = None) -> s
     """Enable a host for the server. `hosts` are the candidates, if the caller keeps a list."""
     state = draft.state
     if hosts is None:
-        names = draft.candidates.reserve_of(server.host).hosts
+        names = draft.candidates.neighbors_of(server.host)
         hosts = wakeable(state.rules, (state.hosts[name] for name in names))
     for host in hosts:
         state.hosts[host.name] = host.woken()

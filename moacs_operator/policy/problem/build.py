@@ -12,8 +12,9 @@ from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.keep_free import KeepFree
 from moacs_operator.policy.problem.numa_margin import headroom
-from moacs_operator.policy.problem.set_aside import SetAside, needed_on, set_aside
+from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.rules.rulebook import Rules, Sort
 from solver import Group, Problem
@@ -27,10 +28,13 @@ class Built(NamedTuple):
     # choice, so it is then taken from this second problem, which keeps nothing free.
     relaxed: Problem | None
     set_aside: dict[str, SetAside]  # by host
+    preferred: set[str]  # neighborhoods whose share of a spare is smaller at the cost of others
 
 
-def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
-    """Hosts and servers are in the snapshot's order. The plan disables the `idle` hosts."""
+def build_problem(
+    candidates: Candidates, idle: Collection[str], stuck: Collection[str] = ()
+) -> Built:
+    """Hosts and servers are in the snapshot's order. `KeepFree` explains the arguments."""
     rules, cloud = candidates.rules, candidates.cloud
     hosts, servers = cloud.snapshot.hosts, cloud.snapshot.servers
     place = {host.name: index for index, host in enumerate(hosts)}
@@ -56,15 +60,12 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
     demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
     capacity = np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
     capacity = np.where(capacity > UNLIMITED // 2, demand.sum(axis=0), capacity)
-    spare = np.zeros((len(pools), len(names)), np.int64)
-    unfilled, kept_free = np.zeros_like(capacity), dict[str, SetAside]()
-    for pool, reserve in candidates.reserves.items():
-        if reserve.is_on:
-            free = reserve.room(candidates.state).without(idle)
-            filled = in_use & free.free.keys()
-            needed = needed_on(filled, reserve.spare.needed(free, to_disable=True), free, free.free)
-            spare[pools[pool]] = [min(needed.get(r, 0), _LARGEST) for r in names]
-            kept_free |= set_aside(cloud, reserve, free, filled, staying)
+    keep_free = KeepFree(candidates, names, idle=idle, in_use=in_use, staying=staying, stuck=stuck)
+    spare, least_spare = (
+        np.array([by_pool[pool] for pool in pools])
+        for by_pool in (keep_free.spare, keep_free.least_spare)
+    )
+    unfilled, kept_free = np.zeros_like(capacity), keep_free.on_hosts
     for name, aside in kept_free.items():
         unfilled[place[name]] = [
             aside.amounts[r] if room[place[name]].get(r, 0) < UNLIMITED // 2 else 0 for r in names
@@ -82,7 +83,11 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
         on_nodes[place[name], names.index(NUMA_ROOM)] = amount
 
     def problem(
-        aside: np.ndarray, may_go: np.ndarray, room: np.ndarray, may_move: list[bool]
+        spare: np.ndarray,
+        aside: np.ndarray,
+        may_go: np.ndarray,
+        room: np.ndarray,
+        may_move: list[bool],
     ) -> Problem:
         keep = [d for d in range(len(names)) if not _redundant(names, d, demand, room - aside)]
         left = spare.copy()
@@ -102,11 +107,13 @@ def build_problem(candidates: Candidates, idle: Collection[str]) -> Built:
             spare=dict(enumerate(left[:, keep].clip(0).tolist())),
         )
 
-    is_exact = not (kept_free or too_large or on_nodes.any())
+    is_exact = not (kept_free or too_large or on_nodes.any() or (spare != least_spare).any())
     small = [may and s.id not in too_large for s, may in zip(servers, movable, strict=True)]
-    chosen = problem(unfilled, releasable & unchosen, capacity - on_nodes, small)
-    relaxed = None if is_exact else problem(0 * unfilled, releasable, capacity, movable)
-    return Built(chosen, relaxed, kept_free)
+    chosen = problem(spare, unfilled, releasable & unchosen, capacity - on_nodes, small)
+    relaxed = (
+        None if is_exact else problem(least_spare, 0 * unfilled, releasable, capacity, movable)
+    )
+    return Built(chosen, relaxed, kept_free, keep_free.preferred)
 
 
 def mb_to_copy(cloud: CloudView, id_: str) -> int:

@@ -1,5 +1,7 @@
 """Which hosts and servers consolidation may use. Overload rebalancing ignores these limits."""
 
+from collections.abc import Iterable
+
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.rules.reason import Code, Reason
@@ -17,17 +19,25 @@ class Candidates:
         self._resting: dict[str, Reason] = {}
 
     def reserve_of(self, host: str) -> Reserve:
-        return self.reserves[self.cloud.neighborhoods.pool_of[host]]
+        return self.reserves[self.cloud.reserves.of[host]]
 
-    def rest(self, host: str, reason: Reason) -> None:
-        """Do not consolidate the host's neighborhood in this cycle."""
-        self._resting[self.reserve_of(host).pool] = reason
+    def pool_of(self, host: str) -> str:
+        return self.cloud.neighborhoods.pool_of[host]
+
+    def neighbors_of(self, host: str) -> list[str]:
+        """The hosts in scope of the host's neighborhood, including the host."""
+        in_scope, pool = self.reserve_of(host).hosts, self.pool_of(host)
+        return [h.name for h in self.cloud.neighborhoods.pools[pool] if h.name in in_scope]
+
+    def rest(self, pools: Iterable[str], reason: Reason) -> None:
+        """Do not consolidate these neighborhoods in this cycle."""
+        self._resting |= dict.fromkeys(pools, reason)
 
     def left_out(self, host: Host) -> Reason | None:
         """Why this host neither gives nor takes servers."""
-        rules, reserve = self.rules, self.reserve_of(host.name)
-        reason = rules.closed(host) or self._resting.get(reserve.pool) or rules.left_out(host)
-        if not reason and reserve.is_on and not counts(rules, host):
+        rules, pool = self.rules, self.pool_of(host.name)
+        reason = rules.closed(host) or self._resting.get(pool) or rules.left_out(host)
+        if not reason and self.cloud.config.reserve.is_on and not counts(rules, host):
             return Reason(Code.ABOVE_TARGET, f"the load of {host.name} is above its target")
         return reason
 

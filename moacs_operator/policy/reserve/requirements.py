@@ -106,21 +106,21 @@ def first_server_of(kind: HostKind, sizes: Iterable[Resources], empty: Room) -> 
 
 
 def group_gaps(rules: Rules) -> dict[str, list[Gap]]:
-    """The gaps by neighborhood. An anti-affinity group can grow wherever it has a member."""
+    """The gaps by reserve. An anti-affinity group can grow wherever it has a member."""
     cloud = rules.cloud
     gaps: dict[str, list[Gap]] = defaultdict(list)
     for group in cloud.snapshot.server_groups:
-        by_pool: dict[str, list[Server]] = defaultdict(list)
+        by_reserve: dict[str, list[Server]] = defaultdict(list)
         for id_ in group.members if group.policy == "anti-affinity" else ():
             if server := cloud.servers.get(id_):
-                by_pool[cloud.neighborhoods.pool_of[server.host]].append(server)
+                by_reserve[cloud.reserves.of[server.host]].append(server)
         purpose = f"another member of anti-affinity group {group.name}"
         members, most = frozenset(group.members), group.max_server_per_host
-        for pool, servers in by_pool.items():
+        for reserve, servers in by_reserve.items():
             wanted = flavors_of(rules, servers)
             if most > 1:  # the host that fails could be the only host with free capacity
                 wanted += [replace(gap_for(rules, s), evacuated=s.id) for s in servers]
-            gaps[pool] += [
+            gaps[reserve] += [
                 replace(gap, purpose=purpose, members=members, most_per_host=most) for gap in wanted
             ]
     return gaps

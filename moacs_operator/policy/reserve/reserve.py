@@ -1,9 +1,9 @@
 """The one definition of enough free capacity, for the plan, the executor and the reserve check.
 
-The reserve of a neighborhood has two parts. A *spare* is a total amount of free capacity: on all
-hosts, and on the hosts with each trait or resource class that is in use. A *gap* is space for one
-server on a single host. A host counts only if it can take new servers and is not above its load
-target.
+A reserve serves one neighborhood, or several. It has two parts. A *spare* is a total amount of free
+capacity: on all hosts, and on the hosts with each trait or resource class that is in use. A *gap*
+is space for one server on a single host. A host counts only if it can take new servers and is not
+above its load target.
 """
 
 from collections import defaultdict
@@ -16,7 +16,7 @@ from moacs_operator.policy.cloud.resources import MEMORY_LOAD, SERVERS, UNLIMITE
 from moacs_operator.policy.reserve import requirements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.room import Gap, Room
-from moacs_operator.policy.reserve.spare import Required, Spare, as_configured, is_on, usable
+from moacs_operator.policy.reserve.spare import Required, Spare, as_configured, usable
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -30,12 +30,14 @@ def counts(rules: Rules, host: Host) -> bool:
 
 class Reserve:
     def __init__(
-        self, state: CloudState, pool: str, required: Required, groups: list[Gap], asked: Gap
+        self, state: CloudState, name: str, required: Required, groups: list[Gap], asked: Gap
     ) -> None:
         rules, cloud, settings = state.rules, state.cloud, state.cloud.config.reserve
-        self._rules, self._cloud, self._measured = rules, cloud, state.measured(pool)
-        self.pool, self.is_on = pool, is_on(settings)
-        self.hosts = {h.name: h for h in cloud.neighborhoods.pools[pool] if rules.in_scope(h)}
+        self.name, self.pools, self.is_on = name, cloud.reserves.pools[name], settings.is_on
+        self._rules, self._cloud = rules, cloud
+        self._measured = frozenset[str]().union(*map(state.measured, self.pools))
+        members = (host for pool in self.pools for host in cloud.neighborhoods.pools[pool])
+        self.hosts = {host.name: host for host in members if rules.in_scope(host)}
         self._capacity = {
             name: rules.capacity(replace(host, leaked={}) if host.leaked else host)
             for name, host in self.hosts.items()
@@ -66,8 +68,8 @@ class Reserve:
                 names = sorted(kind.hosts, key=position.__getitem__)
                 capacity = {name: self._capacity[name] for name in names}
                 own = [*kind.wish.size, *self._classes(kind.hosts)]
-                self.kinds.append(spare_of(f"{kind.name} in {pool}", capacity, own))
-        self.spare = spare_of(pool, self._capacity, classes)
+                self.kinds.append(spare_of(f"{kind.name} in {self.name}", capacity, own))
+        self.spare = spare_of(self.name, self._capacity, classes)
         self.gaps += groups if self.is_on else ()
         self._kinds_with: dict[str, list[int]] = {name: [] for name in self.hosts}
         for number, spare in enumerate(self.kinds):
@@ -224,7 +226,7 @@ def keeps_room(purpose: str) -> Reason:
 
 
 def reserves_of(state: CloudState) -> dict[str, Reserve]:
-    """The reserve of each neighborhood. `state` is the cloud as it was read."""
+    """Each reserve, by its name. `state` is the cloud as it was read."""
     rules, cloud = state.rules, state.cloud
     groups, asked = (
         requirements.group_gaps(rules),
@@ -232,17 +234,16 @@ def reserves_of(state: CloudState) -> dict[str, Reserve]:
     )
     required = as_configured(cloud.config.reserve)
     reserves = {
-        pool: Reserve(state, pool, required, groups[pool], asked)
-        for pool in cloud.neighborhoods.pools
+        name: Reserve(state, name, required, groups[name], asked) for name in cloud.reserves.pools
     }
-    if len(reserves) > 1 and is_on(cloud.config.reserve):
+    if len(reserves) > 1 and cloud.config.reserve.is_on:
         for gap, host in list(_homeless(state, reserves.values())):
-            reserves[cloud.neighborhoods.pool_of[host]].gaps.append(gap)
+            reserves[cloud.reserves.of[host]].gaps.append(gap)
     return reserves
 
 
 def _homeless(state: CloudState, reserves: Collection[Reserve]) -> Iterator[tuple[Gap, str]]:
-    """Each gap that its own neighborhood can no longer have, and a host elsewhere that can."""
+    """Each gap that its own reserve can no longer have, and a host elsewhere that can."""
     possible = {}
     for reserve in reserves:
         disabled = (name for name, host in reserve.hosts.items() if host.disabled_by_us)

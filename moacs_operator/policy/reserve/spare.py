@@ -57,7 +57,3 @@ class Spare:
 def usable(free: Resources, resource: str) -> int:
     """Memory that a host has overcommitted must be free on other hosts, so it counts below zero."""
     return free.get(resource, 0) if resource == MEMORY_LOAD else max(free.get(resource, 0), 0)
-
-
-def is_on(settings: options.Reserve) -> bool:
-    return settings.spare_hosts > 0 or settings.spare_percent > 0

@@ -28,12 +28,12 @@ class Cooldowns(Rule):
         return None
 
     def leaves_out(self, host: Host) -> Reason | None:
-        if woken := self._woken.get(self.cloud.neighborhoods.pool_of[host.name]):
-            text = f"{woken} was enabled recently, so no host in its neighborhood is disabled yet"
+        if woken := self._woken.get(self.cloud.reserves.of[host.name]):
+            text = f"{woken} was enabled recently, so no host of the same reserve is disabled yet"
             return Reason(Code.RECENTLY_ENABLED, text)
         return None
 
     @cached_property
     def _woken(self) -> dict[str, str]:
-        pool_of, holds = self.cloud.neighborhoods.pool_of, self.cloud.holds.of_kind(Kind.WOKEN)
-        return {pool_of[hold.subject]: hold.subject for hold in holds if hold.subject in pool_of}
+        reserve_of, holds = self.cloud.reserves.of, self.cloud.holds.of_kind(Kind.WOKEN)
+        return {reserve_of[h.subject]: h.subject for h in holds if h.subject in reserve_of}

@@ -52,12 +52,7 @@ class Scope(Rule):
     @cached_property
     def _guessed(self) -> set[str]:
         exclusions = self.cloud.exclusions
-        return {
-            host.name
-            for host in (self.cloud.snapshot.hosts if exclusions.guesses else ())
-            if any(exclusions.may_mean("exclude_hosts", name) for name in (host.name, host.node))
-            or any(exclusions.may_mean("exclude_aggregates", name) for name in host.aggregates)
-        }
+        return {host.name for host in self.cloud.snapshot.hosts if exclusions.may_mean_host(host)}
 
     def _option_against(self, host: Host) -> str | None:
         scope = self.cloud.config.scope

@@ -1,0 +1,66 @@
+"""The capacity that the solver must leave free: a total in each neighborhood, and some on hosts."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from adapters.snapshot import Resources
+from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.set_aside import SetAside, needed_on, set_aside
+from moacs_operator.policy.problem.shares import share_out
+from moacs_operator.policy.reserve.reserve import Reserve
+from solver.model.problem import LARGEST_SIZE, Ints
+
+
+class KeepFree:
+    """Each amount is a row, with a column for each of the `resources`."""
+
+    def __init__(
+        self,
+        candidates: Candidates,
+        resources: list[str],
+        *,
+        idle: Collection[str],  # the plan disables these hosts
+        in_use: set[str],  # the solver may fill these hosts
+        staying: Collection[str],  # the solver cannot empty these hosts
+        stuck: Collection[str],  # neighborhoods in which the solver could empty no host
+    ) -> None:
+        self._candidates, self._cloud, self._resources = candidates, candidates.cloud, resources
+        self._in_use, self._staying, self._stuck = in_use, staying, stuck
+        self.on_hosts: dict[str, SetAside] = {}
+        self.spare = {pool: self._row({}) for pool in self._cloud.neighborhoods.pools}
+        self.least_spare, self.preferred = dict(self.spare), set[str]()  # see `Shares`
+        for reserve in candidates.reserves.values():
+            if reserve.is_on:
+                self._add(reserve, idle)
+
+    def _add(self, reserve: Reserve, idle: Collection[str]) -> None:
+        room = reserve.room(self._candidates.state).without(idle)
+        filled = self._in_use & room.free.keys()
+        self.on_hosts |= set_aside(self._cloud, reserve, room, filled, self._staying)
+        needed = needed_on(filled, reserve.spare.needed(room, to_disable=True), room, room.free)
+        free = {pool: self._row({}) for pool in reserve.pools}
+        for host in filled if len(free) > 1 else ():
+            free[self._candidates.pool_of(host)] += self._unused(host)
+        shares = share_out(self._row(needed), free, self._easiest_first(reserve))
+        self.spare |= shares.amounts
+        self.least_spare |= shares.least
+        self.preferred |= shares.preferred
+
+    def _easiest_first(self, reserve: Reserve) -> Iterator[tuple[str, Ints]]:
+        candidates, residents = self._candidates, self._cloud.residents
+        for name in sorted(reserve.hosts, key=lambda name: len(residents[name])):
+            pool, stays = candidates.pool_of(name), name in self._staying or name in self.on_hosts
+            if residents[name] and not stays and pool not in self._stuck:
+                demands = map(candidates.rules.demand, residents[name])
+                load = np.sum([self._row(demand) for demand in demands], axis=0)
+                is_limited = self._row(candidates.state.free[name]) < LARGEST_SIZE
+                yield pool, np.where(is_limited, load + self._unused(name), 0)
+
+    def _unused(self, host: str) -> Ints:
+        """For the solver, a host that is too full in one resource has no free capacity at all."""
+        free = self._row(self._candidates.state.free[host])
+        return free if (free >= 0).all() else 0 * free
+
+    def _row(self, amounts: Resources) -> Ints:
+        return np.array([min(amounts.get(r, 0), LARGEST_SIZE) for r in self._resources], np.int64)
