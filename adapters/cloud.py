@@ -10,7 +10,7 @@ import structlog
 from msgspec import Struct
 
 from adapters.errors import CloudError
-from adapters.snapshot import Resources, Server, Snapshot, is_drained, is_ours
+from adapters.snapshot import Resources, Server, ServerGroup, Snapshot, is_drained, is_ours
 
 log = structlog.get_logger()
 
@@ -81,6 +81,29 @@ class RefusedBoot:
     at: float
     zone: str | None = None  # the zone that the server's owner asked for
     aggregate_specs: Mapping[str, str] = field(default_factory=dict)  # from its flavor
+    request: str = ""  # Nova's reservation id, which the servers of one request share
+    group: ServerGroup | None = None  # read only for a request of several servers
+
+
+@dataclass(frozen=True, slots=True)
+class Lifetime:
+    """When a server took its capacity, and when it was deleted. Its host is its last host."""
+
+    server: Server
+    started: float
+    ended: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Past:
+    lifetimes: tuple[Lifetime, ...]
+    since: float  # later than was asked for, if only the newest records could be read
+
+    @property
+    def complete_since(self) -> float | None:
+        """The oldest deletion. Operators archive deleted servers, so earlier days may seem calm."""
+        ends = [life.ended for life in self.lifetimes if life.ended is not None]
+        return max(self.since, min(ends)) if ends else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,6 +144,9 @@ class Reader(Protocol):
 
     def changes(self, since: float) -> Changes:
         """The servers that were created, changed or deleted since that time."""
+
+    def past(self, since: float) -> Past:
+        """At least the servers that started or ended since that time, as far as Nova has them."""
 
     def whereabouts(self, server: str) -> Whereabouts | None:
         """None if the server has been deleted."""

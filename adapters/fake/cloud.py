@@ -25,7 +25,9 @@ from adapters.cloud import (
     RESIZE,
     Changes,
     CopyProgress,
+    Lifetime,
     Migration,
+    Past,
     RefusedBoot,
     Service,
     Whereabouts,
@@ -33,6 +35,7 @@ from adapters.cloud import (
 from adapters.errors import HostNotFound, Refused, Unavailable
 from adapters.fake.dependencies import COMPUTE, LIBVIRT, NETWORK, Dependencies
 from adapters.fake.disks import Disks
+from adapters.fake.lifetimes import LONG_AGO, Lifetimes
 from adapters.fake.migration import LiveMigrations, Record
 from adapters.fake.numa import Nodes
 from adapters.fake.resize import Resizes
@@ -69,7 +72,7 @@ class FakeCloud:
     def __init__(self, snapshot: Snapshot, clock: Clock, migrate_seconds: float = 1.0) -> None:
         self.clock = clock
         self.migrate_seconds: Callable[[Server], float] = lambda _: migrate_seconds
-        self.boot_seconds = 180.0
+        self.boot_seconds, self.shutdown_seconds = 180.0, 0.0
         self.update_seconds = 60.0  # between nova-compute's resource updates
         self.hosts = {host.name: replace(host, leaked={}, **_UNMEASURED) for host in snapshot.hosts}
         self.groups = list(snapshot.server_groups)
@@ -94,6 +97,7 @@ class FakeCloud:
         self.writes: list[tuple[str, ...]] = []
         self.in_maintenance: set[str] = set()  # in Masakari
         self._changed: deque[tuple[float, str, RefusedBoot | None]] = deque(maxlen=_MOST_CHANGES)
+        self.lifetimes = Lifetimes()
         self._asked_to_report: set[str] = set()
         self.rebooted: set[str] = set()  # by a cold migration
         self.disks, self.dependencies = Disks(), Dependencies(self, snapshot)
@@ -106,6 +110,7 @@ class FakeCloud:
                 self.allocate(host.name, consumer, amounts)
         for server in snapshot.servers:
             self.add_server(server)
+            self.lifetimes.begin(server, LONG_AGO)
         for host in snapshot.hosts:
             self.disks.begin(host, self.allocations[host.name].values())
         self._changed.clear()
@@ -118,6 +123,7 @@ class FakeCloud:
         self.residents[server.host][server.id] = None
         self.allocate(server.host, server.id, server.allocation())
         self._nodes.claim(server, self.hosts[server.host])
+        self.lifetimes.begin(self.servers[server.id], self._time)
         self._changed.append((self._time, server.id, None))
 
     def refuse(self, boot: RefusedBoot) -> None:
@@ -126,6 +132,7 @@ class FakeCloud:
 
     def delete_server(self, server: str) -> None:
         """During a migration, this orphans an allocation, as Nova does without a rollback."""
+        self.lifetimes.end(self.servers[server], self._time)
         host = self.servers.pop(server).host
         del self.residents[host][server], self.cores_busy[server]
         for record in self.records.pop(server, ()):
@@ -346,6 +353,14 @@ class FakeCloud:
         )
         return Changes(hosts, tuple(boot for _, _, boot in recent if boot), frozenset(moving))
 
+    def past(self, since: float) -> Past:
+        self.advance()
+        lives = self.lifetimes.since(since)
+        return Past(
+            tuple(x if x.ended else Lifetime(self.servers[x.server.id], x.started) for x in lives),
+            since,
+        )
+
     def whereabouts(self, server: str) -> Whereabouts | None:
         self.advance()
         found = self.servers.get(server)
@@ -472,8 +487,11 @@ class FakeCloud:
     def turn_off(self, host: str) -> None:
         self._write("turn_off", host)
         host = self.wired_to.get(host, host)
-        self.powered_off.add(host)
         self.off_since.setdefault(host, self._time)
+        if self.shutdown_seconds:
+            self.after(self.shutdown_seconds, lambda: self.powered_off.add(host))
+        else:
+            self.powered_off.add(host)
 
     def _begin(self, server: str, destination: str, kind: str) -> str:
         found, is_live = self.servers.get(server), kind == LIVE

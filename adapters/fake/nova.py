@@ -8,6 +8,7 @@ from adapters.errors import HostNotFound, Refused
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, Handler, HttpError, Json, Request, uuid_of
 from adapters.fake.other_apis import services_of, volumes_of
+from adapters.openstack.listing import REQUEST, TERMINATED
 from adapters.snapshot import (
     HUGE_PAGES,
     MARKS,
@@ -223,20 +224,24 @@ class Nova:
         return Accepted()
 
     def _changed(self, request: Request) -> Json:
-        since = request.query["changes-since"]
-        changes = self.cloud.changes(datetime.fromisoformat(since).timestamp())
-        gone = {"status": "DELETED", "OS-EXT-SRV-ATTR:host": None}
-        found = {
-            id_: self._document(self._server(id_), request) if host else {"id": id_} | gone
-            for id_, host in changes.hosts.items()
-        }
+        since = datetime.fromisoformat(request.query["changes-since"]).timestamp()
+        changes, lifetimes = self.cloud.changes(since), self.cloud.lifetimes
+        ids = {*changes.hosts, *(life.server.id for life in lifetimes.since(since))}
+        lives = (lifetimes.of[id_] for id_ in sorted(ids) if id_ in lifetimes.of)
+        found = {}
+        for life in sorted(lives, key=lambda life: -life.started):
+            server, ended = self.cloud.servers.get(life.server.id, life.server), life.ended
+            found[server.id] = self._document(server, request) | {"created": _text(life.started)}
+            if ended:
+                found[server.id] |= {"status": "DELETED", TERMINATED: _text(ended).rstrip("Z")}
         for boot in changes.refused:
-            at = datetime.fromtimestamp(boot.at, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+            at = _text(boot.at)
             found[boot.server.id] = self._document(boot.server, request) | {
                 "status": "ERROR",
                 "fault": {"message": "No valid host was found. ", "created": at},
                 "OS-EXT-SRV-ATTR:host": None,
                 "OS-EXT-AZ:availability_zone": boot.zone or "",
+                REQUEST: boot.request,
             }
         return self._listing(
             "servers", [found[id_] for id_ in self._page(list(found), request)], request
@@ -347,6 +352,10 @@ class Nova:
             "OS-EXT-SRV-ATTR:host": server.host,
             "OS-EXT-STS:task_state": server.task,
         } | self.overrides.get(server.id, {})
+
+
+def _text(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def _group_id(number: int) -> str:

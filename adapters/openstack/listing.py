@@ -1,10 +1,14 @@
 """Nova's lists of servers."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from adapters.cloud import IN_TRANSIT, Changes, RefusedBoot
+from msgspec.structs import replace
+
+from adapters.cloud import IN_TRANSIT, Changes, Lifetime, Past, Progress, RefusedBoot
+from adapters.errors import Unavailable
 from adapters.openstack.client.api import (
     FEW,
     InternalError,
@@ -15,8 +19,14 @@ from adapters.openstack.client.api import (
     segment,
 )
 from adapters.openstack.equipment import Equipment
+from adapters.openstack.groups import Groups
 from adapters.openstack.servers import HOST, parse_server
+from adapters.snapshot import ServerGroup
 
+MOST_RECORDS = 100_000  # of past servers; Nova needs several minutes to list as many
+REQUEST = "OS-EXT-SRV-ATTR:reservation_id"
+LAUNCHED, TERMINATED = "OS-SRV-USG:launched_at", "OS-SRV-USG:terminated_at"
+_LONGEST_BUILD_SECONDS = 3600
 _WITH_IMAGE_PROPERTIES, _WITH_HINTS = (2, 98), (2, 100)
 _AGGREGATE_SPEC = "aggregate_instance_extra_specs:"
 _NO_HOST, _SCHEDULING = "No valid host", "conductor_schedule_and_build_instances"
@@ -38,16 +48,17 @@ def list_servers(api: ReadApi, notes: list[str], **query: object) -> Iterator[Js
     yield from _pages(api, None, **query)
 
 
-def read_changes(api: ReadApi, equipment: Equipment, since: float) -> Changes:
+def read_changes(api: ReadApi, equipment: Equipment, groups: Groups, since: float) -> Changes:
     """The list includes deleted servers, because many tools delete a failed server at once."""
-    start = datetime.fromtimestamp(since, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    start = _text(since)
     changed = [raw for raw in _pages(api, None, **{"changes-since": start}) if HOST in raw]
     refused = [raw for raw in changed if _has_fault(raw, start)]
     unplaced = [raw for raw in changed if raw["status"] == "DELETED" and not raw[HOST]]
-    of_flavors = {
-        str(raw.get("flavor")): raw for raw in unplaced if raw.get("created", "") >= start
-    }
-    refused += [raw for raw in list(of_flavors.values())[:FEW] if _had_no_host(api, raw["id"])]
+    unplaced = [raw for raw in unplaced if raw.get("created", "") >= start]
+    of_flavors = list({str(raw.get("flavor")): raw for raw in unplaced}.values())[:FEW]
+    failed = {_request_of(raw) for raw in of_flavors if _had_no_host(api, raw["id"])}
+    refused += [raw for raw in unplaced if _request_of(raw) in failed]
+    group_of = _groups_of_requests(groups, refused)
     disks = equipment.read(refused, whole_cloud=False) if refused else {}
     return Changes(
         {raw["id"]: None if raw["status"] == "DELETED" else raw[HOST] for raw in changed},
@@ -56,18 +67,71 @@ def read_changes(api: ReadApi, equipment: Equipment, since: float) -> Changes:
                 parse_server(
                     raw | {HOST: None}, None, also=(), image=disks[raw["id"]].image, opt_out_keys=()
                 ),
-                datetime.fromisoformat((raw.get("fault") or raw)["created"]).timestamp(),
+                _time((raw.get("fault") or raw)["created"]),
                 raw.get("OS-EXT-AZ:availability_zone") or None,
                 {
                     key.removeprefix(_AGGREGATE_SPEC): value
                     for key, value in raw["flavor"].get("extra_specs", {}).items()
                     if key.startswith(_AGGREGATE_SPEC)
                 },
+                raw.get(REQUEST) or "",
+                group_of.get(_request_of(raw)),
             )
             for raw in refused
         ),
         frozenset(raw["id"] for raw in changed if raw["status"] in IN_TRANSIT),
     )
+
+
+def read_past(api: ReadApi, since: float, progress: Progress) -> Past:
+    """Nova lists the newest servers first, so a list that ends early still covers the last days."""
+    found, oldest = dict[str, Lifetime](), 0.0
+    try:
+        for number, raw in enumerate(_pages(api, None, **{"changes-since": _text(since)}), 1):
+            progress("Reading past servers", number, None)
+            if raw.get(HOST):  # otherwise it never had a host, is shelved, or its cell is down
+                found[raw["id"]], oldest = _lifetime(raw), _time(raw["created"])
+            if number >= MOST_RECORDS:
+                break
+        else:
+            oldest = since
+    except Unavailable:
+        if not found:
+            raise
+    return Past(tuple(found.values()), max(since, oldest))
+
+
+def _lifetime(raw: Json) -> Lifetime:
+    """A server that is launched again, as by an unshelve or an evacuation, takes capacity anew."""
+    created, launched = _time(raw["created"]), _time(raw.get(LAUNCHED) or raw["created"])
+    server = parse_server(raw | {HOST: None}, None, also=(), image={}, opt_out_keys=())
+    is_deleted = raw["status"] == "DELETED"
+    return Lifetime(
+        replace(server, host=raw[HOST]),
+        launched if launched > created + _LONGEST_BUILD_SECONDS else created,
+        _time(raw.get(TERMINATED) or raw["updated"]) if is_deleted else None,
+    )
+
+
+def _request_of(raw: Json) -> str:
+    return str(raw.get(REQUEST) or raw["id"])
+
+
+def _groups_of_requests(groups: Groups, refused: list[Json]) -> dict[str, ServerGroup]:
+    """The servers of one request are all in the same group, so ask for only one of them."""
+    sizes = Counter(map(_request_of, refused))
+    one_of = {_request_of(raw): raw["id"] for raw in refused if sizes[_request_of(raw)] > 1}
+    found = groups.read(list(one_of.values()), whole_cloud=False) if one_of else ()
+    return {request: g for request, id_ in one_of.items() for g in found if id_ in g.members}
+
+
+def _text(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _time(text: str) -> float:
+    """Nova's times are in UTC, although some do not say so."""
+    return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
 
 
 def _has_fault(raw: Json, start: str) -> bool:

@@ -14,6 +14,7 @@ from adapters.cloud import (
     Changes,
     CopyProgress,
     Migration,
+    Past,
     Progress,
     Service,
     Whereabouts,
@@ -25,7 +26,7 @@ from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.openstack.equipment import Disks, Equipment
 from adapters.openstack.groups import Groups
 from adapters.openstack.hosts import is_up, parse_host
-from adapters.openstack.listing import list_servers, read_changes
+from adapters.openstack.listing import list_servers, read_changes, read_past
 from adapters.openstack.masakari import Masakari, claim_on
 from adapters.openstack.nodes import UNREAD, Nodes
 from adapters.openstack.other_services import OtherServices
@@ -187,7 +188,10 @@ class OpenStackReader:
         return {name: free[uuid] for name, uuid in providers.items() if uuid in free}
 
     def changes(self, since: float) -> Changes:
-        return read_changes(self.api, self._equipment, since)
+        return read_changes(self.api, self._equipment, self._groups, since)
+
+    def past(self, since: float) -> Past:
+        return read_past(self.api, since, self._progress)
 
     def whereabouts(self, server: str) -> Whereabouts | None:
         try:
