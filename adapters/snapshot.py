@@ -24,6 +24,7 @@ NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES = "NUMA topology", "pinned CPUs", "huge p
 ENCRYPTED_VOLUME = "an encrypted volume"
 PCI_DEVICES, SRIOV_PORT = "PCI devices", "an SR-IOV port"
 RESERVED = "reserved by Masakari"  # a value of `claimed`, which puts the host out of scope
+COMING_PERIODS = (1.25, 3.5, 5.75, 8.0)  # the hours from now at which each period ends
 OUR_REASON = "moacs:"
 # There is no colon after `moacs`, so that every release treats the host as disabled by someone
 # else.
@@ -144,6 +145,7 @@ class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
     volume_backed: bool = False  # its root disk is a volume
     config_drive: bool = False
     volume_fault: str | None = None  # why Cinder cannot attach its volumes to another host now
+    cpu_expected: tuple[Measure, ...] = ()  # the most cores in each of the `COMING_PERIODS`
 
     @property
     def has_host_disks(self) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
+from pathlib import Path
 from typing import Any, cast
 
 import requests
@@ -20,6 +21,7 @@ from adapters.power import Power
 from adapters.power.ironic import UnlessFake
 from adapters.snapshot import Snapshot
 from adapters.usage import Context, UsageSource
+from adapters.usage.daily import DailyLoad
 from adapters.usage.diagnostics import Diagnostics
 from adapters.usage.gnocchi import Gnocchi
 from adapters.usage.prometheus import PRESETS, Prometheus, Queries
@@ -27,6 +29,7 @@ from moacs_operator.config import options
 from moacs_operator.config.checks import USAGE_SOURCES, require_usage_source
 from moacs_operator.config.file import credential, state_directory
 from moacs_operator.config.options import Config
+from moacs_operator.config.times import time_zone
 from moacs_operator.execution.acting.actor import Actor, new_actor
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.watts import Meter
@@ -73,7 +76,14 @@ class Site:
             **{"seconds": config.usage.plan_seconds} if is_awaited else {},
         )
         self.config, self.journal, self.control = config, journal, control
-        self.context = ReadContext(config, reader, usage, journal, control)
+        self.context = ReadContext(
+            config,
+            reader,
+            usage,
+            journal,
+            control,
+            daily_load=daily_load(config, state_directory(config)),
+        )
         self._is_claimed = False
 
     def check_journal(self) -> None:
@@ -139,6 +149,11 @@ def _hosts_with_alarms(journal: Journal) -> set[str]:
         kinds = Kind.HOST_QUARANTINE, Kind.HYPERVISOR_FAULT
         return {hold.subject for hold in journal.holds(*kinds).all}
     return set()
+
+
+def daily_load(config: Config, folder: Path | None) -> DailyLoad | None:
+    zone = time_zone(config.run.time_zone)
+    return DailyLoad(folder, zone) if config.plans_by_time_of_day else None
 
 
 def usage_context(

@@ -25,5 +25,7 @@ def show_verdict(result: Verdict) -> None:
         say(f"- and {len(result.reasons) - _MOST_REASONS} more. `-f json` lists all reasons")
     if result.remedy:
         say(f"Remedy: {result.remedy}.")
+    for reserve in result.reserves:
+        say(reserve.text)
     if result.last_change:
         say(result.last_change)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from adapters.clock import SystemClock
 from adapters.errors import InputError
-from adapters.snapshot import Snapshot, read_snapshot
+from adapters.snapshot import read_snapshot
 from moacs_operator.cli import terminal, views
 from moacs_operator.cli.explanation import show_verdict
 from moacs_operator.cli.settings import settings
@@ -17,7 +17,7 @@ from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.config.options import Config
 from moacs_operator.operations.planning import make_plan, observe
 from moacs_operator.policy.advice.explain import Explanation
-from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.report.bug_report import without_names
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.signals import stop_on_signals
@@ -74,7 +74,7 @@ def snapshot(
     anonymize: bool,
 ) -> None:
     config = settings(config_files)
-    cloud, _ = _read(config, os_cloud, snapshot, is_awaited=False)
+    cloud = _read(config, os_cloud, snapshot, is_awaited=False).full_snapshot
     cloud = without_names(cloud, config) if anonymize else cloud
     terminal.show(output, cloud, lambda: views.hosts(cloud))
 
@@ -93,10 +93,10 @@ def doctor(
 
 def _read(
     config: Config, os_cloud: str | None, file: Path | None, *, is_awaited: bool
-) -> tuple[Snapshot, Holds]:
+) -> CloudView:
     """A snapshot file must give the same plan on every machine, so the journal is not used."""
     if file:
-        return read_snapshot(file), Holds()
+        return CloudView(read_snapshot(file), config)
     from moacs_operator.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
@@ -115,9 +115,8 @@ def _decide(
     config = settings(config_files)
     chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
     search = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
-    cloud, holds = _read(config, os_cloud, snapshot, is_awaited=True)
+    cloud = _read(replace(config, solver=search), os_cloud, snapshot, is_awaited=True)
     control = Control()
     stop_on_signals(control)
     with terminal.progress("Solving"):
-        config = replace(config, solver=search)
-        return make_plan(cloud, holds, config, lambda: bool(control.stop_reason))
+        return make_plan(cloud, lambda: bool(control.stop_reason))

@@ -60,7 +60,11 @@ def demo(**flags: Any) -> bool:
 
 
 @moacs.command(
-    task=_TRY, examples=["simulate", "simulate --trace week.csv --hosts 16 --host-memory-gb 576"]
+    task=_TRY,
+    examples=[
+        "simulate --os-cloud prod --replay-days 21",
+        "simulate --trace week.csv --hosts 16 --host-memory-gb 576",
+    ],
 )
 @click.option("--snapshot", type=FILE, metavar="FILE", help="Start from the cloud in this file.")
 @click.option(
@@ -69,6 +73,12 @@ def demo(**flags: Any) -> bool:
     metavar="PATH",
     help="Replay this workload: a CSV file of usage or of arrivals, or a folder with one file "
     "for each server. [default: a daily pattern]",
+)
+@click.option(
+    "--replay-days",
+    type=Number(0.1, 90),
+    metavar="N",
+    help="Replay the last N days of your own cloud, from Nova's records. This changes nothing.",
 )
 @click.option(
     "--hosts",
@@ -107,9 +117,16 @@ def demo(**flags: Any) -> bool:
 @click.option(
     "--boot-seconds",
     type=Number(0, 86_400),
-    default=180.0,
+    default=480.0,
     metavar="S",
-    help="The time that a host needs to boot. [default: 180]",
+    help="The time from a power-on until nova-compute reports. [default: 480]",
+)
+@click.option(
+    "--shutdown-seconds",
+    type=Number(0, 86_400),
+    default=60.0,
+    metavar="S",
+    help="The time that a host needs to shut down. [default: 60]",
 )
 @click.option(
     "--copy-seconds",
@@ -131,7 +148,7 @@ def demo(**flags: Any) -> bool:
     default=True,
     help="Pack new servers as the scheduler plugin does, or spread them. [default: pack]",
 )
-@stack(config_option, output_option())
+@common
 def simulate(**flags: Any) -> None:
     """Try settings on a workload, in simulated time."""
     from moacs_operator.cli import rehearse

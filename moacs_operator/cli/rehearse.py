@@ -5,7 +5,7 @@ import shlex
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 from msgspec.structs import replace
@@ -18,6 +18,7 @@ from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer
 from adapters.snapshot import Snapshot, read_snapshot
 from moacs_operator.cli import terminal, views
+from moacs_operator.cli.settings import settings
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config
 from moacs_operator.config.layers import Sources
@@ -26,6 +27,9 @@ from moacs_operator.runtime import logs
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.rehearsal import MARKER, on_a_fake_cloud
 from moacs_operator.runtime.signals import stop_on_signals
+
+if TYPE_CHECKING:
+    from moacs_operator.simulation.workload import Workload
 
 _BOOT_SECONDS = 5
 
@@ -86,8 +90,10 @@ def fake_cloud(*, snapshot: Path | None, port: int) -> None:
 
 def simulate(
     *,
+    os_cloud: str | None,
     config_files: Sources,
     output: str,
+    replay_days: float | None,
     trace: Path | None,
     snapshot: Path | None,
     **flags: Any,
@@ -100,11 +106,19 @@ def simulate(
     config, step = load_config(*config_files), flags.pop("sample_seconds")
     if snapshot and flags["hosts"]:
         raise InputError("A snapshot has its own hosts. Leave out --hosts.")
-    traced, cloud = (
-        read_trace(trace, step) if trace else None,
-        read_snapshot(snapshot) if snapshot else None,
-    )
-    workload = starting_from(cloud, traced) if cloud else traced or daily_pattern()
+    if replay_days and (trace or snapshot or flags["hosts"]):
+        raise InputError(
+            "--replay-days takes its hosts and servers from the cloud. Leave out --trace, "
+            "--snapshot and --hosts."
+        )
+    if os_cloud and not replay_days:
+        raise InputError("A simulation reads a cloud only with --replay-days. Add that flag.")
+    cloud = read_snapshot(snapshot) if snapshot else None
+    if replay_days:
+        cloud, workload = _own_past(settings(config_files), os_cloud, replay_days)
+    else:
+        traced = read_trace(trace, step) if trace else None
+        workload = starting_from(cloud, traced) if cloud else traced or daily_pattern()
     logs.silence()
     with terminal.progress("Simulating") as show:
         comparison = compare(
@@ -114,6 +128,19 @@ def simulate(
             lambda share: show("Simulating", int(100 * share), 100),
         )
     terminal.show(output, comparison, lambda: views.simulation(comparison))
+
+
+def _own_past(
+    config: options.Config, os_cloud: str | None, days: float
+) -> tuple[Snapshot, "Workload"]:
+    from moacs_operator.policy.cloud.view import CloudView
+    from moacs_operator.simulation.replay import replay
+    from moacs_operator.wiring import Site
+
+    with terminal.progress("Reading the cloud") as show:
+        context = Site(config, os_cloud, Control(show), is_awaited=True).context
+        cloud, now = CloudView(context.observe(), config), context.clock.now()
+        return replay(cloud, context.reader.past(now - days * 86_400), now)
 
 
 def _copy_of(snapshot: Snapshot, migrate_seconds: float) -> FakeCloud:

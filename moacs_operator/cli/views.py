@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _MOST_MOVES = 60
 _MOST_ROWS = 20
+_MOST_RESERVES = 5
 _BAR = 12
 
 
@@ -190,6 +191,14 @@ def status(result: "Status", config: Config) -> None:
         ("State", "Hosts"),
         ((s, some(h, 12)) for s, h in states.items()),
     )
+    reserves = sorted(result.reserves, key=lambda each: -each.hosts)
+    if reserves:
+        say()
+        say(f"Reserves at {result.reserves_at} UTC", "bold")
+    for reserve in reserves[:_MOST_RESERVES]:
+        say(reserve.text)
+    if (more := len(reserves) - _MOST_RESERVES) > 0:
+        say(f"And {count(more, 'smaller reserve')}. `-f json` lists all reserves.")
     shown = {c["id"]: c for c in (*result.cycles[:1], *result.eventful_cycles)}
     table(
         "The latest cycle, and earlier cycles that changed something or failed",
@@ -211,7 +220,8 @@ def simulation(result: "Comparison") -> None:
     ours, plain, least = result.moacs, result.no_consolidation, result.least_needed
     say(
         f"Simulated: {result.host_hours_saved_percent:.1f}% fewer host-hours and "
-        f"{result.kwh_saved_percent:.1f}% less energy than with no consolidation.",
+        f"{result.kwh_saved_percent:.1f}% less energy than with no consolidation. "
+        f"{_refusals(result)}",
         "bold",
     )
     say(result.method)
@@ -220,10 +230,11 @@ def simulation(result: "Comparison") -> None:
         "Energy, kWh": ("kwh", ",.0f"),
         "Migrations": ("migrations", ","),
         "Migrations per server-day": ("migrations_per_server_day", ".3f"),
+        "Host-hours over capacity": ("host_hours_over_capacity", ",.2f"),
         "Host time over capacity, %": ("overloaded_percent", ".3f"),
         "Host time over the load limit, %": ("over_limit_percent", ".3f"),
         "New servers": ("boots", ","),
-        "NoValidHost errors": ("refused_boots", ","),
+        "New servers with NoValidHost": ("refused_boots", ","),
         "Power cycles": ("power_cycles", ","),
     }
     rows = [
@@ -237,10 +248,13 @@ def simulation(result: "Comparison") -> None:
         for label, (field, style) in lines.items()
     ]
     table("Results", ("", ">moacs", ">No consolidation", ">Minimum needed"), rows)
-    if ours.boots:
-        say()
-        say(
-            "Consolidation alone caused NoValidHost for "
-            f"{count(result.refused_by_consolidation, 'new server')} "
-            f"({result.refused_by_consolidation_percent:.3f}%)."
-        )
+
+
+def _refusals(result: "Comparison") -> str:
+    boots, refused = result.moacs.boots, result.moacs.refused_boots or 0
+    if not boots:
+        return "The workload has no new servers."
+    text = f"NoValidHost for {refused:,} of {count(boots, 'new server')} ({refused / boots:.2%})."
+    if refused == result.refused_by_consolidation:
+        return text
+    return f"{text} Consolidation alone caused {result.refused_by_consolidation:,} of these errors."

@@ -32,6 +32,8 @@ class Option:
 
     @property
     def default_text(self) -> str:
+        if self.default is None:
+            return ""
         if isinstance(self.default, tuple):
             return ", ".join(self.default)
         return str(self.default).lower() if isinstance(self.default, bool) else str(self.default)
@@ -62,9 +64,8 @@ def sections() -> dict[str, Section]:
         for field in msgspec.structs.fields(section.type):
             info: Any = inspect.type_info(field.type)
             help_text = info.extra_json_schema["description"]
-            options[field.name] = Option(
-                field.name, field.default, help_text, field.type, info.type
-            )
+            kind = info.type.types[0] if field.default is None else info.type
+            options[field.name] = Option(field.name, field.default, help_text, field.type, kind)
         found[section.name] = Section(section.type, options)
     return found
 

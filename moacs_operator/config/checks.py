@@ -35,6 +35,11 @@ def warnings(config: Config) -> list[str]:
         found.append(
             "No time of [run] cron is inside [run] windows, so moacs never migrates a server."
         )
+    if config.load.by_time_of_day and not config.plans_by_time_of_day:
+        found.append(
+            "[load] by_time_of_day has no effect with [run] cron, windows or approval, because "
+            "moacs could not spread the servers again before their peak."
+        )
     if config.power.driver == "command" and not shutil.which(shlex.split(config.power.command)[0]):
         found.append("The program in [power] command cannot be run on this machine.")
     if config.power.ca_file and not os.access(config.power.ca_file, os.R_OK):

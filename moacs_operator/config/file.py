@@ -156,6 +156,8 @@ def _unquoted(text: str) -> str:
 
 
 def _convert(option: Option, text: str, place: str) -> object:
+    if option.default is None and not text:
+        return None
     if isinstance(option.kind, inspect.StrType):
         return text
     if isinstance(option.kind, inspect.VarTupleType):

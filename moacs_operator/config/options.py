@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 from msgspec.structs import force_setattr
@@ -16,6 +16,7 @@ Words = tuple[str, ...]
 Count = Annotated[int, Meta(ge=0, le=10**9)]
 Positive = Annotated[int, Meta(ge=1, le=1000)]
 Span = Annotated[float, Meta(ge=0, le=10**6)]
+Delay = Span | None  # empty in the file; `Config.delays` then gives the value
 Period = Annotated[float, Meta(ge=0.01, le=10**6)]
 Percent = Annotated[float, Meta(ge=0, le=1000)]
 Share = Annotated[float, Meta(ge=1, le=1000)]
@@ -65,7 +66,11 @@ class Run(Struct, frozen=True, kw_only=True):
         ),
     ] = ()
     time_zone: Annotated[
-        str, about("The time zone of `cron` and `windows`, such as `Europe/Helsinki`.")
+        str,
+        about(
+            "The time zone of `cron` and `windows`, such as `Europe/Helsinki`. moacs also learns "
+            "the times of day and the weekends of demand in this time zone."
+        ),
     ] = "UTC"
     hung_seconds: Annotated[
         Period,
@@ -410,6 +415,15 @@ class Load(Struct, frozen=True, kw_only=True):
             "overloaded. With 0, the latest sample is enough."
         ),
     ] = 10
+    by_time_of_day: Annotated[
+        bool,
+        about(
+            "If true, moacs packs servers by the CPU load that it expects in the next eight hours, "
+            "and spreads them again before their peak. This saves more power at night, and costs "
+            "many more migrations. It has no effect with `cron`, `windows` or `approval` in "
+            "`[run]`, because moacs could then not spread the servers in time."
+        ),
+    ] = False
 
     def __post_init__(self) -> None:
         for kind in ("cpu", "memory"):
@@ -652,35 +666,53 @@ class Budget(Struct, frozen=True, kw_only=True):
         ),
     ] = 12
     host_cooldown_hours: Annotated[
-        Span,
+        Delay,
         about(
             "moacs does not empty or disable a host for this many hours after it enabled the host "
-            "again, failed to empty it, or found it powered on unexpectedly. 0 means no cooldown."
+            "again, failed to empty it, or found it powered on unexpectedly. 0 means no cooldown. "
+            "If it is empty, the cooldown is 6 hours. It then does not apply to a host that moacs "
+            "enabled for a learned reserve, or for the load in such a reserve."
         ),
-    ] = 6
+    ] = None
+    patience_minutes: Annotated[
+        Annotated[float, Meta(ge=0, le=1440)],
+        about(
+            "When servers are deleted, their capacity must stay free for this many minutes before "
+            "moacs migrates other servers to use it. New servers often take it again, and hosts "
+            "often become empty without a migration. 0 means no wait."
+        ),
+    ] = 90
 
 
 class Reserve(Struct, frozen=True, kw_only=True):
     """The spare capacity that moacs keeps enabled and free for new servers.
 
-    moacs keeps a reserve in each neighborhood, and also for the hosts with a particular trait or
-    resource class. The spare capacity is the larger of `spare_hosts` and `spare_percent`. See
-    docs/explanation/reserve.md.
+    moacs learns the size of the reserve from the demand of the last two weeks. It never keeps less
+    than the larger of `spare_hosts` and `spare_percent`. If both are 0, it keeps no reserve at all.
+    See docs/explanation/reserve.md.
     """
 
+    learn: Annotated[
+        bool,
+        about(
+            "If true, moacs keeps more spare capacity where bursts of new servers need it, and "
+            "enables hosts before a rise in demand that recurs. If false, it keeps only the spare "
+            "capacity that `spare_hosts` and `spare_percent` give."
+        ),
+    ] = True
     spare_hosts: Annotated[
         Span,
         about(
-            "The spare capacity, as a multiple of the capacity of the largest host. Fractions are "
-            "allowed. With 0, only `spare_percent` applies."
+            "The least spare capacity, as a multiple of the capacity of the largest host. "
+            "Fractions are allowed. With 0, only `spare_percent` applies."
         ),
     ] = 1
     spare_percent: Annotated[
         Percent,
         about(
-            "The spare capacity, as a percentage of the total capacity of the hosts. The total "
-            "includes enabled hosts and hosts that moacs disabled. With 0, only `spare_hosts` "
-            "applies."
+            "The least spare capacity, as a percentage of the total capacity of the hosts. The "
+            "total includes enabled hosts and hosts that moacs disabled. With 0, only "
+            "`spare_hosts` applies."
         ),
     ] = 5
     ignore_traits: Annotated[
@@ -702,18 +734,19 @@ class Reserve(Struct, frozen=True, kw_only=True):
         Percent,
         about(
             "An extra margin, as a percentage of the allocated capacity. moacs disables a host "
-            "only if this margin stays free in addition to the spare capacity. The margin prevents "
-            "moacs from disabling and enabling a host again and again. 0 means no margin. There is "
-            "also no margin if `spare_hosts` and `spare_percent` are both 0."
+            "only if this margin stays free in addition to the least spare capacity. The margin "
+            "prevents moacs from disabling and enabling a host again and again. 0 means no margin. "
+            "There is also no margin if `spare_hosts` and `spare_percent` are both 0."
         ),
     ] = 5
     sleep_delay_minutes: Annotated[
-        Span,
+        Delay,
         about(
             "After moacs enables a host again, it does not disable any host of the same "
-            "neighborhood for this many minutes. 0 means no delay."
+            "reserve for this many minutes. 0 means no delay. If it is empty, the delay is 120 "
+            "minutes, or 30 minutes after moacs enabled a host for a learned reserve."
         ),
-    ] = 120
+    ] = None
     check_seconds: Annotated[
         Period,
         about(
@@ -846,10 +879,11 @@ class Migration(Struct, frozen=True, kw_only=True):
     disable_first: Annotated[
         bool,
         about(
-            "If true, moacs disables a host before it migrates the host's servers away. Use this "
-            "if the cloud does not have the scheduler plugin."
+            "If true, moacs disables a host before it migrates the host's servers away, so that no "
+            "new server lands there. It enables the host again at once if the reserve needs it. If "
+            "false, only the scheduler plugin keeps new servers away."
         ),
-    ] = False
+    ] = True
     publish_marks: Annotated[
         bool,
         about(
@@ -921,12 +955,13 @@ class Power(Struct, frozen=True, kw_only=True):
         ),
     ] = "{host}"
     off_delay_minutes: Annotated[
-        Span,
+        Delay,
         about(
             "How many minutes moacs waits after it disables a host before it powers the host off. "
-            "0 means no delay."
+            "0 means no delay. If it is empty, the delay is 30 minutes, or 5 minutes once moacs "
+            "has learned the host's reserve."
         ),
-    ] = 30
+    ] = None
     on_at_once: Annotated[
         Positive, about("The maximum number of hosts that moacs powers on within 15 seconds.")
     ] = 5
@@ -1009,6 +1044,14 @@ class State(Struct, frozen=True, kw_only=True):
             )
 
 
+class Delays(NamedTuple):
+    """In seconds."""
+
+    sleep: float
+    host_cooldown: float
+    off: float
+
+
 class Config(Struct, frozen=True, kw_only=True):
     run: Run = Run()
     cloud: Cloud = Cloud()
@@ -1026,3 +1069,18 @@ class Config(Struct, frozen=True, kw_only=True):
     state: State = State()
     usage_options: dict[str, str] = {}  # free-form, for usage sources of other packages
     power_options: dict[str, str] = {}  # free-form, for power drivers of other packages
+
+    @property
+    def plans_by_time_of_day(self) -> bool:
+        run = self.run
+        return self.load.by_time_of_day and not (run.cron or run.windows or run.approval)
+
+    def delays(self, *, is_learned: bool = False) -> Delays:
+        """Long delays protect against bursts. A learned reserve does that at a lower cost."""
+        sleep, off = self.reserve.sleep_delay_minutes, self.power.off_delay_minutes
+        cooldown = self.budget.host_cooldown_hours
+        return Delays(
+            60 * ((30 if is_learned else 120) if sleep is None else sleep),
+            3600 * ((0 if is_learned else 6) if cooldown is None else cooldown),
+            60 * ((5 if is_learned else 30) if off is None else off),
+        )

@@ -103,7 +103,7 @@ class Jobs:
         finally:
             self._in_cycle.release()
         if cycle.rules:
-            self._snapshot, self._snapshot_at = cycle.rules.cloud.snapshot, cycle.measured_at
+            self._snapshot, self._snapshot_at = cycle.rules.cloud.full_snapshot, cycle.measured_at
             if not actor and site is self._current[0]:
                 self._dry_watch.learn(cycle.rules.cloud)
         self.metrics.show_cycle(cycle)
@@ -193,7 +193,7 @@ class Jobs:
         is_old = (now := context.clock.monotonic()) > self._snapshot_at + _OLDEST_SNAPSHOT_SECONDS
         if self.config.run.cron or is_old or not self._snapshot:
             self._snapshot, self._snapshot_at = context.reader.snapshot(), now
-        context.usage.sample(self._snapshot)
+        context.sample(self._snapshot)
 
     def report(self) -> None:
         """Record in the journal that this daemon runs, and its health, for `moacs status`."""

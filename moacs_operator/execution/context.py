@@ -11,12 +11,15 @@ from adapters.clock import Clock
 from adapters.cloud import Reader
 from adapters.errors import brief
 from adapters.snapshot import Snapshot
+from adapters.usage.daily import DailyLoad
 from adapters.usage.diagnostics import Diagnostics
 from adapters.usage.source import Usage, UsageSource, with_usage
-from moacs_operator.config.options import Config
+from moacs_operator.config.options import Config, Delays
+from moacs_operator.execution.foresight import Foresight
 from moacs_operator.journal.approval import Approvals
 from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import JournalError
+from moacs_operator.journal.demand import Demand
 from moacs_operator.journal.energy import Energy
 from moacs_operator.journal.events import Events
 from moacs_operator.journal.requests import Requests
@@ -35,6 +38,8 @@ class ReadContext:
     usage: UsageSource
     journal: Journal
     control: Control = field(default_factory=Control)
+    foresight: Foresight = field(default_factory=Foresight)
+    daily_load: DailyLoad | None = None  # with `[load] by_time_of_day`
 
     @property
     def clock(self) -> Clock:
@@ -57,6 +62,10 @@ class ReadContext:
         return self.journal.energy
 
     @property
+    def demand(self) -> Demand:
+        return self.journal.demand
+
+    @property
     def backlog(self) -> Backlog:
         return self.journal.backlog
 
@@ -70,6 +79,13 @@ class ReadContext:
 
     def view_of(self, snapshot: Snapshot) -> CloudView:
         return CloudView(snapshot, self.config, self.journal.holds())
+
+    def foresee(self, cloud: CloudView) -> CloudView:
+        """The view with the forecasts that the reserve needs."""
+        return self.foresight.add_to(cloud, self.journal)
+
+    def delays_of(self, host: str) -> Delays:
+        return self.config.delays(is_learned=host in self.foresight.learned_hosts)
 
     def is_empty(self, host: str) -> bool:
         """True if both Nova and Placement show it empty. Servers that belong to it are ignored."""
@@ -94,7 +110,16 @@ class ReadContext:
         except Exception as error:  # a source from another package may raise anything
             log.warning("Use could not be measured", error=brief(error))
             usage = Usage(notes=(f"Use could not be measured: {brief(error)}",))
-        return self._with_watts(with_usage(snapshot, usage))
+        snapshot = with_usage(snapshot, usage)
+        if self.daily_load:
+            snapshot = self.daily_load.with_expected(snapshot, self.clock.now())
+        return self._with_watts(snapshot)
+
+    def sample(self, snapshot: Snapshot) -> None:
+        """Keep up the history of load, also on a standby."""
+        self.usage.sample(snapshot)
+        if self.daily_load:
+            self.observe(snapshot, only=())
 
     def _with_watts(self, snapshot: Snapshot) -> Snapshot:
         with suppress(JournalError):

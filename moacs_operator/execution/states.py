@@ -99,12 +99,13 @@ _TAKEN = "someone else enables or disables it"
 
 HOST: Table[HostState] = {
     HostState.IN_USE: {
-        HostState.DRAINING: "moacs starts to empty it, with disable_first",
+        HostState.DRAINING: "moacs starts to empty it",
         HostState.DISABLED: "it is empty, and the reserve does not need it",
     },
     HostState.DRAINING: {
         HostState.DISABLED: "it is empty",
         HostState.IN_USE: "moacs gives up emptying it",
+        HostState.CONFIRMING: "it is needed, or a migration failed",
     },
     HostState.DISABLED: {
         HostState.POWERING_OFF: "the delay has passed",

@@ -18,6 +18,7 @@ from moacs_operator.journal import tables
 from moacs_operator.journal.approval import Approvals
 from moacs_operator.journal.backlog import Backlog
 from moacs_operator.journal.database import Database
+from moacs_operator.journal.demand import Demand
 from moacs_operator.journal.energy import Energy, note_state
 from moacs_operator.journal.event_kinds import Event, EventKind, Topic, kinds_of
 from moacs_operator.journal.events import Events
@@ -103,6 +104,7 @@ class Journal:
     def __init__(self, database: Database, clock: Clock) -> None:
         self.database, self.clock = database, clock
         self.backlog, self.energy = Backlog(clock), Energy(database)
+        self.demand = Demand(database)
         self.events = Events(database, clock, self.backlog)
         self.requests = Requests(database, clock, self.events)
         self.approvals = Approvals(database, clock, self.events)

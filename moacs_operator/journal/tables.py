@@ -3,7 +3,7 @@
 from sqlalchemy import Boolean, Column, Double, Integer, MetaData, String, Table, Text
 from sqlalchemy.dialects.mysql import LONGTEXT
 
-REVISION = "0006"
+REVISION = "0007"
 LONGEST_TEXT = 10_000  # characters, which a Text column of MariaDB can always hold
 
 metadata = MetaData()
@@ -119,6 +119,30 @@ approvals = Table(  # at most one row: the plan that waits
     Column("is_approved", Boolean, nullable=False),
     Column("plan", _LONG, nullable=False),
     Column("approved", Double),  # when
+)
+
+demand = Table(  # the hours in which servers were created or deleted, or found no host
+    "demand",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("hour", Integer, nullable=False, index=True),
+    Column("neighborhood", Text, nullable=False),
+    Column("is_refused", Boolean, nullable=False),
+    Column("minutes", _LONG, nullable=False),
+)
+
+boots = Table(  # how long each host took at its last boot
+    "boots",
+    metadata,
+    Column("host", String(255), primary_key=True),
+    Column("seconds", Double, nullable=False),
+)
+
+latest = Table(  # values that each cycle replaces
+    "latest",
+    metadata,
+    Column("name", String(32), primary_key=True),
+    Column("body", _LONG, nullable=False),
 )
 
 # The last three are never pruned: savings are calculated from them.

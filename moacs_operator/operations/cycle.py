@@ -11,6 +11,8 @@ from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import COMES_FIRST, DRY_RUN, RUN, Cycle, recorded
 from moacs_operator.execution.plans.executor import Executor
+from moacs_operator.execution.reserve import learning
+from moacs_operator.journal.demand import Reserves
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.approval import gate
 from moacs_operator.operations.giving_way import IsWaiting, must_give_way
@@ -106,7 +108,9 @@ def recover(actor: Actor) -> Cycle:
 def _decide(
     context: ReadContext, cycle: Cycle, snapshot: Snapshot | None, is_waiting: Callable[[], bool]
 ) -> Explanation:
-    cycle.rules = Rules(context.view_of(_observe(context, cycle, snapshot)))
+    cycle.rules = Rules(
+        learning.learn(context, context.view_of(_observe(context, cycle, snapshot)))
+    )
     # The solver compiles in another thread, so the callback must check for requests itself.
     return decide(cycle.rules, stop=lambda: not context.control.keep_going() or is_waiting())
 
@@ -114,6 +118,7 @@ def _decide(
 def _announce(context: ReadContext, cycle: Cycle, decision: Explanation) -> None:
     cycle.outcome.notes += stranded_notes(decision.rules) + behind_notes(decision.cloud)
     cycle.announce(context.journal, decision.plan)
+    context.demand.set_reserves(Reserves(context.clock.now(), decision.reserve_sizes()))
 
 
 def _observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:
@@ -163,7 +168,9 @@ def _act(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for:
         return cycle.gave_way
 
     why = "the plan needs it"
-    wake_hosts(actor, plan.wake, why, cycle.outcome, wait_for=wait_for, stop=gives_way)
+    wake_hosts(
+        actor, plan.wake, why, cycle.outcome, wait_for=wait_for, stop=gives_way, is_routine=True
+    )
     if cycle.gave_way:
         raise Interrupted(COMES_FIRST)
     _execute(actor, cycle, plan, after)

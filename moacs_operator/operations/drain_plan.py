@@ -55,9 +55,8 @@ def plan_drain(
             context.journal.describe_cycle(cycle, progress)
 
     def rules_with(measured: Collection[str]) -> Rules:
-        return Rules(
-            CloudView(context.observe(snapshot, only=measured), context.config, holds), options
-        )
+        cloud = CloudView(context.observe(snapshot, only=measured), context.config, holds)
+        return Rules(context.foresee(cloud), options)
 
     rules = rules_with(())
     _require_drainable(rules, request.hosts)
@@ -89,7 +88,9 @@ def _if_the_unmeasured_are_idle(rules: Rules) -> Rules:
     cloud = rules.cloud
     servers = (replace(s, cpu_used=s.cpu_used or 0) for s in cloud.full_snapshot.servers)
     idle = replace(cloud.full_snapshot, servers=tuple(servers))
-    return Rules(CloudView(idle, cloud.config, cloud.holds), rules.options)
+    return Rules(
+        CloudView(idle, cloud.config, cloud.holds).with_outlook(cloud.outlook), rules.options
+    )
 
 
 def _is_better(one: Plan, other: Plan) -> bool:

@@ -10,10 +10,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from adapters.errors import InputError
-from adapters.snapshot import Snapshot
-from moacs_operator.config.options import Config
 from moacs_operator.policy.advice.explain import Explanation
-from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.rulebook import Rules
 
@@ -21,8 +18,9 @@ if TYPE_CHECKING:
     from moacs_operator.execution.context import ReadContext
 
 
-def observe(context: "ReadContext") -> tuple[Snapshot, Holds]:
-    """The cloud with its measured use, and the holds if the journal is this cloud's."""
+def observe(context: "ReadContext") -> CloudView:
+    """The cloud with its measured use, and what the journal knows, if it is this cloud's."""
+    from moacs_operator.execution.reserve import learning
     from moacs_operator.journal.database import JournalError
     from moacs_operator.runtime.connection import require_own_journal
 
@@ -30,16 +28,14 @@ def observe(context: "ReadContext") -> tuple[Snapshot, Holds]:
     try:
         if snapshot.cloud:
             require_own_journal(context.journal, snapshot.cloud)
-        return snapshot, context.journal.holds()
+        return learning.look(context, context.view_of(snapshot))
     except (JournalError, InputError) as error:
-        note = f"Quarantines and cooldowns are unknown. {error}"
-        return replace(snapshot, notes=(*snapshot.notes, note)), Holds()
+        note = f"Quarantines, cooldowns and the learned reserve are unknown. {error}"
+        return CloudView(replace(snapshot, notes=(*snapshot.notes, note)), context.config)
 
 
-def make_plan(
-    snapshot: Snapshot, holds: Holds, config: Config, stop: Callable[[], bool]
-) -> Explanation:
+def make_plan(cloud: CloudView, stop: Callable[[], bool]) -> Explanation:
     """To plan for a hypothetical case, change the snapshot or the configuration first."""
     from moacs_operator.policy.planner import decide
 
-    return decide(Rules(CloudView(snapshot, config, holds)), stop)
+    return decide(Rules(cloud), stop)

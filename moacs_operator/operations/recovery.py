@@ -98,6 +98,7 @@ def _tidy(actor: Actor, snapshot: Snapshot) -> bool:
     """Clean up after unfinished emptying. True if hosts changed, so a new snapshot is needed."""
     writer, servers = actor.writer, without_host_servers(snapshot, actor.config.scope).servers
     occupied = {server.host for server in servers}
+    occupied -= {hold.subject for hold in actor.records.holds.of_kind(Kind.HYPERVISOR_FAULT)}
     stale = []
     for host in snapshot.hosts:
         if DRAINING in host.marks:

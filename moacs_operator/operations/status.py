@@ -10,6 +10,7 @@ from moacs_operator.journal import processes
 from moacs_operator.journal.approval import Waiting
 from moacs_operator.journal.store import RUNNING, DaemonReport, Journal
 from moacs_operator.policy.cloud.holds import ALARMS, RECORDS, ROUTINE, Kind
+from moacs_operator.policy.cloud.outlook import ReserveSize
 
 Row = dict[str, Any]
 
@@ -34,6 +35,8 @@ class Status(Struct, frozen=True, kw_only=True):
     resting: list[Row] = []  # the cooldown holds
     drained: dict[str, str] = {}  # each host's disabled reason
     sleeping: dict[str, str] = {}
+    reserves: tuple[ReserveSize, ...] = ()
+    reserves_at: str | None = None  # the time of the cycle that found these sizes
     cycles: list[Row] = []
     eventful_cycles: list[Row] = []  # omits cycles that changed nothing
     moves: list[Row] = []
@@ -75,7 +78,10 @@ def read_status(journal: Journal) -> Status:
         parts.append(f"A plan {what}.")
     resting = [hold for hold in holds.all if hold.kind in ROUTINE and hold.kind not in RECORDS]
     drained = {hold.subject: hold.reason for hold in holds.of_kind(Kind.DRAINED)}
+    reserves = journal.demand.reserves()
     return Status(
+        reserves=reserves.sizes,
+        reserves_at=_time(reserves.at) if reserves.at else None,
         waiting=waiting,
         headline=" ".join(parts),
         healthy=not (alarms or problems or (ended and ended["outcome"] == "failed")),

@@ -19,14 +19,14 @@ from moacs_operator.operations.cycle import run_cycle
 from moacs_operator.simulation.usage import TraceUsage
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import (
+    FIRST_RETRY_SECONDS,
     SET_UP_SECONDS,
-    START,
     TICK_SECONDS,
     Meters,
     Setup,
     World,
 )
-from moacs_operator.wiring import usage_context
+from moacs_operator.wiring import daily_load, usage_context
 
 
 class Figures(Struct, frozen=True, kw_only=True):
@@ -36,6 +36,7 @@ class Figures(Struct, frozen=True, kw_only=True):
     migrations: int | None = None
     migrations_per_server_day: float | None = None
     overloaded_percent: float | None = None  # None if the trace has no measured load
+    host_hours_over_capacity: float | None = None
     over_limit_percent: float | None = None
     boots: int | None = None
     refused_boots: int | None = None
@@ -109,9 +110,11 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
         f"The simulation covers hours {setup.from_hour:g} to {end / 3600:.4g}, on {hosts} hosts "
         f"{kind}. A host consumes {power.idle_watts:g} W when idle and {power.peak_watts:g} W at "
         "full CPU load, with a linear increase in between. A host that is powered off consumes "
-        f"nothing, and boots in {setup.boot_seconds:g} s. A migration takes {SET_UP_SECONDS} s, "
-        f"plus {setup.copy_seconds:g} s for each GiB. The simulation assumes that moacs can power "
-        "off hosts."
+        f"nothing. It shuts down in {setup.shutdown_seconds:g} s, and boots in "
+        f"{setup.boot_seconds:g} s. A migration takes {SET_UP_SECONDS} s, plus "
+        f"{setup.copy_seconds:g} s for each GiB. After NoValidHost, a new server tries again, "
+        f"first after {FIRST_RETRY_SECONDS} s. The simulation assumes that moacs can power off "
+        "hosts."
     )
 
 
@@ -130,12 +133,14 @@ def _operate(
         migration=replace(config.migration, poll_seconds=max(config.migration.poll_seconds, 5)),
         reserve=replace(config.reserve, check_seconds=max(config.reserve.check_seconds, 5)),
     )
-    clock, run = world.clock, config.run
+    clock, run, start = world.clock, config.run, workload.start
     journal = Journal(Database(IN_MEMORY), clock)
-    usage = TraceUsage(usage_context(config, world, clock), workload, START, config.usage.source)
-    actor = actor_on(world, ReadContext(config, world, usage, journal))
-    due = next_cycle(run.cron, run.time_zone, START) if run.cron else START
-    while clock.now() < START + end:
+    usage = TraceUsage(usage_context(config, world, clock), workload, start, config.usage.source)
+    actor = actor_on(
+        world, ReadContext(config, world, usage, journal, daily_load=daily_load(config, None))
+    )
+    due = next_cycle(run.cron, run.time_zone, start) if run.cron else start
+    while clock.now() < start + end:
         if clock.now() >= due:
             cycle = run_cycle(actor)
             if not cycle.plan:
@@ -143,7 +148,7 @@ def _operate(
             interval = max(run.interval_seconds, TICK_SECONDS)
             due += interval * (math.floor((clock.now() - due) / interval) + 1)
             due = next_cycle(run.cron, run.time_zone, clock.now() + 1) if run.cron else due
-            progress((clock.now() - START) / end)
+            progress((clock.now() - start) / end)
             world.writes.clear()
         actor.reserve_check.check_if_due()
         clock.sleep(min(config.reserve.check_seconds, due - clock.now()))
@@ -180,6 +185,9 @@ class _Period:
             migrations=migrations,
             migrations_per_server_day=round(migrations / server_days, 4) if server_days else 0,
             overloaded_percent=_percent(sum(meters.overloaded[ticks]), powered)
+            if measured
+            else None,
+            host_hours_over_capacity=round(sum(meters.overloaded[ticks]) * TICK_SECONDS / 3600, 2)
             if measured
             else None,
             over_limit_percent=_percent(sum(meters.over_limit[ticks]), powered)

@@ -1,19 +1,21 @@
 """Servers that come and go, and how busy they are."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adapters.errors import InputError
-from adapters.snapshot import Snapshot
+from adapters.snapshot import Server, Snapshot
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 DAY = 86_400
+A_MONDAY = 1_799_625_600.0  # at 00:00 UTC
 LONGEST_DAYS, MOST_SAMPLES = 366, 50_000_000
 
 
@@ -29,6 +31,11 @@ class Workload:
     memory: Floats | None = None
     shift: float = 0  # the seconds that were subtracted from the trace's times
     notes: tuple[str, ...] = ()
+    start: float = A_MONDAY  # the date of hour 0, for maintenance windows and weekends
+    # For a replay: by row, the real server with the host that it had. It may go to any host that
+    # has the same name in `alike`.
+    originals: Mapping[int, Server] = field(default_factory=dict)
+    alike: Mapping[str, str] = field(default_factory=dict)
 
     def samples_of(self, rows: Ints) -> Ints:
         """The rows of these servers in `cpu` and `memory`. Extra servers share the last row."""
@@ -110,8 +117,8 @@ def starting_from(snapshot: Snapshot, trace: Workload | None) -> Workload:
             shares[:, 1:] * np.ones(samples),
         )
 
-    def column(own: ArrayLike, field: str) -> Any:
-        return np.concatenate([own, getattr(new, field)]) if new else np.asarray(own)
+    def column(own: ArrayLike, name: str) -> Any:
+        return np.concatenate([own, getattr(new, name)]) if new else np.asarray(own)
 
     return Workload(
         seconds=seconds,

@@ -11,13 +11,14 @@ from adapters.clock import SimulatedClock
 from adapters.cloud import RefusedBoot
 from adapters.errors import InputError
 from adapters.fake.cloud import FakeCloud
+from adapters.fake.lifetimes import LONG_AGO
 from adapters.snapshot import DRAINING, HOT, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
 from moacs_operator.simulation.usage import filled
 from moacs_operator.simulation.workload import Floats, Workload
 
-START = 1_799_625_600.0  # a Monday, 00:00 UTC, for maintenance windows
 TICK_SECONDS = 60
 SET_UP_SECONDS = 10  # of a migration, besides the copy
+FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 60, 3600  # after NoValidHost; the wait doubles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +27,8 @@ class Setup:
     host_cores: int = 64
     host_memory_gb: int = 256
     cpu_ratio: float = 4
-    boot_seconds: float = 180
+    boot_seconds: float = 480
+    shutdown_seconds: float = 60
     copy_seconds: float = 1
     from_hour: float = 0
     to_hour: float | None = None
@@ -51,6 +53,7 @@ class Setup:
             hosts = (replace(model, name=f"host{n:05}") for n in range(self.hosts_for(workload)))
             return Snapshot(hosts=tuple(hosts), servers=())
         row = {server.id: str(number) for number, server in enumerate(cloud.servers)}
+        row |= {server.id: str(number) for number, server in workload.originals.items()}
         return replace(
             cloud,
             hosts=tuple(host.woken() if host.disabled_by_us else host for host in cloud.hosts),
@@ -89,7 +92,7 @@ class Meters:
     servers: list[int] = field(default_factory=list)
     migrations: list[float] = field(default_factory=list)  # these three hold times
     power_cycles: list[float] = field(default_factory=list)
-    refused: dict[int, float] = field(default_factory=dict)
+    refused: dict[int, float] = field(default_factory=dict)  # by row: its first refusal
 
 
 class World(FakeCloud):
@@ -111,29 +114,35 @@ class World(FakeCloud):
         self._cpu, self._memory = (
             s if s is None else filled(s) for s in (workload.cpu, workload.memory)
         )
+        self._alike = np.array([workload.alike.get(name, "") for name in names])
         self.meters = Meters()
-        super().__init__(cloud, SimulatedClock(START))
-        self.boot_seconds = setup.boot_seconds
+        super().__init__(cloud, SimulatedClock(workload.start))
+        self.boot_seconds, self.shutdown_seconds = setup.boot_seconds, setup.shutdown_seconds
         self.migrate_seconds = lambda s: SET_UP_SECONDS + setup.copy_seconds * s.memory_mb / 1024
         for row in np.argsort(-workload.memory_mb, kind="stable").tolist():
             if row < len(cloud.servers):
                 continue
             if workload.arrives[row] >= 0:
-                self.after(workload.arrives[row], partial(self._boot, row, packed=packs))
-            elif not self._boot(row, packed=False):
+                self.after(float(workload.arrives[row]), partial(self._boot, row, packed=packs))
+            elif not self._boot(row, packed=False) and row not in workload.originals:
                 raise InputError(
                     f"A server with {workload.vcpus[row]} vCPUs and {workload.memory_mb[row]} MB "
                     "does not fit on any host at the start. Use more hosts, or larger hosts."
                 )
         self.after(TICK_SECONDS / 2, self._tick)
 
+    @property
+    def _seconds(self) -> float:
+        return self._time - self._workload.start
+
     def migrate(self, server: str, destination: str) -> str:
-        self.meters.migrations.append(self.clock.now() - START)
-        return super().migrate(server, destination)
+        request = super().migrate(server, destination)
+        self.meters.migrations.append(self._seconds)
+        return request
 
     def turn_off(self, host: str) -> None:
-        self.meters.power_cycles.append(self.clock.now() - START)
         super().turn_off(host)
+        self.meters.power_cycles.append(self._seconds)
 
     def change_host(self, host: str, **fields: object) -> None:
         super().change_host(host, **fields)
@@ -146,23 +155,45 @@ class World(FakeCloud):
         super()._charge(host, amounts, sign)
         self._free[:, self._number[host]] = self.free[host][VCPU], self.free[host][MEMORY_MB]
 
-    def _boot(self, row: int, *, packed: bool) -> bool:
-        """Choose the fullest host, as the plugin does, or the emptiest host, as Nova does."""
-        workload, (cores, memory) = self._workload, self._free
+    def _boot(self, row: int, *, packed: bool, wait: float = FIRST_RETRY_SECONDS) -> bool:
+        """A refused server tries again and then lives just as long, so a refusal saves nothing."""
+        workload = self._workload
         vcpus, memory_mb = int(workload.vcpus[row]), int(workload.memory_mb[row])
+        original = workload.originals.get(row)
+        server = replace(
+            original or Server(id="", host="", vcpus=vcpus, memory_mb=memory_mb), id=str(row)
+        )
+        if not (host := self._schedule(server, packed=packed)):
+            self.meters.refused.setdefault(row, self._seconds)
+            flavor, attempt = server.flavor or f"{vcpus}x{memory_mb}", f"{row}@{self._seconds}"
+            zone = self.hosts[server.host].zone if server.host in self.hosts else None
+            failed = replace(server, id=attempt, name=str(row), host="", flavor=flavor)
+            self.refuse(RefusedBoot(failed, self._time, zone, request=attempt))
+            later = min(2 * wait, _LONGEST_RETRY_SECONDS)
+            self.after(wait, partial(self._boot, row, packed=packed, wait=later))
+            return False
+        self.add_server(replace(server, host=host))
+        if workload.arrives[row] < 0:
+            self.lifetimes.begin(self.servers[server.id], LONG_AGO)
+        if workload.leaves[row] < workload.seconds:
+            life = workload.leaves[row] - max(workload.arrives[row], 0)
+            self.after(float(life), partial(self._delete, server.id))
+        return True
+
+    def _schedule(self, server: Server, *, packed: bool) -> str | None:
+        """Choose the fullest host, as the plugin does, or the emptiest host, as Nova does."""
+        cores, memory = self._free
         emptiness = (self._free / self._capacity).sum(axis=0) / 2
         weight = self._standing + (-emptiness if packed else emptiness)
-        weight[(cores < vcpus) | (memory < memory_mb)] = -np.inf
-        best = int(weight.argmax())
-        server = Server(id=str(row), host=self._names[best], vcpus=vcpus, memory_mb=memory_mb)
-        if weight[best] == -np.inf:
-            self.meters.refused[row] = self._time - START
-            self.refuse(RefusedBoot(replace(server, flavor=f"{vcpus}x{memory_mb}"), self._time))
-            return False
-        self.add_server(server)
-        if workload.leaves[row] < workload.seconds:
-            self.after(workload.leaves[row] - (self._time - START), partial(self._delete, str(row)))
-        return True
+        weight[(cores < server.vcpus) | (memory < server.memory_mb)] = -np.inf
+        if alike := self._workload.alike.get(server.host):
+            weight[self._alike != alike] = -np.inf
+        while weight[best := int(weight.argmax())] > -np.inf:
+            # Only a real server, which has a host already, can have traits, groups or a disk.
+            if not server.host or self.accepts(server, self._names[best]):
+                return self._names[best]
+            weight[best] = -np.inf
+        return None
 
     def _delete(self, server: str) -> None:
         leaks = [(r.source, f"migration-{r.id}") for r in self.records.get(server, ())]
@@ -193,7 +224,7 @@ class World(FakeCloud):
             )
         ):
             if series is not None:
-                sample = min(int((self._time - START) // workload.step), series.shape[1] - 1)
+                sample = min(int(self._seconds // workload.step), series.shape[1] - 1)
                 used = series[workload.samples_of(rows), sample] * sizes[rows]
                 load[d] = np.bincount(where, used, len(self._names)) / physical
         return load

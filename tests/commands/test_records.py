@@ -32,8 +32,10 @@ def test_history_has_each_change_with_its_reason_and_is_filtered():
         history = inline_json("history", *flags)
         return [len(history["migrations"]), len(history["hosts"])]
 
-    assert found() == found("--since", "1h") == [2, 2]
-    assert (found("--host", "a"), found("--host", "c")) == ([1, 1], [2, 0])
+    assert found() == found("--since", "1h") == [2, 4], (
+        "a host is disabled before and after it is emptied"
+    )
+    assert (found("--host", "a"), found("--host", "c")) == ([1, 2], [2, 0])
     assert found("--server", NAME) == found("--server", "b1") == [1, 0]
     assert found("--until", "1h") == found("--host", "other") == [0, 0]
     day = move["time"][:10]
@@ -44,7 +46,7 @@ def test_history_has_each_change_with_its_reason_and_is_filtered():
 @pytest.mark.usefixtures("consolidated")
 def test_a_name_stays_text_in_a_spreadsheet_and_a_terminal():
     text = inline("history", "-f", "csv").stdout
-    assert len(list(csv.DictReader(io.StringIO(text)))) == len(text.splitlines()) - 1 == 4
+    assert len(list(csv.DictReader(io.StringIO(text)))) == len(text.splitlines()) - 1 == 6
     for separator in ",;\t":
         cells = [cell.strip('" ') for line in text.splitlines() for cell in line.split(separator)]
         assert not [cell for cell in cells if cell.startswith(tuple("=+-@"))]

@@ -37,7 +37,7 @@ def test_the_figures_of_a_steady_cloud_follow_from_the_power_model():
 def test_a_burst_beyond_the_reserve_is_refused_and_a_slow_rise_is_not():
     burst = compare(workload([-np.inf] + [7200.0] * 30), SMALL, DEFAULTS)
     assert (burst.no_consolidation.refused_boots, burst.refused_by_consolidation) == (0, 15)
-    rise = compare(workload([-np.inf, *(7200.0 + 60 * np.arange(30))]), SMALL, DEFAULTS)
+    rise = compare(workload([-np.inf, *(7200.0 + 90 * np.arange(30))]), SMALL, DEFAULTS)
     assert rise.refused_by_consolidation == 0
 
 

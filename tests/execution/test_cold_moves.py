@@ -70,7 +70,7 @@ def test_a_tenants_resize_is_never_confirmed(ours_was_sent):
     if ours_was_sent:
         rig.cloud.confirm(id_)
         rig.clock.sleep(5)
-    rig.cloud.advance()
+    rig.cloud.enable(id_[0])
     rig.cloud.resize(id_, id_[0] if ours_was_sent else "z")
     rig.cloud.writes.clear()
     rig.restart()

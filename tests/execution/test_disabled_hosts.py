@@ -59,7 +59,7 @@ def test_a_host_is_woken_during_a_long_drain():
     moved_by_then = []
     rig.after("enable", lambda: moved_by_then.append(rig.where["a1"] != "a"))
     rig.run()
-    assert (rig.sent("enable"), moved_by_then) == ([("z",)], [False])
+    assert (rig.sent("enable"), moved_by_then) == ([("a",), ("z",)], [False])
 
 
 def test_after_a_wake_hosts_are_slow_to_sleep_again():
@@ -86,14 +86,12 @@ def test_load_that_hovers_at_the_threshold_does_not_flap():
     assert rig.sent("enable") == []
 
 
-def test_a_host_is_not_disabled_if_the_reserve_has_come_to_need_it():
-    rig = Rig(cloud(*spread(1, 2, 2)), DEFAULTS)
+@pytest.mark.parametrize("disable_first", [False, True])
+def test_a_host_is_not_disabled_if_the_reserve_has_come_to_need_it(disable_first):
+    rig = Rig(cloud(*spread(1, 2, 2)), DEFAULTS, migration={"disable_first": disable_first})
     rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 8)) for h in "bc"])
-    assert (
-        rig.run()
-        .notes[0]
-        .startswith("a was not disabled: the reserve needs it: without this host,")
-    )
+    assert rig.run().notes[0].startswith("a was not disabled: the reserve needs it")
+    assert rig.disabled == set()
 
 
 def test_relief_wakes_a_host_and_moves_before_anything_is_consolidated():
@@ -298,7 +296,7 @@ def test_a_fenced_host_is_never_powered_on():
 
 def test_a_host_that_went_off_before_its_disabling_was_confirmed_is_not_enabled():
     rig = Rig(cloud(*spread(1, 4)), BARE, power=POWER, reserve={"check_seconds": 1})
-    rig.after("disable", lambda: rig.before("snapshot", Unavailable("503")))
+    rig.after("disable", lambda: rig.before("snapshot", Unavailable("503")), skip=1)
     assert (rig.run().disabled, rig.sent("turn_off"), rig.sent("enable")) == (["a"], [("a",)], [])
 
 

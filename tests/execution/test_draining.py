@@ -66,7 +66,7 @@ def test_after_error_the_server_and_both_hosts_are_quarantined(fault):
     rig.wait(60)
     rig.run()
     assert rig.sent("migrate") == [("a1", "b"), ("a2", "b")]
-    assert rig.sent("disable") == rig.sent("turn_off") == []
+    assert (rig.disabled, rig.sent("turn_off")) == (set(), [])
 
 
 def test_too_many_failures_open_the_breaker_which_closes_in_time():
@@ -98,7 +98,7 @@ def test_a_host_is_not_disabled_while_placement_shows_an_allocation():
     rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.after("migrate", lambda: rig.cloud.allocate("a", "ghost", {"VCPU": 1}))
     assert "still shows ghost" in rig.run().errors[0]
-    assert rig.sent("disable") == []
+    assert rig.disabled == set()
 
 
 def test_another_partys_reason_is_never_overwritten():
@@ -106,7 +106,7 @@ def test_another_partys_reason_is_never_overwritten():
     rig.after("migrate", lambda: rig.cloud.change_host("a", **THEIRS))
     rig.run()
     assert rig.cloud.hosts["a"].disabled_reason == THEIRS["disabled_reason"]
-    assert rig.sent("disable") == rig.sent("enable") == []
+    assert (rig.sent("disable"), rig.sent("enable")) == ([("a",)], [])
 
 
 def test_restore_enables_only_our_hosts_even_with_a_lost_journal():

@@ -49,7 +49,7 @@ def test_hosts_are_finished_one_after_another():
     rig = Rig(cloud(*spread(2, 2, 2, 2)), BARE, migration={"concurrent": 1})
     rig.run()
     order = [call[0] for call in rig.cloud.writes if call[0] in ("migrate", "disable")]
-    assert order == ["migrate", "migrate", "disable"] * 3
+    assert order == ["disable", "migrate", "migrate", "disable"] * 3
 
 
 def test_a_free_slot_is_refilled_without_waiting_for_a_batch():
@@ -187,7 +187,7 @@ def test_a_disable_whose_reply_was_lost_is_not_sent_again():
     rig = Rig(cloud(*spread(1, 2)), BARE)
     rig.after("disable", Unclear("no answer"))
     assert rig.run().disabled == ["a"]
-    assert rig.sent("disable") == [("a",)]
+    assert rig.sent("disable") == [("a",)] * 2, "once before it is emptied, and once after"
 
 
 def test_an_outage_in_flight_is_waited_out():

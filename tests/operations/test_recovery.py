@@ -47,7 +47,8 @@ def test_a_host_of_ours_with_a_server_on_it_is_enabled():
 
 @pytest.mark.parametrize("call", ["begin_cycle", "begin_move", "store_write"])
 def test_nothing_is_sent_that_the_journal_cannot_record(call):
-    rig = Rig(cloud(*spread(1, 4)), BARE, migration={"publish_marks": call != "begin_move"})
+    steps_before = dict.fromkeys(("publish_marks", "disable_first"), call != "begin_move")
+    rig = Rig(cloud(*spread(1, 4)), BARE, migration=steps_before)
     rig.before(call, JournalError("The disk is full."), times=99)
     assert rig.run().errors == ["The disk is full."]
     assert rig.cloud.writes == []

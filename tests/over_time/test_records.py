@@ -10,8 +10,8 @@ from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.savings import savings
-from moacs_operator.simulation.workload import DAY, Workload
-from moacs_operator.simulation.world import START, TICK_SECONDS, Setup, World
+from moacs_operator.simulation.workload import A_MONDAY, DAY, Workload
+from moacs_operator.simulation.world import TICK_SECONDS, Setup, World
 from tests.support.clouds import cloud
 from tests.support.rig import Crash, Rig
 
@@ -42,7 +42,7 @@ def test_history_and_savings_match_the_clouds_own_records_through_crashes():
     rig.journal = Journal(Database(IN_MEMORY), world.clock)
     for call in ("migrate", "disable", "enable", "turn_off", "turn_on"):
         rig.after(call, Crash(), skip=rng.randint(1, 9))
-    while world.clock.now() < START + 7 * DAY:
+    while world.clock.now() < A_MONDAY + 7 * DAY:
         rig.restart()
         try:
             for _ in range(rng.randint(10, 30)):
@@ -71,7 +71,9 @@ def test_history_and_savings_match_the_clouds_own_records_through_crashes():
     assert saved.host_hours_off == pytest.approx(hours_off, rel=0.01)
     assert saved.kwh == pytest.approx(hours_off * 0.15, rel=0.01)
     assert saved.host_hours_disabled > saved.host_hours_off > 300
-    days = [savings(rig.journal, 150, START + n * DAY, START + (n + 1) * DAY) for n in range(9)]
+    days = [
+        savings(rig.journal, 150, A_MONDAY + n * DAY, A_MONDAY + (n + 1) * DAY) for n in range(9)
+    ]
     assert sum(day.kwh for day in days) == pytest.approx(saved.kwh, rel=1e-4)
     rig.journal.prune(0)
     assert read_history(rig.journal, Filter()).hosts == []

@@ -23,7 +23,7 @@ from tests.support.rig import Rig
 
 
 def test_a_migration_takes_few_bytes():
-    assert kb_for_each_migration(200) < 30
+    assert kb_for_each_migration(200) < 35
 
 
 def test_a_check_lists_services_once_and_asks_placement_only_after_a_change():

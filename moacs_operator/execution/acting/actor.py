@@ -1,6 +1,6 @@
 """All that an operation needs to change the cloud. A dry run has only the ReadContext."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 
 from adapters.cloud import Service, Writer
@@ -37,11 +37,11 @@ class Actor(ReadContext):
     def host_states(self) -> dict[str, HostState]:
         return self.hosts.states(self.tracker.hosts_in_scope())
 
-    def ready_room(self, reserve: Reserve, *, read_again: bool) -> Room:
-        """The free capacity, without the hosts that cannot take servers yet."""
+    def ready_room(self, reserve: Reserve, *, read_again: bool, also: Collection[str] = ()) -> Room:
+        """The free capacity of the hosts that can take servers now, and of the hosts in `also`."""
         holds = self.hosts.recall()
         now = self.tracker.now(holds) if read_again else self.tracker.as_last_read(holds)
-        return now.room(reserve).without(self.hosts.on_their_way())
+        return now.room(reserve, also).without(self.hosts.on_their_way())
 
 
 def new_actor(

@@ -15,11 +15,12 @@ def wake_hosts(
     *,
     wait_for: Collection[str],
     stop: Callable[[], bool] = bool,
+    is_routine: bool = False,
 ) -> None:
     """Later reserve checks finish enabling the hosts that are not in `wait_for`."""
     if not hosts:
         return
-    wake_and_wait(actor, hosts, why, wait_for=wait_for, stop=stop)
+    wake_and_wait(actor, hosts, why, wait_for=wait_for, stop=stop, is_routine=is_routine)
     services, records = actor.reader.services(), actor.records
     for host in hosts:
         if host in services and services[host].enabled and host not in records:
@@ -37,6 +38,7 @@ def wake_and_wait(
     *,
     wait_for: Collection[str],
     stop: Callable[[], bool] = bool,
+    is_routine: bool = False,
 ) -> None:
     """Returns when each host in `wait_for` is enabled or has failed, or when `stop` is true."""
     clock, config, wanted, waiting = actor.clock, actor.config, set(hosts), set(wait_for)
@@ -46,7 +48,7 @@ def wake_and_wait(
 
     def step() -> bool:
         nonlocal until, wanted
-        wanted = actor.hosts.wake_those_ready(wanted, why)
+        wanted = actor.hosts.wake_those_ready(wanted, why, is_routine=is_routine)
         # Stop waiting for a host that has finished or failed. A reserve check may retry it.
         if ended := waiting - wanted - actor.hosts.on_their_way():
             waiting.difference_update(ended)

@@ -7,7 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import wraps
+from functools import partial, wraps
 from typing import Concatenate, ParamSpec, TypeVar
 
 import structlog
@@ -162,8 +162,11 @@ class HostLifecycle:
             self._context.events.emit(Event(EventKind.HOST_REMOVED, host))
 
     @_locked
-    def wake(self, host: str, service: Service, why: str) -> None:
-        """A host that is still shutting down is left for a later call."""
+    def wake(self, host: str, service: Service, why: str, *, is_routine: bool = False) -> None:
+        """A host that is still shutting down is left for a later call.
+
+        It `is_routine` if it only follows demand, and no person waits for this host.
+        """
         if self._records.state(host) == HostState.IN_USE:  # its cell has only just come back
             self._records.set(host, HostState.DISABLED)
         state = self._records.state(host)
@@ -171,14 +174,12 @@ class HostLifecycle:
             return
         log.info("Enabling", host=host, why=why)
         with self._noting_failure(host):
-            self._rest_after_wake(host, why)
+            self._rest_after_wake(host, why, is_routine=is_routine)
             # A host that was forced down may be fenced, and must not be powered on.
-            if (
-                service.forced_down
-                or state == HostState.DRAINING
-                or (state.may_be_off and not self._writer.has_power)
-            ):
+            if service.forced_down or (state.may_be_off and not self._writer.has_power):
                 self._enable(host, why, needs_proof=False)
+            elif state == HostState.DRAINING:
+                self._enable(host, why, needs_proof=True)
             elif not self._writer.has_power or (
                 state == HostState.DISABLED and service.up and self._power.seems_on(host)
             ):
@@ -190,15 +191,30 @@ class HostLifecycle:
                 self._power.power_on(host, service, why)
 
     @_locked
-    def wake_those_ready(self, hosts: Collection[str], why: str) -> set[str]:
+    def wake_those_ready(
+        self, hosts: Collection[str], why: str, *, is_routine: bool = False
+    ) -> set[str]:
         """Returns the hosts that are still shutting down, and so need a later call."""
         services = self._context.reader.services()
         self._follow_all(services, hosts)  # even if retired: the successor may have powered one off
         later = {host for host in hosts if not self.can_wake_now(host)}
         for host in sorted(set(hosts) - later):
             if host in services and services[host].disabled_by_us:
-                self.wake(host, services[host], why)
+                self.wake(host, services[host], why, is_routine=is_routine)
         return later
+
+    @_locked
+    def enable_after_failure(self, host: str, why: str) -> None:
+        """For a host that was being emptied. Its libvirt may be why that failed.
+
+        Nova disables a host that loses libvirt, but not if the host is disabled at that moment.
+        """
+        asked = self._context.config.reserve.confirm_seconds and self._writer.ask_for_report(host)
+        self._writer.enable(host, why)
+        if asked:
+            self._records.set(host, HostState.IN_USE)
+            self._records.set(host, HostState.DRAINING)
+            self._records.set(host, HostState.CONFIRMING)
 
     @_locked
     def disable_the_unproven(self, hosts: Collection[str]) -> None:
@@ -211,9 +227,8 @@ class HostLifecycle:
             host = fault.subject
             if host in hosts and records.state(host) == HostState.CONFIRMING and records.recall():
                 with suppress(Halted), self._noting_failure(host):
-                    if self._context.is_empty(host):
-                        self._writer.disable(host, IDLE)
-                        records.set(host, HostState.DISABLED)
+                    self._writer.disable(host, IDLE)
+                    records.set(host, HostState.DISABLED)
 
     @_locked
     def power_off_the_due(
@@ -221,13 +236,13 @@ class HostLifecycle:
     ) -> None:
         records, clock = self._records, self._context.clock
         self._power.unanswered.clear()
-        began, delay = clock.monotonic(), self._context.config.power.off_delay_minutes * 60
+        began = clock.monotonic()
         barred = {h.subject for h in records.holds.all if h.kind not in _NO_BAR and not h.other}
         due = [
             host
             for host, record in records.all.items()
             if record.state == HostState.DISABLED
-            and records.seconds_in_state(host) >= delay
+            and records.seconds_in_state(host) >= self._context.delays_of(host).off
             and host in hosts
             and host not in barred
         ]
@@ -291,6 +306,7 @@ class HostLifecycle:
             self._let_go(host, service)
         elif state.may_be_off:
             if self._power.follow(host, service):
+                self._note_boot_time(host)
                 self._enable(host, self._power.why_on(host), needs_proof=False)
         elif is_being_drained(service.disabled_reason):
             if state != HostState.DRAINING:
@@ -307,7 +323,7 @@ class HostLifecycle:
             self._confirm(host)
             return
         if state != HostState.DRAINING:
-            self._rest_after_wake(host, BY_HAND)
+            self._rest_after_wake(host, BY_HAND, is_routine=False)
         if not state.may_be_off or self._power.follow_enabled(host, service):
             self._let_go(host, service)
 
@@ -326,7 +342,8 @@ class HostLifecycle:
 
     def _enable(self, host: str, why: str, *, needs_proof: bool) -> None:
         """nova-compute needs libvirt to start, but it keeps running if libvirt stops."""
-        self._rest_after_wake(host, why)
+        has_cooldown = self._records.holds.get(Kind.HOST_COOLDOWN, host)
+        self._rest_after_wake(host, why, is_routine=not has_cooldown)
         self._end_maintenance(host)
         may_ask = needs_proof and self._context.config.reserve.confirm_seconds > 0
         asked = may_ask and self._writer.ask_for_report(host)
@@ -368,15 +385,20 @@ class HostLifecycle:
         if self._writer.has_power or self._records.state(host).may_be_off:
             self._maintenance.end(host)
 
-    def _rest_after_wake(self, host: str, why: str) -> None:
-        config = self._context.config
-        self._records.hold(Kind.WOKEN, host, why, config.reserve.sleep_delay_minutes * 60)
-        self._records.hold(
-            Kind.HOST_COOLDOWN,
-            host,
-            "it was enabled recently",
-            config.budget.host_cooldown_hours * 3600,
-        )
+    def _rest_after_wake(self, host: str, why: str, *, is_routine: bool) -> None:
+        delays = self._context.delays_of(host) if is_routine else self._context.config.delays()
+        self._records.hold(Kind.WOKEN, host, why, delays.sleep)
+        if delays.host_cooldown:
+            why = "it was enabled recently"
+            self._records.hold(Kind.HOST_COOLDOWN, host, why, delays.host_cooldown)
+
+    def _note_boot_time(self, host: str) -> None:
+        """A longer time is not a boot: no moacs process was running to see the host come back."""
+        if not self._power.is_late(host):
+            seconds = self._records.seconds_in_state(host)
+            self._context.backlog.write(
+                partial(self._context.demand.set_boot_seconds, host, seconds)
+            )
 
     @contextmanager
     def _noting_failure(self, host: str) -> Iterator[None]:

@@ -69,10 +69,8 @@ class HostPower:
         """Power off the host if it is still disabled by moacs and empty. May raise Halted."""
         records, settings = self._records, self._context.config.power
         if (on := self._is_on(host)) is None:
-            if (
-                records.seconds_in_state(host)
-                > (settings.off_delay_minutes + settings.timeout_minutes) * 60
-            ):
+            allowed_seconds = self._context.delays_of(host).off + settings.timeout_minutes * 60
+            if records.seconds_in_state(host) > allowed_seconds:
                 self._fault(host, "is due to be powered off, but the driver did not show it as on")
             else:
                 self.unanswered.add(host)
@@ -312,7 +310,7 @@ class HostPower:
     def _found_on(self, host: str) -> None:
         records = self._records
         records.set(host, HostState.DISABLED)
-        seconds = self._context.config.budget.host_cooldown_hours * 3600
+        seconds = self._context.config.delays().host_cooldown
         records.hold(Kind.HOST_COOLDOWN, host, "it was found powered on", seconds)
         if self._offs.keeps_coming_back(host):
             why = f"{host} came back on by itself after each of two power-offs"

@@ -68,6 +68,9 @@ class HostRecords:
     def that_may_be_off(self) -> set[str]:
         return {host for host in self.all if self.state(host).may_be_off}
 
+    def being_emptied(self) -> set[str]:
+        return {host for host in self.all if self.state(host) == HostState.DRAINING}
+
     def seconds_in_state(self, host: str) -> float:
         return self.now() - self.all[host].since
 

@@ -40,7 +40,7 @@ class Executor:
         self._is_requested = bool(future.rules.options.draining)
         self._writer = writer = actor.writer.on_request() if self._is_requested else actor.writer
         self._context, self._tracker, self._waiter = actor, actor.tracker, actor.waiter
-        self._outcome, self._must_give_way = cycle.outcome, must_give_way
+        self._hosts, self._outcome, self._must_give_way = actor.hosts, cycle.outcome, must_give_way
         self._revalidation = Revalidation(actor, future.rules, cycle.measured_at)
         self._moves = moves_of(plan, "maintenance" if self._is_requested else "drain")
         self._loose = [move for move in self._moves if not move.serves]  # they empty no host
@@ -91,7 +91,7 @@ class Executor:
             key=lambda h: (h in last, h in to_disable, last.get(h), h),
         )
         releases = {
-            host: HostRelease(self._context, self._writer, host, host in to_disable)
+            host: HostRelease(self._context, self._writer, self._hosts, host, host in to_disable)
             for host in hosts
         }
         for move in self._moves:
@@ -310,7 +310,7 @@ class Executor:
         self._outcome.fail(f"{release.host} was not emptied: {why}.")
         self._drop_unneeded(release.moves)
         if verdict.needs_cooldown:
-            until = context.clock.now() + context.config.budget.host_cooldown_hours * 3600
+            until = context.clock.now() + context.config.delays().host_cooldown
             context.journal.hold(
                 Hold(Kind.HOST_COOLDOWN, release.host, "the last attempt to empty it failed", until)
             )

@@ -7,6 +7,7 @@ import structlog
 
 from adapters.snapshot import DRAINING, Host
 from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.migration.failures import FailurePolicy
 from moacs_operator.execution.migration.moves import PlannedMove
 from moacs_operator.execution.states import RELEASE, HostState, MoveState, ReleaseState, changed
@@ -20,6 +21,7 @@ log = structlog.get_logger()
 class HostRelease:
     context: ReadContext
     writer: GuardedWriter
+    hosts: HostLifecycle
     host: str
     to_disable: bool
     moves: list[PlannedMove] = field(default_factory=list)  # all that are needed to empty it
@@ -49,7 +51,7 @@ class HostRelease:
         settings = self.context.config.migration
         for move in self.moves:
             move.failed_before = failures.has_failed_before(move.server)
-        if self.moves and settings.disable_first and not self.visitors:
+        if self.moves and self.to_disable and settings.disable_first and not self.visitors:
             self._maybe_disabled = True
             self.writer.disable(self.host, BEING_DRAINED)
         if self.moves and settings.publish_marks:
@@ -104,7 +106,9 @@ class HostRelease:
                 and service.disabled_by_us
                 and not (record and HostState(record.state).may_be_off)
             ):
-                self.writer.enable(self.host, "moacs did not finish emptying it")
+                has_failed = self.state == ReleaseState.FAILED
+                enable = self.hosts.enable_after_failure if has_failed else self.writer.enable
+                enable(self.host, "moacs did not finish emptying it")
             self._maybe_disabled = False
         if self._marked:
             self._marked = not self.writer.set_mark(self.host, DRAINING, on=False)

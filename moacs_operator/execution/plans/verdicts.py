@@ -110,7 +110,7 @@ class Verdicts:
             return "it is no longer in scope"
         for hold in self._actor.records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
             if hold.subject in reserve.hosts:
-                return f"the reserve needs it, because {hold.subject} was enabled recently"
+                return f"the reserve needs it, because moacs had to enable {hold.subject}"
         return None
 
     def _why_needed(self, host: str, leaving: Collection[str], *, is_empty: bool) -> str | None:
@@ -122,7 +122,9 @@ class Verdicts:
             return self._why_none_is_disabled(reserve)
         # Cached data may allow it, but a refusal must come from newly read data.
         for read_again in (False, True) if reading else (True,):
-            room = self._actor.ready_room(reserve, read_again=read_again)
+            # These may be disabled already, but their servers still need capacity.
+            emptying = () if is_empty else leaving
+            room = self._actor.ready_room(reserve, read_again=read_again, also=emptying)
             if why := self._why_none_is_disabled(reserve):
                 return why
             reason = reserve.why_short(room, leaving, to_disable=False)

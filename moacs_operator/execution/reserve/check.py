@@ -134,11 +134,14 @@ class ReserveCheck:
             room = now.room(reserve, coming)
             if reserve.is_whole(room):
                 break
+            # A host that is being emptied is ready at once, and the plan ends if any is enabled.
+            emptying = sorted((records.being_emptied() & held) - unusable)
             left = [h for h in now.wakeable(reserve, off) if h not in unusable | coming]
-            if not (chosen := reserve.to_wake(room, left)):
+            if not (chosen := reserve.to_wake(room, [*emptying, *left])):
                 break
+            chosen = emptying or chosen
             for host in chosen:
-                hosts.wake(host, now.services[host], SHORT)
+                hosts.wake(host, now.services[host], SHORT, is_routine=True)
             unusable.update(chosen)  # each host is tried only once per check
             now.services = self._context.reader.services()
         ready = room.without(coming)

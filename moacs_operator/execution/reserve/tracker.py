@@ -12,6 +12,7 @@ from adapters.snapshot import MEMORY_MB, Host, Resources
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts.records import OF_HOSTS
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.outlook import slot_of
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve.disabled import IDLE, wakeable
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
@@ -36,6 +37,7 @@ class _Learned:
         cloud = rules.cloud
         state = CloudState(rules)
         self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
+        self.slot = cloud.outlook.slot
         self.cells = set(cloud.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
         self.residents = {host: frozenset(ids) for host, ids in state.residents.items()}
         self.is_shared = False  # with a ReserveNow, so `note` must first copy what it changes
@@ -50,6 +52,11 @@ class _Learned:
     @property
     def cloud(self) -> CloudView:
         return self.rules.cloud
+
+    def follow_time(self, now: float) -> None:
+        """A learned reserve changes with the time of day, also when no cycle runs."""
+        if (slot := slot_of(now, self.cloud.config.run.time_zone)) != self.slot:
+            self.slot, self.reserves = slot, {n: each.at(slot) for n, each in self.reserves.items()}
 
     def note(self, server: str, host: str | None) -> None:
         if (old := self.where.get(server)) == host:
@@ -94,7 +101,7 @@ class ReserveNow:
         learned.rules, learned.is_shared = learned.rules.with_holds(holds), True
         self.rules, self.cloud, self.services = learned.rules, learned.cloud, learned.services
         self.reserves, self._free = list(learned.reserves.values()), learned.free
-        self._where, self._residents = learned.where, learned.residents
+        self.where, self._residents = learned.where, learned.residents
         self._dead_agents = learned.dead_agents
 
     def room(self, reserve: Reserve, booting: Collection[str] = ()) -> Room:
@@ -109,7 +116,7 @@ class ReserveNow:
             for host in self._hosts(reserve, names)
             if host.name in booting or counts(self.rules, host)
         }
-        return Room(free, reserve.hosts, self._where)
+        return Room(free, reserve.hosts, self.where)
 
     def may_power_off(self, host: Host) -> bool:
         return not self.rules.why_protected(host)
@@ -156,7 +163,7 @@ class ReserveTracker:
         self._refused: dict[str, RefusedBoot] = {}
 
     def learn(self, cloud: CloudView) -> None:
-        learned = _Learned(Rules(cloud))
+        learned = _Learned(Rules(self._context.foresee(cloud)))
         with self._lock:
             self._learned, self._learned_at = learned, self._context.clock.monotonic()
 
@@ -253,6 +260,7 @@ class ReserveTracker:
             learned, reader = self._learned, self._context.reader
             assert learned
             at = self._context.clock.monotonic()
+            learned.follow_time(self._context.clock.now())
             learned.services, learned.services_at = services or reader.services(), at
             learned.reading = object()
             between = _CHECKS_BETWEEN_AGENT_LISTS * self._context.config.reserve.check_seconds

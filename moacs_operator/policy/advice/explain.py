@@ -12,12 +12,14 @@ from adapters.errors import InputError, did_you_mean
 from adapters.snapshot import Host, Server
 from adapters.text import count
 from moacs_operator.plan import Blocker, Plan
+from moacs_operator.policy.cloud.outlook import ReserveSize
 from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
 from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.reserve.room import Room
+from moacs_operator.policy.reserve.size import sizes_of
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
@@ -33,6 +35,7 @@ class Verdict(Struct, frozen=True, kw_only=True):
     rule: Code
     reasons: tuple[str, ...]
     remedy: str | None = None  # for the first reason
+    reserves: tuple[ReserveSize, ...] = ()  # that a host belongs to
     last_change: str | None = None  # what moacs last did to it, from the journal
 
 
@@ -71,9 +74,18 @@ class Explanation:
     def hosts(self) -> dict[str, Verdict]:
         return {host.name: self._judge_host(host) for host in self.cloud.snapshot.hosts}
 
+    def reserve_sizes(self) -> tuple[ReserveSize, ...]:
+        reserves = self.candidates.reserves.values()
+        return tuple(size for each in reserves for size in sizes_of(each, self.cloud.config))
+
     def find(self, name: str) -> Verdict:
         found = self.subject(name)
-        return self._judge_host(found) if isinstance(found, Host) else self._judge_server(found)
+        if isinstance(found, Server):
+            return self._judge_server(found)
+        reserve = self.candidates.reserve_of(found.name)
+        own = {s.name for s in (reserve.spare, *reserve.kinds) if found.name in s.capacity}
+        sizes = (size for size in sizes_of(reserve, self.cloud.config) if size.name in own)
+        return replace(self._judge_host(found), reserves=tuple(sizes))
 
     def subject(self, name: str) -> Host | Server:
         """A host by its service or node name, or a server by its id or name."""
@@ -164,6 +176,7 @@ class Explanation:
             self._kept.get(host.name)
             or self._no_room(host)
             or self._stranded(host)
+            or self._too_soon(host)
             or self._last_resort(host)
         ]
 
@@ -234,6 +247,25 @@ class Explanation:
                     ((code, _),) = Counter(refusal.code for refusal in refusals).most_common(1)
                     usual = next(refusal for refusal in refusals if refusal.code == code)
                     return usual.as_cause_of(server.label, "has no valid destination")
+        return None
+
+    def _too_soon(self, host: Host) -> Reason | None:
+        """The reason, if its servers would need capacity that has not been free for long."""
+        pool, reserve = self.candidates.pool_of(host.name), self.candidates.reserve_of(host.name)
+        if not (
+            self.after.residents[host.name] and (recent := self.candidates.not_long_free(pool))
+        ):
+            return None
+        size, in_use = self._size(host), self._free_in_use(pool)
+        beyond = self._beyond(reserve) if reserve.is_on else Counter()
+        for r, given_up in recent.items():
+            if given_up and size.get(r, 0) + given_up > min(in_use[r], beyond.get(r, in_use[r])):
+                text = (
+                    f"deleted servers gave up {amount(r, given_up, self.after.measured(pool))} in "
+                    f"the last {self.cloud.config.budget.patience_minutes:g} minutes, and moacs "
+                    "migrates servers only to capacity that has stayed free"
+                )
+                return Reason(Code.PATIENCE, text)
         return None
 
     def _last_resort(self, host: Host) -> Reason:

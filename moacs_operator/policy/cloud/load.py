@@ -7,15 +7,18 @@ stopped server, which may be started at any time.
 *Current* load is the lowest load of the last minutes. It decides whether a host is above its target
 or its limit. An unmeasured server counts as idle, because a guess is no reason for a migration.
 Pinned cores and huge pages belong to one server, so they cannot overload a host.
+
+With `[load] by_time_of_day`, a server's *expected* CPU load replaces the percentile. A host then
+also counts as overloaded if its expected load in the first coming period is above the limit.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, lru_cache
 
-from adapters.snapshot import HUGE_PAGES, PCPU, PINNED_CPUS, Host, Server, Use
-from moacs_operator.config import options
+from adapters.snapshot import COMING_PERIODS, HUGE_PAGES, PCPU, PINNED_CPUS, Host, Server, Use
+from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.holds import Holds, Kind
 
 Pair = tuple[float, float]  # cores and MiB
@@ -68,8 +71,9 @@ class Load:
         servers: Mapping[str, Server],
         residents: Mapping[str, list[Server]],
         holds: Holds,
-        settings: options.Load,
+        config: Config,
     ) -> None:
+        settings, self.is_by_time_of_day = config.load, config.plans_by_time_of_day
         self._hosts, self._servers, self._residents = hosts, servers, residents
         self.targets = settings.cpu_target_percent, settings.memory_target_percent
         self.limits = settings.cpu_limit_percent, settings.memory_limit_percent
@@ -84,9 +88,24 @@ class Load:
 
     def of_server(self, server: Server) -> Pair:
         """Planned load. A server that is read again has no measurement, so use the snapshot's."""
+        (cpu, memory), expected = planned(self._measured(server)), self.expected(server)
+        return max(
+            expected[0], self._measured(server).cpu_sustained or 0
+        ) if expected else cpu, memory
+
+    def expected(self, server: Server) -> tuple[float, ...]:
+        """Its cores in each coming period. Empty if it is planned by its high percentile."""
+        if not self.is_by_time_of_day:
+            return ()
+        known = self._measured(server)
+        is_usable = known.cpu_used is not None and len(known.cpu_expected) == len(COMING_PERIODS)
+        is_running = known.status != "SHUTOFF"
+        return known.cpu_expected if is_usable and is_running and not _is_pinned(known) else ()
+
+    def _measured(self, server: Server) -> Server:
         known = self._servers.get(server.id, server)
         same_size = known.vcpus == server.vcpus and known.memory_mb == server.memory_mb
-        return planned(known if same_size else server)
+        return known if same_size else server
 
     def own(self, name: str) -> Pair:
         """The host's planned load, minus its servers and the servers that moacs migrated away."""
@@ -110,18 +129,31 @@ class Load:
         apart = _total(map(dedicated, here if any(own) else ()))
         return max(own[0] - apart[0], servers[0]), max(own[1] - apart[1], servers[1])
 
+    def to_relieve(self, host: Host) -> tuple[Pair, Callable[[Server], Pair]]:
+        """The load that decides whether the host is overloaded, and each server's part of it."""
+        now = self.of_host(host)
+        if not self.is_by_time_of_day:
+            return now, shared
+        here = self._residents[host.name]
+        cpu = now[0] + sum(self._soon(s)[0] - shared(s)[0] for s in here)
+        return ((cpu, now[1]), self._soon) if cpu > now[0] else (now, shared)
+
+    def _soon(self, server: Server) -> Pair:
+        (cpu, memory), expected = shared(server), self.expected(server)
+        return expected[0] if expected else cpu, memory
+
     @cached_property
     def hot(self) -> set[str]:
         """The hosts above their target, which new servers should avoid."""
-        return set(self._above(self.targets))
+        return set(self._above(self.targets, self.of_host))
 
     @cached_property
     def overloaded(self) -> dict[str, float]:
         """The hosts above their limit, and by how much."""
-        return self._above(self.limits)
+        return self._above(self.limits, lambda host: self.to_relieve(host)[0])
 
-    def _above(self, percents: Pair) -> dict[str, float]:
-        found = {n: excess(self.of_host(h), h, percents) for n, h in self._hosts.items()}
+    def _above(self, percents: Pair, load: Callable[[Host], Pair]) -> dict[str, float]:
+        found = {n: excess(load(h), h, percents) for n, h in self._hosts.items()}
         return {name: by for name, by in found.items() if by}
 
 

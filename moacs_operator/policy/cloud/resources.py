@@ -2,10 +2,11 @@
 
 from collections.abc import Collection
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Server
+from adapters.snapshot import COMING_PERIODS, DISK_GB, MEMORY_MB, VCPU, Host, Server
 from adapters.text import count
 
 CPU_LOAD, MEMORY_LOAD = "measured CPU", "measured memory"  # in thousandths of a core, and MiB
+LATER_CPU_LOADS = tuple(f"next {hours:g} hours" for hours in COMING_PERIODS[1:])
 SERVERS = "servers"  # where Nova caps their number
 NUMA_ROOM = "room on NUMA nodes"  # see rules/numa.py
 UNLIMITED = 2**62
@@ -29,6 +30,8 @@ def amount(resource: str, value: float, measured: Collection[str] = ()) -> str:
     kind = "measured" if resource in measured else "physical"
     if resource == CPU_LOAD:
         return f"{value / 1000:.{1 if value >= 100 else 3}f} cores of {kind} CPU"
+    if resource in LATER_CPU_LOADS:
+        return f"{value / 1000:.1f} cores for the expected load of the {resource}"
     if resource == MEMORY_LOAD:
         return f"{memory_size(value)} of {kind} memory"
     if resource == MEMORY_MB:

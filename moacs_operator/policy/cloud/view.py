@@ -12,6 +12,7 @@ from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.load import Load
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.outlook import Outlook
 from moacs_operator.policy.cloud.shared_reserves import SharedReserves
 from moacs_operator.policy.cloud.storage import Storage
 
@@ -40,7 +41,8 @@ class CloudView:
             self.neighborhoods = Neighborhoods(snapshot, config.neighborhoods, self.cells.guessed)
         self.storage = Storage(full_snapshot, config.nova)
         self.exclusions = Exclusions(full_snapshot, config.scope)
-        self.load = Load(self.hosts, self.servers, self.residents, self.holds, config.load)
+        self.load = Load(self.hosts, self.servers, self.residents, self.holds, config)
+        self.outlook = Outlook()
         self.sizes = cache(partial(_sizes, snapshot))  # copies of the view share this cache
 
     @cached_property
@@ -53,6 +55,11 @@ class CloudView:
         """The neighborhoods and the load stay as they were, so that a running plan still fits."""
         view = copy.copy(self)
         view.holds = holds
+        return view
+
+    def with_outlook(self, outlook: Outlook) -> "CloudView":
+        view = copy.copy(self)
+        view.outlook = outlook
         return view
 
     def with_storage(self, storage: Storage) -> "CloudView":

@@ -1,11 +1,12 @@
 """Overload rebalancing: bring each overloaded host below its limit with the fewest migrations."""
 
 from bisect import insort
+from collections.abc import Callable
 from itertools import takewhile
 
 from adapters.snapshot import Host, Server
 from moacs_operator.plan import move_of
-from moacs_operator.policy.cloud.load import Pair, excess, shared
+from moacs_operator.policy.cloud.load import Pair, excess
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
@@ -62,36 +63,41 @@ def relieve(draft: Draft) -> None:
 
 def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None:
     name = host.name
-    load = draft.cloud.load.of_host(host)
+    load, part_of = draft.cloud.load.to_relieve(host)
+    is_already = excess(draft.cloud.load.of_host(host), host, draft.cloud.load.limits)
+    overloaded = f"{name} {'is' if is_already else 'will soon be'} overloaded"
     while excess(load, host, draft.cloud.load.limits):
         if len(draft.moves) == (draft.cloud.config.budget.max_migrations or None):
-            draft.notes.append(
-                f"{name} is overloaded, but the plan has reached [budget] max_migrations."
-            )
+            draft.notes.append(f"{overloaded}, but the plan has reached [budget] max_migrations.")
             return
-        if not (server := _move_one(draft, destinations, host, load)):
+        if not (server := _move_one(draft, destinations, host, load, part_of)):
             draft.notes.append(
-                f"{name} is overloaded, but no server that would reduce its load can migrate."
+                f"{overloaded}, but no server that would reduce its load can migrate."
             )
             return
         draft.candidates.rest(
             [draft.candidates.pool_of(name)],
-            Reason(Code.REBALANCING_FIRST, f"the overloaded host {name} is rebalanced first"),
+            Reason(Code.REBALANCING_FIRST, f"{overloaded}, so it is rebalanced first"),
         )
-        load = _without(load, server)
+        load = _without(load, part_of(server))
 
 
-def _without(load: Pair, server: Server) -> Pair:
-    cpu, memory = shared(server)
-    return load[0] - cpu, load[1] - memory
+def _without(load: Pair, part: Pair) -> Pair:
+    return load[0] - part[0], load[1] - part[1]
 
 
-def _move_one(draft: Draft, destinations: _Destinations, host: Host, load: Pair) -> Server | None:
+def _move_one(
+    draft: Draft,
+    destinations: _Destinations,
+    host: Host,
+    load: Pair,
+    part_of: Callable[[Server], Pair],
+) -> Server | None:
     """Migrate the server that helps most. In a tie, prefer a small server with no cooldown."""
     state, rules = draft.state, draft.rules
 
     def rank(server: Server) -> tuple[float, bool, float, int]:
-        after = _without(load, server)
+        after = _without(load, part_of(server))
         over_limit = excess(after, host, draft.cloud.load.limits)
         over_target = excess(after, host, draft.cloud.load.targets)
         return over_limit, bool(rules.rest(server)), over_target, server.memory_mb

@@ -62,7 +62,7 @@ def build_problem(
     capacity = np.where(capacity > UNLIMITED // 2, demand.sum(axis=0), capacity)
     keep_free = KeepFree(candidates, names, idle=idle, in_use=in_use, staying=staying, stuck=stuck)
     spare, least_spare = (
-        np.array([by_pool[pool] for pool in pools])
+        np.array([by_pool[pool] for pool in pools]).clip(0, _LARGEST)
         for by_pool in (keep_free.spare, keep_free.least_spare)
     )
     unfilled, kept_free = np.zeros_like(capacity), keep_free.on_hosts

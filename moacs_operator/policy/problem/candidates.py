@@ -1,8 +1,10 @@
 """Which hosts and servers consolidation may use. Overload rebalancing ignores these limits."""
 
+from collections import Counter
 from collections.abc import Iterable
 
-from adapters.snapshot import Host, Server
+from adapters.snapshot import MEMORY_MB, VCPU, Host, Resources, Server
+from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
@@ -16,6 +18,7 @@ class Candidates:
         self.rules, self.cloud, self.state = rules, rules.cloud, CloudState(rules)
         self.reserves = reserves_of(self.state)
         self._not_movable: dict[str, Reason | None] = {}
+        self._not_long_free: dict[str, Resources] = {}
         self._resting: dict[str, Reason] = {}
 
     def reserve_of(self, host: str) -> Reserve:
@@ -28,6 +31,21 @@ class Candidates:
         """The hosts in scope of the host's neighborhood, including the host."""
         in_scope, pool = self.reserve_of(host).hosts, self.pool_of(host)
         return [h.name for h in self.cloud.neighborhoods.pools[pool] if h.name in in_scope]
+
+    def not_long_free(self, pool: str) -> Resources:
+        """What deleted servers gave up recently. Their load is taken to be that of the others."""
+        if not (given_up := self.cloud.outlook.given_up.get(pool)):
+            return {}
+        if pool not in self._not_long_free:
+            hosts, total = self.cloud.neighborhoods.pools[pool], Counter[str]()
+            for server in (s for host in hosts for s in self.cloud.residents[host.name]):
+                for resource, needed in self.rules.demand(server).items():
+                    total[resource] += needed
+            self._not_long_free[pool] = {r: n for r, n in given_up.items() if r in total} | {
+                load: total[load] * given_up.get(size, 0) // max(total[size], 1)
+                for load, size in ((CPU_LOAD, VCPU), (MEMORY_LOAD, MEMORY_MB))
+            }
+        return self._not_long_free[pool]
 
     def rest(self, pools: Iterable[str], reason: Reason) -> None:
         """Do not consolidate these neighborhoods in this cycle."""

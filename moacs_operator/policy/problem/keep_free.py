@@ -28,7 +28,8 @@ class KeepFree:
         self._candidates, self._cloud, self._resources = candidates, candidates.cloud, resources
         self._in_use, self._staying, self._stuck = in_use, staying, stuck
         self.on_hosts: dict[str, SetAside] = {}
-        self.spare = {pool: self._row({}) for pool in self._cloud.neighborhoods.pools}
+        pools = self._cloud.neighborhoods.pools
+        self.spare = {pool: self._row(candidates.not_long_free(pool)) for pool in pools}
         self.least_spare, self.preferred = dict(self.spare), set[str]()  # see `Shares`
         for reserve in candidates.reserves.values():
             if reserve.is_on:
@@ -42,9 +43,11 @@ class KeepFree:
         free = {pool: self._row({}) for pool in reserve.pools}
         for host in filled if len(free) > 1 else ():
             free[self._candidates.pool_of(host)] += self._unused(host)
+        free = {pool: (own - self.spare[pool]).clip(0) for pool, own in free.items()}
         shares = share_out(self._row(needed), free, self._easiest_first(reserve))
-        self.spare |= shares.amounts
-        self.least_spare |= shares.least
+        for pool in reserve.pools:
+            self.spare[pool] = self.spare[pool] + shares.amounts[pool]
+            self.least_spare[pool] = self.least_spare[pool] + shares.least[pool]
         self.preferred |= shares.preferred
 
     def _easiest_first(self, reserve: Reserve) -> Iterator[tuple[str, Ints]]:

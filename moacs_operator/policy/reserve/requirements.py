@@ -36,13 +36,13 @@ def kinds_of(
             offering[resource].add(host.name)
     everyone, ignored = {host.name for host in hosts}, cloud.config.reserve.ignore_traits
     custom = {t for t in having if t.startswith("CUSTOM_") and not matches(t, ignored)}
-    wishes = [(offering[r], Gap(f"with {r}", {r: 1})) for r in sorted(offering)]
+    wishes = [(offering[r], Gap(_with(r), {r: 1})) for r in sorted(offering)]
     wishes += [
-        (having[trait], Gap(f"with {trait}", {}, required=frozenset([trait])))
+        (having[trait], Gap(_with(trait), {}, required=frozenset([trait])))
         for trait in sorted(t for t in having if t in custom or t in asked.required)
     ]
     wishes += [
-        (everyone - having[trait], Gap(f"without {trait}", {}, forbidden=frozenset([trait])))
+        (everyone - having[trait], Gap(_without(trait), {}, forbidden=frozenset([trait])))
         for trait in sorted(t for t in having if t in asked.forbidden)
     ]
     resources = {resource for flavor in flavors for resource, n in flavor.size.items() if n > 0}
@@ -56,6 +56,20 @@ def kinds_of(
                 and wish.forbidden <= forbidden
             )
             yield HostKind(f"hosts {wish.purpose}", frozenset(names), wish, is_used)
+
+
+def needs_of(server: Server) -> list[str]:
+    """The purposes of the kinds of host that the server needs."""
+    wanted = (*(r for r, amount in server.resources.items() if amount), *server.required_traits)
+    return [*map(_with, wanted), *map(_without, server.forbidden_traits)]
+
+
+def _with(name: str) -> str:
+    return f"with {name}"
+
+
+def _without(trait: str) -> str:
+    return f"without {trait}"
 
 
 def traits_asked(servers: Collection[Server]) -> Gap:

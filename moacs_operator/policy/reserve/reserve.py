@@ -6,17 +6,20 @@ is space for one server on a single host. A host counts only if it can take new 
 above its load target.
 """
 
+import copy
+import dataclasses
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from msgspec.structs import replace
 
 from adapters.snapshot import DISK_GB, MEMORY_MB, Host, Resources
+from moacs_operator.policy.cloud.outlook import ANY_SERVER, Forecast
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD, SERVERS, UNLIMITED, amount
 from moacs_operator.policy.reserve import requirements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.reserve.room import Gap, Room
-from moacs_operator.policy.reserve.spare import Required, Spare, as_configured, usable
+from moacs_operator.policy.reserve.spare import Spare, usable
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -29,9 +32,7 @@ def counts(rules: Rules, host: Host) -> bool:
 
 
 class Reserve:
-    def __init__(
-        self, state: CloudState, name: str, required: Required, groups: list[Gap], asked: Gap
-    ) -> None:
+    def __init__(self, state: CloudState, name: str, groups: list[Gap], asked: Gap) -> None:
         rules, cloud, settings = state.rules, state.cloud, state.cloud.config.reserve
         self.name, self.pools, self.is_on = name, cloud.reserves.pools[name], settings.is_on
         self._rules, self._cloud = rules, cloud
@@ -46,10 +47,22 @@ class Reserve:
         ours = {name: h for name, h in self.hosts.items() if h.enabled or h.disabled_by_us}
         margin = settings.sleep_margin_percent / 100 if self.is_on else 0
 
-        def spare_of(name: str, capacity: Mapping[str, Resources], classes: list[str]) -> Spare:
+        self.forecast = cloud.outlook.forecasts.get(name, Forecast())
+
+        def spare_of(
+            name: str, need: str, capacity: Mapping[str, Resources], classes: list[str]
+        ) -> Spare:
             # Include the hosts that moacs disabled, or the amounts would shrink with each of them.
-            sizes = {host: size for host, size in capacity.items() if host in ours}
-            return Spare(name, capacity, {r: required(sizes, r) for r in classes}, margin)
+            sizes = {
+                r: [size[r] for host, size in capacity.items() if host in ours] for r in classes
+            }
+            largest = {r: max(sizes[r], default=0) for r in classes}
+            least = {
+                r: max(settings.spare_hosts * largest[r], settings.spare_percent / 100 * sum(each))
+                for r, each in sizes.items()
+            }
+            growth = (self.forecast.growth or {}).get(need, {})
+            return Spare(name, capacity, largest, least, margin, growth, cloud.outlook.slot)
 
         servers = (server for name in self.hosts for server in cloud.residents[name])
         self.flavors = requirements.flavors_of(rules, servers) if self.is_on else []
@@ -68,13 +81,23 @@ class Reserve:
                 names = sorted(kind.hosts, key=position.__getitem__)
                 capacity = {name: self._capacity[name] for name in names}
                 own = [*kind.wish.size, *self._classes(kind.hosts)]
-                self.kinds.append(spare_of(f"{kind.name} in {self.name}", capacity, own))
-        self.spare = spare_of(self.name, self._capacity, classes)
+                self.kinds.append(
+                    spare_of(f"{kind.name} in {self.name}", kind.wish.purpose, capacity, own)
+                )
+        self.spare = spare_of(self.name, ANY_SERVER, self._capacity, classes)
         self.gaps += groups if self.is_on else ()
         self._kinds_with: dict[str, list[int]] = {name: [] for name in self.hosts}
         for number, spare in enumerate(self.kinds):
             for name in spare.capacity:
                 self._kinds_with[name].append(number)
+
+    def at(self, slot: int) -> "Reserve":
+        """The same reserve at another time of the week."""
+        later = copy.copy(self)
+        later.spare, *later.kinds = (
+            dataclasses.replace(spare, slot=slot) for spare in (self.spare, *self.kinds)
+        )
+        return later
 
     def room(self, state: CloudState) -> Room:
         hosts = (name for name in self.hosts if counts(state.rules, state.hosts[name]))
@@ -232,10 +255,7 @@ def reserves_of(state: CloudState) -> dict[str, Reserve]:
         requirements.group_gaps(rules),
         requirements.traits_asked(cloud.snapshot.servers),
     )
-    required = as_configured(cloud.config.reserve)
-    reserves = {
-        name: Reserve(state, name, required, groups[name], asked) for name in cloud.reserves.pools
-    }
+    reserves = {name: Reserve(state, name, groups[name], asked) for name in cloud.reserves.pools}
     if len(reserves) > 1 and cloud.config.reserve.is_on:
         for gap, host in list(_homeless(state, reserves.values())):
             reserves[cloud.reserves.of[host]].gaps.append(gap)

@@ -10,11 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapters.snapshot import Host, Resources, Server
-from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
+from moacs_operator.policy.cloud.resources import (
+    CPU_LOAD,
+    LATER_CPU_LOADS,
+    MEMORY_LOAD,
+    NUMA_ROOM,
+    UNLIMITED,
+)
 from moacs_operator.policy.rules.rulebook import Rules
 
 Positions = NDArray[np.int32]  # the indexes of hosts in a Room, in rising order
-_NOT_NOVAS = (CPU_LOAD, MEMORY_LOAD, NUMA_ROOM)
+_NOT_NOVAS = (CPU_LOAD, *LATER_CPU_LOADS, MEMORY_LOAD, NUMA_ROOM)
 _NOWHERE: Positions = np.empty(0, np.int32)
 
 

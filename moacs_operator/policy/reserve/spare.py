@@ -1,44 +1,47 @@
 """The total that must be free in a neighborhood, or on its hosts with a trait or class."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 
-from adapters.snapshot import Resources
-from moacs_operator.config import options
+from adapters.snapshot import MEMORY_MB, Resources
+from moacs_operator.policy.cloud.outlook import Growth
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD
 from moacs_operator.policy.reserve.room import Room
 
-# Given the capacity of each host, and a resource class: how much of it must stay free in total.
-Required = Callable[[Mapping[str, Resources], str], float]
+_HOUR_AHEAD = 60  # minutes; a host that is needed again sooner saves too little
 
 
-def as_configured(settings: options.Reserve) -> Required:
-    def required(hosts: Mapping[str, Resources], resource: str) -> float:
-        sizes = [size[resource] for size in hosts.values()]
-        by_hosts = settings.spare_hosts * max(sizes, default=0)
-        return max(by_hosts, settings.spare_percent / 100 * sum(sizes))
-
-    return required
-
-
+@dataclass(frozen=True, eq=False)
 class Spare:
-    def __init__(
-        self,
-        name: str,
-        capacity: Mapping[str, Resources],  # of each of its hosts
-        amounts: Mapping[str, float],
-        margin: float,  # the share of what is used that must also be free to disable a host
-    ) -> None:
-        self.name, self.capacity, self.classes = name, capacity, list(amounts)
-        self._amounts, self._margin = amounts, margin
+    name: str
+    capacity: Mapping[str, Resources]  # of each of its hosts
+    largest: Resources  # of one host; its keys are the resource classes that the spare covers
+    least: Mapping[str, float]  # what the settings ask for
+    margin: float  # the share of what is used that must be free beyond that, to disable a host
+    growth: Mapping[str, Growth]  # what moacs has learned
+    slot: int  # of the present time
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.largest)
+
+    def learned(self, resource: str, *, to_disable: bool = False) -> float:
+        if not (growth := self.growth.get(MEMORY_MB if resource == MEMORY_LOAD else resource)):
+            return 0
+        if not to_disable:
+            return growth.recurs(self.slot) + growth.bursts
+        margin = min(growth.bursts, self.largest[resource] / 2)
+        return growth.recurs(self.slot, _HOUR_AHEAD) + growth.bursts + margin
 
     def needed(self, room: Room, *, to_disable: bool) -> dict[str, int]:
         """Disabling a host needs more free capacity than enabling, so that hosts do not flap."""
-        needed, hosts = dict(self._amounts), self._hosts(room)
-        for r in self.classes if to_disable else ():
+        needed, hosts = {}, self._hosts(room) if to_disable else ()
+        for r, least in self.least.items():
             used = sum(self.capacity[host][r] - usable(room.free[host], r) for host in hosts)
-            needed[r] += self._margin * used
-        return {r: math.ceil(amount) for r, amount in needed.items()}
+            learned = self.learned(r, to_disable=to_disable)
+            needed[r] = math.ceil(max(least + self.margin * used, learned))
+        return needed
 
     def shortfall(self, room: Room, *, to_disable: bool) -> dict[str, int]:
         """The missing amount of each resource class. It is negative if there is a surplus."""

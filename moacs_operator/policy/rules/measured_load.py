@@ -1,8 +1,10 @@
 """Planned load must stay within the targets, as shares of physical cores and memory."""
 
+from itertools import repeat
+
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
 from moacs_operator.policy.cloud.load import in_units
-from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
+from moacs_operator.policy.cloud.resources import CPU_LOAD, LATER_CPU_LOADS, MEMORY_LOAD
 from moacs_operator.policy.rules.rule import Rule
 
 
@@ -13,11 +15,15 @@ class MeasuredLoad(Rule):
         cpu, memory = in_units(load.own(host.name))
         for held in host.leaked.values():  # it may be a running server that Nova did not list
             cpu, memory = cpu + held.get(VCPU, 0) * 1000, memory + held.get(MEMORY_MB, 0)
-        return {
-            CPU_LOAD: int(host.vcpus * 10 * cpu_percent) - cpu,
-            MEMORY_LOAD: int(host.memory_mb * memory_percent / 100) - memory,
-        }
+        cores = int(host.vcpus * 10 * cpu_percent) - cpu
+        now = {CPU_LOAD: cores, MEMORY_LOAD: int(host.memory_mb * memory_percent / 100) - memory}
+        return now | dict.fromkeys(LATER_CPU_LOADS, cores) if load.is_by_time_of_day else now
 
     def demand(self, server: Server) -> dict[str, int]:
-        cpu, memory = in_units(self.cloud.load.of_server(server))
-        return {CPU_LOAD: cpu, MEMORY_LOAD: memory}
+        load = self.cloud.load
+        cpu, memory = in_units(load.of_server(server))
+        demand = {CPU_LOAD: cpu, MEMORY_LOAD: memory}
+        if load.is_by_time_of_day:
+            later = [in_units((cores, 0))[0] for cores in load.expected(server)[1:]]
+            demand |= zip(LATER_CPU_LOADS, later or repeat(cpu), strict=False)
+        return demand

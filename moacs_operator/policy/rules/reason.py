@@ -128,6 +128,7 @@ class Code(StrEnum):
 
     # The plan as a whole.
     RESERVE = "reserve"
+    PATIENCE = "patience", "Wait, or lower [budget] patience_minutes"
     NEEDED = "needed"
     PACKING = "packing"
     REBALANCING_FIRST = "relief first"

@@ -1,0 +1,88 @@
+"""Read Nova's records of past servers, for the learned reserve and for patient consolidation.
+
+Each hour is stored once it is over. The first start, a restart and a takeover all work the same
+way: they ask Nova for the hours that the journal lacks.
+"""
+
+import math
+from dataclasses import replace
+
+import structlog
+
+from adapters.cloud import Past
+from adapters.errors import CloudError
+from moacs_operator.execution.context import ReadContext
+from moacs_operator.journal.demand import Watch
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.reserve import demand
+from moacs_operator.policy.reserve.forecast import HISTORY_HOURS
+
+log = structlog.get_logger()
+
+_TO_BE_PLACED_SECONDS = 240  # a new server shows no host at first
+
+
+def learn(context: ReadContext, cloud: CloudView) -> CloudView:
+    """For a cycle: store what is new, and return the cloud with its outlook."""
+    now, settings = context.clock.now(), cloud.config.reserve
+    known = context.demand.watch()
+    watch = Watch(_watched_since(known, cloud, now), now, known.hours)
+    hour = int((now - _TO_BE_PLACED_SECONDS) // 3600)
+    oldest = hour - HISTORY_HOURS
+    lacking = {}  # by neighborhood: the first hour that the journal lacks
+    for pool in cloud.neighborhoods.pools if settings.learn and settings.is_on else ():
+        if (end := known.hours.get(pool, (0, 0))[1]) != hour:
+            lacking[pool] = min(max(end, oldest), hour)  # the clock may have been set back
+    patient_since = _patient_since(watch, cloud, now)
+    since = min([patient_since or now, *(first * 3600 for first in lacking.values())])
+    past = _read(context, since) if since < now else None
+    if past and lacking:
+        hours = {pool: span for pool, span in known.hours.items() if span[1] > oldest}
+        recorded = min(math.ceil((past.complete_since or now) / 3600), hour)
+        hours |= {pool: (min(hours.get(pool, (recorded,))[0], hour), hour) for pool in lacking}
+        new = {
+            (pool, at): minutes
+            for (pool, at), minutes in demand.by_hour(cloud, past.lifetimes).items()
+            if lacking.get(pool, hour) <= at < hour
+        }
+        context.demand.add(new, Watch(watch.since, now, hours), oldest_hour=oldest)
+    else:
+        context.demand.set_watch(watch)
+    return _with_outlook(context, cloud, past, patient_since)
+
+
+def look(context: ReadContext, cloud: CloudView) -> CloudView:
+    """The outlook that a cycle would have, from the history that is stored. It stores nothing."""
+    now = context.clock.now()
+    watch = Watch(_watched_since(context.demand.watch(), cloud, now))
+    since = _patient_since(watch, cloud, now)
+    return _with_outlook(context, cloud, _read(context, since) if since else None, since)
+
+
+def _watched_since(watch: Watch, cloud: CloudView, now: float) -> float:
+    """After a long break, as with a nightly cycle, moacs looks at the cloud as if anew."""
+    is_unbroken = watch.last <= now <= watch.last + cloud.config.budget.patience_minutes * 60
+    return watch.since if is_unbroken else now
+
+
+def _patient_since(watch: Watch, cloud: CloudView, now: float) -> float | None:
+    """None at the first look: all capacity that is free then counts as long free."""
+    since = max(watch.since, now - cloud.config.budget.patience_minutes * 60)
+    return since if since < now else None
+
+
+def _read(context: ReadContext, since: float) -> Past | None:
+    try:
+        return context.reader.past(since)
+    except CloudError as error:  # the next cycle asks for the same hours again
+        log.warning("Nova's records of past servers could not be read", error=str(error))
+        return None
+
+
+def _with_outlook(
+    context: ReadContext, cloud: CloudView, past: Past | None, patient_since: float | None
+) -> CloudView:
+    given_up = {}
+    if past and patient_since is not None:
+        given_up = demand.given_up(cloud, past.lifetimes, patient_since)
+    return context.foresee(cloud.with_outlook(replace(cloud.outlook, given_up=given_up)))
