@@ -20,7 +20,7 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.store import open_journal
 from moacs_operator.operations.cycle import run_cycle
 from moacs_operator.runtime import logs
-from moacs_operator.simulation.run import actor_on
+from moacs_operator.simulation.schedule import actor_on
 from moacs_operator.wiring import usage_context, usage_source
 
 CYCLES = 1000

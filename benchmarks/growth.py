@@ -39,7 +39,7 @@ from moacs_operator.policy.reserve.disabled import IDLE
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.runtime import logs
-from moacs_operator.simulation.run import actor_on
+from moacs_operator.simulation.schedule import actor_on
 from moacs_operator.wiring import usage_context
 from solver import warm_up
 

@@ -70,7 +70,7 @@ def _forecast(
 ) -> Forecast:
     if len(hours) < forecast.SHORTEST_HISTORY_HOURS:
         return Forecast(len(hours))
-    measured, wait = None, 2 * config.reserve.check_seconds  # to notice a rise, and then a boot
+    measured, wait = None, config.reserve.check_seconds  # to notice a rise
     if config.power.driver != "none":
         if boots:
             measured = float(np.percentile(boots, _SLOW_BOOT_PERCENTILE, method="higher"))

@@ -16,7 +16,7 @@ _LONGEST_PAUSE_SECONDS = 30
 
 class Waiter:
     def __init__(
-        self, context: ReadContext, writer: GuardedWriter, meanwhile: Callable[[], None]
+        self, context: ReadContext, writer: GuardedWriter, meanwhile: Callable[[], object]
     ) -> None:
         self._context, self._writer, self._meanwhile = context, writer, meanwhile
 

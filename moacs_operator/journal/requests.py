@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import msgspec
 from msgspec import Struct, field
-from sqlalchemy import Executable, delete, func, insert, select, update
+from sqlalchemy import Executable, bindparam, delete, func, insert, select, update
 
 from adapters.clock import Clock
 from moacs_operator.journal.database import Database
@@ -28,6 +28,15 @@ class Request(Struct, frozen=True, kw_only=True):
     user: str = ""
     # The hosts disabled so far. None if the request has not begun, or is from an earlier release.
     closed: tuple[str, ...] | None = None
+
+
+# It is asked very often, and building a query costs more than running it.
+_NEXT = (
+    select(requests.c.body)
+    .where(requests.c.state == bindparam("state"), requests.c.made > bindparam("oldest"))
+    .order_by(requests.c.made)
+    .limit(1)
+)
 
 
 class Requests:
@@ -54,9 +63,8 @@ class Requests:
     def next(self, state: str = WAITING) -> Request | None:
         """The oldest request. Just after the lock is taken, a begun request was interrupted."""
         oldest = self._clock.now() - LONGEST_WAIT_SECONDS if state == WAITING else 0
-        query = select(requests.c.body).where(requests.c.state == state, requests.c.made > oldest)
         with self._database.reading() as connection:
-            body = connection.execute(query.order_by(requests.c.made).limit(1)).scalar()
+            body = connection.execute(_NEXT, {"state": state, "oldest": oldest}).scalar()
         return msgspec.json.decode(body, type=Request) if body else None
 
     def begin(self, request: Request) -> bool:

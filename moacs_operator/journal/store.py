@@ -181,7 +181,8 @@ class Journal:
     def begin_cycle(self, cycle: str, mode: str) -> None:
         values = {"id": cycle, "mode": mode, "outcome": RUNNING, "summary": ""}
         values["process"] = this_process()
-        self._write(insert(tables.cycles).values(started=self.clock.now(), **values))
+        with self.database.transaction() as connection:
+            connection.execute(insert(tables.cycles), values | {"started": self.clock.now()})
 
     def describe_cycle(self, cycle: str, summary: str) -> None:
         """Store what the cycle is doing now. `end_cycle` replaces the text."""

@@ -33,16 +33,23 @@ from moacs_operator.policy.verify import UnsafePlan, replay
 _NO_PLAN = Plan(migrations=(), released=())
 
 
-def run_cycle(actor: Actor, then: Callable[[Cycle], object] = lambda _: None) -> Cycle:
-    """Failures end up in the outcome. `then` runs as part of the cycle, even after a failure."""
+def run_cycle(
+    actor: Actor, then: Callable[[Cycle], object] = lambda _: None, *, reports: bool = True
+) -> Cycle:
+    """Failures end up in the outcome. `then` runs as part of the cycle, even after a failure.
+
+    Without `reports`, the cycle omits the work that only informs an operator.
+    """
 
     def work(cycle: Cycle) -> None:
         snapshot = recover_first(actor, cycle)
         actor.watts.measure(snapshot)
         with _giving_way(actor, cycle) as is_waiting:
             decision = _decide(actor, cycle, snapshot, is_waiting)
-        plan, after, rules = decision.plan, decision.after, decision.rules
-        _announce(actor, cycle, decision)
+        if reports:
+            _announce(actor, cycle, decision)
+        cycle.plan = plan = cycle.plan or decision.bare_plan
+        after, rules = decision.after, decision.rules
         if actor.config.run.approval:
             plan, after = gate(actor, cycle, plan, rules, is_halted=bool(actor.writer.why_halt()))
             if cycle.is_approved:
@@ -51,9 +58,11 @@ def run_cycle(actor: Actor, then: Callable[[Cycle], object] = lambda _: None) ->
             actor.approvals.drop()
         # Wait only for destinations. Later reserve checks enable the other hosts after they boot.
         needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
+        actor.tracker.adopt(decision.candidates)
         _act(actor, cycle, plan, after, wait_for=needed)
-        note_hour(actor.journal, rules, actor.records.that_may_be_off())
-        actor.journal.prune(actor.config.state.retention_days)
+        if reports:
+            note_hour(actor.journal, rules, actor.records.that_may_be_off())
+            actor.journal.prune(actor.config.state.retention_days)
 
     return recorded(actor.journal, RUN, work, then=then)
 
@@ -87,6 +96,7 @@ def apply_plan(actor: Actor, plan: Plan, user: str = "") -> Cycle:
                 "The plan is not valid for the current state of the cloud:", faults, cure
             )
         cycle.announce(actor.journal, plan)
+        actor.tracker.learn(after.cloud)
         _act(actor, cycle, plan, after, wait_for=set(plan.wake))
 
     return recorded(actor.journal, "apply", work)
@@ -158,7 +168,6 @@ def _giving_way(context: ReadContext, cycle: Cycle) -> Iterator[Callable[[], boo
 
 
 def _act(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for: set[str]) -> None:
-    actor.tracker.learn(after.cloud)
     if explained := after.cloud.cells.explained:
         actor.journal.release(explained)
     _publish_hot_hosts(actor, after.rules)

@@ -1,22 +1,14 @@
 """Run a workload with the daemon and without, and compare."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from adapters.errors import InputError, MoacsError
-from adapters.fake.cloud import FakeCloud
+from adapters.errors import InputError
 from moacs_operator.config.options import Config
-from moacs_operator.config.times import next_cycle
-from moacs_operator.execution.acting.actor import Actor, new_actor
-from moacs_operator.execution.context import ReadContext
-from moacs_operator.journal.database import IN_MEMORY, Database
-from moacs_operator.journal.store import Journal
-from moacs_operator.operations.cycle import run_cycle
-from moacs_operator.simulation.usage import TraceUsage
+from moacs_operator.simulation.schedule import operate
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import (
     FIRST_RETRY_SECONDS,
@@ -26,7 +18,6 @@ from moacs_operator.simulation.world import (
     Setup,
     World,
 )
-from moacs_operator.wiring import daily_load, usage_context
 
 
 class Figures(Struct, frozen=True, kw_only=True):
@@ -76,7 +67,7 @@ def compare(
     plain.clock.sleep(end)
     plain.advance()
     world = World(workload, setup, packs=setup.plugin, limits=limits)
-    _operate(world, workload, config, end, progress)
+    operate(world, workload, config, end, progress)
 
     period = _Period(workload, config, start, end)
     ours, baseline = period.figures(world.meters), period.figures(plain.meters)
@@ -116,43 +107,6 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
         f"first after {FIRST_RETRY_SECONDS} s. The simulation assumes that moacs can power off "
         "hosts."
     )
-
-
-def actor_on(cloud: FakeCloud, context: ReadContext) -> Actor:
-    return new_actor(context, cloud, cloud, has_lock=lambda: True)
-
-
-def _operate(
-    world: World, workload: Workload, config: Config, end: float, progress: Callable[[float], None]
-) -> None:
-    """Run the daemon's cycles and reserve checks on the simulated clock."""
-    config = replace(
-        config,
-        run=replace(config.run, approval=False),
-        power=replace(config.power, driver="ironic"),  # any driver but "none"; World does its job
-        migration=replace(config.migration, poll_seconds=max(config.migration.poll_seconds, 5)),
-        reserve=replace(config.reserve, check_seconds=max(config.reserve.check_seconds, 5)),
-    )
-    clock, run, start = world.clock, config.run, workload.start
-    journal = Journal(Database(IN_MEMORY), clock)
-    usage = TraceUsage(usage_context(config, world, clock), workload, start, config.usage.source)
-    actor = actor_on(
-        world, ReadContext(config, world, usage, journal, daily_load=daily_load(config, None))
-    )
-    due = next_cycle(run.cron, run.time_zone, start) if run.cron else start
-    while clock.now() < start + end:
-        if clock.now() >= due:
-            cycle = run_cycle(actor)
-            if not cycle.plan:
-                raise MoacsError(" ".join(cycle.outcome.errors))
-            interval = max(run.interval_seconds, TICK_SECONDS)
-            due += interval * (math.floor((clock.now() - due) / interval) + 1)
-            due = next_cycle(run.cron, run.time_zone, clock.now() + 1) if run.cron else due
-            progress((clock.now() - start) / end)
-            world.writes.clear()
-        actor.reserve_check.check_if_due()
-        clock.sleep(min(config.reserve.check_seconds, due - clock.now()))
-    world.advance()
 
 
 class _Period:

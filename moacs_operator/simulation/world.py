@@ -115,7 +115,7 @@ class World(FakeCloud):
             s if s is None else filled(s) for s in (workload.cpu, workload.memory)
         )
         self._alike = np.array([workload.alike.get(name, "") for name in names])
-        self.meters = Meters()
+        self.meters, self.change_count = Meters(), 0
         super().__init__(cloud, SimulatedClock(workload.start))
         self.boot_seconds, self.shutdown_seconds = setup.boot_seconds, setup.shutdown_seconds
         self.migrate_seconds = lambda s: SET_UP_SECONDS + setup.copy_seconds * s.memory_mb / 1024
@@ -146,6 +146,7 @@ class World(FakeCloud):
 
     def change_host(self, host: str, **fields: object) -> None:
         super().change_host(host, **fields)
+        self.change_count += 1
         now = self.hosts[host]
         penalty = (4 if DRAINING in now.marks else 0) + (2 if HOT in now.marks else 0)
         standing = -penalty if self._packs else 0
@@ -153,6 +154,7 @@ class World(FakeCloud):
 
     def _charge(self, host: str, amounts: Resources, sign: int) -> None:
         super()._charge(host, amounts, sign)
+        self.change_count += 1
         self._free[:, self._number[host]] = self.free[host][VCPU], self.free[host][MEMORY_MB]
 
     def _boot(self, row: int, *, packed: bool, wait: float = FIRST_RETRY_SECONDS) -> bool:
@@ -164,6 +166,7 @@ class World(FakeCloud):
             original or Server(id="", host="", vcpus=vcpus, memory_mb=memory_mb), id=str(row)
         )
         if not (host := self._schedule(server, packed=packed)):
+            self.change_count += 1
             self.meters.refused.setdefault(row, self._seconds)
             flavor, attempt = server.flavor or f"{vcpus}x{memory_mb}", f"{row}@{self._seconds}"
             zone = self.hosts[server.host].zone if server.host in self.hosts else None

@@ -96,14 +96,21 @@ class ReserveCheck:
                 self.wake_before_reading(has_failed=True)
             raise
 
-    def check_if_due(self) -> None:
-        """For long work to call often. A failure here must not end that work."""
-        context = self._context
-        if context.clock.monotonic() >= self._checked_at + context.config.reserve.check_seconds:
-            try:
+    def check_if_due(self, *, is_needed: bool = True) -> bool:
+        """For long work to call often. A failure here must not end that work. True if it ran.
+
+        A simulation knows when a check is not needed. That check then only counts as done.
+        """
+        context, now = self._context, self._context.clock.monotonic()
+        if now < self._checked_at + context.config.reserve.check_seconds:
+            return False
+        self._checked_at = now
+        try:
+            if is_needed:
                 self.check()
-            except CloudError as error:
-                log.warning("The reserve could not be checked", error=str(error))
+        except CloudError as error:
+            log.warning("The reserve could not be checked", error=str(error))
+        return True
 
     def _wake_the_unread(self, now: ReserveNow) -> int:
         """The neighborhood of an unreadable host is unknown, so any reserve may enable it."""

@@ -14,11 +14,11 @@ from moacs_operator.execution.hosts.records import OF_HOSTS
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
 from moacs_operator.policy.cloud.outlook import slot_of
 from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.reserve.disabled import IDLE, wakeable
-from moacs_operator.policy.reserve.reserve import Reserve, counts, reserves_of
+from moacs_operator.policy.reserve.reserve import Reserve, counts
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.rules.rulebook import Rules
-from moacs_operator.policy.rules.state import CloudState
 
 log = structlog.get_logger()
 
@@ -33,14 +33,15 @@ _NONE = frozenset[str]()
 class _Learned:
     """The last full snapshot, updated with the servers that have come, gone or migrated since."""
 
-    def __init__(self, rules: Rules) -> None:
-        cloud = rules.cloud
-        state = CloudState(rules)
-        self.rules, self.reserves, self.where = rules, reserves_of(state), state.where
+    def __init__(self, candidates: Candidates) -> None:
+        cloud, state = candidates.cloud, candidates.state
+        self.rules, self.reserves, self.where = candidates.rules, candidates.reserves, state.where
         self.slot = cloud.outlook.slot
         self.cells = set(cloud.holds.of_kind(Kind.OTHER_CELL))  # which shape the neighborhoods
         self.residents = {host: frozenset(ids) for host, ids in state.residents.items()}
-        self.is_shared = False  # with a ReserveNow, so `note` must first copy what it changes
+        self.is_shared = (
+            True  # with a plan or ReserveNow, so `note` must first copy what it changes
+        )
         self.free, self.services = dict[str, Resources](state.free), dict[str, Service]()
         self.dead_agents = {h.name: h.dead_agent for h in cloud.snapshot.hosts if h.dead_agent}
         self.services_at = self.free_at = -float("inf")  # when each was last read whole
@@ -136,18 +137,28 @@ class ReserveNow:
         return [host.name for host in wakeable(self.rules, hosts)]
 
     def _hosts(self, reserve: Reserve, names: Iterable[str]) -> list[Host]:
-        return [
-            replace(
-                reserve.hosts[name],
-                enabled=now.enabled,
-                disabled_reason=now.disabled_reason,
-                up=now.up,
-                forced_down=now.forced_down,
-                dead_agent=self._dead_agents.get(name),
-            )
-            for name in names
-            if (now := self.services.get(name))
-        ]
+        return [self._as_now(reserve.hosts[name]) for name in names if name in self.services]
+
+    def _as_now(self, host: Host) -> Host:
+        """An unchanged host stays the same object, for which the rules have their answers."""
+        now, agent = self.services[host.name], self._dead_agents.get(host.name)
+        state = now.enabled, now.disabled_reason, now.up, now.forced_down, agent
+        if state == (
+            host.enabled,
+            host.disabled_reason,
+            host.up,
+            host.forced_down,
+            host.dead_agent,
+        ):
+            return host
+        return replace(
+            host,
+            enabled=now.enabled,
+            disabled_reason=now.disabled_reason,
+            up=now.up,
+            forced_down=now.forced_down,
+            dead_agent=agent,
+        )
 
 
 class ReserveTracker:
@@ -163,7 +174,11 @@ class ReserveTracker:
         self._refused: dict[str, RefusedBoot] = {}
 
     def learn(self, cloud: CloudView) -> None:
-        learned = _Learned(Rules(self._context.foresee(cloud)))
+        self.adopt(Candidates(Rules(self._context.foresee(cloud))))
+
+    def adopt(self, candidates: Candidates) -> None:
+        """Use what a cycle has calculated already. It has the forecasts, and no `PlanOptions`."""
+        learned = _Learned(candidates)
         with self._lock:
             self._learned, self._learned_at = learned, self._context.clock.monotonic()
 

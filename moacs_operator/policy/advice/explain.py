@@ -44,7 +44,7 @@ def ranked(blockers: Iterable[Blocker]) -> tuple[Blocker, ...]:
 
 
 class Explanation:
-    """`after` is the cloud as the plan leaves it."""
+    """`after` is the cloud as the plan leaves it. `plan` is `bare_plan` with its blockers."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Explanation:
         kept: Mapping[str, Reason],
         set_aside: Mapping[str, SetAside],
     ) -> None:
-        self._plan, self.candidates, self.after = plan, candidates, after
+        self.bare_plan, self.candidates, self.after = plan, candidates, after
         self.rules, self.cloud, self._kept = candidates.rules, candidates.cloud, kept
         self._set_aside = set_aside
         self._released, self._disabled = plan.emptied, set(plan.to_disable)
@@ -68,7 +68,7 @@ class Explanation:
 
     @cached_property
     def plan(self) -> Plan:
-        return replace(self._plan, blockers=self._blockers())
+        return replace(self.bare_plan, blockers=self._blockers())
 
     @cached_property
     def hosts(self) -> dict[str, Verdict]:
@@ -117,7 +117,7 @@ class Explanation:
                 Code.BELONGS_TO_HOST,
                 f"[scope] says that this server belongs to {server.host}",
             )
-        if moves := [move for move in self._plan.migrations if move.server == server.id]:
+        if moves := [move for move in self.bare_plan.migrations if move.server == server.id]:
             path = " to ".join([server.host, *(move.destination for move in moves)])
             text = f"the plan would migrate this server from {path}"
             if moves[0].relief:
@@ -140,7 +140,7 @@ class Explanation:
     def _judge_host(self, host: Host) -> Verdict:
         name, servers = host.name, self.cloud.residents[host.name]
         fate: Fate
-        if name in self._plan.wake:
+        if name in self.bare_plan.wake:
             text = "the reserve or an overloaded host needs this host"
             needed = self.rules.stays_on(host)
             fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
@@ -269,7 +269,7 @@ class Explanation:
         return None
 
     def _last_resort(self, host: Host) -> Reason:
-        plan, budget = self._plan, self.cloud.config.budget
+        plan, budget = self.bare_plan, self.cloud.config.budget
         if self._is_at_the_cap:
             return AT_THE_CAP
         servers = len(self.after.residents[host.name])

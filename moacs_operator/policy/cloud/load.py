@@ -88,10 +88,10 @@ class Load:
 
     def of_server(self, server: Server) -> Pair:
         """Planned load. A server that is read again has no measurement, so use the snapshot's."""
-        (cpu, memory), expected = planned(self._measured(server)), self.expected(server)
-        return max(
-            expected[0], self._measured(server).cpu_sustained or 0
-        ) if expected else cpu, memory
+        known = self._measured(server)
+        if self.is_by_time_of_day and (expected := self.expected(server)):
+            return max(expected[0], known.cpu_sustained or 0), planned(known)[1]
+        return planned(known)
 
     def expected(self, server: Server) -> tuple[float, ...]:
         """Its cores in each coming period. Empty if it is planned by its high percentile."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -17,6 +18,7 @@ Minutes = dict[str, dict[str, list[int]]]
 """By need and resource class: the net change of demand in each minute of one hour."""
 
 
+@lru_cache(1024)  # each forecast asks for the same hours again
 def slot_of(time: float, zone: str) -> int:
     """The number of the ten minutes in the local week, from Monday at 00:00."""
     local = datetime.fromtimestamp(time, time_zone(zone))

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 import solver
 from adapters.errors import Interrupted
+from adapters.snapshot import MEMORY_MB, VCPU
 from moacs_operator.plan import Move, move_of
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
@@ -26,7 +27,7 @@ _warm: set[str] = set()  # the solvers that are loaded
 
 def consolidate(draft: Draft) -> None:
     cloud = draft.cloud
-    if not cloud.snapshot.servers:
+    if not cloud.snapshot.servers or _is_hopeless(draft):
         return
     budget, earlier, stuck = _budget(draft), len(draft.moves), set[str]()
     for _ in range(_MOST_SHARINGS):
@@ -47,6 +48,21 @@ def consolidate(draft: Draft) -> None:
     draft.released_bound, draft.reachable_bound, draft.migrations_bound = bounds
     if result.stopped:
         draft.notes.append("The search was stopped early, so a better plan may exist.")
+
+
+def _is_hopeless(draft: Draft) -> bool:
+    """Most cycles find that every host in use is needed. They then skip the costly search."""
+    candidates, residents = draft.candidates, draft.cloud.residents
+    for reserve in candidates.reserves.values():
+        if not reserve.is_on:
+            return False
+        room = reserve.room(candidates.state).without(draft.disable)
+        short = reserve.spare.shortfall(room, to_disable=True)
+        for host in (host for host in room.free if residents[host]):
+            size = reserve.spare.capacity[host]
+            if all(short[r] + size[r] <= 0 for r in (VCPU, MEMORY_MB)):
+                return False
+    return True
 
 
 def _budget(draft: Draft) -> solver.Budget:

@@ -79,7 +79,8 @@ class Room:
         self._first: dict[Hashable, list[str]] = {}
 
     def without(self, hosts: Collection[str]) -> "Room":
-        gone = set(hosts)
+        if not (gone := set(hosts)):
+            return self  # with its caches
         return self.only(host for host in self.free if host not in gone)
 
     def only(self, hosts: Iterable[str]) -> "Room":

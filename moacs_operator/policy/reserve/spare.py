@@ -9,7 +9,7 @@ from moacs_operator.policy.cloud.outlook import Growth
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD
 from moacs_operator.policy.reserve.room import Room
 
-_HOUR_AHEAD = 60  # minutes; a host that is needed again sooner saves too little
+HOUR_AHEAD = 60  # minutes; a host that is needed again sooner saves too little
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Spare:
         if not to_disable:
             return growth.recurs(self.slot) + growth.bursts
         margin = min(growth.bursts, self.largest[resource] / 2)
-        return growth.recurs(self.slot, _HOUR_AHEAD) + growth.bursts + margin
+        return growth.recurs(self.slot, HOUR_AHEAD) + growth.bursts + margin
 
     def needed(self, room: Room, *, to_disable: bool) -> dict[str, int]:
         """Disabling a host needs more free capacity than enabling, so that hosts do not flap."""

@@ -11,6 +11,9 @@ _FAULTS = {Kind.NETWORK_FAULT: Code.NETWORK_FAULT, Kind.HYPERVISOR_FAULT: Code.H
 
 
 class HostFaults(Rule):
+    def applies(self) -> bool:
+        return any(hold.kind in (*_FAULTS, Kind.PORTS_DOWN) for hold in self.cloud.holds.all)
+
     def closes(self, host: Host) -> Reason | None:
         for kind, code in _FAULTS.items():
             if hold := self.cloud.holds.get(kind, host.name):
