@@ -681,7 +681,7 @@ class Budget(Struct, frozen=True, kw_only=True):
             "moacs migrates other servers to use it. New servers often take it again, and hosts "
             "often become empty without a migration. 0 means no wait."
         ),
-    ] = 90
+    ] = 120
 
 
 class Reserve(Struct, frozen=True, kw_only=True):

@@ -11,7 +11,6 @@ from moacs_operator.policy.cloud.outlook import SLOT_MINUTES, SLOTS_A_DAY, Growt
 
 HISTORY_HOURS = 15 * 24  # two of each day of the week, and today
 SHORTEST_HISTORY_HOURS = 24
-COVERED_PERCENT = 97  # of the hours, have no burst that is larger than the reserve
 
 _NEARBY_SLOTS = 4  # a rise that recurs comes a little earlier or later each day
 _MAY_LACK = 0.3  # the share of like days that a rise may skip, for example as holidays
@@ -34,6 +33,11 @@ class Calendar:
         self.weekday = np.arange(days[0], days.max() + 1) % 7  # of each day
 
 
+def covered_percent(hours: int) -> int:
+    """The share of the hours whose bursts the reserve covers. A few days miss the large bursts."""
+    return 97 if hours >= 6 * 24 else 98
+
+
 def learn(changes: NDArray[np.int64], calendar: Calendar, lead_minutes: int) -> Growth:
     """`changes` has the net change of demand in each minute of the calendar's hours."""
     rises = _rises(changes, lead_minutes).reshape(-1, SLOT_MINUTES).max(axis=1)
@@ -42,17 +46,23 @@ def learn(changes: NDArray[np.int64], calendar: Calendar, lead_minutes: int) -> 
     by_day[calendar.day, calendar.time] = nearby
     is_weekend = calendar.weekday >= _SATURDAY
 
-    daily = {kind: _on_most(by_day[is_weekend == kind]) for kind in (False, True)}
+    def usual(kind: bool, among: NDArray[np.bool_]) -> Floats:
+        """Until there are like days, as on the first weekend, all days count."""
+        like = _on_most(by_day[among & (is_weekend == kind)])
+        if np.isnan(like).any():
+            like = np.nan_to_num(np.where(np.isnan(like), _on_most(by_day[among]), like))
+        return like
+
+    days = np.arange(len(by_day))
+    daily = {kind: usual(kind, days >= 0) for kind in (False, True)}
     recurring = [
-        np.maximum(daily[weekday >= _SATURDAY], _on_most(by_day[calendar.weekday == weekday]))
+        np.fmax(daily[weekday >= _SATURDAY], _on_most(by_day[calendar.weekday == weekday]))
         for weekday in range(7)
     ]
-    days = np.arange(len(by_day))
-    foreseen = np.array(
-        [_on_most(by_day[(is_weekend == is_weekend[d]) & (days != d)]) for d in days]
-    )
+    foreseen = np.array([usual(is_weekend[day], days != day) for day in days])
     unforeseen = rises - foreseen[calendar.day, calendar.time]
-    bursts = np.percentile(unforeseen.reshape(-1, _SLOTS_AN_HOUR).max(axis=1), COVERED_PERCENT)
+    by_hour = unforeseen.reshape(-1, _SLOTS_AN_HOUR).max(axis=1)
+    bursts = np.percentile(by_hour, covered_percent(len(by_hour)))
     return Growth(np.concatenate(recurring).astype(np.int64).tolist(), max(0, round(float(bursts))))
 
 
@@ -73,9 +83,11 @@ def _ahead(values: Floats, count: int) -> Floats:
 
 
 def _on_most(days: Floats) -> Floats:
-    """For each time of day, the rise that most of these days reached. One day is no pattern."""
+    """For each time of day, the rise that most of these days reached. NaN with only one day."""
     if len(days) < 2:
-        return np.zeros(SLOTS_A_DAY)
+        return np.full(SLOTS_A_DAY, np.nan)
     known = (~np.isnan(days)).sum(axis=0)
     ranked = np.sort(days, axis=0)  # unknown times come last
-    return np.where(known > 1, ranked[(known * _MAY_LACK).astype(int), np.arange(SLOTS_A_DAY)], 0)
+    return np.where(
+        known > 1, ranked[(known * _MAY_LACK).astype(int), np.arange(SLOTS_A_DAY)], np.nan
+    )

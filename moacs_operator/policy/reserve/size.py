@@ -4,7 +4,7 @@ from adapters.text import count
 from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.outlook import ReserveSize
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD, amount
-from moacs_operator.policy.reserve.forecast import COVERED_PERCENT, SHORTEST_HISTORY_HOURS
+from moacs_operator.policy.reserve.forecast import SHORTEST_HISTORY_HOURS, covered_percent
 from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.reserve.spare import Spare
 
@@ -46,7 +46,7 @@ def _why_learned(spare: Spare, reserve: Reserve, resource: str) -> str:
     if growth.bursts:
         parts.append(
             f"Unexpected bursts {'add' if recurring else 'during that wait take'} up to "
-            f"{amount(resource, growth.bursts)} in {COVERED_PERCENT}% of the hours."
+            f"{amount(resource, growth.bursts)} in {covered_percent(forecast.hours)}% of the hours."
         )
     return " ".join(parts)
 
