@@ -9,13 +9,15 @@ or its limit. An unmeasured server counts as idle, because a guess is no reason 
 Pinned cores and huge pages belong to one server, so they cannot overload a host.
 
 With `[load] by_time_of_day`, a server's *expected* CPU load replaces the percentile. A host then
-also counts as overloaded if its expected load in the first coming period is above the limit.
+also counts as overloaded if its expected load in the first coming period is clearly above the
+target.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 from adapters.snapshot import COMING_PERIODS, HUGE_PAGES, PCPU, PINNED_CPUS, Host, Server, Use
 from moacs_operator.config.options import Config
@@ -62,6 +64,22 @@ def planned(server: Server) -> Pair:
 def in_units(load: Pair) -> tuple[int, int]:
     """Thousandths of a core, and MiB, rounded up."""
     return math.ceil(round(load[0] * 1000, 3)), math.ceil(load[1])
+
+
+class Strain(NamedTuple):
+    """The load that decides whether a host is overloaded."""
+
+    load: Pair
+    limits: Pair
+    part_of: Callable[[Server], Pair]
+    is_expected: bool = False
+
+    def excess(self, host: Host) -> float:
+        return excess(self.load, host, self.limits)
+
+    def without(self, server: Server) -> "Strain":
+        cpu, memory = self.part_of(server)
+        return self._replace(load=(self.load[0] - cpu, self.load[1] - memory))
 
 
 class Load:
@@ -129,14 +147,17 @@ class Load:
         apart = _total(map(dedicated, here if any(own) else ()))
         return max(own[0] - apart[0], servers[0]), max(own[1] - apart[1], servers[1])
 
-    def to_relieve(self, host: Host) -> tuple[Pair, Callable[[Server], Pair]]:
-        """The load that decides whether the host is overloaded, and each server's part of it."""
-        now = self.of_host(host)
-        if not self.is_by_time_of_day:
-            return now, shared
-        here = self._residents[host.name]
-        cpu = now[0] + sum(self._soon(s)[0] - shared(s)[0] for s in here)
-        return ((cpu, now[1]), self._soon) if cpu > now[0] else (now, shared)
+    def strain(self, host: Host) -> Strain:
+        """The current load, or the expected load if that is further above its limit."""
+        now = Strain(self.of_host(host), self.limits, shared)
+        if not (self.is_by_time_of_day and self.limits[0]):
+            return now
+        rise = sum(self._soon(s)[0] - shared(s)[0] for s in self._residents[host.name])
+        # An expected load is an average, so the real load needs space above it.
+        limits = self.with_leeway[0], self.limits[1]
+        soon = Strain((now.load[0] + rise, now.load[1]), limits, self._soon, is_expected=True)
+        is_known = any(map(self.expected, self._residents[host.name]))
+        return soon if is_known and soon.excess(host) > now.excess(host) else now
 
     def _soon(self, server: Server) -> Pair:
         (cpu, memory), expected = shared(server), self.expected(server)
@@ -145,15 +166,12 @@ class Load:
     @cached_property
     def hot(self) -> set[str]:
         """The hosts above their target, which new servers should avoid."""
-        return set(self._above(self.targets, self.of_host))
+        return {n for n, h in self._hosts.items() if excess(self.of_host(h), h, self.targets)}
 
     @cached_property
     def overloaded(self) -> dict[str, float]:
         """The hosts above their limit, and by how much."""
-        return self._above(self.limits, lambda host: self.to_relieve(host)[0])
-
-    def _above(self, percents: Pair, load: Callable[[Host], Pair]) -> dict[str, float]:
-        found = {n: excess(load(h), h, percents) for n, h in self._hosts.items()}
+        found = {name: self.strain(host).excess(host) for name, host in self._hosts.items()}
         return {name: by for name, by in found.items() if by}
 
 

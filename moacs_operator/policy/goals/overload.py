@@ -1,12 +1,11 @@
 """Overload rebalancing: bring each overloaded host below its limit with the fewest migrations."""
 
 from bisect import insort
-from collections.abc import Callable
 from itertools import takewhile
 
 from adapters.snapshot import Host, Server
 from moacs_operator.plan import move_of
-from moacs_operator.policy.cloud.load import Pair, excess
+from moacs_operator.policy.cloud.load import Strain, excess
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.wake import wake_for
@@ -63,14 +62,13 @@ def relieve(draft: Draft) -> None:
 
 def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None:
     name = host.name
-    load, part_of = draft.cloud.load.to_relieve(host)
-    is_already = excess(draft.cloud.load.of_host(host), host, draft.cloud.load.limits)
-    overloaded = f"{name} {'is' if is_already else 'will soon be'} overloaded"
-    while excess(load, host, draft.cloud.load.limits):
+    strain = draft.cloud.load.strain(host)
+    overloaded = f"{name} {'is expected to be' if strain.is_expected else 'is'} overloaded"
+    while strain.excess(host):
         if len(draft.moves) == (draft.cloud.config.budget.max_migrations or None):
             draft.notes.append(f"{overloaded}, but the plan has reached [budget] max_migrations.")
             return
-        if not (server := _move_one(draft, destinations, host, load, part_of)):
+        if not (server := _move_one(draft, destinations, host, strain)):
             draft.notes.append(
                 f"{overloaded}, but no server that would reduce its load can migrate."
             )
@@ -79,30 +77,21 @@ def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None
             [draft.candidates.pool_of(name)],
             Reason(Code.REBALANCING_FIRST, f"{overloaded}, so it is rebalanced first"),
         )
-        load = _without(load, part_of(server))
-
-
-def _without(load: Pair, part: Pair) -> Pair:
-    return load[0] - part[0], load[1] - part[1]
+        strain = strain.without(server)
 
 
 def _move_one(
-    draft: Draft,
-    destinations: _Destinations,
-    host: Host,
-    load: Pair,
-    part_of: Callable[[Server], Pair],
+    draft: Draft, destinations: _Destinations, host: Host, strain: Strain
 ) -> Server | None:
     """Migrate the server that helps most. In a tie, prefer a small server with no cooldown."""
     state, rules = draft.state, draft.rules
 
     def rank(server: Server) -> tuple[float, bool, float, int]:
-        after = _without(load, part_of(server))
-        over_limit = excess(after, host, draft.cloud.load.limits)
-        over_target = excess(after, host, draft.cloud.load.targets)
-        return over_limit, bool(rules.rest(server)), over_target, server.memory_mb
+        after = strain.without(server)
+        over_target = excess(after.load, host, draft.cloud.load.targets)
+        return after.excess(host), bool(rules.rest(server)), over_target, server.memory_mb
 
-    now = excess(load, host, draft.cloud.load.limits)
+    now = strain.excess(host)
     servers = [s for s in state.residents[host.name].values() if not state.why_not_movable(s)]
     for server in sorted((s for s in servers if rank(s)[0] < now), key=rank):
         if destination := destinations.move(server):
