@@ -21,6 +21,7 @@ from adapters.state import save_cache
 _FILE = "cpu-by-hour-v1.npz"
 _HOURS = 15 * 24  # two of each day of the week, and today
 _STEP_HOURS = 0.25
+_AGE_SECONDS = 300  # a measurement describes the minutes before it
 _AROUND = range(-1, int(COMING_PERIODS[-1]) + 2)  # the hours that the coming periods lie between
 
 Cores = NDArray[np.float32]
@@ -42,7 +43,7 @@ class DailyLoad:
     def with_expected(self, snapshot: Snapshot, now: float) -> Snapshot:
         """Remember the snapshot's load, and add `cpu_expected` to each server with a history."""
         with self._lock:
-            self._follow(snapshot, int(now // 3600))
+            self._follow(snapshot, int((now - _AGE_SECONDS) // 3600))
             cores = np.full(len(self._ids), np.nan, np.float32)
             cores[: len(snapshot.servers)] = [s.cpu_sustained for s in snapshot.servers]
             self._add(cores)

@@ -127,6 +127,7 @@ def _decide(
 
 def _announce(context: ReadContext, cycle: Cycle, decision: Explanation) -> None:
     cycle.outcome.notes += stranded_notes(decision.rules) + behind_notes(decision.cloud)
+    cycle.outcome.notes += decision.cloud.outlook.notes
     cycle.announce(context.journal, decision.plan)
     context.demand.set_reserves(Reserves(context.clock.now(), decision.reserve_sizes()))
 

@@ -96,6 +96,7 @@ def _plan(draft: Draft) -> Plan:
             *scope_notes(rules),
             *behind_notes(cloud),
             *snapshot.notes,
+            *cloud.outlook.notes,
             *rules.notes(),
             *draft.notes,
         ),

@@ -1,14 +1,31 @@
+import time
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from adapters.files import to_json
+from moacs_operator.journal.database import IN_MEMORY, Database
+from moacs_operator.journal.store import Journal
+from moacs_operator.simulation import schedule
 from moacs_operator.simulation.run import compare
 from moacs_operator.simulation.traces import read_trace
 from moacs_operator.simulation.workload import Workload
-from moacs_operator.simulation.world import Setup
-from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, configured, group, host, spread
+from moacs_operator.simulation.world import Setup, World
+from tests.support.clouds import (
+    BARE,
+    DEFAULTS,
+    OURS,
+    cloud,
+    configured,
+    group,
+    host,
+    server,
+    spread,
+)
 from tests.support.processes import inline, inline_json
 
+ARRIVALS = "arrival_s,vcpus,memory_mb,life_min_s,life_max_s"
 SMALL = Setup(hosts=6, host_cores=8, host_memory_gb=8, cpu_ratio=4)
 
 
@@ -39,6 +56,60 @@ def test_a_burst_beyond_the_reserve_is_refused_and_a_slow_rise_is_not():
     assert (burst.no_consolidation.refused_boots, burst.refused_by_consolidation) == (0, 15)
     rise = compare(workload([-np.inf, *(7200.0 + 90 * np.arange(30))]), SMALL, DEFAULTS)
     assert rise.refused_by_consolidation == 0
+
+
+def test_a_refused_server_tries_again_and_is_counted_once():
+    burst = replace(workload([-np.inf] + [7200.0] * 30), leaves=np.array([np.inf] + [9000.0] * 30))
+    world = World(burst, SMALL, packs=True, limits=np.ones(2))
+    schedule.operate(world, burst, DEFAULTS, burst.seconds, lambda _: None)
+    lives = [life for life in world.lifetimes.of.values() if life.ended]
+    assert [life.ended - life.started for life in lives] == [1800] * 30
+    assert list(world.meters.refused.values()) == [7200] * 15
+
+
+def test_skipping_idle_jobs_changes_no_result(monkeypatch):
+    rng = np.random.default_rng(0)
+    arrives = np.concatenate([[0.0], 3600 * (rng.choice([2, 26, 50], 70) + rng.random(70) / 2)])
+    leaves = arrives + np.concatenate(
+        [[np.inf], 3600 * rng.choice([1, 2, 12], 70) + 300 * rng.random(70)]
+    )
+    days = replace(workload(arrives), seconds=58 * 3600, leaves=leaves)
+    config = configured(DEFAULTS, run={"interval_seconds": 1200}, reserve={"check_seconds": 150})
+    quick = compare(days, SMALL, config)
+    monkeypatch.setattr(schedule.Jobs, "_changes", lambda _: None)
+    monkeypatch.setattr(schedule, "QuickJournal", lambda clock: Journal(Database(IN_MEMORY), clock))
+    assert quick.moacs.migrations and quick.moacs.refused_boots
+    assert compare(days, SMALL, config) == quick
+
+
+def test_the_headline_has_the_saving_and_the_refusals(tmp_path):
+    rows = ["0,1,512,,", *["7200,8,8192,,"] * 4]
+    (trace := tmp_path / "trace.csv").write_text("\n".join([ARRIVALS, *rows]))
+    flags = "--hosts", 6, "--host-cores", 2, "--host-memory-gb", 8
+    headline = " ".join(inline("simulate", "--trace", trace, *flags).stdout.split())
+    assert "no consolidation. NoValidHost for 3 of 5 new servers (60.00%)." in headline
+    assert "boots in 480 s" in headline
+
+
+def test_a_cloud_replays_its_own_past_without_changing(serve):
+    west = host("w", zone="west"), host("x", zone="west"), server("w1", "w", locked=True)
+    fake, now = serve(cloud(*spread(1, 1, 0, 0), *west)).cloud, time.time()
+    lifetimes = fake.lifetimes
+    lifetimes.begin(old := server("old", "a"), now - 90 * 3600)
+    lifetimes.end(old, now - 6 * 3600)
+    for number in range(5):  # the zone has room for three of them
+        lifetimes.begin(guest := server(f"job{number}", "w", 8), now - 3 * 3600)
+        lifetimes.end(guest, now - 2 * 3600)
+    found = inline_json("simulate", "--replay-days", 7)
+    assert (found["hosts"], found["moacs"]["boots"], fake.writes) == (6, 5, [])
+    assert (found["no_consolidation"]["refused_boots"], found["moacs"]["hosts_by_hour"][1]) == (
+        2,
+        4,
+    )
+    assert "no record of an earlier deletion" in found["method"]
+    lifetimes.archive()
+    assert "nothing to replay" in inline("simulate", "--replay-days", 7, status=2).stderr
+    assert "Leave out" in inline("simulate", "--replay-days", 7, "--hosts", 3, status=2).stderr
 
 
 def test_a_surge_in_use_shows_as_overload_until_relief_comes():

@@ -1,5 +1,7 @@
 """One suite for the fake cloud, the same over HTTP, Nova 34, and Nova Zed on real libvirt."""
 
+import time
+
 import pytest
 
 from adapters.cloud import COLD, RESIZE, Whereabouts
@@ -251,6 +253,20 @@ def test_a_deleted_server_has_no_whereabouts_and_no_records(stage):
     assert (stage.reader.whereabouts(server), stage.reader.migrations(server)) == (None, [])
     with pytest.raises(Refused):
         stage.writer.migrate(server, A)
+
+
+def test_the_past_has_each_server_with_its_size_its_host_and_its_times(stage):
+    began = time.time()
+    kept, gone = stage.boot(A, 2, 2048), stage.boot(B)
+    stage.delete(gone)
+    found = {life.server.id: life for life in stage.reader.past(began - 1).lifetimes}
+    sizes = [
+        (found[s].server.host, found[s].server.vcpus, found[s].server.memory_mb)
+        for s in (kept, gone)
+    ]
+    assert (sizes, found[kept].ended) == ([(A, 2, 2048), (B, 1, 1024)], None)
+    assert began - 2 <= found[gone].started <= found[gone].ended <= time.time() + 1
+    assert stage.reader.past(time.time() + 60).lifetimes == ()
 
 
 def test_disabling_overwrites_the_reason_and_enabling_clears_it(stage):

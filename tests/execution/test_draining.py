@@ -2,6 +2,7 @@
 
 import pytest
 
+from adapters.cloud import REPORT_TRAIT
 from adapters.fake.cloud import Fault
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.operations.restore import restore
@@ -180,3 +181,29 @@ def test_no_host_is_disabled_after_a_pause():
     rig = Rig(cloud(*spread(1, 4)), BARE)
     rig.after("migrate", lambda: rig.journal.hold(Hold(Kind.PAUSED)))
     assert (rig.run().status, rig.disabled) == ("stopped", set())
+
+
+def test_no_new_server_can_land_on_a_host_that_is_being_emptied():
+    rig, open_ = Rig(cloud(*spread(2, 3, 3)), BARE), []
+    rig.after("migrate", lambda: open_.append(rig.cloud.accepts(server("new", ""), "a")), times=2)
+    assert ("a" in rig.run().disabled, open_) == (True, [False, False])
+
+
+def test_a_source_that_loses_libvirt_while_it_is_disabled_does_not_stay_enabled():
+    """Nova would have disabled it, if moacs had not done so first."""
+    parts = (
+        host("a", traits=(REPORT_TRAIT,)),
+        *spread(1, 2, 2)[1:],
+        host("z", 32),
+        server("z1", "z", locked=True),
+    )
+    rig = Rig(cloud(*parts), reserve={"spare_hosts": 0.2}, budget={"max_migrations": 1})
+    rig.after("migrate", lambda: rig.cloud.after(2, lambda: rig.cloud.kill("a", "libvirtd")))
+    assert rig.run().status == "failed"
+    rig.wait(5)
+    rig.run()
+    assert (rig.disabled, rig.held(Kind.HYPERVISOR_FAULT)) == ({"a"}, {"a"})
+    rig.cloud.start("a", "libvirtd")
+    rig.wait(2)
+    rig.run()
+    assert (rig.disabled, rig.held(Kind.HYPERVISOR_FAULT)) == (set(), set())

@@ -16,6 +16,7 @@ from adapters.fake.migration import Record
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer, Outage
 from adapters.files import to_json
+from adapters.openstack import listing
 from adapters.openstack.masakari import Masakari
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
@@ -273,6 +274,27 @@ def test_the_changes_have_new_deleted_and_refused_servers(serve):
     assert changes.refused == (
         RefusedBoot(replace(wanted, status="ERROR", unmodelled=("accelerators",)), now, "east"),
     )
+
+
+def test_a_long_past_is_read_from_its_newest_end_and_says_where_it_begins(serve, monkeypatch):
+    fake, now = serve(cloud(*spread(1))), int(time.time())
+    for hours in range(9, 0, -1):
+        fake.cloud.lifetimes.begin(guest := server(f"s{hours}", "a"), now - hours * 3600)
+        fake.cloud.lifetimes.end(guest, now - hours * 3600 + 60)
+    fake.nova.page_size = 2
+    monkeypatch.setattr(listing, "MOST_RECORDS", 5)
+    past = OpenStackReader(fake.api()).past(now - 86_400)
+    assert [life.server.id for life in past.lifetimes] == ["s1", "s2", "s3", "s4", "s5"]
+    assert (past.since, past.complete_since) == (now - 5 * 3600, now - 5 * 3600 + 60)
+
+
+def test_an_unshelved_server_takes_its_capacity_when_it_is_launched_again(serve):
+    fake, now = serve(cloud(*spread(1))), int(time.time())
+    fake.cloud.advance()
+    fake.cloud.change_server("a1", status="ACTIVE")
+    launched = time.strftime("%Y-%m-%dT%H:%M:%S.000000", time.gmtime(now))
+    fake.nova.overrides["a1"] = {listing.LAUNCHED: launched}
+    assert [life.started for life in OpenStackReader(fake.api()).past(now - 60).lifetimes] == [now]
 
 
 def test_while_masakari_is_down_hosts_wake_but_none_is_drained(serve, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 
 from tests.lab.common import eventually
 from tests.support.processes import MOACS, moacs, moacs_json, quick_conf, running
-from tests.support.stages import real_nova
+from tests.support.stages import IMAGE, real_nova
 
 pytestmark = pytest.mark.real
 
@@ -66,6 +66,37 @@ def test_a_refused_boot_wakes_a_host_that_fits_within_two_checks(nova, tmp_path)
     nova.delete(refused)  # as Heat and Terraform do at once, and then its fault is gone
     (boot,) = nova.reader.changes(time.time() - 300).refused
     assert (boot.server.flavor, boot.server.vcpus) == (flavor, 24)
+
+
+@pytest.mark.parametrize(
+    ("count", "memory_mb", "policy"), [(24, 10_240, None), (5, 512, "anti-affinity")]
+)
+def test_a_large_request_succeeds_at_the_second_try(nova, tmp_path, count, memory_mb, policy):
+    """A host has the memory for six of the 24 servers."""
+    size = {"name": f"class-{count}", "vcpus": 1, "ram": memory_mb, "disk": 1}
+    flavor = nova.call("POST", "/flavors", {"flavor": size})["flavor"]["id"]
+    wanted = {"name": "class", "flavorRef": flavor, "imageRef": IMAGE, "networks": "none"}
+    body = {"server": wanted | {"min_count": count, "return_reservation_id": True}}
+    body["os:scheduler_hints"] = {"group": nova.group(policy)} if policy else {}
+
+    def attempt():
+        request = nova.call("POST", "/servers", body)["reservation_id"]
+
+        def statuses():
+            found = nova.call("GET", f"/servers/detail?reservation_id={request}")["servers"]
+            return [server["status"] for server in found]
+
+        eventually(lambda: len(now := statuses()) == count and "BUILD" not in now)
+        return set(statuses())
+
+    nova.boot(nova.hosts[0])
+    conf, log = settings(tmp_path, "[reserve]\ncheck_seconds = 2"), tmp_path / "log"
+    with running([MOACS, "run", "--no-dry-run", *conf], log):
+        eventually(lambda: "Cycle ended" in log.read_text())
+        assert attempt() == {"ERROR"}
+        third_check = checks_begun(nova) + 3
+        eventually(lambda: checks_begun(nova) >= third_check)
+        assert attempt() == {"ACTIVE"}
 
 
 def test_scheduler_hints_are_read_and_kept(nova, tmp_path):

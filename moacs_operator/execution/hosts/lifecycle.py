@@ -342,8 +342,7 @@ class HostLifecycle:
 
     def _enable(self, host: str, why: str, *, needs_proof: bool) -> None:
         """nova-compute needs libvirt to start, but it keeps running if libvirt stops."""
-        has_cooldown = self._records.holds.get(Kind.HOST_COOLDOWN, host)
-        self._rest_after_wake(host, why, is_routine=not has_cooldown)
+        self._rest_after_wake(host, why, is_routine=True)
         self._end_maintenance(host)
         may_ask = needs_proof and self._context.config.reserve.confirm_seconds > 0
         asked = may_ask and self._writer.ask_for_report(host)
@@ -386,11 +385,16 @@ class HostLifecycle:
             self._maintenance.end(host)
 
     def _rest_after_wake(self, host: str, why: str, *, is_routine: bool) -> None:
+        """A hold that lasts longer already stays as it is."""
+        records = self._records
         delays = self._context.delays_of(host) if is_routine else self._context.config.delays()
-        self._records.hold(Kind.WOKEN, host, why, delays.sleep)
-        if delays.host_cooldown:
-            why = "it was enabled recently"
-            self._records.hold(Kind.HOST_COOLDOWN, host, why, delays.host_cooldown)
+        for kind, reason, seconds in (
+            (Kind.WOKEN, why, delays.sleep),
+            (Kind.HOST_COOLDOWN, "it was enabled recently", delays.host_cooldown),
+        ):
+            held = records.holds.get(kind, host)
+            if seconds and not (held and (held.until or 0) > records.now() + seconds):
+                records.hold(kind, host, reason, seconds)
 
     def _note_boot_time(self, host: str) -> None:
         """A longer time is not a boot: no moacs process was running to see the host come back."""

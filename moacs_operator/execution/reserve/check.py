@@ -151,8 +151,11 @@ class ReserveCheck:
                 hosts.wake(host, now.services[host], SHORT, is_routine=True)
             unusable.update(chosen)  # each host is tried only once per check
             now.services = self._context.reader.services()
+        if reserve.to_wake(room, held - room.free.keys()):
+            return False
+        # Demand is meant to use up the learned part while hosts boot, so that is no shortage.
         ready = room.without(coming)
-        if reserve.to_wake(ready, held - ready.free.keys()):
+        if coming and reserve.least().to_wake(ready, held - ready.free.keys()):
             return False
         hosts.disable_the_unproven(held)
         return True

@@ -5,7 +5,6 @@ way: they ask Nova for the hours that the journal lacks.
 """
 
 import math
-from dataclasses import replace
 
 import structlog
 
@@ -13,6 +12,7 @@ from adapters.cloud import Past
 from adapters.errors import CloudError
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.demand import Watch
+from moacs_operator.policy.cloud.outlook import Outlook
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve import demand
 from moacs_operator.policy.reserve.forecast import HISTORY_HOURS
@@ -24,39 +24,41 @@ _TO_BE_PLACED_SECONDS = 240  # a new server shows no host at first
 
 def learn(context: ReadContext, cloud: CloudView) -> CloudView:
     """For a cycle: store what is new, and return the cloud with its outlook."""
-    now, settings = context.clock.now(), cloud.config.reserve
-    known = context.demand.watch()
+    now, settings, known = context.clock.now(), cloud.config.reserve, context.demand.watch()
     watch = Watch(_watched_since(known, cloud, now), now, known.hours)
     hour = int((now - _TO_BE_PLACED_SECONDS) // 3600)
     oldest = hour - HISTORY_HOURS
+    # A history can lie in the future, if the clock was wrong.
+    spans = {pool: s for pool, s in known.hours.items() if s[0] <= hour and s[1] > oldest}
     lacking = {}  # by neighborhood: the first hour that the journal lacks
     for pool in cloud.neighborhoods.pools if settings.learn and settings.is_on else ():
-        if (end := known.hours.get(pool, (0, 0))[1]) != hour:
-            lacking[pool] = min(max(end, oldest), hour)  # the clock may have been set back
+        if (end := spans[pool][1] if pool in spans else oldest) != hour:
+            lacking[pool] = min(end, hour)
     patient_since = _patient_since(watch, cloud, now)
     since = min([patient_since or now, *(first * 3600 for first in lacking.values())])
-    past = _read(context, since) if since < now else None
+    past, outlook = (
+        _read(context, cloud, since, patient_since) if since < now else (None, Outlook())
+    )
     if past and lacking:
-        hours = {pool: span for pool, span in known.hours.items() if span[1] > oldest}
-        recorded = min(math.ceil((past.complete_since or now) / 3600), hour)
-        hours |= {pool: (min(hours.get(pool, (recorded,))[0], hour), hour) for pool in lacking}
+        first = min(math.ceil((past.complete_since or now) / 3600), hour)
+        spans |= {pool: (spans[pool][0] if pool in spans else first, hour) for pool in lacking}
         new = {
             (pool, at): minutes
             for (pool, at), minutes in demand.by_hour(cloud, past.lifetimes).items()
             if lacking.get(pool, hour) <= at < hour
         }
-        context.demand.add(new, Watch(watch.since, now, hours), oldest_hour=oldest)
+        context.demand.add(new, Watch(watch.since, now, spans), oldest_hour=oldest)
     else:
         context.demand.set_watch(watch)
-    return _with_outlook(context, cloud, past, patient_since)
+    return context.foresee(cloud.with_outlook(outlook))
 
 
 def look(context: ReadContext, cloud: CloudView) -> CloudView:
     """The outlook that a cycle would have, from the history that is stored. It stores nothing."""
     now = context.clock.now()
-    watch = Watch(_watched_since(context.demand.watch(), cloud, now))
-    since = _patient_since(watch, cloud, now)
-    return _with_outlook(context, cloud, _read(context, since) if since else None, since)
+    since = _patient_since(Watch(_watched_since(context.demand.watch(), cloud, now)), cloud, now)
+    outlook = _read(context, cloud, since, since)[1] if since else Outlook()
+    return context.foresee(cloud.with_outlook(outlook))
 
 
 def _watched_since(watch: Watch, cloud: CloudView, now: float) -> float:
@@ -71,18 +73,14 @@ def _patient_since(watch: Watch, cloud: CloudView, now: float) -> float | None:
     return since if since < now else None
 
 
-def _read(context: ReadContext, since: float) -> Past | None:
+def _read(
+    context: ReadContext, cloud: CloudView, since: float, patient_since: float | None
+) -> tuple[Past | None, Outlook]:
     try:
-        return context.reader.past(since)
+        past = context.reader.past(since)
     except CloudError as error:  # the next cycle asks for the same hours again
         log.warning("Nova's records of past servers could not be read", error=str(error))
-        return None
-
-
-def _with_outlook(
-    context: ReadContext, cloud: CloudView, past: Past | None, patient_since: float | None
-) -> CloudView:
-    given_up = {}
-    if past and patient_since is not None:
-        given_up = demand.given_up(cloud, past.lifetimes, patient_since)
-    return context.foresee(cloud.with_outlook(replace(cloud.outlook, given_up=given_up)))
+        failure = f"moacs could not read Nova's records of past servers: {error}"
+        return None, Outlook(notes=(failure,))
+    given_up = demand.given_up(cloud, past.lifetimes, patient_since) if patient_since else {}
+    return past, Outlook(given_up=given_up)

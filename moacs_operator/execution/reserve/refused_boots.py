@@ -85,7 +85,7 @@ class RefusedBoots:
         as_it_is, fitting = Fitting(ready, now.where), Fitting(ready | later, now.where)
         answered, woken, new_ids = set(), set(coming), {boot.server.id for boot in new}
         for members in _by_request(self._waiting):
-            boot = next(iter(members.values()))
+            boot = [*members.values()][-1]  # the group is unknown until several servers have failed
             size, need = gap_for(now.rules, boot.server).size, _need(boot)
             request = Request(len(members), size, suiting[need], boot.group)
             if as_it_is.hosts_for(request) or not (placed := fitting.place(request)):

@@ -25,6 +25,7 @@ from moacs_operator.policy.cloud.holds import Holds, Kind
 
 Pair = tuple[float, float]  # cores and MiB
 _LEEWAY_PERCENT = 5
+_UNUSUAL = 2  # times the expected load
 
 
 def current(use: Use) -> Pair:
@@ -160,8 +161,9 @@ class Load:
         return soon if is_known and soon.excess(host) > now.excess(host) else now
 
     def _soon(self, server: Server) -> Pair:
+        """A server that is far above its usual load is expected to stay there."""
         (cpu, memory), expected = shared(server), self.expected(server)
-        return expected[0] if expected else cpu, memory
+        return expected[0] if expected and cpu <= _UNUSUAL * expected[0] else cpu, memory
 
     @cached_property
     def hot(self) -> set[str]:

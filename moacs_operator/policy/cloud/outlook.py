@@ -53,6 +53,7 @@ class Outlook:
     forecasts: Mapping[str, Forecast] = field(default_factory=dict)  # by reserve
     # By neighborhood: what deleted servers held within `[budget] patience_minutes`.
     given_up: Mapping[str, Resources] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # what is missing
 
 
 class ReserveSize(Struct, frozen=True, kw_only=True):

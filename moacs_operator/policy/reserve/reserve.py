@@ -93,11 +93,16 @@ class Reserve:
 
     def at(self, slot: int) -> "Reserve":
         """The same reserve at another time of the week."""
-        later = copy.copy(self)
-        later.spare, *later.kinds = (
-            dataclasses.replace(spare, slot=slot) for spare in (self.spare, *self.kinds)
-        )
-        return later
+        return self._with(dataclasses.replace(s, slot=slot) for s in (self.spare, *self.kinds))
+
+    def least(self) -> "Reserve":
+        """The same reserve without what moacs has learned."""
+        return self._with(dataclasses.replace(s, growth={}) for s in (self.spare, *self.kinds))
+
+    def _with(self, spares: Iterable[Spare]) -> "Reserve":
+        other = copy.copy(self)
+        other.spare, *other.kinds = spares
+        return other
 
     def room(self, state: CloudState) -> Room:
         hosts = (name for name in self.hosts if counts(state.rules, state.hosts[name]))

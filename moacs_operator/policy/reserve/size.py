@@ -55,6 +55,8 @@ def _why_fixed(reserve: Reserve, config: Config) -> str:
     forecast, fixed = reserve.forecast, "[reserve] spare_hosts and spare_percent give this size."
     if not config.reserve.learn:
         return f"{fixed} [reserve] learn is false."
+    if not forecast.hours:
+        return f"{fixed} moacs has no history of demand yet. `moacs run` collects it."
     if forecast.growth is None:
         return (
             f"{fixed} moacs needs {_duration(SHORTEST_HISTORY_HOURS)} of history to learn from, "

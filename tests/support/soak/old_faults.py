@@ -26,9 +26,9 @@ def _only_the_percentile(server):
     return server.vcpus if server.cpu_used is None else server.cpu_used, server.memory_mb
 
 
-def _rest_only_after_our_own(hosts, host, why, rest=HostLifecycle._rest_after_wake):
+def _rest_only_after_our_own(hosts, host, why, rest=HostLifecycle._rest_after_wake, **named):
     if why != BY_HAND:
-        rest(hosts, host, why)
+        rest(hosts, host, why, **named)
 
 
 def _resume_only_the_disabled(actor, request, resume=jobs.resume):
