@@ -67,5 +67,5 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def result_path(name: str) -> Path:
     RESULTS.mkdir(exist_ok=True)
-    print(f"\nWriting {RESULTS / name}")
+    print(f"\nWriting {RESULTS / name}", file=sys.stderr)
     return RESULTS / name

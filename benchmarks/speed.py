@@ -23,7 +23,6 @@ from benchmarks.measure import (
     ROOT,
     WATCHER,
     Rows,
-    result_path,
     run,
     snapshots,
     table,
@@ -97,19 +96,9 @@ def whole_plans(clusters: Path | None) -> Rows:
             )
 
 
-def simulating(trace: Path | None) -> Rows:
-    flags = ["--trace", trace.resolve(), "--cpu-ratio", 1, "--from-hour", 42] if trace else []
-    done = run([*MOACS, "simulate", *flags, "-f", "json"])
-    if not done.succeeded:
-        sys.exit(done.log.decode())
-    result_path("simulated.json").write_bytes(done.output)
-    yield f"Simulating {trace.name if trace else 'the built-in pattern'}", f"{done.seconds:.0f} s"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clusters", type=Path, help="a folder with paper-s1 and scale-10000-pods")
-    parser.add_argument("--azure", type=Path, help="the Azure trace of arrivals")
     args = parser.parse_args()
     logs.silence()
     parts = (
@@ -122,7 +111,6 @@ def main() -> None:
         whole_plans(args.clusters),
         reading(),
         starting(),
-        simulating(args.azure),
     )
     table(["What", "Measured"], (row for part in parts for row in part))
 
