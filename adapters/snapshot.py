@@ -54,6 +54,7 @@ class Use(Struct, frozen=True, kw_only=True, omit_defaults=True):
     memory_used_mb: Measure | None = None
     cpu_sustained: Measure | None = None  # the lowest of the last few minutes
     memory_sustained_mb: Measure | None = None
+    cpu_highest: Measure | None = None  # of the same minutes; only with `[load] by_time_of_day`
 
 
 class Host(Use, frozen=True, kw_only=True, omit_defaults=True):

@@ -85,7 +85,7 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: Nova refused a migration between two cells. Create an aggregate for each cell.
+          summary: Nova refused a migration between two cells. Create an aggregate with the property cell=NAME for each cell.
       - alert: MoacsWrongMachine
         expr: 'moacs_holds{kind="wrong-machine"} > 0'
         labels: {severity: critical}

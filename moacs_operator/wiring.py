@@ -169,6 +169,7 @@ def usage_context(
         state_directory=state_directory(config),
         options=config.usage_options,
         keep_going=keep_going,
+        needs_highest=config.plans_by_time_of_day,
     )
 
 

@@ -39,13 +39,13 @@ from adapters.fake.lifetimes import LONG_AGO, Lifetimes
 from adapters.fake.migration import LiveMigrations, Record
 from adapters.fake.numa import Nodes
 from adapters.fake.resize import Resizes
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot, Use
 
 SERVICE_DOWN_SECONDS = 60  # Nova reports a service as "up" for this long after its last report
 _HEARTBEAT_SECONDS = 10
 _MOST_CHANGES = 10_000
 _NO_LIBVIRT = "AUTO: Connection to libvirt lost"
-_UNMEASURED = dict.fromkeys(("cpu_used", "memory_used_mb", "cpu_sustained", "memory_sustained_mb"))
+_UNMEASURED = dict.fromkeys(Use.__struct_fields__)
 
 
 @dataclass

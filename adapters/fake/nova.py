@@ -8,7 +8,8 @@ from adapters.errors import HostNotFound, Refused
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.http import Accepted, Handler, HttpError, Json, Request, uuid_of
 from adapters.fake.other_apis import services_of, volumes_of
-from adapters.openstack.listing import REQUEST, TERMINATED
+from adapters.openstack.listing import REQUEST
+from adapters.openstack.past import TERMINATED
 from adapters.snapshot import (
     HUGE_PAGES,
     MARKS,
@@ -36,6 +37,7 @@ class Nova:
         self.page_size = 1000
         self.overrides: dict[str, Json] = {}  # merged into a server's document
         self.shares: dict[str, list[str]] = {}  # by server
+        self.actions: dict[str, list[str]] = {}  # by server, newest first
         self.down_cell: set[str] = set()  # hosts whose database does not answer
         self._marks = {mark for host in cloud.hosts.values() for mark in host.marks}
         self._by_uuid = {
@@ -58,6 +60,7 @@ class Nova:
             "GET /servers/detail": self.servers,
             "GET /servers/{}": self.server,
             "GET /servers/{}/diagnostics": self.diagnostics,
+            "GET /servers/{}/os-instance-actions": self.list_actions,
             "GET /servers/{}/os-instance-actions/{}": self.action,
             "GET /servers/{}/migrations": self.running_migrations,
             "GET /servers/{}/shares": self.list_shares,
@@ -197,6 +200,9 @@ class Nova:
         if seconds is None:
             raise HttpError(409, f"Cannot 'get_diagnostics' instance {id_} in its power state")
         return {"cpu_details": [{"id": 0, "time": int(seconds * 1e9), "utilisation": None}]}
+
+    def list_actions(self, _: Request, id_: str) -> Json:
+        return {"instanceActions": [{"action": name} for name in self.actions.get(id_, ())]}
 
     def action(self, _: Request, id_: str, request_id: str) -> Json:
         reason = self.cloud.failure_reason(id_, request_id)

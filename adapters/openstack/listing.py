@@ -5,10 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from msgspec.structs import replace
-
-from adapters.cloud import IN_TRANSIT, Changes, Lifetime, Past, Progress, RefusedBoot
-from adapters.errors import Unavailable
+from adapters.cloud import IN_TRANSIT, Changes, RefusedBoot
 from adapters.openstack.client.api import (
     FEW,
     InternalError,
@@ -23,10 +20,7 @@ from adapters.openstack.groups import Groups
 from adapters.openstack.servers import HOST, parse_server
 from adapters.snapshot import ServerGroup
 
-MOST_RECORDS = 100_000  # of past servers; Nova needs several minutes to list as many
 REQUEST = "OS-EXT-SRV-ATTR:reservation_id"
-LAUNCHED, TERMINATED = "OS-SRV-USG:launched_at", "OS-SRV-USG:terminated_at"
-_LONGEST_BUILD_SECONDS = 3600
 _WITH_IMAGE_PROPERTIES, _WITH_HINTS = (2, 98), (2, 100)
 _AGGREGATE_SPEC = "aggregate_instance_extra_specs:"
 _NO_HOST, _SCHEDULING = "No valid host", "conductor_schedule_and_build_instances"
@@ -51,12 +45,13 @@ def list_servers(api: ReadApi, notes: list[str], **query: object) -> Iterator[Js
 def read_changes(api: ReadApi, equipment: Equipment, groups: Groups, since: float) -> Changes:
     """The list includes deleted servers, because many tools delete a failed server at once."""
     start = _text(since)
-    changed = [raw for raw in _pages(api, None, **{"changes-since": start}) if HOST in raw]
+    changed = [raw for raw in changed_since(api, since) if HOST in raw]
     refused = [raw for raw in changed if _has_fault(raw, start)]
     unplaced = [raw for raw in changed if raw["status"] == "DELETED" and not raw[HOST]]
     unplaced = [raw for raw in unplaced if raw.get("created", "") >= start]
-    of_flavors = list({str(raw.get("flavor")): raw for raw in unplaced}.values())[:FEW]
-    failed = {_request_of(raw) for raw in of_flavors if _had_no_host(api, raw["id"])}
+    sizes = Counter(map(_request_of, unplaced))
+    asked = list({_question(raw, sizes): raw for raw in unplaced}.values())[:FEW]
+    failed = {_request_of(raw) for raw in asked if _had_no_host(api, raw["id"])}
     refused += [raw for raw in unplaced if _request_of(raw) in failed]
     group_of = _groups_of_requests(groups, refused)
     disks = equipment.read(refused, whole_cloud=False) if refused else {}
@@ -67,7 +62,7 @@ def read_changes(api: ReadApi, equipment: Equipment, groups: Groups, since: floa
                 parse_server(
                     raw | {HOST: None}, None, also=(), image=disks[raw["id"]].image, opt_out_keys=()
                 ),
-                _time((raw.get("fault") or raw)["created"]),
+                time_of((raw.get("fault") or raw)["created"]),
                 raw.get("OS-EXT-AZ:availability_zone") or None,
                 {
                     key.removeprefix(_AGGREGATE_SPEC): value
@@ -83,34 +78,9 @@ def read_changes(api: ReadApi, equipment: Equipment, groups: Groups, since: floa
     )
 
 
-def read_past(api: ReadApi, since: float, progress: Progress) -> Past:
-    """Nova lists the newest servers first, so a list that ends early still covers the last days."""
-    found, oldest = dict[str, Lifetime](), 0.0
-    try:
-        for number, raw in enumerate(_pages(api, None, **{"changes-since": _text(since)}), 1):
-            progress("Reading past servers", number, None)
-            if raw.get(HOST):  # otherwise it never had a host, is shelved, or its cell is down
-                found[raw["id"]], oldest = _lifetime(raw), _time(raw["created"])
-            if number >= MOST_RECORDS:
-                break
-        else:
-            oldest = since
-    except Unavailable:
-        if not found:
-            raise
-    return Past(tuple(found.values()), max(since, oldest))
-
-
-def _lifetime(raw: Json) -> Lifetime:
-    """A server that is launched again, as by an unshelve or an evacuation, takes capacity anew."""
-    created, launched = _time(raw["created"]), _time(raw.get(LAUNCHED) or raw["created"])
-    server = parse_server(raw | {HOST: None}, None, also=(), image={}, opt_out_keys=())
-    is_deleted = raw["status"] == "DELETED"
-    return Lifetime(
-        replace(server, host=raw[HOST]),
-        launched if launched > created + _LONGEST_BUILD_SECONDS else created,
-        _time(raw.get(TERMINATED) or raw["updated"]) if is_deleted else None,
-    )
+def _question(raw: Json, sizes: Counter[str]) -> str:
+    """Each costs two calls. So moacs asks for each large request, but only once for each flavor."""
+    return _request_of(raw) if sizes[_request_of(raw)] > 1 else str(raw.get("flavor"))
 
 
 def _request_of(raw: Json) -> str:
@@ -125,11 +95,16 @@ def _groups_of_requests(groups: Groups, refused: list[Json]) -> dict[str, Server
     return {request: g for request, id_ in one_of.items() for g in found if id_ in g.members}
 
 
+def changed_since(api: ReadApi, since: float) -> Iterator[Json]:
+    """With deleted servers. The servers that were created last come first."""
+    return _pages(api, None, **{"changes-since": _text(since)})
+
+
 def _text(time: float) -> str:
     return datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _time(text: str) -> float:
+def time_of(text: str) -> float:
     """Nova's times are in UTC, although some do not say so."""
     return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
 

@@ -26,10 +26,11 @@ from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.openstack.equipment import Disks, Equipment
 from adapters.openstack.groups import Groups
 from adapters.openstack.hosts import is_up, parse_host
-from adapters.openstack.listing import list_servers, read_changes, read_past
+from adapters.openstack.listing import list_servers, read_changes
 from adapters.openstack.masakari import Masakari, claim_on
 from adapters.openstack.nodes import UNREAD, Nodes
 from adapters.openstack.other_services import OtherServices
+from adapters.openstack.past import PastReader
 from adapters.openstack.servers import HOST, TASK, groups_from_hints, hinted, parse_server
 from adapters.openstack.shares import Shares
 from adapters.snapshot import (
@@ -65,7 +66,7 @@ class OpenStackReader:
         self.api, self._concurrency, self._opt_out_keys = api, concurrency, opt_out_keys
         self._equipment, self._other_services = Equipment(api), OtherServices(api)
         self._nodes, self._groups = Nodes(api), Groups(api, concurrency)
-        self._shares = Shares(api)
+        self._shares, self._past = Shares(api), PastReader(api, progress)
 
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
         notes: list[str] = []
@@ -191,7 +192,7 @@ class OpenStackReader:
         return read_changes(self.api, self._equipment, self._groups, since)
 
     def past(self, since: float) -> Past:
-        return read_past(self.api, since, self._progress)
+        return self._past.read(since)
 
     def whereabouts(self, server: str) -> Whereabouts | None:
         try:

@@ -1,6 +1,7 @@
 """Each server's CPU load by time of day, from the measurements of any source.
 
 A server is expected to use what it used at the same hour on like days: workdays, or weekends.
+Each sample is the highest load of a few minutes, so that short pauses do not hide a busy server.
 """
 
 import io
@@ -45,7 +46,7 @@ class DailyLoad:
         with self._lock:
             self._follow(snapshot, int((now - _AGE_SECONDS) // 3600))
             cores = np.full(len(self._ids), np.nan, np.float32)
-            cores[: len(snapshot.servers)] = [s.cpu_sustained for s in snapshot.servers]
+            cores[: len(snapshot.servers)] = [s.cpu_highest for s in snapshot.servers]
             self._add(cores)
             self._save()
             expected = self._expected(now)

@@ -263,6 +263,7 @@ class Diagnostics(UsageSource):
         return Use(
             cpu_used=cores[max(math.ceil(context.percentile / 100 * len(cores)) - 1, 0)],
             cpu_sustained=min(recent) if history.rates[0][0] <= since else None,
+            cpu_highest=max(recent) if context.needs_highest else None,
         )
 
     def _save(self, snapshot: Snapshot) -> None:

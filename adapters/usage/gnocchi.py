@@ -63,8 +63,16 @@ class Gnocchi(UsageSource):
                     cpu_sustained=cpu[1],
                     memory_used_mb=mib[0],
                     memory_sustained_mb=mib[1],
+                    cpu_highest=self._highest(cores) if cpu[0] is not None else None,
                 )
         return Usage(servers=uses, notes=reader.notes())
+
+    def _highest(self, history: History) -> float | None:
+        if not self.context.needs_highest:
+            return None
+        finest = next(filter(None, history.values()))
+        since = finest[-1][0] - self.context.sustained_seconds
+        return max(value for at, value in finest if at > since or at == finest[-1][0])
 
     def _summary(self, history: History) -> tuple[float | None, float | None]:
         """The percentile, and the lowest value of the last minutes if samples cover them."""

@@ -7,6 +7,7 @@ from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 import requests
+from msgspec.structs import replace
 from requests.auth import HTTPBasicAuth
 
 from adapters.errors import CloudError, SecretUrl, brief
@@ -95,7 +96,13 @@ class Prometheus(UsageSource):
             self._parts, parts_for(len(snapshot.servers), self.context.window_seconds)
         )
         hosts = _by_host(self._uses(self._hosts), snapshot)
-        return Usage(servers=self._uses(self._servers), hosts=hosts)
+        servers, queries = self._uses(self._servers), self._servers
+        if self.context.needs_highest and queries.cpu:
+            span = _span(self.context.sustained_seconds, _FINE_STEP_SECONDS)
+            query = f"max_over_time((max by ({queries.label}) ({queries.cpu}))[{span}])"
+            highest = self._query(query, queries.label)
+            servers = {id_: replace(u, cpu_highest=highest.get(id_)) for id_, u in servers.items()}
+        return Usage(servers=servers, hosts=hosts)
 
     def of_hosts(self, query: str, snapshot: Snapshot) -> dict[str, float]:
         label = self._hosts.label

@@ -29,6 +29,8 @@ class Context:
     """The [usage_options] section of the configuration, for sources of other packages."""
     keep_going: Callable[[], bool] = lambda: True
     """Call it during long work: it feeds the watchdog, and is False when it is time to stop."""
+    needs_highest: bool = False
+    """Whether to give `cpu_highest`. Without it, `[load] by_time_of_day` learns nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -134,13 +134,14 @@ def _own_past(
     config: options.Config, os_cloud: str | None, days: float
 ) -> tuple[Snapshot, "Workload"]:
     from moacs_operator.policy.cloud.view import CloudView
-    from moacs_operator.simulation.replay import replay
+    from moacs_operator.simulation.replay import LOOK_BACK_SECONDS, replay
     from moacs_operator.wiring import Site
 
     with terminal.progress("Reading the cloud") as show:
         context = Site(config, os_cloud, Control(show), is_awaited=True).context
         cloud, now = CloudView(context.observe(), config), context.clock.now()
-        return replay(cloud, context.reader.past(now - days * 86_400), now)
+        since = now - days * 86_400
+        return replay(cloud, context.reader.past(since - LOOK_BACK_SECONDS), since, now)
 
 
 def _copy_of(snapshot: Snapshot, migrate_seconds: float) -> FakeCloud:

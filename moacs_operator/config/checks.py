@@ -37,8 +37,9 @@ def warnings(config: Config) -> list[str]:
         )
     if config.load.by_time_of_day and not config.plans_by_time_of_day:
         found.append(
-            "[load] by_time_of_day has no effect with [run] cron, windows or approval, because "
-            "moacs could not spread the servers again before their peak."
+            "[load] by_time_of_day has no effect, because moacs could not spread the servers again "
+            "before their peak. It needs a cycle at least every 30 minutes, a [load] "
+            "cpu_limit_percent above 0, and no [run] cron, windows or approval."
         )
     if config.power.driver == "command" and not shutil.which(shlex.split(config.power.command)[0]):
         found.append("The program in [power] command cannot be run on this machine.")

@@ -420,8 +420,9 @@ class Load(Struct, frozen=True, kw_only=True):
         about(
             "If true, moacs packs servers by the CPU load that it expects in the next eight hours, "
             "and spreads them again before their peak. This saves more power at night, and costs "
-            "many more migrations. It has no effect with `cron`, `windows` or `approval` in "
-            "`[run]`, because moacs could then not spread the servers in time."
+            "many more migrations. It has no effect if moacs could not spread the servers in time: "
+            "with `cron`, `windows` or `approval` in `[run]`, with more than 30 minutes between "
+            "cycles, or with `cpu_limit_percent = 0`."
         ),
     ] = False
 
@@ -687,7 +688,7 @@ class Budget(Struct, frozen=True, kw_only=True):
 class Reserve(Struct, frozen=True, kw_only=True):
     """The spare capacity that moacs keeps enabled and free for new servers.
 
-    moacs learns the size of the reserve from the demand of the last two weeks. It never keeps less
+    moacs learns the size of the reserve from the demand of the last 15 days. It never keeps less
     than the larger of `spare_hosts` and `spare_percent`. If both are 0, it keeps no reserve at all.
     See docs/explanation/reserve.md.
     """
@@ -1073,7 +1074,8 @@ class Config(Struct, frozen=True, kw_only=True):
     @property
     def plans_by_time_of_day(self) -> bool:
         run = self.run
-        return self.load.by_time_of_day and not (run.cron or run.windows or run.approval)
+        is_restricted = run.cron or run.windows or run.approval or run.interval_seconds > 1800
+        return self.load.by_time_of_day and self.load.cpu_limit_percent > 0 and not is_restricted
 
     def delays(self, *, is_learned: bool = False) -> Delays:
         """Long delays protect against bursts. A learned reserve does that at a lower cost."""

@@ -228,6 +228,7 @@ class Jobs:
         (old_site, old_actor), actor = self._current, self._actor_for(site)
         unfinished = self._in_cycle.locked() or not self._last or bool(self._last.error)
         old_site.control.stop_reason = "the configuration was reloaded"
+        site.context.take_over(old_site.context)
         if old_actor:
             old_actor.hosts.retire(actor.hosts if actor else None)
         self._current, self._refusal = (site, actor), None

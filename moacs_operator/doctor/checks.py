@@ -260,7 +260,7 @@ class _Doctor:
         return (
             "ok",
             "No API shows cells. If the cloud has several cells, create a host aggregate for "
-            "each cell.",
+            "each cell, with `--property cell=NAME`.",
         )
 
     def lock(self) -> Answer:

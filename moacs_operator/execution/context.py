@@ -84,6 +84,9 @@ class ReadContext:
         """The view with the forecasts that the reserve needs."""
         return self.foresight.add_to(cloud, self.journal)
 
+    def take_over(self, earlier: "ReadContext") -> None:
+        self.foresight.take_over(earlier.foresight)
+
     def delays_of(self, host: str) -> Delays:
         return self.config.delays(is_learned=host in self.foresight.learned_hosts)
 

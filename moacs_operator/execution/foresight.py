@@ -26,6 +26,10 @@ class Foresight:
         self._known: tuple[object, Mapping[str, Forecast]] = None, {}  # with what they came from
         self.learned_hosts: frozenset[str] = frozenset()  # the hosts whose reserve is learned
 
+    def take_over(self, earlier: "Foresight") -> None:
+        """After a reload, in case the journal does not work."""
+        self._known = None, earlier._known[1]
+
     def add_to(self, cloud: CloudView, journal: Journal) -> CloudView:
         """If the journal does not work, the last forecasts stay."""
         settings, now = cloud.config.reserve, journal.clock.now()

@@ -104,8 +104,8 @@ HOST: Table[HostState] = {
     },
     HostState.DRAINING: {
         HostState.DISABLED: "it is empty",
-        HostState.IN_USE: "moacs gives up emptying it",
-        HostState.CONFIRMING: "it is needed, or a migration failed",
+        HostState.IN_USE: "moacs gives up emptying it, and it has no libvirt to confirm",
+        HostState.CONFIRMING: "moacs gives up emptying it, and tests its libvirt",
     },
     HostState.DISABLED: {
         HostState.POWERING_OFF: "the delay has passed",

@@ -63,7 +63,7 @@ class GuardedWriter:
     def why_halt(self, *, urgent: bool = False) -> str | None:
         """Why no migration may start, and no host be disabled or powered off.
 
-        An `urgent` migration gives a server its network back, so only a pause blocks it.
+        An `urgent` change protects servers from a broken host, so only a pause blocks it.
         """
         context = self._context
         run, holds = context.config.run, context.journal.holds(Kind.PAUSED, Kind.BREAKER)
@@ -103,12 +103,12 @@ class GuardedWriter:
         self._record(EventKind.FORCE_COMPLETE if force else EventKind.ABORT, server)
         (self._cloud.force_complete if force else self._cloud.abort)(server, migration)
 
-    def disable(self, host: str, reason: str) -> None:
+    def disable(self, host: str, reason: str, *, urgent: bool = False) -> None:
         def is_done(service: Service) -> bool:
             return not service.enabled and service.disabled_reason == reason
 
         def send() -> None:
-            self._require_no_halt()
+            self._require_no_halt(urgent=urgent)
             write = self._record(EventKind.DISABLE, host, reason)
             self._send(write, partial(self._cloud.disable, host, reason))
 

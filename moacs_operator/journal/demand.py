@@ -22,6 +22,7 @@ class Watch(Struct, frozen=True):
     since: float = 0  # from then on, cycles have looked at the cloud without a long break
     last: float = 0
     hours: dict[str, tuple[int, int]] = {}  # by neighborhood: the start and end of its history
+    pool_of: dict[str, str] = {}  # each host's neighborhood, when `hours` last changed
 
 
 class Reserves(Struct, frozen=True):
@@ -49,16 +50,19 @@ class Demand:
         with self._database.transaction() as connection:
             _replace(connection, "reserves", reserves)
 
-    def add(self, hours: Hours, watch: Watch, *, oldest_hour: int) -> None:
-        """`watch` says which hours are known now. Older hours are deleted."""
+    def add(self, hours: Hours, watch: Watch, heirs: Mapping[str, str], oldest_hour: int) -> None:
+        """`watch` says which hours are known now. `heirs` take over other histories."""
         with self._database.transaction() as connection:
-            _insert(connection, hours, is_refused=False)
+            for gone, heir in heirs.items():
+                rows = update(demand).where(demand.c.neighborhood == gone)
+                connection.execute(rows.values(neighborhood=heir, adds_up=True))
+            _insert(connection, hours, adds_up=False)
             _replace(connection, "watch", watch)
             connection.execute(delete(demand).where(demand.c.hour < oldest_hour))
 
     def add_refused(self, hours: Hours) -> None:
         with self._database.transaction() as connection:
-            _insert(connection, hours, is_refused=True)
+            _insert(connection, hours, adds_up=True)
 
     def since(self, hour: int) -> list[tuple[str, int, Minutes]]:
         """An hour may come several times, and its changes then add up."""
@@ -66,9 +70,7 @@ class Demand:
         with self._database.reading() as connection:
             rows = connection.execute(query).all()
         # A dry run and a daemon can both store an hour. Then the later row counts.
-        distinct = {
-            (pool, at, is_refused and id_): text for id_, at, pool, is_refused, text in rows
-        }
+        distinct = {(pool, at, adds_up and id_): text for id_, at, pool, adds_up, text in rows}
         return [(pool, at, _MINUTES.decode(text)) for (pool, at, _), text in distinct.items()]
 
     def boot_seconds(self) -> dict[str, float]:
@@ -91,10 +93,10 @@ def _replace(connection: Connection, name: str, value: Struct) -> None:
         connection.execute(insert(latest), {"name": name, "body": body})
 
 
-def _insert(connection: Connection, hours: Hours, *, is_refused: bool) -> None:
+def _insert(connection: Connection, hours: Hours, *, adds_up: bool) -> None:
     rows = [
         {"neighborhood": pool, "hour": hour, "minutes": json.encode(minutes).decode()}
         for (pool, hour), minutes in hours.items()
     ]
     if rows:
-        connection.execute(insert(demand).values(is_refused=is_refused), rows)
+        connection.execute(insert(demand).values(adds_up=adds_up), rows)

@@ -127,7 +127,7 @@ demand = Table(  # the hours in which servers were created or deleted, or found 
     Column("id", Integer, primary_key=True),
     Column("hour", Integer, nullable=False, index=True),
     Column("neighborhood", Text, nullable=False),
-    Column("is_refused", Boolean, nullable=False),
+    Column("adds_up", Boolean, nullable=False),  # otherwise it replaces an earlier row
     Column("minutes", _LONG, nullable=False),
 )
 

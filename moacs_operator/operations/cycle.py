@@ -18,6 +18,7 @@ from moacs_operator.operations.approval import gate
 from moacs_operator.operations.giving_way import IsWaiting, must_give_way
 from moacs_operator.operations.recovery import recover_first
 from moacs_operator.operations.savings import end_what_is_over, note_hour
+from moacs_operator.operations.status import is_alive
 from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import stranded_notes
@@ -129,7 +130,12 @@ def _announce(context: ReadContext, cycle: Cycle, decision: Explanation) -> None
     cycle.outcome.notes += stranded_notes(decision.rules) + behind_notes(decision.cloud)
     cycle.outcome.notes += decision.cloud.outlook.notes
     cycle.announce(context.journal, decision.plan)
-    context.demand.set_reserves(Reserves(context.clock.now(), decision.reserve_sizes()))
+    now, daemons = context.clock.now(), context.journal.daemons()
+    # A dry run may have other settings than the daemon, whose reserve `moacs status` must show.
+    if isinstance(context, Actor) or not any(
+        d.mode == "acting" and is_alive(d, now) for d in daemons
+    ):
+        context.demand.set_reserves(Reserves(now, decision.reserve_sizes()))
 
 
 def _observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:

@@ -113,7 +113,7 @@ def _tidy(actor: Actor, snapshot: Snapshot) -> bool:
             wake_and_wait(actor, [name], "it has a server", wait_for=[name])
             continue
         try:
-            writer.enable(name, "it has a server, or moacs did not finish emptying it")
+            actor.hosts.give_back(name, "it has a server, or moacs did not finish emptying it")
         except Refused as error:
             log.warning(
                 "A host could not be enabled, so it stays disabled", host=name, why=str(error)

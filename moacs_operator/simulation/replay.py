@@ -13,21 +13,23 @@ from moacs_operator.simulation.workload import DAY, Floats, Workload
 
 _MOST_SAMPLES = 5_000_000
 _SHORTEST_SECONDS = 3600
+LOOK_BACK_SECONDS = 7 * DAY  # a deletion before the replay shows that its records are complete
 
 
-def replay(cloud: CloudView, past: Past, now: float) -> tuple[Snapshot, Workload]:
+def replay(cloud: CloudView, past: Past, since: float, now: float) -> tuple[Snapshot, Workload]:
     """Today's hosts with the servers that ran all the time, and the servers that came or went."""
-    start, present = past.complete_since, {s.id: s for s in cloud.full_snapshot.servers}
-    if start is None or now - start < _SHORTEST_SECONDS:
+    start = max(since, past.complete_since or now)
+    present = {server.id: server for server in cloud.full_snapshot.servers}
+    if now - start < _SHORTEST_SECONDS:
         raise InputError(
             "Nova has less than an hour of records of deleted servers, so there is nothing to "
-            "replay. Replay more days, or archive deleted rows later. You can also simulate a "
-            "trace with --trace."
+            "replay. Replay more days, or keep deleted servers longer in Nova's database. You can "
+            "also simulate a trace with --trace."
         )
     lives = [
         life
         for life in sorted(past.lifetimes, key=lambda life: (life.started, life.server.id))
-        if life.ended or (life.started >= start and life.server.id in present)
+        if (life.ended or 0) > start or (life.started >= start and life.server.id in present)
     ]
     changing = {life.server.id for life in lives}
     steady = tuple(server for server in present.values() if server.id not in changing)
@@ -50,7 +52,7 @@ def replay(cloud: CloudView, past: Past, now: float) -> tuple[Snapshot, Workload
         step=seconds / samples,
         cpu=cpu[:, None] * np.ones(samples) if is_measured else None,
         memory=memory[:, None] * np.ones(samples) if is_measured else None,
-        notes=_notes(seconds, now - past.since, is_measured=is_measured),
+        notes=_notes(seconds, now - since, is_measured=is_measured),
         start=start,
         originals=dict(enumerate(others, len(steady))),
         alike=cloud.reserves.of,
@@ -70,7 +72,7 @@ def _use(servers: list[Server], used: str, size: str) -> Floats:
 def _notes(seconds: float, asked: float, *, is_measured: bool) -> tuple[str, ...]:
     notes = [f"The workload is this cloud's last {seconds / DAY:.1f} days, on today's hosts."]
     if seconds < 0.9 * asked:
-        notes.append("Nova has no record of an earlier deletion, so the replay begins there.")
+        notes.append("It begins at the oldest deletion that moacs found in Nova's records.")
     if is_measured:
         notes.append(
             "Each server has today's measured use all the time. A deleted or unmeasured server "

@@ -58,8 +58,8 @@ def compare(
     if end - start < TICK_SECONDS:
         hours = workload.seconds / 3600
         raise InputError(
-            f"--from-hour and --to-hour select no part of the trace, which is {hours:.2f} hours "
-            "long. Choose hours within the trace."
+            f"--from-hour and --to-hour select no part of the workload, which is {hours:.2f} "
+            f"hours long. Choose hours within the workload. {' '.join(workload.notes[:2])}".strip()
         )
     load = config.load
     limits = np.array([load.cpu_limit_percent or 100, load.memory_limit_percent or 100]) / 100
@@ -93,7 +93,7 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     power = config.power
     size = f"{setup.host_cores} cores and {setup.host_memory_gb} GiB"
     kind = (
-        "from the snapshot"
+        "with their own sizes"
         if setup.snapshot
         else f"with {size}, at a CPU allocation ratio of {setup.cpu_ratio:g}"
     )

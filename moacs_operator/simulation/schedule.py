@@ -27,6 +27,8 @@ from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import TICK_SECONDS, World
 from moacs_operator.wiring import daily_load, usage_context
 
+_SAMPLE_SECONDS = 600
+
 
 def actor_on(cloud: FakeCloud, context: ReadContext) -> Actor:
     return new_actor(context, cloud, cloud, has_lock=lambda: True)
@@ -56,6 +58,7 @@ def operate(
             due = next_cycle(run.cron, run.time_zone, clock.now() + 1) if run.cron else due
             progress((clock.now() - start) / end)
         jobs.check()
+        jobs.sample()
         clock.sleep(min(config.reserve.check_seconds, due - clock.now()))
     world.advance()
 
@@ -65,7 +68,7 @@ class Jobs:
         self._world, self._actor = world, actor_on(world, context)
         self._idle: tuple[int | None, CloudView] | None = None  # what an idle last cycle saw
         self._check_saw: object = None
-        self._pruned_at = context.clock.now()
+        self._pruned_at = self._sampled_at = context.clock.now()
 
     def cycle(self, *, may_skip: bool) -> None:
         """`may_skip` is false if the load, or the permission to act, changes with time alone."""
@@ -75,6 +78,7 @@ class Jobs:
             now = learning.learn(actor, cloud.with_holds(actor.journal.holds()))
             if _of_time(now) == _of_time(cloud):
                 return
+        self._sampled_at = actor.clock.now()
         cycle = run_cycle(actor, reports=False)
         if not (cycle.plan and cycle.rules):
             raise MoacsError(" ".join(cycle.outcome.errors))
@@ -91,6 +95,13 @@ class Jobs:
         is_needed = changes is None or state != self._check_saw
         if actor.reserve_check.check_if_due(is_needed=is_needed):
             self._check_saw = state
+
+    def sample(self) -> None:
+        """The daemon also measures between cycles, for `[load] by_time_of_day`."""
+        actor = self._actor
+        if actor.daily_load and actor.clock.now() >= self._sampled_at + _SAMPLE_SECONDS:
+            self._sampled_at = actor.clock.now()
+            actor.sample(self._world.snapshot())
 
     def _changes(self) -> int | None:
         """A count of all changes to the cloud. None while a host waits for its next state."""

@@ -31,17 +31,21 @@ class TraceUsage(UsageSource):
         return Usage(
             servers={
                 server.id: Use(
-                    cpu_used=c[0], cpu_sustained=c[1], memory_used_mb=m[0], memory_sustained_mb=m[1]
+                    cpu_used=c[0],
+                    cpu_sustained=c[1],
+                    memory_used_mb=m[0],
+                    memory_sustained_mb=m[1],
+                    cpu_highest=c[2] if self.context.needs_highest else None,
                 )
                 for server, c, m in zip(snapshot.servers, cpu, memory, strict=True)
             }
         )
 
     def _summaries(self, series: Floats | None, rows: Ints, sizes: Ints) -> list[list[float]]:
-        """The percentile and the sustained use of each server. NaN means unknown."""
+        """Each server's percentile, and its lowest and highest recent use. NaN means unknown."""
         context, step = self.context, self._workload.step
         end = int((context.clock.now() - self._start) // step)
-        unknown = [[np.nan, np.nan]] * len(rows)
+        unknown = [[np.nan] * 3] * len(rows)
         if series is None or not end:
             return unknown
         start = max(0, end - max(1, round(context.window_seconds / step)))
@@ -51,6 +55,7 @@ class TraceUsage(UsageSource):
         rank = np.ceil(valid.sum(axis=1) * context.percentile / 100).astype(np.int64) - 1
         high = np.sort(window, axis=1)[np.arange(len(rows)), rank]  # NaN sorts last
         high[~valid[:, -max(1, round(context.max_age_seconds / step)) :].any(axis=1)] = np.nan
-        sustained = window[:, -max(1, round(context.sustained_seconds / step)) :].min(axis=1)
-        found: list[list[float]] = (np.column_stack([high, sustained]) * sizes[rows, None]).tolist()
+        recent = window[:, -max(1, round(context.sustained_seconds / step)) :]
+        shares = np.column_stack([high, recent.min(axis=1), recent.max(axis=1)])
+        found: list[list[float]] = (shares * sizes[rows, None]).tolist()
         return found

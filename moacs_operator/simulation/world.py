@@ -165,9 +165,12 @@ class World(FakeCloud):
         server = replace(
             original or Server(id="", host="", vcpus=vcpus, memory_mb=memory_mb), id=str(row)
         )
-        if not (host := self._schedule(server, packed=packed)):
+        is_home = workload.arrives[row] < 0 and server.host in self.hosts
+        is_home = is_home and self.accepts(server, server.host)
+        if not (host := server.host if is_home else self._schedule(server, packed=packed)):
             self.change_count += 1
-            self.meters.refused.setdefault(row, self._seconds)
+            if workload.arrives[row] >= 0:  # a server from before the start is not a boot
+                self.meters.refused.setdefault(row, self._seconds)
             flavor, attempt = server.flavor or f"{vcpus}x{memory_mb}", f"{row}@{self._seconds}"
             zone = self.hosts[server.host].zone if server.host in self.hosts else None
             failed = replace(server, id=attempt, name=str(row), host="", flavor=flavor)

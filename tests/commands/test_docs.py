@@ -11,7 +11,7 @@ from moacs_operator.config.file import load_config
 from moacs_operator.execution import states
 from moacs_operator.journal.event_kinds import EventKind
 from moacs_operator.policy.cloud.holds import Kind
-from tests.support.clouds import DEFAULTS, ROOT
+from tests.support.clouds import DEFAULTS, ROOT, server
 from tests.support.processes import inline
 
 DOCS = ROOT / "docs"
@@ -49,11 +49,14 @@ def commands(page):
 
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_each_moacs_command_of_a_page_succeeds_in_its_order(serve, tmp_path, monkeypatch, page):
-    serve(sample_cloud(6, 12))
+    fake = serve(sample_cloud(6, 12)).cloud
+    fake.lifetimes.begin(gone := server("gone", min(fake.hosts)), fake.now - 9000)
+    fake.lifetimes.end(gone, fake.now - 4000)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("adapters.usage.diagnostics._FIRST_GAP_SECONDS", 0)
     for line in commands(page):
         command, _, file = line.partition(" #")[0].partition(" > ")
+        command = command.replace("--from-hour 168", "")  # this cloud has only an hour to replay
         said = inline(*shlex.split(command)[1:]).stdout
         if file:
             (tmp_path / file.strip()).write_text(said)

@@ -106,10 +106,20 @@ def test_a_cloud_replays_its_own_past_without_changing(serve):
         2,
         4,
     )
-    assert "no record of an earlier deletion" in found["method"]
+    assert "oldest deletion" in found["method"]
+    assert "hours 0 to 4.8" in inline_json("simulate", "--replay-days", 0.2)["method"]
     lifetimes.archive()
     assert "nothing to replay" in inline("simulate", "--replay-days", 7, status=2).stderr
     assert "Leave out" in inline("simulate", "--replay-days", 7, "--hosts", 3, status=2).stderr
+
+
+def test_a_replay_does_not_count_a_server_from_before_its_start_as_refused(serve):
+    fake, now = serve(cloud(*spread(7, 7))).cloud, time.time()
+    for number, home in enumerate(("a", "removed", "removed")):
+        fake.lifetimes.begin(old := server(f"old{number}", home, 8), now - 90 * 3600)
+        fake.lifetimes.end(old, now - (3 - number) * 3600)
+    found = inline_json("simulate", "--replay-days", 1)["moacs"]
+    assert (found["boots"], found["refused_boots"]) == (0, 0)
 
 
 def test_a_surge_in_use_shows_as_overload_until_relief_comes():

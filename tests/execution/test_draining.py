@@ -5,11 +5,12 @@ import pytest
 from adapters.cloud import REPORT_TRAIT
 from adapters.fake.cloud import Fault
 from moacs_operator.execution.outcome import Outcome
+from moacs_operator.operations.cycle import recover
 from moacs_operator.operations.restore import restore
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, THEIRS, cloud, host, plan_of, server, spread
-from tests.support.rig import Rig
+from tests.support.rig import Crash, Rig
 
 TWO_DRAINS = plan_of(("a1", "c"), ("a2", "c"), ("a3", "c"), ("b1", "c"), released=("a", "b"))
 
@@ -207,3 +208,25 @@ def test_a_source_that_loses_libvirt_while_it_is_disabled_does_not_stay_enabled(
     rig.wait(2)
     rig.run()
     assert (rig.disabled, rig.held(Kind.HYPERVISOR_FAULT)) == (set(), set())
+
+
+def test_after_a_crash_a_host_that_was_being_emptied_must_show_that_its_libvirt_works():
+    parts = host("a", traits=(REPORT_TRAIT,)), *spread(1, 2, 2)[1:]
+    rig = Rig(cloud(*parts))
+    rig.after("disable", Crash())
+    with pytest.raises(Crash):
+        rig.run()
+    rig.cloud.kill("a", "libvirtd")
+    rig.restart()
+    recover(rig.actor)
+    rig.wait(4)
+    assert (rig.disabled, rig.held(Kind.HYPERVISOR_FAULT)) == ({"a"}, {"a"})
+    assert "hypervisor does not report" in rig.cloud.hosts["a"].disabled_reason
+
+
+@pytest.mark.parametrize("servers", [1, 3])
+def test_a_host_that_a_person_enables_while_it_is_being_emptied_stays_enabled(servers):
+    rig = Rig(cloud(*spread(servers, 5)), BARE, budget={"host_cooldown_hours": 6})
+    rig.after("migrate", lambda: rig.cloud.change_host("a", enabled=True, disabled_reason=None))
+    assert rig.run().notes == ["a was not disabled: it was enabled while moacs was emptying it."]
+    assert (rig.disabled, rig.held(Kind.HOST_COOLDOWN)) == (set(), {"a"})

@@ -24,7 +24,10 @@ def quiet_cloud():
 def boot_all_or_none(rig, count, vcpus=8, name="vm", policy=None):
     fake, request = rig.cloud, f"r-{name}-{rig.clock.now()}"
     fake.advance()
-    guests = [server(f"{request}-{n}", "", vcpus, name=f"{name}-{n}") for n in range(count)]
+    guests = [
+        server(f"{request}-{n}", "", vcpus, name=f"{request}-{n}", project=name)
+        for n in range(count)
+    ]
     fake.groups = [group(policy, *(guest.id for guest in guests))] if policy else []
     for placed, guest in enumerate(guests):
         if not (hosts := [name for name in fake.hosts if fake.accepts(guest, name)]):
@@ -112,3 +115,58 @@ def test_a_request_counts_whole_although_nova_fails_its_servers_one_by_one():
             rig.cloud.refuse(RefusedBoot(server(id_, ""), rig.cloud.now, request="r", group=known))
         rig.wait(0.5)
     assert len(rig.sent("turn_on")) == 2
+
+
+def test_a_request_that_is_refused_while_hosts_shut_down_gets_them_once_they_are_off():
+    rig = Rig(cloud(*spread(2, 0, 0, 0, 0, 0)), power={"driver": "ironic", "off_delay_minutes": 0})
+    rig.cloud.shutdown_seconds = 120
+    rig.run()
+    rig.wait(0.5)
+    assert not boot_all_or_none(rig, 8)
+    rig.wait(7)
+    assert boot_all_or_none(rig, 8)
+
+
+def twelve_hosts():
+    rig = Rig(cloud(*spread(2, *[0] * 11)))
+    rig.run()
+    rig.wait(0.5)
+    return rig
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_request_that_has_succeeded_since_gets_no_more_hosts(restarts):
+    rig = twelve_hosts()
+    assert not boot_all_or_none(rig, 10)
+    rig.wait(1)
+    assert boot_all_or_none(rig, 10)
+    rig.wait(1)
+    if restarts:
+        rig.restart()
+        rig.wait(1)
+    assert len(rig.disabled) == 5
+    assert not boot_all_or_none(rig, 8, name="other")
+    rig.wait(1)
+    assert boot_all_or_none(rig, 8, name="other")
+
+
+def test_many_single_servers_all_get_a_host_although_one_would_fit_by_now():
+    rig = twelve_hosts()
+    refused = [n for n in range(13) if not boot_all_or_none(rig, 1, name=f"tenant{n}")]
+    rig.cloud.delete_server(max(rig.where))
+    rig.wait(0.5)
+    assert len(refused) == 10
+    assert all(boot_all_or_none(rig, 1, name=f"tenant{n}") for n in refused)
+
+
+def test_a_request_that_keeps_failing_for_another_reason_does_not_keep_hosts_enabled():
+    rig = twelve_hosts()
+    for attempt in range(18):
+        for number in range(12):
+            guest = server(f"{attempt}-{number}", "", 8)
+            rig.cloud.refuse(RefusedBoot(guest, rig.cloud.now, request=str(attempt)))
+        rig.wait(0.5)
+        rig.clock.sleep(570)
+        rig.actor.journal.release(rig.journal.holds(Kind.HOST_COOLDOWN).all)
+        rig.run()
+    assert (len(rig.sent("enable")), len(rig.disabled)) == (5, 10)

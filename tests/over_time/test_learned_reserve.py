@@ -1,5 +1,7 @@
 """The reserve that moacs learns from Nova's records, and patience with freed capacity."""
 
+from dataclasses import replace
+
 import pytest
 
 from adapters.errors import Unavailable
@@ -9,8 +11,8 @@ from moacs_operator.operations.planning import make_plan, observe
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.simulation.workload import A_MONDAY, DAY
-from tests.support.clouds import cloud, host, server, spread
-from tests.support.over_time import HOUR, MINUTE, live
+from tests.support.clouds import cloud, configured, host, server, spread
+from tests.support.over_time import HOUR, MINUTE, Daemon, live, site_of
 from tests.support.rig import Rig, fill
 
 POWER = {"driver": "ironic"}
@@ -152,7 +154,7 @@ def test_a_failure_to_read_the_past_is_told_and_the_next_cycle_catches_up():
     assert size(rig).history_hours > 180
 
 
-def test_a_renamed_aggregate_and_a_wrong_clock_do_not_lose_the_history():
+def test_moacs_learns_again_after_its_clock_was_far_ahead():
     rig = office()
     rig.journal.clock.offset = 100 * DAY
     rig.run()
@@ -160,10 +162,6 @@ def test_a_renamed_aggregate_and_a_wrong_clock_do_not_lose_the_history():
     rig.restart()
     rig.run()
     assert size(rig).history_hours > 180
-    for name in rig.cloud.hosts:
-        rig.cloud.change_host(name, aggregates=("new",))
-    rig.run()
-    assert (size(rig).name, size(rig).history_hours > 180) == ("new", True)
 
 
 def test_a_rush_for_a_trait_enables_the_hosts_that_have_it():
@@ -240,3 +238,42 @@ def test_patience_never_delays_an_approved_plan():
         rig.cloud.delete_server(id_)
     assert make_plan(observe(rig.context), bool).plan.migrations == ()
     assert rig.run().disabled == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [((), ("rack",)), (("rack",), ()), (("rack",), ("renamed",))]
+)
+def test_the_history_follows_hosts_into_other_aggregates_and_counts_once(before, after):
+    rig = office()
+    rig.clock.sleep(2.9 * HOUR)
+    for aggregates in (before, after):
+        for name in "ab":
+            rig.cloud.change_host(name, aggregates=aggregates)
+        dry_run(rig.context)
+        assert size(rig).hosts == 4
+    rig.cloud.lifetimes.archive()
+    for name in rig.cloud.hosts:
+        rig.cloud.change_host(name, aggregates=("all",))
+    dry_run(rig.context)
+    assert size(rig).hosts == 4
+
+
+def test_a_reload_keeps_the_learned_reserve_while_the_journal_is_down():
+    rig = office(run={"dry_run": False})
+    daemon = Daemon(rig)
+    daemon.run(0.5)
+    rig.journal.demand.watch = lambda: fail(JournalError("It is down."))
+    rig.restart()
+    daemon.jobs.switch(site_of(rig))
+    until(rig, 7.9)
+    assert enabled(rig) == 5
+
+
+def test_a_dry_run_with_other_settings_does_not_change_what_the_daemon_knows():
+    rig, shrink = shrinking(run={"dry_run": False})
+    Daemon(rig).run(0.5)
+    shrink()
+    other = configured(rig.config, reserve={"spare_hosts": 3}, budget={"patience_minutes": 0})
+    dry_run(replace(rig.context, config=other))
+    assert size(rig).hosts == 1
+    assert rig.run().moved == []

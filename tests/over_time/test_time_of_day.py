@@ -18,7 +18,10 @@ ON = {"by_time_of_day": True}
 
 
 def measured(load, *ids):
-    return cloud(host("a"), *(server(id_, "a", 8, cpu_used=8, cpu_sustained=load) for id_ in ids))
+    return cloud(
+        host("a"),
+        *(server(id_, "a", 8, cpu_used=8, cpu_sustained=0, cpu_highest=load) for id_ in ids),
+    )
 
 
 def taught(folder, days=9):
@@ -86,26 +89,38 @@ def test_a_host_is_rebalanced_before_its_peak():
     snapshot = fleet((5, 0), (4, 4, 4, 4), ())
     assert [move.relief for move in plan(snapshot, load=ON).migrations] == [True, True]
     assert plan(snapshot).migrations == ()
-    assert plan(snapshot, load=ON | {"cpu_limit_percent": 0}).migrations == ()
 
 
 @pytest.mark.parametrize(
-    "run", [{"cron": "0 22 * * *"}, {"windows": ("22:00-06:00",)}, {"approval": True}]
+    "sections",
+    [
+        {"run": {"cron": "0 22 * * *"}},
+        {"run": {"windows": ("22:00-06:00",)}},
+        {"run": {"approval": True}},
+        {"run": {"interval_seconds": 7200}},
+        {"load": ON | {"cpu_limit_percent": 0}},
+    ],
 )
-def test_it_has_no_effect_if_moacs_could_not_spread_the_servers_in_time(run):
-    assert plan(fleet((2, 2), CALM, CALM), load=ON, run=run).released == ()
-    assert "has no effect" in checks.warnings(configured(DEFAULTS, load=ON, run=run))[0]
+def test_it_has_no_effect_if_moacs_could_not_spread_the_servers_in_time(sections):
+    sections = {"load": ON} | sections
+    assert plan(fleet((2, 2), CALM, CALM), **sections).released == ()
+    assert "has no effect" in checks.warnings(configured(DEFAULTS, **sections))[0]
+
+
+def test_a_plan_says_for_how_many_servers_the_daily_load_is_known():
+    assert "daily load of 1 of 3 servers" in plan(fleet((2, 1), (), CALM), load=ON).notes[0]
 
 
 def test_hosts_go_off_for_the_night_and_no_host_is_overloaded_by_day():
     hours = np.arange(4 * 288) / 12 % 24
+    is_no_pause = np.arange(len(hours)) % 3 < 2  # the lowest load of ten minutes is often idle
     workload = Workload(
         seconds=3.6 * DAY,
         vcpus=np.full(12, 4),
         memory_mb=np.full(12, 1024),
         arrives=np.full(12, -np.inf),
         leaves=np.full(12, np.inf),
-        cpu=np.tile(np.where((hours >= 9) & (hours < 17), 0.9, 0.05), (12, 1)),
+        cpu=np.tile(np.where((hours >= 9) & (hours < 17) & is_no_pause, 0.9, 0.05), (12, 1)),
     )
     config = configured(DEFAULTS, load=ON, run={"interval_seconds": 1800})
     result = compare(workload, Setup(hosts=6, host_cores=16, from_hour=66), config).moacs

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.shares import share_out
@@ -110,3 +111,17 @@ def test_the_shares_add_up_to_the_spare_and_are_no_smaller_than_their_bound(need
     assert (sum(shares.amounts.values()) >= needed).all()
     if (sum(free) >= needed).all():
         assert all((shares.amounts[pool] >= shares.least[pool]).all() for pool in "abc")
+
+
+def test_a_mistyped_separate_aggregate_is_reported():
+    result = decision(cloud(*racks(1, 1)), DEFAULTS, reserve={"separate_aggregates": ("rak-a",)})
+    assert "separate_aggregates: 'rak-a' matches nothing" in result.plan.notes[0]
+
+
+def test_the_space_for_a_flavor_is_kept_in_a_rack_that_cannot_empty_a_host_anyway():
+    hosts = [host(name, aggregates=(name[0],)) for name in ("a1", "a2", "c1", "c2")]
+    servers = [server(f"{on}-{n}", on, 4) for on in ("a1", "a2") for n in range(2)]
+    servers += [server("large", "c1", 8), server("small", "c2", 5), server("other", "c1", 6)]
+    servers = [replace(each, cpu_used=0, memory_used_mb=1) for each in servers]
+    result = decision(cloud(*hosts, *servers), DEFAULTS, reserve={"spare_hosts": 0.5})
+    assert [name[0] for name in result.plan.released] == ["a"]

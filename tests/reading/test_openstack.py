@@ -16,7 +16,7 @@ from adapters.fake.migration import Record
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer, Outage
 from adapters.files import to_json
-from adapters.openstack import listing
+from adapters.openstack import past
 from adapters.openstack.masakari import Masakari
 from adapters.openstack.reader import OpenStackReader
 from adapters.openstack.writer import OpenStackWriter
@@ -282,19 +282,27 @@ def test_a_long_past_is_read_from_its_newest_end_and_says_where_it_begins(serve,
         fake.cloud.lifetimes.begin(guest := server(f"s{hours}", "a"), now - hours * 3600)
         fake.cloud.lifetimes.end(guest, now - hours * 3600 + 60)
     fake.nova.page_size = 2
-    monkeypatch.setattr(listing, "MOST_RECORDS", 5)
-    past = OpenStackReader(fake.api()).past(now - 86_400)
-    assert [life.server.id for life in past.lifetimes] == ["s1", "s2", "s3", "s4", "s5"]
-    assert (past.since, past.complete_since) == (now - 5 * 3600, now - 5 * 3600 + 60)
+    monkeypatch.setattr(past, "MOST_RECORDS", 5)
+    found = OpenStackReader(fake.api()).past(now - 86_400)
+    assert [life.server.id for life in found.lifetimes] == ["s1", "s2", "s3", "s4", "s5"]
+    assert (found.since, found.complete_since) == (now - 5 * 3600, now - 5 * 3600 + 60)
 
 
-def test_an_unshelved_server_takes_its_capacity_when_it_is_launched_again(serve):
+@pytest.mark.parametrize(
+    ("actions", "is_new"),
+    [(["stop", "unshelve", "rebuild"], True), (["rebuild", "unshelve"], False)],
+)
+def test_a_server_that_is_launched_again_is_new_demand_if_it_needed_a_host(serve, actions, is_new):
     fake, now = serve(cloud(*spread(1))), int(time.time())
     fake.cloud.advance()
     fake.cloud.change_server("a1", status="ACTIVE")
     launched = time.strftime("%Y-%m-%dT%H:%M:%S.000000", time.gmtime(now))
-    fake.nova.overrides["a1"] = {listing.LAUNCHED: launched}
-    assert [life.started for life in OpenStackReader(fake.api()).past(now - 60).lifetimes] == [now]
+    fake.nova.overrides["a1"] = {past.LAUNCHED: launched}
+    fake.nova.actions["a1"] = actions
+    (life,) = OpenStackReader(fake.api()).past(now - 60).lifetimes
+    assert (life.started == now) == is_new
+    fake.nova.overrides["a1"] = {"flavor": {}}
+    assert OpenStackReader(fake.api()).past(now - 60).lifetimes == ()
 
 
 def test_while_masakari_is_down_hosts_wake_but_none_is_drained(serve, monkeypatch):

@@ -9,6 +9,7 @@ import requests
 from adapters.clock import SimulatedClock
 from adapters.openstack.client.api import Api
 from adapters.openstack.client.credentials import connect
+from adapters.snapshot import Use
 from moacs_operator.wiring import usage_context, usage_source
 from tests.lab.common import free_port
 from tests.support.clouds import DEFAULTS, ROOT, cloud, configured, host, server
@@ -77,7 +78,7 @@ def test_it_agrees_with_prometheus_on_the_same_load(gnocchi, prometheus):
     source = source_at(gnocchi)
     uses = source.measure(cloud(host("a"), *(server(id_, "a") for id_ in IDS.values()))).servers
     expected = measure(prometheus | {"servers": "ceilometer"}).servers
-    for field in ("cpu_used", "cpu_sustained", "memory_used_mb", "memory_sustained_mb"):
+    for field in Use.__struct_fields__:
         found = {name: getattr(uses[id_], field) for name, id_ in IDS.items()}
         assert found == pytest.approx(
             {name: getattr(expected.get(name), field, None) for name in IDS}, abs=0.07

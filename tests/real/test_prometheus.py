@@ -24,6 +24,8 @@ def test_both_presets_agree_through_moves_restarts_duplicates_and_gaps(prometheu
     assert {id_: use.cpu_used for id_, use in uses.items()} == pytest.approx(cores, abs=0.05)
     assert (uses["steady"].memory_used_mb, uses["moved"].memory_used_mb) == (2048, 1024)
     assert uses["peaky"].cpu_sustained == pytest.approx(0.1, abs=0.01)
+    assert uses["steady"].cpu_highest == pytest.approx(2, abs=0.05)
+    assert all(use.cpu_highest >= use.cpu_sustained for use in uses.values() if use.cpu_sustained)
 
 
 @pytest.mark.parametrize("preset", ["libvirt", "ceilometer"])

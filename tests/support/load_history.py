@@ -63,7 +63,9 @@ def as_openmetrics(lines):
 
 
 def source_of(settings):
-    config = configured(DEFAULTS, usage={"source": "prometheus"}, prometheus=settings)
+    config = configured(
+        DEFAULTS, usage={"source": "prometheus"}, prometheus=settings, load={"by_time_of_day": True}
+    )
     return usage_source(config, usage_context(config, None, SimulatedClock(END)))
 
 

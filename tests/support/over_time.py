@@ -16,6 +16,7 @@ def site_of(rig):
     return SimpleNamespace(
         context=rig.context,
         config=rig.config,
+        control=rig.control,
         actor=lambda has_lock: rig.actor,
         claim_journal=lambda **_: None,
     )

@@ -25,7 +25,7 @@ from moacs_operator.execution.states import HostState, state_in_nova
 from moacs_operator.execution.writer import GuardedWriter, Halted
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
-from moacs_operator.policy.reserve.disabled import IDLE, is_being_drained
+from moacs_operator.policy.reserve.disabled import IDLE, NO_HYPERVISOR, is_being_drained
 from moacs_operator.policy.rules.power_cycles import cycles_of
 
 log = structlog.get_logger()
@@ -204,8 +204,8 @@ class HostLifecycle:
         return later
 
     @_locked
-    def enable_after_failure(self, host: str, why: str) -> None:
-        """For a host that was being emptied. Its libvirt may be why that failed.
+    def give_back(self, host: str, why: str) -> None:
+        """Enable a host that was being emptied, and test that its libvirt still works.
 
         Nova disables a host that loses libvirt, but not if the host is disabled at that moment.
         """
@@ -227,7 +227,8 @@ class HostLifecycle:
             host = fault.subject
             if host in hosts and records.state(host) == HostState.CONFIRMING and records.recall():
                 with suppress(Halted), self._noting_failure(host):
-                    self._writer.disable(host, IDLE)
+                    reason = IDLE if self._context.is_empty(host) else NO_HYPERVISOR
+                    self._writer.disable(host, reason, urgent=True)
                     records.set(host, HostState.DISABLED)
 
     @_locked
@@ -397,8 +398,8 @@ class HostLifecycle:
                 records.hold(kind, host, reason, seconds)
 
     def _note_boot_time(self, host: str) -> None:
-        """A longer time is not a boot: no moacs process was running to see the host come back."""
-        if not self._power.is_late(host):
+        """After a restart, the time would include how long no moacs process was running."""
+        if self._power.has_powered_on(host) and not self._power.is_late(host):
             seconds = self._records.seconds_in_state(host)
             self._context.backlog.write(
                 partial(self._context.demand.set_boot_seconds, host, seconds)

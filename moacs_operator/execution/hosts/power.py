@@ -123,6 +123,9 @@ class HostPower:
             with suppress(PowerFault):
                 self._turn_on_in_turn(host, service)
 
+    def has_powered_on(self, host: str) -> bool:
+        return host in self._why_on
+
     def why_on(self, host: str) -> str:
         return self._why_on.get(host, "it has booted")
 

@@ -261,6 +261,7 @@ class Executor:
             self._disable(release)
         elif verdict.state == ReleaseState.KEPT:
             self._keep(release, verdict.why)
+            self._cool_down(release, verdict, verdict.why)
         else:
             self._fail(release, verdict)
 
@@ -276,6 +277,7 @@ class Executor:
         release = self._releases.get(host)
         if not release or release.state != ReleaseState.OPEN or not release.moves:
             return
+        release.note(state.hosts.get(host))
         expected = {m.server for m in release.moves if m.is_open and m.source == host}
         expected |= {move.server for move in (*release.visitors, *self._runner.attempts)}
         budget = self._context.config.budget.max_migrations
@@ -304,16 +306,17 @@ class Executor:
         release.restore()
 
     def _fail(self, release: HostRelease, verdict: Verdict) -> None:
-        context, why = self._context, verdict.why
+        why = verdict.why
         release.become(ReleaseState.FAILED)
         log.warning("A host cannot be emptied", host=release.host, why=why)
         self._outcome.fail(f"{release.host} was not emptied: {why}.")
         self._drop_unneeded(release.moves)
+        self._cool_down(release, verdict, "the last attempt to empty it failed")
+
+    def _cool_down(self, release: HostRelease, verdict: Verdict, why: str) -> None:
         if verdict.needs_cooldown:
-            until = context.clock.now() + context.config.delays().host_cooldown
-            context.journal.hold(
-                Hold(Kind.HOST_COOLDOWN, release.host, "the last attempt to empty it failed", until)
-            )
+            until = self._context.clock.now() + self._context.config.delays().host_cooldown
+            self._context.journal.hold(Hold(Kind.HOST_COOLDOWN, release.host, why, until))
 
     def _drop_unneeded(self, moves: list[PlannedMove]) -> None:
         for move in moves:

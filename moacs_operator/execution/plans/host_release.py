@@ -28,6 +28,8 @@ class HostRelease:
     visitors: list[PlannedMove] = field(default_factory=list)  # hops that stop here
     state: ReleaseState = ReleaseState.WAITING
     unconfirmed_since: float | None = None
+    is_enabled_again: bool = False  # by a person or a reserve check, after `open` disabled it
+    _is_closed: bool = False
     _marked: bool = False
     _maybe_disabled: bool = False
 
@@ -46,6 +48,11 @@ class HostRelease:
         """moacs disabled the host, but an outage prevented the second check that it is empty."""
         return self._maybe_disabled and host.disabled_by_us
 
+    def note(self, host: Host | None) -> None:
+        """`host` was just read. Such a snapshot shows it as enabled, but with its reason."""
+        if self._is_closed and host and host.enabled and not host.disabled_reason:
+            self.is_enabled_again = True
+
     def open(self, failures: FailurePolicy) -> None:
         """Steer new servers away."""
         settings = self.context.config.migration
@@ -54,6 +61,7 @@ class HostRelease:
         if self.moves and self.to_disable and settings.disable_first and not self.visitors:
             self._maybe_disabled = True
             self.writer.disable(self.host, BEING_DRAINED)
+            self._is_closed = True
         if self.moves and settings.publish_marks:
             self._marked = True
             self.writer.set_mark(self.host, DRAINING, on=True)
@@ -85,7 +93,7 @@ class HostRelease:
 
     def disable(self) -> bool:
         """Call once the host is seen to be empty. False if a server arrived meanwhile."""
-        self._maybe_disabled = True
+        self._maybe_disabled, self._is_closed = True, False
         self.writer.disable(self.host, IDLE)
         if not self.context.is_empty(self.host):
             log.warning("A server arrived while the host was being disabled", host=self.host)
@@ -106,9 +114,7 @@ class HostRelease:
                 and service.disabled_by_us
                 and not (record and HostState(record.state).may_be_off)
             ):
-                has_failed = self.state == ReleaseState.FAILED
-                enable = self.hosts.enable_after_failure if has_failed else self.writer.enable
-                enable(self.host, "moacs did not finish emptying it")
+                self.hosts.give_back(self.host, "moacs did not finish emptying it")
             self._maybe_disabled = False
         if self._marked:
             self._marked = not self.writer.set_mark(self.host, DRAINING, on=False)

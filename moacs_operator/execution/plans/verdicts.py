@@ -37,6 +37,9 @@ class Verdict:
     needs_cooldown: bool = False
 
 
+_ENABLED_AGAIN = Verdict(ReleaseState.KEPT, "it was enabled while moacs was emptying it", True)
+
+
 def kept(why: str) -> Verdict:
     return Verdict(ReleaseState.KEPT, why)
 
@@ -66,7 +69,7 @@ class Verdicts:
         if any(move.was_deleted and move.source == release.host for move in release.moves):
             return kept("a server was deleted during its migration, which can orphan an allocation")
         why = self._why_none_is_disabled(self._actor.tracker.reserve_of(release.host))
-        return kept(why) if why else None
+        return kept(why) if why else _ENABLED_AGAIN if release.is_enabled_again else None
 
     def verdict_at_end(
         self, release: HostRelease, state: CloudState, *, moving: bool
@@ -77,6 +80,9 @@ class Verdicts:
             return Verdict(ReleaseState.DISABLED)
         if not host or state.rules.off_limits(host):
             return kept("in the meantime, someone disabled it, it went down, or it was quarantined")
+        if release.is_enabled_again:
+            why = self._why_none_is_disabled(self._actor.tracker.reserve_of(release.host))
+            return kept(why) if why else _ENABLED_AGAIN
         if not state.is_empty(host.name):
             if not release.moves:
                 return kept("it is no longer empty")

@@ -52,8 +52,10 @@ class ReserveCheck:
             refused = tracker.take_refused()
             unchanged = services if records.states() == before else None
             now = tracker.now(records.holds, unchanged, may_reuse=True)
+            known = records.states()
             self._refused_boots.answer(refused, now)
-            now.services = self._context.reader.services() if refused else now.services
+            if records.states() != known:
+                now.services = self._context.reader.services()
             self.short = sum(not self._refill(reserve, now) for reserve in now.reserves)
             self.short = max(self._wake_the_unread(now), self.short)
             hosts.power_off_the_due(now.services, ours & now.services.keys(), now.may_power_off)

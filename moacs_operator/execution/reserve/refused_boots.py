@@ -4,9 +4,10 @@ A burst can be larger than the reserve. The reserve also knows only the flavors 
 of the scheduler's rules.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
+from itertools import repeat
 
 import structlog
 from msgspec.structs import replace
@@ -17,8 +18,9 @@ from adapters.text import some
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.hosts.records import HostRecords
+from moacs_operator.execution.reserve.claims import Claim, Claims, need_of, request_of
 from moacs_operator.execution.reserve.tracker import ReserveNow
-from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve import demand
 from moacs_operator.policy.reserve.requests import Fitting, Request
@@ -29,29 +31,45 @@ log = structlog.get_logger()
 
 _MOST_REMEMBERED = 10_000
 _MOST_TRIED = 3
-_WAITING_SECONDS = 600  # a refused server counts as demand for about as long as a host boots
+_DEMAND_SECONDS = 300  # for which a refused server counts; its retry succeeds only after a boot
 
 
 class RefusedBoots:
     def __init__(self, context: ReadContext, hosts: HostLifecycle, records: HostRecords) -> None:
         self._context, self._hosts, self._records = context, hosts, records
         self._seen: dict[str, None] = {}
-        self._waiting: dict[Hashable, RefusedBoot] = {}  # a retry replaces the earlier attempt
-        self._counted: set[Hashable] = set()  # these are in the history of demand already
+        self._claims, self._began = Claims(), context.clock.now()
+        self._stopping: dict[str, tuple[str, bool]] = {}  # to enable once off: why, and if routine
 
     def answer(self, boots: Iterable[RefusedBoot], now: ReserveNow) -> None:
+        waiting, self._stopping = self._stopping, {}
+        for host, (why, is_routine) in waiting.items():
+            self._wake(host, why, now, is_routine=is_routine)
         if not (new := [boot for boot in boots if boot.server.id not in self._seen]):
             return
         self._seen = dict.fromkeys([*self._seen, *(b.server.id for b in new)][-_MOST_REMEMBERED:])
-        since = min(boot.at for boot in new) - _WAITING_SECONDS
-        self._waiting = {key: boot for key, boot in self._waiting.items() if boot.at > since}
-        self._counted &= self._waiting.keys()
-        self._waiting |= _by_identity(new)
-        suiting = {_need(boot): self._suiting(boot, now) for boot in _one_of_each(self._waiting)}
-        answered = self._make_room(new, suiting, now)
-        for need, boot in {_need(boot): boot for boot in new}.items():
+        if not (new := self._unanswered(new)):
+            return
+        claims = self._claims.add(new, self._alarm_seconds)
+        latest = {need_of(c.boot): c.boot for c in sorted(claims, key=lambda c: c.boot.at)}
+        suiting = {need: self._suiting(boot, now) for need, boot in latest.items()}
+        answered = self._make_room(claims, suiting, now)
+        for need, boot in {need_of(boot): boot for boot in new}.items():
             if need not in answered:
                 self._try_another_host(boot, suiting[need], now)
+
+    @property
+    def _alarm_seconds(self) -> float:
+        return self._context.config.migration.avoid_hours * 3600
+
+    def _unanswered(self, boots: list[RefusedBoot]) -> list[RefusedBoot]:
+        """An alarm shows when an earlier moacs process last enabled hosts for a flavor."""
+        if all(boot.at >= self._began for boot in boots):
+            return boots
+        journal, alarms = self._context.journal, list[Hold]()
+        journal.backlog.read(lambda: alarms.extend(journal.holds(Kind.REFUSED_BOOT).all))
+        answered = {hold.subject: (hold.until or 0) - self._alarm_seconds for hold in alarms}
+        return [b for b in boots if b.at > min(self._began, answered.get(_flavor(b)[:255], 0))]
 
     def _suiting(self, boot: RefusedBoot, now: ReserveNow) -> frozenset[str]:
         """The hosts that could take the server, without those that Nova had already passed over."""
@@ -67,37 +85,44 @@ class RefusedBoots:
         )
 
     def _make_room(
-        self, new: list[RefusedBoot], suiting: Mapping[Hashable, frozenset[str]], now: ReserveNow
+        self, claims: list[Claim], suiting: Mapping[Hashable, frozenset[str]], now: ReserveNow
     ) -> set[Hashable]:
-        """Enable enough hosts for all requests that lack capacity. Returns their needs."""
-        hosts, coming = self._hosts, self._hosts.on_their_way()
-        emptying = self._records.being_emptied()
-        ready, later = dict[str, Resources](), dict[str, Resources]()
-        for reserve in _likeliest_first(now, new[-1]):
-            ready |= now.room(reserve).without(coming).free
-            ours = now.wakeable(reserve, self._records.that_may_be_off())
-            names = [
-                *sorted((coming | emptying) & reserve.hosts.keys()),
-                *filter(hosts.can_wake_now, ours),
-            ]
-            later |= now.room(reserve, set(names)).only(names).free
-        later = dict(sorted(later.items(), key=lambda item: item[0] not in coming))
+        """Enable enough hosts for all claims that lack capacity. Returns their needs."""
+        coming = self._hosts.on_their_way() | self._stopping.keys()
+        ready, later = self._free_capacity(claims[0].boot, coming, now)
         as_it_is, fitting = Fitting(ready, now.where), Fitting(ready | later, now.where)
-        answered, woken, new_ids = set(), set(coming), {boot.server.id for boot in new}
-        for members in _by_request(self._waiting):
-            boot = [*members.values()][-1]  # the group is unknown until several servers have failed
-            size, need = gap_for(now.rules, boot.server).size, _need(boot)
-            request = Request(len(members), size, suiting[need], boot.group)
-            if as_it_is.hosts_for(request) or not (placed := fitting.place(request)):
-                continue  # capacity was not the cause, or all hosts together are too few
-            self._count_as_demand(members, next(iter(placed)), now)
-            is_new = any(each.server.id in new_ids for each in members.values())
-            if is_new and (needed := [host for host in placed if host in later]):
-                if need not in answered or not woken.issuperset(needed):
-                    self._enable(needed, boot, request.count, now)
+        answered, woken = set[Hashable](), set(coming)
+        # Once the hosts of a claim are ready, its owner may have tried again with success.
+        for claim in (claim for claim in claims if claim.is_new or claim.hosts & coming):
+            boot, need = claim.boot, need_of(claim.boot)
+            request = Request(
+                claim.count, gap_for(now.rules, boot.server).size, suiting[need], boot.group
+            )
+            if as_it_is.place(request):  # so capacity was not the cause
+                fitting.place(request)
+                if claim.is_new and not coming:  # otherwise the capacity may have just come
+                    claim.in_vain.add(request_of(boot))
+            elif not claim.is_hopeless and (placed := fitting.place(request)):
+                self._count_as_demand(claim, next(iter(placed)), now)
+                claim.hosts = placed.keys() & later.keys()
+                if claim.hosts - woken or (claim.hosts and claim.is_new and need not in answered):
+                    self._enable(sorted(claim.hosts), boot, claim.count, now)
                 answered.add(need)
-                woken.update(needed)
+                woken |= claim.hosts
         return answered
+
+    def _free_capacity(
+        self, boot: RefusedBoot, coming: set[str], now: ReserveNow
+    ) -> tuple[dict[str, Resources], dict[str, Resources]]:
+        """Of the hosts that are ready, and of the hosts that can be, with the quickest first."""
+        ready, later = dict[str, Resources](), dict[str, Resources]()
+        near, off = coming | self._records.being_emptied(), self._records.that_may_be_off()
+        for reserve in _likeliest_first(now, boot):
+            ready |= now.room(reserve).without(coming).free
+            names = [*sorted(near & reserve.hosts.keys()), *now.wakeable(reserve, off)]
+            later |= now.room(reserve, set(names)).only(names).free
+        order = sorted(later, key=lambda h: (h not in near, not self._hosts.can_wake_now(h)))
+        return ready, {host: later[host] for host in order}
 
     def _try_another_host(
         self, boot: RefusedBoot, suiting: frozenset[str], now: ReserveNow
@@ -119,65 +144,37 @@ class RefusedBoots:
 
     def _enable(self, hosts: list[str], boot: RefusedBoot, servers: int, now: ReserveNow) -> None:
         """For a large request, the hosts stay enabled longer: its owner may be slow to retry."""
-        flavor, names = boot.server.flavor or "(no name)", some(hosts, 5)
+        flavor, names = _flavor(boot), some(hosts, 5)
         what = "a server" if servers == 1 else f"a request for {servers:,} servers"
         why = f"Nova found no host for {what} of flavor {flavor}"
         log.error(
             "A boot failed with NoValidHost while hosts were disabled", flavor=flavor, waking=names
         )
         for host in hosts:
-            self._hosts.wake(host, now.services[host], why, is_routine=servers == 1)
+            self._wake(host, why, now, is_routine=servers == 1)
         text = (
             f"{why} while hosts were disabled, so moacs enabled {names}. "
             "The owner must repeat the request"
         )
-        seconds = now.cloud.config.migration.avoid_hours * 3600
-        self._records.hold(Kind.REFUSED_BOOT, flavor[:255], text, seconds)
+        self._records.hold(Kind.REFUSED_BOOT, flavor[:255], text, self._alarm_seconds)
 
-    def _count_as_demand(
-        self, boots: Mapping[Hashable, RefusedBoot], host: str, now: ReserveNow
-    ) -> None:
+    def _wake(self, host: str, why: str, now: ReserveNow, *, is_routine: bool) -> None:
+        if not self._hosts.can_wake_now(host):
+            self._stopping[host] = why, is_routine
+        elif (service := now.services.get(host)) and service.disabled_by_us:
+            self._hosts.wake(host, service, why, is_routine=is_routine)
+
+    def _count_as_demand(self, claim: Claim, host: str, now: ReserveNow) -> None:
         """Otherwise moacs would learn only the part of a burst that found a host."""
-        lives = [
-            Lifetime(replace(boot.server, host=host), boot.at, boot.at + _WAITING_SECONDS)
-            for key, boot in boots.items()
-            if key not in self._counted
-        ]
-        self._counted.update(boots)
-        if lives and now.cloud.config.reserve.learn:
-            hours = demand.by_hour(now.cloud, lives)
+        boot, more = claim.boot, claim.count - claim.counted
+        if more > 0 and now.cloud.config.reserve.learn:
+            life = Lifetime(replace(boot.server, host=host), boot.at, boot.at + _DEMAND_SECONDS)
+            claim.counted, hours = claim.count, demand.by_hour(now.cloud, repeat(life, more))
             self._context.backlog.write(partial(self._context.demand.add_refused, hours))
 
 
-def _by_identity(boots: Iterable[RefusedBoot]) -> dict[Hashable, RefusedBoot]:
-    """A retry has new ids but the same names. The servers of one request may share a name."""
-    found, numbers = dict[Hashable, RefusedBoot](), Counter[Hashable]()
-    for boot in sorted(boots, key=lambda boot: boot.at):
-        name = boot.server.project, boot.server.name or boot.server.id, _need(boot)
-        numbers[name, _request(boot)] += 1
-        found[name, numbers[name, _request(boot)]] = boot
-    return found
-
-
-def _by_request(boots: Mapping[Hashable, RefusedBoot]) -> list[dict[Hashable, RefusedBoot]]:
-    """The largest servers come first, because they are the hardest to place."""
-    found: dict[Hashable, dict[Hashable, RefusedBoot]] = defaultdict(dict)
-    for key, boot in sorted(boots.items(), key=lambda item: -item[1].server.memory_mb):
-        found[_request(boot), _need(boot)][key] = boot
-    return list(found.values())
-
-
-def _one_of_each(boots: Mapping[Hashable, RefusedBoot]) -> Iterable[RefusedBoot]:
-    return {_need(boot): boot for boot in sorted(boots.values(), key=lambda b: b.at)}.values()
-
-
-def _request(boot: RefusedBoot) -> Hashable:
-    return boot.request or boot.at
-
-
-def _need(boot: RefusedBoot) -> Hashable:
-    server = boot.server
-    return server.flavor, server.vcpus, server.memory_mb, server.required_traits, boot.zone
+def _flavor(boot: RefusedBoot) -> str:
+    return boot.server.flavor or "(no name)"
 
 
 def _likeliest_first(now: ReserveNow, boot: RefusedBoot) -> list[Reserve]:

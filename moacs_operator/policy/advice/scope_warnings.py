@@ -35,6 +35,7 @@ def scope_notes(rules: Rules) -> list[str]:
             tuple(entry.rpartition(":")[0].strip() for entry in config.nova.storage),
             {name for host in hosts for name in host.names} if config.nova.storage else set(),
         ),
+        ("reserve", "separate_aggregates"): (config.reserve.separate_aggregates, aggregates),
         ("neighborhoods", "equivalent"): (tuple(joined), aggregates),
         ("neighborhoods", "metadata_key"): (
             (key,) if (key := config.neighborhoods.metadata_key) else (),

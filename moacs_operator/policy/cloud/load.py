@@ -151,7 +151,7 @@ class Load:
     def strain(self, host: Host) -> Strain:
         """The current load, or the expected load if that is further above its limit."""
         now = Strain(self.of_host(host), self.limits, shared)
-        if not (self.is_by_time_of_day and self.limits[0]):
+        if not self.is_by_time_of_day:
             return now
         rise = sum(self._soon(s)[0] - shared(s)[0] for s in self._residents[host.name])
         # An expected load is an average, so the real load needs space above it.

@@ -1,6 +1,6 @@
 """The capacity that the solver must leave free: a total in each neighborhood, and some on hosts."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 
@@ -38,27 +38,35 @@ class KeepFree:
     def _add(self, reserve: Reserve, idle: Collection[str]) -> None:
         room = reserve.room(self._candidates.state).without(idle)
         filled = self._in_use & room.free.keys()
-        self.on_hosts |= set_aside(self._cloud, reserve, room, filled, self._staying)
         needed = needed_on(filled, reserve.spare.needed(room, to_disable=True), room, room.free)
         free = {pool: self._row({}) for pool in reserve.pools}
         for host in filled if len(free) > 1 else ():
             free[self._candidates.pool_of(host)] += self._unused(host)
         free = {pool: (own - self.spare[pool]).clip(0) for pool, own in free.items()}
-        shares = share_out(self._row(needed), free, self._easiest_first(reserve))
+        costs = self._costs(reserve) if len(free) > 1 else {}
+        # Space on a host costs nothing in a neighborhood that cannot empty a host anyway.
+        can_shrink = {pool for pool, size in costs.values() if (size <= free[pool]).all()}
+        settled = (h for h in filled if costs and self._candidates.pool_of(h) not in can_shrink)
+        aside = set_aside(self._cloud, reserve, room, filled, {*self._staying, *settled})
+        self.on_hosts |= aside
+        easiest_first = (cost for host, cost in costs.items() if host not in aside)
+        shares = share_out(self._row(needed), free, easiest_first)
         for pool in reserve.pools:
             self.spare[pool] = self.spare[pool] + shares.amounts[pool]
             self.least_spare[pool] = self.least_spare[pool] + shares.least[pool]
         self.preferred |= shares.preferred
 
-    def _easiest_first(self, reserve: Reserve) -> Iterator[tuple[str, Ints]]:
-        candidates, residents = self._candidates, self._cloud.residents
+    def _costs(self, reserve: Reserve) -> dict[str, tuple[str, Ints]]:
+        """By host that could be emptied, easiest first: its neighborhood, and what that loses."""
+        candidates, residents, costs = self._candidates, self._cloud.residents, {}
         for name in sorted(reserve.hosts, key=lambda name: len(residents[name])):
-            pool, stays = candidates.pool_of(name), name in self._staying or name in self.on_hosts
-            if residents[name] and not stays and pool not in self._stuck:
+            pool = candidates.pool_of(name)
+            if residents[name] and not (name in self._staying or pool in self._stuck):
                 demands = map(candidates.rules.demand, residents[name])
                 load = np.sum([self._row(demand) for demand in demands], axis=0)
                 is_limited = self._row(candidates.state.free[name]) < LARGEST_SIZE
-                yield pool, np.where(is_limited, load + self._unused(name), 0)
+                costs[name] = pool, np.where(is_limited, load + self._unused(name), 0)
+        return costs
 
     def _unused(self, host: str) -> Ints:
         """For the solver, a host that is too full in one resource has no free capacity at all."""

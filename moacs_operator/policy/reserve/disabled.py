@@ -13,6 +13,7 @@ from moacs_operator.policy.rules.rulebook import Rules
 # A host with another reason that begins like these can be enabled, but is never powered off.
 IDLE = f"{OUR_REASON} idle; `moacs restore` enables it"
 BEING_DRAINED = f"{OUR_REASON} draining; `moacs restore` enables it"
+NO_HYPERVISOR = f"{OUR_REASON} its hypervisor does not report; check libvirtd"
 AT_THE_CAP = Reason(Code.BUDGET, "the limit [budget] max_disabled_hosts is reached")
 
 

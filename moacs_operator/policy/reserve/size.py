@@ -56,7 +56,7 @@ def _why_fixed(reserve: Reserve, config: Config) -> str:
     if not config.reserve.learn:
         return f"{fixed} [reserve] learn is false."
     if not forecast.hours:
-        return f"{fixed} moacs has no history of demand yet. `moacs run` collects it."
+        return f"{fixed} There is no history of demand yet. Each cycle adds to the history."
     if forecast.growth is None:
         return (
             f"{fixed} moacs needs {_duration(SHORTEST_HISTORY_HOURS)} of history to learn from, "

@@ -1,14 +1,28 @@
 """Planned load must stay within the targets, as shares of physical cores and memory."""
 
+from collections.abc import Sequence
 from itertools import repeat
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
+from adapters.text import count
 from moacs_operator.policy.cloud.load import in_units
 from moacs_operator.policy.cloud.resources import CPU_LOAD, LATER_CPU_LOADS, MEMORY_LOAD
 from moacs_operator.policy.rules.rule import Rule
 
 
 class MeasuredLoad(Rule):
+    def notes(self, hosts: Sequence[Host]) -> list[str]:
+        cloud = self.cloud
+        if not cloud.load.is_by_time_of_day:
+            return []
+        servers = [server for host in hosts for server in cloud.residents[host.name]]
+        if (known := sum(bool(cloud.load.expected(server)) for server in servers)) == len(servers):
+            return []
+        return [
+            f"[load] by_time_of_day knows the daily load of {known:,} of "
+            f"{count(len(servers), 'server')}. It needs two like days of measurements for each."
+        ]
+
     def capacity(self, host: Host) -> dict[str, int]:
         load = self.cloud.load
         cpu_percent, memory_percent = load.with_leeway if self.options.has_leeway else load.targets

@@ -24,7 +24,7 @@ def upgrade() -> None:
         Column("id", Integer, primary_key=True),
         Column("hour", Integer, nullable=False),
         Column("neighborhood", Text, nullable=False),
-        Column("is_refused", Boolean, nullable=False),
+        Column("adds_up", Boolean, nullable=False),
         Column("minutes", _LONG, nullable=False),
         **_OPTIONS,
     )
