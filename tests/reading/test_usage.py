@@ -66,6 +66,13 @@ def test_samples_outlast_the_process_and_give_a_high_percentile():
     assert (use.cpu_used, use.cpu_sustained) == (1.5, 0.25)
 
 
+def test_the_highest_recent_use_is_given_only_for_the_time_of_day():
+    fake = Counters(cloud(*spread(1)))
+    assert after(fake, 2, 2, 1.5, 0.25).cpu_highest is None
+    by_time = source(fake, configured(DEFAULTS, load={"by_time_of_day": True}))
+    assert by_time.measure(fake.snapshot()).servers["a1"].cpu_highest == 1.5
+
+
 def test_a_counter_that_restarts_gives_no_rate():
     fake = Counters(cloud(*spread(1)))
     after(fake, 1, 1)

@@ -50,7 +50,7 @@ def caller(url):
 def source_at(url):
     login = {"auth_type": "http_basic", "auth": {"username": "admin", "password": "-"}}
     api = Api(connect(None, 30, only=login | {"metric_endpoint_override": url}))
-    config = configured(DEFAULTS, usage={"source": "gnocchi"})
+    config = configured(DEFAULTS, usage={"source": "gnocchi"}, load={"by_time_of_day": True})
     return usage_source(config, usage_context(config, None, SimulatedClock(END)), api)
 
 
