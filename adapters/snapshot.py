@@ -24,7 +24,7 @@ NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES = "NUMA topology", "pinned CPUs", "huge p
 ENCRYPTED_VOLUME = "an encrypted volume"
 PCI_DEVICES, SRIOV_PORT = "PCI devices", "an SR-IOV port"
 RESERVED = "reserved by Masakari"  # a value of `claimed`, which puts the host out of scope
-COMING_PERIODS = (1.25, 3.5, 5.75, 8.0)  # the hours from now at which each period ends
+COMING_PERIODS = (1.25, 3.0, 4.5, 6.0)  # the hours from now at which each period ends
 OUR_REASON = "moacs:"
 # There is no colon after `moacs`, so that every release treats the host as disabled by someone
 # else.

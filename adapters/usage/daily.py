@@ -22,6 +22,7 @@ from adapters.state import save_cache
 _FILE = "cpu-by-hour-v1.npz"
 _HOURS = 15 * 24  # two of each day of the week, and today
 _STEP_HOURS = 0.25
+_FOR_SURGES = 0.02  # of the idle cores, because some server of a host is always unusually busy
 _AGE_SECONDS = 300  # a measurement describes the minutes before it
 _AROUND = range(-1, int(COMING_PERIODS[-1]) + 2)  # the hours that the coming periods lie between
 
@@ -49,10 +50,12 @@ class DailyLoad:
             cores[: len(snapshot.servers)] = [s.cpu_highest for s in snapshot.servers]
             self._add(cores)
             self._save()
-            expected = self._expected(now)
+            usual = self._expected(now)[: len(snapshot.servers)]
+        sizes = np.array([server.vcpus for server in snapshot.servers]).reshape(-1, 1)
+        expected = usual + _FOR_SURGES * (sizes - usual).clip(0)
         servers = (
             server if math.isnan(sum(cores)) else replace(server, cpu_expected=tuple(cores))
-            for server, cores in zip(snapshot.servers, expected.round(3).tolist(), strict=False)
+            for server, cores in zip(snapshot.servers, expected.round(3).tolist(), strict=True)
         )
         return replace(snapshot, servers=tuple(servers))
 

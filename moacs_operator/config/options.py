@@ -418,7 +418,7 @@ class Load(Struct, frozen=True, kw_only=True):
     by_time_of_day: Annotated[
         bool,
         about(
-            "If true, moacs packs servers by the CPU load that it expects in the next eight hours, "
+            "If true, moacs packs servers by the CPU load that it expects in the next six hours, "
             "and spreads them again before their peak. This saves more power at night, and costs "
             "many more migrations. It has no effect if moacs could not spread the servers in time: "
             "with `cron`, `windows` or `approval` in `[run]`, with more than 30 minutes between "

@@ -35,14 +35,14 @@ def taught(folder, days=9):
 
 def expected(daily, day, hour, ids=("s",)):
     snapshot = daily.with_expected(measured(None, *ids), A_MONDAY + day * DAY + hour * HOUR)
-    return [each.cpu_expected for each in snapshot.servers]
+    return [tuple(map(int, each.cpu_expected)) for each in snapshot.servers]
 
 
 def test_a_server_is_expected_to_do_what_it_did_on_like_days(tmp_path):
     taught(tmp_path)
     daily = DailyLoad(tmp_path, UTC)
     assert expected(daily, 9, 0.5) == [(1, 1, 1, 1)]
-    assert expected(daily, 9, 5) == [(1, 1, 6, 6)]
+    assert expected(daily, 9, 5.5) == [(1, 1, 6, 6)]
     assert expected(daily, 9, 6, ids=()) == [], "as if its cell were down"
     assert expected(daily, 9, 8.5, ids=("new", "s")) == [(), (6, 6, 6, 6)]
     assert expected(daily, 12, 8.5) == [(1, 1, 1, 1)], "Saturday"
