@@ -277,3 +277,10 @@ def test_a_dry_run_with_other_settings_does_not_change_what_the_daemon_knows():
     dry_run(replace(rig.context, config=other))
     assert size(rig).hosts == 1
     assert rig.run().moved == []
+
+
+def test_the_boot_time_includes_the_wait_for_a_turn_to_power_on():
+    rig = office(power=POWER | {"on_at_once": 1})
+    rig.run()
+    until(rig, 7.9)
+    assert sorted(rig.journal.demand.boot_seconds().values()) == [480, 600, 720]

@@ -188,7 +188,7 @@ def test_tenants_come_and_go_during_a_drain(nova, tmp_path):
     mate, quick = nova.boot(second, group=apart), [nova.boot(third), nova.boot(third)]
     for home in homes:
         nova.boot(home, 2, 32_768)
-    settings = quick_conf(tmp_path, "[scope]\nlargest_server_mb = 2048")
+    settings = quick_conf(tmp_path, "disable_first = false\n[scope]\nlargest_server_mb = 2048")
     with running([MOACS, *ACT, *settings], tmp_path / "log") as process:
         eventually(lambda: nova.reader.migrations(slow))
         nova.delete(doomed)

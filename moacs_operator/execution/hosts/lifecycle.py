@@ -398,9 +398,7 @@ class HostLifecycle:
                 records.hold(kind, host, reason, seconds)
 
     def _note_boot_time(self, host: str) -> None:
-        """After a restart, the time would include how long no moacs process was running."""
-        if self._power.has_powered_on(host) and not self._power.is_late(host):
-            seconds = self._records.seconds_in_state(host)
+        if (seconds := self._power.take_boot_seconds(host)) is not None:
             self._context.backlog.write(
                 partial(self._context.demand.set_boot_seconds, host, seconds)
             )

@@ -52,6 +52,7 @@ class HostPower:
         self._context, self._writer, self._records = context, writer, records
         self._switches, self._offs, self._maintenance = switches, offs, maintenance
         self._why_on: dict[str, str] = {}
+        self._needed_at: dict[str, float] = {}
         self._enabled_by_hand: set[str] = set()
         self._queued: set[str] = set()  # hosts that wait for their turn to be powered on
         self._booted_at: dict[str, float] = {}  # hosts that wait only for their network agent
@@ -109,7 +110,7 @@ class HostPower:
 
     def power_on(self, host: str, service: Service, why: str) -> None:
         records, was_off = self._records, self._records.state(host) == HostState.OFF
-        self._why_on[host] = why
+        self._why_on[host], self._needed_at[host] = why, self._context.clock.monotonic()
         self._enabled_by_hand.discard(host)
         self._queued.discard(host)
         self._booted_at.pop(host, None)
@@ -123,8 +124,10 @@ class HostPower:
             with suppress(PowerFault):
                 self._turn_on_in_turn(host, service)
 
-    def has_powered_on(self, host: str) -> bool:
-        return host in self._why_on
+    def take_boot_seconds(self, host: str) -> float | None:
+        """With the wait for its turn. None after a restart, which would add an unknown time."""
+        began = self._needed_at.pop(host, None)
+        return None if began is None else self._context.clock.monotonic() - began
 
     def why_on(self, host: str) -> str:
         return self._why_on.get(host, "it has booted")
