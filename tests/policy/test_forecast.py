@@ -84,8 +84,3 @@ def test_no_more_is_expected_than_demand_has_ever_risen(start, hours, lead, zone
     assert len(growth.recurring) == 7 * 144
     assert 0 <= min(growth.recurring) <= max(growth.recurring) <= most
     assert 0 <= growth.bursts <= most
-
-
-def test_a_rise_on_two_days_is_not_yet_a_pattern_and_counts_as_a_burst():
-    growth = learned(2, (0, 8, 100), (1, 8, 100))
-    assert (max(growth.recurring), growth.bursts) == (0, 100)

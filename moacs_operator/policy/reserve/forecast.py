@@ -14,7 +14,6 @@ SHORTEST_HISTORY_HOURS = 24
 
 _NEARBY_SLOTS = 4  # a rise that recurs comes a little earlier or later each day
 _MAY_LACK = 0.3  # the share of like days that a rise may skip, for example as holidays
-_FEWEST_DAYS = 3  # with fewer days, a rise at the same time is often chance, and counts as a burst
 _SLOTS_AN_HOUR = 60 // SLOT_MINUTES
 _SATURDAY = 5
 
@@ -36,7 +35,7 @@ class Calendar:
 
 def covered_percent(hours: int) -> int:
     """The share of the hours whose bursts the reserve covers. A few days miss the large bursts."""
-    return 97 if hours >= 6 * 24 else 99
+    return 97 if hours >= 6 * 24 else 98
 
 
 def learn(changes: NDArray[np.int64], calendar: Calendar, lead_minutes: int) -> Growth:
@@ -45,7 +44,6 @@ def learn(changes: NDArray[np.int64], calendar: Calendar, lead_minutes: int) -> 
     nearby = np.maximum(_ahead(rises, _NEARBY_SLOTS), _ahead(rises[::-1], _NEARBY_SLOTS)[::-1])
     by_day = np.full((len(calendar.weekday), SLOTS_A_DAY), np.nan)
     by_day[calendar.day, calendar.time] = nearby
-    by_day[:, (~np.isnan(by_day)).sum(axis=0) < _FEWEST_DAYS] = np.nan
     is_weekend = calendar.weekday >= _SATURDAY
 
     def usual(kind: bool, among: NDArray[np.bool_]) -> Floats:
