@@ -257,14 +257,14 @@ def test_a_deleted_server_has_no_whereabouts_and_no_records(stage):
 
 def test_the_past_has_each_server_with_its_size_its_host_and_its_times(stage):
     began = time.time()
-    kept, gone = stage.boot(A, 2, 2048), stage.boot(B)
+    kept, gone = stage.boot(A, 2, 128), stage.boot(B, 1, 64)
     stage.delete(gone)
     found = {life.server.id: life for life in stage.reader.past(began - 1).lifetimes}
     sizes = [
         (found[s].server.host, found[s].server.vcpus, found[s].server.memory_mb)
         for s in (kept, gone)
     ]
-    assert (sizes, found[kept].ended) == ([(A, 2, 2048), (B, 1, 1024)], None)
+    assert (sizes, found[kept].ended) == ([(A, 2, 128), (B, 1, 64)], None)
     assert began - 2 <= found[gone].started <= found[gone].ended <= time.time() + 1
     assert stage.reader.past(time.time() + 60).lifetimes == ()
 

@@ -9,6 +9,7 @@ import pytest
 from adapters.clock import SystemClock
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.server import FakeServer, Outage
+from moacs_operator.policy.reserve.disabled import is_idle
 from tests.lab.common import eventually
 from tests.support.clouds import cloud, server, spread
 from tests.support.machine import FIRST_RELEASE, MOACS, real_systemd
@@ -51,7 +52,7 @@ def machine(installed, prod):
 
 
 def asleep(prod):
-    return {name for name, host in prod.cloud.hosts.items() if host.disabled_by_us}
+    return {name for name, host in prod.cloud.hosts.items() if is_idle(host.disabled_reason)}
 
 
 def fill(prod):

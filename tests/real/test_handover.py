@@ -18,6 +18,7 @@ from moacs_operator.journal.database import Database
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.migrations.versions import v0001_first_schema
 from moacs_operator.journal.store import Journal
+from moacs_operator.policy.reserve.disabled import is_idle
 from tests.lab.common import eventually, free_port
 from tests.support.clouds import ROOT, cloud, server, spread
 from tests.support.processes import MOACS, moacs, moacs_json, quick_conf, running
@@ -78,7 +79,7 @@ def test_the_standby_takes_over_and_the_two_never_act_at_once(
         for id_, (record,) in list(fake.records.items()):
             if record is not alone:
                 fake.force_complete(id_, record.id)
-        eventually(lambda: sum(not host.enabled for host in fake.hosts.values()) == 3)
+        eventually(lambda: sum(is_idle(host.disabled_reason) for host in fake.hosts.values()) == 3)
     sent = [call[1] for call in fake.writes if call[0] == "migrate"]
     assert (len(sent), len(set(sent)), acts(tmp_path, "first")) == (10, 10, 3)
 
