@@ -129,7 +129,7 @@ def test_a_cloud_that_cannot_be_used_gets_one_message(serve, tmp_path, change, m
         ("plan --time-limit nan", "not a number"),
         ("plan --report no/such/folder.html", "cannot write the report there"),
         ("apply .", "Is a directory"),
-        ("simulate --from-hour 999", "select no part of the trace"),
+        ("simulate --from-hour 999", "select no part of the workload"),
     ],
 )
 def test_bad_usage_exits_with_2(tmp_path, monkeypatch, arguments, message):

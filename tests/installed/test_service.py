@@ -61,7 +61,9 @@ def fill(prod):
             prod.cloud.add_server(server(f"new-{name}", name, prod.cloud.free[name]["VCPU"]))
 
 
-def test_a_stop_during_the_first_compile_is_clean(machine):
+def test_a_stop_during_the_first_compile_is_clean(machine, prod):
+    with prod.lock:  # The solver is needed only if more hosts are in use than the reserve keeps.
+        prod.cloud.add_server(server("c1", "c", 2))
     machine.sh("rm -rf /var/cache/moacs; systemctl start moacs")
     eventually(lambda: "Compiling" in machine.logged())
     machine.sh("systemctl stop moacs")
