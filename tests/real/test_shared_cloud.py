@@ -77,9 +77,11 @@ def test_a_large_request_succeeds_at_the_second_try(nova, tmp_path, count, memor
     flavor = nova.call("POST", "/flavors", {"flavor": size})["flavor"]["id"]
     wanted = {"name": "class", "flavorRef": flavor, "imageRef": IMAGE, "networks": "none"}
     body = {"server": wanted | {"min_count": count, "return_reservation_id": True}}
-    body["os:scheduler_hints"] = {"group": nova.group(policy)} if policy else {}
 
     def attempt():
+        # A new group each time. nova-scheduler counts refused members on the hosts that it had
+        # chosen for them, until those hosts next send their list of servers.
+        body["os:scheduler_hints"] = {"group": nova.group(policy)} if policy else {}
         request = nova.call("POST", "/servers", body)["reservation_id"]
 
         def statuses():
