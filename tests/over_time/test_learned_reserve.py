@@ -203,6 +203,29 @@ def test_capacity_must_stay_free_for_two_hours_before_servers_migrate_to_it():
     assert len(rig.disabled) == 1
 
 
+@pytest.mark.parametrize(
+    ("days", "before", "rule"), [(3, 5, None), (3, 6, "patience"), (0, 5, "patience")]
+)
+def test_freed_capacity_counts_as_the_margin_of_a_learned_reserve_but_not_as_the_reserve(
+    days, before, rule
+):
+    """Without a sixth host, 16 slots stay free. The reserve needs 8, and its margin needs 6."""
+    rig = Rig(cloud(*spread(*[before] * 6)), reserve={"sleep_margin_percent": 25})
+    if days:
+        rig.cloud.lifetimes.begin(old := server("old", "a"), rig.clock.now() - days * DAY)
+        rig.cloud.lifetimes.end(old, rig.clock.now() - days * DAY + HOUR)
+    assert rig.run().disabled == []
+    rig.clock.sleep(MINUTE)
+    rig.cloud.advance()
+    for name in "abcdef":
+        for number in range(4, before):
+            rig.cloud.delete_server(f"{name}{number + 1}")
+    rig.clock.sleep(MINUTE)
+    if rule:
+        assert make_plan(observe(rig.context), bool).find("a").rule == rule
+    assert len(rig.run().disabled) == (0 if rule else 1)
+
+
 @pytest.mark.parametrize("earlier_look", [None, 3 * HOUR], ids=["first look", "after a long break"])
 def test_capacity_that_is_free_when_moacs_begins_to_look_is_used_at_once(earlier_look):
     rig, shrink = shrinking()

@@ -258,6 +258,7 @@ class Explanation:
             return None
         size, in_use = self._size(host), self._free_in_use(pool)
         beyond = self._beyond(reserve) if reserve.is_on else Counter()
+        beyond.update(reserve.spare.margin_in(self._room(reserve), recent))
         for r, given_up in recent.items():
             if given_up and size.get(r, 0) + given_up > min(in_use[r], beyond.get(r, in_use[r])):
                 text = (

@@ -1,5 +1,6 @@
 """The capacity that the solver must leave free: a total in each neighborhood, and some on hosts."""
 
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -38,10 +39,14 @@ class KeepFree:
     def _add(self, reserve: Reserve, idle: Collection[str]) -> None:
         room = reserve.room(self._candidates.state).without(idle)
         filled = self._in_use & room.free.keys()
-        needed = needed_on(filled, reserve.spare.needed(room, to_disable=True), room, room.free)
         free = {pool: self._row({}) for pool in reserve.pools}
-        for host in filled if len(free) > 1 else ():
+        needs_free = len(free) > 1 or any(self.spare[pool].any() for pool in free)
+        for host in filled if needs_free else ():
             free[self._candidates.pool_of(host)] += self._unused(host)
+        recent = np.sum([np.minimum(own, self.spare[pool]) for pool, own in free.items()], axis=0)
+        total = Counter(reserve.spare.needed(room, to_disable=True))
+        total.subtract(reserve.spare.margin_in(room, self._named(recent)))
+        needed = needed_on(filled, total, room, room.free)
         free = {pool: (own - self.spare[pool]).clip(0) for pool, own in free.items()}
         costs = self._costs(reserve) if len(free) > 1 else {}
         # Space on a host costs nothing in a neighborhood that cannot empty a host anyway.
@@ -72,6 +77,9 @@ class KeepFree:
         """For the solver, a host that is too full in one resource has no free capacity at all."""
         free = self._row(self._candidates.state.free[host])
         return free if (free >= 0).all() else 0 * free
+
+    def _named(self, row: Ints) -> Resources:
+        return {r: int(n) for r, n in zip(self._resources, row, strict=True) if n}
 
     def _row(self, amounts: Resources) -> Ints:
         return np.array([min(amounts.get(r, 0), LARGEST_SIZE) for r in self._resources], np.int64)

@@ -43,6 +43,16 @@ class Spare:
             needed[r] = math.ceil(max(least + self.margin * used, learned))
         return needed
 
+    def margin_in(self, room: Room, not_long_free: Resources) -> dict[str, int]:
+        """The part of the margin that this capacity provides, once the spare is learned.
+
+        Both stay free in case demand returns, so their sum would guard against that twice.
+        """
+        if not (self.growth and not_long_free):
+            return {}
+        least, most = (self.needed(room, to_disable=to_disable) for to_disable in (False, True))
+        return {r: min(most[r] - least[r], not_long_free.get(r, 0)) for r in least}
+
     def shortfall(self, room: Room, *, to_disable: bool) -> dict[str, int]:
         """The missing amount of each resource class. It is negative if there is a surplus."""
         if (self, to_disable) not in room.shortfalls:
