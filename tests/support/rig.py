@@ -1,7 +1,8 @@
 """The real cycle, executor and journal on the fake cloud, in simulated time."""
 
 import inspect
-from functools import partial
+import sqlite3
+from functools import cache, partial
 
 from adapters.clock import SimulatedClock
 from adapters.fake.cloud import FakeCloud
@@ -54,12 +55,28 @@ class _Recorded(UsageSource):
         return Usage(servers=self.servers)
 
 
+@cache
+def _migrated():
+    with Database(IN_MEMORY).transaction() as connection:
+        template = sqlite3.connect(":memory:", check_same_thread=False)
+        connection.connection.driver_connection.backup(template)
+    return template
+
+
+def _new_database():
+    """A copy, because running the migrations again would take a third of most tests' time."""
+    database = Database(IN_MEMORY)
+    with database._engine.connect() as connection:
+        _migrated().backup(connection.connection.driver_connection)
+    return database
+
+
 class Rig:
     def __init__(self, snapshot, base=DEFAULTS, migrate_seconds=10, model=FakeCloud, **sections):
         self.clock = SimulatedClock()
         self.cloud = model(snapshot, self.clock, migrate_seconds)
         self.config = configured(base, **sections)
-        self.journal = Journal(Database(IN_MEMORY), OwnClock(self.clock))
+        self.journal = Journal(_new_database(), OwnClock(self.clock))
         self.usage = _Recorded(snapshot)
         self.has_lock = True
         self._hooks = []
