@@ -109,7 +109,10 @@ class Refereed(FakeCloud):
         taken_back = self.hosts[host].is_drained and not is_drained(False, reason)
         self.require(not taken_back or host in self.asked_to_wake, f"{host} is drained")
         is_asked = taken_back or is_drained(False, reason)
-        self.require(is_asked or not self.hosts[host].services, f"{host} is needed, and disabled")
+        # A host that cannot run servers may be disabled. `turn_off` checks that it stays on.
+        is_broken = {(host, "libvirtd"), (host, "nova-compute")} & self.killed.keys()
+        is_needed = self.hosts[host].services and not is_broken
+        self.require(is_asked or not is_needed, f"{host} is needed, and disabled")
         super().disable(host, reason)
         self.reopened.discard(host)
 
@@ -181,6 +184,7 @@ class Storm(Rig):
             self.cloud.after(rng.uniform(0, rng.choice([120, 1500])), event)
 
         self._kill_rate = rng.choice([0, 0.1, 0.3])
+        self._late_rate = rng.choice([0, 0, 1])
         if is_production:
             self._add_production_faults(on_rbd, stack)
 
@@ -209,6 +213,8 @@ class Storm(Rig):
                 self._kill_rate, "lost service"
             ):
                 self._kill_a_service(*args)
+            if name == "migrate" and self._happens(self._late_rate, "late failure"):
+                self._fail_a_neighbor(args[0])
             if name == "migrate_cold" and self._happens(0.4, "tenant in a cold move"):
                 self._tenant_acts(args[0])
             if self._happens(self._fault_rate * 3, "lost reply"):
@@ -229,6 +235,12 @@ class Storm(Rig):
         killed_after = rng.uniform(0, 12)
         fake.after(killed_after, lambda: self.raging and fake.kill(*lost))
         fake.after(killed_after + rng.choice([3, 20, 3000]), lambda: fake.start(*lost))
+
+    def _fail_a_neighbor(self, moving):
+        """A rollback needs a failure after a success on one host. Other faults seldom do that."""
+        here = self.where[moving]
+        if others := sorted(id_ for id_, on in self.where.items() if on == here and id_ != moving):
+            self.cloud.faults[self.rng.choice(others)] = Fault("rollback", times=9)
 
     def _boot(self, vcpus=None):
         new = server(f"new{self.seen['boot']}", "", vcpus or self.rng.randint(1, 4))
