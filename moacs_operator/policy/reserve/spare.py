@@ -50,8 +50,8 @@ class Spare:
         """
         if not (self.growth and not_long_free):
             return {}
-        least, most = (self.needed(room, to_disable=to_disable) for to_disable in (False, True))
-        return {r: min(most[r] - least[r], not_long_free.get(r, 0)) for r in least}
+        bare, with_margin = (self.shortfall(room, to_disable=each) for each in (False, True))
+        return {r: min(with_margin[r] - bare[r], not_long_free.get(r, 0)) for r in bare}
 
     def shortfall(self, room: Room, *, to_disable: bool) -> dict[str, int]:
         """The missing amount of each resource class. It is negative if there is a surplus."""
