@@ -5,11 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from solver.bounds import slack
-from solver.compiled import kernel
 from solver.frontier import Frontier
-from solver.model.neighborhood import Layout
-from solver.model.problem import Flags, Ints
-from solver.packing import (
+from solver.kernels.compiled import kernel
+from solver.kernels.packing import (
     NOWHERE,
     Packing,
     can_spare,
@@ -20,6 +18,8 @@ from solver.packing import (
     put,
     reset,
 )
+from solver.model.neighborhood import Layout
+from solver.model.problem import Flags, Ints
 
 
 class BestFit(Frontier):

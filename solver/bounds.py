@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from solver.knapsack import cheapest, new_knapsack
+from solver.kernels.knapsack import cheapest, new_knapsack
 from solver.model.neighborhood import Layout, Neighborhood, totals
 from solver.model.problem import Flags, Floats, Ints
 

@@ -8,16 +8,16 @@ from collections import Counter
 
 import numpy as np
 
-from solver.ant import new_trail, walk
 from solver.best_fit import BestFit
-from solver.compiled import Random, random_state
-from solver.exchange import NONE, new_exchanges
 from solver.frontier import Draft
-from solver.local_search import FIRST_PRICE, improve, new_search
+from solver.kernels.ant import new_trail, walk
+from solver.kernels.compiled import Random, random_state
+from solver.kernels.exchange import NONE, new_exchanges
+from solver.kernels.local_search import FIRST_PRICE, improve, new_search
+from solver.kernels.packing import NOWHERE
+from solver.kernels.pheromone import global_update, local_update
 from solver.model.neighborhood import Layout, Neighborhood
 from solver.model.problem import Flags, Params
-from solver.packing import NOWHERE
-from solver.pheromone import global_update, local_update
 
 # Shares of a neighborhood's effort.
 _FOR_MORE_HOSTS = 0.7

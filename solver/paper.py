@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.bounds import slack
-from solver.compiled import Random, helper, kernel, plain, random_state, uniform
 from solver.frontier import Frontier
+from solver.kernels.compiled import Random, helper, kernel, plain, random_state, uniform
+from solver.kernels.packing import Packing, can_spare, eta, lift, new_packing, permitted, put, reset
+from solver.kernels.pheromone import appeal, global_update, initial_level, local_update, transition
 from solver.model.dependencies import link
 from solver.model.neighborhood import Layout
 from solver.model.problem import Flags, Floats, Ints
-from solver.packing import Packing, can_spare, eta, lift, new_packing, permitted, put, reset
-from solver.pheromone import appeal, global_update, initial_level, local_update, transition
 
 _MOST_TUPLES = 300_000
 

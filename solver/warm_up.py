@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from numba.core import event
 
-from solver import compiled
-from solver.exchange import new_exchanges
-from solver.local_search import improve, new_search
+from solver.kernels import compiled
+from solver.kernels.exchange import new_exchanges
+from solver.kernels.local_search import improve, new_search
+from solver.kernels.packing import new_packing
 from solver.model.neighborhood import split
 from solver.model.problem import Params, Problem
-from solver.packing import new_packing
 from solver.solving import solve
 
 # Best-fit cannot release the first host, so the search needs every kernel.

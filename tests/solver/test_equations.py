@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from solver import Problem
+from solver.kernels.packing import eta, new_packing, reset
+from solver.kernels.pheromone import appeal, global_update, initial_level, local_update, transition
 from solver.model.neighborhood import split
-from solver.packing import eta, new_packing, reset
 from solver.paper import Tour, _global_best
-from solver.pheromone import appeal, global_update, initial_level, local_update, transition
 
 
 @numba.njit

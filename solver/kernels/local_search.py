@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solver.compiled import Random, below, helper, kernel, uniform
-from solver.exchange import MOST_PARTNERS, NONE, Exchanges, exchange
+from solver.kernels.compiled import Random, below, helper, kernel, uniform
+from solver.kernels.exchange import MOST_PARTNERS, NONE, Exchanges, exchange
+from solver.kernels.packing import Packing, list_open
 from solver.model.neighborhood import Layout
 from solver.model.problem import Flags, Floats, Ints
-from solver.packing import Packing, list_open
 
 # Results change little when any one of these is halved or doubled.
 FIRST_PRICE = 0.3  # of a move, in hosts' worth of overload

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from solver.compiled import helper
+from solver.kernels.compiled import helper
 from solver.model.neighborhood import MOST_KINDS, Layout
 from solver.model.problem import Flags, Ints
 

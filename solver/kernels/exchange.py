@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from solver.compiled import Random, below, helper, plain
+from solver.kernels.compiled import Random, below, helper, plain
+from solver.kernels.packing import Packing, lift, permitted, put
 from solver.model.neighborhood import MOST_KINDS, Layout
 from solver.model.problem import Floats, Ints
-from solver.packing import Packing, lift, permitted, put
 
 Singles = NDArray[np.float32]
 

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 from numba.extending import register_jitable
 
-from solver.compiled import Random, helper, uniform
+from solver.kernels.compiled import Random, helper, uniform
 from solver.model.problem import Floats
 
 Level = TypeVar("Level", float, Floats)

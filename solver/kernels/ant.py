@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solver.compiled import Random, below, helper, kernel
+from solver.kernels.compiled import Random, below, helper, kernel
+from solver.kernels.packing import NOWHERE, Packing, eta, lift, list_open, permitted, put, reset
+from solver.kernels.pheromone import appeal, local_update, transition
 from solver.model.neighborhood import Layout
 from solver.model.problem import Flags, Floats, Ints
-from solver.packing import NOWHERE, Packing, eta, lift, list_open, permitted, put, reset
-from solver.pheromone import appeal, local_update, transition
 
 _CANDIDATES = 48
 

@@ -18,8 +18,9 @@ plain: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 # Kernels allocate nothing, so they can do without reference counts, which would
 # otherwise cost more than the search itself.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_HERE = Path(__file__).parent
+_SHARED = (*sorted(_HERE.glob("*.py")), _HERE.parent / "model" / "neighborhood.py")
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest()[:8]
 uncached: set[str] = set()
 
 

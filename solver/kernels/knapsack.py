@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solver.compiled import helper, kernel, plain
+from solver.kernels.compiled import helper, kernel, plain
 from solver.model.problem import Flags, Floats, Ints
 
 _PRICE_ROUNDS = 60
