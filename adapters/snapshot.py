@@ -57,6 +57,13 @@ class Use(Struct, frozen=True, kw_only=True, omit_defaults=True):
     cpu_highest: Measure | None = None  # of the same minutes; only with `[load] by_time_of_day`
 
 
+class UnderLoad(Struct, frozen=True):
+    """One measurement of a host that had servers."""
+
+    watts: Measure
+    load: Annotated[float, Meta(ge=0, le=1)]  # the share of its cores that was busy
+
+
 class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     name: Name  # the service's host, which is what a migration names
     vcpus: Amount
@@ -86,7 +93,9 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
     cpu_features: tuple[str, ...] = ()
     cpu_model: str | None = None
     numa_nodes: Nodes | None = None  # taken as equal in size
-    watts: Measure | None = None  # measured when the host was last empty, or else under load
+    watts: Measure | None = None  # with no servers
+    peak_watts: Measure | None = None  # with every core busy
+    under_load: UnderLoad | None = None
     claimed: str | None = None  # by Masakari, in words that follow "it is"
     services: tuple[str, ...] = ()  # what it runs for other hosts, such as cinder-volume
     dead_agent: str | None = None  # the Neutron agent that is down, so that no port can be bound

@@ -36,6 +36,28 @@ class Gain(Struct, frozen=True, kw_only=True):
     hosts: int  # at most this many more hosts could be emptied
 
 
+class Ending(Struct, frozen=True, kw_only=True):
+    """Where the cloud ends up after as many cycles as it needs, if demand stays the same."""
+
+    hosts_on: int
+    hosts_on_now: int
+    watts: float
+    saving_watts: float
+    migrations: int
+    money_a_year: float | None = None
+
+
+class Change(Struct, frozen=True, kw_only=True):
+    """What other settings would add to the ending."""
+
+    setting: str
+    lines: tuple[str, ...]  # for the configuration file, with the names of their sections
+    hosts: int  # fewer hosts on
+    saving_watts: float
+    money_a_year: float | None = None
+    risk: str
+
+
 class Blocker(Struct, frozen=True, kw_only=True):
     rule: str
     keeps: int  # the number of hosts for which this rule is the first reason
@@ -59,16 +81,25 @@ class Plan(Struct, frozen=True, kw_only=True):
     disable: tuple[str, ...] | None = None  # None means the hosts in `released`
     stay_on: tuple[str, ...] = ()  # these disabled hosts save nothing: their own servers run
     wake: tuple[str, ...] = ()
+    replacements: tuple[str, ...] = ()  # the hosts of `wake` that are only enabled to save power
+    unfinished: tuple[str, ...] = ()  # a later plan migrates the rest of these hosts' servers
     hosts: int = 0
     servers: int = 0
     unmeasured_cpu: int = 0
     unmeasured_memory: int = 0
     saving_watts: float = 0
+    watts_after: float | None = None
+    watts_bound: float | None = None  # no plan, whatever its budget, leaves the cloud with less
+    # The number of hosts whose figure is measured, configured, estimated or assumed.
+    idle_watts_from: dict[str, int] = {}
+    peak_watts_from: dict[str, int] = {}
     solver: str = ""
     seed: int = 0
     solver_seconds: float = 0
     blockers: tuple[Blocker, ...] = ()
     gains: tuple[Gain, ...] = ()
+    ending: Ending | None = None
+    changes: tuple[Change, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
@@ -78,7 +109,13 @@ class Plan(Struct, frozen=True, kw_only=True):
     @property
     def emptied(self) -> set[str]:
         """The hosts in `released`, and the hosts that keep only servers that belong to them."""
-        return {*self.released, *(host for move in self.migrations for host in move.serves or ())}
+        served = {host for move in self.migrations for host in move.serves or ()}
+        return {*self.released, *served} - set(self.unfinished)
+
+    @property
+    def needed_wakes(self) -> tuple[str, ...]:
+        """The hosts to enable even if the rest of the plan is not carried out."""
+        return tuple(host for host in self.wake if host not in self.replacements)
 
     @property
     def is_empty(self) -> bool:

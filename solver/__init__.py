@@ -1,7 +1,8 @@
-"""Consolidate servers onto fewer hosts with the fewest moves. Arrays in, moves out."""
+"""Consolidate servers for the fewest hosts or watts, in the fewest moves. Arrays in, moves out."""
 
 from solver.model.problem import Budget, Group, Params, Problem
 from solver.model.result import Move, Result
+from solver.model.watts import Watts
 from solver.solving import SOLVERS, solve
 from solver.warm_up import warm_up
 
@@ -13,6 +14,7 @@ __all__ = [
     "Params",
     "Problem",
     "Result",
+    "Watts",
     "solve",
     "warm_up",
 ]

@@ -19,7 +19,7 @@ from solver.kernels.packing import (
     reset,
 )
 from solver.model.neighborhood import Layout
-from solver.model.problem import Flags, Ints
+from solver.model.problem import Flags, Floats, Ints
 
 
 class BestFit(Frontier):
@@ -33,7 +33,7 @@ class BestFit(Frontier):
     def _greedy(self) -> tuple[Ints, Ints]:
         """The hosts that it empties, in order, and where that leaves each server."""
         hood, layout = self.hood, self.hood.layout
-        hosts = np.argsort(hood.load @ layout.unit, kind="stable")
+        hosts = np.argsort(self._emptying_order(), kind="stable")
         hosts = hosts[hood.releasable[hosts]]
         by_host = layout.largest_first[np.argsort(layout.home[layout.largest_first], kind="stable")]
         starts = np.searchsorted(layout.home[by_host], np.arange(len(hood.hosts) + 1))
@@ -41,10 +41,14 @@ class BestFit(Frontier):
         drain_in_turn(layout, self.packing, hosts, by_host, starts, is_open, slack(hood))
         return hosts[~is_open[hosts]], self.packing.where.copy()
 
+    def _emptying_order(self) -> Floats:
+        return self.hood.load @ self.hood.layout.unit + self.hood.reluctance
+
     def search(self, most_hosts: int, share: float) -> None:
         emptied, where = self._greedy
-        home = self.hood.layout.home
-        self.offer(np.where(np.isin(home, emptied[:most_hosts]), where, home))
+        home, release = self.hood.layout.home, np.zeros(len(self.hood.hosts), np.bool_)
+        release[emptied[:most_hosts]] = True
+        self.offer(np.where(release[home], where, home), release)
 
 
 @kernel

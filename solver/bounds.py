@@ -20,7 +20,7 @@ class Bounds:
     def __init__(self, hood: Neighborhood) -> None:
         layout = hood.layout
         self.candidates = np.flatnonzero(hood.releasable)
-        costs = np.bincount(layout.home, layout.move_cost, len(hood.hosts))
+        costs = np.bincount(layout.home, layout.move_cost, len(hood.hosts)) + hood.reluctance
         self.move_cost = costs[self.candidates].astype(np.float64)
         self._hood = hood
         size, self._room = _rows(hood)
@@ -65,14 +65,26 @@ class Bounds:
         scale = self._sack.scale[:dimensions]
         gap = ((self._room - self._smallest[hosts - 1])[:dimensions] * scale).min()
         for share in (margin, margin / 2, 0):
-            room = self._room.copy()
-            room[:dimensions] -= np.floor(share * gap / scale)
             nodes = _NODES_FOR_CHOICE if share else _NODES_FOR_CHOICE * 10
-            if cheapest(self._sack, cost, room, hosts, nodes)[0] < math.inf:
-                release = np.zeros(len(self._hood.hosts), np.bool_)
-                release[self.candidates[self._sack.chosen]] = True
+            if (release := self.leaving(cost, hosts, share * gap, nodes)) is not None:
                 return release
         return None
+
+    def leaving(
+        self, cost: Floats, hosts: int, gap: float, nodes: int = _NODES_FOR_CHOICE
+    ) -> Flags | None:
+        """The hosts to release at least cost that leave this gap, in mean hosts, to pack in."""
+        dimensions, room = len(self._hood.spare), self._room.copy()
+        room[:dimensions] -= np.floor(gap / self._sack.scale[:dimensions])
+        if cheapest(self._sack, cost, room, hosts, nodes)[0] == math.inf:
+            return None
+        release = np.zeros(len(self._hood.hosts), np.bool_)
+        release[self.candidates[self._sack.chosen]] = True
+        return release
+
+    def gap_after(self, release: Flags) -> float:
+        left = slack(self._hood) - self._hood.layout.capacity[release].sum(axis=0)
+        return float((left * self._sack.scale[: len(left)]).min())
 
 
 def slack(hood: Neighborhood) -> Ints:

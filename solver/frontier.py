@@ -1,6 +1,6 @@
 """What every solver has in common: it fills a table of the best plan for each number of hosts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,22 +39,34 @@ class Frontier:
         """Ψ+, the plan that the colonies share."""
         return self.drafts[max(hosts for hosts in self.drafts if hosts <= most_hosts)]
 
-    def offer(self, where: Ints) -> Draft | None:
+    def offer(self, where: Ints, release: Flags | None = None) -> Draft | None:
         """Keep a placement if it is the best of its size. Returns it as a plan, if it is one."""
-        hood = self.hood
-        where = match_homes(hood.layout, where)
+        draft = self._matched(where, release)
+        if draft and (
+            draft.hosts not in self.drafts or draft.move_cost < self.drafts[draft.hosts].move_cost
+        ):
+            self.drafts[draft.hosts] = draft
+        return draft
+
+    def _matched(self, where: Ints, release: Flags | None) -> Draft | None:
+        return self.draft_of(match_homes(self.hood.layout, where), release)
+
+    def draft_of(self, where: Ints, release: Flags | None) -> Draft | None:
+        """A vacant host that is not in `release` stays on, if only for the spare capacity."""
+        hood, layout = self.hood, self.hood.layout
+        kept = hood.vacant if release is None else hood.vacant & ~release
+        if (off := hood.vacant & ~kept).any():  # not even a hop may go there
+            hood = replace(hood, layout=layout._replace(mask=layout.mask & ~off))
         steps = order(hood, where)
         if steps is None:
             return None
-        where = hood.layout.home.copy()
+        where = layout.home.copy()
         for server, host in steps:
             where[server] = host
-        released = hood.occupied & (np.bincount(where, minlength=len(hood.hosts)) == 0)
-        given_up = hood.layout.capacity[released].sum(axis=0)
+        released = hood.occupied & ~kept & (np.bincount(where, minlength=len(hood.hosts)) == 0)
+        given_up = layout.capacity[released].sum(axis=0)
         if (released & ~hood.releasable).any() or (given_up > slack(hood)).any():
             return None
-        move_cost = float(hood.layout.move_cost[[server for server, _ in steps]].sum())
-        draft = Draft(where, steps, released, int(released.sum()), move_cost)
-        if draft.hosts not in self.drafts or move_cost < self.drafts[draft.hosts].move_cost:
-            self.drafts[draft.hosts] = draft
-        return draft
+        move_cost = layout.move_cost[[server for server, _ in steps]].sum()
+        move_cost += hood.reluctance[released].sum()
+        return Draft(where, steps, released, int(released.sum()), float(move_cost))

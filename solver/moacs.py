@@ -184,7 +184,9 @@ class Moacs(BestFit):
             colony.on_hosts[layout.home[stuck]] = max(colony.on_hosts[layout.home[stuck]] / 4, 1e-6)
             return False
         if not params.local_search:
-            return bool((self.packing.excess <= 0).all() and self.offer(self.packing.where))
+            return bool(
+                (self.packing.excess <= 0).all() and self.offer(self.packing.where, release)
+            )
         return self._improve(colony, release, random, to_fit, to_shorten)
 
     def _improve(
@@ -209,7 +211,7 @@ class Moacs(BestFit):
         if away == NONE or (hosts in self.drafts and away > len(self.drafts[hosts].steps)):
             return False
         self._spent += 1500 * (away - floor)  # putting the moves in order
-        draft = self.offer(search.best)
-        if draft and draft is self.drafts[draft.hosts]:
+        draft = self.offer(search.best, release)
+        if draft and draft is self.drafts.get(draft.hosts):
             self._price = price
         return draft is not None and draft.hosts >= hosts

@@ -1,26 +1,24 @@
 """`solve`: search every neighborhood, on all cores, and join their plans."""
 
-import os
-import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from solver.best_fit import BestFit
 from solver.bounds import Bounds
 from solver.budget import fewest_moves, reachable, spend, within_budget
-from solver.frontier import Draft, Frontier
+from solver.frontier import Frontier
 from solver.moacs import FULL_PATIENCE_UP_TO, Moacs, effort
 from solver.model.dependencies import link
-from solver.model.neighborhood import split
-from solver.model.problem import Budget, Params, Problem
+from solver.model.neighborhood import Neighborhood, split
+from solver.model.problem import Budget, Flags, Params, Problem
 from solver.model.result import Move, Result
+from solver.model.watts import Meter, Watts, meters
 from solver.paper import Acs, FellerAco, MoacsPaper
-
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+from solver.power import search_for, skipped_by, target_of
+from solver.stages import stages
+from solver.workers import Workers
 
 _SOLVERS: dict[str, type[Frontier]] = {
     "moacs": Moacs,
@@ -42,8 +40,9 @@ def solve(
     time_limit: float | None = None,
     stop: Callable[[], bool] | None = None,
     threads: int | None = None,
+    watts: Watts | None = None,
 ) -> Result:
-    """Release the most hosts, with the fewest moves.
+    """Release the most hosts, or with `watts` save the most power, with the fewest moves.
 
     The same seed gives the same plan on any number of threads, unless the search is
     ended by `time_limit` (seconds) or by `stop`, which is asked about 20 times a second.
@@ -53,52 +52,118 @@ def solve(
         raise ValueError(f"unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
     if seed < 0:
         raise ValueError("the seed cannot be negative")
-    kind, settings = _SOLVERS[solver], params or Params()
-    with _Workers(threads, time_limit, stop) as workers:
-        frontiers = workers.map(
-            lambda hood: kind(
-                hood, settings, np.random.default_rng([seed, int(hood.hosts[0])]), workers.halt
-            ),
-            split(problem),
-        )
-        whole = sum(effort(frontier.hood) for frontier in frontiers)
-        for frontier in frontiers:
-            frontier.patience = FULL_PATIENCE_UP_TO / max(whole, FULL_PATIENCE_UP_TO)
+    if watts and solver != "moacs":
+        raise ValueError(f"the solver {solver!r} only counts hosts, so it takes no watts")
+    settings, budget = params or Params(), budget or Budget()
+    with Workers(threads, time_limit, stop) as workers:
 
-        def search(shares: list[tuple[Frontier, int]], part: float) -> None:
-            largest_first = sorted(shares, key=lambda share: -len(share[0].hood.servers))
-            workers.map(lambda share: share[0].search(share[1], part), largest_first)
+        def arguments(hood: Neighborhood) -> tuple[Params, np.random.Generator, Flags]:
+            return settings, np.random.default_rng([seed, int(hood.hosts[0])]), workers.halt
 
-        if budget is None or budget == Budget():
-            shares = [(frontier, frontier.bounds.most_hosts) for frontier in frontiers]
-            search(shares, 1.0)
-            drafts = [frontier.best(most) for frontier, most in shares]
-            bound = sum(most for _, most in shares)
-        else:
-            drafts, bound = spend(frontiers, budget, search)
-        stopped = bool(workers.halt[0])
-    moves = _join(frontiers, drafts)
+        if watts:
+            return _for_watts(problem, watts, budget, workers, arguments)
+        kind = _SOLVERS[solver]
+        frontiers = workers.map(lambda hood: kind(hood, *arguments(hood)), split(problem))
+        return _for_hosts(frontiers, budget, workers)
+
+
+def _for_hosts(frontiers: list[Frontier], budget: Budget, workers: Workers) -> Result:
+    def search(shares: list[tuple[Frontier, int]], part: float) -> None:
+        largest_first = sorted(shares, key=lambda share: -len(share[0].hood.servers))
+        workers.map(lambda share: share[0].search(share[1], part), largest_first)
+
+    _share_patience(frontiers)
+    if budget == Budget():
+        shares = [(frontier, frontier.bounds.most_hosts) for frontier in frontiers]
+        search(shares, 1.0)
+        drafts = [frontier.best(most) for frontier, most in shares]
+        bound = sum(most for _, most in shares)
+    else:
+        drafts, bound = spend(frontiers, budget, search)
+    stopped = bool(workers.halt[0])
+    moves = _join((f.hood, link(f.hood, d.steps)) for f, d in zip(frontiers, drafts, strict=True))
     released = sorted({host for move in moves for host in move.serves})
     bounds = [frontier.bounds for frontier in frontiers]
     fewest = fewest_moves(bounds, len(released), len(moves))
     return Result(tuple(moves), tuple(released), bound, stopped, reachable(bounds, budget), fewest)
 
 
+def _for_watts(
+    problem: Problem,
+    watts: Watts,
+    budget: Budget,
+    workers: Workers,
+    arguments: Callable[[Neighborhood], tuple[Params, np.random.Generator, Flags]],
+) -> Result:
+    watts.arrays(problem)
+    hoods = list(split(problem, watts.fillable))
+    parts = list(zip(hoods, meters(problem, watts, hoods), strict=True))
+    parts.sort(key=lambda part: -len(part[0].servers))
+
+    def prepare(part: tuple[Neighborhood, Meter]) -> tuple[Moacs, Meter]:
+        hood, meter = part
+        return search_for(hood, meter, *arguments(hood)), meter
+
+    searches = workers.map(prepare, parts)
+    _share_patience([search for search, _ in searches])
+    targets = workers.map(lambda part: target_of(*part), searches)
+    targets.sort(key=lambda target: target.search.hood.hosts[0])
+    stopped, cut = bool(workers.halt[0]), stages(targets, budget)
+    moves = _join((t.search.hood, stage.moves) for t, stage in zip(targets, cut, strict=True))
+    on, off, in_the_end = set[int](), set[int](), set[int]()
+    for target, stage in zip(targets, cut, strict=True):
+        hosts, was_off = target.search.hood.hosts, target.meter.is_off
+        on.update(hosts[was_off & ~stage.off].tolist())
+        off.update(hosts[stage.off & ~was_off].tolist())
+        in_the_end.update(hosts[target.draft.released & ~was_off].tolist())
+    served = {host for move in moves for host in move.serves}
+    bounds = [_of_emptying(t.search.hood, t.search.bounds) for t in targets]
+    most, in_all, fewest = _figures(bounds, budget, len(served & off), len(moves))
+    return Result(
+        tuple(moves),
+        tuple(sorted(served & off)),
+        most,
+        stopped,
+        in_all,
+        fewest,
+        switched_on=tuple(sorted(on)),
+        switched_off=tuple(sorted(off - served)),
+        begun=tuple(sorted(served - off)),
+        postponed=tuple(sorted(in_the_end - off)),
+        skipped=tuple(filter(None, map(skipped_by, targets))),
+    )
+
+
+def _share_patience(frontiers: Sequence[Frontier]) -> None:
+    whole = sum(effort(frontier.hood) for frontier in frontiers)
+    for frontier in frontiers:
+        frontier.patience = FULL_PATIENCE_UP_TO / max(whole, FULL_PATIENCE_UP_TO)
+
+
 def bounds_of(
-    problem: Problem, budget: Budget, hosts: int = 0, moves: int = 0
+    problem: Problem, budget: Budget, hosts: int = 0, moves: int = 0, fillable: Sequence[int] = ()
 ) -> tuple[int, int, int]:
     """With no search: `released_bound`, `reachable_bound`, and `moves_bound` for such a plan."""
-    bounds = [Bounds(hood) for hood in split(problem)]
+    return _figures(list(map(_of_emptying, split(problem, fillable))), budget, hosts, moves)
+
+
+def _of_emptying(hood: Neighborhood, known: Bounds | None = None) -> Bounds:
+    """The bounds on hosts that have servers now. They suppose that all vacant hosts are on."""
+    if known and not hood.vacant.any():
+        return known
+    return Bounds(replace(hood, releasable=hood.releasable & ~hood.vacant))
+
+
+def _figures(bounds: list[Bounds], budget: Budget, hosts: int, moves: int) -> tuple[int, int, int]:
     most = reachable(bounds, budget)
     bound = most if budget == Budget() else within_budget(bounds, budget)
     return bound, most, fewest_moves(bounds, hosts, moves) if hosts else 0
 
 
-def _join(frontiers: list[Frontier], drafts: list[Draft]) -> list[Move]:
+def _join(plans: Iterable[tuple[Neighborhood, list[Move]]]) -> list[Move]:
     moves: list[Move] = []
-    for frontier, draft in zip(frontiers, drafts, strict=True):
-        hood, offset = frontier.hood, len(moves)
-        hosts, servers = hood.hosts.tolist(), hood.servers.tolist()
+    for hood, own in plans:
+        hosts, servers, offset = hood.hosts.tolist(), hood.servers.tolist(), len(moves)
         moves += [
             Move(
                 servers[move.server],
@@ -107,33 +172,6 @@ def _join(frontiers: list[Frontier], drafts: list[Draft]) -> list[Move]:
                 tuple(offset + earlier for earlier in move.waits_for),
                 tuple(hosts[host] for host in move.serves),
             )
-            for move in link(hood, draft.steps)
+            for move in own
         ]
     return moves
-
-
-class _Workers:
-    """Threads that search while the caller's thread watches the clock and takes signals."""
-
-    def __init__(
-        self, threads: int | None, time_limit: float | None, stop: Callable[[], bool] | None
-    ) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.halt = np.zeros(1, np.bool_)
-        self._pool = ThreadPoolExecutor(threads or cores, "solver")
-        self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
-        self._stop = stop or (lambda: False)
-
-    def __enter__(self) -> "_Workers":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.halt[0] = True
-        self._pool.shutdown(cancel_futures=True)
-
-    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        futures = [self._pool.submit(function, item) for item in items]
-        while True:
-            self.halt[0] |= time.monotonic() >= self._deadline or self._stop()
-            if not wait(futures, timeout=0.05).not_done:
-                return [future.result() for future in futures]

@@ -17,6 +17,7 @@ from solver.kernels.local_search import improve, new_search
 from solver.kernels.packing import new_packing
 from solver.model.neighborhood import split
 from solver.model.problem import Params, Problem
+from solver.model.watts import Watts
 from solver.solving import solve
 
 # Best-fit cannot release the first host, so the search needs every kernel.
@@ -93,7 +94,10 @@ def _load(solver: str) -> None:
 
 
 def _load_search(solver: str) -> None:
-    solve(_TIGHT, solver=solver, params=Params(local_search=False))
+    params = Params(local_search=False)
+    solve(_TIGHT, solver=solver, params=params)
+    if solver == "moacs":
+        solve(Problem([[2]] * 2, [[1]] * 2, [0, 1]), params=params, watts=Watts(idle=1))
 
 
 def _load_local_search() -> None:

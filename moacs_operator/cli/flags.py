@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from moacs_operator.config.solver_names import SolverName
+from moacs_operator.config.solver_names import Objective, SolverName
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -91,6 +91,12 @@ log_option = click.option(
     help="Override [run] log_level, whose default is info.",
 )
 common = stack(cloud_option, config_option, log_option, output_option())
+price_option = click.option(
+    "--price",
+    type=Number(0, 10**6),
+    metavar="X",
+    help="The price of one kWh. [default: [power] price_per_kwh]",
+)
 hosts_argument = click.argument("hosts", metavar="HOST...", nargs=-1, required=True)
 period = stack(
     click.option(
@@ -102,6 +108,12 @@ period = stack(
     click.option("--until", metavar="TIME", help="The end of the period. [default: now]"),
 )
 solver_options = stack(
+    click.option(
+        "--objective",
+        cls=SolverOption,
+        type=click.Choice(get_args(Objective), case_sensitive=False),
+        help="Minimise the watts, or the number of hosts. [default: power]",
+    ),
     click.option(
         "--solver",
         cls=SolverOption,

@@ -1,5 +1,6 @@
 """The commands that only read: plan, explain, snapshot and doctor."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.nova_conf import NovaConf
 from moacs_operator.config.options import Config
-from moacs_operator.operations.planning import make_plan, observe
+from moacs_operator.operations.planning import make_plan, observe, with_advice
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.report.bug_report import without_names
@@ -27,11 +28,9 @@ log = structlog.get_logger()
 
 def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -> None:
     terminal.require_page(report)
-    decision = _decide(**flags)
-
-    from moacs_operator.policy.advice.gains import with_gains
-
-    decision.plan = with_gains(decision)
+    decision, stop = _decide(**flags)
+    with terminal.progress("Trying other settings"):
+        decision.plan = with_advice(decision, stop, in_full=bool(report))
     if report:
         from moacs_operator.report.page import render
 
@@ -42,7 +41,7 @@ def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) ->
 
 
 def explain(*, name: str, output: str, **flags: Any) -> None:
-    decision, name = _decide(**flags), name.strip()
+    (decision, _), name = _decide(**flags), name.strip()
     verdict = decision.find(name)
     if not flags["snapshot"]:
         verdict = replace(verdict, last_change=_last_change(decision, name))
@@ -109,14 +108,28 @@ def _decide(
     config_files: Sources,
     snapshot: Path | None,
     solver: str | None,
+    objective: str | None,
     seed: int | None,
     time_limit: float | None,
-) -> Explanation:
+    price: float | None = None,
+) -> tuple[Explanation, Callable[[], bool]]:
+    """Also returns the function that says whether a signal has come."""
     config = settings(config_files)
-    chosen = {"name": solver, "seed": seed, "time_limit_seconds": time_limit}
+    if price is not None:
+        config = replace(config, power=replace(config.power, price_per_kwh=price))
+    chosen = {
+        "name": solver,
+        "objective": objective,
+        "seed": seed,
+        "time_limit_seconds": time_limit,
+    }
     search = replace(config.solver, **{k: v for k, v in chosen.items() if v is not None})
     cloud = _read(replace(config, solver=search), os_cloud, snapshot, is_awaited=True)
     control = Control()
     stop_on_signals(control)
+
+    def stop() -> bool:
+        return bool(control.stop_reason)
+
     with terminal.progress("Solving"):
-        return make_plan(cloud, lambda: bool(control.stop_reason))
+        return make_plan(cloud, stop), stop

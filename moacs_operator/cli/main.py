@@ -17,6 +17,7 @@ from moacs_operator.cli.flags import (
     log_option,
     output_option,
     period,
+    price_option,
     snapshot_option,
     solver_options,
     stack,
@@ -246,7 +247,7 @@ def completion(shell: str) -> None:
 )
 @click.option("--report", type=FILE, metavar="FILE.html", help="Also write the plan as a web page.")
 @click.option("--all", "every_move", is_flag=True, help="List every migration of a large plan.")
-@stack(snapshot_option, common, solver_options)
+@stack(price_option, snapshot_option, common, solver_options)
 def plan(**flags: Any) -> None:
     """Show which hosts moacs would empty, and how.
 
@@ -391,7 +392,7 @@ def history(**flags: Any) -> None:
 
 
 @moacs.command(task=_WATCH, examples=["savings --since 30d --price 0.25 --report savings.html"])
-@click.option("--price", type=Number(0, 10**6), metavar="X", help="The price of one kWh.")
+@price_option
 @click.option("--carbon", type=Number(0, 10), metavar="KG", help="The CO2 of one kWh, in kg.")
 @click.option("--report", type=FILE, metavar="FILE.html", help="Also write a web page with a plot.")
 @stack(period, common)

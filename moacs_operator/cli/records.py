@@ -67,9 +67,9 @@ def savings(
 ) -> None:
     require_page(report)
     config = despite_mistakes(config_files)
-    journal, watts = journal_for(config, os_cloud), config.power.idle_watts
+    journal = journal_for(config, os_cloud)
     start, end = _period(since, until, journal.clock.now())
-    found = saved.savings(journal, watts, start, end, price=price, carbon=carbon)
+    found = saved.savings(journal, config.power, start, end, price=price, carbon=carbon)
     if report:
         from moacs_operator.report.savings_page import render
 

@@ -41,6 +41,10 @@ def say(text: str = "", style: str = "", indent: int = 0) -> None:
         console.print(Text(" " * indent) + line)
 
 
+def fits(line: str) -> bool:
+    return cell_len(line) <= _console().width
+
+
 def require_page(report: Path | None) -> None:
     if report and (report.is_dir() or not report.parent.is_dir()):
         raise InputError(

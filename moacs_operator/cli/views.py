@@ -4,14 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from adapters.errors import brief
 from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import count, printable, some
-from moacs_operator.cli.terminal import say, table
+from moacs_operator.cli.terminal import fits, say, table
 from moacs_operator.config.options import Config
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.states import HostState, state_in_nova
-from moacs_operator.plan import Move, Plan
-from moacs_operator.report.summary import headline, particulars
+from moacs_operator.plan import Change, Move, Plan
+from moacs_operator.report.summary import change_figures, headline, particulars
 
 if TYPE_CHECKING:
     from moacs_operator.doctor.findings import Findings
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_MOVES = 60
 _MOST_ROWS = 20
+_MOST_SOURCES = 12
 _MOST_RESERVES = 5
 _BAR = 12
 
@@ -36,7 +38,25 @@ def plan(result: Plan, config: Config, *, every_move: bool = False) -> None:
     )
     if result.blockers:
         say("Gain: at most this many more hosts could be emptied without this reason.")
+    _changes(result.changes, in_full=every_move)
     notes(result.notes)
+
+
+def _changes(changes: Sequence[Change], *, in_full: bool) -> None:
+    if not changes:
+        return
+    rows = [(change.setting, *change_figures(change)) for change in changes]
+    headings = ("Setting", ">Fewer hosts", ">kW saved", ">Money a year")
+    table("What is worth changing", headings[: len(rows[0])], rows)
+    for change in changes:
+        say()
+        say(change.setting, "bold")
+        say(f"Risk: {change.risk}")
+        for line in map(printable, change.lines):  # never wrapped, so that it can be pasted
+            if in_full or fits(line):
+                print(line)
+            else:
+                say(f"{brief(line, 36)} (`moacs plan --all` shows the whole line)")
 
 
 def moves(result: Plan, *, every_move: bool) -> None:
@@ -54,9 +74,9 @@ def moves(result: Plan, *, every_move: bool) -> None:
         for move in moves:
             targets[move.source].append(move.destination)
         shown = [(source, len(to), some(sorted(set(to)), 4)) for source, to in targets.items()]
-        table("Migrations, by source", ("From", ">Migrations", "To"), shown[:_MOST_ROWS])
-        if len(shown) > _MOST_ROWS:
-            say(f"And {count(len(shown) - _MOST_ROWS, 'more host')}.")
+        table("Migrations, by source", ("From", ">Migrations", "To"), shown[:_MOST_SOURCES])
+        if len(shown) > _MOST_SOURCES:
+            say(f"And {count(len(shown) - _MOST_SOURCES, 'more host')}.")
         say("`moacs plan --all`, `-f json` or `--report` lists every migration.")
 
 

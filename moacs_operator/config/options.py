@@ -9,7 +9,7 @@ from msgspec.structs import force_setattr
 
 from adapters.errors import nearest
 from adapters.snapshot import page_size_of
-from moacs_operator.config.solver_names import SolverName
+from moacs_operator.config.solver_names import Objective, SolverName
 from moacs_operator.config.times import cron_trigger, parse_windows, time_zone
 
 Words = tuple[str, ...]
@@ -24,6 +24,24 @@ LogLevel = Literal["debug", "info", "warning", "error"]
 FREE_FORM = ("usage_options", "power_options")  # sections
 BUILT_IN_DRIVERS = ("none", "redfish", "ipmi", "ironic", "command")
 ALSO_MOVE = ("stopped", "numa", "locked")
+
+
+class WattsEntry(NamedTuple):
+    hosts: str
+    idle: float
+    peak: float | None
+
+
+def watts_entry(text: str) -> WattsEntry:
+    """One entry of `[power] host_watts`."""
+    number = r"\s*([0-9]{1,5}(?:\.[0-9]+)?)\s*(?:[Ww]\s*)?"
+    found = re.fullmatch(rf"\s*([^:]*[^:\s])\s*:{number}(?:-{number})?", text)
+    if not found or not 0 < float(found[2]) <= float(found[3] or "inf"):
+        raise ValueError(
+            "`host_watts` needs entries like old-*:220-480, separated by commas. The first number "
+            "is the idle watts, and must not be above the second number, the peak watts"
+        )
+    return WattsEntry(found[1], float(found[2]), float(found[3]) if found[3] else None)
 
 
 def about(text: str) -> Meta:
@@ -373,6 +391,16 @@ class Neighborhoods(Struct, frozen=True, kw_only=True):
             "with `+`, and separate the sets with commas, such as `rack-1 + rack-2, gpu-a + gpu-b`."
         ),
     ] = ()
+    failure_domains: Annotated[
+        Words,
+        about(
+            "Sets of hosts that can fail together, such as `feed-a-*, feed-b-*`. Each aggregate "
+            "that an entry matches is one failure domain, and so are all hosts that an entry "
+            "matches by name. Joined aggregates are failure domains without this option. moacs "
+            "keeps hosts enabled in at least two domains of a neighborhood, and does not migrate "
+            "all members of an anti-affinity group into one domain."
+        ),
+    ] = ()
 
     def __post_init__(self) -> None:
         if any("+" not in names for names in self.equivalent):
@@ -604,6 +632,15 @@ class Solver(Struct, frozen=True, kw_only=True):
             "The search algorithm. Use `moacs`. The other algorithms are baselines for comparison."
         ),
     ] = "moacs"
+    objective: Annotated[
+        Objective,
+        about(
+            "What a plan minimises. With `power`, it is the watts of the cloud. A plan may then "
+            "fill an empty host, or enable a disabled host, to empty hosts that consume more. With "
+            "`hosts`, it is the number of hosts that have servers, as in the MOACS paper. The "
+            "baseline algorithms always use `hosts`."
+        ),
+    ] = "power"
     seed: Annotated[
         Count,
         about(
@@ -641,6 +678,14 @@ class Budget(Struct, frozen=True, kw_only=True):
             "no limit."
         ),
     ] = 0
+    min_watts_per_migration: Annotated[
+        Span,
+        about(
+            "The price of a migration. moacs skips a step of a plan that saves fewer watts than "
+            "this for each migration that the step adds. 0 means no price. This option has no "
+            "effect with `[solver] objective = hosts`."
+        ),
+    ] = 2
     max_hosts: Annotated[
         Count, about("The maximum number of hosts that one plan empties. 0 means no limit.")
     ] = 0
@@ -970,23 +1015,48 @@ class Power(Struct, frozen=True, kw_only=True):
         Period,
         about("How many minutes a host may take to shut down, or to boot and report to Nova."),
     ] = 15
+    host_watts: Annotated[
+        Words,
+        about(
+            "The power consumption of hosts that moacs cannot measure, such as `old-*:220-480, "
+            "gpu:600`. Each entry has a host or an aggregate, a colon, and the watts with no "
+            "servers. A dash and the watts at full CPU load may follow. `*` matches any text, and "
+            "the first entry that matches a host applies. A measurement overrides an entry."
+        ),
+    ] = ()
     idle_watts: Annotated[
         Span,
         about(
-            "The power consumption of a host that is powered on and has no servers, in watts. "
-            "moacs uses it for estimates. It also uses it to calculate the savings of a host whose "
-            "power consumption is not measured."
+            "The power consumption of a host that is powered on and has no servers, in watts. It "
+            "applies to hosts that have no measurement and no entry in `host_watts`."
         ),
     ] = 150
     peak_watts: Annotated[
         Span,
         about(
-            "The power consumption of a host at full CPU load, in watts. moacs uses it for the "
-            "estimates of `moacs simulate`."
+            "The power consumption of a host with an average number of cores at full CPU load, in "
+            "watts. It applies while moacs knows the peak of no host."
         ),
     ] = 400
+    noise_percent: Annotated[
+        Annotated[float, Meta(ge=0, le=50)],
+        about(
+            "How far a host's watts may be from the usual watts of its hardware, and still count "
+            "as equal. A disabled host must also be this much better before it replaces other "
+            "hosts. This keeps noise in the measurements from causing migrations."
+        ),
+    ] = 10
+    price_per_kwh: Annotated[
+        Span,
+        about(
+            "The price of one kWh. `moacs plan` and `moacs savings` then also show money. 0 means "
+            "that no price is set."
+        ),
+    ] = 0
 
     def __post_init__(self) -> None:
+        for entry in self.host_watts:
+            watts_entry(entry)
         try:
             words = shlex.split(self.command)
         except ValueError:
@@ -1070,6 +1140,10 @@ class Config(Struct, frozen=True, kw_only=True):
     state: State = State()
     usage_options: dict[str, str] = {}  # free-form, for usage sources of other packages
     power_options: dict[str, str] = {}  # free-form, for power drivers of other packages
+
+    @property
+    def saves_watts(self) -> bool:
+        return self.solver.objective == "power" and self.solver.name == "moacs"
 
     @property
     def plans_by_time_of_day(self) -> bool:

@@ -3,3 +3,4 @@
 from typing import Literal
 
 SolverName = Literal["moacs", "moacs-paper", "acs", "feller-aco", "best-fit"]
+Objective = Literal["power", "hosts"]

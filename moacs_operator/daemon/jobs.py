@@ -111,9 +111,7 @@ class Jobs:
             self.health.cycle_ended(failed=cycle.outcome.status == "failed")
         _log_end(cycle, is_dry=not actor)
         if cycle.plan and actor:
-            self.metrics.show_savings(
-                savings(self.journal, self.config.power.idle_watts, self._began)
-            )
+            self.metrics.show_savings(savings(self.journal, self.config.power, self._began))
         return cycle.error
 
     def recover(self) -> MoacsError | None:

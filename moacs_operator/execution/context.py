@@ -116,7 +116,7 @@ class ReadContext:
         snapshot = with_usage(snapshot, usage)
         if self.daily_load:
             snapshot = self.daily_load.with_expected(snapshot, self.clock.now())
-        return self._with_watts(snapshot)
+        return self.with_watts(snapshot)
 
     def sample(self, snapshot: Snapshot) -> None:
         """Keep up the history of load, also on a standby."""
@@ -124,12 +124,8 @@ class ReadContext:
         if self.daily_load:
             self.observe(snapshot, only=())
 
-    def _with_watts(self, snapshot: Snapshot) -> Snapshot:
+    def with_watts(self, snapshot: Snapshot) -> Snapshot:
         with suppress(JournalError):
-            if known := self.energy.watts():
-                hosts = (
-                    replace(h, watts=known[h.name].watts) if h.name in known else h
-                    for h in snapshot.hosts
-                )
+            if (hosts := self.energy.with_watts(snapshot.hosts)) is not snapshot.hosts:
                 return replace(snapshot, hosts=tuple(hosts))
         return snapshot

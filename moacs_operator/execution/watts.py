@@ -1,6 +1,7 @@
 """Measures each host's power consumption. An empty host gives its idle consumption."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import suppress
@@ -35,43 +36,50 @@ class WattMeter:
         self._context, self._meter, self._tried = context, meter, dict[str, float]()
         self._failures: dict[str, str] = {}  # the last logged failure of each host
 
-    def measure(self, snapshot: Snapshot) -> None:
-        """Measure a few hosts that have no recent value, empty hosts first. Failures are logged."""
-        if not (meter := self._meter):
-            return
+    def measure(self, snapshot: Snapshot) -> Snapshot:
+        """Measure a few hosts that have no recent value, and return the snapshot with the values.
+
+        `snapshot` has the measured load. Failures are logged.
+        """
+        if not self._meter:
+            return snapshot
+        self._measure_the_due(self._meter, snapshot)
+        return self._context.with_watts(snapshot)
+
+    def _measure_the_due(self, meter: Meter, snapshot: Snapshot) -> None:
         context, now = self._context, self._context.clock.now()
-        rules, known = Rules(CloudView(snapshot, context.config)), context.energy.watts()
-
-        def is_idle(host: Host) -> bool:
-            return not (rules.cloud.residents[host.name] or host.leaked)
-
-        def is_due(host: Host) -> bool:
-            old = known.get(host.name)
-            is_old = not old or abs(now - old.at) > _FRESH_SECONDS  # a clock can be set back
-            is_better = (
-                is_idle(host) > old.is_idle or (is_old and is_idle(host) == old.is_idle)
-                if old
-                else True
-            )
-            has_rested = abs(now - self._tried.get(host.name, math.inf)) > _BETWEEN_TRIES_SECONDS
-            return is_better and has_rested and host.name in on and rules.in_scope(host)
-
+        rules = Rules(CloudView(snapshot, context.config))
+        known = {(each.host, each.load is None): each.at for each in context.energy.watts()}
         records = context.journal.hosts()
         off = {name for name, record in records.items() if HostState(record.state).may_be_off}
-        on = {host.name for host in snapshot.hosts if host.up} - off
-        due = sorted(filter(is_due, snapshot.hosts), key=is_idle, reverse=True)[:_MOST_HOSTS]
+        loads = _loads(rules.cloud)
+
+        def is_due(host: Host) -> bool:
+            if host.name not in loads or not host.up or host.name in off:
+                return False
+            # The absolute value, because a clock can be set back.
+            age = abs(now - known.get((host.name, loads[host.name] is None), math.inf))
+            has_rested = abs(now - self._tried.get(host.name, math.inf)) > _BETWEEN_TRIES_SECONDS
+            return age > _FRESH_SECONDS and has_rested and rules.in_scope(host)
+
+        # Each kind of hardware gets its turn at once, or a plan would compare facts with guesses.
+        turns, place = Counter[object](), {}
+        for host in filter(is_due, snapshot.hosts):
+            kind = host.vcpus, host.memory_mb // 4096, host.cpu_model, loads[host.name] is None
+            place[host.name], turns[kind] = (turns[kind] > 0, not kind[-1]), turns[kind] + 1
+        due = sorted(place, key=place.__getitem__)[:_MOST_HOSTS]
         if not due:
             return
-        self._tried |= {host.name: now for host in due}
+        self._tried |= dict.fromkeys(due, now)
         try:
             read = meter(snapshot)
         except CloudError as error:
             log.warning("Power consumption could not be measured", error=str(error))
             return
-        calls = [in_thread(partial(self._measure, read, h.name, is_idle(h))) for h in due]
+        calls = [in_thread(partial(self._measure, read, host, loads[host])) for host in due]
         wait(calls, _WAIT_SECONDS)  # a slow call goes on, and stores its answer when it comes
 
-    def _measure(self, read: Callable[[str], float | None], host: str, is_idle: bool) -> None:
+    def _measure(self, read: Callable[[str], float | None], host: str, load: float | None) -> None:
         try:
             watts, why = read(host) or 0, "The BMC or host_watts_query gives no usable value."
             is_usable = 0 < watts < _MOST_WATTS
@@ -79,7 +87,7 @@ class WattMeter:
             watts, why, is_usable = 0, brief(error, 600), False
         if is_usable:
             with suppress(JournalError):  # the cycle reports a journal failure
-                self._store(Watts(host, watts, is_idle, self._context.clock.now()))
+                self._store(Watts(host, watts, load, self._context.clock.now()))
         elif self._failures.get(host) != why:
             self._failures[host] = why
             log.warning("The power consumption of a host could not be measured", host=host, why=why)
@@ -88,6 +96,22 @@ class WattMeter:
         journal = self._context.journal
         record = journal.hosts().get(reading.host)
         if not (record and HostState(record.state).may_be_off):  # it could be standby power
-            journal.energy.set_watts([reading])
+            journal.energy.set_watts(reading)
             self._tried.pop(reading.host, None)
             self._failures.pop(reading.host, None)
+
+
+def _loads(cloud: CloudView) -> dict[str, float | None]:
+    """The share of each host's cores that is busy now, or None if the host is empty.
+
+    A host whose load is unknown is left out, because its watts would say nothing.
+    """
+    loads: dict[str, float | None] = {}
+    for name, host in cloud.hosts.items():
+        running = [s.cpu_sustained for s in cloud.residents[name] if s.status != "SHUTOFF"]
+        if not (cloud.residents[name] or host.leaked):
+            loads[name] = None
+        elif host.cpu_sustained is not None or not (host.leaked or None in running):
+            cores = max(host.cpu_sustained or 0, sum(filter(None, running)))
+            loads[name] = min(cores / max(host.vcpus, 1), 1)
+    return loads

@@ -1,20 +1,17 @@
 """What the reserve is learned from, and the sizes that the last cycle found."""
 
 from collections.abc import Mapping
-from typing import TypeVar
 
 from msgspec import Struct, json
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, delete, insert, select, update
 
 from moacs_operator.journal.database import Database
-from moacs_operator.journal.tables import boots, demand, latest
+from moacs_operator.journal.latest import read_latest, replace_latest
+from moacs_operator.journal.tables import boots, demand
 from moacs_operator.policy.cloud.outlook import Minutes, ReserveSize
 
-Value = TypeVar("Value")
 Hours = Mapping[tuple[str, int], Minutes]  # by neighborhood and hour
 
-_READ = select(latest.c.body).where(latest.c.name == bindparam("key"))
-_REPLACE = update(latest).where(latest.c.name == bindparam("key"))
 _MINUTES = json.Decoder(Minutes)
 
 
@@ -37,18 +34,18 @@ class Demand:
         self._database = database
 
     def watch(self) -> Watch:
-        return self._latest("watch", Watch)
+        return read_latest(self._database, "watch", Watch)
 
     def set_watch(self, watch: Watch) -> None:
         with self._database.transaction() as connection:
-            _replace(connection, "watch", watch)
+            replace_latest(connection, "watch", watch)
 
     def reserves(self) -> Reserves:
-        return self._latest("reserves", Reserves)
+        return read_latest(self._database, "reserves", Reserves)
 
     def set_reserves(self, reserves: Reserves) -> None:
         with self._database.transaction() as connection:
-            _replace(connection, "reserves", reserves)
+            replace_latest(connection, "reserves", reserves)
 
     def add(self, hours: Hours, watch: Watch, heirs: Mapping[str, str], oldest_hour: int) -> None:
         """`watch` says which hours are known now. `heirs` take over other histories."""
@@ -57,7 +54,7 @@ class Demand:
                 rows = update(demand).where(demand.c.neighborhood == gone)
                 connection.execute(rows.values(neighborhood=heir, adds_up=True))
             _insert(connection, hours, adds_up=False)
-            _replace(connection, "watch", watch)
+            replace_latest(connection, "watch", watch)
             connection.execute(delete(demand).where(demand.c.hour < oldest_hour))
 
     def add_refused(self, hours: Hours) -> None:
@@ -81,16 +78,6 @@ class Demand:
         with self._database.transaction() as connection:
             connection.execute(delete(boots).where(boots.c.host == host))
             connection.execute(insert(boots), {"host": host, "seconds": seconds})
-
-    def _latest(self, name: str, kind: type[Value]) -> Value:
-        with self._database.reading() as connection:
-            return json.decode(connection.scalar(_READ, {"key": name}) or "{}", type=kind)
-
-
-def _replace(connection: Connection, name: str, value: Struct) -> None:
-    body = json.encode(value).decode()
-    if not connection.execute(_REPLACE, {"key": name, "body": body}).rowcount:
-        connection.execute(insert(latest), {"name": name, "body": body})
 
 
 def _insert(connection: Connection, hours: Hours, *, adds_up: bool) -> None:

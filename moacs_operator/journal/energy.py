@@ -3,10 +3,24 @@
 from collections.abc import Collection, Iterable, Mapping
 
 from msgspec import Struct, structs
-from sqlalchemy import ColumnElement, Connection, case, delete, func, insert, or_, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    case,
+    delete,
+    func,
+    insert,
+    null,
+    or_,
+    select,
+    union_all,
+    update,
+)
 
+from adapters.snapshot import Host, UnderLoad
 from moacs_operator.journal.database import Database
-from moacs_operator.journal.tables import hours, periods, watts
+from moacs_operator.journal.latest import read_latest, replace_latest
+from moacs_operator.journal.tables import hours, periods, watts, watts_under_load
 
 _OFF, _ENABLED = "off", ("draining", "confirming")  # of execution/states.py: these save nothing
 UNWATCHED_SECONDS = 26 * 3600  # a timer's runs can be a day apart
@@ -27,8 +41,12 @@ class Period(Struct, frozen=True):
 class Watts(Struct, frozen=True):
     host: str
     watts: float
-    is_idle: bool
+    load: float | None  # the share of its cores that was busy; None if it had no servers
     at: float
+
+
+class _Hardware(Struct, frozen=True):
+    hosts: dict[str, Host] = {}
 
 
 class Hour(Struct, frozen=True):
@@ -97,15 +115,57 @@ class Energy:
         with self._database.transaction() as connection:
             _end_as_last_known(connection, periods.c.host == host, *is_old)
 
-    def watts(self) -> dict[str, Watts]:
+    def watts(self) -> list[Watts]:
+        """Each host's latest measurement with no servers, and its latest under load."""
+        idle = select(watts.c.host, watts.c.watts, null(), watts.c.at).where(watts.c.is_idle)
         with self._database.reading() as connection:
-            return {row[0]: Watts(*row) for row in connection.execute(select(watts))}
+            rows = connection.execute(select(union_all(select(watts_under_load), idle).subquery()))
+            return [Watts(*row) for row in rows]
 
-    def set_watts(self, readings: Iterable[Watts]) -> None:
+    def set_watts(self, reading: Watts) -> None:
+        table = watts if reading.load is None else watts_under_load
+        kind = {"is_idle": True} if reading.load is None else {"cpu_load": reading.load}
+        row = {"host": reading.host, "watts": reading.watts, "at": reading.at, **kind}
         with self._database.transaction() as connection:
-            for reading in readings:
-                connection.execute(delete(watts).where(watts.c.host == reading.host))
-                connection.execute(insert(watts), structs.asdict(reading))
+            connection.execute(delete(table).where(table.c.host == reading.host))
+            connection.execute(insert(table), row)
+
+    def with_watts(self, hosts: Collection[Host]) -> Collection[Host]:
+        """The hosts with their measurements. It is the same object if there are none."""
+        if not (readings := self.watts()):
+            return hosts
+        idle = {each.host: each.watts for each in readings if each.load is None}
+        busy = {r.host: UnderLoad(r.watts, r.load) for r in readings if r.load is not None}
+        return [
+            structs.replace(
+                host,
+                watts=idle.get(host.name, host.watts),
+                under_load=busy.get(host.name, host.under_load),
+            )
+            for host in hosts
+        ]
+
+    def hardware(self) -> dict[str, Host]:
+        """What the model of power needs to know about each host that a cycle has seen."""
+        return read_latest(self._database, "hardware", _Hardware).hosts
+
+    def note_hardware(self, hosts: Iterable[Host]) -> None:
+        known = self.hardware()
+        seen = {
+            host.name: Host(
+                name=host.name,
+                node=host.node,
+                aggregates=host.aggregates,
+                vcpus=host.vcpus,
+                memory_mb=host.memory_mb,
+                cpu_model=host.cpu_model,
+                watts=host.watts,
+            )
+            for host in hosts
+        }
+        if any(known.get(name) != host for name, host in seen.items()):
+            with self._database.transaction() as connection:
+                replace_latest(connection, "hardware", _Hardware(known | seen))
 
     def hours(self, since: float, until: float) -> list[Hour]:
         query = select(hours).where(hours.c.hour >= since // 3600, hours.c.hour <= until // 3600)

@@ -3,7 +3,7 @@
 from sqlalchemy import Boolean, Column, Double, Integer, MetaData, String, Table, Text
 from sqlalchemy.dialects.mysql import LONGTEXT
 
-REVISION = "0007"
+REVISION = "0008"
 LONGEST_TEXT = 10_000  # characters, which a Text column of MariaDB can always hold
 
 metadata = MetaData()
@@ -164,7 +164,16 @@ watts = Table(
     metadata,
     Column("host", String(255), primary_key=True),
     Column("watts", Double, nullable=False),
-    Column("is_idle", Boolean, nullable=False),
+    Column("is_idle", Boolean, nullable=False),  # before 0008, also measurements with no known load
+    Column("at", Double, nullable=False),
+)
+
+watts_under_load = Table(
+    "watts_under_load",
+    metadata,
+    Column("host", String(255), primary_key=True),
+    Column("watts", Double, nullable=False),
+    Column("cpu_load", Double, nullable=False),  # the share of the cores that was busy
     Column("at", Double, nullable=False),
 )
 

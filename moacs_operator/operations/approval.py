@@ -46,7 +46,11 @@ def gate(
     approvals, now, notes = context.approvals, context.clock.now(), cycle.outcome.notes
     waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
     if waiting:
-        again = replace(waiting.plan, wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.wake))))
+        again = replace(
+            waiting.plan,
+            wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.needed_wakes))),
+            replacements=tuple(h for h in waiting.plan.replacements if h not in plan.needed_wakes),
+        )
         must_wait = waiting.is_approved and is_halted
         reading = _without_tasks(cloud.full_snapshot) if must_wait else cloud.full_snapshot
         after, faults = replay(
@@ -68,7 +72,7 @@ def gate(
         waiting = approvals.propose(plan, now)
     if waiting and not waiting.is_approved:
         notes.append(f"Plan {waiting.id} waits for `moacs approve`. `moacs status` shows the plan.")
-    wakes = Plan(migrations=(), released=(), wake=plan.wake)
+    wakes = Plan(migrations=(), released=(), wake=plan.needed_wakes)
     return wakes, replay(wakes, rules)[0]
 
 

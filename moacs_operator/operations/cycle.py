@@ -7,7 +7,7 @@ from functools import partial
 from adapters.errors import Interrupted, MoacsError
 from adapters.snapshot import HOT, Snapshot
 from moacs_operator.execution.acting.actor import Actor
-from moacs_operator.execution.acting.waking import wake_hosts
+from moacs_operator.execution.acting.waking import wake_hosts, wake_replacements
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import COMES_FIRST, DRY_RUN, RUN, Cycle, recorded
 from moacs_operator.execution.plans.executor import Executor
@@ -44,7 +44,6 @@ def run_cycle(
 
     def work(cycle: Cycle) -> None:
         snapshot = recover_first(actor, cycle)
-        actor.watts.measure(snapshot)
         with _giving_way(actor, cycle) as is_waiting:
             decision = _decide(actor, cycle, snapshot, is_waiting)
         if reports:
@@ -63,6 +62,7 @@ def run_cycle(
         _act(actor, cycle, plan, after, wait_for=needed)
         if reports:
             note_hour(actor.journal, rules, actor.records.that_may_be_off())
+            actor.energy.note_hardware(rules.cloud.snapshot.hosts)
             actor.journal.prune(actor.config.state.retention_days)
 
     return recorded(actor.journal, RUN, work, then=then)
@@ -119,9 +119,10 @@ def recover(actor: Actor) -> Cycle:
 def _decide(
     context: ReadContext, cycle: Cycle, snapshot: Snapshot | None, is_waiting: Callable[[], bool]
 ) -> Explanation:
-    cycle.rules = Rules(
-        learning.learn(context, context.view_of(_observe(context, cycle, snapshot)))
-    )
+    snapshot = _observe(context, cycle, snapshot)
+    if isinstance(context, Actor):
+        snapshot = context.watts.measure(snapshot)
+    cycle.rules = Rules(learning.learn(context, context.view_of(snapshot)))
     # The solver compiles in another thread, so the callback must check for requests itself.
     return decide(cycle.rules, stop=lambda: not context.control.keep_going() or is_waiting())
 
@@ -185,8 +186,18 @@ def _act(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for:
 
     why = "the plan needs it"
     wake_hosts(
-        actor, plan.wake, why, cycle.outcome, wait_for=wait_for, stop=gives_way, is_routine=True
+        actor,
+        plan.needed_wakes,
+        why,
+        cycle.outcome,
+        wait_for=wait_for,
+        stop=gives_way,
+        is_routine=True,
     )
+    # During a pause or outside a window, a replacement would only be one more host that is on.
+    may_replace = plan.replacements and not (cycle.gave_way or actor.writer.why_halt())
+    if may_replace and not wake_replacements(actor, plan.replacements, cycle.outcome, gives_way):
+        plan = _NO_PLAN
     if cycle.gave_way:
         raise Interrupted(COMES_FIRST)
     _execute(actor, cycle, plan, after)

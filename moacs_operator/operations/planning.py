@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from adapters.errors import InputError
+from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.rulebook import Rules
 
 if TYPE_CHECKING:
     from moacs_operator.execution.context import ReadContext
+
+
+_MOST_HOSTS_FOR_ADVICE = 2000
 
 
 def observe(context: "ReadContext") -> CloudView:
@@ -32,6 +36,20 @@ def observe(context: "ReadContext") -> CloudView:
     except (JournalError, InputError) as error:
         note = f"Quarantines, cooldowns and the learned reserve are unknown. {error}"
         return CloudView(replace(snapshot, notes=(*snapshot.notes, note)), context.config)
+
+
+def with_advice(decision: Explanation, stop: Callable[[], bool], *, in_full: bool) -> Plan:
+    """Each answer takes another plan, so a large cloud gets them only `in_full`."""
+    from moacs_operator.policy.advice.gains import with_gains
+    from moacs_operator.policy.what_if import with_what_if
+
+    decision.plan, cloud = with_gains(decision), decision.cloud
+    if not cloud.config.saves_watts:
+        return decision.plan
+    if in_full or len(cloud.hosts) <= _MOST_HOSTS_FOR_ADVICE:
+        return with_what_if(decision, stop)
+    note = "`moacs plan --report` also shows where the cloud ends up, and what is worth changing."
+    return replace(decision.plan, notes=(*decision.plan.notes, note))
 
 
 def make_plan(cloud: CloudView, stop: Callable[[], bool]) -> Explanation:

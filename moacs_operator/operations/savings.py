@@ -5,9 +5,11 @@ from collections.abc import Collection
 
 from msgspec import Struct
 
-from adapters.snapshot import MEMORY_MB, VCPU, Snapshot
+from adapters.snapshot import MEMORY_MB, VCPU, Host, Snapshot
+from moacs_operator.config import options
 from moacs_operator.journal.energy import UNWATCHED_SECONDS, Hour
 from moacs_operator.journal.store import Journal
+from moacs_operator.policy.cloud.energy import EnergyModel, HostEnergy, Source
 from moacs_operator.policy.rules.rulebook import Rules
 
 _TO_BE_CALLED_DOWN_SECONDS = 300
@@ -18,7 +20,7 @@ class OfHost(Struct, frozen=True, kw_only=True):
     hours_disabled: float
     hours_off: float
     idle_watts: float
-    watts_are: str  # measured or assumed
+    watts_are: str  # a `Source`
     kwh: float
 
 
@@ -29,7 +31,7 @@ class Savings(Struct, frozen=True, kw_only=True):
     host_hours_off: float
     host_hours_off_unconfirmed: float = 0  # hours off since the driver last confirmed "off"
     kwh: float
-    kwh_measured: float  # the rest is estimated from [power] idle_watts
+    kwh_measured: float  # the rest rests on settings or on estimates
     money: float | None = None
     co2_kg: float | None = None
     hosts: list[OfHost]
@@ -37,7 +39,7 @@ class Savings(Struct, frozen=True, kw_only=True):
 
 def savings(
     journal: Journal,
-    assumed_watts: float,
+    settings: options.Power,
     since: float = 0,
     until: float | None = None,
     *,
@@ -57,17 +59,16 @@ def savings(
             unconfirmed += max(0, end - max(period.proven, since))
         disabled[period.host] += round(seconds)
         off[period.host] += round(seconds) if period.is_off else 0
-    measured = (
-        {w.host: w.watts for w in journal.energy.watts().values() if w.is_idle} if periods else {}
-    )
+    energy = _energy(journal, settings, disabled)
+    price = (settings.price_per_kwh or None) if price is None else price
     hosts = [
         OfHost(
             host=host,
             hours_disabled=disabled[host] / 3600,
             hours_off=off[host] / 3600,
-            idle_watts=(watts := measured.get(host, assumed_watts)),
-            watts_are="measured" if host in measured else "assumed",
-            kwh=off[host] / 3600 * watts / 1000,
+            idle_watts=energy[host].idle,
+            watts_are=energy[host].source.value,
+            kwh=off[host] / 3600 * energy[host].idle / 1000,
         )
         for host in sorted(disabled)
     ]
@@ -79,11 +80,21 @@ def savings(
         host_hours_off=off.total() / 3600,
         host_hours_off_unconfirmed=round(unconfirmed) / 3600,
         kwh=kwh,
-        kwh_measured=sum(host.kwh for host in hosts if host.host in measured),
+        kwh_measured=sum(host.kwh for host in hosts if host.watts_are == Source.MEASURED),
         money=None if price is None else kwh * price,
         co2_kg=None if carbon is None else kwh * carbon,
         hosts=hosts,
     )
+
+
+def _energy(
+    journal: Journal, settings: options.Power, hosts: Collection[str]
+) -> dict[str, HostEnergy]:
+    if not hosts:
+        return {}
+    known = {name: Host(name=name, vcpus=0, memory_mb=0) for name in hosts}
+    known |= journal.energy.hardware()
+    return EnergyModel(list(journal.energy.with_watts(known.values())), settings).of
 
 
 def end_what_is_over(journal: Journal, snapshot: Snapshot) -> None:

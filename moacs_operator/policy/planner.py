@@ -1,5 +1,6 @@
 """Decide what to do: ask each goal in turn, and verify the plan that they make."""
 
+import math
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -8,7 +9,6 @@ from moacs_operator.plan import VERSION, WITH_COLD_MOVES, Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
-from moacs_operator.policy.cloud.host_servers import keeps_host_on
 from moacs_operator.policy.goals import GOALS, maintenance, wake
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import mb_to_copy
@@ -18,13 +18,17 @@ from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import UnsafePlan, replay
 
 
-def decide(rules: Rules, stop: Callable[[], bool] = lambda: False) -> Explanation:
+def decide(
+    rules: Rules, stop: Callable[[], bool] = lambda: False, *, is_quiet: bool = False
+) -> Explanation:
     """A verified plan, with the means to explain it."""
-    draft = Draft(Candidates(rules), CloudState(rules), stop)
+    draft = Draft(Candidates(rules), CloudState(rules), stop, is_quiet)
     for goal in GOALS:
         goal(draft)
     plan = _plan(draft)
-    return Explanation(plan, draft.candidates, _verified(plan, rules), draft.kept, draft.set_aside)
+    return Explanation(
+        plan, draft.candidates, _verified(plan, rules), draft.kept, draft.set_aside, draft.postponed
+    )
 
 
 def decide_drain(
@@ -36,7 +40,9 @@ def decide_drain(
     plan = _plan(draft)
     after = _verified(plan, rules)
     lines = maintenance.explain(rules.cloud, blocked)
-    unproven = dict.fromkeys(("released_bound", "reachable_bound", "migrations_bound"))
+    unproven = dict.fromkeys(
+        ("released_bound", "reachable_bound", "migrations_bound", "watts_after")
+    )
     return (
         replace(plan, solver="", saving_watts=0, optimal=False, **unproven),
         after,
@@ -63,14 +69,17 @@ def _plan(draft: Draft) -> Plan:
     fewest = draft.migrations_bound if len(released) == len(draft.released) else None
     ends = {move.server: move.destination for move in draft.moves if move.serves}
     fills = any(not cloud.residents[host] for host in ends.values())
-    stay_on = tuple(
-        host
-        for host in draft.disable
-        if any(keeps_host_on(server, config.scope) for server in cloud.host_servers[host])
-    )
-    fewer_on = len(draft.disable) - len(stay_on) - len(draft.wake)
+    on = cloud.hosts_on()
+    stay_on = tuple(filter(cloud.runs_own_servers, draft.disable))
+    on_after = on.union(draft.wake) - set(draft.disable).difference(stay_on)
+    own, then = cloud.host_servers, draft.state.residents
+    before = cloud.energy.total({host: (*cloud.residents[host], *own[host]) for host in sorted(on)})
+    after = cloud.energy.total({h: (*then[h].values(), *own[h]) for h in sorted(on_after)})
+    bound = draft.watts_bound
+    is_least = draft.counts_hosts or (bound is not None and after < bound + 0.5)
+    idle_from, peak_from = cloud.energy.sources()
     return Plan(
-        objective="power" if fills else "hosts",
+        objective="power" if fills or config.saves_watts else "hosts",
         version=WITH_COLD_MOVES if any(m.kind == "cold" for m in draft.moves) else VERSION,
         cloud=snapshot.cloud,
         migrations=tuple(draft.moves),
@@ -78,17 +87,24 @@ def _plan(draft: Draft) -> Plan:
         released_bound=draft.released_bound,
         reachable_bound=draft.reachable_bound,
         migrations_bound=fewest,
-        optimal=len(draft.released) == draft.released_bound
+        optimal=is_least
+        and len(draft.released) == draft.released_bound
         and sum(not move.relief for move in draft.moves) == fewest,
         copied_gb=round(sum(mb_to_copy(cloud, m.server) for m in draft.moves) / 1024, 1),
         disable=tuple(draft.disable),
         stay_on=stay_on,
         wake=tuple(draft.wake),
+        replacements=tuple(draft.replacements),
+        unfinished=tuple(draft.unfinished),
         hosts=len(snapshot.hosts),
         servers=len(cloud.full_snapshot.servers),
         unmeasured_cpu=sum(server.cpu_used is None for server in snapshot.servers),
         unmeasured_memory=sum(server.memory_used_mb is None for server in snapshot.servers),
-        saving_watts=fewer_on * config.power.idle_watts,
+        saving_watts=round(before - after, 1) or 0,
+        watts_after=round(after, 1),
+        watts_bound=None if bound is None else math.floor(round(bound, 3)),
+        idle_watts_from=idle_from,
+        peak_watts_from=peak_from,
         solver=config.solver.name,
         seed=config.solver.seed,
         solver_seconds=round(draft.solver_seconds, 3),

@@ -4,7 +4,8 @@ from msgspec.structs import replace
 
 from adapters.anonymize import Aliases, anonymize
 from adapters.snapshot import ZONE_KEY, Snapshot
-from moacs_operator.config.options import Config
+from moacs_operator.config.options import Config, watts_entry
+from moacs_operator.policy.cloud.energy import configured
 from moacs_operator.policy.cloud.exclusions import OPTIONS, Exclusions
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.cloud.storage import UNSHARED, declared_place
@@ -67,6 +68,12 @@ def _renamed_options(
         found["nova", "storage"] = ", ".join(
             f"{known['host'][host]}:{hidden.get(place, place)}" for host, place in places.items()
         )
+    if entries := config.power.host_watts:
+        found["power", "host_watts"] = ", ".join(
+            f"{known['host'][host.name]}:{entry.idle:g}{f'-{entry.peak:g}' if entry.peak else ''}"
+            for host in snapshot.hosts
+            if (entry := configured(host, list(map(watts_entry, entries))))
+        )
     if pool := known["aggregate"].get(config.scope.blazar_pool):
         found["scope", "blazar_pool"] = pool
     if patterns := config.reserve.ignore_traits:
@@ -75,6 +82,9 @@ def _renamed_options(
     if patterns := config.reserve.separate_aggregates:
         names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
         found["reserve", "separate_aggregates"] = ", ".join(names)
+    if patterns := config.neighborhoods.failure_domains:  # a pattern of host names has no alias
+        names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
+        found["neighborhoods", "failure_domains"] = ", ".join(names) or _NOTHING
     if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
         found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
     if joined := config.neighborhoods.equivalent:

@@ -12,7 +12,7 @@ from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.explain import Explanation, Verdict
 from moacs_operator.policy.cloud.resources import memory_size
 from moacs_operator.report.prose import Prose
-from moacs_operator.report.summary import headline, particulars, power
+from moacs_operator.report.summary import change_figures, headline, particulars, power
 from moacs_operator.report.templates import template, text_of, ticks
 
 
@@ -51,9 +51,9 @@ def render(decision: Explanation) -> str:
         headline=headline(plan, cloud.config),
         particulars=particulars(plan),
         taken_at=cloud.snapshot.taken_at,
-        idle_watts=cloud.config.power.idle_watts,
         neighborhoods=neighborhoods,
         disabled=set(plan.to_disable),
+        change_figures=change_figures,
         some=some,
         memory_size=memory_size,
         power=power,

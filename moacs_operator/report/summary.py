@@ -1,12 +1,12 @@
 """A plan, or the savings, in a few sentences, for the terminal and the report alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from adapters.text import count, some
 from moacs_operator.config.options import Config
-from moacs_operator.plan import Gain, Plan
+from moacs_operator.plan import Change, Gain, Plan
 
 if TYPE_CHECKING:
     from moacs_operator.operations.savings import Savings
@@ -24,6 +24,13 @@ def headline(plan: Plan, config: Config) -> str:
     def of_all(hosts: int) -> str:
         return f"{hosts:,} of {count(plan.hosts, 'host')}" if plan.hosts else count(hosts, "host")
 
+    if plan.unfinished:
+        begun = f"Begin to empty {some(plan.unfinished, 3)}, with {moves}. Later cycles finish this"
+        return f"{begun}. Also {verb} {count(off, 'host')}." if off else f"{begun}."
+    if plan.replacements:
+        new, by = count(len(plan.replacements), "more efficient host"), f"with {moves}{saving}"
+        later = "" if plan.saving_watts > 0 else " The saving comes in later cycles."
+        return f"Enable {new}, and {verb} {of_all(off)} {by}.{later}"
     if plan.released and set(plan.released) == set(plan.to_disable) - set(plan.stay_on):
         return f"Empty and {verb} {of_all(off)} with {moves}{saving}."
     if plan.released:
@@ -61,9 +68,31 @@ def power(watts: float) -> str:
     return f"{watts:.2g} W" if 0 < abs(watts) < 10 else f"{watts:.0f} W"
 
 
+def power_sources(idle: Mapping[str, int], peak: Mapping[str, int]) -> str:
+    """Where the figures for watts come from. The arguments count the hosts of each source."""
+
+    def origin(hosts: Mapping[str, int], default: str) -> str:
+        words = {
+            "measured": "measured",
+            "configured": "from [power] host_watts",
+            "estimated": "estimated from measurements under load",
+            "assumed": default,
+        }
+        if len(hosts) == 1:
+            return words[next(iter(hosts))]
+        return ", and ".join(
+            f"{words[s]} for {count(hosts[s], 'host')}" for s in words if s in hosts
+        )
+
+    return (
+        f"The idle watts are {origin(idle, 'assumed from [power] idle_watts')}. "
+        f"The peak watts are {origin(peak, 'assumed')}."
+    )
+
+
 def particulars(plan: Plan) -> list[str]:
     """First what changes, then what it costs, and last how good the plan is."""
-    lines = []
+    lines = _ending(plan)
     if plan.solver:
         named = f"{plan.cloud}, with " if plan.cloud else ""
         size = f"{count(plan.hosts, 'host')} and {count(plan.servers, 'server')}"
@@ -81,6 +110,11 @@ def particulars(plan: Plan) -> list[str]:
         kwh = plan.saving_watts / 1000 * 24
         daily = f"{kwh:,.0f}" if kwh >= 1 else f"{kwh:.2g}"
         lines.append(f"The saving is about {daily} kWh a day while the hosts are powered off.")
+    if plan.watts_after:
+        now, after = power(plan.watts_after + plan.saving_watts), power(plan.watts_after)
+        then = f", and {after} after this plan" if plan.saving_watts else ""
+        lines.append(f"The hosts consume about {now} now{then}, if the disabled hosts are off.")
+        lines.append(power_sources(plan.idle_watts_from, plan.peak_watts_from))
     if plan.copied_gb:
         amount = f"{plan.copied_gb:,.{int(plan.copied_gb < 10)}f}"
         lines.append(f"The migrations copy at most {amount} GiB of memory and disk.")
@@ -91,10 +125,37 @@ def particulars(plan: Plan) -> list[str]:
     missing = {"CPU": plan.unmeasured_cpu, "memory": plan.unmeasured_memory}
     if parts := [f"the {what} of {count(n, 'server')}" for what, n in missing.items() if n]:
         lines.append(f"moacs has no measurement for {' and '.join(parts)}, and assumes full use.")
-    return lines + _bounds(plan) + advice(plan.gains)
+    return lines + _bounds(plan) + advice(() if plan.ending else plan.gains)
+
+
+def _ending(plan: Plan) -> list[str]:
+    if not (end := plan.ending) or (end.saving_watts <= 0 and end.hosts_on == end.hosts_on_now):
+        return []
+    money = f" That is about {end.money_a_year:,.0f} a year." if end.money_a_year else ""
+    ends = f"{count(end.hosts_on, 'host')} on instead of {end.hosts_on_now:,}"
+    saving = f", which saves {power(end.saving_watts)}.{money}" if end.saving_watts > 0 else "."
+    if (end.migrations, end.saving_watts) == (len(plan.migrations), plan.saving_watts):
+        return [f"The cloud then ends up with {ends}{saving}"]
+    return [
+        f"After more cycles and about {count(end.migrations, 'migration')} in all, the cloud ends "
+        f"up with {ends}{saving}"
+    ]
+
+
+def change_figures(change: Change) -> tuple[str, ...]:
+    """The hosts, the kW, and the money a year if a price is set."""
+    money = () if change.money_a_year is None else (f"{change.money_a_year:,.0f}",)
+    return f"{change.hosts:,}", f"{change.saving_watts / 1000:,.2f}", *money
 
 
 def _bounds(plan: Plan) -> list[str]:
+    if plan.watts_bound is None:
+        return _bounds_on_hosts(plan)
+    least = f"No plan can bring the hosts below {power(plan.watts_bound)} at present."
+    return [*(_bounds_on_hosts(plan) if plan.optimal else ()), least]
+
+
+def _bounds_on_hosts(plan: Plan) -> list[str]:
     if not plan.released or plan.released_bound is None:
         return []
     host = "empty hosts" if plan.objective == "hosts" else "empty hosts that could be powered off"
@@ -149,7 +210,8 @@ def sentences(saved: "Savings") -> list[str]:
     if saved.kwh:
         lines.append(
             f"{saved.kwh_measured:,.1f} kWh is based on measured idle power, and "
-            f"{saved.kwh - saved.kwh_measured:,.1f} kWh on the value of [power] idle_watts."
+            f"{saved.kwh - saved.kwh_measured:,.1f} kWh on settings under [power] or on "
+            "estimates."
         )
     if saved.money is not None:
         lines.append(f"At your price, the saving is {saved.money:,.2f}.")

@@ -1,6 +1,6 @@
 """Run a workload with the daemon and without, and compare."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from msgspec import Struct
@@ -8,6 +8,8 @@ from msgspec.structs import replace
 
 from adapters.errors import InputError
 from moacs_operator.config.options import Config
+from moacs_operator.policy.cloud.energy import EnergyModel
+from moacs_operator.report.summary import power_sources
 from moacs_operator.simulation.schedule import operate
 from moacs_operator.simulation.workload import DAY, Workload
 from moacs_operator.simulation.world import (
@@ -24,7 +26,9 @@ class Figures(Struct, frozen=True, kw_only=True):
     host_hours: float
     kwh: float
     hosts_by_hour: list[float]
+    watts_by_hour: list[float]
     migrations: int | None = None
+    last_migration_hour: float | None = None
     migrations_per_server_day: float | None = None
     overloaded_percent: float | None = None  # None if the trace has no measured load
     host_hours_over_capacity: float | None = None
@@ -61,21 +65,19 @@ def compare(
             f"--from-hour and --to-hour select no part of the workload, which is {hours:.2f} "
             f"hours long. Choose hours within the workload. {' '.join(workload.notes[:2])}".strip()
         )
-    load = config.load
-    limits = np.array([load.cpu_limit_percent or 100, load.memory_limit_percent or 100]) / 100
-    plain = World(workload, setup, packs=False, limits=limits)
+    plain = World(workload, setup, config, packs=False)
     plain.clock.sleep(end)
     plain.advance()
-    world = World(workload, setup, packs=setup.plugin, limits=limits)
+    world = World(workload, setup, config, packs=setup.plugin)
     operate(world, workload, config, end, progress)
 
-    period = _Period(workload, config, start, end)
+    period = _Period(workload, start, end)
     ours, baseline = period.figures(world.meters), period.figures(plain.meters)
     extra = period.count(
         [at for row, at in world.meters.refused.items() if row not in plain.meters.refused]
     )
     return Comparison(
-        method=" ".join([_method(setup, config, len(world.hosts), end), *workload.remarks()]),
+        method=" ".join([_method(setup, world.energy, end), *workload.remarks()]),
         hosts=len(world.hosts),
         host_hours_saved_percent=_saved(ours.host_hours, baseline.host_hours),
         kwh_saved_percent=_saved(ours.kwh, baseline.kwh),
@@ -85,12 +87,12 @@ def compare(
         ),
         moacs=ours,
         no_consolidation=baseline,
-        least_needed=period.energy(plain.meters.needed, plain.meters),
+        least_needed=period.energy(plain.meters.needed, plain.meters.least_watts),
     )
 
 
-def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
-    power = config.power
+def _method(setup: Setup, energy: EnergyModel, end: float) -> str:
+    hosts = len(energy.of)
     size = f"{setup.host_cores} cores and {setup.host_memory_gb} GiB"
     kind = (
         "with their own sizes"
@@ -99,9 +101,10 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     )
     return (
         f"The simulation covers hours {setup.from_hour:g} to {end / 3600:.4g}, on {hosts} hosts "
-        f"{kind}. A host consumes {power.idle_watts:g} W when idle and {power.peak_watts:g} W at "
-        "full CPU load, with a linear increase in between. A host that is powered off consumes "
-        f"nothing. It shuts down in {setup.shutdown_seconds:g} s, and boots in "
+        f"{kind}. A host consumes {_span(e.idle for e in energy.of.values())} W when idle and "
+        f"{_span(e.watts(e.cores) for e in energy.of.values())} W at full CPU load, with a linear "
+        f"increase in between. {power_sources(*energy.sources())} A host that is powered off "
+        f"consumes nothing. It shuts down in {setup.shutdown_seconds:g} s, and boots in "
         f"{setup.boot_seconds:g} s. A migration takes {SET_UP_SECONDS} s, plus "
         f"{setup.copy_seconds:g} s for each GiB. After NoValidHost, a new server tries again, "
         f"first after {FIRST_RETRY_SECONDS} s. The simulation assumes that moacs can power off "
@@ -109,34 +112,37 @@ def _method(setup: Setup, config: Config, hosts: int, end: float) -> str:
     )
 
 
+def _span(watts: Iterable[float]) -> str:
+    values = sorted(map(round, watts))
+    return " to ".join(map(str, dict.fromkeys((values[0], values[-1]))))
+
+
 class _Period:
-    def __init__(self, workload: Workload, config: Config, start: float, end: float) -> None:
-        self._workload, self._power, self._start, self._end = workload, config.power, start, end
+    def __init__(self, workload: Workload, start: float, end: float) -> None:
+        self._workload, self._start, self._end = workload, start, end
         self._ticks = slice(int(start // TICK_SECONDS), int(end // TICK_SECONDS))
 
     def count(self, times: list[float]) -> int:
         return len([time for time in times if self._start <= time < self._end])
 
-    def energy(self, powered: list[int], meters: Meters) -> Figures:
-        hosts, hours, power = powered[self._ticks], TICK_SECONDS / 3600, self._power
-        busy = sum(meters.busy_hosts[self._ticks])
-        watts = sum(hosts) * power.idle_watts + busy * (power.peak_watts - power.idle_watts)
-        each = 3600 // TICK_SECONDS
+    def energy(self, powered: list[int], watts: list[float]) -> Figures:
+        hosts, watts, hours = powered[self._ticks], watts[self._ticks], TICK_SECONDS / 3600
         return Figures(
             host_hours=round(sum(hosts) * hours, 2),
-            kwh=round(watts * hours / 1000, 2),
-            hosts_by_hour=[
-                round(float(np.mean(hosts[i : i + each])), 2) for i in range(0, len(hosts), each)
-            ],
+            kwh=round(sum(watts) * hours / 1000, 2),
+            hosts_by_hour=_by_hour(hosts),
+            watts_by_hour=_by_hour(watts),
         )
 
     def figures(self, meters: Meters) -> Figures:
         ticks, measured = self._ticks, self._workload.cpu is not None
-        migrations, powered = self.count(meters.migrations), sum(meters.powered[ticks])
+        moved = [time for time in meters.migrations if self._start <= time < self._end]
+        migrations, powered = len(moved), sum(meters.powered[ticks])
         server_days = sum(meters.servers[ticks]) * TICK_SECONDS / DAY
         return replace(
-            self.energy(meters.powered, meters),
+            self.energy(meters.powered, meters.watts),
             migrations=migrations,
+            last_migration_hour=round(max(moved) / 3600, 2) if moved else None,
             migrations_per_server_day=round(migrations / server_days, 4) if server_days else 0,
             overloaded_percent=_percent(sum(meters.overloaded[ticks]), powered)
             if measured
@@ -151,6 +157,11 @@ class _Period:
             refused_boots=self.count(list(meters.refused.values())),
             power_cycles=self.count(meters.power_cycles),
         )
+
+
+def _by_hour(ticks: Sequence[float]) -> list[float]:
+    each = 3600 // TICK_SECONDS
+    return [round(float(np.mean(ticks[i : i + each])), 2) for i in range(0, len(ticks), each)]
 
 
 def _percent(part: float, whole: float) -> float:

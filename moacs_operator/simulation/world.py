@@ -13,8 +13,11 @@ from adapters.errors import InputError
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.lifetimes import LONG_AGO
 from adapters.snapshot import DRAINING, HOT, MEMORY_MB, VCPU, Host, Resources, Server, Snapshot
+from moacs_operator.config.options import Config
+from moacs_operator.policy.cloud.energy import EnergyModel
 from moacs_operator.simulation.usage import filled
 from moacs_operator.simulation.workload import Floats, Workload
+from solver.least_watts import cheapest_cover
 
 TICK_SECONDS = 60
 SET_UP_SECONDS = 10  # of a migration, besides the copy
@@ -86,7 +89,8 @@ class Meters:
 
     powered: list[int] = field(default_factory=list)
     needed: list[int] = field(default_factory=list)
-    busy_hosts: list[float] = field(default_factory=list)  # the cores in use, in hosts
+    watts: list[float] = field(default_factory=list)
+    least_watts: list[float] = field(default_factory=list)  # with the most efficient hosts, full
     overloaded: list[int] = field(default_factory=list)
     over_limit: list[int] = field(default_factory=list)
     servers: list[int] = field(default_factory=list)
@@ -98,8 +102,9 @@ class Meters:
 class World(FakeCloud):
     """Servers are named by their row in the workload."""
 
-    def __init__(self, workload: Workload, setup: Setup, *, packs: bool, limits: Floats) -> None:
-        cloud = setup.cloud_for(workload)
+    def __init__(self, workload: Workload, setup: Setup, config: Config, *, packs: bool) -> None:
+        cloud, load = setup.cloud_for(workload), config.load
+        limits = np.array([load.cpu_limit_percent or 100, load.memory_limit_percent or 100]) / 100
         names = [host.name for host in cloud.hosts]
         self._number = {name: number for number, name in enumerate(names)}
         self._names, self._workload, self._setup = names, workload, setup
@@ -111,6 +116,10 @@ class World(FakeCloud):
         self._standing = np.array(
             [0.0 if host.enabled and host.up else -np.inf for host in cloud.hosts]
         )
+        self.energy = EnergyModel(cloud.hosts, config.power)
+        figures = [self.energy.of[name] for name in names]
+        self._idle, self._rise = np.array([(e.idle, e.per_core * e.cores) for e in figures]).T
+        self._is_mixed = bool(np.ptp([self._idle, self._rise, *self._capacity], axis=1).any())
         self._cpu, self._memory = (
             s if s is None else filled(s) for s in (workload.cpu, workload.memory)
         )
@@ -213,10 +222,20 @@ class World(FakeCloud):
         load = self._load() if self._cpu is not None else allocated
         meters.powered.append(len(self._names) - len(self.powered_off))
         meters.needed.append(math.ceil(max(allocated.sum(axis=1).max(), load[0].sum()) - 1e-9))
-        meters.busy_hosts.append(float(load[0].clip(0, 1).sum()))
+        busy, off = load[0].clip(0, 1), [self._number[host] for host in self.powered_off]
+        meters.watts.append(float(self._idle.sum() - self._idle[off].sum() + busy @ self._rise))
+        meters.least_watts.append(self._least_watts(busy, meters.needed[-1]))
         meters.overloaded.append(int((load > 1).any(axis=0).sum()))
         meters.over_limit.append(int((load > self._limits[:, None]).any(axis=0).sum()))
         meters.servers.append(len(self.servers))
+
+    def _least_watts(self, busy: Floats, hosts: int) -> float:
+        """Hosts that are all alike count whole. Of different hosts, a part of one may be on."""
+        if not self._is_mixed:
+            return float(hosts * self._idle[0] + busy @ self._rise)
+        cores, used = self._physical[0], (self._capacity - self._free).sum(axis=1)
+        idle = map(partial(cheapest_cover, self._idle), self._capacity, used)
+        return float(min(max(idle), self._idle.sum()) + busy @ cores * (self._rise / cores).min())
 
     def _load(self) -> Floats:
         """Each host's real use of CPU and memory, as shares of what it physically has."""

@@ -14,7 +14,7 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
     is safe, and so is running unrelated moves at once.
     """
     sources, waits, end = _waits(hood, steps)
-    released = {host for host in sources if hood.occupied[host]} - set(end)
+    released = set(hood.layout.home[[server for server, _ in steps]].tolist()) - set(end)
     onward = {
         earlier: i
         for i, (server, _) in enumerate(steps)

@@ -1,7 +1,7 @@
 """One neighborhood of a problem, renumbered from zero and laid out for the kernels."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from solver.model.problem import Flags, Floats, Ints, Problem
 
 MOST_KINDS = 96
+_RELUCTANCE = 0.005  # moves, at most, for all vacant hosts together
 _ALIKE = 2  # hosts worth trying, since one may be the server's own
 
 
@@ -38,10 +39,12 @@ class Neighborhood:
     servers: Ints
     layout: Layout
     load: Ints
-    occupied: Flags
+    occupied: Flags  # these may have servers after a plan: they have servers now, or are vacant
     releasable: Flags
     spare: Ints
     platform: Ints
+    vacant: Flags  # empty, but a plan for the fewest watts may fill them
+    reluctance: Floats  # a slight cost of releasing each vacant host, to break ties
 
     def moved_to(self, where: Ints) -> "Neighborhood":
         """The same neighborhood once a placement has been carried out."""
@@ -53,8 +56,10 @@ class Neighborhood:
         )
 
 
-def split(problem: Problem) -> Iterator[Neighborhood]:
-    """Yield each neighborhood that has servers."""
+def split(problem: Problem, fillable: Sequence[int] = ()) -> Iterator[Neighborhood]:
+    """Yield each neighborhood that has servers. `fillable` are empty hosts, the preferred first."""
+    reluctance, count = np.zeros(len(problem.capacity)), max(len(fillable), 1)
+    reluctance[list(fillable)] = _RELUCTANCE * np.arange(len(fillable), 0, -1) / count**2
     labels = problem.neighborhood
     movable = problem.movable.copy()
     apart: dict[int, list[tuple[list[int], int]]] = defaultdict(list)
@@ -73,7 +78,9 @@ def split(problem: Problem) -> Iterator[Neighborhood]:
     for label in np.unique(server_labels).tolist():
         hosts, servers = np.flatnonzero(labels == label), np.flatnonzero(server_labels == label)
         spare = problem.spare.get(label, np.zeros(problem.capacity.shape[1], np.int64))
-        yield _cut(problem, hosts, servers, movable[servers], apart[label], spare)
+        yield _cut(
+            problem, hosts, servers, movable[servers], apart[label], spare, reluctance[hosts]
+        )
 
 
 def totals(where: Ints, amounts: Ints, hosts: int) -> Ints:
@@ -89,6 +96,7 @@ def _cut(
     movable: Flags,
     groups: list[tuple[list[int], int]],
     spare: Ints,
+    reluctance: Floats,
 ) -> Neighborhood:
     home = np.searchsorted(hosts, problem.home[servers])
     demand = problem.demand[servers]
@@ -126,11 +134,21 @@ def _cut(
         members=flat,
         group_limit=np.array([limit for _, limit in groups], np.int64),
     )
-    occupied = np.bincount(home, minlength=len(hosts)) > 0
+    vacant = (reluctance > 0) & accepts
+    occupied = vacant | (np.bincount(home, minlength=len(hosts)) > 0)
     releasable = problem.releasable[hosts] & occupied
     releasable[home[~movable | _stranded(layout, occupied)]] = False
     return Neighborhood(
-        hosts, servers, layout, load, occupied, releasable, spare[binds], problem.platform[hosts]
+        hosts,
+        servers,
+        layout,
+        load,
+        occupied,
+        releasable,
+        spare[binds],
+        problem.platform[hosts],
+        vacant,
+        reluctance * vacant,
     )
 
 

@@ -66,7 +66,7 @@ def test_only_hours_off_save_energy_and_measured_watts_are_told_from_assumed():
         for host, state in zip("abc", states, strict=True):
             journal.set_host(host, HostRecord(host, state, clock.now(), None))
         clock.sleep(2 * 3600)
-    journal.energy.set_watts([Watts("a", 250, True, 0), Watts("b", 900, False, 0)])
+    journal.energy.set_watts(Watts("a", 250, None, 0))
     saved = inline_json("savings", "--price", 0.25, "--carbon", 0.5)
     keys = "host_hours_disabled", "host_hours_off", "kwh", "kwh_measured", "money", "co2_kg"
     assert [saved[key] for key in keys] == pytest.approx([30, 16, 3.2, 2, 0.8, 1.6], rel=0.01)

@@ -60,7 +60,7 @@ def test_a_burst_beyond_the_reserve_is_refused_and_a_slow_rise_is_not():
 
 def test_a_refused_server_tries_again_and_is_counted_once():
     burst = replace(workload([-np.inf] + [7200.0] * 30), leaves=np.array([np.inf] + [9000.0] * 30))
-    world = World(burst, SMALL, packs=True, limits=np.ones(2))
+    world = World(burst, SMALL, DEFAULTS, packs=True)
     schedule.operate(world, burst, DEFAULTS, burst.seconds, lambda _: None)
     lives = [life for life in world.lifetimes.of.values() if life.ended]
     assert [life.ended - life.started for life in lives] == [1800] * 30

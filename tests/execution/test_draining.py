@@ -198,7 +198,7 @@ def test_a_source_that_loses_libvirt_while_it_is_disabled_does_not_stay_enabled(
         host("z", 32),
         server("z1", "z", locked=True),
     )
-    rig = Rig(cloud(*parts), reserve={"spare_hosts": 0.2}, budget={"max_migrations": 1})
+    rig = Rig(cloud(*parts), reserve={"spare_hosts": 0.2}, budget={"max_migrations_per_host": 1})
     rig.after("migrate", lambda: rig.cloud.after(2, lambda: rig.cloud.kill("a", "libvirtd")))
     assert rig.run().status == "failed"
     rig.wait(5)

@@ -10,6 +10,7 @@ import pytest
 from adapters.errors import MoacsError, Refused, Unclear
 from adapters.fake.cloud import FakeCloud
 from adapters.power.background import InBackground
+from moacs_operator.config.options import Power
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.operations.prove_power import prove
@@ -122,7 +123,7 @@ def test_a_single_run_sees_its_host_go_off_so_that_the_hours_count():
     hours = []
     for _ in range(3):
         rig.clock.sleep(12 * 3600)
-        hours.append(round(savings(rig.journal, 150).host_hours_off))
+        hours.append(round(savings(rig.journal, Power()).host_hours_off))
     assert hours == [12, 24, 26]  # after that, nothing says that it is still off
 
 

@@ -43,7 +43,8 @@ def test_the_first_migration_and_the_first_to_each_host_go_alone_and_then_severa
 @pytest.mark.parametrize("base", [BARE, DEFAULTS], ids=["bare", "defaults"])
 def test_a_bad_destination_gets_four_tries_at_most(base, per_host, others, kind):
     large = ["bad", *(f"good{n}" for n in range(others))]
-    stays = (server(f"on-{name}", name, 8 + 8 * (name == "bad"), locked=True) for name in large)
+    on_bad = 16 if base is BARE else 2  # one objective prefers the fullest host, one the emptiest
+    stays = (server(f"on-{n}", n, on_bad if n == "bad" else 8, locked=True) for n in large)
     rig = Rig(cloud(*spread(*[per_host] * 6), *(host(n, 64) for n in large), *stays), base)
     rig.cloud.faults = {id_: Fault(kind, destination="bad") for id_ in rig.where}
     live(rig, hours=8, cycle_minutes=60)

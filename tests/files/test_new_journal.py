@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 from adapters.clock import SystemClock
+from moacs_operator.config.options import Power
 from moacs_operator.journal.database import Database
 from moacs_operator.journal.history import Filter, History, read_history
 from moacs_operator.journal.store import Journal
@@ -39,7 +40,11 @@ def test_a_journal_that_does_not_exist_reads_as_empty_and_only_a_write_creates_i
     journal = Journal(Database(tmp_path / "state" / "journal.sqlite"), SystemClock())
     assert read_status(journal).healthy
     assert read_history(journal, Filter()) == History()
-    assert (savings(journal, 150).kwh, journal.requests.next(), journal.owner()) == (0, None, None)
+    assert (savings(journal, Power()).kwh, journal.requests.next(), journal.owner()) == (
+        0,
+        None,
+        None,
+    )
     assert not (tmp_path / "state").exists()
     journal.hold(Hold(Kind.PAUSED))
     assert read_status(journal).paused

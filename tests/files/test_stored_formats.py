@@ -15,6 +15,7 @@ from alembic.migration import MigrationContext
 from adapters.clock import SimulatedClock
 from adapters.files import to_json
 from adapters.snapshot import read_snapshot
+from moacs_operator.config.options import Power
 from moacs_operator.journal import tables
 from moacs_operator.journal.database import Database, JournalError
 from moacs_operator.journal.store import Journal
@@ -62,12 +63,12 @@ def test_a_journal_of_revision_0004_opens_whole(tmp_path):
     journal = journal_of((V1.with_name("v2") / "journal.sql").read_text(), tmp_path)
     journal.clock.sleep(7 * 3600)
     before = json.loads((V1.with_name("v2") / "savings.json").read_text())
-    assert json.loads(to_json(savings(journal, 150))).items() >= before.items()
+    assert json.loads(to_json(savings(journal, Power()))).items() >= before.items()
     assert before["host_hours_off"] > 10
     assert journal.approvals.waiting().is_approved
     assert {record.state for record in journal.hosts().values()} == {"off"}
     journal.clock.sleep(30 * 86_400)
-    assert savings(journal, 150).host_hours_off < 30 * len(journal.hosts())
+    assert savings(journal, Power()).host_hours_off < 30 * len(journal.hosts())
 
 
 @pytest.mark.parametrize(("outcome", "is_listed"), [("failed", True), ("done", False)])

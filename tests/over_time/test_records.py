@@ -6,13 +6,14 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from moacs_operator.config.options import Power
 from moacs_operator.journal.database import IN_MEMORY, Database
 from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.savings import savings
 from moacs_operator.simulation.workload import A_MONDAY, DAY, Workload
 from moacs_operator.simulation.world import TICK_SECONDS, Setup, World
-from tests.support.clouds import cloud
+from tests.support.clouds import DEFAULTS, cloud
 from tests.support.rig import Crash, Rig
 
 
@@ -32,7 +33,7 @@ def office_hours(rng, days=7, steady=12, visitors=50):
 
 def test_history_and_savings_match_the_clouds_own_records_through_crashes():
     setup = Setup(hosts=10, host_cores=32, host_memory_gb=32, cpu_ratio=1)
-    world = World(office_hours(np.random.default_rng(1)), setup, packs=True, limits=np.ones(2))
+    world = World(office_hours(np.random.default_rng(1)), setup, DEFAULTS, packs=True)
     rig, rng, crashes = (
         Rig(cloud(), power={"driver": "ironic"}),
         random.Random(1),
@@ -67,15 +68,16 @@ def test_history_and_savings_match_the_clouds_own_records_through_crashes():
     assert all(row.reason for row in (*history.migrations, *history.hosts))
 
     hours_off = sum(10 - on for on in world.meters.powered) * TICK_SECONDS / 3600
-    saved = savings(rig.journal, 150)
+    saved = savings(rig.journal, Power())
     assert saved.host_hours_off == pytest.approx(hours_off, rel=0.01)
     assert saved.kwh == pytest.approx(hours_off * 0.15, rel=0.01)
     assert saved.host_hours_disabled > saved.host_hours_off > 300
     days = [
-        savings(rig.journal, 150, A_MONDAY + n * DAY, A_MONDAY + (n + 1) * DAY) for n in range(9)
+        savings(rig.journal, Power(), A_MONDAY + n * DAY, A_MONDAY + (n + 1) * DAY)
+        for n in range(9)
     ]
     assert sum(day.kwh for day in days) == pytest.approx(saved.kwh, rel=1e-4)
     rig.journal.prune(0)
     assert read_history(rig.journal, Filter()).hosts == []
-    assert savings(rig.journal, 150).kwh == pytest.approx(saved.kwh, rel=0.01)
+    assert savings(rig.journal, Power()).kwh == pytest.approx(saved.kwh, rel=0.01)
     print(f"{saved.host_hours_off:.1f} host-hours off by the journal, {hours_off:.1f} by the cloud")

@@ -111,7 +111,8 @@ def test_no_host_gets_more_servers_than_nova_allows(key, option):
         metadata={"small": {"max_instances_per_host": key}},
         nova={"max_instances_per_host": option},
     )
-    assert (max(Counter(result.after.where.values()).values()), len(awake)) == (25, 6)
+    assert max(Counter(result.after.where.values()).values()) <= 25
+    assert len(awake) == 6
 
 
 @pytest.mark.parametrize("joined", [{}, {"metadata_key": "rack"}])

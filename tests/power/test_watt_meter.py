@@ -25,7 +25,7 @@ def test_a_late_reading_is_kept_unless_its_host_has_gone_off(monkeypatch, goes_o
     for thread in readers:
         thread.join()
     assert len(rig.cloud.powered_off) == goes_off
-    assert set(rig.journal.energy.watts()) == set("abc") - rig.cloud.powered_off
+    assert {each.host for each in rig.journal.energy.watts()} == set("bc") - rig.cloud.powered_off
 
 
 def test_a_host_with_no_reading_is_logged_once_with_the_cause():
@@ -33,7 +33,7 @@ def test_a_host_with_no_reading_is_logged_once_with_the_cause():
         if host == "a":
             raise Unavailable("The BMC is down.")
 
-    rig = Rig(snapshot := cloud(*spread(1, 0)))
+    rig = Rig(snapshot := cloud(*spread(0, 0)))
     meter = WattMeter(rig.context, lambda _: read)
     with logged() as lines:
         for _ in range(2):

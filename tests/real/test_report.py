@@ -9,6 +9,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from adapters.fake.sample import sample_cloud
+from moacs_operator.config.options import Power
 from moacs_operator.operations.savings import savings
 from moacs_operator.report import savings_page
 from moacs_operator.report.page import render
@@ -100,7 +101,7 @@ def test_the_savings_page_plots_hosts_on_above_demand_and_keeps_names_as_text(sh
             live(rig, 2, cycle_minutes=30)
         for number in range(2 + day):
             rig.cloud.delete_server(f"new{number}")
-    saved = savings(rig.journal, 150, price=0.2, carbon=0.3)
+    saved = savings(rig.journal, Power(), price=0.2, carbon=0.3)
     browser = show(savings_page.render(saved, rig.journal.energy.hours(saved.since, saved.until)))
     assert f"{saved.kwh:.1f} kWh" in browser.find_element(By.TAG_NAME, "h1").text
     on, demand = (browser.find_element(By.CSS_SELECTOR, f"path.{c}").rect for c in ("on", "demand"))

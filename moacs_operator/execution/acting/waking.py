@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Collection
 
+from moacs_operator.config.options import Config
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.waiting import Waiter
+from moacs_operator.policy.cloud.holds import Kind
 
 
 def wake_hosts(
@@ -31,6 +33,29 @@ def wake_hosts(
             outcome.fail(f"{host} could not be enabled: {why_not.rstrip('.')}.")
 
 
+def wake_replacements(
+    actor: Actor, hosts: Collection[str], outcome: Outcome, stop: Callable[[], bool]
+) -> bool:
+    """Enable hosts that replace more wasteful hosts. True if all of them can take servers now."""
+    why, records = "it replaces hosts that consume more power", actor.records
+    for host in hosts:
+        records.hold(Kind.REPLACEMENT, host, why, _longest_wake(actor.config))
+    wake_hosts(actor, hosts, why, outcome, wait_for=hosts, stop=stop, is_routine=True)
+    missing = set(hosts) - set(outcome.woken)
+    for host in () if stop() or actor.control.stop_reason else hosts:
+        if hold := records.holds.get(Kind.REPLACEMENT, host):
+            records.release(hold)
+        if host in missing:  # so the next plan chooses other hosts
+            seconds = actor.config.migration.avoid_hours * 3600
+            records.hold(Kind.HOST_COOLDOWN, host, "moacs could not enable it", seconds)
+    return not missing
+
+
+def _longest_wake(config: Config) -> float:
+    """Enough to shut down and boot. A cell or BMC that is down can keep a host in its state."""
+    return 2 * config.power.timeout_minutes * 60 + config.reserve.confirm_seconds + 60
+
+
 def wake_and_wait(
     actor: Actor,
     hosts: Collection[str],
@@ -41,9 +66,8 @@ def wake_and_wait(
     is_routine: bool = False,
 ) -> None:
     """Returns when each host in `wait_for` is enabled or has failed, or when `stop` is true."""
-    clock, config, wanted, waiting = actor.clock, actor.config, set(hosts), set(wait_for)
-    # Enough to shut down and boot. A cell or BMC that is down can keep a host in its state.
-    longest = 2 * config.power.timeout_minutes * 60 + config.reserve.confirm_seconds + 60
+    clock, wanted, waiting = actor.clock, set(hosts), set(wait_for)
+    longest = _longest_wake(actor.config)
     until = clock.monotonic() + longest
 
     def step() -> bool:

@@ -364,6 +364,8 @@ class HostLifecycle:
             self._records.hold(Kind.HYPERVISOR_FAULT, host, f"{why}. Check its libvirtd", None)
 
     def _count_as_woken(self, host: str) -> None:
+        if replacement := self._records.holds.get(Kind.REPLACEMENT, host):
+            self._records.release(replacement)
         self._records.set(host, HostState.IN_USE)
         self._records.announce(host, HostState.IN_USE)
         self._context.events.emit(Event(EventKind.HOST_BACK, host))
@@ -389,8 +391,10 @@ class HostLifecycle:
         """A hold that lasts longer already stays as it is."""
         records = self._records
         delays = self._context.delays_of(host) if is_routine else self._context.config.delays()
+        # A replacement shows no rise in demand, and is only useful if other hosts are disabled.
+        is_replacement = is_routine and records.holds.get(Kind.REPLACEMENT, host)
         for kind, reason, seconds in (
-            (Kind.WOKEN, why, delays.sleep),
+            (Kind.WOKEN, why, 0 if is_replacement else delays.sleep),
             (Kind.HOST_COOLDOWN, "it was enabled recently", delays.host_cooldown),
         ):
             held = records.holds.get(kind, host)

@@ -21,6 +21,7 @@ OF_HOSTS = (
     Kind.HOST_QUARANTINE,
     Kind.NETWORK_FAULT,
     Kind.WOKEN,
+    Kind.REPLACEMENT,
     Kind.HOST_COOLDOWN,
     Kind.SHUTTING_DOWN,
     Kind.UNDO_POWER_OFF,

@@ -26,6 +26,7 @@ class PlannedMove:
     purpose: Purpose
     kind: MoveKind = "live"
     serves: tuple[str, ...] = ()
+    begins: tuple[str, ...] = ()  # the hosts that it helps to empty, and a later cycle finishes
     waits_for: list["PlannedMove"] = field(default_factory=list)
     ports: tuple[str, ...] = ()  # which are down now, and must be up afterwards
     state: MoveState = MoveState.PENDING
@@ -63,8 +64,8 @@ class PlannedMove:
 
     @property
     def reason(self) -> str:
-        if self.serves and self.purpose in ("drain", "hop"):
-            return f"to empty {some(self.serves, 5)}"
+        if (hosts := self.serves or self.begins) and self.purpose in ("drain", "hop"):
+            return f"to empty {some(hosts, 5)}"
         return _REASONS.get(self.purpose, "it was in the plan").format(self.source)
 
     @property
@@ -99,6 +100,7 @@ def moves_of(plan: Plan, purpose: Purpose) -> list[PlannedMove]:
             purpose="relief" if step.relief else purpose,
             kind=step.kind,
             serves=serves,
+            begins=tuple(host for host in step.serves or () if host in plan.unfinished),
             waits_for=waits,
         )
         if first_half := latest.get(step.server):

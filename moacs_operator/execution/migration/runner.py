@@ -314,7 +314,13 @@ class MoveRunner:
         elif options:
             move.reopens_home = False
         if options:
-            move.destination = min(options, key=lambda name: future.free[name][MEMORY_MB])
+            move.destination = min(
+                options,
+                key=lambda name: (
+                    future.drawbacks(server, move.source, name),
+                    future.free[name][MEMORY_MB],
+                ),
+            )
             move.blocked_since = None
             future.move(move.server, move.destination)
         return bool(options)

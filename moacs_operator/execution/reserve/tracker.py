@@ -194,7 +194,7 @@ class ReserveTracker:
         if is_same and context.clock.monotonic() <= self._learned_at + _RELEARN_SECONDS:
             return
         try:  # without the lock, because it can take minutes
-            snapshot = context.reader.snapshot()
+            snapshot = context.with_watts(context.reader.snapshot())
             # Diagnostics take a call for each server, and do not measure memory.
             if context.config.usage.source.lower() != "diagnostics":
                 snapshot = context.observe(snapshot)

@@ -1,7 +1,7 @@
 """Why each host is emptied or kept, and why each server migrates or stays."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Literal
 
@@ -53,10 +53,11 @@ class Explanation:
         after: CloudState,
         kept: Mapping[str, Reason],
         set_aside: Mapping[str, SetAside],
+        postponed: Collection[str],
     ) -> None:
         self.bare_plan, self.candidates, self.after = plan, candidates, after
         self.rules, self.cloud, self._kept = candidates.rules, candidates.cloud, kept
-        self._set_aside = set_aside
+        self._set_aside, self.postponed = set_aside, postponed
         self._released, self._disabled = plan.emptied, set(plan.to_disable)
         self._is_at_the_cap = (
             may_still_disable(self.cloud, len(plan.wake) - len(plan.to_disable)) == 0
@@ -142,6 +143,8 @@ class Explanation:
         fate: Fate
         if name in self.bare_plan.wake:
             text = "the reserve or an overloaded host needs this host"
+            if name in self.bare_plan.replacements:
+                text = "this host replaces hosts that consume more power"
             needed = self.rules.stays_on(host)
             fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
         elif name in self._released:
@@ -171,14 +174,24 @@ class Explanation:
             once_woken = self.rules.closed(host.woken()) if host.disabled_by_us else None
             return list(dict.fromkeys(filter(None, (reason, once_woken, needed))))
         blocks = map(candidates.why_not_movable, self.cloud.residents[host.name])
-        found = (needed, *blocks, self.rules.must_stay(host), candidates.left_out(host))
+        found = (needed, *blocks, candidates.must_stay(host), candidates.left_out(host))
         return list(dict.fromkeys(filter(None, found))) or [
             self._kept.get(host.name)
+            or self._later(host)
             or self._no_room(host)
             or self._stranded(host)
             or self._too_soon(host)
             or self._last_resort(host)
         ]
+
+    def _later(self, host: Host) -> Reason | None:
+        if host.name in self.bare_plan.unfinished:
+            text = "emptying it would exceed [budget] max_migrations, so it takes several cycles"
+            return Reason(Code.BUDGET, text)
+        if host.name not in self.postponed:
+            return None
+        text = "emptying it too would exceed the limits under [budget]"
+        return self._over_budget(host) or Reason(Code.BUDGET, text)
 
     def _free_in_use(self, pool: str) -> Counter[str]:
         if pool not in self._free:
@@ -269,7 +282,7 @@ class Explanation:
                 return Reason(Code.PATIENCE, text)
         return None
 
-    def _last_resort(self, host: Host) -> Reason:
+    def _over_budget(self, host: Host) -> Reason | None:
         plan, budget = self.bare_plan, self.cloud.config.budget
         if self._is_at_the_cap:
             return AT_THE_CAP
@@ -284,6 +297,13 @@ class Explanation:
             if servers and 0 < limit < needed:
                 text = f"emptying it of {its_servers} would exceed [budget] {option} = {limit:g}"
                 return Reason(Code.BUDGET, text)
+        return None
+
+    def _last_resort(self, host: Host) -> Reason:
+        if reason := self._over_budget(host):
+            return reason
+        servers = len(self.after.residents[host.name])
+        its_servers = f"its {count(servers, 'server')}"
         reserve = self.candidates.reserve_of(host.name)
         room = self._room(reserve)
         if aside := self._set_aside.get(host.name):

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 import solver
-from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.plan import Gain, Plan
 from moacs_operator.policy.advice.explain import Explanation, ranked
 from moacs_operator.policy.goals import idle
@@ -15,7 +14,7 @@ from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.rulebook import Rules
-from moacs_operator.policy.rules.server_state import code_without, needs
+from moacs_operator.policy.rules.server_state import code_without, lacking_words
 from moacs_operator.policy.rules.state import CloudState
 from solver.solving import bounds_of
 
@@ -24,8 +23,7 @@ def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain,
     """Upper bounds, with no budget, for each missing value and then for all values together."""
     cloud = rules.cloud
     have = cloud.config.scope.also_move
-    needed = {word for server in cloud.snapshot.servers for word in needs(server)}
-    if not (lacking := [word for word in ALSO_MOVE if word in needed and word not in have]):
+    if not (lacking := lacking_words(cloud)):
         return ()
     warm_up(cloud.config.solver.name, stop)
     choices = dict.fromkeys([*((*have, word) for word in lacking), (*have, *lacking)])

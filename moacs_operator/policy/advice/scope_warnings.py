@@ -1,6 +1,7 @@
 """Names in the configuration that match nothing, and disabled hosts that are out of scope."""
 
 from adapters.text import some
+from moacs_operator.config.options import watts_entry
 from moacs_operator.policy.cloud.exclusions import OPTIONS
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.cloud.view import CloudView
@@ -12,6 +13,7 @@ def scope_notes(rules: Rules) -> list[str]:
     cloud = rules.cloud
     hosts, config = cloud.snapshot.hosts, cloud.config
     aggregates = {name for host in hosts for name in host.aggregates}
+    names = {name for host in hosts for name in host.names}
     joined = [name.strip() for text in config.neighborhoods.equivalent for name in text.split("+")]
     lists = {
         ("scope", "aggregates"): (config.scope.aggregates, aggregates),
@@ -33,8 +35,13 @@ def scope_notes(rules: Rules) -> list[str]:
         ),
         ("nova", "storage"): (
             tuple(entry.rpartition(":")[0].strip() for entry in config.nova.storage),
-            {name for host in hosts for name in host.names} if config.nova.storage else set(),
+            names,
         ),
+        ("power", "host_watts"): (
+            tuple(watts_entry(entry).hosts for entry in config.power.host_watts),
+            names,
+        ),
+        ("neighborhoods", "failure_domains"): (config.neighborhoods.failure_domains, names),
         ("reserve", "separate_aggregates"): (config.reserve.separate_aggregates, aggregates),
         ("neighborhoods", "equivalent"): (tuple(joined), aggregates),
         ("neighborhoods", "metadata_key"): (
@@ -44,9 +51,9 @@ def scope_notes(rules: Rules) -> list[str]:
     }
     notes = [
         _matches_nothing(cloud, section, option, pattern)
-        for (section, option), (patterns, names) in lists.items()
+        for (section, option), (patterns, known) in lists.items()
         for pattern in patterns
-        if not any(matches(name, [pattern]) for name in names)
+        if not any(matches(name, [pattern]) for name in known)
     ]
     if not any(map(rules.in_scope, hosts)):
         notes.append("No host is in scope, so moacs changes nothing.")

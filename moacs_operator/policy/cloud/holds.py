@@ -1,7 +1,9 @@
 """What the journal remembers and the cloud cannot tell: reasons to leave things alone."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from enum import StrEnum
+from functools import cached_property
 
 from msgspec import Struct
 
@@ -28,6 +30,7 @@ class Kind(StrEnum):
     SERVER_COOLDOWN = "server-cooldown"
     HOST_COOLDOWN = "host-cooldown"
     WOKEN = "woken"
+    REPLACEMENT = "replacement"  # the host is on its way, to take the servers of wasteful hosts
     LEFT = "left"  # the host's measured load still includes the server in `other`
     SHUTTING_DOWN = "shutting-down"  # `reason` lists the hosts that were already down before
     # Power on the machine behind the host's BMC as soon as it is off. If `other` is set, do so only
@@ -50,6 +53,7 @@ class Kind(StrEnum):
 
 
 RECORDS = (
+    Kind.REPLACEMENT,
     Kind.LEFT,
     Kind.SHUTTING_DOWN,
     Kind.UNDO_POWER_OFF,
@@ -105,7 +109,14 @@ class Holds:
         return [hold for hold in self.all if hold.kind == kind]
 
     def on(self, subject: str) -> list[Hold]:
-        return [hold for hold in self.all if hold.subject == subject]
+        return list(self._by_subject.get(subject, ()))
+
+    @cached_property
+    def _by_subject(self) -> dict[str, list[Hold]]:
+        holds = defaultdict(list)
+        for hold in self.all:
+            holds[hold.subject].append(hold)
+        return holds
 
 
 def why_held(holds: Holds, *, urgent: bool = False) -> str | None:

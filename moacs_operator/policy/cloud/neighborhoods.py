@@ -42,6 +42,7 @@ class Neighborhoods:
             names = {name.strip() for name in text.split("+")}
             names = names.union(*(self._joined.get(name, ()) for name in names))
             self._joined |= dict.fromkeys(names, frozenset(names))
+        self.joined_sets = sorted(set(self._joined.values()), key=sorted)
         self.signature = {host.name: self._signature(host) for host in snapshot.hosts}
         self.of = self._name_all(snapshot.hosts)
         size = Counter(self.of.values())

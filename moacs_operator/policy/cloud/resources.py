@@ -1,6 +1,6 @@
 """What hosts have and servers need: Placement's resource classes, and some from moacs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from adapters.snapshot import COMING_PERIODS, DISK_GB, MEMORY_MB, VCPU, Host, Server
 from adapters.text import count
@@ -10,6 +10,16 @@ LATER_CPU_LOADS = tuple(f"next {hours:g} hours" for hours in COMING_PERIODS[1:])
 SERVERS = "servers"  # where Nova caps their number
 NUMA_ROOM = "room on NUMA nodes"  # see rules/numa.py
 UNLIMITED = 2**62
+_TOLERANCE = 1.05  # hosts of one model report slightly different sizes
+
+
+def rounded_sizes(sizes: Iterable[int]) -> dict[int, int]:
+    """Sizes that are nearly equal all become the smallest of them."""
+    rounded, smallest = {}, 0
+    for size in sorted(set(sizes)):
+        smallest = smallest if size <= smallest * _TOLERANCE else size
+        rounded[size] = smallest
+    return rounded
 
 
 def measured_in(uses: Collection[Host | Server]) -> frozenset[str]:

@@ -4,7 +4,7 @@ A new or evacuated server can go to any of them, although moacs never migrates b
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 
 from adapters.cloud import DISABLED_TRAIT, REPORT_TRAIT
 from adapters.snapshot import HUGE_PAGES, PCI_DEVICES, SEGMENT, SRIOV_PORT, Host, Snapshot
@@ -13,10 +13,10 @@ from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.exclusions import Exclusions
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.resources import rounded_sizes
 from moacs_operator.policy.cloud.storage import declared_place
 
 _UNSEEN_HARDWARE = frozenset({PCI_DEVICES, SRIOV_PORT, HUGE_PAGES})  # no API shows it for a host
-_TOLERANCE = 1.05  # hosts of one model report slightly different sizes
 
 
 class SharedReserves:
@@ -32,8 +32,8 @@ class SharedReserves:
     ) -> None:
         self._snapshot, self._config, self._cells = snapshot, config, cells
         self._exclusions = exclusions
-        self._memory = _rounded(host.memory_mb for host in snapshot.hosts)
-        self._disk = _rounded(host.disk_gb or 0 for host in snapshot.hosts)
+        self._memory = rounded_sizes(host.memory_mb for host in snapshot.hosts)
+        self._disk = rounded_sizes(host.disk_gb or 0 for host in snapshot.hosts)
         apart = set(layout.pools)
         if config.reserve.is_on and len(layout.pools) > 1:
             special = (s for s in snapshot.servers if not _UNSEEN_HARDWARE.isdisjoint(s.unmodelled))
@@ -75,15 +75,6 @@ class SharedReserves:
                 if any(matches(name, [pattern.strip()]) for name in host.names)
             ),
         )
-
-
-def _rounded(sizes: Iterable[int]) -> dict[int, int]:
-    """Sizes that are nearly equal all become the smallest of them."""
-    rounded, smallest = {}, 0
-    for size in sorted(set(sizes)):
-        smallest = smallest if size <= smallest * _TOLERANCE else size
-        rounded[size] = smallest
-    return rounded
 
 
 def _name(pools: list[str]) -> str:

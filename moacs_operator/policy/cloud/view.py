@@ -7,9 +7,11 @@ from functools import cache, cached_property, partial
 from adapters.snapshot import Server, Snapshot
 from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.cells import Cells
+from moacs_operator.policy.cloud.energy import EnergyModel
 from moacs_operator.policy.cloud.exclusions import Exclusions
+from moacs_operator.policy.cloud.failure_domains import Division, divisions_of
 from moacs_operator.policy.cloud.holds import Holds
-from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.policy.cloud.host_servers import keeps_host_on, without_host_servers
 from moacs_operator.policy.cloud.load import Load
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
 from moacs_operator.policy.cloud.outlook import Outlook
@@ -50,6 +52,25 @@ class CloudView:
         return SharedReserves(
             self.snapshot, self.config, self.neighborhoods, self.cells.guessed, self.exclusions
         )
+
+    @cached_property
+    def energy(self) -> EnergyModel:
+        return EnergyModel(self.snapshot.hosts, self.config.power)
+
+    @cached_property
+    def failure_domains(self) -> list[Division]:
+        return divisions_of(self.snapshot, self.config, self.neighborhoods)
+
+    def hosts_on(self) -> set[str]:
+        """The hosts that consume power. A disabled host counts as off, unless it runs a server."""
+        return {
+            name
+            for name, host in self.hosts.items()
+            if (host.enabled and host.up) or self.residents[name] or self.runs_own_servers(name)
+        }
+
+    def runs_own_servers(self, host: str) -> bool:
+        return any(keeps_host_on(server, self.config.scope) for server in self.host_servers[host])
 
     def with_holds(self, holds: Holds) -> "CloudView":
         """The neighborhoods and the load stay as they were, so that a running plan still fits."""

@@ -1,22 +1,27 @@
-"""Empty the most hosts with the fewest migrations, and keep the full reserve."""
+"""Save the most power, or empty the most hosts, with the fewest migrations. Keep the reserve."""
 
+import dataclasses
 import time
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import structlog
-from msgspec.structs import replace
 
 import solver
 from adapters.errors import Interrupted
 from adapters.snapshot import MEMORY_MB, VCPU
-from moacs_operator.plan import Move, move_of
-from moacs_operator.policy.cloud.view import CloudView
+from adapters.text import count, some
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.problem.build import build_problem
+from moacs_operator.policy.goals.releases import Releases
+from moacs_operator.policy.problem.build import Built, build_problem
+from moacs_operator.policy.problem.fillable import NOTHING, Fillable, fillable
+from moacs_operator.policy.problem.watts import (
+    bound_on_watts,
+    differ_in_watts,
+    positions,
+    watts_to_plan_with,
+)
 from moacs_operator.policy.reserve.disabled import may_still_disable
-from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
-from moacs_operator.policy.reserve.room import Gap
+from moacs_operator.policy.rules.reason import Code, Reason
 from solver.solving import bounds_of
 
 log = structlog.get_logger()
@@ -26,28 +31,73 @@ _warm: set[str] = set()  # the solvers that are loaded
 
 
 def consolidate(draft: Draft) -> None:
-    cloud = draft.cloud
-    if not cloud.snapshot.servers or _is_hopeless(draft):
+    cloud, idle = draft.cloud, set(draft.disable)
+    empty = fillable(draft.candidates, idle) if cloud.config.saves_watts else NOTHING
+    if not cloud.snapshot.servers or (not empty.hosts and _is_hopeless(draft)):
         return
-    budget, earlier, stuck = _budget(draft), len(draft.moves), set[str]()
-    for _ in range(_MOST_SHARINGS):
-        built = build_problem(draft.candidates, set(draft.disable), stuck)
-        problem, relaxed, draft.set_aside, preferred = built
-        result = _solve(draft, problem, budget)
-        if result.released or result.stopped or not preferred:
-            break
-        stuck |= preferred  # so other neighborhoods of a shared reserve get their turn
-    releases = _Releases(draft, result)
-    for reserve in draft.candidates.reserves.values():
-        releases.keep_gaps(reserve)
+    budget, earlier = _budget(draft), len(draft.moves)
+    built, result, releases = _search(draft, budget, empty)
+    if draft.moves and releases.to_wake:
+        releases.discard()  # the overloaded hosts would have to wait for the boot
+        draft.notes.append("Consolidation waits until the overloaded hosts are rebalanced.")
+        return
+    # A stage may cost power, but only if nothing keeps later cycles from finishing its step.
+    limits = cloud.config.budget
+    may_stall = releases.kept or limits.max_disabled_hosts or limits.max_migrations_per_host
+    if may_stall and result.switched_on and not releases.saves_power:
+        releases.discard()
+        built, result, releases = _search(draft, budget, NOTHING)
+        built = build_problem(draft.candidates, idle, empty=empty)
+        result = dataclasses.replace(result, moves_bound=None)
     releases.add_to_draft()
     hosts, moves = len(draft.released), len(draft.moves) - earlier
     bounds = result.released_bound, result.reachable_bound or 0, result.moves_bound or 0
-    if relaxed or hosts < len(result.released):
-        bounds = bounds_of(relaxed or problem, budget, hosts, moves)
+    loosest = built.relaxed or built.problem
+    if built.relaxed or hosts < len(result.released) or result.moves_bound is None:
+        bounds = bounds_of(loosest, budget, hosts, moves, positions(cloud, empty.hosts))
     draft.released_bound, draft.reachable_bound, draft.migrations_bound = bounds
+    if cloud.config.saves_watts:
+        draft.watts_bound = bound_on_watts(draft.candidates, loosest, idle, cloud.hosts_on())
+        _note_what_is_left(draft, result)
     if result.stopped:
         draft.notes.append("The search was stopped early, so a better plan may exist.")
+
+
+def _search(
+    draft: Draft, budget: solver.Budget, empty: Fillable
+) -> tuple[Built, solver.Result, Releases]:
+    stuck = set[str]()
+    for _ in range(_MOST_SHARINGS):
+        built = build_problem(draft.candidates, set(draft.disable), stuck, empty)
+        result = _solve(draft, built.problem, budget, empty)
+        if result.moves or result.stopped or not built.preferred:
+            break
+        stuck |= built.preferred  # so other neighborhoods of a shared reserve get their turn
+    draft.set_aside, releases = built.set_aside, Releases(draft, result)
+    for reserve in draft.candidates.reserves.values():
+        releases.keep_gaps(reserve)
+    return built, result, releases
+
+
+def _note_what_is_left(draft: Draft, result: solver.Result) -> None:
+    hosts, price = draft.cloud.snapshot.hosts, draft.cloud.config.budget.min_watts_per_migration
+    draft.postponed = {hosts[host].name for host in result.postponed}
+    if not (steps := result.skipped if price else ()):
+        return
+
+    def too_little(watts: float, moves: int) -> str:
+        return (
+            f"would save {watts:,.0f} W more with {count(moves, 'more migration')}, which is less "
+            f"than [budget] min_watts_per_migration = {price:g}"
+        )
+
+    for step in steps:
+        text = f"a plan that also empties this host {too_little(step.watts, step.moves)}"
+        for host in step.hosts:
+            draft.kept.setdefault(hosts[host].name, Reason(Code.PRICE, text))
+    names = some([hosts[host].name for step in steps for host in step.hosts], 5)
+    text = too_little(sum(step.watts for step in steps), sum(step.moves for step in steps))
+    draft.notes.append(f"moacs does not empty {names}. That {text}.")
 
 
 def _is_hopeless(draft: Draft) -> bool:
@@ -75,10 +125,19 @@ def _budget(draft: Draft) -> solver.Budget:
     )
 
 
-def _solve(draft: Draft, problem: solver.Problem, budget: solver.Budget) -> solver.Result:
-    settings = draft.cloud.config.solver
+def _solve(
+    draft: Draft, problem: solver.Problem, budget: solver.Budget, empty: Fillable
+) -> solver.Result:
+    config, watts = draft.cloud.config, None
+    settings = config.solver
+    if config.saves_watts:
+        watts = watts_to_plan_with(draft.candidates, problem, empty)
+        draft.counts_hosts &= not (empty.hosts or differ_in_watts(draft.cloud))
     warm_up(settings.name, draft.should_stop)
-    log.info("Solving", solver=settings.name, neighborhoods=len(draft.cloud.neighborhoods.pools))
+    if not draft.is_quiet:
+        log.info(
+            "Solving", solver=settings.name, neighborhoods=len(draft.cloud.neighborhoods.pools)
+        )
     began = time.perf_counter()
     result = solver.solve(
         problem,
@@ -88,6 +147,7 @@ def _solve(draft: Draft, problem: solver.Problem, budget: solver.Budget) -> solv
         params=solver.Params(effort=settings.effort),
         time_limit=settings.time_limit_seconds,
         stop=draft.should_stop,
+        watts=watts,
     )
     draft.solver_seconds += time.perf_counter() - began
     return result
@@ -100,76 +160,3 @@ def warm_up(name: str, stop: Callable[[], bool]) -> None:
     ):
         raise Interrupted("moacs was stopped while it compiled the solver")
     _warm.add(name)
-
-
-class _Releases:
-    """The solver's result, in which the emptying of a host can still be cancelled."""
-
-    def __init__(self, draft: Draft, result: solver.Result) -> None:
-        self._draft, self._cloud = draft, draft.cloud
-        self._moves = dict(enumerate(_named(self._cloud, move) for move in result.moves))
-        self._waits = [move.waits_for for move in result.moves]
-        self._serving: dict[str, list[int]] = defaultdict(list)
-        for position, move in self._moves.items():
-            draft.state.move(move.server, move.destination)
-            for host in move.serves or ():
-                self._serving[host].append(position)
-        self._released = {self._cloud.snapshot.hosts[h].name: None for h in result.released}
-        self._idle = set(draft.disable)
-
-    def keep_gaps(self, reserve: Reserve) -> None:
-        """Keep hosts enabled for missing gaps. The solver ensures only the total spare capacity."""
-        draft, released = self._draft, [h for h in reserve.hosts if h in self._released]
-        if not released or not reserve.gaps:
-            return
-        going = [*released, *(host for host in reserve.hosts if host in self._idle)]
-        before = reserve.room(draft.candidates.state)
-        for gap in reserve.missing(reserve.room(draft.state).without(set(going))):
-            if reserve.room(draft.state).without(set(going)).hosts_with(gap):
-                continue  # a host that was kept for an earlier gap has this gap too
-            had_it = set(before.hosts_with(gap))
-            if host := next((h for h in going if h in had_it and self._stands_alone(h)), None):
-                self._cancel([host], gap)
-            elif host := next((h for h in going[::-1] if reserve.could_give(h, gap)), None):
-                draft.kept[host] = keeps_room(gap.purpose)
-            elif had_it:
-                self._cancel(released, gap)
-                return
-            else:
-                continue
-            going.remove(host)
-            if not going:  # then the migrations would save no power
-                self._cancel(released, gap)
-                return
-
-    def add_to_draft(self) -> None:
-        draft = self._draft
-        place = {old: new for new, old in enumerate(self._moves, len(draft.moves))}
-        draft.moves += [
-            replace(move, waits_for=tuple(place[earlier] for earlier in self._waits[position]))
-            for position, move in self._moves.items()
-        ]
-        draft.released = list(self._released)
-        draft.disable = [
-            host for host in (*self._released, *draft.disable) if host not in draft.kept
-        ]
-
-    def _stands_alone(self, host: str) -> bool:
-        """Whether only the host's own servers migrate to empty it, and for no other host."""
-        moves = [self._moves[position] for position in self._serving[host]]
-        return bool(moves) and all(m.source == host and m.serves == (host,) for m in moves)
-
-    def _cancel(self, hosts: Sequence[str], gap: Gap) -> None:
-        positions = {position for host in hosts for position in self._serving.pop(host, ())}
-        for position in sorted(positions, reverse=True):
-            move = self._moves.pop(position)
-            self._draft.state.move(move.server, move.source)
-        for host in hosts:
-            self._released.pop(host, None)
-            self._draft.kept.setdefault(host, keeps_room(gap.purpose))
-
-
-def _named(cloud: CloudView, move: solver.Move) -> Move:
-    hosts, server = cloud.snapshot.hosts, cloud.snapshot.servers[move.server]
-    source, destination = hosts[move.source].name, hosts[move.destination].name
-    return move_of(server, source, destination, serves=tuple(hosts[h].name for h in move.serves))

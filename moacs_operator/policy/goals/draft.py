@@ -17,8 +17,12 @@ class Draft:
     candidates: Candidates
     state: CloudState  # with the steps so far applied
     should_stop: Callable[[], bool] = lambda: False
+    is_quiet: bool = False  # the plan only answers a question, so it logs nothing
     moves: list[Move] = field(default_factory=list)
     wake: list[str] = field(default_factory=list)
+    replacements: list[str] = field(default_factory=list)  # of `wake`
+    unfinished: list[str] = field(default_factory=list)
+    postponed: set[str] = field(default_factory=set)  # hosts that only the budget keeps enabled
     released: list[str] = field(default_factory=list)
     disable: list[str] = field(default_factory=list)
     kept: dict[str, Reason] = field(default_factory=dict)  # why these hosts stay enabled
@@ -27,6 +31,8 @@ class Draft:
     released_bound: int = 0
     reachable_bound: int = 0
     migrations_bound: int = 0
+    watts_bound: float | None = None
+    counts_hosts: bool = True  # the hosts are so alike that the fewest hosts are the fewest watts
     solver_seconds: float = 0
 
     @property

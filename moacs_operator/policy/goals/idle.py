@@ -16,7 +16,7 @@ def disable(draft: Draft) -> None:
             name
             for name, host in reserve.hosts.items()
             if state.is_empty(name)
-            and not (candidates.left_out(host) or state.rules.must_stay(host))
+            and not (candidates.left_out(host) or candidates.must_stay(host))
         ]
         if idle and (large := _better_as_the_spare(draft, reserve, idle)):
             idle.remove(large)
@@ -38,7 +38,7 @@ def _better_as_the_spare(draft: Draft, reserve: Reserve, idle: list[str]) -> str
 
     The spare capacity is as large as the largest host.
     """
-    candidates, rules = draft.candidates, draft.rules
+    candidates = draft.candidates
     largest = reserve.hosts[max(idle, key=lambda name: reserve.hosts[name].memory_mb)]
     drainable = (
         name
@@ -46,7 +46,7 @@ def _better_as_the_spare(draft: Draft, reserve: Reserve, idle: list[str]) -> str
         if _MANY * host.memory_mb
         <= largest.memory_mb * min(draft.cloud.config.reserve.spare_hosts, 1)
         and draft.cloud.residents[name]
-        and not (candidates.left_out(host) or rules.must_stay(host))
+        and not (candidates.left_out(host) or candidates.must_stay(host))
         and not any(map(candidates.why_not_movable, draft.cloud.residents[name]))
     )
     return largest.name if len(list(drainable)) > _MANY else None

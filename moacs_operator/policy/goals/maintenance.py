@@ -89,6 +89,7 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
         (name for name in others if not refusals[name]),
         key=lambda name: (
             name in hot,
+            state.drawbacks(server, server.host, name),
             not state.is_in_use(name),
             luck(),
             state.free[name][MEMORY_MB],

@@ -1,6 +1,7 @@
 """Overload rebalancing: bring each overloaded host below its limit with the fewest migrations."""
 
 from bisect import insort
+from collections.abc import Iterable
 from itertools import takewhile
 
 from adapters.snapshot import Host, Server
@@ -39,13 +40,24 @@ class _Destinations:
             self._asleep[pool] = wakeable(rules, hosts)
         names, cpu = self._open[pool], state.rules.demand(server)[CPU_LOAD]
         enough = takewhile(lambda name: not cpu or state.free[name][CPU_LOAD] >= cpu, names)
-        if found := next((n for n in enough if not state.no_entry(server, server.host, n)), None):
+        if found := self._best(server, enough):
             names.remove(found)
         elif not (found := wake_for(self._draft, server, self._asleep[pool])):
             return None
         state.move(server.id, found)
         insort(names, found, key=self._order)
         return found
+
+    def _best(self, server: Server, names: Iterable[str]) -> str | None:
+        """The first host with the fewest drawbacks."""
+        state, best, least = self._state, None, (True, True)
+        for name in names:
+            drawbacks = state.drawbacks(server, server.host, name)
+            if (not best or drawbacks < least) and not state.no_entry(server, server.host, name):
+                best, least = name, drawbacks
+                if not any(drawbacks):
+                    break
+        return best
 
     def _order(self, name: str) -> tuple[int, int]:
         return -self._state.free[name][CPU_LOAD], -self._state.free[name][MEMORY_LOAD]

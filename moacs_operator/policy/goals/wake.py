@@ -26,7 +26,7 @@ def wake_for(draft: Draft, server: Server, hosts: list[Host] | None = None) -> s
     if hosts is None:
         names = draft.candidates.neighbors_of(server.host)
         hosts = wakeable(state.rules, (state.hosts[name] for name in names))
-    for host in hosts:
+    for host in sorted(hosts, key=lambda host: state.drawbacks(server, server.host, host.name)):
         state.hosts[host.name] = host.woken()
         if not state.no_entry(server, server.host, host.name):
             draft.add_wake(host.name)

@@ -12,9 +12,11 @@ from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.fillable import NOTHING, Fillable
 from moacs_operator.policy.problem.keep_free import KeepFree
 from moacs_operator.policy.problem.numa_margin import headroom
 from moacs_operator.policy.problem.set_aside import SetAside
+from moacs_operator.policy.problem.spread import confinements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.rules.rulebook import Rules, Sort
 from solver import Group, Problem
@@ -24,7 +26,7 @@ _LARGEST = 2**40
 
 class Built(NamedTuple):
     problem: Problem
-    # The problem may keep capacity free on hosts that moacs chose. A bound must be true for any
+    # The problem may keep hosts or capacity that moacs chose. A bound must be true for any
     # choice, so it is then taken from this second problem, which keeps nothing free.
     relaxed: Problem | None
     set_aside: dict[str, SetAside]  # by host
@@ -32,20 +34,25 @@ class Built(NamedTuple):
 
 
 def build_problem(
-    candidates: Candidates, idle: Collection[str], stuck: Collection[str] = ()
+    candidates: Candidates,
+    idle: Collection[str],
+    stuck: Collection[str] = (),
+    empty: Fillable = NOTHING,
 ) -> Built:
     """Hosts and servers are in the snapshot's order. `KeepFree` explains the arguments."""
     rules, cloud = candidates.rules, candidates.cloud
     hosts, servers = cloud.snapshot.hosts, cloud.snapshot.servers
     place = {host.name: index for index, host in enumerate(hosts)}
     pools = {pool: number for number, pool in enumerate(cloud.neighborhoods.pools)}
-    usable = {host.name for host in hosts if not candidates.left_out(host)}
+    usable = {host.name for host in hosts if not candidates.left_out(host)}.union(empty.hosts)
     movable = [
         server.host in usable and not candidates.why_not_movable(server) for server in servers
     ]
     releasable = np.array([h.name in usable and not rules.must_stay(h) for h in hosts])
+    releasable[[place[name] for name in empty.off]] = True  # which means that it stays off
     staying = {s.host for s, may in zip(servers, movable, strict=True) if not may}
     staying |= {host.name for host, may in zip(hosts, releasable, strict=True) if not may}
+    staying |= candidates.kept.keys()
 
     demands, room = [rules.demand(s) for s in servers], [rules.capacity(host) for host in hosts]
     distinct = {id(each): each for each in demands}  # equal servers share one dictionary
@@ -55,6 +62,7 @@ def build_problem(
     # stand-in, after the real servers, that needs nothing and cannot migrate.
     in_use = {name for name in usable if candidates.state.is_in_use(name)}
     stand_ins = sorted(place[name] for name in in_use if not cloud.residents[name])
+    in_use.update(empty.on)
     names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
     rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
     demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
@@ -70,14 +78,18 @@ def build_problem(
         unfilled[place[name]] = [
             aside.amounts[r] if room[place[name]].get(r, 0) < UNLIMITED // 2 else 0 for r in names
         ]
-    unchosen = np.array([host.name not in kept_free for host in hosts])
+    unchosen = np.array(
+        [host.name not in kept_free and host.name not in candidates.kept for host in hosts]
+    )
 
     neighborhood = np.array([pools[cloud.neighborhoods.pool_of[host.name]] for host in hosts])
     allowed, groups, platforms = _allowed(rules, place, movable), _groups(rules), dict[Sort, int]()
     platform = [platforms.setdefault(rules.source_sort(host), len(platforms)) for host in hosts]
 
     to_copy = _tie_breakers(cloud)
-    kept, too_large = headroom(candidates.state, list(compress(servers, movable)), usable)
+    kept, too_large = headroom(
+        candidates.state, list(compress(servers, movable)), {*in_use, *empty.off}
+    )
     on_nodes = np.zeros_like(capacity)
     for name, amount in kept.items():
         on_nodes[place[name], names.index(NUMA_ROOM)] = amount
@@ -88,6 +100,7 @@ def build_problem(
         may_go: np.ndarray,
         room: np.ndarray,
         may_move: list[bool],
+        allowed: dict[int, frozenset[int]],
     ) -> Problem:
         keep = [d for d in range(len(names)) if not _redundant(names, d, demand, room - aside)]
         left = spare.copy()
@@ -107,11 +120,15 @@ def build_problem(
             spare=dict(enumerate(left[:, keep].clip(0).tolist())),
         )
 
+    confined = _confined(candidates, allowed, place, movable)
     is_exact = not (kept_free or too_large or on_nodes.any() or (spare != least_spare).any())
+    is_exact &= not candidates.kept and confined == allowed
     small = [may and s.id not in too_large for s, may in zip(servers, movable, strict=True)]
-    chosen = problem(spare, unfilled, releasable & unchosen, capacity - on_nodes, small)
+    chosen = problem(spare, unfilled, releasable & unchosen, capacity - on_nodes, small, confined)
     relaxed = (
-        None if is_exact else problem(least_spare, 0 * unfilled, releasable, capacity, movable)
+        None
+        if is_exact
+        else problem(least_spare, 0 * unfilled, releasable, capacity, movable, allowed)
     )
     return Built(chosen, relaxed, kept_free, keep_free.preferred)
 
@@ -167,6 +184,30 @@ def _allowed(rules: Rules, place: dict[str, int], movable: list[bool]) -> dict[i
             if hosts is not None:
                 allowed[index] = hosts
     return allowed
+
+
+def _confined(
+    candidates: Candidates,
+    allowed: dict[int, frozenset[int]],
+    place: dict[str, int],
+    movable: list[bool],
+) -> dict[int, frozenset[int]]:
+    """`allowed`, with the masks that keep server groups in several failure domains."""
+    if not candidates.cloud.failure_domains:
+        return allowed
+    servers, confined = candidates.cloud.snapshot.servers, dict(allowed)
+    index_of = {server.id: index for index, server in enumerate(servers) if movable[index]}
+
+    @cache
+    def within(hosts: frozenset[str], earlier: frozenset[int] | None) -> frozenset[int]:
+        return frozenset(
+            i for i in map(place.__getitem__, hosts) if earlier is None or i in earlier
+        )
+
+    for server, hosts in confinements(candidates, index_of):
+        if (index := index_of.get(server.id)) is not None:
+            confined[index] = within(hosts, confined.get(index))
+    return confined
 
 
 def _groups(rules: Rules) -> list[Group]:

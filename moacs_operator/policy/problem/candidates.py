@@ -20,6 +20,7 @@ class Candidates:
         self._not_movable: dict[str, Reason | None] = {}
         self._not_long_free: dict[str, Resources] = {}
         self._resting: dict[str, Reason] = {}
+        self.kept: dict[str, Reason] = {}  # hosts that the plan itself has chosen to keep enabled
 
     def reserve_of(self, host: str) -> Reserve:
         return self.reserves[self.cloud.reserves.of[host]]
@@ -50,6 +51,12 @@ class Candidates:
     def rest(self, pools: Iterable[str], reason: Reason) -> None:
         """Do not consolidate these neighborhoods in this cycle."""
         self._resting |= dict.fromkeys(pools, reason)
+
+    def keep(self, host: str, reason: Reason) -> None:
+        self.kept.setdefault(host, reason)
+
+    def must_stay(self, host: Host) -> Reason | None:
+        return self.rules.must_stay(host) or self.kept.get(host.name)
 
     def left_out(self, host: Host) -> Reason | None:
         """Why this host neither gives nor takes servers."""

@@ -17,20 +17,16 @@ _MOST_SIZES = 12  # to try, in one neighborhood
 
 
 def headroom(
-    state: CloudState, movable: Collection[Server], usable: Collection[str]
+    state: CloudState, movable: Collection[Server], filled: Collection[str]
 ) -> tuple[dict[str, int], set[str]]:
-    """The NUMA capacity to keep free on each host, and the ids of the servers that must stay."""
+    """The NUMA capacity to keep free on each host in `filled`, and the servers that must stay."""
     rules, pools = state.rules, defaultdict[str, list[Server]](list)
     for server in (server for server in movable if server.numa_nodes):
         pools[state.cloud.neighborhoods.pool_of[server.host]].append(server)
     may_move = {server.id for server in movable} if pools else set()
     kept, staying = dict[str, int](), set[str]()
     for pool, guests in pools.items():
-        hosts = [
-            h
-            for h in state.cloud.neighborhoods.pools[pool]
-            if h.name in usable and state.residents[h.name]
-        ]
+        hosts = [h for h in state.cloud.neighborhoods.pools[pool] if h.name in filled]
         sorts = {(s.numa_nodes, rules.demand(s)[NUMA_ROOM]): s for s in guests}
         asks = {
             sort: [rules.headroom(server, host).get(NUMA_ROOM, 0) for host in hosts]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from adapters.snapshot import MEMORY_MB
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.reserve.preference import going_order
+from moacs_operator.policy.reserve.preference import going_order, waste
 from moacs_operator.policy.reserve.reserve import Reserve, keeps_room
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.reserve.spare import usable
@@ -35,8 +35,8 @@ def set_aside(
     chosen: dict[str, SetAside] = {}
     preference = going_order(cloud)
 
-    def stays(host: str) -> tuple[bool, bool]:
-        return host in chosen, host in staying
+    def stays(host: str) -> tuple[bool, bool, float]:
+        return host in chosen, host in staying, -waste(cloud, cloud.hosts[host])
 
     for kind in reserve.kinds:
         needed = needed_on(filled, kind.needed(room, to_disable=True), room, kind.capacity)

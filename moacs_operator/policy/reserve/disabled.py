@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from adapters.snapshot import OUR_REASON, Host
-from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.holds import ALARMS, Kind
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.reserve.preference import draw_and_cycles
+from moacs_operator.policy.reserve.preference import draw_and_cycles, waste
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 
@@ -29,8 +29,8 @@ def is_being_drained(disabled_reason: str | None) -> bool:
 def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
     """The hosts that moacs can enable, in order of preference.
 
-    Hosts that are still powered on come first, and then the largest. Hosts with a power fault come
-    last, with the most recent fault at the end.
+    Hosts that are still powered on come first, then the most efficient, and then the largest. Hosts
+    with a power fault come last, with the most recent fault at the end.
     """
     cloud = rules.cloud
 
@@ -48,9 +48,14 @@ def wakeable(rules: Rules, hosts: Iterable[Host]) -> list[Host]:
         calls = ("",) if host.up else ("", "status", "on")  # a running host needs no driver
         faults = filter(None, (cloud.holds.get(Kind.POWER_FAULT, host.name, c) for c in calls))
         failed = max((fault.until or 0 for fault in faults), default=0)
-        return failed, not host.up, -host.memory_mb, preference(host)
+        return failed, not host.up, waste(cloud, host), -host.memory_mb, preference(host)
 
     return sorted(filter(can_wake, hosts), key=order)
+
+
+def is_sound(cloud: CloudView, host: Host) -> bool:
+    """Whether to try to enable a host that the reserve does not need."""
+    return not any(hold.kind in (*ALARMS, Kind.HOST_COOLDOWN) for hold in cloud.holds.on(host.name))
 
 
 def may_still_disable(cloud: CloudView, woken: int) -> int | None:

@@ -1,6 +1,7 @@
-"""Tie-breakers between equal hosts.
+"""Which of two hosts should rather be on.
 
-The host with the highest power consumption is disabled first and enabled last. If that is equal
+With the objective `power`, the host that needs fewer watts for its capacity. Between equal hosts,
+the host with the highest power consumption is disabled first and enabled last. If that is equal
 too, the hosts take turns, by their number of power cycles.
 """
 
@@ -13,9 +14,16 @@ from moacs_operator.policy.rules.power_cycles import cycles_of
 _WATTS = 10  # less than this is a meter's noise
 
 
+def waste(cloud: CloudView, host: Host) -> float:
+    """Idle watts for each GiB of memory, which is what limits most clouds."""
+    if not cloud.config.saves_watts:
+        return 0
+    return cloud.energy.planned[host.name][0] * 1024 / max(host.memory_mb, 1)
+
+
 def draw_and_cycles(cloud: CloudView) -> Callable[[Host], tuple[int, int]]:
-    cycles, assumed = cycles_of(cloud.holds), cloud.config.power.idle_watts
-    return lambda host: (round((host.watts or assumed) / _WATTS), cycles[host.name])
+    cycles, energy = cycles_of(cloud.holds), cloud.energy.of
+    return lambda host: (round(energy[host.name].idle / _WATTS), cycles[host.name])
 
 
 def going_order(cloud: CloudView) -> Callable[[Host], tuple[int, int]]:

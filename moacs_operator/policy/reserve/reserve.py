@@ -17,7 +17,7 @@ from adapters.snapshot import DISK_GB, MEMORY_MB, Host, Resources
 from moacs_operator.policy.cloud.outlook import ANY_SERVER, Forecast
 from moacs_operator.policy.cloud.resources import MEMORY_LOAD, SERVERS, UNLIMITED, amount
 from moacs_operator.policy.reserve import requirements
-from moacs_operator.policy.reserve.preference import going_order
+from moacs_operator.policy.reserve.preference import going_order, waste
 from moacs_operator.policy.reserve.room import Gap, Room
 from moacs_operator.policy.reserve.spare import Spare, usable
 from moacs_operator.policy.rules.reason import Code, Reason
@@ -153,7 +153,7 @@ class Reserve:
         return list(woken)
 
     def to_disable(self, room: Room, idle: Collection[str]) -> list[str]:
-        """The idle hosts that the reserve does not need. Smallest first, to disable the most."""
+        """The idle hosts that the reserve does not need. The wasteful and small go first."""
         short, chosen = self._shortfalls(room, to_disable=True), []
         preference, empty = going_order(self._cloud), self.when_empty.only(idle)
         # By host, for each gap that it could give: the hosts that are left to give that gap.
@@ -166,7 +166,8 @@ class Reserve:
             """Rare hosts come last: if such a host must stay, it also adds to the total spare."""
             rare = any(len(givers) < len(idle) for givers in givers_with[host])
             rare |= bool(self._kinds_with[host])
-            return rare, self._capacity[host][MEMORY_MB], preference(self.hosts[host])
+            size, own = self._capacity[host][MEMORY_MB], self.hosts[host]
+            return rare, -waste(self._cloud, own), size, preference(own)
 
         for host in sorted(idle, key=order):
             after = self._changed(short, host, +1)

@@ -31,7 +31,17 @@ class Cooldowns(Rule):
         if woken := self._woken.get(self.cloud.reserves.of[host.name]):
             text = f"{woken} was enabled recently, so no host of the same reserve is disabled yet"
             return Reason(Code.RECENTLY_ENABLED, text)
+        if coming := self._coming.get(self.cloud.neighborhoods.pool_of[host.name]):
+            return Reason(Code.ENABLING, f"moacs waits for {coming}, which it is enabling")
         return None
+
+    @cached_property
+    def _coming(self) -> dict[str, str]:
+        """A plan that left out such a host would migrate servers to the wrong hosts."""
+        cloud = self.cloud
+        hosts = (cloud.hosts.get(hold.subject) for hold in cloud.holds.of_kind(Kind.REPLACEMENT))
+        pool_of = cloud.neighborhoods.pool_of
+        return {pool_of[host.name]: host.name for host in hosts if host and host.disabled_by_us}
 
     @cached_property
     def _woken(self) -> dict[str, str]:

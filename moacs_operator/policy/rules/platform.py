@@ -28,6 +28,10 @@ class Platform(Rule):
     def of_destination(self, host: Host) -> _Platform:
         return self.of_source(host)
 
+    def is_one_way(self, source: Host, destination: Host) -> bool:
+        """Whether a server that migrates this way could not migrate back."""
+        return bool(self.refuses(None, self.of_source(destination), self.of_destination(source)))
+
     def refuses(self, server: None, source: _Platform, destination: _Platform) -> Reason | None:
         if source == destination:
             return None

@@ -45,6 +45,8 @@ class Code(StrEnum):
     MASAKARI = "Masakari"
     BLAZAR = "Blazar"
     BUDGET = "budget"
+    PRICE = "price", "Lower [budget] min_watts_per_migration"
+    FAILURE_DOMAIN = "failure domain"
     POWER_CYCLES = "power cycles"
     WELL_USED = "well used"
 

@@ -215,6 +215,7 @@ class Rules:
         self.cloud, self.options = cloud, options
         self._all = [rule for kind in RULES if (rule := kind(cloud, options)).applies()]
         self._scope, self._stays_on = Scope(cloud, options), StaysOn(cloud, options)
+        self.platform = Platform(cloud, options)
         # A cloud has many servers, so each question goes only to the rules that answer it.
         self._excluding = self._overriding(Rule.excludes)
         self._closing = self._overriding(Rule.closes)

@@ -1,7 +1,9 @@
 """Servers that Nova cannot migrate, that moacs cannot plan for, or that need `also_move`."""
 
 from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, NUMA_TOPOLOGY, PINNED_CPUS, Server
+from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
 from moacs_operator.policy.rules.rule import Layout, Rule
 
@@ -12,6 +14,12 @@ _WITHOUT = {
     "locked": (Code.LOCKED_SERVER, "is locked"),
     "numa": (Code.UNMODELLED_SERVER, "has {}"),
 }
+
+
+def lacking_words(cloud: CloudView) -> list[str]:
+    """The values of `[scope] also_move` that some server needs, and that are not set."""
+    needed = {word for server in cloud.snapshot.servers for word in needs(server)}
+    return [word for word in ALSO_MOVE if word in needed - set(cloud.config.scope.also_move)]
 
 
 def needs(server: Server) -> list[str]:

@@ -102,6 +102,21 @@ class CloudState:
                 return Reason(Code.NO_CAPACITY, text)
         return None
 
+    def drawbacks(self, server: Server, source: str, destination: str) -> tuple[bool, bool]:
+        """Why another destination is better: for the server's group, and for its way back."""
+        collapses = any(
+            division[source] != division[destination]
+            and {division.get(self.where.get(m, "")) for m in group.members if m != server.id}
+            - {None}
+            == {division[destination]}
+            for division in self.cloud.failure_domains
+            for group in self.groups.get(server.id, ())
+            if group.policy.endswith("anti-affinity")
+        )
+        return collapses, self.rules.platform.is_one_way(
+            self.hosts[source], self.hosts[destination]
+        )
+
     def is_in_use(self, host: str) -> bool:
         """Whether the host stays on anyway, so that another server there needs no extra host."""
         return bool(self.residents[host] or self.rules.stays_on(self.hosts[host]))

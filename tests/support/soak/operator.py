@@ -2,6 +2,7 @@
 
 import json
 
+from moacs_operator.config.options import Power
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations.savings import savings
 from moacs_operator.policy.cloud.holds import Kind
@@ -115,7 +116,7 @@ class Operator:
 
     def _check_savings(self, *, is_settled=False):
         """Until the cloud is calm, the hours that moacs calls unconfirmed may be wrong."""
-        saved = savings(self.journal, 150)
+        saved = savings(self.journal, Power())
         real = {each.host: self.cloud.hours_off(each.host) for each in saved.hosts}
         confirmed = saved.host_hours_off - saved.host_hours_off_unconfirmed
         assert confirmed <= sum(real.values()) + 0.01, "savings exceed the hours off"

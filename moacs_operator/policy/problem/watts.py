@@ -1,0 +1,83 @@
+"""The model of power as the solver's input, and the proven bound on the cloud's watts."""
+
+from collections.abc import Collection, Hashable
+
+import numpy as np
+
+from adapters.snapshot import Host
+from moacs_operator.policy.cloud.energy import busy_cores
+from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.fillable import Fillable, fillable
+from solver import Problem, Watts
+from solver.least_watts import least_watts
+
+
+def watts_to_plan_with(candidates: Candidates, problem: Problem, empty: Fillable) -> Watts:
+    cloud, platform = candidates.cloud, candidates.rules.platform
+    hosts, planned = cloud.snapshot.hosts, cloud.energy.planned
+    idle = {host.name: planned[host.name][0] for host in hosts}
+    unequal = differ_in_watts(cloud)
+    # Where all hosts consume the same, only their number counts, and noise has no part in that.
+    for name in (name for name in empty.off if candidates.pool_of(name) in unequal):
+        idle[name] = cloud.energy.to_start[name]
+    examples: dict[Hashable, Host] = {platform.of_source(host): host for host in hosts}
+    number = {sort: n for n, sort in enumerate(examples)}
+    return Watts(
+        idle=list(idle.values()),
+        per_core=[planned[host.name][1] for host in hosts],
+        cores=_cores(cloud, problem),
+        fillable=positions(cloud, empty.hosts),
+        already_on=positions(cloud, empty.on),
+        per_move=cloud.config.budget.min_watts_per_migration,
+        generation=[number[platform.of_source(host)] for host in hosts],
+        one_way=[
+            (n, m)
+            for n, source in enumerate(examples.values())
+            for m, destination in enumerate(examples.values())
+            if platform.is_one_way(source, destination)
+        ],
+    )
+
+
+def bound_on_watts(
+    candidates: Candidates, problem: Problem, idle: Collection[str], on: Collection[str]
+) -> float:
+    """It is for the real figures, with their noise. `on` are on before the plan."""
+    cloud, empty = candidates.cloud, fillable(candidates, idle, even_if_alike=True)
+    hosts, of = cloud.snapshot.hosts, cloud.energy.of
+    is_linear = cloud.config.load.cpu_target_percent <= 100  # no host is filled beyond its peak
+    cores = _cores(cloud, problem) * is_linear
+    # Overload rebalancing migrates servers that the solver takes to be fixed.
+    rebalanced = {candidates.pool_of(name) for name in cloud.load.overloaded}
+    cores *= np.array([candidates.pool_of(h.name) not in rebalanced for h in hosts])[problem.home]
+    watts = Watts(
+        idle=[of[host.name].idle for host in hosts],
+        per_core=[of[host.name].per_core for host in hosts],
+        cores=cores,
+        fillable=positions(cloud, empty.hosts),
+        already_on=positions(cloud, empty.on),
+    )
+    counted = {*empty.hosts, *idle, *(hosts[index].name for index in set(problem.home.tolist()))}
+    return least_watts(problem, watts) + sum(of[name].idle for name in on if name not in counted)
+
+
+def differ_in_watts(cloud: CloudView) -> set[str]:
+    """The neighborhoods whose hosts do not all consume the same."""
+    planned, pools = cloud.energy.planned, cloud.neighborhoods.pools
+    return {name for name, hosts in pools.items() if len({planned[h.name] for h in hosts}) > 1}
+
+
+def positions(cloud: CloudView, names: Collection[str]) -> list[int]:
+    place = {name: index for index, name in enumerate(cloud.hosts)}
+    return [place[name] for name in names]
+
+
+def _cores(cloud: CloudView, problem: Problem) -> np.ndarray:
+    """The servers of a host cannot keep more cores busy than it has. A stand-in uses none."""
+    cores, hosts = np.zeros(len(problem.home)), cloud.snapshot.hosts
+    cores[: len(cloud.servers)] = list(map(busy_cores, cloud.snapshot.servers))
+    wanted = np.bincount(problem.home, cores, len(hosts))
+    share = np.minimum(np.array([host.vcpus for host in hosts]) / np.maximum(wanted, 1e-9), 1)
+    limited: np.ndarray = cores * share[problem.home]
+    return limited
