@@ -10,9 +10,11 @@ from solver.bounds import slack
 from solver.frontier import Draft
 from solver.kernels.compiled import random_state
 from solver.kernels.settle import Costs, settle
+from solver.model.neighborhood import Neighborhood
 from solver.model.problem import Flags
 from solver.model.watts import Meter
 
+_NEXT_TO_GO = 1e-3  # watts, less than any real difference
 _ONE_WAY, _UNWANTED = 1e4, 1e6  # watts, more than the load of any server costs
 
 
@@ -25,6 +27,7 @@ def settled(
     if not len(guests):
         return draft
     of_host = _ONE_WAY * meter.one_way + (0 if unwanted is None else _UNWANTED * unwanted)
+    of_host = of_host + _NEXT_TO_GO * (meter.leaving | _next_to_go(hood, allowed, meter.ebbing))
     # Spare capacity is of little use if it is spread so thinly that no large server fits.
     largest = layout.demand[layout.largest_first[0]] * hood.spare.any()
     costs = Costs(
@@ -32,6 +35,7 @@ def settled(
         meter.generation[layout.home],
         meter.per_core,
         meter.cores,
+        meter.evens_out,
         largest,
     )
     hosts = search.rng.permutation(np.flatnonzero(allowed))
@@ -40,6 +44,14 @@ def settled(
     released = _with_the_needless(search, meter, draft.released, np.bincount(where) > 0)
     better = search.draft_of(where, released)
     return better if better and len(better.steps) <= len(draft.steps) else draft
+
+
+def _next_to_go(hood: Neighborhood, allowed: Flags, count: int) -> Flags:
+    """The emptiest hosts. A server that evened out their load would soon have to move again."""
+    hosts = np.flatnonzero(allowed & hood.releasable & ~hood.vacant)
+    found = np.zeros(len(allowed), np.bool_)
+    found[hosts[np.argsort(hood.load[hosts] @ hood.layout.unit, kind="stable")[:count]]] = True
+    return found
 
 
 def _with_the_needless(search: BestFit, meter: Meter, released: Flags, filled: Flags) -> Flags:

@@ -41,7 +41,7 @@ def least_watts(problem: Problem, watts: Watts) -> float:
         total += idle[own[stays[own]]].sum() + min(
             covering, idle[free[(occupied | was_on)[free]]].sum()
         )
-    return total
+    return float(total)
 
 
 def cheapest_cover(idle: Floats, sizes: Floats, needed: float) -> float:

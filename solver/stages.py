@@ -104,14 +104,20 @@ def _finish(way: _Way) -> Stage:
 
 
 def _begin(way: _Way, host: int, most: int) -> Stage:
-    """The first moves for a host that needs more than the budget. No server stays on a hop."""
+    """The first moves for a host that needs more than the budget.
+
+    They end where no server is on a hop, and no host is empty while it waits for its new servers.
+    """
     draft = _with_few_new_hosts(way, way.needs[host], {host})
     moves = link(way.target.search.hood, draft.steps)
-    left, on_a_hop, end = Counter(move.server for move in moves), set[int](), 0
+    left, held = Counter(move.server for move in moves), Counter(way.target.meter.home.tolist())
+    on_a_hop, waiting, end = set[int](), set[int](), 0
     for index, move in enumerate(moves[:most], 1):
         left[move.server] -= 1
         on_a_hop = on_a_hop | {move.server} if left[move.server] else on_a_hop - {move.server}
-        end = end if on_a_hop else index
+        held.update({move.source: -1, move.destination: 1})
+        waiting = {each for each in (*waiting, move.source) if not held[each]}
+        end = end if on_a_hop or waiting else index
     off = way.target.meter.is_off.copy()
     off[[move.destination for move in moves[:end]]] = False
     return Stage(moves[:end], off)

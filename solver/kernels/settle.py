@@ -21,6 +21,7 @@ class Costs(NamedTuple):
     sort: Ints  # of each server
     per_core: Floats
     cores: Floats
+    evens_out: bool
     largest: Ints  # for an even load alone, no host gives up its space for a server of this size
 
 
@@ -78,7 +79,9 @@ def _best_host(
         is_envious |= cost < now - _SLIGHT
         if host == source or cost > least + _SLIGHT or not _fits(layout, packing, server, host):
             continue
-        if cost > now - _SLIGHT and _takes_the_last_space(layout, packing, costs, server, host):
+        if cost > now - _SLIGHT and (
+            not costs.evens_out or _takes_the_last_space(layout, packing, costs, server, host)
+        ):
             continue
         fill = _fill(layout, packing, server, host, -0.5)
         if (cost < least - _SLIGHT or fill < lowest) and permitted(layout, packing, server, host):

@@ -1,7 +1,7 @@
 """What hosts consume, for the objective of the fewest watts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ class Watts:
     per_move    the watts that each further move must save
     generation  a label for each host (default: 0)
     one_way     pairs of labels; a server that goes from the first to the second cannot return
+    evens_out   whether to prefer, among equal plans, an even load on the hosts that stay
+    leaving     the hosts that this plan must keep, but that a later plan is likely to release
+    ebbing      neighborhood -> how many more hosts are likely to be released soon
     """
 
     idle: ArrayLike
@@ -34,6 +37,9 @@ class Watts:
     per_move: float = 0
     generation: ArrayLike = 0
     one_way: Sequence[tuple[int, int]] = ()
+    evens_out: bool = True
+    leaving: Sequence[int] = ()
+    ebbing: Mapping[int, int] = field(default_factory=dict)
 
     def arrays(self, problem: Problem) -> tuple[Floats, Floats, Floats]:
         """`idle`, `per_core` and `cores`. Raises ValueError if a field is not valid."""
@@ -69,6 +75,9 @@ class Meter:
     per_move: float
     generation: Ints
     one_way: Flags  # [generation, host]
+    evens_out: bool
+    leaving: Flags
+    ebbing: int
 
     @property
     def tariff(self) -> float:
@@ -97,6 +106,9 @@ def meters(problem: Problem, watts: Watts, hoods: Sequence[Neighborhood]) -> lis
             watts.per_move,
             generation[hood.hosts],
             one_way[:, generation[hood.hosts]],
+            bool(watts.evens_out),
+            np.isin(hood.hosts, watts.leaving),
+            watts.ebbing.get(int(problem.neighborhood[hood.hosts[0]]), 0),
         )
         for hood in hoods
     ]

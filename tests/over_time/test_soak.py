@@ -21,6 +21,14 @@ def test_a_week_with_lasting_faults_breaks_no_invariant(part):
     assert seen.keys() >= {"migration", "power cycle", "restart", "trouble", "pause", "hours saved"}
 
 
+@pytest.mark.timeout(120 * RUNS)
+@pytest.mark.parametrize("part", range(PARTS))
+def test_a_week_on_mixed_hardware_breaks_no_invariant(part):
+    seen = tally(partial(run_soak, is_mixed=True), range(part, RUNS, PARTS))
+    print(dict(seen))
+    assert seen.keys() >= {"migration", "power cycle", "replacement"}
+
+
 @pytest.mark.old_faults
 @pytest.mark.parametrize("fault", OLD_FAULTS)
 def test_the_soak_finds_each_old_fault(fault):

@@ -9,23 +9,9 @@ from moacs_operator.policy.cloud.names import nearly_matched
 from moacs_operator.report.bug_report import without_names
 from tests.support import clouds
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, decision, group, moves, spread
+from tests.support.hardware import GIB, enabled_after, host, hosts, server
 
-GIB = 1024
 NVME = ("CUSTOM_NVME",)
-
-
-def host(name, **fields):
-    return clouds.host(name, 64, **{"memory_mb": 256 * GIB, "cpu_allocation_ratio": 4} | fields)
-
-
-def hosts(prefix, count, **fields):
-    return [host(f"{prefix}{n}", **fields) for n in range(count)]
-
-
-def server(id_, on, vcpus=2, gib=4, **fields):
-    return clouds.server(
-        id_, on, vcpus, **{"memory_mb": gib * GIB, "cpu_used": vcpus / 10} | fields
-    )
 
 
 def one_each(machines):
@@ -35,8 +21,7 @@ def one_each(machines):
 def plan_for(*parts, metadata=(), **sections):
     """The explanation, and the hosts that are enabled afterwards."""
     result = decision(cloud(*parts, aggregate_metadata=dict(metadata)), DEFAULTS, **sections)
-    enabled = {name for name, machine in result.after.hosts.items() if machine.enabled}
-    return result, enabled - set(result.plan.disable)
+    return result, enabled_after(result)
 
 
 def test_an_anti_affinity_group_can_still_gain_or_evacuate_a_member():

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from hypothesis import strategies as st
 
-from solver import Group, Problem
+from solver import Group, Problem, Watts
 
 
 def random_problem(seed, most_hosts=8, most_servers=24):
@@ -89,16 +89,67 @@ def released(problem, where):
     return gone if after <= before and all(problem.releasable[host] for host in gone) else None
 
 
+def random_watts(problem, seed):
+    rng, hosts = np.random.default_rng(seed), len(problem.capacity)
+    empty = [h for h in rng.permutation(hosts).tolist() if h not in problem.home]
+    fillable = [host for host in empty if problem.accepts[host] and rng.random() < 0.8]
+    problem.releasable[fillable] = True
+    is_mixed = rng.random() < 0.7
+    return Watts(
+        idle=rng.integers(50, 400, hosts) if is_mixed else 150,
+        per_core=rng.integers(0, 6, hosts) if is_mixed else 2,
+        cores=rng.random(len(problem.home)) * 8,
+        fillable=fillable,
+        already_on=[host for host in fillable if rng.random() < 0.3],
+        per_move=float(rng.choice([0, 0, 2, 40])),
+    )
+
+
+def watts_of(problem, watts, where, on):
+    """None if a plan may not end with these hosts on."""
+    before = {*problem.home.tolist(), *watts.already_on}
+    if not set(where.tolist()) <= on <= before.union(watts.fillable):
+        return None
+    if not all(problem.releasable[host] for host in before - on):
+        return None
+    for label in {problem.neighborhood[host] for host in before - on} & problem.spare.keys():
+        hosts = [host for host in on if problem.neighborhood[host] == label]
+        free = sum(_usable(problem, host) - _load(problem, where, host) for host in hosts)
+        if (free < problem.spare[label]).any():
+            return None
+    idle, per_core, cores = watts.arrays(problem)
+    return idle[sorted(on)].sum() + cores @ per_core[where]
+
+
+def fewest_watts(problem, watts):
+    """Of every placement that safe moves reach, with every choice of empty hosts that are on."""
+    extras = [
+        set(some)
+        for count in range(len(watts.fillable) + 1)
+        for some in itertools.combinations(watts.fillable, count)
+    ]
+    ends = ((where, {*where.tolist(), *on}) for where, _ in _reachable(problem) for on in extras)
+    return min(w for end in ends if (w := watts_of(problem, watts, *end)) is not None)
+
+
 def optimum(problem):
     """The most hosts that any sequence of safe moves releases, and the fewest moves for it."""
     return max(fewest_by_hosts(problem).items())
 
 
 def fewest_by_hosts(problem):
-    seen, layer, best = {tuple(problem.home)}, [problem.home], {0: 0}
+    best = {}
+    for where, moves in _reachable(problem):
+        best.setdefault(len(released(problem, where) or ()), moves)
+    return best
+
+
+def _reachable(problem):
+    """Each placement, and the fewest moves that lead to it."""
+    seen, layer, length = {tuple(problem.home)}, [problem.home], 0
     pairs = list(itertools.product(range(len(problem.home)), range(len(problem.capacity))))
-    length = 0
     while layer:
+        yield from ((where, length) for where in layer)
         length, following = length + 1, []
         for where, (server, host) in itertools.product(layer, pairs):
             after = where.copy()
@@ -106,6 +157,4 @@ def fewest_by_hosts(problem):
             if tuple(after) not in seen and may_move(problem, where, server, host):
                 seen.add(tuple(after))
                 following.append(after)
-                best.setdefault(len(released(problem, after) or ()), length)
         layer = following
-    return best

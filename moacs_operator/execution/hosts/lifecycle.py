@@ -390,9 +390,10 @@ class HostLifecycle:
     def _rest_after_wake(self, host: str, why: str, *, is_routine: bool) -> None:
         """A hold that lasts longer already stays as it is."""
         records = self._records
-        delays = self._context.delays_of(host) if is_routine else self._context.config.delays()
         # A replacement shows no rise in demand, and is only useful if other hosts are disabled.
         is_replacement = is_routine and records.holds.get(Kind.REPLACEMENT, host)
+        follows_demand = is_routine and not is_replacement
+        delays = self._context.delays_of(host) if follows_demand else self._context.config.delays()
         for kind, reason, seconds in (
             (Kind.WOKEN, why, 0 if is_replacement else delays.sleep),
             (Kind.HOST_COOLDOWN, "it was enabled recently", delays.host_cooldown),

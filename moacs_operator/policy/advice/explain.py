@@ -313,6 +313,16 @@ class Explanation:
             or reserve.why_short(room, [host.name], to_disable=True)
         ):
             return reason
+        price, idle = (
+            self.cloud.config.budget.min_watts_per_migration,
+            self.cloud.energy.of[host.name].idle,
+        )
+        if self.cloud.config.saves_watts and idle < price * servers:
+            text = (
+                f"migrating {its_servers} would save about {idle:,.0f} W, which is less than "
+                f"[budget] min_watts_per_migration = {price:g} for each"
+            )
+            return Reason(Code.PRICE, text)
         text = (
             f"moacs found no way to fit {its_servers} into the free capacity that the rules allow"
         )

@@ -69,13 +69,14 @@ def _search(
     stuck = set[str]()
     for _ in range(_MOST_SHARINGS):
         built = build_problem(draft.candidates, set(draft.disable), stuck, empty)
-        result = _solve(draft, built.problem, budget, empty)
+        result = _solve(draft, built, budget, empty)
         if result.moves or result.stopped or not built.preferred:
             break
         stuck |= built.preferred  # so other neighborhoods of a shared reserve get their turn
     draft.set_aside, releases = built.set_aside, Releases(draft, result)
     for reserve in draft.candidates.reserves.values():
         releases.keep_gaps(reserve)
+        releases.drop_needless(reserve)
     return built, result, releases
 
 
@@ -125,13 +126,11 @@ def _budget(draft: Draft) -> solver.Budget:
     )
 
 
-def _solve(
-    draft: Draft, problem: solver.Problem, budget: solver.Budget, empty: Fillable
-) -> solver.Result:
+def _solve(draft: Draft, built: Built, budget: solver.Budget, empty: Fillable) -> solver.Result:
     config, watts = draft.cloud.config, None
     settings = config.solver
     if config.saves_watts:
-        watts = watts_to_plan_with(draft.candidates, problem, empty)
+        watts = watts_to_plan_with(draft.candidates, built, empty)
         draft.counts_hosts &= not (empty.hosts or differ_in_watts(draft.cloud))
     warm_up(settings.name, draft.should_stop)
     if not draft.is_quiet:
@@ -140,7 +139,7 @@ def _solve(
         )
     began = time.perf_counter()
     result = solver.solve(
-        problem,
+        built.problem,
         solver=settings.name,
         seed=settings.seed,
         budget=budget,

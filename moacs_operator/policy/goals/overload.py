@@ -24,13 +24,21 @@ class _Destinations:
 
     def move(self, server: Server) -> str | None:
         """Choose the least loaded host that can take the server. Enable a host if there is none."""
+        pool = self._draft.candidates.pool_of(server.host)
+        if found := self.best_enabled(server):
+            self._open[pool].remove(found)
+        elif not (found := wake_for(self._draft, server, self._asleep[pool])):
+            return None
+        self._state.move(server.id, found)
+        insort(self._open[pool], found, key=self._order)
+        return found
+
+    def best_enabled(self, server: Server) -> str | None:
         state, candidates = self._state, self._draft.candidates
         pool = candidates.pool_of(server.host)
         if pool not in self._open:
-            rules, hosts = (
-                state.rules,
-                [state.hosts[name] for name in candidates.neighbors_of(server.host)],
-            )
+            rules = state.rules
+            hosts = [state.hosts[name] for name in candidates.neighbors_of(server.host)]
             fit = (
                 h.name
                 for h in hosts
@@ -40,13 +48,7 @@ class _Destinations:
             self._asleep[pool] = wakeable(rules, hosts)
         names, cpu = self._open[pool], state.rules.demand(server)[CPU_LOAD]
         enough = takewhile(lambda name: not cpu or state.free[name][CPU_LOAD] >= cpu, names)
-        if found := self._best(server, enough):
-            names.remove(found)
-        elif not (found := wake_for(self._draft, server, self._asleep[pool])):
-            return None
-        state.move(server.id, found)
-        insort(names, found, key=self._order)
-        return found
+        return self._best(server, enough)
 
     def _best(self, server: Server, names: Iterable[str]) -> str | None:
         """The first host with the fewest drawbacks."""
@@ -103,9 +105,19 @@ def _move_one(
         over_target = excess(after.load, host, draft.cloud.load.targets)
         return after.excess(host), bool(rules.rest(server)), over_target, server.memory_mb
 
+    def has_drawbacks(server: Server) -> bool | None:
+        """None if no enabled host can take the server."""
+        found = destinations.best_enabled(server)
+        return any(state.drawbacks(server, host.name, found)) if found else None
+
     now = strain.excess(host)
     servers = [s for s in state.residents[host.name].values() if not state.why_not_movable(s)]
-    for server in sorted((s for s in servers if rank(s)[0] < now), key=rank):
+    helpful = sorted((s for s in servers if rank(s)[0] < now), key=rank)
+    for first in helpful:
+        server = first
+        if has_drawbacks(first):
+            equal = (other for other in helpful if rank(other)[:2] == rank(first)[:2])
+            server = next((other for other in equal if has_drawbacks(other) is False), first)
         if destination := destinations.move(server):
             draft.moves.append(
                 move_of(server, host.name, destination, waits_for=(), serves=(), relief=True)

@@ -27,10 +27,10 @@ class Releases:
             for host in move.serves or ():
                 self._serving[host].append(position)
         self._released = dict.fromkeys(self._names(result.released))
-        self._begun, on = self._names(result.begun), self._names(result.switched_on)
+        self._begun, self._started = self._names(result.begun), self._names(result.switched_on)
         self._replaced = self._names(result.switched_off)
-        self._idle = {h: None for h in (*draft.disable, *self._replaced) if h not in on}
-        self.to_wake = [host for host in on if host not in draft.disable]
+        self._idle = {h: None for h in (*draft.disable, *self._replaced) if h not in self._started}
+        self.to_wake = [host for host in self._started if host not in draft.disable]
         for host in self.to_wake:
             draft.state.hosts[host] = self._cloud.hosts[host].woken()
         self.kept: dict[str, Reason] = {}
@@ -68,6 +68,20 @@ class Releases:
             if not going:  # then the migrations would save no power
                 self._cancel(released, gap)
                 return
+
+    def drop_needless(self, reserve: Reserve) -> None:
+        """The solver also keeps capacity free for patience, which is no reason to start a host."""
+        state = self._draft.state
+        if not (empty := [h for h in self._started if h in reserve.hosts and state.is_empty(h)]):
+            return
+        going = {*self._released, *self._idle} - self.kept.keys()
+        visited = {move.destination for move in self._moves.values()}
+        for host in reserve.to_disable(reserve.room(state).without(going), empty):
+            if host not in self.to_wake:
+                self._idle[host] = None
+            elif host not in visited:
+                self.to_wake.remove(host)
+                state.hosts[host] = self._cloud.hosts[host]
 
     def add_to_draft(self) -> None:
         draft = self._draft

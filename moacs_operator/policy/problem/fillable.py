@@ -4,10 +4,13 @@ from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.resources import rounded_sizes
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.reserve.disabled import is_sound, wakeable
 from moacs_operator.policy.reserve.preference import draw_and_cycles
+
+_MIGRATIONS_FAIL = Kind.MISSING_PERMISSION, Kind.ONE_AT_A_TIME  # a host would be enabled in vain
 
 
 class Fillable(NamedTuple):
@@ -28,6 +31,7 @@ def fillable(
     """`idle` are the empty hosts that the plan disables. Filling an equal host gains nothing."""
     cloud, state = candidates.cloud, candidates.state
     on, off, preference = list[str](), list[str](), draw_and_cycles(cloud)
+    may_wake = not any(map(cloud.holds.of_kind, _MIGRATIONS_FAIL))
     for pool in cloud.neighborhoods.pools.values():
         if not (even_if_alike or _differ(candidates, pool)):
             continue
@@ -38,7 +42,7 @@ def fillable(
         disabled = [
             host
             for host in wakeable(candidates.rules, (h for h in pool if is_sound(cloud, h)))
-            if state.is_empty(host.name) and not candidates.left_out(host.woken())
+            if may_wake and state.is_empty(host.name) and not candidates.left_out(host.woken())
         ]
         if even_if_alike or _differ(candidates, [*usable, *disabled]):
             on += [host.name for host in empty if host.name not in idle]

@@ -1,36 +1,47 @@
 """The model of power as the solver's input, and the proven bound on the cloud's watts."""
 
+import math
 from collections.abc import Collection, Hashable
 
 import numpy as np
 
-from adapters.snapshot import Host
+from adapters.snapshot import MEMORY_MB, VCPU, Host
 from moacs_operator.policy.cloud.energy import busy_cores
 from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.problem.build import Built
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.fillable import Fillable, fillable
+from moacs_operator.policy.reserve.preference import waste
 from solver import Problem, Watts
 from solver.least_watts import least_watts
 
+_MIGRATIONS_FOR_A_START = 10  # the price of enabling a host, which can mean a power cycle
 
-def watts_to_plan_with(candidates: Candidates, problem: Problem, empty: Fillable) -> Watts:
+
+def watts_to_plan_with(candidates: Candidates, built: Built, empty: Fillable) -> Watts:
     cloud, platform = candidates.cloud, candidates.rules.platform
     hosts, planned = cloud.snapshot.hosts, cloud.energy.planned
     idle = {host.name: planned[host.name][0] for host in hosts}
-    unequal = differ_in_watts(cloud)
+    unequal, price = differ_in_watts(cloud), cloud.config.budget.min_watts_per_migration
     # Where all hosts consume the same, only their number counts, and noise has no part in that.
     for name in (name for name in empty.off if candidates.pool_of(name) in unequal):
         idle[name] = cloud.energy.to_start[name]
+        if not cloud.hosts[name].enabled:
+            idle[name] += _MIGRATIONS_FOR_A_START * price
     examples: dict[Hashable, Host] = {platform.of_source(host): host for host in hosts}
     number = {sort: n for n, sort in enumerate(examples)}
     return Watts(
         idle=list(idle.values()),
         per_core=[planned[host.name][1] for host in hosts],
-        cores=_cores(cloud, problem),
+        cores=_cores(cloud, built.problem),
         fillable=positions(cloud, empty.hosts),
         already_on=positions(cloud, empty.on),
-        per_move=cloud.config.budget.min_watts_per_migration,
+        per_move=price,
         generation=[number[platform.of_source(host)] for host in hosts],
+        # Packing by the time of day moves servers twice a day. An even load adds a fifth to that.
+        evens_out=not cloud.load.is_by_time_of_day,
+        leaving=positions(cloud, _kept_for_now(candidates, built, empty)),
+        ebbing=_ebbing(cloud),
         one_way=[
             (n, m)
             for n, source in enumerate(examples.values())
@@ -71,6 +82,34 @@ def differ_in_watts(cloud: CloudView) -> set[str]:
 def positions(cloud: CloudView, names: Collection[str]) -> list[int]:
     place = {name: index for index, name in enumerate(cloud.hosts)}
     return [place[name] for name in names]
+
+
+def _kept_for_now(candidates: Candidates, built: Built, empty: Fillable) -> list[str]:
+    """Hosts that keep a gap or a failure domain only until a better host is in use."""
+    cloud, best = candidates.cloud, dict[str, float]()
+    for name in empty.off:
+        pool = candidates.pool_of(name)
+        best[pool] = min(best.get(pool, math.inf), waste(cloud, cloud.hosts[name]))
+    return [
+        name
+        for name in (*built.set_aside, *candidates.kept)
+        if waste(cloud, cloud.hosts[name]) > best.get(candidates.pool_of(name), math.inf)
+        and not candidates.rules.must_stay(cloud.hosts[name])
+        and not any(map(candidates.why_not_movable, cloud.residents[name]))
+    ]
+
+
+def _ebbing(cloud: CloudView) -> dict[int, int]:
+    """By neighborhood, in hosts: the fall in demand that waits for patience, and as much again."""
+    ebbing = {}
+    for number, (pool, hosts) in enumerate(cloud.neighborhoods.pools.items()):
+        if fallen := cloud.outlook.given_up.get(pool):
+            sizes = [host.capacity() for host in hosts]
+            shares = (
+                fallen.get(r, 0) / max(sum(s[r] for s in sizes), 1) for r in (VCPU, MEMORY_MB)
+            )
+            ebbing[number] = math.ceil(2 * max(shares) * len(hosts))
+    return ebbing
 
 
 def _cores(cloud: CloudView, problem: Problem) -> np.ndarray:

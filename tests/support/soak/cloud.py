@@ -1,6 +1,9 @@
 """A random cloud with tenants, load that shifts, and faults that last for hours or days."""
 
 from collections import Counter, defaultdict
+from itertools import starmap
+
+from msgspec.structs import replace
 
 from adapters.cloud import REPORT_TRAIT
 from adapters.errors import Forbidden, Unavailable, Unclear
@@ -8,10 +11,30 @@ from adapters.fake.cloud import Fault
 from adapters.snapshot import Use
 from adapters.usage import Usage, UsageSource
 from tests.support.campaign import Refereed
-from tests.support.clouds import THEIRS, cloud, group, host, server
+from tests.support.clouds import OURS, THEIRS, cloud, group, host, server
 from tests.support.over_time import HOUR, MINUTE, busy
 
 SIZE = {"cpu_allocation_ratio": 4.0, "memory_mb": 64 * 1024, "traits": (REPORT_TRAIT,)}
+
+
+# Wasteful, large and efficient, and small and efficient. Every host has 16 cores.
+HARDWARE = (
+    {"watts": 320, "peak_watts": 600},
+    {"watts": 170, "peak_watts": 330, "memory_mb": 128 * 1024},
+    {"watts": 110, "peak_watts": 300},
+)
+
+
+def with_mixed_hardware(snapshot, rng):
+    """In two racks, which are failure domains. An empty host has been disabled by moacs."""
+
+    def mixed(number, machine):
+        figures = dict(rng.choice(HARDWARE), aggregates=(f"rack{number % 2}",))
+        figures["watts"] *= rng.uniform(0.95, 1.05)
+        is_empty = all(guest.host != machine.name for guest in snapshot.servers)
+        return replace(machine, **figures, **(OURS if is_empty and machine.enabled else {}))
+
+    return replace(snapshot, hosts=tuple(starmap(mixed, enumerate(snapshot.hosts))))
 
 
 def random_cloud(rng, stopped):

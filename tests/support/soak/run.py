@@ -18,7 +18,13 @@ from moacs_operator.journal import tables
 from moacs_operator.policy.cloud.holds import ALARMS, ROUTINE, Hold, Kind
 from tests.support.over_time import HOUR, MINUTE, Daemon
 from tests.support.rig import Crash, Rig
-from tests.support.soak.cloud import Measured, SoakCloud, new_guest, random_cloud
+from tests.support.soak.cloud import (
+    Measured,
+    SoakCloud,
+    new_guest,
+    random_cloud,
+    with_mixed_hardware,
+)
 from tests.support.soak.operator import Operator
 
 DAY = 24 * HOUR
@@ -42,7 +48,7 @@ MINUTES_TO_ALARM = 45  # two hosts may each take a quarter of an hour not to boo
 
 
 class Soak(Operator, Rig):
-    def __init__(self, seed, *, every_job=False):
+    def __init__(self, seed, *, every_job=False, is_mixed=False):
         self.rng = rng = random.Random(seed)
         self.seen, self._every_job = Counter(), every_job
         self._crash_in = self._pause_in = None  # after so many writes
@@ -51,9 +57,11 @@ class Soak(Operator, Rig):
         acting = {"run": {"dry_run": False}, "power": {"driver": "ironic"}}
         self._stopped = rng.choice([0, 0, 0.2])
         acting["scope"] = {"also_move": ("stopped",) * bool(self._stopped)}
-        super().__init__(
-            random_cloud(rng, self._stopped), migrate_seconds=8, model=SoakCloud, **acting
-        )
+        snapshot = random_cloud(rng, self._stopped)
+        if is_mixed:
+            snapshot = with_mixed_hardware(snapshot, rng)
+            acting["neighborhoods"] = {"equivalent": ("rack0 + rack1",)}
+        super().__init__(snapshot, migrate_seconds=8, model=SoakCloud, **acting)
         self._began = self._active_at = self.clock.now()
         self._cycles, self._pauses, self._enabled_by_hand, self._looks = [], [], [], []
         self._needs_a_person, self._demand_changes = {}, []
@@ -330,6 +338,7 @@ class Soak(Operator, Rig):
         )
         vain = sum(_moves_for_nothing(c, self.cloud.deleted_in_flight) for c in self._cycles)
         assert vain <= 8 + len(history) / 5, f"{vain} of {len(history)} moves led to nothing"
+        self.seen["replacement"] += sum(len(c.plan.replacements) for c in self._cycles if c.plan)
         self.seen.update(migration=len(history), rollback=back.total(), vain=vain)
 
     def _check_harm(self, history):

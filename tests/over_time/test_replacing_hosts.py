@@ -1,0 +1,138 @@
+"""A daemon replaces wasteful hosts with efficient hosts, together with its other features."""
+
+import pytest
+from msgspec.structs import replace
+
+from moacs_operator.operations.approval import approve
+from moacs_operator.operations.savings import savings
+from moacs_operator.policy.cloud.holds import Hold, Kind
+from tests.support.clouds import cloud
+from tests.support.hardware import filled, hosts, refresh
+from tests.support.over_time import HOUR, Meter, busy
+from tests.support.rig import Crash, Rig
+
+POWER = {"driver": "ironic"}
+
+
+def cycles(rig, count, minutes=10):
+    for _ in range(count):
+        rig.run()
+        rig.clock.sleep(60 * minutes - 30)
+        rig.wait(0.5)
+
+
+def with_new_hosts_off(snapshot=None, **sections):
+    rig = Rig(snapshot or refresh(), power=POWER, **sections)
+    rig.cloud.boot_seconds = 480
+    rig.wait(40)
+    assert len(rig.cloud.powered_off) == 3
+    return rig
+
+
+def enabled(rig):
+    return sorted(name[:3] for name in rig.cloud.hosts.keys() - rig.disabled)
+
+
+def migrated(rig):
+    return [id_ for id_, _ in rig.sent("migrate")]
+
+
+def test_one_cycle_powers_on_the_replacements_and_disables_the_old_hosts():
+    rig = with_new_hosts_off()
+    outcome = rig.run()
+    assert (outcome.errors, len(outcome.woken), len(outcome.disabled)) == ([], 2, 9)
+    assert rig.held(Kind.REPLACEMENT) | rig.held(Kind.WOKEN) == set()
+
+
+@pytest.mark.parametrize("cooldown", [0, 12])
+@pytest.mark.parametrize(("most", "has_peaks"), [(4, True), (25, False)])
+def test_a_step_that_exceeds_the_budget_gets_done_with_no_server_moved_twice(
+    most, has_peaks, cooldown
+):
+    snapshot = refresh()
+    if not has_peaks:
+        snapshot = replace(
+            snapshot, hosts=tuple(replace(h, peak_watts=None) for h in snapshot.hosts)
+        )
+    budget = {"max_migrations": most, "server_cooldown_hours": cooldown}
+    rig = with_new_hosts_off(snapshot, budget=budget)
+    cycles(rig, 2 + 80 // most)
+    settled = migrated(rig)
+    cycles(rig, 2, minutes=13 * 60)
+    assert (enabled(rig), len(rig.sent("turn_on"))) == (["new", "new"], 2)
+    assert len(migrated(rig)) == len(settled) == len(set(settled)) == 60
+
+
+def test_on_equal_hosts_too_a_host_with_more_servers_than_the_budget_is_emptied():
+    rig = Rig(cloud(*filled(hosts("cmp", 3), 8, gib=4)), budget={"max_migrations": 3})
+    cycles(rig, 4)
+    assert (len(rig.disabled), len(migrated(rig))) == (1, 8)
+
+
+@pytest.mark.parametrize("hindrance", ["pause", "window", "approval"])
+def test_no_replacement_is_powered_on_while_migrations_may_not_start(hindrance):
+    rig = with_new_hosts_off()
+    if hindrance == "pause":
+        rig.journal.hold(Hold(Kind.PAUSED))
+    else:
+        change = (
+            {"approval": True} if hindrance == "approval" else {"windows": ("Sun 03:00-03:01",)}
+        )
+        rig.config = replace(rig.config, run=replace(rig.config.run, **change))
+        rig.restart()
+    cycles(rig, 2)
+    assert rig.sent("turn_on") == rig.sent("migrate") == []
+
+
+def test_an_approved_plan_powers_on_its_replacements():
+    rig = with_new_hosts_off(run={"approval": True})
+    rig.run()
+    approve(rig.journal, None, "operator")
+    assert len(rig.run().disabled) == 9
+
+
+def test_after_a_crash_during_the_boot_the_same_replacements_are_filled():
+    rig = with_new_hosts_off()
+    rig.after("turn_on", Crash(), skip=1)
+    with pytest.raises(Crash):
+        rig.run()
+    rig.restart()
+    cycles(rig, 4)
+    assert (enabled(rig), len(rig.sent("turn_on")), len(migrated(rig))) == (["new", "new"], 2, 60)
+
+
+def test_a_replacement_that_does_not_boot_costs_no_migration_and_another_takes_its_place():
+    rig = with_new_hosts_off()
+    rig.before("turn_on", lambda: rig.cloud.kill("new0", "nova-compute"))
+    rig.after("turn_on", lambda: rig.cloud.kill("new0", "nova-compute"))
+    assert (rig.run().status, migrated(rig)) == ("failed", [])
+    cycles(rig, 3)
+    assert (enabled(rig), "new0" in rig.disabled, len(migrated(rig))) == (["new", "new"], True, 60)
+
+
+def test_measurements_under_load_find_the_wasteful_hardware_and_then_move_nothing():
+    parts = (
+        *filled(hosts("old", 4, vcpus=48), 3, vcpus=8, cpu_used=4),
+        *filled(hosts("new", 4), 2, vcpus=8, cpu_used=4),
+    )
+    rig = Rig(cloud(*parts))
+    Meter(rig)
+
+    def watts(name):
+        return (330 if name.startswith("old") else 120) + 5 * busy(rig.cloud, name)
+
+    rig.act_through(rig.cloud, meter=lambda _: watts)
+    cycles(rig, 2)
+    settled = len(migrated(rig))
+    cycles(rig, 4, minutes=4 * 24 * 60)
+    assert (set(enabled(rig)), len(migrated(rig))) == ({"new"}, settled)
+
+
+def test_savings_count_the_watts_that_the_operator_gave_for_an_aggregate():
+    parts = *filled(hosts("a", 2, aggregates=("all",)), 4), *hosts("b", 1, aggregates=("all",))
+    rig = Rig(cloud(*parts), power=POWER | {"host_watts": ("all:500",), "price_per_kwh": 2})
+    cycles(rig, 5)
+    rig.clock.sleep(HOUR)
+    saved = savings(rig.journal, rig.config.power)
+    assert [(each.idle_watts, each.watts_are) for each in saved.hosts] == [(500, "configured")]
+    assert saved.money == pytest.approx(saved.host_hours_off) != 0
