@@ -62,7 +62,8 @@ class Run(Struct, frozen=True, kw_only=True):
         bool,
         about(
             "If true, a cycle does not migrate servers or disable hosts until an operator runs "
-            "`moacs approve`. moacs still powers on and enables hosts without approval."
+            "`moacs approve`. moacs still powers on and enables the hosts that the cloud "
+            "needs without approval."
         ),
     ] = False
     interval_seconds: Annotated[

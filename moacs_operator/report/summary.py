@@ -152,7 +152,9 @@ def _bounds(plan: Plan) -> list[str]:
     if plan.watts_bound is None:
         return _bounds_on_hosts(plan)
     least = f"No plan can bring the hosts below {power(plan.watts_bound)} at present."
-    return [*(_bounds_on_hosts(plan) if plan.optimal else ()), least]
+    if plan.optimal:
+        return [*_bounds_on_hosts(plan), least]
+    return [least] if plan.ending else [*_limited(plan), least]
 
 
 def _bounds_on_hosts(plan: Plan) -> list[str]:
@@ -160,9 +162,8 @@ def _bounds_on_hosts(plan: Plan) -> list[str]:
         return []
     host = "empty hosts" if plan.objective == "hosts" else "empty hosts that could be powered off"
     unless = f"unless it migrates servers to {host}"
-    is_limited = (plan.reachable_bound or 0) > plan.released_bound
     if plan.optimal and plan.migrations_bound is not None:
-        optimal = "optimal within [budget]" if is_limited else "optimal"
+        optimal = "optimal within [budget]" if _limited(plan) else "optimal"
         lines = [
             f"This plan is {optimal}. No plan empties more hosts or needs fewer migrations, "
             f"{unless}."
@@ -173,10 +174,14 @@ def _bounds_on_hosts(plan: Plan) -> list[str]:
             fewest = count(plan.migrations_bound, "migration")
             hosts = count(len(plan.released), "host")
             lines.append(f"To empty {hosts}, a plan needs at least {fewest}, {unless}.")
-    if is_limited:
-        more = count((plan.reachable_bound or 0) - len(plan.released), "more host")
-        lines.append(f"[budget] limits this plan. Without it, moacs could empty at most {more}.")
-    return lines
+    return lines + _limited(plan)
+
+
+def _limited(plan: Plan) -> list[str]:
+    if (plan.reachable_bound or 0) <= (plan.released_bound or 0):
+        return []
+    more = count((plan.reachable_bound or 0) - len(plan.released), "more host")
+    return [f"[budget] limits this plan. Without it, moacs could empty at most {more}."]
 
 
 def advice(gains: Sequence[Gain]) -> list[str]:

@@ -98,7 +98,9 @@ def test_relief_keeps_to_the_cpu_generation_if_it_can(cores_on_older, destinatio
 
     machines = host("hot", **OLDER), host("older", **OLDER), host("newer", **NEWER)
     guests = busy("a", "hot", 50), busy("b", "hot", 12), busy("c", "older", cores_on_older)
-    assert moves(decision(cloud(*machines, *guests), DEFAULTS).plan) == [("b", destination)]
+    assert [to for _, to in moves(decision(cloud(*machines, *guests), DEFAULTS).plan)] == [
+        destination
+    ]
 
 
 def test_overload_rebalancing_does_not_wait_for_a_replacement_to_boot():

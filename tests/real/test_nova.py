@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from adapters.cloud import Whereabouts
+from moacs_operator.policy.reserve.disabled import IDLE
 from tests.lab.common import eventually
 from tests.support.processes import MOACS, moacs, moacs_json, quick_conf, running
 from tests.support.stages import real_nova
@@ -100,6 +101,18 @@ def test_an_untidy_cloud_is_consolidated_and_nova_refuses_no_move(nova, tmp_path
     assert all((m["source"] in east) == (m["destination"] in east) for m in outcome["moved"])
     moacs("restore")
     assert disabled(nova) == {west[2]: "new disks"}
+
+
+def test_a_disabled_host_that_consumes_less_replaces_the_hosts_in_use(nova, tmp_path):
+    *wasteful, efficient, spare = nova.hosts
+    for host in wasteful[:3]:
+        nova.boot(host, 2, 4096)
+    for host in (*wasteful[3:], efficient, spare):
+        nova.writer.disable(host, IDLE)
+    conf = quick_conf(tmp_path, f"[power]\nhost_watts = {efficient}:90, {spare}:90, *:400")
+    first, _, last = (moacs_json(*ACT, *conf) for _ in range(3))
+    assert (sorted(first["outcome"]["woken"]), last["migrations"]) == ([efficient, spare], [])
+    assert (disabled(nova).keys(), len(nova.records())) == (set(wasteful), 3)
 
 
 def test_a_missing_role_gets_one_message(nova):
