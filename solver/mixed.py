@@ -27,6 +27,7 @@ _ANTS = 3
 _IDLE_GENERATIONS = 4
 _ALL_COUNTS_UP_TO = 16
 _PHEROMONE_WEIGHT = 0.03  # watts differ by a few percent, and pheromone only tips such choices
+_DOUBT = 0.01  # of the watts now: the most by which an estimate may flatter the best plan
 _MOST_SIZES = 200
 
 
@@ -47,7 +48,13 @@ class MixedMoacs(Moacs):
         self._count = 0  # of released hosts in the last choice
         held = (layout.capacity / np.maximum(hood.load.sum(axis=0), 1e-9)).min(axis=1).clip(0, 1)
         steepness = meter.per_core - meter.per_core[hood.occupied].min()
-        self._when_full = steepness * held * meter.cores.sum()  # watts beyond the best host's
+        # The watts that a host needs beyond the best host: for its own servers, and for guests.
+        self._for_its_own = steepness * np.bincount(layout.home, meter.cores, len(hood.hosts))
+        used = (hood.load / np.maximum(layout.capacity, 1)).max(axis=1)
+        self._for_guests = steepness * held * meter.cores.sum() * (1 - used)
+        self._doubt = _DOUBT * (
+            meter.idle[self._servers > 0].sum() + meter.cores @ meter.per_core[layout.home]
+        )
 
     def offer(self, where: Ints, release: Flags | None = None) -> Draft | None:
         if draft := self._matched(where, release):
@@ -58,7 +65,9 @@ class MixedMoacs(Moacs):
 
     def _emptying_order(self) -> Floats:
         size = (self.hood.layout.capacity * self.hood.layout.unit).min(axis=1)
-        order: Floats = -(self._meter.idle + self._when_full) / np.maximum(size, 1e-9)
+        order: Floats = -(self._meter.idle + self._for_its_own + self._for_guests) / np.maximum(
+            size, 1e-9
+        )
         return order
 
     def _release_more(self, most_hosts: int) -> None:
@@ -110,15 +119,17 @@ class MixedMoacs(Moacs):
         best = max(self.found, key=worth, default=None)
         if not best or worth(best) <= 0:
             return None, 0
-        return best, self._likely_saving(best.released) - price * len(best.steps)
+        likely = self._likely_saving(best.released) - price * len(best.steps)
+        return best, min(likely, worth(best) + self._doubt)
 
     def _promising(self, colony: Colony, price: float, gap: float, to_beat: float) -> Flags | None:
         """The best new set of hosts of one generation of ants, if it could beat the best plan."""
         meter, choice, to_beat = self._meter, None, to_beat + 1e-6
         for _ in range(_ANTS):
             # A host that needs many watts for a core gets the idlest servers, or stays half empty.
-            busy = self.rng.uniform(0.2, 1) if self._count else 0.6
-            value = meter.idle + busy * self._when_full - max(price, 1e-4) * self._servers
+            busy = self.rng.uniform(0, 1.2) if self._count else 0.5
+            value = meter.idle + self._for_its_own + busy * self._for_guests
+            value -= max(price, 1e-4) * self._servers
             tau = colony.on_hosts
             luck = self.rng.exponential(size=len(tau)) + 1e-9
             explores = self.rng.random(len(tau)) < (1 - self.params.q0) * bool(self._count)

@@ -1,5 +1,6 @@
 """The objective of the fewest watts, in one neighborhood: search, and apply the price of a move."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,13 @@ from solver.frontier import Draft
 from solver.mixed import MixedMoacs
 from solver.moacs import Moacs
 from solver.model.neighborhood import Neighborhood
-from solver.model.problem import Flags, Params
+from solver.model.problem import Budget, Flags, Params
 from solver.model.result import Skipped
 from solver.model.watts import Meter
 
 _SMALLER_PLANS = 6
 _THEIR_EFFORT = 0.2
+_SHORT_WAY, _LEAST_EFFORT = 500, 0.02  # moves, and a share
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,21 @@ def search_for(
     return Moacs(hood, params, rng, halt)
 
 
-def target_of(search: Moacs, meter: Meter) -> Target:
+def share_of_effort(searches: Iterable[Moacs], budget: Budget) -> float:
+    """A target that is many stages away need not be exact yet."""
+    moves = sum(each.bounds.fewest_moves(each.bounds.most_hosts) for each in searches)
+    if budget.migrations is None or moves <= _SHORT_WAY:
+        return 1.0
+    return min(max(budget.migrations / moves, _LEAST_EFFORT), 1.0)
+
+
+def target_of(search: Moacs, meter: Meter, share: float) -> Target:
     unchanged = Draft(meter.home, [], meter.is_off, int(meter.is_off.sum()), 0.0)
-    search.search(search.bounds.most_hosts, 1.0)
+    search.search(search.bounds.most_hosts, share)
     if isinstance(search, MixedMoacs):
         drafts = [unchanged, *search.found]
     else:
-        _try_fewer_hosts(search, meter)
+        _try_fewer_hosts(search, meter, share)
         drafts = [unchanged, *search.drafts.values()]
     best = max(drafts, key=lambda draft: round(_worth(meter, draft), 6))
     most = max([best, *drafts], key=lambda draft: round(meter.saving(draft.released, draft.where)))
@@ -71,7 +81,7 @@ def _worth(meter: Meter, draft: Draft) -> float:
     return meter.saving(draft.released, draft.where) - meter.tariff * len(draft.steps)
 
 
-def _try_fewer_hosts(search: Moacs, meter: Meter) -> None:
+def _try_fewer_hosts(search: Moacs, meter: Meter, share: float) -> None:
     """The last hosts need the most moves. Search the smaller counts that could be worth more."""
     watts, best = meter.idle[search.hood.releasable].max(initial=0), search.best(len(meter.idle))
     hosts, off = best.hosts, int(meter.is_off.sum())
@@ -87,4 +97,4 @@ def _try_fewer_hosts(search: Moacs, meter: Meter) -> None:
         reached = max(0, *(_worth(meter, draft) for draft in search.drafts.values()))
         if highest < 1 or hoped[hosts := int(hoped[: highest + 1].argmax())] <= reached:
             return
-        search.search(hosts, _THEIR_EFFORT)
+        search.search(hosts, share * _THEIR_EFFORT)

@@ -16,7 +16,7 @@ from solver.model.problem import Budget, Flags, Params, Problem
 from solver.model.result import Move, Result
 from solver.model.watts import Meter, Watts, meters
 from solver.paper import Acs, FellerAco, MoacsPaper
-from solver.power import search_for, skipped_by, target_of
+from solver.power import Target, search_for, share_of_effort, skipped_by, target_of
 from solver.stages import stages
 from solver.workers import Workers
 
@@ -106,16 +106,13 @@ def _for_watts(
 
     searches = workers.map(prepare, parts)
     _share_patience([search for search, _ in searches])
-    targets = workers.map(lambda part: target_of(*part), searches)
+    share = share_of_effort((search for search, _ in searches), budget)
+    targets = workers.map(lambda part: target_of(part[0], part[1], share), searches)
     targets.sort(key=lambda target: target.search.hood.hosts[0])
     stopped, cut = bool(workers.halt[0]), stages(targets, budget)
     moves = _join((t.search.hood, stage.moves) for t, stage in zip(targets, cut, strict=True))
-    on, off, in_the_end = set[int](), set[int](), set[int]()
-    for target, stage in zip(targets, cut, strict=True):
-        hosts, was_off = target.search.hood.hosts, target.meter.is_off
-        on.update(hosts[was_off & ~stage.off].tolist())
-        off.update(hosts[stage.off & ~was_off].tolist())
-        in_the_end.update(hosts[target.draft.released & ~was_off].tolist())
+    on, off = _switched(targets, [stage.off for stage in cut])
+    on_in_the_end, off_in_the_end = _switched(targets, [t.draft.released for t in targets])
     served = {host for move in moves for host in move.serves}
     bounds = [_of_emptying(t.search.hood, t.search.bounds) for t in targets]
     most, in_all, fewest = _figures(bounds, budget, len(served & off), len(moves))
@@ -129,9 +126,20 @@ def _for_watts(
         switched_on=tuple(sorted(on)),
         switched_off=tuple(sorted(off - served)),
         begun=tuple(sorted(served - off)),
-        postponed=tuple(sorted(in_the_end - off)),
+        postponed=tuple(sorted(off_in_the_end - off)),
+        awaited=tuple(sorted(on_in_the_end - on)),
         skipped=tuple(filter(None, map(skipped_by, targets))),
     )
+
+
+def _switched(targets: list[Target], ends: list[Flags]) -> tuple[set[int], set[int]]:
+    """The hosts that go on and those that go off, if `ends` are off afterwards."""
+    on, off = set[int](), set[int]()
+    for target, is_off in zip(targets, ends, strict=True):
+        hosts, was_off = target.search.hood.hosts, target.meter.is_off
+        on.update(hosts[was_off & ~is_off].tolist())
+        off.update(hosts[is_off & ~was_off].tolist())
+    return on, off
 
 
 def _share_patience(frontiers: Sequence[Frontier]) -> None:

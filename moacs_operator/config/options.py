@@ -114,6 +114,10 @@ class Run(Struct, frozen=True, kw_only=True):
         ),
     ] = "127.0.0.1:9183"
 
+    @property
+    def acts_often(self) -> bool:
+        return not (self.cron or self.windows or self.approval or self.interval_seconds > 1800)
+
     def __post_init__(self) -> None:
         time_zone(self.time_zone)
         parse_windows(self.windows)
@@ -1148,9 +1152,7 @@ class Config(Struct, frozen=True, kw_only=True):
 
     @property
     def plans_by_time_of_day(self) -> bool:
-        run = self.run
-        is_restricted = run.cron or run.windows or run.approval or run.interval_seconds > 1800
-        return self.load.by_time_of_day and self.load.cpu_limit_percent > 0 and not is_restricted
+        return self.load.by_time_of_day and self.load.cpu_limit_percent > 0 and self.run.acts_often
 
     def delays(self, *, is_learned: bool = False) -> Delays:
         """Long delays protect against bursts. A learned reserve does that at a lower cost."""

@@ -1,5 +1,6 @@
 """Everything that a dry run has access to. Nothing in it can change the cloud."""
 
+import dataclasses
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -29,6 +30,8 @@ from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.runtime.control import Control
 
 log = structlog.get_logger()
+
+_FAILURES_SECONDS = 30 * 86_400  # longer than moacs ever avoids a server by default
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,10 @@ class ReadContext:
     def foresee(self, cloud: CloudView) -> CloudView:
         """The view with the forecasts that the reserve needs."""
         return self.foresight.add_to(cloud, self.journal)
+
+    def with_failures(self, cloud: CloudView) -> CloudView:
+        failed = self.journal.servers_that_keep_failing(self.clock.now() - _FAILURES_SECONDS)
+        return cloud.with_outlook(dataclasses.replace(cloud.outlook, failed=failed))
 
     def take_over(self, earlier: "ReadContext") -> None:
         self.foresight.take_over(earlier.foresight)

@@ -28,7 +28,7 @@ _FRESH_SECONDS = 7 * 86_400
 _MOST_HOSTS = 32  # in one cycle
 _WAIT_SECONDS = 5
 _BETWEEN_TRIES_SECONDS = 3600
-_MOST_WATTS = 100_000
+_LEAST_WATTS, _MOST_WATTS = 25, 100_000  # a machine that is off can show up to about 25 W
 
 
 class WattMeter:
@@ -82,7 +82,7 @@ class WattMeter:
     def _measure(self, read: Callable[[str], float | None], host: str, load: float | None) -> None:
         try:
             watts, why = read(host) or 0, "The BMC or host_watts_query gives no usable value."
-            is_usable = 0 < watts < _MOST_WATTS
+            is_usable = _LEAST_WATTS < watts < _MOST_WATTS
         except Exception as error:  # a driver from another package may raise anything
             watts, why, is_usable = 0, brief(error, 600), False
         if is_usable:

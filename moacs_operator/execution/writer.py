@@ -75,6 +75,11 @@ class GuardedWriter:
             return "the current time is outside [run] windows"
         return None
 
+    def closes_within(self, minutes: float) -> bool:
+        """Whether the time after these minutes is outside the windows."""
+        zone, now = self._context.config.run.time_zone, self._context.clock.now()
+        return not within(self._windows, zone, now + 60 * minutes)
+
     def require_lock(self) -> None:
         if not self._has_lock():
             raise LockError("The lock was lost, so moacs makes no further changes.")

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import structlog
 from msgspec import Struct, structs
-from sqlalchemy import Connection, Executable, delete, func, insert, or_, select, update
+from sqlalchemy import Connection, Executable, delete, exists, func, insert, or_, select, update
 
 from adapters.clock import Clock, Steps
 from adapters.identity import CloudId
@@ -269,6 +269,16 @@ class Journal:
             moves.c.id > func.coalesce(worked.scalar_subquery(), 0),
         )
         return [PastMove(**row) for row in self._read(failed.order_by(moves.c.id))]
+
+    def servers_that_keep_failing(self, since: float) -> frozenset[str]:
+        """Each has failed more than once since then, and has not been migrated afterwards."""
+        moves, later = tables.moves.c, tables.moves.alias().c
+        worked = exists().where(
+            later.server == moves.server, later.outcome == COMPLETED, later.id > moves.id
+        )
+        failed = moves.outcome.in_(("failed", "refused", "no-progress")), moves.started > since
+        query = select(moves.server).where(*failed, ~worked).group_by(moves.server)
+        return frozenset(row["server"] for row in self._read(query.having(func.count() > 1)))
 
     def has_completed(self, cycles: Collection[str], **having: str) -> bool:
         moves = tables.moves

@@ -122,7 +122,7 @@ def _decide(
     snapshot = _observe(context, cycle, snapshot)
     if isinstance(context, Actor):
         snapshot = context.watts.measure(snapshot)
-    cycle.rules = Rules(learning.learn(context, context.view_of(snapshot)))
+    cycle.rules = Rules(context.with_failures(learning.learn(context, context.view_of(snapshot))))
     # The solver compiles in another thread, so the callback must check for requests itself.
     return decide(cycle.rules, stop=lambda: not context.control.keep_going() or is_waiting())
 
@@ -196,7 +196,11 @@ def _act(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for:
     )
     # During a pause or outside a window, a replacement would only be one more host that is on.
     may_replace = plan.replacements and not (cycle.gave_way or actor.writer.why_halt())
-    if may_replace and not wake_replacements(actor, plan.replacements, cycle.outcome, gives_way):
+    is_off = any(not after.cloud.hosts[host].up for host in plan.replacements)
+    if may_replace and is_off and actor.writer.closes_within(actor.config.power.timeout_minutes):
+        cycle.outcome.stop("the window could end before the hosts to enable have booted")
+        plan = _NO_PLAN
+    elif may_replace and not wake_replacements(actor, plan.replacements, cycle.outcome, gives_way):
         plan = _NO_PLAN
     if cycle.gave_way:
         raise Interrupted(COMES_FIRST)

@@ -32,7 +32,7 @@ def observe(context: "ReadContext") -> CloudView:
     try:
         if snapshot.cloud:
             require_own_journal(context.journal, snapshot.cloud)
-        return learning.look(context, context.view_of(snapshot))
+        return context.with_failures(learning.look(context, context.view_of(snapshot)))
     except (JournalError, InputError) as error:
         note = f"Quarantines, cooldowns and the learned reserve are unknown. {error}"
         return CloudView(replace(snapshot, notes=(*snapshot.notes, note)), context.config)

@@ -74,12 +74,15 @@ def _ending(
 
     now, plans = view(cloud.full_snapshot), list[Plan]()
     # The reserve can delay a step by a cycle: a host is enabled first, or keeps a gap for a time.
-    for _ in range(_MOST_CYCLES if config.reserve.is_on else 1):
+    for _ in range(_MOST_CYCLES):
         decision, first = first or decide(Rules(now), stop, is_quiet=True), None
         plans.append(decision.bare_plan)
         if decision.bare_plan.is_empty:
             break
-        now = view(_after(decision))
+        now, plan = view(_after(decision)), decision.bare_plan
+        was_resting = plan.needed_wakes or any(move.relief for move in plan.migrations)
+        if not (config.reserve.is_on or was_resting):
+            break
     saving = sum(plan.saving_watts for plan in plans)
     return Ending(
         hosts_on=len(now.hosts_on()),

@@ -151,10 +151,11 @@ def change_figures(change: Change) -> tuple[str, ...]:
 def _bounds(plan: Plan) -> list[str]:
     if plan.watts_bound is None:
         return _bounds_on_hosts(plan)
-    least = f"No plan can bring the hosts below {power(plan.watts_bound)} at present."
-    if plan.optimal:
-        return [*_bounds_on_hosts(plan), least]
-    return [least] if plan.ending else [*_limited(plan), least]
+    lines = _bounds_on_hosts(plan) if plan.optimal else [] if plan.ending else _limited(plan)
+    # The bound is for this cycle. Cooldowns, or a host that must be enabled first, can raise it.
+    if not plan.ending or plan.watts_bound <= plan.ending.watts:
+        lines.append(f"No plan can bring the hosts below {power(plan.watts_bound)} at present.")
+    return lines
 
 
 def _bounds_on_hosts(plan: Plan) -> list[str]:

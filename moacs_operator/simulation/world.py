@@ -221,13 +221,22 @@ class World(FakeCloud):
         meters, allocated = self.meters, 1 - self._free / self._capacity
         load = self._load() if self._cpu is not None else allocated
         meters.powered.append(len(self._names) - len(self.powered_off))
-        meters.needed.append(math.ceil(max(allocated.sum(axis=1).max(), load[0].sum()) - 1e-9))
+        meters.needed.append(self._fewest_hosts(allocated, load[0]))
         busy, off = load[0].clip(0, 1), [self._number[host] for host in self.powered_off]
         meters.watts.append(float(self._idle.sum() - self._idle[off].sum() + busy @ self._rise))
         meters.least_watts.append(self._least_watts(busy, meters.needed[-1]))
         meters.overloaded.append(int((load > 1).any(axis=0).sum()))
         meters.over_limit.append(int((load > self._limits[:, None]).any(axis=0).sum()))
         meters.servers.append(len(self.servers))
+
+    def _fewest_hosts(self, allocated: Floats, busy: Floats) -> int:
+        """The arguments are shares of each host. The largest hosts are filled first."""
+        if not self._is_mixed:
+            return math.ceil(float(max(allocated.sum(axis=1).max(), busy.sum())) - 1e-9)
+        sizes = np.vstack([self._capacity, self._physical[0]])
+        used = (np.vstack([allocated, busy]) * sizes).sum(axis=1, keepdims=True)
+        largest_first = -np.sort(-sizes, axis=1)
+        return int((largest_first.cumsum(axis=1) - largest_first < used - 1e-6).sum(axis=1).max())
 
     def _least_watts(self, busy: Floats, hosts: int) -> float:
         """Hosts that are all alike count whole. Of different hosts, a part of one may be on."""

@@ -45,4 +45,6 @@ class Result:
     """A host that needs more moves than the budget allows. The plan has the first of them."""
     postponed: tuple[int, ...] = ()
     """The hosts that a plan with no budget would also switch off."""
+    awaited: tuple[int, ...] = ()
+    """The hosts that a plan with no budget would also switch on."""
     skipped: tuple[Skipped, ...] = ()

@@ -1,12 +1,15 @@
 """A daemon replaces wasteful hosts with efficient hosts, together with its other features."""
 
+from datetime import UTC, datetime, timedelta
+
 import pytest
 from msgspec.structs import replace
 
+from adapters.fake.cloud import Fault
 from moacs_operator.operations.approval import approve
 from moacs_operator.operations.savings import savings
 from moacs_operator.policy.cloud.holds import Hold, Kind
-from tests.support.clouds import cloud
+from tests.support.clouds import OURS, cloud
 from tests.support.hardware import filled, hosts, refresh
 from tests.support.over_time import HOUR, Meter, busy
 from tests.support.rig import Crash, Rig
@@ -136,3 +139,52 @@ def test_savings_count_the_watts_that_the_operator_gave_for_an_aggregate():
     saved = savings(rig.journal, rig.config.power)
     assert [(each.idle_watts, each.watts_are) for each in saved.hosts] == [(500, "configured")]
     assert saved.money == pytest.approx(saved.host_hours_off) != 0
+
+
+def test_no_replacement_is_powered_on_in_the_last_minutes_of_a_window():
+    rig = with_new_hosts_off()
+    end = datetime.fromtimestamp(rig.clock.now() + 6 * 60, UTC)
+    window = f"{end - timedelta(hours=1):%a %H:%M}-{end:%H:%M}"
+    rig.config = replace(rig.config, run=replace(rig.config.run, windows=(window,)))
+    rig.restart()
+    assert ("the window could end" in rig.run().notes[-1], rig.sent("turn_on")) == (True, [])
+
+
+def test_a_crash_right_after_a_replacement_is_enabled_does_not_delay_the_step():
+    rig = with_new_hosts_off()
+    rig.after("enable", Crash())
+    with pytest.raises(Crash):
+        rig.run()
+    rig.restart()
+    rig.wait(1)
+    cycles(rig, 3)
+    assert enabled(rig) == ["new", "new"]
+
+
+def test_an_empty_host_that_a_later_stage_fills_is_not_disabled_meanwhile():
+    snapshot = refresh(old=24, new=4, each=10)
+    snapshot = replace(snapshot, hosts=tuple(host.woken() for host in snapshot.hosts))
+    rig = Rig(snapshot, budget={"max_migrations": 60})
+    cycles(rig, 6)
+    assert (enabled(rig), rig.sent("enable")) == (["new"] * 4, [])
+
+
+def test_hosts_whose_servers_keep_failing_are_not_half_emptied_again_and_again():
+    rig = with_new_hosts_off(
+        refresh(old=4), budget={"max_migrations": 4}, reserve={"spare_hosts": 0, "spare_percent": 0}
+    )
+    rig.cloud.faults = {f"old{n}-5": Fault("rollback") for n in range(4)}
+    cycles(rig, 30, minutes=120)
+    first = len(migrated(rig))
+    cycles(rig, 20, minutes=12 * 60)
+    assert first > 20
+    assert set(migrated(rig)[first:]) <= rig.cloud.faults.keys()
+
+
+def test_one_host_is_enough_for_a_second_failure_domain_however_long_it_boots():
+    parts = *filled(hosts("a", 3, aggregates=("a",)), 8), *hosts("b", 3, aggregates=("b",), **OURS)
+    rig = Rig(cloud(*parts), power=POWER, neighborhoods={"equivalent": ("a + b",)})
+    rig.cloud.boot_seconds = 800
+    rig.wait(40)
+    cycles(rig, 5, minutes=5)
+    assert len(rig.sent("turn_on")) == 1

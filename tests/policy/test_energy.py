@@ -72,6 +72,7 @@ def test_noise_in_the_readings_adds_no_migration_and_enables_no_host(seed, count
     assert plan_with(5) == plan_with(0)
 
 
-def test_a_disabled_host_that_is_not_known_does_not_replace_its_measured_twins():
-    parts = *filled(hosts("on", 4, watts=400), 9), *hosts("off", 4, **OURS)
+@pytest.mark.parametrize("cores", [64, 48], ids=["same hardware", "other hardware"])
+def test_a_disabled_host_that_is_not_known_does_not_replace_measured_hosts(cores):
+    parts = *filled(hosts("on", 4, watts=400), 9), *hosts("off", 4, vcpus=cores, **OURS)
     assert decision(cloud(*parts), DEFAULTS).plan.is_empty

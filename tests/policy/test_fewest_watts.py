@@ -208,3 +208,19 @@ def test_relief_does_not_collapse_a_group_into_one_rack_if_another_host_will_do(
     )
     snapshot = cloud(*machines, *guests, group("anti-affinity", "member", "mate"))
     assert moves(decision(snapshot, DEFAULTS, neighborhoods=JOINED).plan) == [("member", "r0h1")]
+
+
+def test_the_bounds_hold_if_a_gap_is_set_aside_on_a_host_that_is_over_its_target():
+    small = {"vcpus": 8, "memory_mb": 128 * GIB}
+    machines = host("a", **small, cpu_allocation_ratio=1), host("b", **small), host("c", **small)
+    guests = server("a1", "a"), server("b1", "b", 8, 24, status="SHUTOFF")
+    plan = decision(cloud(*machines, *guests), DEFAULTS).plan
+    assert len(plan.released) == plan.released_bound == 1
+    assert plan.watts_bound <= plan.watts_after
+
+
+def test_a_host_that_the_reserve_would_keep_is_not_begun():
+    parts = filled(hosts("cmp", 4), 6, gib=2)
+    apart = group("anti-affinity", "cmp0-0", "cmp1-0", "cmp2-0")
+    result = decision(cloud(*parts, apart), DEFAULTS, budget={"max_migrations": 3})
+    assert result.plan.is_empty

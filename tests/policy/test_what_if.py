@@ -3,6 +3,7 @@
 import pytest
 
 from moacs_operator.config.file import load_config
+from moacs_operator.policy.advice.joins import joins
 from moacs_operator.policy.what_if import with_what_if
 from moacs_operator.report.page import render
 from tests.support.clouds import DEFAULTS, cloud, decision, group
@@ -60,7 +61,7 @@ def test_the_advised_lines_give_the_advised_gain(tmp_path, make, setting):
     assert change.setting == setting
     assert change.hosts == len(enabled_after(before)) - len(enabled_after(after)) > 0
     assert change.saving_watts == pytest.approx(before.plan.watts_after - after.plan.watts_after)
-    assert change.lines[-1] in render(before)
+    assert all(f">{line}<" in render(before) for line in change.lines)
 
 
 @pytest.mark.parametrize("key", ["availability_zone", "filter_tenant_id", "trait:CUSTOM_SSD"])
@@ -77,6 +78,14 @@ def test_only_aggregates_that_are_the_same_to_nova_are_advised_to_be_joined(key)
 
 def test_aggregates_that_the_operator_keeps_separate_are_not_advised_to_be_joined():
     assert advised(batches(), reserve={"separate_aggregates": ("b*",)}).plan.changes == ()
+
+
+def test_aggregates_of_different_hypervisors_are_not_advised_to_be_joined():
+    parts = [
+        filled(hosts(kind, 3, aggregates=(kind,), hypervisor_type=kind), 1)
+        for kind in ("kvm", "vmw")
+    ]
+    assert joins(decision(cloud(*parts[0], *parts[1]), DEFAULTS).rules) == ()
 
 
 def test_advice_keeps_the_aggregates_that_are_joined_already():

@@ -109,7 +109,11 @@ def test_a_disabled_host_that_consumes_less_replaces_the_hosts_in_use(nova, tmp_
         nova.boot(host, 2, 4096)
     for host in (*wasteful[3:], efficient, spare):
         nova.writer.disable(host, IDLE)
-    conf = quick_conf(tmp_path, f"[power]\nhost_watts = {efficient}:90, {spare}:90, *:400")
+    (tmp_path / "watts.conf").write_text(
+        "[solver]\nobjective = power\n[reserve]\nspare_hosts = 1\n"
+        f"[power]\nhost_watts = {efficient}:90, {spare}:90, *:400\n"
+    )
+    conf = *quick_conf(tmp_path), "--config-file", tmp_path / "watts.conf"
     first, _, last = (moacs_json(*ACT, *conf) for _ in range(3))
     assert (sorted(first["outcome"]["woken"]), last["migrations"]) == ([efficient, spare], [])
     assert (disabled(nova).keys(), len(nova.records())) == (set(wasteful), 3)

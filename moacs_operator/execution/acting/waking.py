@@ -29,6 +29,8 @@ def wake_hosts(
             outcome.woken.append(host)
         elif host in wait_for and not stop():
             faults = "; ".join(fault.reason for fault in records.faults if fault.subject == host)
+            if host in services and not (services[host].enabled or services[host].disabled_by_us):
+                faults = "someone else has disabled it"
             why_not = faults or str(actor.hosts.error or "check its power and its nova-compute")
             outcome.fail(f"{host} could not be enabled: {why_not.rstrip('.')}.")
 

@@ -291,7 +291,9 @@ class Executor:
             )
             move = self._runner.adopt(server, host)
             newcomers = sum(host in other.serves for other in self._moves[self._runner.planned :])
-            if move.is_open and (newcomers >= _MOST_NEWCOMERS or 0 < budget <= len(self._moves)):
+            if move.is_open and newcomers >= _MOST_NEWCOMERS:
+                move.become(MoveState.FAILED, "it is new there, and so are many other servers")
+            elif move.is_open and 0 < budget <= len(self._moves):
                 move.become(
                     MoveState.FAILED, "it is new there, and the migration budget is used up"
                 )

@@ -8,8 +8,8 @@ import solver
 from moacs_operator.plan import Gain, Plan
 from moacs_operator.policy.advice.explain import Explanation, ranked
 from moacs_operator.policy.goals import idle
-from moacs_operator.policy.goals.consolidate import warm_up
 from moacs_operator.policy.goals.draft import Draft
+from moacs_operator.policy.goals.search import warm_up
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules.plan_options import PlanOptions

@@ -2,13 +2,14 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Hashable
 
 from msgspec.structs import replace
 
 from adapters.snapshot import BLAZAR_KEY, SEGMENT, Host
 from moacs_operator.config import options
 from moacs_operator.policy.cloud.names import matches
-from moacs_operator.policy.cloud.neighborhoods import Neighborhoods, Signature
+from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
 from moacs_operator.policy.rules.rulebook import Rules
 
 _WRITABLE = re.compile(r"[\w.:/@-]+( [\w.:/@-]+)*")  # other names would not survive in the option
@@ -18,9 +19,9 @@ def joins(rules: Rules) -> tuple[str, ...]:
     """New entries for `[neighborhoods] equivalent`."""
     cloud, settings = rules.cloud, rules.cloud.config.neighborhoods
     plain = Neighborhoods(cloud.snapshot, options.Neighborhoods(), cloud.cells.guessed)
-    alike: dict[Signature, list[Host]] = defaultdict(list)
+    alike: dict[Hashable, list[Host]] = defaultdict(list)
     for host in filter(rules.in_scope, cloud.snapshot.hosts):
-        alike[plain.signature[host.name]].append(host)
+        alike[_sort(plain, host)].append(host)
     by_metadata: list[set[str]] = []
     for hosts in alike.values():
         if len({cloud.neighborhoods.pool_of[host.name] for host in hosts}) > 1:
@@ -32,6 +33,10 @@ def joins(rules: Rules) -> tuple[str, ...]:
     after = Neighborhoods(cloud.snapshot, joined, cloud.cells.guessed)
     is_safe = all(_adds_only_alike(rules, plain, hosts) for hosts in after.pools.values())
     return entries if is_safe and len(after.pools) < len(cloud.neighborhoods.pools) else ()
+
+
+def _sort(plain: Neighborhoods, host: Host) -> Hashable:
+    return plain.signature[host.name], host.hypervisor_type, host.shared_storage
 
 
 def _differing(rules: Rules, hosts: list[Host]) -> list[set[str]]:
@@ -51,4 +56,4 @@ def _differing(rules: Rules, hosts: list[Host]) -> list[set[str]]:
 def _adds_only_alike(rules: Rules, plain: Neighborhoods, hosts: list[Host]) -> bool:
     """Whether a new neighborhood is an old one, or has only hosts that are the same to Nova."""
     was = {rules.cloud.neighborhoods.pool_of[host.name] for host in hosts}
-    return len(was) == 1 or len({plain.signature[host.name] for host in hosts}) == 1
+    return len(was) == 1 or len({_sort(plain, host) for host in hosts}) == 1

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from enum import StrEnum
 from functools import cached_property
+from itertools import chain
 from statistics import fmean, median
 from typing import NamedTuple
 
@@ -83,13 +84,17 @@ class EnergyModel:
     @cached_property
     def to_start(self) -> Mapping[str, float]:
         """The idle watts to plan with for a host that is off. Its gain must be beyond doubt."""
-        costs, noise = {}, 1 + self._settings.noise_percent / 100
-        for hosts in self._models:
-            highest = max(self.planned[host.name][0] for host in hosts)
-            for name in (host.name for host in hosts):
-                is_known = self.of[name].source != Source.ASSUMED
-                costs[name] = noise * (self.planned[name][0] if is_known else highest)
-        return costs
+        noise, hosts = 1 + self._settings.noise_percent / 100, list(chain(*self._models))
+        known = [h for h in hosts if self.of[h.name].source != Source.ASSUMED and h.memory_mb]
+        worst = max((self.planned[h.name][0] / h.memory_mb for h in known), default=0)
+        # A host that nothing is known of must not replace hosts whose watts are known.
+        guessed = {
+            h.name: worst * h.memory_mb for h in hosts if self.of[h.name].source == Source.ASSUMED
+        }
+        return {
+            name: noise * max(idle, guessed.get(name, 0))
+            for name, (idle, _) in self.planned.items()
+        }
 
     def total(self, residents: Mapping[str, Iterable[Server]]) -> float:
         """The watts of these hosts, if each is on and has these servers."""

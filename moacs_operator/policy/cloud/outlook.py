@@ -1,4 +1,4 @@
-"""What moacs has learned about demand, and a snapshot cannot show."""
+"""What moacs has learned about demand and migrations, and a snapshot cannot show."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -53,6 +53,7 @@ class Outlook:
     forecasts: Mapping[str, Forecast] = field(default_factory=dict)  # by reserve
     # By neighborhood: what deleted servers held within `[budget] patience_minutes`.
     given_up: Mapping[str, Resources] = field(default_factory=dict)
+    failed: frozenset[str] = frozenset()  # the servers whose last migrations failed
     notes: tuple[str, ...] = ()  # what is missing
 
 

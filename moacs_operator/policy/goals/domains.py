@@ -2,6 +2,8 @@
 
 from adapters.snapshot import Host
 from moacs_operator.policy.cloud.failure_domains import Division
+from moacs_operator.policy.cloud.holds import ALARMS, Kind
+from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.reserve.disabled import is_sound, wakeable
 from moacs_operator.policy.reserve.preference import waste
@@ -18,6 +20,12 @@ def keep_several(draft: Draft) -> None:
                 cloud.residents[host.name] for host in pool
             ):
                 _keep(draft, division, [draft.state.hosts[host.name] for host in pool])
+
+
+def _is_on_its_way(cloud: CloudView, host: Host) -> bool:
+    kinds = {hold.kind for hold in cloud.holds.on(host.name)}
+    was_called = bool(kinds & {Kind.WOKEN, Kind.HOST_COOLDOWN})
+    return host.disabled_by_us and was_called and kinds.isdisjoint(ALARMS)
 
 
 def _keep(draft: Draft, division: Division, hosts: list[Host]) -> None:
@@ -37,6 +45,8 @@ def _keep(draft: Draft, division: Division, hosts: list[Host]) -> None:
         text = "this host stays enabled, so that hosts are enabled in two failure domains"
         for host in chosen.values():
             candidates.keep(host.name, Reason(Code.FAILURE_DOMAIN, text))
+        return
+    if any(_is_on_its_way(cloud, host) for host in hosts):
         return
     others = (h for h in hosts if division[h.name] not in chosen and is_sound(cloud, h))
     for host in wakeable(rules, others)[:1] if chosen else ():

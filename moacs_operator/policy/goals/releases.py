@@ -15,7 +15,10 @@ from moacs_operator.policy.rules.reason import Reason
 
 
 class Releases:
-    """It applies the result to `draft.state`. End with `add_to_draft` or `discard`."""
+    """It applies the result to `draft.state`, with the gaps of the reserve.
+
+    End with `add_to_draft` or `discard`.
+    """
 
     def __init__(self, draft: Draft, result: solver.Result) -> None:
         self._draft, self._cloud = draft, draft.cloud
@@ -34,6 +37,10 @@ class Releases:
         for host in self.to_wake:
             draft.state.hosts[host] = self._cloud.hosts[host].woken()
         self.kept: dict[str, Reason] = {}
+        for reserve in draft.candidates.reserves.values():
+            self._keep_gaps(reserve)
+            self._drop_needless(reserve)
+        self.sources = {*self._released, *self._begun}
 
     @property
     def saves_power(self) -> bool:
@@ -44,7 +51,7 @@ class Releases:
         before = energy.total({h: now[h] for h in changed - {*draft.disable, *self.to_wake}})
         return energy.total({h: draft.state.residents[h].values() for h in changed - off}) < before
 
-    def keep_gaps(self, reserve: Reserve) -> None:
+    def _keep_gaps(self, reserve: Reserve) -> None:
         """Keep hosts enabled for missing gaps. The solver ensures only the total spare capacity."""
         draft, released = self._draft, [h for h in reserve.hosts if h in self._released]
         if not (released or reserve.hosts.keys() & self._replaced) or not reserve.gaps:
@@ -69,7 +76,7 @@ class Releases:
                 self._cancel(released, gap)
                 return
 
-    def drop_needless(self, reserve: Reserve) -> None:
+    def _drop_needless(self, reserve: Reserve) -> None:
         """The solver also keeps capacity free for patience, which is no reason to start a host."""
         state = self._draft.state
         if not (empty := [h for h in self._started if h in reserve.hosts and state.is_empty(h)]):

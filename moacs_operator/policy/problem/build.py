@@ -20,6 +20,7 @@ from moacs_operator.policy.problem.spread import confinements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.rules.rulebook import Rules, Sort
 from solver import Group, Problem
+from solver.model.neighborhood import totals
 
 _LARGEST = 2**40
 
@@ -125,6 +126,11 @@ def build_problem(
     is_exact &= not candidates.kept and confined == allowed
     small = [may and s.id not in too_large for s, may in zip(servers, movable, strict=True)]
     chosen = problem(spare, unfilled, releasable & unchosen, capacity - on_nodes, small, confined)
+    # The solver sees no free capacity on an overfull host, but what is set aside there is spare.
+    load = totals(np.array([place[s.host] for s in servers], np.int64), demand, len(hosts))
+    np.subtract.at(
+        least_spare, neighborhood, unfilled * np.any(load > capacity, axis=1, keepdims=True)
+    )
     relaxed = (
         None
         if is_exact

@@ -30,7 +30,7 @@ def set_aside(
 ) -> dict[str, SetAside]:
     """The solver may fill the hosts in `filled`, and cannot empty the hosts in `staying`.
 
-    A group's gap depends on where its members end up, so goals/consolidate.py handles such gaps.
+    A group's gap depends on where its members end up, so goals/releases.py handles such gaps.
     """
     chosen: dict[str, SetAside] = {}
     preference = going_order(cloud)
