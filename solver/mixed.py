@@ -135,6 +135,10 @@ class MixedMoacs(Moacs):
             explores = self.rng.random(len(tau)) < (1 - self.params.q0) * bool(self._count)
             value *= np.minimum(tau, 1) * np.where(explores, tau / luck, tau) ** _PHEROMONE_WEIGHT
             release = self._most_valuable(value - self.hood.reluctance, gap)
+            if release is not None and self._tries[release.tobytes()]:
+                # A wider gap does not help if one host's servers are the problem.
+                value[self.rng.choice(np.flatnonzero(release))] = 0
+                release = self._most_valuable(value - self.hood.reluctance, gap)
             if release is not None and not self._tries[release.tobytes()]:
                 worth = self._likely_saving(release) - price * self._servers[release].sum()
                 if worth > to_beat:
@@ -170,7 +174,9 @@ class MixedMoacs(Moacs):
             stride = stride // 2 if count == last else stride
         self._count = max(count, 1)
         release = found[count][1]
-        return None if release is None else release & ((value > 0) | self.hood.vacant)
+        if release is not None:
+            release &= (value > 0) | self.hood.vacant
+        return release if release is not None and release.any() else None
 
     def _likely_saving(self, release: Flags) -> float:
         """As if servers were a liquid, and the busiest flowed to the most efficient hosts."""

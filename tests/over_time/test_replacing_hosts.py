@@ -44,7 +44,7 @@ def test_one_cycle_powers_on_the_replacements_and_disables_the_old_hosts():
     rig = with_new_hosts_off()
     outcome = rig.run()
     assert (outcome.errors, len(outcome.woken), len(outcome.disabled)) == ([], 2, 9)
-    assert rig.held(Kind.REPLACEMENT) | rig.held(Kind.WOKEN) == set()
+    assert rig.held(Kind.WOKEN) == set()
 
 
 @pytest.mark.parametrize("cooldown", [0, 12])
@@ -156,7 +156,6 @@ def test_a_crash_right_after_a_replacement_is_enabled_does_not_delay_the_step():
     with pytest.raises(Crash):
         rig.run()
     rig.restart()
-    rig.wait(1)
     cycles(rig, 3)
     assert enabled(rig) == ["new", "new"]
 

@@ -44,12 +44,12 @@ def wake_replacements(
         records.hold(Kind.REPLACEMENT, host, why, _longest_wake(actor.config))
     wake_hosts(actor, hosts, why, outcome, wait_for=hosts, stop=stop, is_routine=True)
     missing = set(hosts) - set(outcome.woken)
-    for host in () if stop() or actor.control.stop_reason else hosts:
+    # The record of an enabled host only expires, because a cycle may still have an older snapshot.
+    for host in () if stop() or actor.control.stop_reason else sorted(missing):
         if hold := records.holds.get(Kind.REPLACEMENT, host):
             records.release(hold)
-        if host in missing:  # so the next plan chooses other hosts
-            seconds = actor.config.migration.avoid_hours * 3600
-            records.hold(Kind.HOST_COOLDOWN, host, "moacs could not enable it", seconds)
+        seconds = actor.config.migration.avoid_hours * 3600  # so the next plan chooses other hosts
+        records.hold(Kind.HOST_COOLDOWN, host, "moacs could not enable it", seconds)
     return not missing
 
 

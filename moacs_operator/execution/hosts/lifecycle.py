@@ -167,8 +167,8 @@ class HostLifecycle:
 
         It `is_routine` if it only follows demand, and no person waits for this host.
         """
-        if not is_routine:
-            self._end_replacement(host)
+        if not is_routine and (replacement := self._records.holds.get(Kind.REPLACEMENT, host)):
+            self._records.release(replacement)
         if self._records.state(host) == HostState.IN_USE:  # its cell has only just come back
             self._records.set(host, HostState.DISABLED)
         state = self._records.state(host)
@@ -339,7 +339,6 @@ class HostLifecycle:
             wrong_machine.expect_silence(self._records, host, seconds)
         if state == HostState.POWERING_OFF:
             self._offs.undo_if_enabled(host)
-        self._end_replacement(host)
         self._records.set(host, HostState.IN_USE)
         if not service.is_drained:  # which `note_drained` has announced
             self._records.announce(host, state_in_nova(service))
@@ -366,12 +365,7 @@ class HostLifecycle:
             log.error("A host that was just enabled cannot run servers", host=host, why=why)
             self._records.hold(Kind.HYPERVISOR_FAULT, host, f"{why}. Check its libvirtd", None)
 
-    def _end_replacement(self, host: str) -> None:
-        if replacement := self._records.holds.get(Kind.REPLACEMENT, host):
-            self._records.release(replacement)
-
     def _count_as_woken(self, host: str) -> None:
-        self._end_replacement(host)
         self._records.set(host, HostState.IN_USE)
         self._records.announce(host, HostState.IN_USE)
         self._context.events.emit(Event(EventKind.HOST_BACK, host))
