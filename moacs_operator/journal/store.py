@@ -7,7 +7,18 @@ from typing import Any, Literal
 
 import structlog
 from msgspec import Struct, structs
-from sqlalchemy import Connection, Executable, delete, exists, func, insert, or_, select, update
+from sqlalchemy import (
+    Connection,
+    Executable,
+    bindparam,
+    delete,
+    exists,
+    func,
+    insert,
+    or_,
+    select,
+    update,
+)
 
 from adapters.clock import Clock, Steps
 from adapters.identity import CloudId
@@ -36,6 +47,20 @@ UNDOING: tuple[Purpose, ...] = ("rollback", "return")  # these count as rolled b
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
 _HOSTS = select(tables.sleepers)
 _LINES = ("problems", "warnings")
+
+_MOVE, _LATER = tables.moves.c, tables.moves.alias().c
+_KEEP_FAILING = (  # every cycle asks this, so it is built once
+    select(_MOVE.server)
+    .where(_MOVE.started > bindparam("since"))
+    .where(or_(*(_MOVE.outcome == outcome for outcome in ("failed", "refused", "no-progress"))))
+    .where(
+        ~exists().where(
+            _LATER.server == _MOVE.server, _LATER.outcome == COMPLETED, _LATER.id > _MOVE.id
+        )
+    )
+    .group_by(_MOVE.server)
+    .having(func.count() > 1)
+)
 
 
 class Intent(Struct, frozen=True, kw_only=True):
@@ -272,13 +297,8 @@ class Journal:
 
     def servers_that_keep_failing(self, since: float) -> frozenset[str]:
         """Each has failed more than once since then, and has not been migrated afterwards."""
-        moves, later = tables.moves.c, tables.moves.alias().c
-        worked = exists().where(
-            later.server == moves.server, later.outcome == COMPLETED, later.id > moves.id
-        )
-        failed = moves.outcome.in_(("failed", "refused", "no-progress")), moves.started > since
-        query = select(moves.server).where(*failed, ~worked).group_by(moves.server)
-        return frozenset(row["server"] for row in self._read(query.having(func.count() > 1)))
+        with self.database.reading() as connection:
+            return frozenset(connection.scalars(_KEEP_FAILING, {"since": since}))
 
     def has_completed(self, cycles: Collection[str], **having: str) -> bool:
         moves = tables.moves

@@ -74,7 +74,9 @@ def _plan(draft: Draft) -> Plan:
     on_after = on.union(draft.wake) - set(draft.disable).difference(stay_on)
     own, then = cloud.host_servers, draft.state.residents
     before = cloud.energy.total({host: (*cloud.residents[host], *own[host]) for host in sorted(on)})
-    after = cloud.energy.total({h: (*then[h].values(), *own[h]) for h in sorted(on_after)})
+    after = before
+    if draft.moves or on_after != on:
+        after = cloud.energy.total({h: (*then[h].values(), *own[h]) for h in sorted(on_after)})
     bound = draft.watts_bound
     is_least = draft.counts_hosts or (bound is not None and after < bound + 0.5)
     idle_from, peak_from = cloud.energy.sources()

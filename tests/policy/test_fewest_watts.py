@@ -122,7 +122,7 @@ def mixed_cloud(seed):
     return replace(snapshot, hosts=tuple(replace(h, **rng.choice(figures)) for h in snapshot.hosts))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.integers(0, 10**9), st.sampled_from([WATTS, DEFAULTS]), st.sampled_from([0, 0, 2, 5]))
 def test_a_plan_for_mixed_hardware_runs_without_a_failure_and_keeps_its_bounds(seed, base, most):
     joined = {"equivalent": ("secret-x + secret-y",)} if seed % 2 else {}

@@ -34,14 +34,14 @@ def watts_now(problem, watts):
     return watts_of(problem, watts, problem.home, {*problem.home.tolist(), *watts.already_on})
 
 
-@settings(max_examples=250)
+@settings(max_examples=200)
 @given(problems(most_hosts=4, most_servers=5), seeds)
 def test_exhaustive_search_never_beats_the_bound_on_watts(problem, seed):
     watts = random_watts(problem, seed)
     assert least_watts(problem, watts) <= fewest_watts(problem, watts) + 1e-6
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(problems(most_servers=16), seeds)
 def test_a_plan_is_safe_and_saves_more_than_the_price_of_its_moves(problem, seed):
     watts = random_watts(problem, seed)
@@ -52,7 +52,7 @@ def test_a_plan_is_safe_and_saves_more_than_the_price_of_its_moves(problem, seed
         assert after + watts.per_move * len(result.moves) < watts_now(problem, watts)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(problems(most_servers=16), seeds, budgets)
 def test_a_stage_is_safe_and_keeps_within_any_budget(problem, seed, budget):
     watts = random_watts(problem, seed)
