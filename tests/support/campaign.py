@@ -185,6 +185,8 @@ class Storm(Rig):
 
         self._kill_rate = rng.choice([0, 0.1, 0.3])
         self._late_rate = rng.choice([0, 0, 1])
+        if seed % 10 < 2:  # other faults mostly end a cycle before it gets to a rollback
+            self._late_rate, self._crash_rate, self._fault_rate, self._kill_rate = 1, 0, 0, 0
         if is_production:
             self._add_production_faults(on_rbd, stack)
 

@@ -26,7 +26,7 @@ HARDWARE = (
 
 
 def with_mixed_hardware(snapshot, rng):
-    """In two racks, which are failure domains. An empty host has been disabled by moacs."""
+    """In two racks, which are failure domains. An efficient host is always among the disabled."""
 
     def mixed(number, machine):
         figures = dict(rng.choice(HARDWARE), aggregates=(f"rack{number % 2}",))
@@ -34,7 +34,8 @@ def with_mixed_hardware(snapshot, rng):
         is_empty = all(guest.host != machine.name for guest in snapshot.servers)
         return replace(machine, **figures, **(OURS if is_empty and machine.enabled else {}))
 
-    return replace(snapshot, hosts=tuple(starmap(mixed, enumerate(snapshot.hosts))))
+    best = host("h10", **SIZE | HARDWARE[1] | OURS | {"watts": 100}, aggregates=("rack0",))
+    return replace(snapshot, hosts=(*starmap(mixed, enumerate(snapshot.hosts)), best))
 
 
 def random_cloud(rng, stopped):
