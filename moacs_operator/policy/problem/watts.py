@@ -15,7 +15,7 @@ from moacs_operator.policy.reserve.preference import waste
 from solver import Problem, Watts
 from solver.least_watts import least_watts
 
-_MIGRATIONS_FOR_A_START = 10  # the price of enabling a host, which can mean a power cycle
+_MIGRATIONS_FOR_A_START = 25  # the price of enabling a host, which can mean two power cycles
 
 
 def watts_to_plan_with(candidates: Candidates, built: Built, empty: Fillable) -> Watts:
