@@ -32,8 +32,11 @@ def test_a_week_on_mixed_hardware_breaks_no_invariant(part):
 @pytest.mark.old_faults
 @pytest.mark.parametrize("fault", OLD_FAULTS)
 def test_the_soak_finds_each_old_fault(fault):
-    """A change in the daemon can change a seed's week, so others follow the known one."""
+    """A change in the daemon can change a seed's week, so others follow the known one.
+
+    The plans of the objective `hosts` never change, so its seeds last the longest.
+    """
     seed, words = FOUND_BY[fault]
     with OLD_FAULTS[fault], pytest.raises(AssertionError, match=words) as found:
-        tally(run_soak, dict.fromkeys([seed, *range(40)]))
+        tally(partial(run_soak, objective="hosts"), dict.fromkeys([seed, *range(40)]))
     print(found.value, *found.value.__notes__)

@@ -87,7 +87,9 @@ class SoakCloud(Refereed):
         self.powered_off.discard(host)
 
         def booted():
-            if host not in self.powered_off and not any(h == host for h, _ in self.killed):
+            if any(h == host for h, _ in self.killed):
+                self.after(5 * MINUTE, booted)  # it reports once its service runs again
+            elif host not in self.powered_off:
                 self.off_since.pop(host, None)
                 self.dependencies.note_boot(host)
 

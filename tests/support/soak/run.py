@@ -48,7 +48,7 @@ MINUTES_TO_ALARM = 45  # two hosts may each take a quarter of an hour not to boo
 
 
 class Soak(Operator, Rig):
-    def __init__(self, seed, *, every_job=False, is_mixed=False):
+    def __init__(self, seed, *, every_job=False, is_mixed=False, objective="power"):
         self.rng = rng = random.Random(seed)
         self.seen, self._every_job = Counter(), every_job
         self._crash_in = self._pause_in = None  # after so many writes
@@ -57,6 +57,7 @@ class Soak(Operator, Rig):
         acting = {"run": {"dry_run": False}, "power": {"driver": "ironic"}}
         self._stopped = rng.choice([0, 0, 0.2])
         acting["scope"] = {"also_move": ("stopped",) * bool(self._stopped)}
+        acting["solver"] = {"objective": objective}
         snapshot = random_cloud(rng, self._stopped)
         if is_mixed:
             snapshot = with_mixed_hardware(snapshot, rng)
