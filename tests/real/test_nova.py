@@ -114,8 +114,9 @@ def test_a_disabled_host_that_consumes_less_replaces_the_hosts_in_use(nova, tmp_
         f"[power]\nhost_watts = {efficient}:90, {spare}:90, *:400\n"
     )
     conf = *quick_conf(tmp_path), "--config-file", tmp_path / "watts.conf"
-    first, _, last = (moacs_json(*ACT, *conf) for _ in range(3))
-    assert (sorted(first["outcome"]["woken"]), last["migrations"]) == ([efficient, spare], [])
+    *cycles, last = (moacs_json(*ACT, *conf) for _ in range(3))
+    woken = sorted(host for cycle in cycles for host in cycle["outcome"]["woken"])
+    assert (woken, last["migrations"], last["disable"]) == ([efficient, spare], [], [])
     assert (disabled(nova).keys(), len(nova.records())) == (set(wasteful), 3)
 
 

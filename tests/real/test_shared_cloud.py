@@ -48,9 +48,13 @@ def settings(tmp_path, text=""):
 
 
 def test_a_refused_boot_wakes_a_host_that_fits_within_two_checks(nova, tmp_path):
-    """Only the last host has the cores for one server of this size."""
+    """Only the last host has the cores for one server of this size.
+
+    The objective `power` would keep that host as the reserve, in place of two small hosts.
+    """
     nova.boot(nova.hosts[0])
-    conf, log = settings(tmp_path, "[reserve]\ncheck_seconds = 5"), tmp_path / "log"
+    text = "[reserve]\ncheck_seconds = 5\n[solver]\nobjective = hosts"
+    conf, log = settings(tmp_path, text), tmp_path / "log"
     with running([MOACS, "run", "--no-dry-run", *conf], log):
         eventually(lambda: "Cycle ended" in log.read_text())
         before = disabled(nova)
