@@ -15,7 +15,7 @@ from moacs_operator.policy.reserve.preference import waste
 from solver import Problem, Watts
 from solver.least_watts import least_watts
 
-_MIGRATIONS_FOR_A_START = 25  # the price of enabling a host, which can mean two power cycles
+_MIGRATIONS_FOR_A_SWAP = 30  # the price of moving the reserve, which means two power cycles
 
 
 def watts_to_plan_with(candidates: Candidates, built: Built, empty: Fillable) -> Watts:
@@ -26,8 +26,8 @@ def watts_to_plan_with(candidates: Candidates, built: Built, empty: Fillable) ->
     # Where all hosts consume the same, only their number counts, and noise has no part in that.
     for name in (name for name in empty.off if candidates.pool_of(name) in unequal):
         idle[name] = cloud.energy.to_start[name]
-        if not cloud.hosts[name].enabled:
-            idle[name] += _MIGRATIONS_FOR_A_START * price
+    for name in (name for name in empty.on if candidates.pool_of(name) in unequal):
+        idle[name] = max(idle[name] - _MIGRATIONS_FOR_A_SWAP * price, 1)
     examples: dict[Hashable, Host] = {platform.of_source(host): host for host in hosts}
     number = {sort: n for n, sort in enumerate(examples)}
     return Watts(
