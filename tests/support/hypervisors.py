@@ -68,12 +68,13 @@ class HypervisorStage(NovaStage):
         node, before = self.nodes[host], self.reader.services()[host].heartbeat
         seen = node.log(service).stat().st_size
         ready = {
-            "libvirtd": lambda: node.run("sh", "-c", "virsh version 2>/dev/null || true"),
+            "libvirtd": lambda: _libvirt_answers(node),
             "nova-compute": lambda: self.reader.services()[host].heartbeat != before,
             "ovn-controller": lambda: not self.reader.dead_agents([host]),
             "cinder-volume": lambda: not dead_backends(self.api),
             "neutron-agent": lambda: b"Daemon Started" in node.log(service).read_bytes()[seen:],
         }
+        assert service != "libvirtd" or not _libvirt_answers(node), "the wait would prove nothing"
         services.start(node, service)
         self._killed.remove((host, service))
         eventually(ready[service], 180, what=f"{service} on {host}")
@@ -108,6 +109,14 @@ class HypervisorStage(NovaStage):
 
     def _node_of(self, server):
         return self.nodes[self.reader.whereabouts(server).host]
+
+
+def _libvirt_answers(node):
+    """By the exit status, because virsh prints an empty line even when it cannot connect."""
+    with suppress(LabError):
+        _domains(node)
+        return True
+    return False
 
 
 def _domains(node):
