@@ -48,6 +48,21 @@ def share_sqlite_between_threads():
         return statement, parameters
 
 
+def keep_connections_open():
+    """oslo.db opens SQLite again for each transaction, and SQLite then parses the whole schema."""
+    from oslo_db.sqlalchemy import engines
+    from sqlalchemy import event
+    from sqlalchemy.pool import QueuePool
+
+    @engines._init_connection_args.dispatch_for("sqlite")
+    def pool(url, engine_args, options):
+        engine_args.update(poolclass=QueuePool, pool_size=16, max_overflow=-1)
+
+    @event.listens_for(QueuePool, "checkin")
+    def forget_the_transaction(connection, record):
+        record.info.pop("in_transaction", None)  # or oslo.db would send no BEGIN to the next user
+
+
 def serve(kind, app):
     from cheroot import wsgi
 
@@ -182,6 +197,7 @@ def keystone():
     )
     os.environ["OS_KEYSTONE_CONFIG_DIR"] = str(RUN)
     share_sqlite_between_threads()
+    keep_connections_open()
     from keystone.wsgi.api import application
 
     serve("identity", application)
@@ -194,6 +210,7 @@ def placement():
     in_child(manage.main, "placement-manage", "--config-file", RUN / "placement.conf", "db", "sync")
     os.environ["OS_PLACEMENT_CONFIG_DIR"] = str(RUN)
     share_sqlite_between_threads()
+    keep_connections_open()
     from placement.wsgi.api import application
 
     serve("placement", application)
@@ -210,6 +227,7 @@ def masakari():
     sys.argv[1:] = ["--config-file", str(RUN / "masakari.conf")]  # it parses them a second time
     os.environ["OS_MASAKARI_CONFIG_DIR"] = str(RUN)
     share_sqlite_between_threads()
+    keep_connections_open()
     from masakari.wsgi.api import application
 
     serve("instance-ha", application)
@@ -251,6 +269,7 @@ def nova():
         [f"{sys.prefix}/etc/nova/api-paste.ini", "nova.conf", *LAB["nova_conf"]]
     )
     share_sqlite_between_threads()
+    keep_connections_open()
     import labvirt
 
     sys.modules["nova.virt.lab"] = labvirt  # nova loads drivers from nova.virt only
