@@ -2,12 +2,11 @@
 
 import argparse
 import json
-import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.measure import BENCHMARK_CONF, MOACS, WATCHER, run, snapshots, table
+from benchmarks.measure import BENCHMARK_CONF, MOACS, WATCHER, run, snapshots, table, verdict
 
 PLANNERS = ("moacs", "best-fit", "moacs-paper", "acs", "feller-aco", "watcher")
 
@@ -27,12 +26,8 @@ def rows(path: Path, planner: str, args: argparse.Namespace) -> Iterator[tuple[o
         plan = json.loads(done.output)
         counts = len(plan["released"]), plan.get("released_bound", "-"), len(plan["migrations"])
         about_moves = plan.get("migrations_bound", "-"), plan.get("copied_gb", "-")
-        verdict = "-"
-        if args.judge:
-            judge = [sys.executable, args.judge, path, "-"]
-            unsafe = subprocess.run(judge, input=done.output, capture_output=True, check=False)
-            verdict = "UNSAFE" if unsafe.returncode else "safe"
-        yield planner, seed, *counts, *about_moves, plan["solver_seconds"], *cost, verdict
+        judged = verdict(args.judge, path, done.output)
+        yield planner, seed, *counts, *about_moves, plan["solver_seconds"], *cost, judged
 
 
 def main() -> None:

@@ -51,6 +51,15 @@ def run(
     return Run(not done.returncode, done.stdout, done.stderr, float(seconds), int(peak_kib) >> 10)
 
 
+def verdict(judge: Path | None, snapshot: Path, plan: bytes) -> str:
+    """What an independent script says of a plan. It runs as JUDGE SNAPSHOT -."""
+    if not judge:
+        return "-"
+    command = [sys.executable, str(judge), str(snapshot), "-"]
+    done = subprocess.run(command, input=plan, capture_output=True, check=False)
+    return "UNSAFE" if done.returncode else "safe"
+
+
 def snapshots(folder: Path) -> dict[str, Path]:
     """By name. A `reference.json` beside them is no snapshot."""
     paths = sorted(folder.resolve().glob("*.json*"))

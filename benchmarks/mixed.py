@@ -2,12 +2,11 @@
 
 import argparse
 import json
-import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.measure import BENCHMARK_CONF, MOACS, run, snapshots, table
+from benchmarks.measure import BENCHMARK_CONF, MOACS, run, snapshots, table, verdict
 
 HEADINGS = "Cloud,Objective,Seed,Watts before,Watts after,Bound,Migrations,Process s,Judge"
 
@@ -18,14 +17,10 @@ def rows(name: str, path: Path, seeds: list[int], judge: Path | None) -> Iterato
         done = run([*MOACS, "plan", "--snapshot", path, "-f", "json", *flags])
         if not done.succeeded:
             sys.exit(done.log.decode())
-        plan, verdict = json.loads(done.output), "-"
-        if judge:
-            command = [sys.executable, str(judge), str(path), "-"]
-            unsafe = subprocess.run(command, input=done.output, capture_output=True, check=False)
-            verdict = "UNSAFE" if unsafe.returncode else "safe"
+        plan, judged = json.loads(done.output), verdict(judge, path, done.output)
         after, moves = plan["watts_after"], len(plan["migrations"])
         watts = round(after + plan["saving_watts"]), round(after), plan["watts_bound"] or "-"
-        yield [name, objective, seed, *watts, moves, f"{done.seconds:.1f}", verdict]
+        yield [name, objective, seed, *watts, moves, f"{done.seconds:.1f}", judged]
 
 
 def main() -> None:

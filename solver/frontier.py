@@ -8,6 +8,7 @@ from solver.bounds import Bounds, slack
 from solver.model.neighborhood import Neighborhood
 from solver.model.ordering import Step, match_homes, order
 from solver.model.problem import Flags, Ints, Params
+from solver.model.watts import Meter
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,10 @@ class Draft:
     released: Flags
     hosts: int
     move_cost: float  # the number of moves, and a small part for their memory
+
+    def worth(self, meter: Meter, price: float) -> float:
+        """The watts that it saves, less the price of each move."""
+        return meter.saving(self.released, self.where) - price * len(self.steps)
 
 
 class Frontier:

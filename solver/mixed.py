@@ -5,6 +5,7 @@ and then shortens the best plan. An empty host that stays off counts as released
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from solver.kernels.pheromone import local_update
 from solver.moacs import Colony, Moacs
 from solver.model.neighborhood import Neighborhood
 from solver.model.problem import Flags, Floats, Ints, Params
-from solver.model.watts import Meter
+from solver.model.watts import TIE, Meter
 
 # Shares of a neighborhood's effort.
 _FOR_MORE_POWER = 0.5
@@ -111,11 +112,7 @@ class MixedMoacs(Moacs):
 
     def _best_at(self, price: float) -> tuple[Draft | None, float]:
         """The best plan, if it beats no change, and its worth as `_likely_saving` sees it."""
-        meter = self._meter
-
-        def worth(draft: Draft) -> float:
-            return meter.saving(draft.released, draft.where) - price * len(draft.steps)
-
+        worth = partial(Draft.worth, meter=self._meter, price=price)
         best = max(self.found, key=worth, default=None)
         if not best or worth(best) <= 0:
             return None, 0
@@ -129,7 +126,7 @@ class MixedMoacs(Moacs):
             # A host that needs many watts for a core gets the idlest servers, or stays half empty.
             busy = self.rng.uniform(0, 1.2) if self._count else 0.5
             value = meter.idle + self._for_its_own + busy * self._for_guests
-            value -= max(price, 1e-4) * self._servers
+            value -= max(price, TIE) * self._servers
             tau = colony.on_hosts
             luck = self.rng.exponential(size=len(tau)) + 1e-9
             explores = self.rng.random(len(tau)) < (1 - self.params.q0) * bool(self._count)

@@ -54,7 +54,7 @@ def target_of(search: Moacs, meter: Meter, share: float) -> Target:
     else:
         _try_fewer_hosts(search, meter, share)
         drafts = [unchanged, *search.drafts.values()]
-    best = max(drafts, key=lambda draft: round(_worth(meter, draft), 6))
+    best = max(drafts, key=lambda draft: round(draft.worth(meter, meter.tariff), 6))
     most = max([best, *drafts], key=lambda draft: round(meter.saving(draft.released, draft.where)))
     skipped = (
         most
@@ -77,10 +77,6 @@ def skipped_by(target: Target) -> Skipped | None:
     )
 
 
-def _worth(meter: Meter, draft: Draft) -> float:
-    return meter.saving(draft.released, draft.where) - meter.tariff * len(draft.steps)
-
-
 def _try_fewer_hosts(search: Moacs, meter: Meter, share: float) -> None:
     """The last hosts need the most moves. Search the smaller counts that could be worth more."""
     watts, best = meter.idle[search.hood.releasable].max(initial=0), search.best(len(meter.idle))
@@ -94,7 +90,7 @@ def _try_fewer_hosts(search: Moacs, meter: Meter, share: float) -> None:
     hoped = watts * (np.arange(len(floors)) - off) - meter.tariff * floors
     for turn in range(_SMALLER_PLANS):
         highest = hosts - 2 ** max(turn - 1, 0)
-        reached = max(0, *(_worth(meter, draft) for draft in search.drafts.values()))
+        reached = max(0, *(draft.worth(meter, meter.tariff) for draft in search.drafts.values()))
         if highest < 1 or hoped[hosts := int(hoped[: highest + 1].argmax())] <= reached:
             return
         search.search(hosts, share * _THEIR_EFFORT)

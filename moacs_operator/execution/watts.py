@@ -1,8 +1,7 @@
 """Measures each host's power consumption. An empty host gives its idle consumption."""
 
 import math
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import wait
 from contextlib import suppress
 from functools import partial
@@ -16,6 +15,7 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.energy import Watts
+from moacs_operator.policy.cloud.energy import by_hardware
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.rulebook import Rules
 
@@ -62,12 +62,7 @@ class WattMeter:
             has_rested = abs(now - self._tried.get(host.name, math.inf)) > _BETWEEN_TRIES_SECONDS
             return age > _FRESH_SECONDS and has_rested and rules.in_scope(host)
 
-        # Each kind of hardware gets its turn at once, or a plan would compare facts with guesses.
-        turns, place = Counter[object](), {}
-        for host in filter(is_due, snapshot.hosts):
-            kind = host.vcpus, host.memory_mb // 4096, host.cpu_model, loads[host.name] is None
-            place[host.name], turns[kind] = (turns[kind] > 0, not kind[-1]), turns[kind] + 1
-        due = sorted(place, key=place.__getitem__)[:_MOST_HOSTS]
+        due = _in_turn(snapshot.hosts, list(filter(is_due, snapshot.hosts)), loads)[:_MOST_HOSTS]
         if not due:
             return
         self._tried |= dict.fromkeys(due, now)
@@ -99,6 +94,21 @@ class WattMeter:
             journal.energy.set_watts(reading)
             self._tried.pop(reading.host, None)
             self._failures.pop(reading.host, None)
+
+
+def _in_turn(
+    hosts: Sequence[Host], due: Sequence[Host], loads: Mapping[str, float | None]
+) -> list[str]:
+    """Each model of hardware gets its turn at once, or a plan would compare facts with guesses."""
+    model_of = {
+        h.name: n for n, alike in enumerate(by_hardware(hosts) if due else ()) for h in alike
+    }
+    seen, place = set[tuple[int, bool]](), {}
+    for name in (host.name for host in due):
+        is_loaded = loads[name] is not None
+        place[name] = (model_of[name], is_loaded) in seen, is_loaded
+        seen.add((model_of[name], is_loaded))
+    return sorted(place, key=place.__getitem__)
 
 
 def _loads(cloud: CloudView) -> dict[str, float | None]:

@@ -42,6 +42,8 @@ log = structlog.get_logger()
 
 JOURNAL_FILE = "journal.sqlite"
 RUNNING, COMPLETED = "running", "completed"
+_FAILURES_OF_A_HOST = "failed", "refused"
+_FAILURES_OF_A_SERVER = *_FAILURES_OF_A_HOST, "no-progress"  # a busy guest is no fault of a host
 Purpose = Literal["drain", "hop", "relief", "rollback", "return", "maintenance"]
 UNDOING: tuple[Purpose, ...] = ("rollback", "return")  # these count as rolled back
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
@@ -52,7 +54,7 @@ _MOVE, _LATER = tables.moves.c, tables.moves.alias().c
 _KEEP_FAILING = (  # every cycle asks this, so it is built once
     select(_MOVE.server)
     .where(_MOVE.started > bindparam("since"))
-    .where(or_(*(_MOVE.outcome == outcome for outcome in ("failed", "refused", "no-progress"))))
+    .where(or_(*(_MOVE.outcome == outcome for outcome in _FAILURES_OF_A_SERVER)))
     .where(
         ~exists().where(
             _LATER.server == _MOVE.server, _LATER.outcome == COMPLETED, _LATER.id > _MOVE.id
@@ -286,8 +288,7 @@ class Journal:
         moves = tables.moves
         alike = [moves.c[column] == value for column, value in having.items()]
         worked = select(func.max(moves.c.id)).where(*alike, moves.c.outcome == COMPLETED)
-        # A copy that does not converge says nothing about its hosts.
-        outcomes = ["failed", "refused", *(["no-progress"] if having.keys() == {"server"} else [])]
+        outcomes = _FAILURES_OF_A_SERVER if having.keys() == {"server"} else _FAILURES_OF_A_HOST
         failed = select(*(moves.c[name] for name in PastMove.__struct_fields__)).where(
             *alike,
             moves.c.outcome.in_(outcomes),

@@ -122,8 +122,11 @@ class _Period:
         self._workload, self._start, self._end = workload, start, end
         self._ticks = slice(int(start // TICK_SECONDS), int(end // TICK_SECONDS))
 
+    def within(self, times: list[float]) -> list[float]:
+        return [time for time in times if self._start <= time < self._end]
+
     def count(self, times: list[float]) -> int:
-        return len([time for time in times if self._start <= time < self._end])
+        return len(self.within(times))
 
     def energy(self, powered: list[int], watts: list[float]) -> Figures:
         hosts, watts, hours = powered[self._ticks], watts[self._ticks], TICK_SECONDS / 3600
@@ -136,7 +139,7 @@ class _Period:
 
     def figures(self, meters: Meters) -> Figures:
         ticks, measured = self._ticks, self._workload.cpu is not None
-        moved = [time for time in meters.migrations if self._start <= time < self._end]
+        moved = self.within(meters.migrations)
         migrations, powered = len(moved), sum(meters.powered[ticks])
         server_days = sum(meters.servers[ticks]) * TICK_SECONDS / DAY
         return replace(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from solver.model.neighborhood import Neighborhood
 from solver.model.problem import Flags, Floats, Ints, Problem
 
-_TIE = 1e-4  # watts for each move, so that fewer moves decide between equal savings
+TIE = 1e-4  # watts for each move, so that fewer moves decide between equal savings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +81,7 @@ class Meter:
 
     @property
     def tariff(self) -> float:
-        return max(self.per_move, _TIE)
+        return max(self.per_move, TIE)
 
     def saving(self, released: Flags, where: Ints) -> float:
         idle = self.idle[released].sum() - self.idle[self.is_off].sum()

@@ -50,15 +50,20 @@ def configured(host: Host, entries: Iterable[options.WattsEntry]) -> options.Wat
     return next((e for e in entries if any(matches(n, [e.hosts]) for n in host.names)), None)
 
 
+def by_hardware(hosts: Sequence[Host]) -> list[list[Host]]:
+    """The hosts of each model: they have the same cores, memory and CPU."""
+    memory = rounded_sizes(host.memory_mb for host in hosts)
+    models: dict[Hashable, list[Host]] = defaultdict(list)
+    for host in hosts:
+        models[host.vcpus, memory[host.memory_mb], host.cpu_model].append(host)
+    return list(models.values())
+
+
 class EnergyModel:
     """`of` has each host's figures. Decisions use `planned`, which leaves out the noise."""
 
     def __init__(self, hosts: Sequence[Host], settings: options.Power) -> None:
-        self._settings, memory = settings, rounded_sizes(host.memory_mb for host in hosts)
-        models: dict[Hashable, list[Host]] = defaultdict(list)
-        for host in hosts:
-            models[host.vcpus, memory[host.memory_mb], host.cpu_model].append(host)
-        self._models = list(models.values())
+        self._settings, self._models = settings, by_hardware(hosts)
         self.of = {name: e for alike in self._models for name, e in self._figures(alike).items()}
         # A guess must not make one host look better than another, so all get the same figure.
         known = [e.per_core for e in self.of.values() if e.peak_source != Source.ASSUMED]
