@@ -1,12 +1,16 @@
 """A snapshot without names, and the options that must go with it to give the same plan."""
 
+from collections.abc import Sequence
+from functools import partial
+
 from msgspec.structs import replace
 
 from adapters.anonymize import Aliases, anonymize
-from adapters.snapshot import ZONE_KEY, Snapshot
+from adapters.snapshot import ZONE_KEY, Host, Snapshot
 from moacs_operator.config.options import Config, watts_entry
 from moacs_operator.policy.cloud.energy import configured
 from moacs_operator.policy.cloud.exclusions import OPTIONS, Exclusions
+from moacs_operator.policy.cloud.failure_domains import named_domain
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.cloud.storage import UNSHARED, declared_place
 
@@ -30,7 +34,16 @@ def without_names(snapshot: Snapshot, config: Config) -> Snapshot:
         f"For the same plan, set [{section}] {option} = {value}"
         for (section, option), value in _renamed_options(snapshot, config, aliases).items()
     ]
-    return replace(anonymize(snapshot, aliases), notes=tuple(notes))
+    hidden, patterns = anonymize(snapshot, aliases), config.neighborhoods.failure_domains
+    hosts = map(partial(_with_domain, patterns), snapshot.hosts, hidden.hosts)
+    return replace(hidden, hosts=tuple(hosts), notes=tuple(notes))
+
+
+def _with_domain(patterns: Sequence[str], host: Host, hidden: Host) -> Host:
+    """No pattern could match just the aliases of one domain, so their node names show it."""
+    if (domain := named_domain(host, patterns)) in patterns and domain not in host.aggregates:
+        return replace(hidden, node=f"domain{patterns.index(domain)}-{hidden.name[len('host') :]}")
+    return hidden
 
 
 def _renamed_options(
@@ -82,9 +95,14 @@ def _renamed_options(
     if patterns := config.reserve.separate_aggregates:
         names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
         found["reserve", "separate_aggregates"] = ", ".join(names)
-    if patterns := config.neighborhoods.failure_domains:  # a pattern of host names has no alias
-        names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
-        found["neighborhoods", "failure_domains"] = ", ".join(names) or _NOTHING
+    if patterns := config.neighborhoods.failure_domains:
+        names = []
+        for number, pattern in enumerate(patterns):  # the first entry that matches a host counts
+            names += sorted(
+                new for old, new in known["aggregate"].items() if matches(old, [pattern])
+            )
+            names.append(f"domain{number}-*")
+        found["neighborhoods", "failure_domains"] = ", ".join(names)
     if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
         found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
     if joined := config.neighborhoods.equivalent:

@@ -23,6 +23,7 @@ from tests.support.clouds import (
     OURS,
     THEIRS,
     cloud,
+    configured,
     decision,
     group,
     host,
@@ -97,6 +98,7 @@ NAMING = [
     "",
     "[scope]\nexclude_hosts = secret-h1*, secret-h3\nexclude_flavors = secret-none",
     "[scope]\naggregates = secret-x\n[neighborhoods]\nequivalent = secret-x + secret-y",
+    "[neighborhoods]\nfailure_domains = secret-h1*, secret-h2",
 ]
 
 
@@ -117,6 +119,23 @@ def test_an_anonymized_snapshot_keeps_no_name_and_gives_the_same_plan(tmp_path, 
     assert "secret" not in to_json(hidden).lower()
     renamed = "\n".join(note.partition(", set ")[2].replace("] ", "]\n") for note in hidden.notes)
     assert by_position(hidden, config_of(renamed)) == by_position(snapshot, config)
+
+
+@pytest.mark.parametrize(
+    "entries", [("a*", "b1"), ("rack-*", "a*"), ("a0", "rack-2", "rack-1"), ("absent",)]
+)
+def test_an_anonymized_snapshot_has_the_same_failure_domains(entries):
+    def domains(snapshot, entries):
+        settings = {"metadata_key": "availability_zone", "failure_domains": entries}
+        view = CloudView(snapshot, configured(BARE, neighborhoods=settings))
+        labels = ([each[h.name] for h in snapshot.hosts] for each in view.failure_domains)
+        return [list(map(each.index, each)) for each in labels]
+
+    racks = {"a0": ("rack-1",), "a1": ("rack-1", "rack-2"), "b0": ("rack-2",), "b1": (), "c0": ()}
+    snapshot = cloud(*(host(name, aggregates=own) for name, own in racks.items()), host("a2"))
+    hidden = without_names(snapshot, configured(BARE, neighborhoods={"failure_domains": entries}))
+    (note,) = hidden.notes
+    assert domains(hidden, note.partition(" = ")[2].split(", ")) == domains(snapshot, entries)
 
 
 def test_anonymizing_keeps_the_order_of_names_which_breaks_ties():

@@ -20,7 +20,9 @@ def divisions_of(snapshot: Snapshot, config: Config, layout: Neighborhoods) -> l
         if settings.metadata_key:
             divisions.append({host.name: _within(host, host.aggregates) for host in hosts})
     if settings.failure_domains:
-        divisions.append({host.name: _named(host, settings.failure_domains) for host in hosts})
+        divisions.append(
+            {host.name: named_domain(host, settings.failure_domains) for host in hosts}
+        )
     return [
         division
         for division in divisions
@@ -32,7 +34,8 @@ def _within(host: Host, aggregates: Collection[str]) -> str:
     return ", ".join(sorted(name for name in host.aggregates if name in aggregates)) or _THE_REST
 
 
-def _named(host: Host, patterns: Collection[str]) -> str:
+def named_domain(host: Host, patterns: Collection[str]) -> str:
+    """An aggregate, or the entry of `failure_domains` that matches the host's name."""
     for pattern in patterns:
         if aggregates := [name for name in host.aggregates if matches(name, [pattern])]:
             return min(aggregates)
