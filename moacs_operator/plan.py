@@ -5,12 +5,14 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+from adapters.errors import brief
 from adapters.files import read_json
 from adapters.identity import CloudId
 from adapters.snapshot import MoveKind, Server
 
 VERSION = 1
 WITH_COLD_MOVES = 2  # a release that reads only version 1 would run cold migrations as live
+_NO_REASON = "the plan needs it"  # for a plan from an earlier release, or from another program
 Position = Annotated[int, Meta(ge=0)]
 
 
@@ -81,6 +83,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     disable: tuple[str, ...] | None = None  # None means the hosts in `released`
     stay_on: tuple[str, ...] = ()  # these disabled hosts save nothing: their own servers run
     wake: tuple[str, ...] = ()
+    wake_reasons: dict[str, str] = {}  # for each host of `wake` that is not a replacement
     replacements: tuple[str, ...] = ()  # the hosts of `wake` that are only enabled to save power
     unfinished: tuple[str, ...] = ()  # a later plan migrates the rest of these hosts' servers
     hosts: int = 0
@@ -113,9 +116,10 @@ class Plan(Struct, frozen=True, kw_only=True):
         return {*self.released, *served} - set(self.unfinished)
 
     @property
-    def needed_wakes(self) -> tuple[str, ...]:
-        """The hosts to enable even if the rest of the plan is not carried out."""
-        return tuple(host for host in self.wake if host not in self.replacements)
+    def needed_wakes(self) -> dict[str, str]:
+        """The hosts to enable even if the rest of the plan is not carried out, and why."""
+        needed = (host for host in self.wake if host not in self.replacements)
+        return {host: brief(self.wake_reasons.get(host) or _NO_REASON) for host in needed}
 
     @property
     def is_empty(self) -> bool:

@@ -49,6 +49,7 @@ def gate(
         again = replace(
             waiting.plan,
             wake=tuple(dict.fromkeys((*waiting.plan.wake, *plan.needed_wakes))),
+            wake_reasons=waiting.plan.wake_reasons | plan.needed_wakes,
             replacements=tuple(h for h in waiting.plan.replacements if h not in plan.needed_wakes),
         )
         must_wait = waiting.is_approved and is_halted
@@ -72,7 +73,8 @@ def gate(
         waiting = approvals.propose(plan, now)
     if waiting and not waiting.is_approved:
         notes.append(f"Plan {waiting.id} waits for `moacs approve`. `moacs status` shows the plan.")
-    wakes = Plan(migrations=(), released=(), wake=plan.needed_wakes)
+    needed = plan.needed_wakes
+    wakes = Plan(migrations=(), released=(), wake=tuple(needed), wake_reasons=needed)
     return wakes, replay(wakes, rules)[0]
 
 

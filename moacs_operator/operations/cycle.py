@@ -184,15 +184,8 @@ def _act(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState, *, wait_for:
         cycle.gave_way = cycle.gave_way or must_give_way(actor)
         return cycle.gave_way
 
-    why = "the plan needs it"
     wake_hosts(
-        actor,
-        plan.needed_wakes,
-        why,
-        cycle.outcome,
-        wait_for=wait_for,
-        stop=gives_way,
-        is_routine=True,
+        actor, plan.needed_wakes, cycle.outcome, wait_for=wait_for, stop=gives_way, is_routine=True
     )
     # During a pause or outside a window, a replacement would only be one more host that is on.
     may_replace = plan.replacements and not (cycle.gave_way or actor.writer.why_halt())

@@ -166,7 +166,7 @@ def _carry_out(actor: Actor, cycle: Cycle, planned: DrainPlan) -> None:
             "free capacity."
         )
         actor.journal.describe_cycle(cycle.id, text)
-    wake_hosts(actor, plan.wake, "a drain needs it", cycle.outcome, wait_for=needed)
+    wake_hosts(actor, dict.fromkeys(plan.wake, "a drain needs it"), cycle.outcome, wait_for=needed)
     if plan.migrations or actor.journal.holds(Kind.PORTS_DOWN).all:
         Executor(actor, cycle, plan, planned.after).run()
 

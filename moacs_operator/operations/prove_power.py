@@ -56,7 +56,9 @@ def prove_power_if_idle(actor: Actor, request: Request) -> None:
 def abandon_proof(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
     """Clean up after a crash. A verification must always leave its host enabled."""
     begun = [host for host in hosts if host in (request.closed or ())]
-    wake_hosts(actor, begun, f"{_WHY} was interrupted", cycle.outcome, wait_for=begun)
+    wake_hosts(
+        actor, dict.fromkeys(begun, f"{_WHY} was interrupted"), cycle.outcome, wait_for=begun
+    )
 
 
 def prove(actor: Actor, host: str, outcome: Outcome) -> None:
@@ -68,7 +70,7 @@ def prove(actor: Actor, host: str, outcome: Outcome) -> None:
     try:
         why = _why_still_up(actor, rules, host)
     finally:
-        wake_hosts(actor, [host], _WHY, outcome, wait_for=[host])
+        wake_hosts(actor, {host: _WHY}, outcome, wait_for=[host])
     if why:
         outcome.fail(f"Power control of {host} could not be verified: {why.rstrip('.')}.")
     elif not outcome.errors:

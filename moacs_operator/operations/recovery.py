@@ -110,7 +110,7 @@ def _tidy(actor: Actor, snapshot: Snapshot) -> bool:
     for name in stale:
         # Power on only hosts that moacs powered off. Any other host may have been fenced.
         if actor.records.state(name).may_be_off:
-            wake_and_wait(actor, [name], "it has a server", wait_for=[name])
+            wake_and_wait(actor, {name: "it has a server"}, wait_for=[name])
             continue
         try:
             actor.hosts.give_back(name, "it has a server, or moacs did not finish emptying it")

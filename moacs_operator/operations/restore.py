@@ -40,7 +40,7 @@ def _put_back(actor: Actor, outcome: Outcome) -> None:
     ours = sorted(name for name, service in reader.services().items() if service.disabled_by_us)
     writer.close_again()
     actor.follow_hosts()  # powers on any that others enabled
-    wake_hosts(actor, ours, "`moacs restore`", outcome, wait_for=ours)
+    wake_hosts(actor, dict.fromkeys(ours, "`moacs restore`"), outcome, wait_for=ours)
     hosts = reader.snapshot().hosts
     for host in hosts:  # such as one that was forced down, or is off with no driver to power it on
         if host.name in outcome.woken and not host.up:

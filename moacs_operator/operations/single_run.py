@@ -53,7 +53,7 @@ def _check_and_wait(actor: Actor) -> None:
     _see_power_offs_end(actor)
     tried: set[str] = set()
     while waking := actor.hosts.on_their_way() - tried:
-        wake_and_wait(actor, waking, SHORT, wait_for=waking)
+        wake_and_wait(actor, dict.fromkeys(waking, SHORT), wait_for=waking)
         tried |= waking
         check()
 

@@ -29,7 +29,7 @@ def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None
     actor.journal.release(reopened)
     for name in ours:
         actor.writer.hand_back(name)
-    wake_hosts(actor, ours, "`moacs wake`", cycle.outcome, wait_for=ours)
+    wake_hosts(actor, dict.fromkeys(ours, "`moacs wake`"), cycle.outcome, wait_for=ours)
     services = actor.reader.services()
     for name in hosts:
         has_failed = name in ours and name not in cycle.outcome.woken  # already reported

@@ -96,6 +96,7 @@ def _plan(draft: Draft) -> Plan:
         disable=tuple(draft.disable),
         stay_on=stay_on,
         wake=tuple(draft.wake),
+        wake_reasons=draft.wake_reasons,
         replacements=tuple(draft.replacements),
         unfinished=tuple(draft.unfinished),
         hosts=len(snapshot.hosts),

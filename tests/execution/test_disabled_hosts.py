@@ -238,7 +238,7 @@ def wake_within(rig, minutes, names):
     rig.before(
         "services", lambda: rig.clock.now() < until or pytest.fail("still waiting"), times=99_999
     )
-    wake_hosts(rig.actor, names, "a drain needs it", outcome, wait_for=names)
+    wake_hosts(rig.actor, dict.fromkeys(names, "a drain needs it"), outcome, wait_for=names)
     return outcome
 
 

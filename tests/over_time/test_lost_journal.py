@@ -66,7 +66,7 @@ def test_a_cycle_from_before_a_reload_does_not_enable_a_host_that_is_shutting_do
     old.control.stop_reason = "the configuration was reloaded"
     old.hosts.retire(rig.actor.hosts)
     rig.reserve_check.check()
-    wake_and_wait(old, ["z"], "the plan needs it", wait_for=["z"])
+    wake_and_wait(old, {"z": "the plan needs it"}, wait_for=["z"])
     assert (rig.sent("turn_off"), rig.sent("enable")) == ([("z",)], [])
 
 

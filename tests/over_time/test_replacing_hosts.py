@@ -6,12 +6,14 @@ import pytest
 from msgspec.structs import replace
 
 from adapters.fake.cloud import Fault
+from moacs_operator.journal.event_kinds import EventKind
 from moacs_operator.operations.approval import approve
 from moacs_operator.operations.savings import savings
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import OURS, cloud
 from tests.support.hardware import filled, hosts, refresh
-from tests.support.over_time import HOUR, Meter, busy
+from tests.support.operator_requests import stop
+from tests.support.over_time import HOUR, Daemon, Meter, busy
 from tests.support.rig import Crash, Rig
 
 POWER = {"driver": "ironic"}
@@ -104,6 +106,24 @@ def test_after_a_crash_during_the_boot_the_same_replacements_are_filled():
     assert (enabled(rig), len(rig.sent("turn_on")), len(migrated(rig))) == (["new", "new"], 2, 60)
 
 
+@pytest.mark.parametrize("cut", ["reload", "standby"])
+@pytest.mark.parametrize(
+    ("call", "skip"),
+    [("turn_on", 0), ("turn_on", 1), ("enable", 0), ("disable", 0), ("migrate", 20)],
+)
+def test_after_a_reload_or_a_takeover_the_same_step_is_finished(cut, call, skip):
+    """The standby shares the journal, so it takes over as a new process does."""
+    rig = with_new_hosts_off(run={"dry_run": False})
+    rig.after(call, stop(rig) if cut == "reload" else lambda: setattr(rig, "has_lock", False), skip)
+    Daemon(rig).run(minutes=0.5)
+    assert len(migrated(rig)) < 60
+    rig.has_lock = True
+    rig.restart()
+    Daemon(rig).run(minutes=45)
+    assert (enabled(rig), len(rig.sent("turn_on"))) == (["new", "new"], 2)
+    assert len(migrated(rig)) == len(set(migrated(rig))) == 60
+
+
 def test_a_replacement_that_does_not_boot_costs_no_migration_and_another_takes_its_place():
     rig = with_new_hosts_off()
     rig.before("turn_on", lambda: rig.cloud.kill("new0", "nova-compute"))
@@ -129,6 +149,14 @@ def test_measurements_under_load_find_the_wasteful_hardware_and_then_move_nothin
     settled = len(migrated(rig))
     cycles(rig, 4, minutes=4 * 24 * 60)
     assert (set(enabled(rig)), len(migrated(rig))) == ({"new"}, settled)
+
+
+def test_each_model_of_hardware_is_measured_in_the_first_cycle():
+    rig = Rig(cloud(*hosts("a", 40), *hosts("z", 1, vcpus=128)))
+    rig.act_through(rig.cloud, meter=lambda _: lambda name: 200)
+    rig.run()
+    measured = {each.host for each in rig.journal.energy.watts()}
+    assert ("z0" in measured, len(measured)) == (True, 32)
 
 
 def test_savings_count_the_watts_that_the_operator_gave_for_an_aggregate():
@@ -187,3 +215,21 @@ def test_one_host_is_enough_for_a_second_failure_domain_however_long_it_boots():
     rig.wait(40)
     cycles(rig, 5, minutes=5)
     assert len(rig.sent("turn_on")) == 1
+
+
+@pytest.mark.parametrize("approval", [False, True])
+@pytest.mark.parametrize(
+    ("each", "load", "settings", "said"),
+    [
+        (8, 0.2, {"neighborhoods": {"failure_domains": ("a*",)}}, "in one failure domain"),
+        (8, 0.2, {"scope": {"keep_on": ("b0",)}}, "it must stay on"),
+        (16, 0.2, {}, "the reserve needs more free capacity"),
+        (8, 8, {}, "is overloaded"),
+    ],
+)
+def test_the_history_says_why_a_plan_enabled_a_host(each, load, settings, said, approval):
+    parts = filled(hosts("a", 3), each, vcpus=8, cpu_used=load, cpu_sustained=load)
+    rig = Rig(cloud(*parts, *hosts("b", 1, **OURS)), run={"approval": approval}, **settings)
+    rig.run()
+    (event,) = [e for e in rig.journal.events.after(0)[0] if e.kind == EventKind.ENABLE]
+    assert said in event.detail

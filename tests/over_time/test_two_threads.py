@@ -118,7 +118,7 @@ def test_a_check_does_not_act_on_services_that_a_cycle_has_changed_since_it_read
     rig.reserve_check.check()
 
     def enable():
-        wake_and_wait(rig.actor, ["z"], "the plan needs it", wait_for=["z"])
+        wake_and_wait(rig.actor, {"z": "the plan needs it"}, wait_for=["z"])
 
     rig.after("services", lambda: threads.append(in_another_thread(enable)))
     rig.reserve_check.check()

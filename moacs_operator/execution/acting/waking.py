@@ -1,6 +1,6 @@
 """Power on and enable hosts for an operation, and wait until they can take servers."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 from moacs_operator.config.options import Config
 from moacs_operator.execution.acting.actor import Actor
@@ -11,20 +11,19 @@ from moacs_operator.policy.cloud.holds import Kind
 
 def wake_hosts(
     actor: Actor,
-    hosts: Collection[str],
-    why: str,
+    reasons: Mapping[str, str],
     outcome: Outcome,
     *,
     wait_for: Collection[str],
     stop: Callable[[], bool] = bool,
     is_routine: bool = False,
 ) -> None:
-    """Later reserve checks finish enabling the hosts that are not in `wait_for`."""
-    if not hosts:
+    """`reasons` has each host. Later reserve checks finish the hosts that are not in `wait_for`."""
+    if not reasons:
         return
-    wake_and_wait(actor, hosts, why, wait_for=wait_for, stop=stop, is_routine=is_routine)
+    wake_and_wait(actor, reasons, wait_for=wait_for, stop=stop, is_routine=is_routine)
     services, records = actor.reader.services(), actor.records
-    for host in hosts:
+    for host in reasons:
         if host in services and services[host].enabled and host not in records:
             outcome.woken.append(host)
         elif host in wait_for and not stop():
@@ -42,7 +41,9 @@ def wake_replacements(
     why, records = "it replaces hosts that consume more power", actor.records
     for host in hosts:
         records.hold(Kind.REPLACEMENT, host, why, _longest_wake(actor.config))
-    wake_hosts(actor, hosts, why, outcome, wait_for=hosts, stop=stop, is_routine=True)
+    wake_hosts(
+        actor, dict.fromkeys(hosts, why), outcome, wait_for=hosts, stop=stop, is_routine=True
+    )
     missing = set(hosts) - set(outcome.woken)
     # The record of an enabled host only expires, because a cycle may still have an older snapshot.
     for host in () if stop() or actor.control.stop_reason else sorted(missing):
@@ -60,23 +61,22 @@ def _longest_wake(config: Config) -> float:
 
 def wake_and_wait(
     actor: Actor,
-    hosts: Collection[str],
-    why: str,
+    reasons: Mapping[str, str],
     *,
     wait_for: Collection[str],
     stop: Callable[[], bool] = bool,
     is_routine: bool = False,
 ) -> None:
     """Returns when each host in `wait_for` is enabled or has failed, or when `stop` is true."""
-    clock, wanted, waiting = actor.clock, set(hosts), set(wait_for)
+    clock, wanted, waiting = actor.clock, reasons, set(wait_for)
     longest = _longest_wake(actor.config)
     until = clock.monotonic() + longest
 
     def step() -> bool:
         nonlocal until, wanted
-        wanted = actor.hosts.wake_those_ready(wanted, why, is_routine=is_routine)
+        wanted = actor.hosts.wake_those_ready(wanted, is_routine=is_routine)
         # Stop waiting for a host that has finished or failed. A reserve check may retry it.
-        if ended := waiting - wanted - actor.hosts.on_their_way():
+        if ended := waiting - wanted.keys() - actor.hosts.on_their_way():
             waiting.difference_update(ended)
             until = clock.monotonic() + longest
         is_over = not waiting or clock.monotonic() > until

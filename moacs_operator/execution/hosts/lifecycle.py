@@ -5,7 +5,7 @@ Nova shows which hosts moacs disabled. The journal adds only each host's state, 
 
 import math
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial, wraps
 from typing import Concatenate, ParamSpec, TypeVar
@@ -194,15 +194,16 @@ class HostLifecycle:
 
     @_locked
     def wake_those_ready(
-        self, hosts: Collection[str], why: str, *, is_routine: bool = False
-    ) -> set[str]:
+        self, reasons: Mapping[str, str], *, is_routine: bool = False
+    ) -> dict[str, str]:
         """Returns the hosts that are still shutting down, and so need a later call."""
         services = self._context.reader.services()
-        self._follow_all(services, hosts)  # even if retired: the successor may have powered one off
-        later = {host for host in hosts if not self.can_wake_now(host)}
-        for host in sorted(set(hosts) - later):
+        # Even if retired, because the successor may have powered a host off.
+        self._follow_all(services, reasons)
+        later = {host: why for host, why in reasons.items() if not self.can_wake_now(host)}
+        for host in sorted(reasons.keys() - later):
             if host in services and services[host].disabled_by_us:
-                self.wake(host, services[host], why, is_routine=is_routine)
+                self.wake(host, services[host], reasons[host], is_routine=is_routine)
         return later
 
     @_locked

@@ -50,6 +50,5 @@ def _keep(draft: Draft, division: Division, hosts: list[Host]) -> None:
         return
     others = (h for h in hosts if division[h.name] not in chosen and is_sound(cloud, h))
     for host in wakeable(rules, others)[:1] if chosen else ():
-        why = f"all enabled hosts are in one failure domain, so the plan enables {host.name}"
-        draft.add_wake(host.name, why)
-        draft.notes.append(f"{why[0].upper()}{why[1:]}.")
+        draft.add_wake(host.name, why := "all enabled hosts are in one failure domain")
+        draft.notes.append(f"{why.capitalize()}, so the plan enables {host.name}.")

@@ -20,6 +20,7 @@ class Draft:
     is_quiet: bool = False  # the plan only answers a question, so it logs nothing
     moves: list[Move] = field(default_factory=list)
     wake: list[str] = field(default_factory=list)
+    wake_reasons: dict[str, str] = field(default_factory=dict)
     replacements: list[str] = field(default_factory=list)  # of `wake`
     unfinished: list[str] = field(default_factory=list)
     postponed: set[str] = field(default_factory=set)  # hosts that only the budget keeps enabled
@@ -43,8 +44,9 @@ class Draft:
     def cloud(self) -> CloudView:
         return self.candidates.cloud
 
-    def add_wake(self, host: str, why: str = "") -> None:
+    def add_wake(self, host: str, why: str) -> None:
         self.wake.append(host)
+        self.wake_reasons[host] = why
         self.state.hosts[host] = self.state.hosts[host].woken()
-        text = why or f"the reserve needs more free capacity, so the plan enables {host}"
+        text = f"the plan enables {host}, because {why}"
         self.candidates.rest(self.candidates.reserve_of(host).pools, Reason(Code.ENABLING, text))

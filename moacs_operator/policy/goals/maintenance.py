@@ -95,7 +95,7 @@ def _place(draft: Draft, server: Server, luck: Callable[[], float]) -> Reason | 
             state.free[name][MEMORY_MB],
         ),
         default=None,
-    ) or wake_for(draft, server)
+    ) or wake_for(draft, server, "a drain needs it")
     if host:
         state.move(server.id, host)
         draft.moves.append(move_of(server, server.host, host, waits_for=(), serves=()))

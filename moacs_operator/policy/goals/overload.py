@@ -24,10 +24,10 @@ class _Destinations:
 
     def move(self, server: Server) -> str | None:
         """Choose the least loaded host that can take the server. Enable a host if there is none."""
-        pool = self._draft.candidates.pool_of(server.host)
+        pool, why = self._draft.candidates.pool_of(server.host), f"{server.host} is overloaded"
         if found := self.best_enabled(server):
             self._open[pool].remove(found)
-        elif not (found := wake_for(self._draft, server, self._asleep[pool])):
+        elif not (found := wake_for(self._draft, server, why, self._asleep[pool])):
             return None
         self._state.move(server.id, found)
         insort(self._open[pool], found, key=self._order)

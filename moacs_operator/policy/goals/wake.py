@@ -13,14 +13,14 @@ def wake(draft: Draft) -> None:
     for host in wakeable(state.rules, needed):
         # Each attempt delays consolidation in the neighborhood, so do not retry in a power fault.
         if host.up or all(h.kind != Kind.POWER_FAULT for h in state.cloud.holds.on(host.name)):
-            draft.add_wake(host.name, f"{host.name} must stay on, so the plan enables it first")
+            draft.add_wake(host.name, "it must stay on")
     for reserve in draft.candidates.reserves.values():
         if hosts := wakeable(state.rules, (state.hosts[name] for name in reserve.hosts)):
             for name in reserve.to_wake(reserve.room(state), (host.name for host in hosts)):
-                draft.add_wake(name)
+                draft.add_wake(name, "the reserve needs more free capacity")
 
 
-def wake_for(draft: Draft, server: Server, hosts: list[Host] | None = None) -> str | None:
+def wake_for(draft: Draft, server: Server, why: str, hosts: list[Host] | None = None) -> str | None:
     """Enable a host for the server. `hosts` are the candidates, if the caller keeps a list."""
     state = draft.state
     if hosts is None:
@@ -29,7 +29,7 @@ def wake_for(draft: Draft, server: Server, hosts: list[Host] | None = None) -> s
     for host in sorted(hosts, key=lambda host: state.drawbacks(server, server.host, host.name)):
         state.hosts[host.name] = host.woken()
         if not state.no_entry(server, server.host, host.name):
-            draft.add_wake(host.name)
+            draft.add_wake(host.name, why)
             hosts.remove(host)
             return host.name
         state.hosts[host.name] = host
