@@ -63,6 +63,7 @@ class HypervisorStage(NovaStage):
         if service == "libvirtd":
             eventually(lambda: b"Connection event '0'" in log.read_bytes()[seen:])
             time.sleep(1)  # for nova-compute to act on it
+            assert not _libvirt_answers(self.nodes[host]), "so the wait in `start` proves nothing"
 
     def start(self, host, service):
         node, before = self.nodes[host], self.reader.services()[host].heartbeat
@@ -74,7 +75,6 @@ class HypervisorStage(NovaStage):
             "cinder-volume": lambda: not dead_backends(self.api),
             "neutron-agent": lambda: b"Daemon Started" in node.log(service).read_bytes()[seen:],
         }
-        assert service != "libvirtd" or not _libvirt_answers(node), "the wait would prove nothing"
         services.start(node, service)
         self._killed.remove((host, service))
         eventually(ready[service], 180, what=f"{service} on {host}")
