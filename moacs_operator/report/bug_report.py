@@ -1,17 +1,15 @@
 """A snapshot without names, and the options that must go with it to give the same plan."""
 
-from collections.abc import Sequence
-from functools import partial
-
 from msgspec.structs import replace
 
 from adapters.anonymize import Aliases, anonymize
-from adapters.snapshot import ZONE_KEY, Host, Snapshot
+from adapters.snapshot import ZONE_KEY, Snapshot
 from moacs_operator.config.options import Config, watts_entry
 from moacs_operator.policy.cloud.energy import configured
 from moacs_operator.policy.cloud.exclusions import OPTIONS, Exclusions
 from moacs_operator.policy.cloud.failure_domains import named_domain
 from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.cloud.page_sizes import declared_page_sizes
 from moacs_operator.policy.cloud.storage import UNSHARED, declared_place
 
 _SCOPE_NAMES = {
@@ -34,16 +32,21 @@ def without_names(snapshot: Snapshot, config: Config) -> Snapshot:
         f"For the same plan, set [{section}] {option} = {value}"
         for (section, option), value in _renamed_options(snapshot, config, aliases).items()
     ]
-    hidden, patterns = anonymize(snapshot, aliases), config.neighborhoods.failure_domains
-    hosts = map(partial(_with_domain, patterns), snapshot.hosts, hidden.hosts)
+    hidden, domains = anonymize(snapshot, aliases), _domains(snapshot, config)
+    # No pattern could match just the aliases of one failure domain, so their node names show it.
+    hosts = (
+        replace(new, node=f"{domains[old.name]}-{number}") if old.name in domains else new
+        for number, (old, new) in enumerate(zip(snapshot.hosts, hidden.hosts, strict=True))
+    )
     return replace(hidden, hosts=tuple(hosts), notes=tuple(notes))
 
 
-def _with_domain(patterns: Sequence[str], host: Host, hidden: Host) -> Host:
-    """No pattern could match just the aliases of one domain, so their node names show it."""
-    if (domain := named_domain(host, patterns)) in patterns and domain not in host.aggregates:
-        return replace(hidden, node=f"domain{patterns.index(domain)}-{hidden.name[len('host') :]}")
-    return hidden
+def _domains(snapshot: Snapshot, config: Config) -> dict[str, str]:
+    """For each host in a domain of `failure_domains`, the alias of that domain."""
+    patterns = config.neighborhoods.failure_domains
+    real = {h.name: domain for h in snapshot.hosts if (domain := named_domain(h, patterns))}
+    alias = {name: f"domain{n:05}" for n, name in enumerate(sorted(set(real.values())), 1)}
+    return {host: alias[domain] for host, domain in real.items()}
 
 
 def _renamed_options(
@@ -81,6 +84,12 @@ def _renamed_options(
         found["nova", "storage"] = ", ".join(
             f"{known['host'][host]}:{hidden.get(place, place)}" for host, place in places.items()
         )
+    if entries := config.nova.huge_pages:
+        found["nova", "huge_pages"] = ", ".join(
+            f"{known['host'][host.name]}:{size}"
+            for host in snapshot.hosts
+            for size in sorted(declared_page_sizes(host, entries))
+        )
     if entries := config.power.host_watts:
         found["power", "host_watts"] = ", ".join(
             f"{known['host'][host.name]}:{entry.idle:g}{f'-{entry.peak:g}' if entry.peak else ''}"
@@ -95,14 +104,9 @@ def _renamed_options(
     if patterns := config.reserve.separate_aggregates:
         names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
         found["reserve", "separate_aggregates"] = ", ".join(names)
-    if patterns := config.neighborhoods.failure_domains:
-        names = []
-        for number, pattern in enumerate(patterns):  # the first entry that matches a host counts
-            names += sorted(
-                new for old, new in known["aggregate"].items() if matches(old, [pattern])
-            )
-            names.append(f"domain{number}-*")
-        found["neighborhoods", "failure_domains"] = ", ".join(names)
+    if config.neighborhoods.failure_domains:
+        names = sorted({f"{domain}-*" for domain in _domains(snapshot, config).values()})
+        found["neighborhoods", "failure_domains"] = ", ".join(names) or _NOTHING
     if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
         found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
     if joined := config.neighborhoods.equivalent:

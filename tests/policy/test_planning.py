@@ -1,4 +1,5 @@
 import random
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -122,7 +123,8 @@ def test_an_anonymized_snapshot_keeps_no_name_and_gives_the_same_plan(tmp_path, 
 
 
 @pytest.mark.parametrize(
-    "entries", [("a*", "b1"), ("rack-*", "a*"), ("a0", "rack-2", "rack-1"), ("absent",)]
+    "entries",
+    [("a*", "b1"), ("rack-*", "a*"), ("a0", "rack-2", "rack-1"), ("absent",), ("b1", "a*", "a1")],
 )
 def test_an_anonymized_snapshot_has_the_same_failure_domains(entries):
     def domains(snapshot, entries):
@@ -131,11 +133,42 @@ def test_an_anonymized_snapshot_has_the_same_failure_domains(entries):
         labels = ([each[h.name] for h in snapshot.hosts] for each in view.failure_domains)
         return [list(map(each.index, each)) for each in labels]
 
-    racks = {"a0": ("rack-1",), "a1": ("rack-1", "rack-2"), "b0": ("rack-2",), "b1": (), "c0": ()}
+    racks = {
+        "a0": ("rack-1",),
+        "a1": ("rack-1", "rack-2"),
+        "d0": ("b1",),
+        "b0": ("rack-2",),
+        "b1": (),
+        "c0": (),
+    }
     snapshot = cloud(*(host(name, aggregates=own) for name, own in racks.items()), host("a2"))
     hidden = without_names(snapshot, configured(BARE, neighborhoods={"failure_domains": entries}))
     (note,) = hidden.notes
     assert domains(hidden, note.partition(" = ")[2].split(", ")) == domains(snapshot, entries)
+
+
+def anonymized(snapshot, **sections):
+    """The plan that the reader of a bug report gets, with the settings in its notes."""
+    hidden = without_names(snapshot, configured(BARE, **sections))
+    for note in hidden.notes:
+        section, option, value = re.search(r"\[(\w+)] (\w+) = (.*)", note).groups()
+        sections[section] = sections[section] | {option: tuple(value.split(", "))}
+    return decision(replace(hidden, notes=()), **sections).plan
+
+
+def test_anonymized_failure_domains_cause_no_warning_of_their_own():
+    machines = host("a0"), host("a1"), host("b0", aggregates=("rack",))
+    entries = {"failure_domains": ("rack", "a*", "a1")}
+    assert "matches nothing" not in str(anonymized(cloud(*machines), neighborhoods=entries).notes)
+
+
+@pytest.mark.parametrize("name", ["b", "b.example.org"])
+def test_declared_huge_pages_count_by_each_name_of_a_host_and_after_anonymizing(name):
+    guests = server("a1", "a", page_size="1GB"), server("b1", "b", locked=True)
+    snapshot = cloud(host("a"), host("b", node="b.example.org"), *guests)
+    nova = {"huge_pages": (f"{name}:1GB",)}
+    plans = decision(snapshot, nova=nova).plan, anonymized(snapshot, nova=nova)
+    assert [len(plan.released) for plan in plans] == [1, 1]
 
 
 def test_anonymizing_keeps_the_order_of_names_which_breaks_ties():

@@ -19,10 +19,8 @@ def divisions_of(snapshot: Snapshot, config: Config, layout: Neighborhoods) -> l
         divisions += [{h.name: _within(h, joined) for h in hosts} for joined in layout.joined_sets]
         if settings.metadata_key:
             divisions.append({host.name: _within(host, host.aggregates) for host in hosts})
-    if settings.failure_domains:
-        divisions.append(
-            {host.name: named_domain(host, settings.failure_domains) for host in hosts}
-        )
+    if patterns := settings.failure_domains:
+        divisions.append({h.name: named_domain(h, patterns) or _THE_REST for h in hosts})
     return [
         division
         for division in divisions
@@ -34,11 +32,11 @@ def _within(host: Host, aggregates: Collection[str]) -> str:
     return ", ".join(sorted(name for name in host.aggregates if name in aggregates)) or _THE_REST
 
 
-def named_domain(host: Host, patterns: Collection[str]) -> str:
+def named_domain(host: Host, patterns: Collection[str]) -> str | None:
     """An aggregate, or the entry of `failure_domains` that matches the host's name."""
     for pattern in patterns:
         if aggregates := [name for name in host.aggregates if matches(name, [pattern])]:
             return min(aggregates)
         if any(matches(name, [pattern]) for name in host.names):
             return pattern
-    return _THE_REST
+    return None

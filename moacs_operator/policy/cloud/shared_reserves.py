@@ -13,6 +13,7 @@ from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.exclusions import Exclusions
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.policy.cloud.neighborhoods import Neighborhoods
+from moacs_operator.policy.cloud.page_sizes import declared_page_sizes
 from moacs_operator.policy.cloud.resources import rounded_sizes
 from moacs_operator.policy.cloud.storage import declared_place
 
@@ -69,11 +70,7 @@ class SharedReserves:
             frozenset(host.resources.items()),
             frozenset(trait for trait in host.traits if not matches(trait, ignored)),
             (host.shared_storage, declared_place(host, config.nova.storage)),
-            frozenset(
-                size
-                for pattern, _, size in (entry.rpartition(":") for entry in config.nova.huge_pages)
-                if any(matches(name, [pattern.strip()]) for name in host.names)
-            ),
+            declared_page_sizes(host, config.nova.huge_pages),
         )
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from adapters.snapshot import Host, Server, page_size_of
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.cloud.page_sizes import declared_page_sizes
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Rule
 
@@ -21,10 +21,8 @@ class HugePages(Rule):
     def of_destination(self, host: Host) -> Pages:
         guests = self.cloud.residents.get(host.name, ()) if self._is_used else ()
         sizes = {wish[0] for wish in map(_wish, guests) if wish}
-        for entry in self.cloud.config.nova.huge_pages:
-            pattern, _, size = entry.rpartition(":")
-            if any(matches(name, [pattern]) for name in (host.name, *host.aggregates)):
-                sizes.add(page_size_of(size) or "")
+        if entries := self.cloud.config.nova.huge_pages:
+            sizes.update(page_size_of(size) or "" for size in declared_page_sizes(host, entries))
         refused = self._refused.get(host.name, ())
         return (frozenset(sizes), frozenset(refused)) if sizes or refused else _NONE
 
