@@ -119,7 +119,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     def needed_wakes(self) -> dict[str, str]:
         """The hosts to enable even if the rest of the plan is not carried out, and why."""
         needed = (host for host in self.wake if host not in self.replacements)
-        return {host: brief(self.wake_reasons.get(host) or _NO_REASON) for host in needed}
+        return {host: brief(self.wake_reasons.get(host, "")) or _NO_REASON for host in needed}
 
     @property
     def is_empty(self) -> bool:

@@ -222,7 +222,7 @@ def test_one_host_is_enough_for_a_second_failure_domain_however_long_it_boots():
     ("each", "load", "settings", "said"),
     [
         (8, 0.2, {"neighborhoods": {"failure_domains": ("a*",)}}, "in one failure domain"),
-        (8, 0.2, {"scope": {"keep_on": ("b0",)}}, "it must stay on"),
+        (8, 0.2, {"scope": {"keep_on": ("b0",)}}, "b0 must stay on"),
         (16, 0.2, {}, "the reserve needs more free capacity"),
         (8, 8, {}, "is overloaded"),
     ],

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.policy.test_planning import untidy_cloud
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, configured, decision, group, moves
@@ -224,3 +225,22 @@ def test_a_host_that_the_reserve_would_keep_is_not_begun():
     apart = group("anti-affinity", "cmp0-0", "cmp1-0", "cmp2-0")
     result = decision(cloud(*parts, apart), DEFAULTS, budget={"max_migrations": 3})
     assert result.plan.is_empty
+
+
+def test_explain_names_the_failure_domain_for_which_a_host_is_enabled():
+    snapshot = cloud(*filled(hosts("a", 3), 8), *hosts("b", 1, **OURS))
+    result = decision(snapshot, DEFAULTS, neighborhoods={"failure_domains": ("a*",)})
+    assert result.find("b0").reasons == ("all enabled hosts are in one failure domain",)
+
+
+def test_a_host_is_not_called_overloaded_before_it_is():
+    coming = {"cpu_used": 16, "cpu_sustained": 1, "cpu_expected": (16,) * 4}
+    snapshot = cloud(*filled(hosts("a", 1), 5, vcpus=16, **coming), *hosts("b", 1, **OURS))
+    plan = decision(snapshot, DEFAULTS, load={"by_time_of_day": True}).plan
+    assert plan.wake_reasons == {"b0": "a0 is expected to be overloaded"}
+
+
+@pytest.mark.parametrize("reasons", [{}, {"a": " \n"}])
+def test_a_plan_that_gives_no_reason_for_enabling_a_host_gets_a_general_reason(reasons):
+    plan = Plan(migrations=(), released=(), wake=("a",), wake_reasons=reasons)
+    assert plan.needed_wakes == {"a": "the plan needs it"}

@@ -142,9 +142,8 @@ class Explanation:
         name, servers = host.name, self.cloud.residents[host.name]
         fate: Fate
         if name in self.bare_plan.wake:
-            text = "the reserve or an overloaded host needs this host"
-            if name in self.bare_plan.replacements:
-                text = "this host replaces hosts that consume more power"
+            replaces = "this host replaces hosts that consume more power"
+            text = self.bare_plan.wake_reasons.get(name, replaces)
             needed = self.rules.stays_on(host)
             fate, reasons = "woken", [Reason(Code.ENABLING, needed.text if needed else text)]
         elif name in self._released:

@@ -22,9 +22,9 @@ class _Destinations:
         self._open: dict[str, list[str]] = {}
         self._asleep: dict[str, list[Host]] = {}
 
-    def move(self, server: Server) -> str | None:
+    def move(self, server: Server, why: str) -> str | None:
         """Choose the least loaded host that can take the server. Enable a host if there is none."""
-        pool, why = self._draft.candidates.pool_of(server.host), f"{server.host} is overloaded"
+        pool = self._draft.candidates.pool_of(server.host)
         if found := self.best_enabled(server):
             self._open[pool].remove(found)
         elif not (found := wake_for(self._draft, server, why, self._asleep[pool])):
@@ -82,7 +82,7 @@ def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None
         if len(draft.moves) == (draft.cloud.config.budget.max_migrations or None):
             draft.notes.append(f"{overloaded}, but the plan has reached [budget] max_migrations.")
             return
-        if not (server := _move_one(draft, destinations, host, strain)):
+        if not (server := _move_one(draft, destinations, host, strain, overloaded)):
             draft.notes.append(
                 f"{overloaded}, but no server that would reduce its load can migrate."
             )
@@ -95,7 +95,7 @@ def _relieve_host(draft: Draft, destinations: _Destinations, host: Host) -> None
 
 
 def _move_one(
-    draft: Draft, destinations: _Destinations, host: Host, strain: Strain
+    draft: Draft, destinations: _Destinations, host: Host, strain: Strain, why: str
 ) -> Server | None:
     """Migrate the server that helps most. In a tie, prefer a small server with no cooldown."""
     state, rules = draft.state, draft.rules
@@ -118,7 +118,7 @@ def _move_one(
         if has_drawbacks(first):
             equal = (other for other in helpful if rank(other)[:2] == rank(first)[:2])
             server = next((other for other in equal if has_drawbacks(other) is False), first)
-        if destination := destinations.move(server):
+        if destination := destinations.move(server, why):
             draft.moves.append(
                 move_of(server, host.name, destination, waits_for=(), serves=(), relief=True)
             )

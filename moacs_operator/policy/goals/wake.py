@@ -13,7 +13,7 @@ def wake(draft: Draft) -> None:
     for host in wakeable(state.rules, needed):
         # Each attempt delays consolidation in the neighborhood, so do not retry in a power fault.
         if host.up or all(h.kind != Kind.POWER_FAULT for h in state.cloud.holds.on(host.name)):
-            draft.add_wake(host.name, "it must stay on")
+            draft.add_wake(host.name, f"{host.name} must stay on")
     for reserve in draft.candidates.reserves.values():
         if hosts := wakeable(state.rules, (state.hosts[name] for name in reserve.hosts)):
             for name in reserve.to_wake(reserve.room(state), (host.name for host in hosts)):
