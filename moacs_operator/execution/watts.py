@@ -62,9 +62,9 @@ class WattMeter:
             has_rested = abs(now - self._tried.get(host.name, math.inf)) > _BETWEEN_TRIES_SECONDS
             return age > _FRESH_SECONDS and has_rested and rules.in_scope(host)
 
-        due = _in_turn(snapshot.hosts, list(filter(is_due, snapshot.hosts)), loads)[:_MOST_HOSTS]
-        if not due:
+        if not (waiting := list(filter(is_due, snapshot.hosts))):
             return
+        due = _in_turn(snapshot.hosts, waiting, loads)[:_MOST_HOSTS]
         self._tried |= dict.fromkeys(due, now)
         try:
             read = meter(snapshot)
@@ -100,9 +100,7 @@ def _in_turn(
     hosts: Sequence[Host], due: Sequence[Host], loads: Mapping[str, float | None]
 ) -> list[str]:
     """Each model of hardware gets its turn at once, or a plan would compare facts with guesses."""
-    model_of = {
-        h.name: n for n, alike in enumerate(by_hardware(hosts) if due else ()) for h in alike
-    }
+    model_of = {h.name: n for n, alike in enumerate(by_hardware(hosts)) for h in alike}
     seen, place = set[tuple[int, bool]](), {}
     for name in (host.name for host in due):
         is_loaded = loads[name] is not None

@@ -27,12 +27,12 @@ _NOTHING = "nothing"  # matches no alias; an empty list would match everything
 
 
 def without_names(snapshot: Snapshot, config: Config) -> Snapshot:
-    aliases = Aliases(snapshot)
+    aliases, domains = Aliases(snapshot), _domains(snapshot, config)
     notes = [
         f"For the same plan, set [{section}] {option} = {value}"
-        for (section, option), value in _renamed_options(snapshot, config, aliases).items()
+        for (section, option), value in _renamed_options(snapshot, config, aliases, domains).items()
     ]
-    hidden, domains = anonymize(snapshot, aliases), _domains(snapshot, config)
+    hidden = anonymize(snapshot, aliases)
     # No pattern could match just the aliases of one failure domain, so their node names show it.
     hosts = (
         replace(new, node=f"{domains[old.name]}-{number}") if old.name in domains else new
@@ -50,7 +50,7 @@ def _domains(snapshot: Snapshot, config: Config) -> dict[str, str]:
 
 
 def _renamed_options(
-    snapshot: Snapshot, config: Config, aliases: Aliases
+    snapshot: Snapshot, config: Config, aliases: Aliases, domains: dict[str, str]
 ) -> dict[tuple[str, str], str]:
     """The options that name something in the cloud, by section and name."""
     found, known = {}, aliases.known
@@ -105,7 +105,7 @@ def _renamed_options(
         names = sorted(new for old, new in known["aggregate"].items() if matches(old, patterns))
         found["reserve", "separate_aggregates"] = ", ".join(names)
     if config.neighborhoods.failure_domains:
-        names = sorted({f"{domain}-*" for domain in _domains(snapshot, config).values()})
+        names = sorted({f"{domain}-*" for domain in domains.values()})
         found["neighborhoods", "failure_domains"] = ", ".join(names) or _NOTHING
     if (key := config.neighborhoods.metadata_key) and key != ZONE_KEY:
         found["neighborhoods", "metadata_key"] = known["key"].get(key, _NOTHING)
