@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from adapters.errors import MoacsError
 from adapters.text import count
 from moacs_operator.plan import Move, Plan
+from moacs_operator.policy.cloud.failure_domains import Division
 from moacs_operator.policy.reserve.disabled import may_still_disable
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -39,7 +40,10 @@ def replay(plan: Plan, rules: Rules) -> tuple[CloudState, list[str]]:
             faults.append(f"migration {step + 1}: {fault}")
         if move.server in state.where and move.destination in state.hosts:
             state.move(move.server, move.destination)
-    return state, faults + list(_end_faults(plan, state))
+    faults += (*_end_faults(plan, state), *_vain_replacements(plan, rules))
+    for division in () if rules.options.draining else rules.cloud.failure_domains:
+        faults += (*_lost_domains(plan, rules, division), *_joined_groups(plan, state, division))
+    return state, faults
 
 
 def _fault(state: CloudState, step: int, move: Move) -> str | None:
@@ -83,3 +87,37 @@ def _end_faults(plan: Plan, state: CloudState) -> Iterator[str]:
             else None
         ):
             yield reason.text
+
+
+def _vain_replacements(plan: Plan, rules: Rules) -> Iterator[str]:
+    """Such a host would be powered on, and then no host could be disabled in return."""
+    hosts, reserve_of = rules.cloud.hosts, rules.cloud.reserves.of
+    needed = {reserve_of[name]: name for name in plan.needed_wakes if name in hosts}
+    for name in (name for name in plan.replacements if name in hosts and not hosts[name].enabled):
+        start = f"the plan would enable {name} to replace other hosts, but"
+        if reason := rules.left_out(hosts[name].woken()):
+            yield f"{start} {reason.text}"
+        elif first := needed.get(reserve_of[name]):
+            yield f"{start} moacs must enable {first} first, because {plan.needed_wakes[first]}"
+
+
+def _lost_domains(plan: Plan, rules: Rules, division: Division) -> Iterator[str]:
+    cloud, to_disable = rules.cloud, set(plan.to_disable)
+    for name, pool in cloud.neighborhoods.pools.items():
+        before = {host.name for host in pool if not rules.closed(host)}
+        after = before.union(host.name for host in pool if host.name in plan.wake) - to_disable
+        domains_before, domains_after = ({division[h] for h in hosts} for hosts in (before, after))
+        has_servers = any(cloud.residents[host.name] for host in pool)
+        if has_servers and len(domains_after) == 1 < len(domains_before):
+            yield f"all enabled hosts of the neighborhood {name} would be in one failure domain"
+
+
+def _joined_groups(plan: Plan, state: CloudState, division: Division) -> Iterator[str]:
+    """Overload rebalancing may join a group, if no other host will do."""
+    rebalanced = {move.server for move in plan.migrations if move.relief}
+    for group in state.rules.groups_apart(state.cloud.snapshot.server_groups):
+        members = [state.servers[id_] for id_ in group.members if id_ in state.servers]
+        before = {division[server.host] for server in members}
+        after = {division[state.where[server.id]] for server in members}
+        if len(after) == 1 < len(before) and rebalanced.isdisjoint(group.members):
+            yield f"all members of {group.policy} group {group.name} would be in one failure domain"

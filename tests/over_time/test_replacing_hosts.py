@@ -10,7 +10,7 @@ from moacs_operator.journal.event_kinds import EventKind
 from moacs_operator.operations.approval import approve
 from moacs_operator.operations.savings import savings
 from moacs_operator.policy.cloud.holds import Hold, Kind
-from tests.support.clouds import OURS, cloud
+from tests.support.clouds import OURS, THEIRS, cloud, configured, group
 from tests.support.hardware import filled, hosts, refresh
 from tests.support.operator_requests import stop
 from tests.support.over_time import HOUR, Daemon, Meter, busy
@@ -94,6 +94,49 @@ def test_an_approved_plan_powers_on_its_replacements():
     rig.run()
     approve(rig.journal, None, "operator")
     assert len(rig.run().disabled) == 9
+
+
+def reload(rig, **sections):
+    rig.config = configured(rig.config, **sections)
+    rig.restart()
+
+
+@pytest.mark.parametrize("change", ["wake", "new failure domain"])
+def test_an_approved_plan_enables_no_replacement_if_it_could_not_disable_a_host(change):
+    rig = with_new_hosts_off(run={"approval": True})
+    rig.run()
+    approve(rig.journal, None, "operator")
+    if change == "wake":
+        rig.ask("wake", "new2")
+    else:
+        reload(rig, neighborhoods={"failure_domains": ("old*",)})
+    notes = " ".join(rig.run().notes)
+    assert (len(rig.sent("turn_on")), migrated(rig)) == (1, [])
+    assert "is no longer valid: the plan would enable new" in notes
+
+
+def test_an_approved_plan_does_not_leave_the_enabled_hosts_in_one_failure_domain():
+    parts = *filled(hosts("a", 4), 6), *hosts("b", 3)
+    rig = Rig(cloud(*parts), run={"approval": True}, neighborhoods={"failure_domains": ("b*",)})
+    rig.run()
+    (kept,) = {"b0", "b1", "b2"} - set(approve(rig.journal, None, "operator").plan.disable)
+    rig.cloud.change_host(kept, **THEIRS)
+    assert "would be in one failure domain" in " ".join(rig.run().notes)
+    assert rig.disabled == {kept}
+
+
+def test_an_approved_plan_does_not_bring_a_group_into_one_failure_domain():
+    parts = *filled(hosts("a", 3), 6), *filled(hosts("b", 1), 1), *filled(hosts("c", 1), 12)
+    both = {"scope": {"keep_on": ("a*",)}, "run": {"approval": True}}
+    rig = Rig(
+        cloud(*parts, *hosts("bb", 1, **OURS), group("anti-affinity", "a0-0", "b0-0")), **both
+    )
+    rig.run()
+    approve(rig.journal, None, "operator")
+    rig.cloud.enable("bb0")
+    reload(rig, neighborhoods={"failure_domains": ("b*",)})
+    assert "all members of anti-affinity group" in " ".join(rig.run().notes)
+    assert migrated(rig) == []
 
 
 def test_after_a_crash_during_the_boot_the_same_replacements_are_filled():
