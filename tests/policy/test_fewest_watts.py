@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from moacs_operator.plan import Plan
+from moacs_operator.policy.advice.gains import with_gains
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.policy.test_planning import untidy_cloud
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, configured, decision, group, moves
@@ -244,3 +245,26 @@ def test_a_host_is_not_called_overloaded_before_it_is():
 def test_a_plan_that_gives_no_reason_for_enabling_a_host_gets_a_general_reason(reasons):
     plan = Plan(migrations=(), released=(), wake=("a",), wake_reasons=reasons)
     assert plan.needed_wakes == {"a": "the plan needs it"}
+
+
+@pytest.mark.parametrize(
+    ("rule", "budget"),
+    [
+        ("budget", {"max_migrations": 12}),
+        ("budget", {"max_disabled_hosts": 3}),
+        ("price", {"min_watts_per_migration": 50}),
+    ],
+)
+def test_the_gain_of_a_reason_counts_the_hosts_that_a_plan_could_enable(rule, budget):
+    limited, free = (decision(refresh(), DEFAULTS, budget=b).plan for b in (budget, {}))
+    main = limited.blockers[0]
+    assert main.rule == rule
+    assert main.costs >= len(free.released) - len(limited.released) > 0
+
+
+def test_the_gain_of_also_move_counts_the_hosts_that_a_plan_could_enable():
+    old = filled(hosts("old", 10, **OLD), 6, status="SHUTOFF")
+    snapshot = cloud(*old, *hosts("new", 3, **NEW, **OURS))
+    (gain,) = with_gains(decision(snapshot, DEFAULTS)).gains
+    moved = decision(snapshot, DEFAULTS, scope={"also_move": gain.also_move}).plan
+    assert gain.hosts >= len(moved.released) > 5

@@ -15,8 +15,10 @@ from moacs_operator.plan import Blocker, Plan
 from moacs_operator.policy.cloud.outlook import ReserveSize
 from moacs_operator.policy.cloud.resources import UNLIMITED, amount
 from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.fillable import fillable
 from moacs_operator.policy.problem.set_aside import SetAside
 from moacs_operator.policy.reserve.disabled import AT_THE_CAP, may_still_disable
+from moacs_operator.policy.reserve.preference import waste
 from moacs_operator.policy.reserve.reserve import Reserve
 from moacs_operator.policy.reserve.room import Room
 from moacs_operator.policy.reserve.size import sizes_of
@@ -343,10 +345,30 @@ class Explanation:
         ]
         return ranked(blockers)
 
+    @cached_property
+    def _left_empty(self) -> list[Host]:
+        """The hosts that a plan may fill, and that this plan does not fill."""
+        names = fillable(self.candidates, self._disabled).hosts
+        return [self.cloud.hosts[name] for name in names if not self.after.is_in_use(name)]
+
+    def _could_replace(self, hosts: list[Host]) -> list[Host]:
+        """The empty hosts that waste less than a neighbor among these hosts."""
+        cloud, pool_of, worst = self.cloud, self.candidates.pool_of, defaultdict[str, float](float)
+        for host in hosts:
+            worst[pool_of(host.name)] = max(worst[pool_of(host.name)], waste(cloud, host))
+        return [h for h in self._left_empty if waste(cloud, h) < worst[pool_of(h.name)]]
+
     def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
         """How many of these hosts could be emptied, if only capacity mattered."""
         free: dict[str, Counter[str]] = {}
         beyond: dict[Reserve, Counter[str]] = {}
+        for better in self._could_replace(hosts):
+            pool, size = self.candidates.pool_of(better.name), self._size(better)
+            free.setdefault(pool, self._free_in_use(pool).copy()).update(size)
+            reserve = self.candidates.reserve_of(better.name)
+            if better.name not in self._room(reserve).free:
+                slack = beyond.setdefault(reserve, self._beyond(reserve))
+                slack.update({r: size.get(r, 0) for r in slack})
         total = 0
         for host in sorted(hosts, key=lambda host: host.memory_mb):
             if not host.enabled or host.name in self._kept_twice:

@@ -12,6 +12,8 @@ from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.search import warm_up
 from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
+from moacs_operator.policy.problem.fillable import fillable
+from moacs_operator.policy.problem.watts import positions
 from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.server_state import code_without, lacking_words
@@ -52,5 +54,6 @@ def with_gains(decision: Explanation) -> Plan:
 def _reachable(rules: Rules, words: tuple[str, ...]) -> int:
     rules = Rules(rules.cloud, PlanOptions(also_move=words))
     idle.disable(draft := Draft(Candidates(rules), CloudState(rules)))
-    problem = build_problem(draft.candidates, set(draft.disable)).problem
-    return bounds_of(problem, solver.Budget())[0]
+    empty = fillable(draft.candidates, disabled := set(draft.disable))
+    problem = build_problem(draft.candidates, disabled, empty=empty).problem
+    return bounds_of(problem, solver.Budget(), fillable=positions(rules.cloud, empty.hosts))[0]

@@ -6,7 +6,7 @@ from adapters.text import count, some
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.releases import Releases
 from moacs_operator.policy.goals.search import budget_of, search
-from moacs_operator.policy.problem.fillable import NOTHING, fillable
+from moacs_operator.policy.problem.fillable import fillable
 from moacs_operator.policy.problem.watts import (
     bound_on_watts,
     differ_in_watts,
@@ -20,7 +20,7 @@ _LEAST_WATTS = 5  # a skipped step that saves less is not worth a word
 
 def consolidate(draft: Draft) -> None:
     cloud, idle, earlier = draft.cloud, set(draft.disable), len(draft.moves)
-    empty = fillable(draft.candidates, idle) if cloud.config.saves_watts else NOTHING
+    empty = fillable(draft.candidates, idle)
     if not cloud.snapshot.servers or (not empty.hosts and _is_hopeless(draft)):
         return
     budget, (built, result) = budget_of(draft), search(draft, empty)

@@ -30,6 +30,8 @@ def fillable(
 ) -> Fillable:
     """`idle` are the empty hosts that the plan disables. Filling an equal host gains nothing."""
     cloud, state = candidates.cloud, candidates.state
+    if not cloud.config.saves_watts:
+        return NOTHING
     on, off, preference = list[str](), list[str](), draw_and_cycles(cloud)
     may_wake = not any(map(cloud.holds.of_kind, _MIGRATIONS_FAIL))
     for pool in cloud.neighborhoods.pools.values():
