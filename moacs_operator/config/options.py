@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta, Struct
 from msgspec.structs import force_setattr
 
-from adapters.errors import nearest
+from adapters.errors import brief, nearest
 from adapters.snapshot import page_size_of
 from moacs_operator.config.solver_names import Objective, SolverName
 from moacs_operator.config.times import cron_trigger, parse_windows, time_zone
@@ -38,8 +38,9 @@ def watts_entry(text: str) -> WattsEntry:
     found = re.fullmatch(rf"\s*([^:]*[^:\s])\s*:{number}(?:-{number})?", text)
     if not found or not 0 < float(found[2]) <= float(found[3] or "inf"):
         raise ValueError(
-            "`host_watts` needs entries like old-*:220-480, separated by commas. The first number "
-            "is the idle watts, and must not be above the second number, the peak watts"
+            "`host_watts` needs entries like old-*:220-480, separated by commas, not "
+            f"{brief(text, 40)!r}. The first number is the idle watts, and must not be above the "
+            "second number, the peak watts"
         )
     return WattsEntry(found[1], float(found[2]), float(found[3]) if found[3] else None)
 

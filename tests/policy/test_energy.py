@@ -30,8 +30,8 @@ def test_a_measurement_comes_before_the_operators_figure_and_that_before_the_def
 
 @pytest.mark.parametrize("entry", ["old", "old:", ":200", "old:0", "old:400-200", "old:2 00"])
 def test_a_wrong_figure_is_refused_with_an_example(entry):
-    with pytest.raises(ValueError, match=r"like old-\*:220-480"):
-        Power(host_watts=(entry,))
+    with pytest.raises(ValueError, match=rf"like old-\*:220-480.* not '{entry}'"):
+        Power(host_watts=("new:100", entry))
 
 
 def test_a_measurement_under_load_is_not_taken_for_idle_power():
