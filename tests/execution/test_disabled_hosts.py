@@ -90,7 +90,9 @@ def test_load_that_hovers_at_the_threshold_does_not_flap():
 def test_a_host_is_not_disabled_if_the_reserve_has_come_to_need_it(disable_first):
     rig = Rig(cloud(*spread(1, 2, 2)), DEFAULTS, migration={"disable_first": disable_first})
     rig.after("migrate", lambda: [rig.cloud.add_server(server(f"n{h}", h, 8)) for h in "bc"])
-    assert rig.run().notes[0].startswith("a was not disabled: the reserve needs it")
+    enabled_again = "a was enabled recently (the reserve was too small)"
+    why = enabled_again if disable_first else "the reserve needs it"
+    assert rig.run().notes[0].startswith(f"a was not disabled: {why}")
     assert rig.disabled == set()
 
 

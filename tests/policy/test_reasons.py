@@ -253,7 +253,8 @@ HALF = {"scope": {"underused_percent": 50}}
     [
         (
             held(Kind.WOKEN, "b"),
-            "sleep delay: b was enabled recently, so no host of the same reserve is disabled yet",
+            "sleep delay: b was enabled recently (WHY), "
+            "so no host of the same reserve is disabled yet",
         ),
         (held(Kind.WOKEN, "removed"), None),
         (HALF | {"a1": {"vcpus": 8, "memory_mb": 1, "cpu_used": 0}}, WELL_USED),

@@ -23,6 +23,7 @@ from moacs_operator.execution.states import ReleaseState
 from moacs_operator.execution.writer import ServiceNotSet
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.reserve.reserve import Reserve
+from moacs_operator.policy.rules.cooldowns import recently_enabled
 from moacs_operator.policy.rules.state import CloudState
 
 _TO_CONFIRM_SECONDS = 120  # for Nova to free a source, or to list a server that it has placed
@@ -116,7 +117,7 @@ class Verdicts:
             return "it is no longer in scope"
         for hold in self._actor.records.holds.of_kind(Kind.WOKEN) if reserve.is_on else ():
             if hold.subject in reserve.hosts:
-                return f"the reserve needs it, because moacs had to enable {hold.subject}"
+                return recently_enabled(hold).text
         return None
 
     def _why_needed(self, host: str, leaving: Collection[str], *, is_empty: bool) -> str | None:

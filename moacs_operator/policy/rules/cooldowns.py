@@ -4,9 +4,15 @@ from datetime import UTC, datetime
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
-from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Rule
+
+
+def recently_enabled(hold: Hold) -> Reason:
+    cause = f" ({hold.reason})" if hold.reason else ""
+    text = f"was enabled recently{cause}, so no host of the same reserve is disabled yet"
+    return Reason(Code.RECENTLY_ENABLED, f"{hold.subject} {text}")
 
 
 class Cooldowns(Rule):
@@ -29,8 +35,7 @@ class Cooldowns(Rule):
 
     def leaves_out(self, host: Host) -> Reason | None:
         if woken := self._woken.get(self.cloud.reserves.of[host.name]):
-            text = f"{woken} was enabled recently, so no host of the same reserve is disabled yet"
-            return Reason(Code.RECENTLY_ENABLED, text)
+            return recently_enabled(woken)
         if coming := self._coming.get(self.cloud.neighborhoods.pool_of[host.name]):
             return Reason(Code.ENABLING, f"moacs waits for {coming}, which it is enabling")
         return None
@@ -44,6 +49,6 @@ class Cooldowns(Rule):
         return {pool_of[host.name]: host.name for host in hosts if host and host.disabled_by_us}
 
     @cached_property
-    def _woken(self) -> dict[str, str]:
+    def _woken(self) -> dict[str, Hold]:
         reserve_of, holds = self.cloud.reserves.of, self.cloud.holds.of_kind(Kind.WOKEN)
-        return {reserve_of[h.subject]: h.subject for h in holds if h.subject in reserve_of}
+        return {reserve_of[h.subject]: h for h in holds if h.subject in reserve_of}
