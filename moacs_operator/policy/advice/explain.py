@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal
 
 from msgspec import Struct
@@ -360,14 +360,14 @@ class Explanation:
 
     def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
         """How many of these hosts could be emptied, if only capacity mattered."""
-        free: dict[str, Counter[str]] = {}
-        beyond: dict[Reserve, Counter[str]] = {}
+        # The loops below change these counters, so each call of this method has its own.
+        free, beyond = cache(lambda pool: self._free_in_use(pool).copy()), cache(self._beyond)
         for better in self._could_replace(hosts):
             pool, size = self.candidates.pool_of(better.name), self._size(better)
-            free.setdefault(pool, self._free_in_use(pool).copy()).update(size)
+            free(pool).update(size)
             reserve = self.candidates.reserve_of(better.name)
             if better.name not in self._room(reserve).free:
-                slack = beyond.setdefault(reserve, self._beyond(reserve))
+                slack = beyond(reserve)
                 slack.update({r: size.get(r, 0) for r in slack})
         total = 0
         for host in sorted(hosts, key=lambda host: host.memory_mb):
@@ -376,11 +376,9 @@ class Explanation:
             pool, size = self.cloud.neighborhoods.pool_of[host.name], self._size(host)
             if self.rules.closed(host):  # its own free capacity is not part of the slack
                 size = {r: size[r] - max(self.after.free[host.name][r], 0) for r in size}
-            in_use = free.setdefault(pool, self._free_in_use(pool).copy())
-            limits = [in_use] if self.after.residents[host.name] else []
+            limits = [free(pool)] if self.after.residents[host.name] else []
             if within_reserve:
-                reserve = self.candidates.reserve_of(host.name)
-                limits.append(beyond.setdefault(reserve, self._beyond(reserve)))
+                limits.append(beyond(self.candidates.reserve_of(host.name)))
             if all(
                 size.get(r, 0) <= spare for slack in limits for r, spare in slack.items()
             ) and all(limits):
