@@ -34,6 +34,11 @@ def with_new_hosts_off(snapshot=None, **sections):
     return rig
 
 
+def reload(rig, **sections):
+    rig.config = configured(rig.config, **sections)
+    rig.restart()
+
+
 def enabled(rig):
     return sorted(name[:3] for name in rig.cloud.hosts.keys() - rig.disabled)
 
@@ -83,8 +88,7 @@ def test_no_replacement_is_powered_on_while_migrations_may_not_start(hindrance):
         change = (
             {"approval": True} if hindrance == "approval" else {"windows": ("Sun 03:00-03:01",)}
         )
-        rig.config = replace(rig.config, run=replace(rig.config.run, **change))
-        rig.restart()
+        reload(rig, run=change)
     cycles(rig, 2)
     assert rig.sent("turn_on") == rig.sent("migrate") == []
 
@@ -94,11 +98,6 @@ def test_an_approved_plan_powers_on_its_replacements():
     rig.run()
     approve(rig.journal, None, "operator")
     assert len(rig.run().disabled) == 9
-
-
-def reload(rig, **sections):
-    rig.config = configured(rig.config, **sections)
-    rig.restart()
 
 
 @pytest.mark.parametrize("change", ["wake", "new failure domain"])
@@ -216,8 +215,7 @@ def test_no_replacement_is_powered_on_in_the_last_minutes_of_a_window():
     rig = with_new_hosts_off()
     end = datetime.fromtimestamp(rig.clock.now() + 6 * 60, UTC)
     window = f"{end - timedelta(hours=1):%a %H:%M}-{end:%H:%M}"
-    rig.config = replace(rig.config, run=replace(rig.config.run, windows=(window,)))
-    rig.restart()
+    reload(rig, run={"windows": (window,)})
     assert ("the window could end" in rig.run().notes[-1], rig.sent("turn_on")) == (True, [])
 
 
