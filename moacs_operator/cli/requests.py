@@ -10,9 +10,9 @@ from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.drain import preview_drain
-from moacs_operator.operations.requests import OPERATIONS, Result
-from moacs_operator.operations.submit import named_hosts, submit
+from moacs_operator.operations.requests.drain import preview_drain
+from moacs_operator.operations.requests.serving import OPERATIONS, Result
+from moacs_operator.operations.requests.submit import named_hosts, submit
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals

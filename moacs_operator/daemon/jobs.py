@@ -21,7 +21,7 @@ from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import BEGUN, Request
 from moacs_operator.journal.store import DaemonMode, DaemonReport
 from moacs_operator.operations.cycle import dry_run, recover, run_cycle
-from moacs_operator.operations.requests import resume
+from moacs_operator.operations.requests.serving import resume
 from moacs_operator.operations.savings import savings
 from moacs_operator.operations.status import is_alive
 from moacs_operator.policy.cloud.holds import Kind

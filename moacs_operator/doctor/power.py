@@ -8,7 +8,7 @@ from adapters.errors import CloudError
 from adapters.power.examination import Certificate, Examination, Untrusted, examine
 from adapters.text import count, some
 from moacs_operator.doctor.findings import Answer, UntrustedCertificate
-from moacs_operator.operations.prove_power import addresses
+from moacs_operator.operations.requests.prove_power import addresses
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.runtime.power import ask_all, bmcs_of

@@ -20,7 +20,7 @@ _KEPT_SECONDS = 86_400
 
 class Request(Struct, frozen=True, kw_only=True):
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    action: str  # a key of OPERATIONS, in operations/requests.py
+    action: str  # a key of OPERATIONS, in operations/requests/serving.py
     hosts: tuple[str, ...]
     reason: str = ""
     partial: bool = False

@@ -7,6 +7,7 @@ from functools import partial
 from adapters.errors import Interrupted, MoacsError
 from adapters.snapshot import HOT, Snapshot
 from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.recovery import recover_first
 from moacs_operator.execution.acting.waking import wake_hosts, wake_replacements
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import COMES_FIRST, DRY_RUN, RUN, Cycle, recorded
@@ -15,8 +16,7 @@ from moacs_operator.execution.reserve import learning
 from moacs_operator.journal.demand import Reserves
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.approval import gate
-from moacs_operator.operations.giving_way import IsWaiting, must_give_way
-from moacs_operator.operations.recovery import recover_first
+from moacs_operator.operations.requests.giving_way import IsWaiting, must_give_way
 from moacs_operator.operations.savings import end_what_is_over, note_hour
 from moacs_operator.operations.status import is_alive
 from moacs_operator.plan import Plan

@@ -4,13 +4,13 @@ from contextlib import suppress
 
 from adapters.text import some
 from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.recovery import adopt_migrations
 from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.cycle_record import Cycle, into_outcome
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind
-from moacs_operator.operations.recovery import adopt_migrations
-from moacs_operator.operations.wake import IS_DOWN
+from moacs_operator.operations.requests.wake import IS_DOWN
 
 _MODE = "restore"
 

@@ -13,7 +13,7 @@ from adapters.power.background import InBackground
 from moacs_operator.config.options import Power
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.history import Filter, read_history
-from moacs_operator.operations.prove_power import prove
+from moacs_operator.operations.requests.prove_power import prove
 from moacs_operator.operations.restore import restore
 from moacs_operator.operations.savings import savings
 from moacs_operator.operations.single_run import run_once

@@ -9,7 +9,7 @@ from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import BEGUN
 from moacs_operator.operations.control import clear
 from moacs_operator.operations.cycle import recover
-from moacs_operator.operations.requests import resume
+from moacs_operator.operations.requests.serving import resume
 from moacs_operator.operations.restore import restore
 from moacs_operator.policy.cloud.holds import ROUTINE, Hold, Kind
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, server, spread

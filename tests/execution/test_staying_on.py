@@ -4,7 +4,7 @@ import pytest
 
 from adapters.errors import MoacsError, Unavailable
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.operations.prove_power import prove
+from moacs_operator.operations.requests.prove_power import prove
 from moacs_operator.operations.single_run import run_once
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.report.bug_report import without_names

@@ -14,7 +14,7 @@ from moacs_operator.journal.history import Filter, read_history
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations import control
 from moacs_operator.operations.approval import approve
-from moacs_operator.operations.requests import serve as serve_request
+from moacs_operator.operations.requests.serving import serve as serve_request
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, host, spread
 from tests.support.over_time import Daemon

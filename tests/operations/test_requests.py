@@ -5,7 +5,7 @@ import pytest
 from adapters.errors import MoacsError, Unavailable
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.prove_power import prove
+from moacs_operator.operations.requests.prove_power import prove
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.goals import maintenance
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, plan_of, server, spread

@@ -16,7 +16,7 @@ from adapters.snapshot import is_drained
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
-from moacs_operator.operations.requests import serve
+from moacs_operator.operations.requests.serving import serve
 from moacs_operator.policy.cloud.holds import ALARMS, Kind
 from tests.support.clouds import BARE, DEFAULTS, THEIRS, cloud, group, host, server
 from tests.support.rig import Crash, Rig

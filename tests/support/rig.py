@@ -14,7 +14,7 @@ from moacs_operator.journal.event_kinds import Topic
 from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.cycle import apply_plan, run_cycle
-from moacs_operator.operations.requests import serve
+from moacs_operator.operations.requests.serving import serve
 from moacs_operator.runtime.control import Control
 from tests.support.clouds import DEFAULTS, configured, server
 

@@ -9,6 +9,7 @@ from adapters.errors import MoacsError
 from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import count, printable, some
 from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.recovery import recover_first
 from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
@@ -16,8 +17,7 @@ from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.plans.executor import Executor
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.drain_plan import DrainPlan, plan_drain
-from moacs_operator.operations.recovery import recover_first
+from moacs_operator.operations.requests.drain_plan import DrainPlan, plan_drain
 from moacs_operator.policy.cloud.holds import Kind, why_held
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 

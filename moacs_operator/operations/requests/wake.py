@@ -3,11 +3,11 @@
 from adapters.cloud import Service
 from adapters.text import some
 from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.acting.recovery import adopt_migrations
 from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.recovery import adopt_migrations
 from moacs_operator.policy.cloud.holds import Hold, Kind
 
 IS_DOWN = "{} is enabled, but it is down. Check its power and its nova-compute."

@@ -9,7 +9,7 @@ from adapters.errors import InputError, MoacsError, brief, did_you_mean
 from adapters.snapshot import Snapshot
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.journal.requests import LONGEST_WAIT_SECONDS, Request
-from moacs_operator.operations.requests import Result, serve
+from moacs_operator.operations.requests.serving import Result, serve
 from moacs_operator.policy.cloud.names import matches
 from moacs_operator.runtime.lock import Lock
 

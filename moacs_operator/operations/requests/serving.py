@@ -18,9 +18,13 @@ from moacs_operator.execution.cycle_record import Cycle, recorded
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.drain import drain, drain_if_idle
-from moacs_operator.operations.prove_power import abandon_proof, prove_power, prove_power_if_idle
-from moacs_operator.operations.wake import wake, wake_if_idle
+from moacs_operator.operations.requests.drain import drain, drain_if_idle
+from moacs_operator.operations.requests.prove_power import (
+    abandon_proof,
+    prove_power,
+    prove_power_if_idle,
+)
+from moacs_operator.operations.requests.wake import wake, wake_if_idle
 from moacs_operator.plan import Plan
 from moacs_operator.runtime.lock import LockError
 

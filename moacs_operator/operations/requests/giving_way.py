@@ -10,7 +10,7 @@ from moacs_operator.execution.cycle_record import Cycle, recorded
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.requests import OPERATIONS, answer
+from moacs_operator.operations.requests.serving import OPERATIONS, answer
 
 _BETWEEN_LOOKS_SECONDS = 0.5
 

@@ -1,0 +1,1 @@
+"""What an operator asks of whoever holds the lock. Each request is stored in the journal."""
