@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from adapters.errors import InputError
-from moacs_operator.cli import terminal, views
+from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Config

@@ -9,7 +9,7 @@ from adapters.clock import SystemClock
 from adapters.errors import InputError, MoacsError
 from adapters.fake import CLOUD_NAME
 from adapters.identity import CloudId
-from moacs_operator.cli import terminal, views
+from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.file import salvage_state
 from moacs_operator.config.layers import Sources

@@ -7,7 +7,7 @@ import structlog
 
 from adapters.errors import InputError
 from adapters.text import count
-from moacs_operator.cli import terminal
+from moacs_operator.cli.display import terminal
 from moacs_operator.config import checks
 from moacs_operator.config.file import credential, load_config
 from moacs_operator.config.layers import DEFAULT_PATH, Sources, files_of

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from adapters.clock import SystemClock
 from adapters.errors import InputError
 from adapters.snapshot import read_snapshot
-from moacs_operator.cli import terminal, views
-from moacs_operator.cli.explanation import show_verdict
+from moacs_operator.cli.display import terminal, views
+from moacs_operator.cli.display.explanation import show_verdict
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.nova_conf import NovaConf

@@ -10,9 +10,9 @@ import msgspec
 
 from adapters.errors import InputError, brief
 from adapters.text import printable
-from moacs_operator.cli import terminal
 from moacs_operator.cli.control import despite_mistakes, journal_for
-from moacs_operator.cli.terminal import require_page, say, table
+from moacs_operator.cli.display import terminal
+from moacs_operator.cli.display.terminal import require_page, say, table
 from moacs_operator.config.layers import Sources
 from moacs_operator.journal.history import Filter, History, iso, read_history
 from moacs_operator.operations import savings as saved

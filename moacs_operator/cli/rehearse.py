@@ -17,7 +17,7 @@ from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from adapters.fake.server import FakeServer
 from adapters.snapshot import Snapshot, read_snapshot
-from moacs_operator.cli import terminal, views
+from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config import options
 from moacs_operator.config.file import load_config

@@ -4,8 +4,8 @@ import msgspec
 
 from adapters.errors import InputError
 from adapters.text import count, some, storable
-from moacs_operator.cli import terminal, views
-from moacs_operator.cli.progress import RequestProgress
+from moacs_operator.cli.display import terminal, views
+from moacs_operator.cli.display.progress import RequestProgress
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import ALSO_MOVE

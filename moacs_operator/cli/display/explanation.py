@@ -1,6 +1,6 @@
 """What the result of `moacs explain` looks like on a terminal."""
 
-from moacs_operator.cli.terminal import say
+from moacs_operator.cli.display.terminal import say
 from moacs_operator.execution.states import HostState
 from moacs_operator.policy.advice.explain import Verdict
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from adapters.errors import brief
 from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import count, printable, some
-from moacs_operator.cli.terminal import fits, say, table
+from moacs_operator.cli.display.terminal import fits, say, table
 from moacs_operator.config.options import Config
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.execution.states import HostState, state_in_nova
