@@ -1,13 +1,14 @@
 """What the product asks of a cloud. A dry run is given a `Reader` and nothing else."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Protocol
 
 import structlog
 from msgspec import Struct
+from msgspec.structs import replace
 
 from adapters.errors import CloudError
 from adapters.snapshot import Resources, Server, ServerGroup, Snapshot, is_drained, is_ours
@@ -85,6 +86,18 @@ class RefusedBoot:
     group: ServerGroup | None = None  # read only for a request of several servers
 
 
+NO_HOST = "(none)"  # of a server that is only imagined
+
+
+class Flavor(Struct, frozen=True):
+    server: Server  # a new server of this flavor, with its root disk on the host
+    aggregate_specs: dict[str, str] = {}
+
+    @property
+    def name(self) -> str:
+        return self.server.flavor
+
+
 @dataclass(frozen=True, slots=True)
 class Lifetime:
     """When a server took its capacity, and when it was deleted. Its host is its last host."""
@@ -118,6 +131,9 @@ class Reader(Protocol):
 
     def snapshot(self, hosts: Collection[str] | None = None) -> Snapshot:
         """The whole cloud, or only these hosts and their servers. It has no measurements."""
+
+    def flavors(self) -> list[Flavor]:
+        """The public and private flavors that are not disabled."""
 
     def services(self) -> dict[str, Service]: ...
 
@@ -222,3 +238,15 @@ def dead_agents_if_known(reader: Reader, hosts: Collection[str]) -> dict[str, st
     except CloudError as error:
         log.warning("moacs could not list the network agents", error=str(error))
         return {}
+
+
+def flavors_in_use(servers: Iterable[Server]) -> list[Flavor]:
+    """For a snapshot, which has no list of flavors. A flavor with no name is named by its size."""
+    found: dict[str, Server] = {}
+    for server in servers:
+        name = server.flavor or f"{server.vcpus}x{server.memory_mb}"
+        if name not in found or server.disk_gb > found[name].disk_gb:  # others boot from volumes
+            found[name] = replace(
+                server, id=name, name="", host=NO_HOST, flavor=name, status="ACTIVE"
+            )
+    return list(map(Flavor, found.values()))

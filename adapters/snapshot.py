@@ -22,7 +22,8 @@ SEGMENT = "Neutron segment id "  # begins the name of the aggregate of a routed 
 # Values of a server's `unmodelled`.
 NUMA_TOPOLOGY, PINNED_CPUS, HUGE_PAGES = "NUMA topology", "pinned CPUs", "huge pages"
 ENCRYPTED_VOLUME = "an encrypted volume"
-PCI_DEVICES, SRIOV_PORT = "PCI devices", "an SR-IOV port"
+PCI_DEVICES, SRIOV_PORT, ACCELERATORS = "PCI devices", "an SR-IOV port", "accelerators"
+MANILA_SHARE, NO_ALLOCATION = "a Manila share", "no allocation in Placement"
 RESERVED = "reserved by Masakari"  # a value of `claimed`, which puts the host out of scope
 COMING_PERIODS = (1.25, 3.0, 4.5, 6.0)  # the hours from now at which each period ends
 OUR_REASON = "moacs:"
@@ -180,6 +181,10 @@ class ServerGroup(Struct, frozen=True, kw_only=True, omit_defaults=True):
     policy: Policy
     members: tuple[str, ...]
     max_server_per_host: Annotated[int, Meta(ge=1, le=10**9)] = 1
+
+    @property
+    def is_soft(self) -> bool:
+        return self.policy.startswith("soft-")
 
 
 class Snapshot(Struct, frozen=True, kw_only=True):

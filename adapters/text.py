@@ -1,6 +1,7 @@
 """Helpers for text: safe names for a terminal, counts and short lists."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
 
 def printable(text: object) -> str:
@@ -23,3 +24,7 @@ def count(number: int, noun: str) -> str:
 def some(names: Sequence[str], most: int) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def utc(time: float) -> str:
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M} UTC"

@@ -25,12 +25,14 @@ from adapters.cloud import (
     RESIZE,
     Changes,
     CopyProgress,
+    Flavor,
     Lifetime,
     Migration,
     Past,
     RefusedBoot,
     Service,
     Whereabouts,
+    flavors_in_use,
 )
 from adapters.errors import HostNotFound, Refused, Unavailable
 from adapters.fake.dependencies import COMPUTE, LIBVIRT, NETWORK, Dependencies
@@ -78,6 +80,7 @@ class FakeCloud:
         self.groups = list(snapshot.server_groups)
         self.aggregate_metadata = dict(snapshot.aggregate_metadata)
         self.servers: dict[str, Server] = {}
+        self.unused_flavors: list[Server] = []  # each as a server that has it
         self.residents: dict[str, dict[str, None]] = {name: {} for name in self.hosts}
         self.allocations: dict[str, dict[str, Resources]] = {name: {} for name in self.hosts}
         self.free = {name: host.capacity() for name, host in self.hosts.items()}
@@ -313,6 +316,10 @@ class FakeCloud:
             ),
             aggregate_metadata=self.aggregate_metadata,
         )
+
+    def flavors(self) -> list[Flavor]:
+        self.advance()
+        return flavors_in_use([*self.servers.values(), *self.unused_flavors])
 
     def services(self) -> dict[str, Service]:
         self.advance()

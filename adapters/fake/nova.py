@@ -11,6 +11,7 @@ from adapters.fake.other_apis import services_of, volumes_of
 from adapters.openstack.listing import REQUEST
 from adapters.openstack.past import TERMINATED
 from adapters.snapshot import (
+    ACCELERATORS,
     HUGE_PAGES,
     MARKS,
     NUMA_TOPOLOGY,
@@ -26,7 +27,7 @@ _SPEC_FOR = {
     PINNED_CPUS: {"hw:cpu_policy": "dedicated"},
     HUGE_PAGES: {"hw:mem_page_size": "any"},
     PCI_DEVICES: {"pci_passthrough:alias": "nic:1"},
-    "accelerators": {"accel:device_profile": "fpga"},
+    ACCELERATORS: {"accel:device_profile": "fpga"},
 }
 
 
@@ -54,6 +55,7 @@ class Nova:
             "POST /os-aggregates": self.create_aggregate,
             "POST /os-aggregates/{}/action": self.change_aggregate,
             "DELETE /os-aggregates/{}": self.delete_aggregate,
+            "GET /flavors/detail": self.flavors,
             "GET /os-server-groups": self.groups,
             "GET /os-server-groups/{}": self.group,
             "GET /os-migrations": self.migrations,
@@ -68,6 +70,10 @@ class Nova:
             "DELETE /servers/{}/migrations/{}": self.abort,
             "POST /servers/{}/migrations/{}/action": self.force_complete,
         }
+
+    def flavors(self, request: Request) -> Json:
+        documents = (self._document(flavor.server, request) for flavor in self.cloud.flavors())
+        return {"flavors": [d["flavor"] | {"id": d["id"], "name": d["id"]} for d in documents]}
 
     def services(self, request: Request) -> Json:
         found = []

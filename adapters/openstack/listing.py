@@ -16,13 +16,13 @@ from adapters.openstack.client.api import (
     segment,
 )
 from adapters.openstack.equipment import Equipment
+from adapters.openstack.flavors import aggregate_specs
 from adapters.openstack.groups import Groups
 from adapters.openstack.servers import HOST, parse_server
 from adapters.snapshot import ServerGroup
 
 REQUEST = "OS-EXT-SRV-ATTR:reservation_id"
 _WITH_IMAGE_PROPERTIES, _WITH_HINTS = (2, 98), (2, 100)
-_AGGREGATE_SPEC = "aggregate_instance_extra_specs:"
 _NO_HOST, _SCHEDULING = "No valid host", "conductor_schedule_and_build_instances"
 _NO_HINTS = (
     "Nova cannot list servers at its newest API version, so moacs does not know their scheduler "
@@ -64,11 +64,7 @@ def read_changes(api: ReadApi, equipment: Equipment, groups: Groups, since: floa
                 ),
                 time_of((raw.get("fault") or raw)["created"]),
                 raw.get("OS-EXT-AZ:availability_zone") or None,
-                {
-                    key.removeprefix(_AGGREGATE_SPEC): value
-                    for key, value in raw["flavor"].get("extra_specs", {}).items()
-                    if key.startswith(_AGGREGATE_SPEC)
-                },
+                aggregate_specs(raw["flavor"]),
                 raw.get(REQUEST) or "",
                 group_of.get(_request_of(raw)),
             )

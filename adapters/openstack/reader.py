@@ -13,6 +13,7 @@ from adapters.cloud import (
     REPORT_TRAIT,
     Changes,
     CopyProgress,
+    Flavor,
     Migration,
     Past,
     Progress,
@@ -24,6 +25,7 @@ from adapters.errors import CloudError, Forbidden, Refused, Unavailable, brief
 from adapters.openstack import agents, placement
 from adapters.openstack.client.api import FEW, Json, NotFound, ReadApi, segment
 from adapters.openstack.equipment import Disks, Equipment
+from adapters.openstack.flavors import read_flavors
 from adapters.openstack.groups import Groups
 from adapters.openstack.hosts import is_up, parse_host
 from adapters.openstack.listing import list_servers, read_changes
@@ -161,6 +163,9 @@ class OpenStackReader:
 
     def service(self, host: str) -> Service | None:
         return self.services(host=host).get(host)
+
+    def flavors(self) -> list[Flavor]:
+        return read_flavors(self.api)
 
     def removed_hosts(self, hosts: Collection[str]) -> set[str]:
         """The list has a stub for each host of a cell that is down."""

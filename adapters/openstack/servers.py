@@ -6,9 +6,11 @@ from collections.abc import Collection, Iterator, Mapping
 
 from adapters.openstack.client.api import Json
 from adapters.snapshot import (
+    ACCELERATORS,
     DISK_GB,
     HUGE_PAGES,
     MEMORY_MB,
+    NO_ALLOCATION,
     NUMA_TOPOLOGY,
     PCI_DEVICES,
     PCPU,
@@ -38,7 +40,7 @@ _UNMODELLED = {
     PINNED_CPUS: (re.compile(r"hw:cpu_policy|resources\w*:PCPU"), ("shared", "0")),
     HUGE_PAGES: (re.compile(r"hw:mem_page_size"), ()),
     PCI_DEVICES: (re.compile(r"pci_passthrough:alias"), ()),
-    "accelerators": (re.compile(r"accel:device_profile|resources\w*:VGPU"), ("0",)),
+    ACCELERATORS: (re.compile(r"accel:device_profile|resources\w*:VGPU"), ("0",)),
     "encrypted memory": (re.compile(r"hw:mem_encryption$"), _OFF),
     "a virtual TPM": (re.compile(r"hw:tpm_version"), ()),
     "host capability rules": (re.compile(r"capabilities:"), ()),
@@ -71,7 +73,7 @@ def parse_server(
     ]
     unmodelled += also
     if allocation is None and raw.get(HOST):
-        unmodelled.append("no allocation in Placement")
+        unmodelled.append(NO_ALLOCATION)
     held = dict(_from_flavor(raw) if allocation is None else allocation)
     metadata = raw.get("metadata") or {}
     return Server(

@@ -8,9 +8,10 @@ from adapters.cloud import Progress
 from adapters.errors import Forbidden, Unavailable
 from adapters.openstack.client.api import Json, NotFound, ReadApi, segment
 from adapters.openstack.servers import HOST
+from adapters.snapshot import MANILA_SHARE
 
 _WITH_SHARES = (2, 97)
-_SHARE, _UNREAD = "a Manila share", "Manila shares that could not be read"
+_UNREAD = "Manila shares that could not be read"
 _STATES_THAT_ALLOW_A_CHANGE = ("SHUTOFF", "ERROR")
 
 
@@ -55,7 +56,7 @@ class Shares:
                 known[raw["id"]] = raw.get("updated"), has_one
         ids = {raw["id"] for raw in able} - found.keys()
         self._known = {id_: known[id_] for id_ in ids} if whole_cloud else known
-        return found | {id_: _SHARE for id_ in ids if known[id_][1]}
+        return found | {id_: MANILA_SHARE for id_ in ids if known[id_][1]}
 
     def _are_offered(self) -> bool:
         has_manila = self._api.offers("shared-file-system")

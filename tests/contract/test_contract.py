@@ -367,3 +367,10 @@ def test_only_a_missing_report_shows_that_a_disabled_host_has_lost_libvirt(stage
     assert (service.enabled, service.up, stage.reader.has_reported(A)) == (True, True, False)
     stage.start(A, "libvirtd")
     eventually(lambda: stage.reader.has_reported(A) and stage.reader.has_reported(B))
+
+
+def test_a_flavor_is_read_as_the_allocation_that_its_server_gets(stage):
+    stage.boot(A, 2, 192)
+    (server,) = stage.reader.snapshot().servers
+    flavors = (flavor.server for flavor in stage.reader.flavors() if flavor.server.vcpus == 2)
+    assert server.allocation() in [flavor.allocation() for flavor in flavors]
