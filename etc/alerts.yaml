@@ -38,6 +38,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Nova found no host for a new server while moacs kept a suitable host disabled.
+      - alert: MoacsRoomMissing
+        expr: 'moacs_holds{kind="missing-room"} > 0'
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: moacs cannot keep the capacity that `moacs make-room` asked for. The expected servers may not boot.
       - alert: MoacsHostsBehind
         expr: 'moacs_hosts_behind > 0'
         for: 1h

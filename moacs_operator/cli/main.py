@@ -15,6 +15,7 @@ from moacs_operator.cli.flags import (
     config_option,
     hosts_argument,
     log_option,
+    moving_options,
     output_option,
     period,
     price_option,
@@ -28,6 +29,7 @@ _SET_UP = "Set up and check"
 _LOOK = "See what moacs would do"
 _SAVE = "Save power"
 _MAINTAIN = "Maintain hosts"
+_CAPACITY = "Plan capacity"
 _WATCH = "See what moacs did"
 _STOP = "Stop and undo"
 
@@ -44,8 +46,8 @@ def moacs() -> None:
     """Save power in an OpenStack cloud: empty compute hosts with few migrations, and power them
     off until they are needed.
 
-    Only `apply`, `drain`, `wake`, `prove-power`, `restore` and `run` change a cloud. `run` does so
-    only with `--no-dry-run`, or with `dry_run = false` in the configuration.
+    Only `apply`, `drain`, `wake`, `roll`, `make-room`, `prove-power`, `restore` and `run` change a
+    cloud. `run` does so only with `--no-dry-run`, or with `dry_run = false` in the configuration.
 
     The exit status is 0 for success, 1 if something failed, and 2 for bad usage or input.
     """
@@ -321,25 +323,35 @@ def approve(**flags: Any) -> None:
 
 @moacs.command(
     task=_MAINTAIN,
-    examples=['drain cmp012 --reason "new disks"', "drain rack-3 --dry-run", "drain 'cmp01*'"],
+    examples=[
+        'drain cmp012 --reason "new disks"',
+        "drain rack-3 --dry-run",
+        "drain 'cmp01*' --to rack-4",
+        "drain cmp007 --urgent",
+    ],
 )
 @hosts_argument
 @click.option("--reason", default="", help="Put this text into the disabled reason of the hosts.")
 @click.option("--dry-run", is_flag=True, help="Show the migrations, and change nothing.")
 @click.option("--partial", is_flag=True, help="If some servers cannot migrate, migrate the others.")
 @click.option(
-    "--also-move",
-    metavar="WORDS",
-    multiple=True,
-    help="Also migrate these kinds of server: stopped, numa or locked. "
-    "They are added to [scope] also_move.",
+    "--urgent",
+    is_flag=True,
+    help="For failing hardware: disable the hosts at once, even during a pause. Override opt-outs "
+    "and load targets, migrate what can migrate, and list the rest.",
 )
-@common
+@click.option(
+    "--to",
+    metavar="HOST",
+    multiple=True,
+    help="Migrate only to these hosts. You can repeat the flag.",
+)
+@stack(moving_options, common)
 def drain(**flags: Any) -> bool:
     """Empty and disable hosts for maintenance.
 
     HOST is a host, a host aggregate or a pattern. The hosts stay disabled until you run
-    `moacs wake`.
+    `moacs wake`. If the servers do not fit, moacs first migrates other servers aside.
     """
     from moacs_operator.cli import requests
 
@@ -363,7 +375,7 @@ def wake(**flags: Any) -> bool:
     multiple=True,
     help="Clear the holds on this host or server id. `breaker` closes the circuit breaker. `all` "
     "clears every hold, but does not end a pause. `daemon` forgets a daemon that died. `cloud` "
-    "forgets which cloud the journal belongs to.",
+    "forgets which cloud the journal belongs to. The id of a roll or a make-room cancels it.",
 )
 @common
 def status(**flags: Any) -> bool:

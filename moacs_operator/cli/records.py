@@ -3,13 +3,13 @@
 import csv
 import re
 import sys
-from datetime import UTC, datetime
 from pathlib import Path
 
 import msgspec
 
 from adapters.errors import InputError, brief
 from adapters.text import printable
+from moacs_operator.cli import times
 from moacs_operator.cli.control import despite_mistakes, journal_for
 from moacs_operator.cli.display import terminal
 from moacs_operator.cli.display.terminal import require_page, say, table
@@ -18,7 +18,6 @@ from moacs_operator.journal.history import Filter, History, iso, read_history
 from moacs_operator.operations import savings as saved
 from moacs_operator.report.summary import sentences
 
-_UNITS = {"m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 _COLUMNS = (
     "time ended action server name project host source destination kind result detail reason "
     "request_id cycle"
@@ -90,18 +89,15 @@ def _period(since: str | None, until: str | None, now: float) -> tuple[float, fl
 
 
 def _time(flag: str, text: str, now: float) -> float:
-    if ago := re.fullmatch(r"([0-9]{1,5}) ?([mhdw])", text.strip().lower()):
-        return max(0, now - int(ago[1]) * _UNITS[ago[2]])
-    try:
-        moment = datetime.fromisoformat(text.strip())
-        is_date = len(text.strip()) <= len("2027-01-12")
-        whole_day = _UNITS["d"] if flag == "--until" and is_date else 0
-        return max(0, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() + whole_day)
-    except (ValueError, OverflowError):
+    if (ago := times.seconds_in(text)) is not None:
+        return max(0, now - ago)
+    if (moment := times.moment_in(text)) is None:
         raise InputError(
             f"{flag}: {brief(text, 40)!r} is not a valid time. Use a form such as 2027-01-12, "
             "2027-01-12T09:30 or 7d."
-        ) from None
+        )
+    is_date = len(text.strip()) <= len("2027-01-12")
+    return max(0, moment + (times.DAY if flag == "--until" and is_date else 0))
 
 
 def _write_csv(found: History) -> None:

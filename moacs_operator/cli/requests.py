@@ -1,18 +1,23 @@
 """The commands for named hosts: drain, wake and prove-power. A running daemon carries them out."""
 
+from collections.abc import Callable
+
 import msgspec
 
 from adapters.errors import InputError
+from adapters.snapshot import Snapshot
 from adapters.text import count, some, storable
 from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.display.progress import RequestProgress
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import ALSO_MOVE
+from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.requests.drain import preview_drain
+from moacs_operator.operations.requests.drain import disable_at_once, preview_drain
 from moacs_operator.operations.requests.serving import OPERATIONS, Result
-from moacs_operator.operations.requests.submit import named_hosts, submit
+from moacs_operator.operations.requests.submit import submit
+from moacs_operator.policy.cloud.names import named_hosts
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
@@ -30,10 +35,11 @@ def drain(
     dry_run: bool,
     partial: bool,
     also_move: tuple[str, ...],
+    urgent: bool,
+    to: tuple[str, ...],
+    ignore_load_targets: bool,
 ) -> bool:
-    words = tuple(word for text in also_move for word in text.lower().replace(",", " ").split())
-    if not set(words) <= set(ALSO_MOVE):
-        raise InputError(f"--also-move accepts only these values: {', '.join(ALSO_MOVE)}.")
+    words = kinds_to_move(also_move)
     site = Site(settings(config_files), os_cloud, Control())
     context = site.context
     with terminal.progress("Draining") as context.control.display:
@@ -44,14 +50,20 @@ def drain(
             reason=" ".join(storable(reason).split()),
             partial=partial,
             also_move=words,
+            urgent=urgent,
+            to=named_hosts(snapshot, to),
+            ignores_load_targets=ignore_load_targets,
             user=current_user(),
         )
+        if to and set(request.to) <= set(request.hosts):
+            raise InputError("--to names only hosts that are to be drained. Name another host.")
         if dry_run:
             site.check_journal()
             preview = preview_drain(context, snapshot, request)
             result = Result(plan=preview.plan, outcome=preview.outcome)
         else:
-            result = _have_served(site, request)
+            submitter = Submitter(site, needs_the_driver=not urgent)
+            result = submitter.submit(request, snapshot=snapshot)
     return _show(output, request, result, dry_run=dry_run)
 
 
@@ -68,16 +80,51 @@ def ask(
     with terminal.progress("Working") as site.control.display:
         named = named_hosts(site.context.read(), hosts)
         request = Request(action=action, hosts=named, user=current_user())
-        result = _have_served(site, request)
+        result = Submitter(site, needs_the_driver=OPERATIONS[action].needs_the_driver).submit(
+            request
+        )
     return _show(output, request, result)
 
 
-def _have_served(site: Site, request: Request) -> Result:
-    lock, operation = open_lock(site.config), OPERATIONS[request.action]
-    actor = site.actor(lock.is_held, only_wakes=not operation.needs_the_driver)
-    site.claim_journal()
-    stop_on_signals(site.control)
-    return submit(actor, lock, request, RequestProgress(actor, request).show)
+def kinds_to_move(texts: tuple[str, ...]) -> tuple[str, ...]:
+    words = tuple(word for text in texts for word in text.lower().replace(",", " ").split())
+    if not set(words) <= set(ALSO_MOVE):
+        raise InputError(f"--also-move accepts only these values: {', '.join(ALSO_MOVE)}.")
+    return words
+
+
+class Submitter:
+    def __init__(self, site: Site, *, needs_the_driver: bool = True) -> None:
+        self._site, self._lock, self._only_wakes = (
+            site,
+            open_lock(site.config),
+            not needs_the_driver,
+        )
+        self._actor(self._lock.is_held)  # so that a bad setting is refused before any change
+        site.claim_journal()
+        stop_on_signals(site.control)
+
+    def submit(
+        self,
+        request: Request,
+        meanwhile: Callable[[], object] = bool,
+        snapshot: Snapshot | None = None,
+    ) -> Result:
+        """Each request gets a new actor, because a daemon may have acted since the last one."""
+        actor = self._actor(self._lock.is_held)
+        progress = RequestProgress(actor, request)
+
+        def disable() -> None:
+            disable_at_once(self._actor(lambda: True), request, snapshot or actor.read())
+
+        def wait() -> None:
+            progress.show()
+            meanwhile()
+
+        return submit(actor, self._lock, request, wait, disable)
+
+    def _actor(self, has_lock: Callable[[], bool]) -> Actor:
+        return self._site.actor(has_lock, only_wakes=self._only_wakes)
 
 
 def _show(output: str, request: Request, result: Result, *, dry_run: bool = False) -> bool:
@@ -88,10 +135,9 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
             terminal.say(f"moacs cannot drain {some(request.hosts, 8)}.", "bold")
             if plan and plan.migrations:
                 movable = count(len(plan.migrations), "server")
-                terminal.say(
-                    f"With `--partial`, moacs would migrate {movable}, and leave the others."
-                )
-                views.moves(plan, every_move=request.partial)
+                flag = "--urgent" if request.urgent else "--partial"
+                terminal.say(f"With `{flag}`, moacs would migrate {movable}, and leave the others.")
+                views.moves(plan, every_move=request.partial or request.urgent)
         elif plan:
             moves = count(len(plan.migrations), "migration")
             names = some(request.hosts, 8)

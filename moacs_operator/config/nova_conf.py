@@ -106,6 +106,17 @@ class NovaConf:
         )
         return Disks("lvm" if kind == "lvm" else "files") if is_compute else None
 
+    def advice(self, config: Config) -> Iterator[str]:
+        """The moacs settings that this file would allow, and that let more servers migrate."""
+        models = self.get("libvirt", "cpu_models") or self.get("libvirt", "cpu_model")
+        is_custom = self.get("libvirt", "cpu_mode") == "custom" and models
+        if is_custom and not (config.scope.uniform_cpu_model or config.nova.host_passthrough):
+            yield (
+                f"Servers see the CPU model {brief(models, 80)}. If all hosts have this setting, "
+                "and all servers were started after it was set, set [scope] uniform_cpu_model = "
+                "true. Servers can then migrate from newer to older CPUs."
+            )
+
     def conflicts(self, config: Config) -> Iterator[str]:
         """The moacs settings that must change to agree with this file."""
         if {"NumInstancesFilter", "AggregateNumInstancesFilter"} & set(self.filters):

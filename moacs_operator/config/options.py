@@ -277,12 +277,13 @@ class Scope(Struct, frozen=True, kw_only=True):
         ),
     ] = 0
     honor_soft_groups: Annotated[
-        bool,
+        bool | None,
         about(
             "If true, moacs treats soft affinity and soft anti-affinity groups as strict rules. If "
-            "false, moacs ignores these groups."
+            "false, moacs ignores these groups. If the option is not set, these groups give way "
+            "only in a drain or an overload."
         ),
-    ] = True
+    ] = None
     may_read_volume_keys: Annotated[
         bool,
         about(

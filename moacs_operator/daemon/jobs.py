@@ -21,7 +21,8 @@ from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import BEGUN, Request
 from moacs_operator.journal.store import DaemonMode, DaemonReport
 from moacs_operator.operations.cycle import dry_run, recover, run_cycle
-from moacs_operator.operations.requests.serving import resume
+from moacs_operator.operations.requests.make_room import summon_the_due
+from moacs_operator.operations.requests.serving import next_request, resume
 from moacs_operator.operations.savings import savings
 from moacs_operator.operations.status import is_alive
 from moacs_operator.policy.cloud.holds import Kind
@@ -49,6 +50,7 @@ class Jobs:
         self.cycle_soon: Callable[[], None] = lambda: None
         # The last cycle stopped for a request. With cron, the next cycle may be days away.
         self._cycle_is_owed = False
+        self._cycle_is_due = False  # its timer has fired, and it waits for a request's step
         self._current = site, self._actor_for(site)  # one value, so that a reload is atomic
         self._dry_watch = ReserveTracker(site.context)
         self._returns_tried_at = self._unstall_tried_at = -float("inf")
@@ -86,8 +88,10 @@ class Jobs:
                 self.health.job_ended("report", self._attempt(self.report))
 
     def cycle(self) -> MoacsError | None:
+        self._cycle_is_due = True
         while not self._in_cycle.acquire(timeout=1):
             self._control.note_progress()
+        self._cycle_is_due = False
         try:
             site, actor = self._current
             if self._control.stop_reason or (actor and not self._may_act()):
@@ -135,11 +139,14 @@ class Jobs:
     def serve(self) -> None:
         """Carry out an operator's request. A running cycle stops for the request."""
         site, actor = self._current
-        if not (actor and self._active and self._in_cycle.acquire(blocking=False)):
+        if not (actor and self._active):
+            return
+        if not self._in_cycle.acquire(blocking=False):
+            summon_the_due(actor)
             return
         try:
-            requests = self._requests
-            if not ((request := requests.next(BEGUN) or requests.next()) and self._may_act()):
+            request = next_request(actor, with_parked=not self._cycle_is_due)
+            if not (request and self._may_act()):
                 if self._cycle_is_owed and not request:
                     self._cycle_is_owed = False
                     self.cycle_soon()
@@ -158,7 +165,7 @@ class Jobs:
         return False
 
     def _serve(self, actor: Actor, request: Request) -> None:
-        if cycle := resume(actor, request):
+        if cycle := resume(actor, request, lambda: self._cycle_is_due):
             self._recovery_due |= cycle.outcome.status == "failed"
             self.metrics.show_states(actor.host_states())
             _log_end(cycle, is_dry=False)

@@ -272,15 +272,15 @@ class _Doctor:
 
 def _against_nova(config: Config, files: Sequence[NovaConf]) -> Answer:
     conflicts = list(dict.fromkeys(text for file in files for text in file.conflicts(config)))
+    warnings = list(dict.fromkeys(text for file in files for text in file.advice(config)))
     if filters := unmodelled_filters(files):
-        unknown = (
+        warnings.append(
             f"moacs does not model {some(filters, 30)}. Nova may refuse migrations. New servers "
             "may fail with NoValidHost although the reserve seems to have free capacity."
         )
-        return "FAIL" if conflicts else "warn", " ".join([*conflicts, unknown])
-    return (
-        ("FAIL", " ".join(conflicts)) if conflicts else ("ok", "moacs models every enabled filter.")
-    )
+    if conflicts or warnings:
+        return "FAIL" if conflicts else "warn", " ".join([*conflicts, *warnings])
+    return "ok", "moacs models every enabled filter."
 
 
 def _neighborhoods(cloud: CloudView) -> list[Neighborhood]:

@@ -30,7 +30,10 @@ class Cycle:
     measured_at: float = 0  # on the monotonic clock
     plan: Plan | None = None
     is_approved: bool = False  # if so, only the migrations in the plan are allowed
-    gave_way: bool = False  # to an operator's request
+    gave_way: bool = False  # to an operator's request; or, if it is a request, to other work
+    request: str = ""  # the id of the request that it carries out
+    # For a request that can pause between two migrations. It is told if a host is overloaded.
+    ends_step: Callable[[bool], bool] = lambda _: False
     error: MoacsError | None = None  # what ended it early; a failed migration does not count
 
     def announce(self, journal: Journal, plan: Plan) -> None:

@@ -18,6 +18,15 @@ class Attempt(Struct, frozen=True, kw_only=True):
     detail: str = ""
 
 
+class Remaining(Struct, frozen=True, kw_only=True):
+    """A server that is still on a drained host."""
+
+    server: str
+    name: str
+    host: str
+    reason: str
+
+
 class Outcome(Struct, kw_only=True):
     status: Status = "done"
     moved: list[Attempt] = []
@@ -25,6 +34,7 @@ class Outcome(Struct, kw_only=True):
     failed_attempts: list[Attempt] = []
     disabled: list[str] = []
     woken: list[str] = []
+    remaining: list[Remaining] = []
     errors: list[str] = []  # any of these makes the cycle a failure
     notes: list[str] = []
 
@@ -35,6 +45,15 @@ class Outcome(Struct, kw_only=True):
     def stop(self, why: str) -> None:
         self.status = "stopped" if self.status == "done" else self.status
         self.notes.append(f"No further migration was started: {why}.")
+
+    def add(self, later: "Outcome") -> None:
+        """Add the changes of a later step of the same request."""
+        self.moved += later.moved
+        self.rolled_back += later.rolled_back
+        self.failed_attempts += later.failed_attempts
+        self.disabled = list(dict.fromkeys([*self.disabled, *later.disabled]))
+        self.woken = list(dict.fromkeys([*self.woken, *later.woken]))
+        self.remaining = later.remaining or self.remaining
 
     @property
     def is_idle(self) -> bool:

@@ -47,13 +47,14 @@ class GuardedWriter:
         self._context = context
         self._cloud, self._power, self._has_lock = cloud, power, has_lock
         self._windows = context.config.run.windows
+        self._request = ""
         self._reopened: set[Hold] = set()  # a copy, in case the journal fails
         self._refused_power_offs: list[str] = []  # by slow BMCs; other threads add to it
 
-    def on_request(self) -> "GuardedWriter":
-        """A writer for an operator's request. It ignores `[run] windows`."""
+    def on_request(self, request: str = "") -> "GuardedWriter":
+        """For an operator's request. It ignores `[run] windows`, and a pause that was waived."""
         writer = copy.copy(self)
-        writer._windows = ()
+        writer._windows, writer._request = (), request
         return writer
 
     @property
@@ -66,10 +67,11 @@ class GuardedWriter:
         An `urgent` change protects servers from a broken host, so only a pause blocks it.
         """
         context = self._context
-        run, holds = context.config.run, context.journal.holds(Kind.PAUSED, Kind.BREAKER)
+        run = context.config.run
+        holds = context.journal.holds(Kind.PAUSED, Kind.BREAKER, Kind.PAUSE_WAIVED)
         if context.control.stop_reason and not urgent:
             return context.control.stop_reason
-        if why := why_held(holds, urgent=urgent):
+        if why := why_held(holds, urgent=urgent, request=self._request):
             return why
         if not urgent and not within(self._windows, run.time_zone, context.clock.now()):
             return "the current time is outside [run] windows"

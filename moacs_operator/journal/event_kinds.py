@@ -62,6 +62,10 @@ class EventKind(StrEnum):
     MIGRATION_ROLLED_BACK = "migration rolled back", Topic.STATE, "Rollback completed: {detail}"
     MIGRATION_FAILED = "migration failed", Topic.STATE, "Migration failed: {detail}"
     MIGRATION_CANCELLED = "migration cancelled", Topic.STATE, "Migration cancelled: {detail}"
+    # `code` is the step, as docs/reference/events.md spells it.
+    ROLL_STEP = "roll step", Topic.STATE, "The roll {detail} host {subject}"
+    # `code` is the status.
+    ROLL_ENDED = "roll ended", Topic.STATE, "The roll ended. {detail}"
     # `subject` is the mode of the cycle, and `code` is its status.
     CYCLE_ENDED = "cycle ended", Topic.STATE, "The cycle ended. {detail}"
 

@@ -4,15 +4,26 @@ import os
 import socket
 from pathlib import Path
 
+SILENT_SECONDS = 120  # long enough for two machines' clocks to differ
+
 
 def this_process() -> str:
-    pid = os.getpid()
+    return name_of(os.getpid())
+
+
+def name_of(pid: int) -> str:
     return " ".join((socket.gethostname()[:150], str(pid), *_place(), _started(pid) or "-"))
 
 
 def describe(process: str) -> str:
     machine, pid, *_ = process.rsplit(" ", 4)
     return f"process {pid} on {machine}"
+
+
+def is_alive(process: str, seen: float, now: float) -> bool:
+    """For a process that writes the time `seen` into the journal, at least twice a minute."""
+    running = is_running(process)
+    return now < seen + SILENT_SECONDS if running is None else running
 
 
 def is_running(process: str) -> bool | None:

@@ -36,7 +36,7 @@ from moacs_operator.journal.events import Events
 from moacs_operator.journal.holds import read_holds, remove_expired, remove_holds, set_holds
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Requests
-from moacs_operator.policy.cloud.holds import Hold, Holds, Kind
+from moacs_operator.policy.cloud.holds import OF_REQUESTS, Hold, Holds, Kind
 
 log = structlog.get_logger()
 
@@ -44,7 +44,7 @@ JOURNAL_FILE = "journal.sqlite"
 RUNNING, COMPLETED = "running", "completed"
 _FAILURES_OF_A_HOST = "failed", "refused"
 _FAILURES_OF_A_SERVER = *_FAILURES_OF_A_HOST, "no-progress"  # a busy guest is no fault of a host
-Purpose = Literal["drain", "hop", "relief", "rollback", "return", "maintenance"]
+Purpose = Literal["drain", "hop", "relief", "rollback", "return", "maintenance", "aside", "room"]
 UNDOING: tuple[Purpose, ...] = ("rollback", "return")  # these count as rolled back
 DaemonMode = Literal["acting", "standing by", "dry run", "stopping"]
 _HOSTS = select(tables.sleepers)
@@ -345,6 +345,11 @@ class Journal:
         """`user` is the operator who clears them, if moacs does not."""
         with self.events.transaction() as (connection, happened):
             happened.extend(remove_holds(connection, holds, user))
+
+    def release_of_request(self, request: str, *kinds: Kind) -> None:
+        holds = self.holds(*kinds or OF_REQUESTS).all
+        if own := [hold for hold in holds if hold.other == request]:
+            self.release(own)
 
     def hosts(self) -> dict[str, HostRecord]:
         with self.database.reading() as connection:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from adapters.errors import InputError, did_you_mean
 from adapters.text import storable
 from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.requests import BEGUN, OPEN, PARKED
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.status import is_alive
 from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
@@ -17,6 +18,7 @@ _WORDS = ("all", "breaker", "cloud", "daemon")
 def pause(journal: Journal, reason: str, user: str) -> None:
     reason = storable(reason)[:255]
     journal.hold(Hold(Kind.PAUSED, "", reason))
+    journal.release(journal.holds(Kind.PAUSE_WAIVED).all)  # so that an urgent drain stops too
     journal.events.record(Event(EventKind.PAUSE, detail=reason, user=user))
 
 
@@ -29,9 +31,14 @@ def resume(journal: Journal, user: str) -> bool:
 
 
 def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
-    """Return the cleared holds. A name is a host, a server, a kind of hold, or in `_WORDS`."""
+    """Return the cleared holds. A name is a host, a server, a kind of hold, or in `_WORDS`.
+
+    It can also be the id of a request that has further steps. That request is cancelled.
+    """
+    unfinished = journal.requests.all(BEGUN, PARKED, OPEN)
+    requests = {each.short_id: each.id for each in unfinished if each.rolling or each.due}
     holds = [hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED]
-    known = {*_WORDS, *(hold.subject or hold.kind.value for hold in holds)}
+    known = {*_WORDS, *requests, *(hold.subject or hold.kind.value for hold in holds)}
     for name in names:
         if name not in known:
             remedy = did_you_mean(
@@ -42,6 +49,9 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
     for name in names:
         journal.events.record(Event(EventKind.CLEAR, name, user=user))
     journal.release(chosen, user)
+    for name in requests.keys() & names:
+        journal.requests.remove(requests[name])
+        journal.release_of_request(requests[name])
     if "cloud" in names:
         journal.set_owner(None)
     if "all" in names or "daemon" in names:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from adapters.errors import InputError
+from adapters.snapshot import Snapshot
 from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.cloud.view import CloudView
@@ -23,19 +24,24 @@ _MOST_HOSTS_FOR_ADVICE = 2000
 
 
 def observe(context: "ReadContext") -> CloudView:
-    """The cloud with its measured use, and what the journal knows, if it is this cloud's."""
+    """The cloud with its measured use, and what the journal knows."""
+    return with_journal(context, context.observe())[0]
+
+
+def with_journal(context: "ReadContext", snapshot: Snapshot) -> tuple[CloudView, dict[str, str]]:
+    """The cloud, and the recorded states of hosts. A journal of another cloud is not used."""
     from moacs_operator.execution.reserve import learning
     from moacs_operator.journal.database import JournalError
     from moacs_operator.runtime.connection import require_own_journal
 
-    snapshot = context.observe()
     try:
         if snapshot.cloud:
             require_own_journal(context.journal, snapshot.cloud)
-        return context.with_failures(learning.look(context, context.view_of(snapshot)))
+        cloud = context.with_failures(learning.look(context, context.view_of(snapshot)))
+        return cloud, {host: record.state for host, record in context.journal.hosts().items()}
     except (JournalError, InputError) as error:
         note = f"Quarantines, cooldowns and the learned reserve are unknown. {error}"
-        return CloudView(replace(snapshot, notes=(*snapshot.notes, note)), context.config)
+        return CloudView(replace(snapshot, notes=(*snapshot.notes, note)), context.config), {}
 
 
 def with_advice(decision: Explanation, stop: Callable[[], bool], *, in_full: bool) -> Plan:

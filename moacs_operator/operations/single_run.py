@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 
+import structlog
+
 from adapters.errors import MoacsError
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.acting.waking import wake_and_wait
@@ -10,6 +12,9 @@ from moacs_operator.execution.reserve.check import SHORT
 from moacs_operator.execution.states import HostState
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.cycle import run_cycle
+from moacs_operator.operations.requests.serving import next_request, serve
+
+log = structlog.get_logger()
 
 _SECONDS_FOR_A_SLOW_BMC = 30
 _SECONDS_TO_SHUT_DOWN = 180
@@ -35,9 +40,22 @@ def run_once(actor: Actor) -> Cycle:
     try:
         with suppress(MoacsError):  # the cycle meets the same error, and reports it
             actor.reserve_check.wake_before_reading()
+        with suppress(MoacsError):
+            _serve_requests(actor)
         return run_cycle(actor, then=check)
     finally:
         actor.events.unsubscribe(note)
+
+
+def _serve_requests(actor: Actor) -> None:
+    """With no daemon, nobody else would. And a request that waits would stop the cycle."""
+    served = set()
+    while (request := next_request(actor)) and request.id not in served:
+        if actor.control.stop_reason:
+            return
+        served.add(request.id)
+        if cycle := serve(actor, request):
+            log.info(f"Carried out `moacs {request.action}`", summary=cycle.outcome.summary())
 
 
 def _check_and_wait(actor: Actor) -> None:

@@ -9,13 +9,13 @@ from adapters.identity import CloudId
 from moacs_operator.journal import processes
 from moacs_operator.journal.approval import Waiting
 from moacs_operator.journal.store import RUNNING, DaemonReport, Journal
+from moacs_operator.operations.unfinished import Unfinished, unfinished
 from moacs_operator.policy.cloud.holds import ALARMS, RECORDS, ROUTINE, Kind
 from moacs_operator.policy.cloud.outlook import ReserveSize
 
 Row = dict[str, Any]
 
 REPORT_SECONDS = 15
-_SILENT_SECONDS = 8 * REPORT_SECONDS  # long enough for two machines' clocks to differ
 _ROWS = 10
 _TIMES = ("started", "ended", "deadline", "at", "until", "seen", "next_cycle")
 
@@ -33,6 +33,7 @@ class Status(Struct, frozen=True, kw_only=True):
     holds: list[Row] = []
     cooldowns: int = 0
     resting: list[Row] = []  # the cooldown holds
+    operations: list[Unfinished] = []
     drained: dict[str, str] = {}  # each host's disabled reason
     sleeping: dict[str, str] = {}
     reserves: tuple[ReserveSize, ...] = ()
@@ -44,8 +45,7 @@ class Status(Struct, frozen=True, kw_only=True):
 
 
 def is_alive(daemon: DaemonReport, now: float) -> bool:
-    running = processes.is_running(daemon.process)
-    return now < daemon.seen + _SILENT_SECONDS if running is None else running
+    return processes.is_alive(daemon.process, daemon.seen, now)
 
 
 def read_status(journal: Journal) -> Status:
@@ -76,6 +76,8 @@ def read_status(journal: Journal) -> Status:
     if waiting := journal.approvals.waiting():
         what = "is approved" if waiting.is_approved else f"waits for `moacs approve {waiting.id}`"
         parts.append(f"A plan {what}.")
+    operations = unfinished(journal)
+    parts += [f"Roll {each.id} is {each.state}." for each in operations if each.steps]
     resting = [hold for hold in holds.all if hold.kind in ROUTINE and hold.kind not in RECORDS]
     drained = {hold.subject: hold.reason for hold in holds.of_kind(Kind.DRAINED)}
     reserves = journal.demand.reserves()
@@ -97,6 +99,7 @@ def read_status(journal: Journal) -> Status:
         holds=[_dated(structs.asdict(hold)) for hold in holds.all if hold.kind not in ROUTINE],
         cooldowns=len(resting),
         resting=[_dated(structs.asdict(hold)) for hold in resting],
+        operations=operations,
         drained=drained,
         sleeping={host: record.state for host, record in journal.hosts().items()},
         cycles=list(map(_dated, cycles)),
@@ -131,7 +134,7 @@ def _problems(
 ) -> list[str]:
     found = [problem for daemon in daemons for problem in daemon.problems]
     for daemon in daemons:
-        if now > daemon.seen + _SILENT_SECONDS:
+        if now > daemon.seen + processes.SILENT_SECONDS:
             since = _time(daemon.seen)
             found.append(
                 f"The daemon has written nothing to the journal since {since} UTC. Read its log."

@@ -9,7 +9,7 @@ from moacs_operator.plan import VERSION, WITH_COLD_MOVES, Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
-from moacs_operator.policy.goals import GOALS, maintenance, wake
+from moacs_operator.policy.goals import GOALS
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import mb_to_copy
 from moacs_operator.policy.problem.candidates import Candidates
@@ -31,23 +31,17 @@ def decide(
     )
 
 
-def decide_drain(
-    rules: Rules, stop: Callable[[], bool] = lambda: False
-) -> tuple[Plan, CloudState, list[str]]:
-    """For `rules.options.draining`: a verified plan, the cloud after it, and what blocks it."""
-    draft, blocked = maintenance.empty(rules, stop)
-    wake.wake(draft)
+def conclude_request(draft: Draft) -> tuple[Plan, CloudState]:
+    """For an operator's request: a verified plan with no figures on power, and the cloud after."""
     plan = _plan(draft)
-    after = _verified(plan, rules)
-    lines = maintenance.explain(rules.cloud, blocked)
     unproven = dict.fromkeys(
         ("released_bound", "reachable_bound", "migrations_bound", "watts_after")
     )
-    return (
-        replace(plan, solver="", saving_watts=0, optimal=False, **unproven),
-        after,
-        lines,
-    )
+    after, cloud = _verified(plan, draft.rules), draft.cloud
+    sources = sorted({move.source for move in plan.migrations})
+    released = tuple(h for h in sources if not (after.residents[h] or cloud.host_servers[h]))
+    bare = replace(plan, released=released, solver="", saving_watts=0, optimal=False, **unproven)
+    return bare, after
 
 
 def _verified(plan: Plan, rules: Rules) -> CloudState:

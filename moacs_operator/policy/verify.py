@@ -26,7 +26,7 @@ class UnsafePlan(MoacsError):
 def replay(plan: Plan, rules: Rules) -> tuple[CloudState, list[str]]:
     """The cloud after the plan, and everything that is wrong with the plan."""
     state = CloudState(rules)
-    faults = []
+    pressed, faults = state.pressed(), []
     for name in plan.wake:
         host = state.hosts.get(name)
         if host and host.disabled_by_us and rules.in_scope(host):
@@ -36,7 +36,7 @@ def replay(plan: Plan, rules: Rules) -> tuple[CloudState, list[str]]:
                 f"moacs cannot enable {name}, because it is not a host that moacs disabled"
             )
     for step, move in enumerate(plan.migrations):
-        if fault := _fault(state, step, move):
+        if fault := _fault(pressed if move.relief else state, step, move):
             faults.append(f"migration {step + 1}: {fault}")
         if move.server in state.where and move.destination in state.hosts:
             state.move(move.server, move.destination)

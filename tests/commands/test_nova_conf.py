@@ -36,6 +36,7 @@ enabled_filters = ComputeFilter, {}
             "models every enabled filter",
         ),
         (SCHEDULER.format("AggregateNumInstancesFilter"), "", "FAIL", "raise_cap = true"),
+        ("[libvirt]\ncpu_mode = custom\ncpu_models = Broadwell", "", "warn", "uniform_cpu_model"),
         ("[libvirt]\ncpu_mode = 'host-passthrough'", "", "FAIL", "host_passthrough = true"),
         (
             SCHEDULER.format("BlazarFilter\n[blazar:physical:host]\naggregate_freepool_name=free"),

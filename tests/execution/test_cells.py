@@ -27,7 +27,7 @@ def refusals(*pairs):
 @pytest.mark.parametrize("status", ["ACTIVE", "SHUTOFF"])
 def test_one_refusal_is_enough_and_the_servers_go_to_their_own_cell(status):
     guests = [server(f"a{n}", "a", status=status) for n in range(2)]
-    guests += [server("b1", "b", locked=True), server("c1", "c", 10, locked=True)]
+    guests += [server("b1", "b", 10, locked=True), server("c1", "c", locked=True)]
     rig = with_cells(cloud(*map(host, "abc"), *guests), "c", scope={"also_move": ("stopped",)})
     outcome = rig.ask("drain", "a")
     (failure,) = outcome.failed_attempts

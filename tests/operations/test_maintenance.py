@@ -42,7 +42,10 @@ def test_it_wakes_a_host_for_the_room_whatever_the_window_budget_and_cooldowns()
             "a9 is SHUTOFF, and [scope] also_move does not include stopped. Add stopped",
         ),
         ({"vcpus": 11}, "a9 has no valid destination: b lacks"),
-        ({"required_traits": ("CUSTOM_X",)}, "b lacks the trait CUSTOM_X. Migrate the server by"),
+        (
+            {"required_traits": ("CUSTOM_X",)},
+            "b lacks the trait CUSTOM_X. If the traits of a host are",
+        ),
     ],
 )
 def test_it_starts_nothing_that_it_cannot_finish_unless_told_to(blocker, said):

@@ -7,7 +7,7 @@ from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations.requests.prove_power import prove
 from moacs_operator.operations.status import read_status
-from moacs_operator.policy.goals import maintenance
+from moacs_operator.policy.maintenance import drain as maintenance
 from tests.support.clouds import BARE, OURS, THEIRS, cloud, host, plan_of, server, spread
 from tests.support.operator_requests import result_of, use_diagnostics
 from tests.support.over_time import Daemon

@@ -8,7 +8,8 @@ from adapters.openstack.reader import OpenStackReader
 from moacs_operator.config.options import Nova
 from moacs_operator.policy.cloud.storage import LOCAL, Storage
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.planner import decide_drain
+from moacs_operator.policy.maintenance.advice import blockers_of
+from moacs_operator.policy.maintenance.drain import decide_drain
 from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.report.bug_report import without_names
@@ -52,11 +53,11 @@ def test_no_disk_moves_between_rbd_and_local_disks_and_the_setting_is_named(ends
     snapshot, scope = pair(*ends, status=status), {"also_move": ("stopped",)}
     decided = decision(snapshot, scope=scope)
     assert decided.plan.migrations == ()
-    plan, _, blockers = decide_drain(
+    drain = decide_drain(
         Rules(CloudView(snapshot, configured(scope=scope)), PlanOptions(draining=frozenset("a")))
     )
-    assert plan.migrations == ()
-    for said in (decided.plan.notes, decided.find("a").reasons, blockers):
+    assert drain.plan.migrations == ()
+    for said in (decided.plan.notes, decided.find("a").reasons, blockers_of(drain, bool)):
         assert "[nova] storage" in " ".join(said)
 
 

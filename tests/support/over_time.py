@@ -39,6 +39,7 @@ class Daemon:
             clock.sleep(30)
             jobs.run(jobs.check)
             jobs.run(jobs.recover)
+            jobs.run(jobs.serve)
 
     def longest_minutes_above_zero(self, metric, minutes, **labels):
         """Runs on, and scrapes after every check."""

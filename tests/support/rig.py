@@ -15,6 +15,7 @@ from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.cycle import apply_plan, run_cycle
 from moacs_operator.operations.requests.serving import serve
+from moacs_operator.operations.requests.submit import lodge
 from moacs_operator.runtime.control import Control
 from tests.support.clouds import DEFAULTS, configured, server
 
@@ -131,7 +132,7 @@ class Rig:
 
     def ask(self, action, *hosts, **fields):
         """As `moacs drain` and `moacs wake` do."""
-        self.journal.requests.add(request := Request(action=action, hosts=hosts, **fields))
+        lodge(self.context, request := Request(action=action, hosts=hosts, **fields))
         return serve(self.actor, request).outcome
 
     def wait(self, minutes):

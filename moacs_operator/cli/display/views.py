@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from adapters.errors import brief
-from adapters.snapshot import DRAINED_REASON, Host, Snapshot
+from adapters.snapshot import DRAINED_REASON, Host, Snapshot, server_label
 from adapters.text import count, printable, some
 from moacs_operator.cli.display.terminal import fits, say, table
 from moacs_operator.config.options import Config
@@ -96,11 +96,17 @@ def outcome_of(outcome: Outcome) -> None:
     if outcome.status == "dry-run":
         say("This was a dry run. To carry out the plan, add `--no-dry-run`.")
         return
+    say(f"{outcome.status.capitalize()}: {outcome.counts()}.", "bold")
+    leftovers(outcome)
+
+
+def leftovers(outcome: Outcome) -> None:
     failures = [
         (a.name or a.server, a.source, a.destination, a.detail) for a in outcome.failed_attempts
     ]
-    say(f"{outcome.status.capitalize()}: {outcome.counts()}.", "bold")
     table("Failed attempts", ("Server", "From", "To", "Reason"), failures)
+    rows = [(server_label(r.server, r.name), r.host, r.reason) for r in outcome.remaining]
+    table("Servers that remain", ("Server", "Host", "Reason"), rows)
     notes(outcome.notes)
 
 
@@ -201,6 +207,11 @@ def status(result: "Status", config: Config) -> None:
             (kind, len(on), some([h["subject"] for h in on], 3), max(h["until"] or "" for h in on))
             for kind, on in resting.items()
         ),
+    )
+    table(
+        "Unfinished operations (`moacs status --clear ID` cancels a roll or a make-room)",
+        ("ID", "Command", "State"),
+        ((each.id, each.action, each.text) for each in result.operations),
     )
     table("Drained hosts (`moacs wake` enables a host)", ("Host", "Reason"), result.drained.items())
     states = defaultdict(list)

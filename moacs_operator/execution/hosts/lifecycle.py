@@ -53,7 +53,7 @@ class HostLifecycle:
 
     def __init__(self, context: ReadContext, writer: GuardedWriter, records: HostRecords) -> None:
         self._context, self._writer, self._records = context, writer, records
-        switches = Switches(context, writer, records)
+        self._switches = switches = Switches(context, writer, records)
         self._offs = PowerOffs(context, records, switches)
         self._maintenance = masakari.Maintenance(context, writer, records)
         self._power = HostPower(context, writer, records, switches, self._offs, self._maintenance)
@@ -283,6 +283,17 @@ class HostLifecycle:
             services = self._context.reader.services()
             self._power.power_off(host, services, allowed, why, is_requested=True)
         return not self._power.unanswered
+
+    @_locked
+    def power_on_drained(self, host: str, why: str) -> bool:
+        """The host stays disabled. False if the call must be repeated. May raise PowerFault."""
+        on = self._switches.is_on(host)
+        return bool(on) or (on is False and self._switches.turn_on(host, why))
+
+    @_locked
+    def expect_reboot(self, host: str) -> None:
+        """Masakari would take the host for failed. The maintenance ends when it is enabled."""
+        self._maintenance.begin(host, is_requested=True)
 
     @_locked
     def ask_the_off(self, services: dict[str, Service]) -> None:

@@ -30,6 +30,7 @@ OF_HOSTS = (
     Kind.DRAINED,
     Kind.WRONG_MACHINE,
     Kind.POWER_CYCLE,
+    Kind.KEPT_ROOM,
 )
 _BETWEEN_CONFIRMATIONS_SECONDS = 300
 _SKEW_SECONDS = 60  # between the machines of two daemons

@@ -7,11 +7,14 @@ from adapters.text import some
 from moacs_operator.execution.outcome import Attempt
 from moacs_operator.execution.states import MOVE, MoveState, changed
 from moacs_operator.journal.store import Purpose
-from moacs_operator.plan import Plan
+from moacs_operator.plan import Move, Plan
+from moacs_operator.policy.rules.plan_options import PlanOptions
 
 _REASONS = {
     "relief": "{} was overloaded",
     "maintenance": "an operator drained {}",
+    "aside": "to make space on {} for a drain",
+    "room": "to make space for `moacs make-room`",
     "rollback": "to return it to its host, which could not be emptied",
     "return": "it had lost its network on {}",
 }
@@ -82,7 +85,7 @@ class PlannedMove:
         )
 
 
-def moves_of(plan: Plan, purpose: Purpose) -> list[PlannedMove]:
+def moves_of(plan: Plan, options: PlanOptions) -> list[PlannedMove]:
     """A plan from elsewhere may give only the order. Then each step waits for the step before."""
     moves: list[PlannedMove] = []
     latest: dict[str, PlannedMove] = {}
@@ -97,7 +100,7 @@ def moves_of(plan: Plan, purpose: Purpose) -> list[PlannedMove]:
             name=step.name,
             source=step.source,
             destination=step.destination,
-            purpose="relief" if step.relief else purpose,
+            purpose=_purpose_of(step, options),
             kind=step.kind,
             serves=serves,
             begins=tuple(host for host in step.serves or () if host in plan.unfinished),
@@ -113,3 +116,9 @@ def moves_of(plan: Plan, purpose: Purpose) -> list[PlannedMove]:
         for earlier in move.waits_for:
             earlier.serves = tuple(dict.fromkeys((*earlier.serves, *move.serves)))
     return moves
+
+
+def _purpose_of(step: Move, options: PlanOptions) -> Purpose:
+    if options.draining:
+        return "maintenance" if step.source in options.draining else "aside"
+    return "room" if options.makes_room else "relief" if step.relief else "drain"

@@ -20,6 +20,7 @@ from moacs_operator.execution.writer import GuardedWriter
 from moacs_operator.journal.store import UNDOING, Intent
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.storage import Storage
+from moacs_operator.policy.rules.destinations import Destinations
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.state import CloudState
 
@@ -28,6 +29,7 @@ log = structlog.get_logger()
 # Nova frees a source, and ends a tenant's task, a little after the fact.
 _PATIENCE_SECONDS = 30
 _PATIENCE_FOR_A_BOOT_SECONDS = 600
+_PRESSING = ("relief", "return")
 ATTEMPTS: dict[MoveKind, type[MigrationAttempt]] = {"live": LiveAttempt, "cold": ColdAttempt}
 
 
@@ -211,6 +213,7 @@ class MoveRunner:
             move.become(MoveState.SKIPPED)
             return
         server = state.servers[move.server]
+        state = state.pressed() if move.purpose in _PRESSING else state
         if move.reopens_home and (home := state.hosts.get(move.destination)):
             state.rules = state.rules.without_drain()
             state.hosts[home.name] = replace(home, enabled=home.enabled or home.is_drained)
@@ -286,7 +289,7 @@ class MoveRunner:
             move.become(MoveState.FAILED, reason.text)
 
     def _redirect(self, move: PlannedMove) -> bool:
-        """Choose the fullest other host that stays enabled. Leave free what the plan needs."""
+        """Choose the fullest other host, or the emptiest in a drain. Leave what the plan needs."""
         move.tried.add(move.destination)
         future = self._future
         known = move.server in future.servers and move.source in future.hosts
@@ -297,13 +300,15 @@ class MoveRunner:
         ):
             return False
         future.rules = future.rules.with_holds(self._context.journal.holds())
+        future = future.pressed() if move.purpose in _PRESSING else future
+        is_requested = future.rules.options.is_requested
         neighborhoods, server = future.cloud.neighborhoods, future.servers[move.server]
         options = [
             name
             for host in neighborhoods.pools[neighborhoods.pool_of[move.source]]
             if (name := host.name) not in (*move.tried, move.source)
             and name not in self._leaving
-            and (future.is_in_use(name) or move.purpose in ("relief", "return", "maintenance"))
+            and (future.is_in_use(name) or move.purpose in _PRESSING or is_requested)
             and not future.no_entry(server, move.source, name)
         ]
         # The last resort of a server that has lost its network is the drained host that it left.
@@ -314,9 +319,13 @@ class MoveRunner:
         elif options:
             move.reopens_home = False
         if options:
-            move.destination = min(
+            spread = None
+            if move.purpose == "maintenance":
+                spread = Destinations(future).best(server, move.source, options)
+            move.destination = spread or min(
                 options,
                 key=lambda name: (
+                    future.broken_wishes(server, name),
                     future.drawbacks(server, move.source, name),
                     future.free[name][MEMORY_MB],
                 ),

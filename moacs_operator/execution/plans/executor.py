@@ -37,12 +37,13 @@ class Executor:
         must_give_way: Callable[[], bool] = bool,
     ) -> None:
         """`must_give_way` is asked about a waiting request only while no migration runs."""
-        self._is_requested = bool(future.rules.options.draining)
-        self._writer = writer = actor.writer.on_request() if self._is_requested else actor.writer
+        self._is_requested = future.rules.options.is_requested
+        writer = actor.writer.on_request(cycle.request) if self._is_requested else actor.writer
+        self._writer = writer
         self._context, self._tracker, self._waiter = actor, actor.tracker, actor.waiter
         self._hosts, self._outcome, self._must_give_way = actor.hosts, cycle.outcome, must_give_way
         self._revalidation = Revalidation(actor, future.rules, cycle.measured_at)
-        self._moves = moves_of(plan, "maintenance" if self._is_requested else "drain")
+        self._moves = moves_of(plan, future.rules.options)
         self._loose = [move for move in self._moves if not move.serves]  # they empty no host
         self._returns: dict[str, PlannedMove] = {}  # by server
         self._releases = self._releases_of(plan)
@@ -129,6 +130,15 @@ class Executor:
             self._halt(why)
         elif not (self._halted or self._is_requested):
             self._give_way_to_requests()
+        elif not self._halted and self._is_step_over():
+            self._cycle.gave_way = True
+            self._halt("more urgent work comes first, and this request continues afterwards")
+
+    def _is_step_over(self) -> bool:
+        """A step that has begun a migration has made progress, so the request will end."""
+        has_begun = bool(self._runner.ended or self._runner.attempts)
+        has_more = any(move.state == MoveState.PENDING for move in self._loose)
+        return has_begun and has_more and self._cycle.ends_step(self._revalidation.sees_overload)
 
     def _give_way_to_requests(self) -> None:
         """Start nothing while a request waits. Decide on it when the running migrations end."""

@@ -20,6 +20,7 @@ class Revalidation:
         self._context, self._read_at = context, measured_at
         self._options = replace(rules.options, has_leeway=True)
         self._overloaded = set(rules.cloud.load.overloaded)
+        self.sees_overload = False  # of a host that a cycle could rebalance
 
     @property
     def is_due(self) -> bool:
@@ -42,8 +43,9 @@ class Revalidation:
             if move in applied and _is_possible(state, move):
                 state.move(move.server, move.destination)
         # Only the next cycle can rebalance a newly overloaded host, so this cycle should end soon.
-        new = (n for n in state.cloud.load.overloaded if n not in self._overloaded)
-        urgent = next((name for name in new if not rules.off_limits(state.cloud.hosts[name])), None)
+        over = [n for n in state.cloud.load.overloaded if not rules.off_limits(state.hosts[n])]
+        self.sees_overload = not rules.options.draining.issuperset(over)
+        urgent = next((name for name in over if name not in self._overloaded), None)
         dropped = {}
         for release in releases:
             if release.state == ReleaseState.WAITING and release.moves:

@@ -20,8 +20,8 @@ from moacs_operator.execution.hosts.lifecycle import HostLifecycle
 from moacs_operator.execution.hosts.records import HostRecords
 from moacs_operator.execution.reserve.claims import Claim, Claims, need_of, request_of
 from moacs_operator.execution.reserve.tracker import ReserveNow
+from moacs_operator.policy.cloud.admission import admits
 from moacs_operator.policy.cloud.holds import Hold, Kind
-from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.reserve import demand
 from moacs_operator.policy.reserve.requests import Fitting, Request
 from moacs_operator.policy.reserve.reserve import Reserve
@@ -81,7 +81,8 @@ class RefusedBoots:
             name
             for reserve in now.reserves
             for name in reserve.when_empty.hosts_with(gap)
-            if name not in enabled_then and _suits(now.cloud, reserve.hosts[name], boot)
+            if name not in enabled_then
+            and admits(now.cloud, reserve.hosts[name], boot.zone, boot.aggregate_specs)
         )
 
     def _make_room(
@@ -181,17 +182,6 @@ def _likeliest_first(now: ReserveNow, boot: RefusedBoot) -> list[Reserve]:
     """A reserve that has servers of the flavor is known to take it."""
     homes = {s.host for s in now.cloud.snapshot.servers if s.flavor == boot.server.flavor}
     return sorted(now.reserves, key=lambda each: homes.isdisjoint(each.hosts))
-
-
-def _suits(cloud: CloudView, host: Host, boot: RefusedBoot) -> bool:
-    metadata = [cloud.snapshot.aggregate_metadata.get(name, {}) for name in host.aggregates]
-
-    def has(key: str, wanted: str) -> bool:
-        values = {v.strip() for data in metadata if key in data for v in data[key].split(",")}
-        return wanted in values or (bool(values) and " " in wanted)  # such as `>= 2`: it may
-
-    in_zone = not (boot.zone and host.zone) or boot.zone == host.zone
-    return in_zone and all(has(key, wanted) for key, wanted in boot.aggregate_specs.items())
 
 
 def _sort(host: Host) -> object:

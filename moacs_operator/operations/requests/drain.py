@@ -1,25 +1,27 @@
 """`moacs drain`: disable hosts for maintenance, and migrate their servers away."""
 
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 
 import structlog
 from msgspec.structs import replace
 
-from adapters.errors import MoacsError
+from adapters.errors import CloudError, MoacsError
 from adapters.snapshot import DRAINED_REASON, Host, Snapshot
 from adapters.text import count, printable, some
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.acting.recovery import recover_first
-from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.migration.precheck import as_planned
-from moacs_operator.execution.outcome import Outcome
-from moacs_operator.execution.plans.executor import Executor
+from moacs_operator.execution.outcome import Outcome, Remaining
 from moacs_operator.journal.requests import Request
-from moacs_operator.operations.requests.drain_plan import DrainPlan, plan_drain
-from moacs_operator.policy.cloud.holds import Kind, why_held
+from moacs_operator.operations.requests.carrying_out import carry_out, rest_consolidation
+from moacs_operator.operations.requests.drain_plan import DrainPlan, plan_drain, require_drainable
+from moacs_operator.operations.requests.roll_drain import await_quiet, prepare_for_command
+from moacs_operator.policy.cloud.holds import Holds, Kind, why_held
 from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.policy.rules.rulebook import Rules
 
 log = structlog.get_logger()
 
@@ -39,13 +41,19 @@ def drain(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> Non
     snapshot = recover_first(actor, cycle)
     outcome.notes += outcome.errors  # these are about migrations of an earlier run
     outcome.status, outcome.errors = "done", []
-    if why := actor.writer.on_request().why_halt():
+    if why := actor.writer.on_request(request.id).why_halt():
         effect = "The drain cannot continue" if request.closed else "Nothing was changed"
         raise MoacsError(f"{effect}: {why}.")
     closed = set(request.closed or ()).intersection(hosts)
     taken = [h.name for h in snapshot.hosts if h.name in closed and (h.enabled or h.disabled_by_us)]
     if left := tuple(host for host in hosts if host not in taken):
         _empty(actor, request, cycle, snapshot, left)
+        if cycle.gave_way:
+            rest_consolidation(actor, request, left)
+        elif outcome.status == "done" and request.of_roll:
+            prepare_for_command(actor, left, outcome)
+        elif outcome.status != "done" and cycle.plan:
+            _list_remaining(actor, left, outcome)
     if taken:
         outcome.fail(_ENABLED.format(some(taken, 5)))
 
@@ -55,7 +63,8 @@ def preview_drain(context: ReadContext, snapshot: Snapshot, request: Request) ->
     holds = context.journal.holds()
     planned = plan_drain(context, snapshot, holds, request)
     outcome = Outcome(status="dry-run", notes=planned.notes)
-    if why := why_held(holds):
+    outcome.remaining = _remaining(planned)
+    if why := why_held(Holds(holds.of_kind(Kind.BREAKER)) if request.urgent else holds):
         outcome.notes.insert(0, f"A real drain would be refused now: {why}.")
     for line in planned.blockers:
         outcome.fail(line)
@@ -64,6 +73,8 @@ def preview_drain(context: ReadContext, snapshot: Snapshot, request: Request) ->
 
 def drain_if_idle(actor: Actor, request: Request) -> Cycle | None:
     """The result, if the drain would be refused, or is done already."""
+    if request.urgent or request.of_roll:
+        return None
     holds, snapshot = actor.journal.holds(), as_planned(actor.read(), ())
     planned = plan_drain(actor, snapshot, holds, request)
     if planned.blockers:
@@ -78,6 +89,20 @@ def drain_if_idle(actor: Actor, request: Request) -> Cycle | None:
     if is_drained and not planned.plan.migrations:
         return Cycle(outcome=Outcome(notes=planned.notes), plan=planned.plan)
     return None
+
+
+def disable_at_once(actor: Actor, request: Request, snapshot: Snapshot) -> None:
+    """For an urgent drain, while the holder of the lock still waits for its migrations.
+
+    `actor` need not hold the lock. To the holder, this is like a change by hand.
+    """
+    cloud = actor.view_of(snapshot)
+    with suppress(MoacsError):  # the drain meets the same error, and reports it
+        require_drainable(Rules(cloud), request.hosts)
+        for host in map(cloud.hosts.__getitem__, request.hosts):
+            if host.enabled or host.disabled_by_us:
+                actor.writer.on_request(request.id).disable(host.name, _drained_reason(request))
+                log.info(f"Disabled {host.name}.")
 
 
 def _drained_reason(request: Request) -> str:
@@ -102,20 +127,29 @@ def _empty(
         cycle.measured_at = actor.clock.monotonic()
         for line in found.blockers:
             outcome.fail(line)
+        outcome.remaining = _remaining(found)
         outcome.notes += [note for note in found.notes if note not in outcome.notes]
         return found
 
+    if request.urgent:  # before planning, so that no new server lands there meanwhile
+        cloud = actor.view_of(snapshot)
+        require_drainable(Rules(cloud), hosts)
+        _disable(actor, request, cycle, [cloud.hosts[name] for name in hosts])
     planned = plan(snapshot)
-    if outcome.errors and not (request.partial or (request.closed and planned.moves_all)):
+    goes_on = request.closed and not planned.drain.blocked
+    if outcome.errors and not (request.partial or request.urgent or goes_on):
         outcome.fail(_STUCK if request.closed else _REFUSED)
         return
     cycle.plan = planned.plan
     text = f"Draining {some(hosts, 5)} with {count(len(cycle.plan.migrations), 'migration')}."
     log.info(text)
     actor.journal.describe_cycle(cycle.id, text)
-    _disable(actor, request, cycle, [planned.after.cloud.hosts[name] for name in hosts])
+    if request.of_roll:
+        await_quiet(actor, hosts, planned.drain, outcome)
+    if not request.urgent:
+        _disable(actor, request, cycle, [planned.drain.after.cloud.hosts[name] for name in hosts])
     for _ in range(_ROUNDS):
-        _carry_out(actor, cycle, planned)
+        carry_out(actor, cycle, planned.plan, planned.drain.after)
         left = _not_empty(actor, hosts) if outcome.status == "done" else []
         if not (_require_disabled(actor, hosts, outcome) and left):
             return
@@ -129,9 +163,10 @@ def _empty(
 
 
 def _disable(actor: Actor, request: Request, cycle: Cycle, hosts: list[Host]) -> None:
-    writer, closed = actor.writer.on_request(), request.closed or ()
+    writer, closed = actor.writer.on_request(request.id), request.closed or ()
     for host in hosts:
-        if host.enabled or host.disabled_by_us or (host.is_drained and request.reason):
+        has_new_reason = host.is_drained and request.reason and not request.of_roll
+        if host.enabled or host.disabled_by_us or has_new_reason:
             writer.disable(host.name, _drained_reason(request))
             cycle.outcome.disabled.append(host.name)
         elif not host.is_drained:
@@ -156,19 +191,26 @@ def _require_disabled(actor: Actor, hosts: Collection[str], outcome: Outcome) ->
     return not (enabled or unseen)
 
 
-def _carry_out(actor: Actor, cycle: Cycle, planned: DrainPlan) -> None:
-    plan = planned.plan
-    actor.tracker.learn(planned.after.cloud)
-    needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
-    if needed:
-        text = (
-            f"Waiting for {some(sorted(needed), 5)} to be enabled, because the drain needs more "
-            "free capacity."
-        )
-        actor.journal.describe_cycle(cycle.id, text)
-    wake_hosts(actor, dict.fromkeys(plan.wake, "a drain needs it"), cycle.outcome, wait_for=needed)
-    if plan.migrations or actor.journal.holds(Kind.PORTS_DOWN).all:
-        Executor(actor, cycle, plan, planned.after).run()
+def _remaining(planned: DrainPlan) -> list[Remaining]:
+    servers = planned.drain.after.cloud.servers
+    return [
+        Remaining(server=id_, name=servers[id_].name, host=servers[id_].host, reason=why.fact)
+        for id_, why in planned.drain.blocked.items()
+    ]
+
+
+def _list_remaining(actor: Actor, hosts: Collection[str], outcome: Outcome) -> None:
+    """What is on the hosts now. If the cloud does not answer, the plan's list stays."""
+    reasons = {each.server: f"failed to migrate: {each.detail}" for each in outcome.failed_attempts}
+    reasons |= {each.server: each.reason for each in outcome.remaining}
+    with suppress(CloudError):
+        servers = without_host_servers(actor.reader.snapshot(hosts), actor.config.scope).servers
+        outcome.remaining = [
+            Remaining(
+                server=s.id, name=s.name, host=s.host, reason=reasons.get(s.id, "was not migrated")
+            )
+            for s in servers
+        ]
 
 
 def _not_empty(actor: Actor, hosts: Iterable[str]) -> list[str]:

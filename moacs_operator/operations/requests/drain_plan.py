@@ -6,29 +6,42 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from adapters.errors import MoacsError
-from adapters.snapshot import Snapshot
+from adapters.snapshot import VCPU, Snapshot
 from adapters.text import count
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.requests import Request
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.holds import Holds
+from moacs_operator.policy.cloud.resources import CPU_LOAD
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.planner import decide_drain
+from moacs_operator.policy.maintenance.advice import blockers_of, notes_on
+from moacs_operator.policy.maintenance.drain import Drain, decide_drain
 from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.rulebook import Rules
-from moacs_operator.policy.rules.same_cell import SameCell
-from moacs_operator.policy.rules.state import CloudState
 
-_MOST_LINES = 20
 _FIRST_SERVERS = 40  # servers of other hosts to measure first: two seconds at the default rate
 
 
 class DrainPlan(Struct, frozen=True):
-    plan: Plan
-    after: CloudState
+    drain: Drain
     blockers: list[str]  # the reasons why the drain cannot finish
     notes: list[str]
-    moves_all: bool  # all servers migrate, but an orphaned allocation may remain
+
+    @property
+    def plan(self) -> Plan:
+        return self.drain.plan
+
+
+def options_of(request: Request, untouched: Collection[str] = ()) -> PlanOptions:
+    return PlanOptions(
+        draining=frozenset(request.hosts),
+        untouched=frozenset(untouched),
+        destinations=frozenset(request.to),
+        drained_later=frozenset(request.later),
+        also_move=request.also_move,
+        ignores_load_targets=request.ignores_load_targets or request.urgent,
+        is_urgent=request.urgent,
+    )
 
 
 def plan_drain(
@@ -44,38 +57,57 @@ def plan_drain(
 
     A server that is not measured counts in full, so a plan that fits needs no further samples.
     """
-    options = PlanOptions(
-        draining=frozenset(request.hosts),
-        untouched=frozenset(untouched),
-        also_move=request.also_move,
-    )
+    options = options_of(request, untouched)
 
     def tell(progress: str) -> None:
         if cycle:
             context.journal.describe_cycle(cycle, progress)
 
+    def stop() -> bool:
+        return not context.control.keep_going()
+
     def rules_with(measured: Collection[str]) -> Rules:
         cloud = CloudView(context.observe(snapshot, only=measured), context.config, holds)
         return Rules(context.foresee(cloud), options)
 
+    def told(drain: Drain) -> DrainPlan:
+        return DrainPlan(drain, blockers_of(drain, stop), notes_on(drain))
+
     rules = rules_with(())
-    _require_drainable(rules, request.hosts)
+    require_drainable(rules, request.hosts)
     tell("Planning the drain.")
-    found = _plan(context, rules)
-    if not (context.measures_slowly and (found.blockers or found.plan.wake)):
-        return found
-    at_best = _plan(context, _if_the_unmeasured_are_idle(rules))
-    if at_best.blockers and not request.partial:
-        return replace(found, blockers=at_best.blockers)
+    if not (context.measures_slowly and _load_can_be_the_limit(rules)):
+        return told(decide_drain(rules, stop))
+    found = decide_drain(rules, stop, may_move_aside=False)
+    if not (found.blocked or found.plan.wake):
+        return told(found)
+    at_best = decide_drain(_if_the_unmeasured_are_idle(rules), stop)
+    if at_best.blocked and not request.partial:
+        return told(at_best)  # it is only shown, and never carried out
+    if _moves_aside(at_best) and not _is_better(at_best, solved := decide_drain(rules, stop)):
+        return told(solved)
     for hosts in _ever_more_hosts(rules):
-        if context.control.stop_reason or not _is_better(at_best.plan, found.plan):
+        if context.control.stop_reason or not _is_better(at_best, found):
             break
         tell(f"Measuring the servers of {count(len(hosts), 'host')}, to find free capacity.")
-        found = _plan(context, rules_with(hosts))
-    return found
+        found = decide_drain(rules := rules_with(hosts), stop, may_move_aside=False)
+    return told(decide_drain(rules, stop) if found.crowded_out else found)
 
 
-def _require_drainable(rules: Rules, hosts: Collection[str]) -> None:
+def _load_can_be_the_limit(rules: Rules) -> bool:
+    """A slow source measures only CPU. That cannot help if each host runs out of vCPUs first."""
+    is_lifted = rules.options.ignores_load_targets
+    return not is_lifted and any(
+        f[CPU_LOAD] < 1000 * f[VCPU] for f in rules.free_in_snapshot.values()
+    )
+
+
+def _moves_aside(drain: Drain) -> bool:
+    draining = drain.after.rules.options.draining
+    return any(move.source not in draining for move in drain.plan.migrations)
+
+
+def require_drainable(rules: Rules, hosts: Collection[str]) -> None:
     cloud = rules.cloud
     for name in hosts:
         if name not in cloud.hosts:
@@ -93,8 +125,8 @@ def _if_the_unmeasured_are_idle(rules: Rules) -> Rules:
     )
 
 
-def _is_better(one: Plan, other: Plan) -> bool:
-    return len(one.migrations) > len(other.migrations) or len(one.wake) < len(other.wake)
+def _is_better(one: Drain, other: Drain) -> bool:
+    return len(one.blocked) < len(other.blocked) or len(one.plan.wake) < len(other.plan.wake)
 
 
 def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:
@@ -118,28 +150,3 @@ def _ever_more_hosts(rules: Rules) -> Iterator[set[str]]:
         hosts.add(name)
         servers += sum(server.cpu_used is None for server in cloud.residents[name])
     yield hosts
-
-
-def _plan(context: ReadContext, rules: Rules) -> DrainPlan:
-    cloud = rules.cloud
-    plan, after, blockers = decide_drain(rules, lambda: not context.control.keep_going())
-    hosts, moves_all = (
-        [cloud.hosts[name] for name in sorted(rules.options.draining)],
-        not blockers,
-    )
-    blockers += [
-        f"{host.name} cannot be emptied: Placement has an allocation there for {min(host.leaked)}. "
-        "If a migration or resize is running, wait until it ends. Otherwise, run "
-        "`nova-manage placement audit`."
-        for host in hosts
-        if host.leaked
-    ]
-    notes = rules.notes(SameCell) if blockers else []
-    for host in hosts:
-        for server in cloud.host_servers[host.name]:
-            notes.append(f"{server.label} belongs to {server.host}, and stays there.")
-        if needed := rules.stays_on(host):
-            notes.append(f"{needed.text}. A drain only migrates the servers of the host.")
-    if (more := len(blockers) - _MOST_LINES) > 0:
-        blockers = [*blockers[:_MOST_LINES], f"The list omits {count(more, 'more problem')}."]
-    return DrainPlan(plan, after, blockers, notes, moves_all)

@@ -17,8 +17,9 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle, recorded
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.event_kinds import Event, EventKind
-from moacs_operator.journal.requests import Request
+from moacs_operator.journal.requests import BEGUN, PARKED, Request
 from moacs_operator.operations.requests.drain import drain, drain_if_idle
+from moacs_operator.operations.requests.make_room import make_room, make_room_if_idle, next_top_up
 from moacs_operator.operations.requests.prove_power import (
     abandon_proof,
     prove_power,
@@ -26,6 +27,7 @@ from moacs_operator.operations.requests.prove_power import (
 )
 from moacs_operator.operations.requests.wake import wake, wake_if_idle
 from moacs_operator.plan import Plan
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.runtime.lock import LockError
 
 Work = Callable[[Actor, Request, list[str], Cycle], None]
@@ -53,6 +55,7 @@ class Operation:
 OPERATIONS = {
     "drain": Operation(drain, drain_if_idle, overrides=True),
     "wake": Operation(wake, wake_if_idle, needs_the_driver=False, overrides=True),
+    "make-room": Operation(make_room, make_room_if_idle),
     "prove-power": Operation(prove_power, prove_power_if_idle, abandon=abandon_proof),
 }
 
@@ -62,23 +65,37 @@ class Result(Struct, kw_only=True):
     outcome: Outcome
 
 
-def serve(actor: Actor, request: Request, *, as_daemon: bool = False) -> Cycle | None:
-    """Return None if the request was withdrawn.
+def serve(
+    actor: Actor,
+    request: Request,
+    *,
+    as_daemon: bool = False,
+    is_cycle_due: Callable[[], bool] = bool,
+) -> Cycle | None:
+    """Take the next step of the request. Return None if the request was withdrawn.
 
     A request that is interrupted by a crash or by the daemon's stop stays in the state "begun".
     The next process continues it, but does not undo a later request.
     """
-    requests, operation, cycle = actor.requests, OPERATIONS[request.action], Cycle()
-    work = operation.carry_out
+    requests, operation = actor.requests, OPERATIONS[request.action]
+
+    def ends_step(is_overloaded: bool) -> bool:
+        if request.urgent or not as_daemon:
+            return False
+        return (is_overloaded and is_cycle_due()) or bool(requests.urgent())
+
+    work, cycle = operation.carry_out, Cycle(request=request.id, ends_step=ends_step)
     if begun := requests.begun(request.id):
         request = replace(begun, closed=begun.hosts) if begun.closed is None else begun
-        if operation.abandon or requests.is_old(request.id):
+        if operation.abandon or (requests.is_old(request.id) and not request.due):
             work = _give_up
+        if not requests.begin(request):
+            return None
     elif not requests.begin(request := replace(request, closed=())):
         return None
     overriding = [action for action, each in OPERATIONS.items() if each.overrides]
     later = requests.named_later(request.id, overriding)
-    if later.issuperset(request.hosts):
+    if request.hosts and later.issuperset(request.hosts):
         cycle.outcome.fail(_OVERTAKEN.format(some(request.hosts, 5)))
         answer(actor, request, cycle)
         return cycle
@@ -102,14 +119,39 @@ def serve(actor: Actor, request: Request, *, as_daemon: bool = False) -> Cycle |
     return cycle
 
 
-def resume(actor: Actor, request: Request) -> Cycle | None:
-    """Serve a new or interrupted request in the daemon."""
-    return serve(actor, request, as_daemon=True)
+def resume(actor: Actor, request: Request, is_cycle_due: Callable[[], bool] = bool) -> Cycle | None:
+    """Serve a new, parked or interrupted request in the daemon."""
+    return serve(actor, request, as_daemon=True, is_cycle_due=is_cycle_due)
+
+
+def next_request(context: ReadContext, *, with_parked: bool = True) -> Request | None:
+    requests = context.requests
+    found = requests.urgent() or requests.next(BEGUN)
+    parked = requests.due() if with_parked and not found else []
+    return found or next(iter(parked), None) or requests.next()
 
 
 def answer(context: ReadContext, request: Request, cycle: Cycle) -> None:
-    result = msgspec.json.encode(Result(plan=cycle.plan, outcome=cycle.outcome))
-    context.requests.end(request.id, result.decode())
+    """End the request, or park it if it has another step."""
+    requests, result = context.requests, Result(plan=cycle.plan, outcome=cycle.outcome)
+    stored = requests.begun(request.id) or request
+    if due := next_top_up(context, stored):
+        requests.store(replace(stored, due=stored.due if cycle.gave_way else due), PARKED)
+        if not cycle.gave_way:
+            context.journal.release_of_request(request.id, Kind.UNDER_MAINTENANCE)
+        return
+    if so_far := requests.result(request.id, so_far=True):
+        earlier = msgspec.json.decode(so_far, type=Result)
+        earlier.outcome.add(last := cycle.outcome)
+        whole = replace(earlier.outcome, status=last.status, errors=last.errors, notes=last.notes)
+        result = Result(plan=earlier.plan or cycle.plan, outcome=whole)
+    text = msgspec.json.encode(result).decode()
+    if cycle.gave_way and (stored.partial or not cycle.outcome.errors):
+        requests.store(stored, PARKED, text)
+    else:
+        kinds = (Kind.PAUSE_WAIVED, Kind.UNDER_MAINTENANCE)
+        context.journal.release_of_request(request.id, *kinds)
+        requests.end(request.id, text)
 
 
 def _give_up(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:

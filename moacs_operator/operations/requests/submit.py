@@ -1,46 +1,46 @@
 """Have a request served: by this process if the lock is free, or else by the daemon."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import msgspec
 import structlog
 
-from adapters.errors import InputError, MoacsError, brief, did_you_mean
-from adapters.snapshot import Snapshot
+from adapters.errors import MoacsError
 from moacs_operator.execution.acting.actor import Actor
+from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.requests import LONGEST_WAIT_SECONDS, Request
 from moacs_operator.operations.requests.serving import Result, serve
-from moacs_operator.policy.cloud.names import matches
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.runtime.lock import Lock
 
 log = structlog.get_logger()
 
 _LOOK_SECONDS = 0.5
+_LONGEST_WAIVER_SECONDS = 2 * 86_400
 
 
-def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
-    """Each name is tried as a host, then as an aggregate, and then as a pattern for hosts."""
-    found: list[str] = []
-    for name in map(str.strip, names):
-        hosts = (
-            [h.name for h in snapshot.hosts if name in (h.name, h.node)]
-            or [h.name for h in snapshot.hosts if name in h.aggregates]
-            or [h.name for h in snapshot.hosts if matches(h.name, [name])]
-        )
-        if not hosts:
-            known = {each for host in snapshot.hosts for each in (host.name, *host.aggregates)}
-            cure = did_you_mean(name, known, "`moacs snapshot -f table` lists the hosts.")
-            raise InputError(f"No host or aggregate is called {brief(name, 80)!r}. {cure}")
-        found += hosts
-    return tuple(dict.fromkeys(found))
+def lodge(context: ReadContext, request: Request) -> None:
+    journal = context.journal
+    if request.urgent and journal.holds(Kind.PAUSED).all:  # the next `moacs pause` removes this
+        until = context.clock.now() + _LONGEST_WAIVER_SECONDS
+        journal.hold(Hold(Kind.PAUSE_WAIVED, until=until, other=request.id))
+    context.requests.add(request)
 
 
-def submit(actor: Actor, lock: Lock, request: Request, meanwhile: Callable[[], object]) -> Result:
-    """Wait until the request ends. `meanwhile` is called while another process has the lock."""
+def submit(
+    actor: Actor,
+    lock: Lock,
+    request: Request,
+    meanwhile: Callable[[], object],
+    disable_at_once: Callable[[], object] = bool,
+) -> Result:
+    """Wait until the request ends. The two functions run only if another process has the lock."""
     requests, control = actor.requests, actor.control
     until, is_free = actor.clock.monotonic() + LONGEST_WAIT_SECONDS, lock.acquire()
     try:
-        requests.add(request)
+        lodge(actor, request)
+        if request.urgent and not is_free:
+            disable_at_once()
         if not is_free:
             log.info("Another moacs process holds the lock. The request was passed to that process")
         while not (result := requests.result(request.id)):

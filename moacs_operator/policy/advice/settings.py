@@ -90,7 +90,7 @@ def _others(rules: Rules) -> Iterator[Alternative]:
         joined = {"equivalent": (*config.neighborhoods.equivalent, *entries)}
         yield Alternative("join aggregates", {"neighborhoods": joined}, _RISK_OF_JOINING)
     groups = cloud.snapshot.server_groups
-    if config.scope.honor_soft_groups and any(g.policy.startswith("soft-") for g in groups):
+    if config.scope.honor_soft_groups is not False and any(group.is_soft for group in groups):
         ignored = {"honor_soft_groups": False}
         yield Alternative("honor_soft_groups", {"scope": ignored}, _RISK_OF_SOFT_GROUPS)
     pools = cloud.neighborhoods.pools.values()

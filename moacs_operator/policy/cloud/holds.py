@@ -43,6 +43,11 @@ class Kind(StrEnum):
     POWER_CYCLE = "power-cycle"  # one hold per power cycle in the last week; `other` is its time
     POWER_PROVEN = "power-proven"  # `reason` is the address that was verified
     PAUSED = "paused"
+    # In the next four, `other` is the id of a request.
+    PAUSE_WAIVED = "pause-waived"  # an urgent drain began during this pause
+    UNDER_MAINTENANCE = "under-maintenance"  # no consolidation in the reserve of this host
+    KEPT_ROOM = "kept-room"  # the host has free capacity that `moacs make-room` keeps
+    MISSING_ROOM = "missing-room"  # moacs could not keep that capacity; `subject` is the flavor
     ONE_AT_A_TIME = "one-at-a-time"  # a migration caused damage, and none has succeeded since
     COLD_FAULT = "cold-migration-fault"  # a cold migration caused damage; all cold migrations stop
     MISSING_PERMISSION = "missing-permission"
@@ -53,6 +58,7 @@ class Kind(StrEnum):
 
 
 RECORDS = (
+    Kind.PAUSE_WAIVED,
     Kind.REPLACEMENT,
     Kind.LEFT,
     Kind.SHUTTING_DOWN,
@@ -65,7 +71,15 @@ RECORDS = (
     Kind.POWER_PROVEN,
 )
 """These kinds are only records and block nothing, so `moacs status --clear` keeps them."""
-ROUTINE = (Kind.SERVER_COOLDOWN, Kind.HOST_COOLDOWN, Kind.WOKEN, *RECORDS)
+OF_REQUESTS = (Kind.PAUSE_WAIVED, Kind.UNDER_MAINTENANCE, Kind.KEPT_ROOM, Kind.MISSING_ROOM)
+ROUTINE = (
+    Kind.SERVER_COOLDOWN,
+    Kind.HOST_COOLDOWN,
+    Kind.WOKEN,
+    Kind.UNDER_MAINTENANCE,
+    Kind.KEPT_ROOM,
+    *RECORDS,
+)
 ALARMS = (
     Kind.HOST_QUARANTINE,
     Kind.SERVER_QUARANTINE,
@@ -85,6 +99,7 @@ ALARMS = (
     Kind.COLD_FAULT,
     Kind.WRONG_MACHINE,
     Kind.LEAKED,
+    Kind.MISSING_ROOM,
 )
 """These kinds need the attention of an operator."""
 
@@ -119,7 +134,9 @@ class Holds:
         return holds
 
 
-def why_held(holds: Holds, *, urgent: bool = False) -> str | None:
+def why_held(holds: Holds, *, urgent: bool = False, request: str = "") -> str | None:
     if holds.get(Kind.BREAKER) and not urgent:
         return "the circuit breaker is open. To close it, run `moacs status --clear breaker`"
-    return "moacs is paused. To continue, run `moacs resume`" if holds.get(Kind.PAUSED) else None
+    if holds.get(Kind.PAUSED) and not holds.get(Kind.PAUSE_WAIVED, other=request):
+        return "moacs is paused. To continue, run `moacs resume`"
+    return None

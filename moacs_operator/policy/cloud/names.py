@@ -1,8 +1,11 @@
 """Match names in the configuration against names in the cloud."""
 
 import difflib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from fnmatch import fnmatchcase
+
+from adapters.errors import InputError, brief, did_you_mean
+from adapters.snapshot import Snapshot
 
 _SHORTEST = 3  # characters; a shorter name is similar to almost any name
 _LONGEST = 100
@@ -48,3 +51,20 @@ def _one_edit_from(word: str) -> Iterator[str]:
         yield f"{head}?{tail[1:]}"
         yield head + tail[1:]
         yield head + tail[1:2] + tail[:1] + tail[2:]
+
+
+def named_hosts(snapshot: Snapshot, names: Iterable[str]) -> tuple[str, ...]:
+    """Each name is tried as a host, then as an aggregate, and then as a pattern for hosts."""
+    found: list[str] = []
+    for name in map(str.strip, names):
+        hosts = (
+            [h.name for h in snapshot.hosts if name in (h.name, h.node)]
+            or [h.name for h in snapshot.hosts if name in h.aggregates]
+            or [h.name for h in snapshot.hosts if matches(h.name, [name])]
+        )
+        if not hosts:
+            known = {each for host in snapshot.hosts for each in (host.name, *host.aggregates)}
+            cure = did_you_mean(name, known, "`moacs hosts` lists the hosts.")
+            raise InputError(f"No host or aggregate is called {brief(name, 80)!r}. {cure}")
+        found += hosts
+    return tuple(dict.fromkeys(found))

@@ -4,6 +4,7 @@ from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.reserve.disabled import wakeable
+from moacs_operator.policy.rules.state import CloudState
 
 
 def wake(draft: Draft) -> None:
@@ -20,15 +21,19 @@ def wake(draft: Draft) -> None:
                 draft.add_wake(name, "the reserve needs more free capacity")
 
 
-def wake_for(draft: Draft, server: Server, why: str, hosts: list[Host] | None = None) -> str | None:
-    """Enable a host for the server. `hosts` are the candidates, if the caller keeps a list."""
-    state = draft.state
-    if hosts is None:
-        names = draft.candidates.neighbors_of(server.host)
-        hosts = wakeable(state.rules, (state.hosts[name] for name in names))
+def wake_if_better(
+    draft: Draft, state: CloudState, server: Server, found: str | None, why: str, hosts: list[Host]
+) -> str | None:
+    """Enable one of `hosts` for the server, and take it off that list.
+
+    `found` is the best enabled host. It will do, unless a soft group would have to give way.
+    """
+    if found and not state.broken_wishes(server, found):
+        return None
     for host in sorted(hosts, key=lambda host: state.drawbacks(server, server.host, host.name)):
         state.hosts[host.name] = host.woken()
-        if not state.no_entry(server, server.host, host.name):
+        is_better = not (found and state.broken_wishes(server, host.name))
+        if is_better and not state.no_entry(server, server.host, host.name):
             draft.add_wake(host.name, why)
             hosts.remove(host)
             return host.name

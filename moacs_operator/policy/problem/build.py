@@ -1,14 +1,14 @@
 """Turn each rule into a capacity, a mask or a group. The solver never sees the reasons."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
@@ -21,6 +21,7 @@ from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.rules.rulebook import Rules, Sort
 from solver import Group, Problem
 from solver.model.neighborhood import totals
+from solver.model.problem import Ints
 
 _LARGEST = 2**40
 
@@ -55,19 +56,13 @@ def build_problem(
     staying |= {host.name for host, may in zip(hosts, releasable, strict=True) if not may}
     staying |= candidates.kept.keys()
 
-    demands, room = [rules.demand(s) for s in servers], [rules.capacity(host) for host in hosts]
-    distinct = {id(each): each for each in demands}  # equal servers share one dictionary
-    row_of = {key: row for row, key in enumerate(distinct)}
-    other = sorted(set().union(*distinct.values()))
+    room = [rules.capacity(host) for host in hosts]
+    names, demand, capacity = as_arrays(rules, room)
     # The solver fills only hosts that have a server. So an empty host that stays on gets a
     # stand-in, after the real servers, that needs nothing and cannot migrate.
     in_use = {name for name in usable if candidates.state.is_in_use(name)}
     stand_ins = sorted(place[name] for name in in_use if not cloud.residents[name])
     in_use.update(empty.on)
-    names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
-    rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
-    demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
-    capacity = np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
     capacity = np.where(capacity > UNLIMITED // 2, demand.sum(axis=0), capacity)
     keep_free = KeepFree(candidates, names, idle=idle, in_use=in_use, staying=staying, stuck=stuck)
     spare, least_spare = (
@@ -84,7 +79,11 @@ def build_problem(
     )
 
     neighborhood = np.array([pools[cloud.neighborhoods.pool_of[host.name]] for host in hosts])
-    allowed, groups, platforms = _allowed(rules, place, movable), _groups(rules), dict[Sort, int]()
+    allowed, groups, platforms = (
+        allowed_hosts(rules, place, movable),
+        groups_of(rules),
+        dict[Sort, int](),
+    )
     platform = [platforms.setdefault(rules.source_sort(host), len(platforms)) for host in hosts]
 
     to_copy = _tie_breakers(cloud)
@@ -103,7 +102,7 @@ def build_problem(
         may_move: list[bool],
         allowed: dict[int, frozenset[int]],
     ) -> Problem:
-        keep = [d for d in range(len(names)) if not _redundant(names, d, demand, room - aside)]
+        keep = [d for d in range(len(names)) if not is_redundant(names, d, demand, room - aside)]
         left = spare.copy()
         np.subtract.at(left, neighborhood, aside)
         return Problem(
@@ -139,6 +138,20 @@ def build_problem(
     return Built(chosen, relaxed, kept_free, keep_free.preferred)
 
 
+def as_arrays(
+    rules: Rules, room: Iterable[Resources], also: Iterable[str] = ()
+) -> tuple[list[str], Ints, Ints]:
+    """The resources in use, and a row of them for each server's demand and each host's `room`."""
+    demands = [rules.demand(server) for server in rules.cloud.snapshot.servers]
+    distinct = {id(each): each for each in demands}  # equal servers share one dictionary
+    row_of = {key: row for row, key in enumerate(distinct)}
+    other = sorted(set(also).union(*distinct.values()))
+    names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
+    rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
+    demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
+    return names, demand, np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
+
+
 def mb_to_copy(cloud: CloudView, id_: str) -> int:
     """The server's memory unless it is stopped, plus its whole disk unless that is shared."""
     server = cloud.servers[id_]
@@ -154,7 +167,7 @@ def _tie_breakers(cloud: CloudView) -> list[int]:
     return [round(mb_to_copy(cloud, s.id) * extra[s.host]) for s in cloud.snapshot.servers]
 
 
-def _redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarray) -> bool:
+def is_redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarray) -> bool:
     """Unmeasured load repeats the allocation, and then binds only if its capacity is lower."""
     twin, factor = {CPU_LOAD: (VCPU, 1000), MEMORY_LOAD: (MEMORY_MB, 1)}.get(names[d], (None, 0))
     if not twin:
@@ -164,7 +177,9 @@ def _redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarra
     return bool(same and (capacity[:, d] >= factor * capacity[:, other]).all())
 
 
-def _allowed(rules: Rules, place: dict[str, int], movable: list[bool]) -> dict[int, frozenset[int]]:
+def allowed_hosts(
+    rules: Rules, place: dict[str, int], movable: list[bool]
+) -> dict[int, frozenset[int]]:
     """Asks the rules once for each sort of server and sort of host, not for each pair."""
     cloud = rules.cloud
     pool_of = cloud.neighborhoods.pool_of
@@ -216,7 +231,7 @@ def _confined(
     return confined
 
 
-def _groups(rules: Rules) -> list[Group]:
+def groups_of(rules: Rules) -> list[Group]:
     cloud = rules.cloud
     groups = rules.groups_apart(cloud.snapshot.server_groups)
     place = {server.id: index for index, server in enumerate(cloud.snapshot.servers) if groups}

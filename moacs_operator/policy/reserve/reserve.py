@@ -2,8 +2,8 @@
 
 A reserve serves one neighborhood, or several. It has two parts. A *spare* is a total amount of free
 capacity: on all hosts, and on the hosts with each trait or resource class that is in use. A *gap*
-is space for one server on a single host. A host counts only if it can take new servers and is not
-above its load target.
+is space for one server on a single host. A host counts only if it can take new servers, is not
+above its load target, and has no capacity that `moacs make-room` keeps.
 """
 
 import copy
@@ -21,6 +21,7 @@ from moacs_operator.policy.reserve.preference import going_order, waste
 from moacs_operator.policy.reserve.room import Gap, Room
 from moacs_operator.policy.reserve.spare import Spare, usable
 from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.requests_under_way import kept_room
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
@@ -28,7 +29,10 @@ Shortfalls = dict[Spare, dict[str, int]]
 
 
 def counts(rules: Rules, host: Host) -> bool:
-    return not rules.closed(host) and host.name not in rules.cloud.load.hot
+    cloud = rules.cloud
+    return not (
+        rules.closed(host) or host.name in cloud.load.hot or kept_room(cloud.holds, host.name)
+    )
 
 
 class Reserve:
@@ -125,9 +129,9 @@ class Reserve:
     def missing(self, room: Room) -> list[Gap]:
         return [gap for gap in self.gaps if not room.first_two_with(gap)]
 
-    def is_whole(self, room: Room) -> bool:
+    def is_whole(self, room: Room, but_for: Collection[Gap] = ()) -> bool:
         short = self._shortfalls(room, to_disable=False)
-        return not any(map(_is_short, short.values())) and not self.missing(room)
+        return not any(map(_is_short, short.values())) and {*self.missing(room)} <= {*but_for}
 
     def could_give(self, host: str, gap: Gap) -> bool:
         """Whether the gap would fit on the host, if the host were empty and enabled."""

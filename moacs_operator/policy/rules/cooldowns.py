@@ -1,9 +1,9 @@
 """Cooldowns, so that servers do not migrate back and forth and hosts do not flap."""
 
-from datetime import UTC, datetime
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
+from adapters.text import utc
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Rule
@@ -23,7 +23,7 @@ class Cooldowns(Rule):
         if hold := self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):
             text = "was migrated recently"
             if hold.until:
-                until = f"{datetime.fromtimestamp(hold.until, UTC):%Y-%m-%d %H:%M} UTC"
+                until = utc(hold.until)
                 text += f", so [budget] server_cooldown_hours keeps it in place until {until}"
             return Reason(Code.SERVER_COOLDOWN, text)
         return None

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from adapters.snapshot import Host, Server, ServerGroup
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.reason import SOFT_GROUPS, Code, Reason
 from moacs_operator.policy.rules.rule import Layout, Rule
 
 
@@ -25,7 +25,7 @@ class Groups(Rule):
             )
             if together and self._binds(group):
                 text = f"must stay with the rest of {group.policy} group {group.name}"
-                return Reason(Code.AFFINITY, text)
+                return Reason(Code.AFFINITY, text, SOFT_GROUPS if group.is_soft else "")
         return None
 
     def groups_apart(self, groups: Iterable[ServerGroup]) -> Iterable[ServerGroup]:
@@ -50,7 +50,10 @@ class Groups(Rule):
         return None
 
     def _binds(self, group: ServerGroup) -> bool:
-        return self.cloud.config.scope.honor_soft_groups or not group.policy.startswith("soft-")
+        honors, options = self.cloud.config.scope.honor_soft_groups, self.options
+        if honors is None:
+            honors = not (options.draining or options.is_pressing)
+        return honors or not group.is_soft
 
     @cached_property
     def _stalled(self) -> set[str]:

@@ -1,12 +1,19 @@
 """Planned load must stay within the targets, as shares of physical cores and memory."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import repeat
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
 from adapters.text import count
-from moacs_operator.policy.cloud.load import in_units
-from moacs_operator.policy.cloud.resources import CPU_LOAD, LATER_CPU_LOADS, MEMORY_LOAD
+from moacs_operator.policy.cloud.load import Pair, in_units
+from moacs_operator.policy.cloud.resources import (
+    CPU_LOAD,
+    LATER_CPU_LOADS,
+    MEMORY_LOAD,
+    UNLIMITED,
+    measured_in,
+)
 from moacs_operator.policy.rules.rule import Rule
 
 
@@ -23,9 +30,26 @@ class MeasuredLoad(Rule):
             f"{count(len(servers), 'server')}. It needs two like days of measurements for each."
         ]
 
-    def capacity(self, host: Host) -> dict[str, int]:
+    def headroom(self, server: Server, host: Host) -> dict[str, int]:
+        """A negative amount lifts a target. Memory that is in use must still fit physically."""
+        if not self.options.ignores_load_targets:
+            return {}
+        lifted = dict.fromkeys((CPU_LOAD, MEMORY_LOAD, *LATER_CPU_LOADS), -UNLIMITED // 2)
+        if self._is_memory_measured:
+            lifted[MEMORY_LOAD] = -int(host.memory_mb * max(100 - self._targets[1], 0) / 100)
+        return lifted
+
+    @cached_property
+    def _is_memory_measured(self) -> bool:
+        return MEMORY_LOAD in measured_in(self.cloud.snapshot.servers)
+
+    @property
+    def _targets(self) -> Pair:
         load = self.cloud.load
-        cpu_percent, memory_percent = load.with_leeway if self.options.has_leeway else load.targets
+        return load.with_leeway if self.options.has_leeway else load.targets
+
+    def capacity(self, host: Host) -> dict[str, int]:
+        load, (cpu_percent, memory_percent) = self.cloud.load, self._targets
         cpu, memory = in_units(load.own(host.name))
         for held in host.leaked.values():  # it may be a running server that Nova did not list
             cpu, memory = cpu + held.get(VCPU, 0) * 1000, memory + held.get(MEMORY_MB, 0)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
-from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
+from moacs_operator.policy.rules.reason import SERVER, Code, Reason, clear_hold
 from moacs_operator.policy.rules.rule import Layout, Rule
 
 
@@ -44,7 +44,11 @@ class PastFailures(Rule):
         if failing is not None:
             return Reason(Code.FAILING_DESTINATION, f"is not used as a destination: {failing}")
         return (
-            Reason(Code.REFUSED_BY_NOVA, "was recently refused by Nova for this server")
+            Reason(
+                Code.REFUSED_BY_NOVA,
+                "was recently refused by Nova for this server",
+                clear_hold(SERVER),
+            )
             if name in server
             else None
         )

@@ -15,6 +15,9 @@ class _Is(Flag):
 
 _LASTING = _Is(0)
 
+SERVER = "<server>"  # in a remedy, this stands for the id of the server
+SOFT_GROUPS = "Remove `honor_soft_groups = true` from [scope]"
+
 
 def clear_hold(name: str = "NAME") -> str:
     """The remedy for a reason that comes from a hold in the journal."""
@@ -49,6 +52,8 @@ class Code(StrEnum):
     FAILURE_DOMAIN = "failure domain"
     POWER_CYCLES = "power cycles"
     WELL_USED = "well used"
+    MAINTENANCE = "maintenance"
+    KEPT_ROOM = "make-room"
 
     # The state of a host.
     DRAINED = "drained"
@@ -80,9 +85,9 @@ class Code(StrEnum):
     )
     NOT_MOVABLE = "pinned server"
     BELONGS_TO_HOST = "host's own"
-    OPT_OUT = "opt-out", "Remove the opt-out, or migrate the server by hand"
+    OPT_OUT = "opt-out"
     SERVER_TOO_LARGE = "server too large"
-    AFFINITY = "affinity", "Migrate the whole server group by hand"
+    AFFINITY = "affinity"
 
     # A destination that does not suit a server.
     NO_CAPACITY = (
@@ -97,8 +102,10 @@ class Code(StrEnum):
     )
     NEIGHBORHOOD = (
         "neighborhood",
-        "Join aggregates under [neighborhoods], or migrate the servers by hand",
+        "Enable another host of the neighborhood with `moacs wake`, or join aggregates with "
+        "[neighborhoods] equivalent",
     )
+    NOT_NAMED = "not named", "Name a host of the same neighborhood with `--to`"
     OTHER_CELL = "other cell", "Try again after you have declared the cells", _Is.BLAMELESS
     STORAGE = "storage", "Do not migrate the server there by hand, because Nova would lose its disk"
     UNKNOWN_STORAGE = (

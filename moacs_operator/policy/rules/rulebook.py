@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from adapters.snapshot import Host, Resources, Server, ServerGroup
 from moacs_operator.policy.cloud.holds import Holds
@@ -16,6 +16,7 @@ from moacs_operator.policy.rules.groups import Groups
 from moacs_operator.policy.rules.host_faults import HostFaults
 from moacs_operator.policy.rules.huge_pages import HugePages
 from moacs_operator.policy.rules.measured_load import MeasuredLoad
+from moacs_operator.policy.rules.named_destinations import NamedDestinations
 from moacs_operator.policy.rules.neighborhood import SameNeighborhood
 from moacs_operator.policy.rules.numa import NumaNodes
 from moacs_operator.policy.rules.opt_out import OptOut
@@ -25,6 +26,7 @@ from moacs_operator.policy.rules.platform import Platform
 from moacs_operator.policy.rules.power_cycles import PowerCycles
 from moacs_operator.policy.rules.quarantine import Quarantine
 from moacs_operator.policy.rules.reason import Reason
+from moacs_operator.policy.rules.requests_under_way import RequestsUnderWay
 from moacs_operator.policy.rules.rule import Layout, Rule
 from moacs_operator.policy.rules.same_cell import SameCell
 from moacs_operator.policy.rules.same_storage import SameStorage
@@ -48,6 +50,7 @@ RULES: tuple[type[Rule], ...] = (
     ServerState,
     OptOut,
     Groups,
+    NamedDestinations,
     SameCell,
     SameNeighborhood,
     Platform,
@@ -58,6 +61,7 @@ RULES: tuple[type[Rule], ...] = (
     Allocation,
     ServerCap,
     MeasuredLoad,
+    RequestsUnderWay,
     Cooldowns,
     PowerCycles,
     HostFaults,
@@ -86,8 +90,12 @@ class Rules:
             return self
         return self._with(self.cloud.with_storage(storage), self.options)
 
+    def with_options(self, **changes: Any) -> "Rules":
+        """Not for `also_move` and `has_leeway`, which change amounts."""
+        return self._with(self.cloud, replace(self.options, **changes))
+
     def without_drain(self) -> "Rules":
-        return self._with(self.cloud, replace(self.options, draining=frozenset()))
+        return self.with_options(draining=frozenset(), destinations=frozenset(), is_pressing=True)
 
     # Hosts.
 

@@ -1,10 +1,21 @@
 """Servers that Nova cannot migrate, that moacs cannot plan for, or that need `also_move`."""
 
-from adapters.snapshot import ENCRYPTED_VOLUME, HUGE_PAGES, NUMA_TOPOLOGY, PINNED_CPUS, Server
+from adapters.snapshot import (
+    ACCELERATORS,
+    ENCRYPTED_VOLUME,
+    HUGE_PAGES,
+    MANILA_SHARE,
+    NO_ALLOCATION,
+    NUMA_TOPOLOGY,
+    PCI_DEVICES,
+    PINNED_CPUS,
+    SRIOV_PORT,
+    Server,
+)
 from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
+from moacs_operator.policy.rules.reason import SERVER, Code, Reason, clear_hold
 from moacs_operator.policy.rules.rule import Layout, Rule
 
 _CAN_MIGRATE = ("ACTIVE", "PAUSED", "SHUTOFF")
@@ -13,6 +24,24 @@ _WITHOUT = {
     "stopped": (Code.NOT_RUNNING, "is SHUTOFF"),
     "locked": (Code.LOCKED_SERVER, "is locked"),
     "numa": (Code.UNMODELLED_SERVER, "has {}"),
+}
+_ONLY_LIVE = {PCI_DEVICES, SRIOV_PORT}  # in a cold migration, Nova finds new devices or refuses
+_RUN = "openstack server"
+_TO_STOP = f"Stop the server with `{_RUN} stop {SERVER}`, and drain with `--also-move stopped`"
+# By status or feature. Nova migrates none of these servers, live or cold.
+_TO_FREE = {
+    "SUSPENDED": f"Resume the server with `{_RUN} resume {SERVER}`",
+    "RESCUE": f"End the rescue with `{_RUN} unrescue {SERVER}`",
+    "VERIFY_RESIZE": f"Ask its owner to run `{_RUN} resize confirm {SERVER}`, or `resize revert`",
+    "ERROR": f"Fix the fault that `{_RUN} show {SERVER}` names, and run "
+    f"`{_RUN} reboot --hard {SERVER}`",
+    "SHELVED": f"Take the server off its host with `{_RUN} shelve --offload {SERVER}`",
+    "SOFT_DELETED": f"Run `{_RUN} delete --force {SERVER}`, or `{_RUN} restore {SERVER}`",
+    MANILA_SHARE: f"Stop the server with `{_RUN} stop {SERVER}`, detach each share with "
+    f"`{_RUN} remove share {SERVER} <share>`, and drain with `--also-move stopped`",
+    ACCELERATORS: f"Shelve the server with `{_RUN} shelve --offload {SERVER}`, and "
+    "unshelve it after the maintenance",
+    NO_ALLOCATION: f"Run `nova-manage placement heal_allocations --instance {SERVER}`",
 }
 
 
@@ -56,11 +85,16 @@ class ServerState(Rule):
             return None  # a fast path for the usual server, which matters in a large cloud
         scope = self.cloud.config.scope
         if server.status not in _CAN_MIGRATE:
-            return Reason(Code.NOT_RUNNING, f"is {server.status}, so it cannot migrate")
+            remedy = _TO_FREE.get(server.status, f"Wait until `{_RUN} show {SERVER}` says ACTIVE")
+            return Reason(Code.NOT_RUNNING, f"is {server.status}, so it cannot migrate", remedy)
         if other := _beyond_us(server):
-            return Reason(
-                Code.UNMODELLED_SERVER, f"has {' and '.join(other)}, so moacs does not migrate it"
-            )
+            only_live = set(other) <= _ONLY_LIVE
+            if not (
+                only_live and server.move_kind == "cold" and server.host in self.options.draining
+            ):
+                text = f"has {' and '.join(other)}, so moacs does not migrate it"
+                remedy = next(filter(None, map(_TO_FREE.get, other)), "")
+                return Reason(Code.UNMODELLED_SERVER, text, _TO_STOP if only_live else remedy)
         if ENCRYPTED_VOLUME in server.unmodelled and not scope.may_read_volume_keys:
             text = f"has {ENCRYPTED_VOLUME}, and [scope] may_read_volume_keys is off"
             return Reason(Code.ENCRYPTED_VOLUME, text)

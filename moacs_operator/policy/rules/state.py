@@ -1,5 +1,6 @@
 """The cloud with planned migrations applied. It decides whether a server may go to a host."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
@@ -8,7 +9,7 @@ from adapters.snapshot import Server, ServerGroup, Snapshot
 from moacs_operator.policy.cloud.host_servers import without_host_servers
 from moacs_operator.policy.cloud.resources import amount, measured_in
 from moacs_operator.policy.cloud.view import CloudView
-from moacs_operator.policy.rules.reason import Code, Reason
+from moacs_operator.policy.rules.reason import SOFT_GROUPS, Code, Reason
 from moacs_operator.policy.rules.rulebook import Rules
 
 
@@ -43,6 +44,12 @@ class CloudState:
     @property
     def cloud(self) -> CloudView:
         return self.rules.cloud
+
+    def pressed(self) -> "CloudState":
+        """The same state, for a server that must leave its host. A move changes both states."""
+        state = copy.copy(self)
+        state.rules = self.rules.with_options(is_pressing=True)
+        return state
 
     def measured(self, pool: str | None) -> frozenset[str]:
         return self._measured.get(pool, frozenset())
@@ -93,7 +100,7 @@ class CloudState:
                     f"{destination} already has the maximum number of members "
                     f"of {group.policy} group {group.name}"
                 )
-                return Reason(Code.ANTI_AFFINITY, text)
+                return Reason(Code.ANTI_AFFINITY, text, SOFT_GROUPS if group.is_soft else "")
         free, headroom = self.free[destination], self.rules.headroom(server, target)
         for resource, needed in self.rules.demand(server).items():
             if (short := needed + headroom.get(resource, 0) - free.get(resource, 0)) > 0:
@@ -113,9 +120,21 @@ class CloudState:
             for group in self.groups.get(server.id, ())
             if group.policy.endswith("anti-affinity")
         )
-        return collapses, self.rules.platform.is_one_way(
-            self.hosts[source], self.hosts[destination]
-        )
+        platform, hosts = self.rules.platform, self.hosts
+        return collapses, platform.is_poor_fit(server, hosts[source], hosts[destination])
+
+    def broken_wishes(self, server: Server, host: str) -> int:
+        """How badly the host suits the soft groups of the server. Zero is best."""
+        if self.cloud.config.scope.honor_soft_groups is False:
+            return 0
+        broken, draining = 0, self.rules.options.draining
+        for group in self.groups.get(server.id, ()):
+            if group.policy == "soft-anti-affinity":
+                broken += self.mates(group, server, host)
+            elif group.policy == "soft-affinity":
+                homes = {self.where.get(m) for m in group.members if m != server.id} - draining
+                broken += host not in homes and any(homes)
+        return broken
 
     def is_in_use(self, host: str) -> bool:
         """Whether the host stays on anyway, so that another server there needs no extra host."""

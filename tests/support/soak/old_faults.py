@@ -31,12 +31,12 @@ def _rest_only_after_our_own(hosts, host, why, rest=HostLifecycle._rest_after_wa
         rest(hosts, host, why, **named)
 
 
-def _resume_only_the_disabled(actor, request, resume=jobs.resume):
+def _resume_only_the_disabled(actor, request, is_cycle_due, resume=jobs.resume):
     requests, services = actor.requests, actor.reader.services()
     hosts = tuple(h for h in request.hosts if h in services and not services[h].enabled)
     if request.action == "drain" and hosts and requests.begun(request.id):
         requests.begin(replace(request, hosts=hosts, closed=hosts))
-    return resume(actor, request)
+    return resume(actor, request, is_cycle_due)
 
 
 def _trust_the_records(records, _):
