@@ -368,6 +368,81 @@ def wake(**flags: Any) -> bool:
     return requests.ask("wake", **flags)
 
 
+@moacs.command(task=_CAPACITY, examples=["hosts", "hosts --snapshot cloud.json -f json"])
+@stack(snapshot_option, common)
+def hosts(**flags: Any) -> None:
+    """List each host with its state, the reason, and its use."""
+    from moacs_operator.cli.capacity import hosts
+
+    hosts(**flags)
+
+
+@moacs.command(
+    task=_CAPACITY, examples=["capacity", "capacity --flavor 8x65536", "capacity --lose rack-3"]
+)
+@click.option(
+    "--flavor",
+    metavar="FLAVOR",
+    help="Count only this flavor. Give its name, or a size as VCPUSxMEMORY_MB.",
+)
+@click.option(
+    "--lose",
+    metavar="HOST...",
+    multiple=True,
+    help="Say whether all servers would still fit if these hosts or aggregates failed.",
+)
+@click.argument("more_hosts", metavar="", nargs=-1)
+@stack(snapshot_option, common)
+def capacity(**flags: Any) -> None:
+    """Show what is used and free, and what would still fit."""
+    from moacs_operator.cli.capacity import capacity
+
+    capacity(**flags)
+
+
+@moacs.command(
+    "make-room",
+    task=_CAPACITY,
+    examples=[
+        "make-room 64x262144 --dry-run",
+        "make-room m1.small --count 300 --at 2027-01-12T09:00+02:00 --for 3h",
+    ],
+)
+@click.argument("flavor")
+@click.option(
+    "--count",
+    "servers",
+    type=click.IntRange(1, 100_000),
+    default=1,
+    metavar="N",
+    help="The number of servers that must fit at once. [default: 1]",
+)
+@click.option("--zone", metavar="NAME", help="Make the room in this availability zone.")
+@click.option(
+    "--at",
+    metavar="TIME",
+    help="Have the room ready at this time, such as 2027-01-12T09:30 (UTC), or 3h for in three "
+    "hours. The daemon does the work. [default: now]",
+)
+@click.option(
+    "--for",
+    "duration",
+    metavar="DURATION",
+    help="Keep the room for this long, such as 90m or 2d, or until the servers have booted. "
+    "[default: 1h]",
+)
+@click.option("--dry-run", is_flag=True, help="Show the plan, and change nothing.")
+@common
+def make_room(**flags: Any) -> bool:
+    """Enable hosts and migrate servers, so that new servers fit.
+
+    FLAVOR is the name of a flavor, or a size as VCPUSxMEMORY_MB.
+    """
+    from moacs_operator.cli.make_room import make_room
+
+    return make_room(**flags)
+
+
 @moacs.command(task=_WATCH, examples=["status", "status --clear cmp012", "status --clear breaker"])
 @click.option(
     "--clear",
