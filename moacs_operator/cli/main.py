@@ -368,6 +368,44 @@ def wake(**flags: Any) -> bool:
     return requests.ask("wake", **flags)
 
 
+@moacs.command(
+    task=_MAINTAIN,
+    examples=["roll rack-3 --dry-run", "roll 'cmp*' --exec ./patch-and-reboot --at-once 2"],
+)
+@hosts_argument
+@click.option(
+    "--exec",
+    "command",
+    metavar="COMMAND",
+    help="Run this for each empty host, with the host's name as its last argument. It runs in your "
+    "environment, with no shell. It must return only when the host has rebooted.",
+)
+@click.option(
+    "--at-once",
+    type=click.IntRange(1, 1000),
+    default=1,
+    metavar="N",
+    help="Take up to N hosts at the same time, if the reserve allows it. [default: 1]",
+)
+@click.option("--dry-run", is_flag=True, help="Show the waves and blocked hosts. Change nothing.")
+@click.option(
+    "--partial", "skips_blocked", is_flag=True, help="Leave out the hosts that cannot be emptied."
+)
+@click.option(
+    "--restart", is_flag=True, help="Also take the hosts that an unfinished roll has done."
+)
+@stack(moving_options, common)
+def roll(**flags: Any) -> bool:
+    """Patch hosts in turn: empty, run a command, and enable.
+
+    The roll stops at the first failure, and leaves that host disabled. To continue it, run the
+    same command again.
+    """
+    from moacs_operator.cli.roll import roll
+
+    return roll(**flags)
+
+
 @moacs.command(task=_CAPACITY, examples=["hosts", "hosts --snapshot cloud.json -f json"])
 @stack(snapshot_option, common)
 def hosts(**flags: Any) -> None:

@@ -187,7 +187,9 @@ def test_a_reader_skips_a_kind_that_only_a_newer_release_knows():
 
 def test_a_command_shows_the_work_on_its_hosts_and_no_wait_once_that_has_begun(monkeypatch):
     rig, said = Rig(cloud(*spread(1, 0, 0)), power={"driver": "ironic"}), []
-    monkeypatch.setattr("moacs_operator.cli.display.progress.log", SimpleNamespace(info=said.append))
+    monkeypatch.setattr(
+        "moacs_operator.cli.display.progress.log", SimpleNamespace(info=said.append)
+    )
     progress = RequestProgress(rig.context, request := Request(action="prove-power", hosts=("b",)))
     rig.journal.requests.add(request)
     rig.journal.begin_cycle("before", "run")
