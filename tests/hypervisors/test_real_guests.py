@@ -1,13 +1,15 @@
 """The commands on real libvirt, with guests that would show a reboot."""
 
 import json
+import sys
 
 import pytest
 import requests
 
 from adapters.errors import Unavailable
 from tests.lab.common import eventually, free_port
-from tests.support.processes import MOACS, inline, inline_json, quick_conf, running
+from tests.support.clouds import ROOT
+from tests.support.processes import MOACS, inline, inline_json, moacs_json, quick_conf, running
 
 pytestmark = pytest.mark.hypervisors
 
@@ -170,3 +172,28 @@ def test_a_guest_with_a_numa_topology_is_consolidated_live(hypervisors, tmp_path
     before = hypervisors.line_of(guest)
     inline("run", "--once", "--no-dry-run", *quick_conf(tmp_path, "[scope]\nalso_move = numa"))
     assert (hypervisors.runs_on(guest), hypervisors.line_of(guest).boot_id) == ([B], before.boot_id)
+
+
+def test_a_roll_restarts_the_services_of_every_host_and_no_guest_reboots(hypervisors, tmp_path):
+    """All settings are the defaults."""
+    stage, services = hypervisors, ("libvirtd", "nova-compute", "neutron-agent")
+    guests = [stage.boot(host) for host in (A, B, C)]
+    before = {guest: stage.line_of(guest).boot_id for guest in guests}
+
+    def processes():
+        files = [f"/run/{service}.lab" for service in services]
+        return {(name, f, node.run("cat", f)) for name, node in stage.nodes.items() for f in files}
+
+    power = f"{sys.executable} -m tests.lab.hypervisors --dir {stage.controller.lab} power"
+    (script := tmp_path / "reboot").write_text(f'#!/bin/sh -e\n{power} off "$1"\n{power} on "$1"\n')
+    script.chmod(0o755)
+    old = processes()
+    report = moacs_json("roll", "cmp*", "--exec", script, "--at-once", 2, cwd=ROOT)
+    assert (report["hosts"], old & processes()) == (dict.fromkeys(stage.hosts, "done"), set())
+    assert len(report["outcome"]["moved"]) == len(guests)
+    assert all(each.enabled and each.up for each in stage.reader.services().values())
+    for guest, boot_id in before.items():
+        assert (stage.line_of(guest).boot_id, all(stage.reader.ports(guest).values())) == (
+            boot_id,
+            True,
+        )

@@ -253,3 +253,39 @@ def test_after_kill_9_our_cold_migration_is_confirmed_and_a_tenants_resize_is_no
         "SHUTOFF",
         "VERIFY_RESIZE",
     ]
+
+
+def test_a_server_that_fits_nowhere_boots_after_make_room(nova, tmp_path):
+    large = {"vcpus": 4, "memory_mb": 49_152}
+    for host in nova.hosts:
+        nova.boot(host, 1, 20_480)
+    assert nova.reader.whereabouts(nova.try_boot(**large)).status == "ERROR"
+    assert moacs_json("capacity", "--flavor", "4x49152")["fits_now"] == 0
+    outcome = moacs_json("make-room", "4x49152", "--count", 2, *quick_conf(tmp_path))["outcome"]
+    assert len(outcome["moved"]) == 2
+    ends = [nova.reader.whereabouts(nova.try_boot(**large)).status for _ in range(3)]
+    assert ends == ["ACTIVE", "ACTIVE", "ERROR"]
+
+
+def test_nova_boots_as_many_servers_as_capacity_counts(nova, tmp_path):
+    """The flavor is private, and needs a trait that four hosts have. moacs has disabled one."""
+    size, specs = {"vcpus": 2, "memory_mb": 20_480}, {"trait:CUSTOM_FAST": "required"}
+    flavor = {"name": "fast", "vcpus": 2, "ram": 20_480, "disk": 1, "id": "fast-id"}
+    nova.call("POST", "/flavors", {"flavor": flavor | {"os-flavor-access:is_public": False}})
+    nova.call("POST", "/flavors/fast-id/os-extra_specs", {"extra_specs": specs})
+    for host in nova.hosts[:4]:
+        nova.give_trait(host, "CUSTOM_FAST")
+    nova.boot(nova.hosts[0], 1, 30_000)
+    nova.writer.disable(nova.hosts[2], IDLE)
+    nova.writer.disable(nova.hosts[3], "new disks")
+
+    def boot_until_refused():
+        booted = 0
+        while nova.reader.whereabouts(nova.try_boot(**size, specs=specs)).status == "ACTIVE":
+            booted += 1
+        return booted
+
+    said = moacs_json("capacity", "--flavor", "fast")
+    assert said["fits_now"] == (now := boot_until_refused()) > 0
+    moacs("make-room", "fast", *quick_conf(tmp_path))
+    assert said["fits_after_waking"] == now + boot_until_refused() > now
