@@ -4,6 +4,7 @@ from functools import partial
 import pytest
 
 from tests.support.seeds import tally
+from tests.support.soak.maintenance import run_maintenance_soak
 from tests.support.soak.old_faults import FOUND_BY, OLD_FAULTS
 from tests.support.soak.run import run_soak
 
@@ -27,6 +28,14 @@ def test_a_week_on_mixed_hardware_breaks_no_invariant(part):
     seen = tally(partial(run_soak, is_mixed=True), range(part, RUNS, PARTS))
     print(dict(seen))
     assert seen.keys() >= {"migration", "power cycle", "replacement"}
+
+
+@pytest.mark.timeout(120 * RUNS)
+@pytest.mark.parametrize("part", range(PARTS))
+def test_a_week_with_a_roll_and_booked_room_breaks_no_invariant(part):
+    seen = tally(run_maintenance_soak, range(part, RUNS, PARTS))
+    print(dict(seen))
+    assert seen.keys() >= {"host rolled", "roll killed", "restart", "book"}
 
 
 @pytest.mark.old_faults

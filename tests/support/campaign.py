@@ -18,6 +18,7 @@ from moacs_operator.journal.requests import Request
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.requests.serving import serve
 from moacs_operator.policy.cloud.holds import ALARMS, Kind
+from moacs_operator.policy.maintenance.waves import is_rolling
 from tests.support.clouds import BARE, DEFAULTS, THEIRS, cloud, group, host, server
 from tests.support.rig import Crash, Rig
 
@@ -136,7 +137,10 @@ class Refereed(FakeCloud):
 
     def turn_on(self, host):
         self._touch(host)
-        self.require(not self.hosts[host].is_drained, f"{host} was powered on while drained")
+        is_kept_off = self.hosts[host].is_drained and not is_rolling(
+            self.hosts[host].disabled_reason
+        )
+        self.require(not is_kept_off, f"{host} was powered on while drained")
         super().turn_on(host)
 
     def _touch(self, *hosts):
