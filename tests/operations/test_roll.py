@@ -48,12 +48,13 @@ def test_each_host_is_patched_once_while_it_is_empty_and_then_enabled():
     assert read_status(rig.journal).operations == []
 
 
-@pytest.mark.parametrize("at_once", [1, 3])
-def test_a_half_full_cloud_takes_little_more_than_one_migration_for_each_server(at_once):
-    rig, command = rig_of(*half_full(10, at_once), migration={"poll_seconds": 10})
+@pytest.mark.parametrize(("hosts", "at_once"), [(10, 1), (10, 3), (20, 4)])
+def test_a_half_full_cloud_takes_little_more_than_one_migration_for_each_server(hosts, at_once):
+    rig, command = rig_of(*half_full(hosts, at_once), migration={"poll_seconds": 10})
     planned = preview(rig, at_once=at_once)
     assert rig.cloud.writes == []
     assert (roll(rig, command, at_once=at_once).outcome.errors, command.harm) == ([], [])
+    print(f"{len(rig.sent('migrate'))} migrations for {len(rig.where)} servers")
     assert len(rig.sent("migrate")) <= 1.15 * len(rig.where)
     assert abs(len(planned.migrations) - len(rig.sent("migrate"))) <= 2
     assert (command.most_at_once > 1) == (at_once > 1)
@@ -205,3 +206,12 @@ def test_a_roll_that_is_killed_does_not_rest_consolidation_for_ever():
     rig.restart()
     live(rig, hours=14, cycle_minutes=60)
     assert len(rig.disabled) >= 3
+
+
+def test_a_host_whose_command_failed_stays_disabled_when_the_drain_of_its_next_wave_fails():
+    rig, command = rig_of(*spread(0, 1, 0, 0))
+    command.failing = {"a": 1}
+    roll(rig, command, "a", "b")
+    rig.cloud.faults["b1"] = Fault("precheck", times=99)
+    (wave,) = roll(rig, command, "a", "b", at_once=2).waves
+    assert (wave.hosts, rig.disabled) == (("a", "b"), {"a", "b"})

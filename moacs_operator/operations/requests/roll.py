@@ -148,22 +148,25 @@ class _Roll:
         result = self._ask(self._drain_of(wave))
         self._report.waves.append(Wave(hosts=tuple(wave), migrations=len(result.moved)))
         if result.status != "done":
-            self._give_back(wave)
+            # A host that an earlier run has begun may be half patched.
+            begun = [h for h in wave if h in before and is_rolling(before[h].disabled_reason)]
+            self._give_back(wave, but_for=begun)
             return False
         were_out = [host for host in wave if host not in before or not before[host].enabled]
         for fault in await_health(context, were_out, self._wait, is_after=False).values():
             self._outcome.fail(f"{fault}. The command was not run.")
         return not self._outcome.errors
 
-    def _give_back(self, wave: list[str]) -> None:
+    def _give_back(self, wave: list[str], but_for: Collection[str]) -> None:
         """After a failed drain, only the hosts that it could not empty stay disabled."""
         services = self._context.reader.services()
         untouched = [host for host in wave if host in services and services[host].enabled]
         self._record.set(untouched, Step.PENDING)
         ours = [h for h in wave if h in services and is_rolling(services[h].disabled_reason)]
         empty = [host for host in ours if services[host].up and self._context.is_empty(host)]
-        if empty and empty != ours and not self._context.control.stop_reason:
-            self._record.set(self._wake(empty), Step.PENDING)
+        back = [host for host in empty if host not in but_for]
+        if back and empty != ours and not self._context.control.stop_reason:
+            self._record.set(self._wake(back), Step.PENDING)
 
     def _run_commands(self, wave: list[str]) -> None:
         """Commands that have started are always waited for, also after a signal."""
