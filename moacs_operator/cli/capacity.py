@@ -8,7 +8,7 @@ import msgspec
 from adapters.cloud import Flavor, flavors_in_use
 from adapters.errors import InputError
 from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, read_snapshot
-from adapters.text import count
+from adapters.text import count, some
 from moacs_operator.cli.display import terminal
 from moacs_operator.cli.display.terminal import say, table
 from moacs_operator.cli.display.views import notes
@@ -96,6 +96,8 @@ def _show_hosts(result: Hosts) -> None:
     states = Counter(HostState[host.state.upper()].in_words for host in result.hosts)
     parts = ", ".join(f"{number:,} {state}" for state, number in states.most_common())
     say(f"{count(len(result.hosts), 'host')}{': ' if parts else ''}{parts}.", "bold")
+    if down := [h.name for h in result.hosts if h.state == HostState.IN_USE.label and not h.up]:
+        say(f"Enabled, but down: {some(down, 8)}.", "bold")
     rows = (
         (
             host.name,

@@ -3,6 +3,8 @@
 import shlex
 import shutil
 import subprocess
+from contextlib import suppress
+from pathlib import Path
 
 from adapters.errors import InputError, MoacsError, brief
 from moacs_operator.journal.processes import name_of
@@ -21,11 +23,16 @@ def parse_command(text: str) -> list[str]:
         raise InputError("--exec is empty. Give the command that patches a host.")
     if _OF_A_SHELL.intersection(words):
         raise InputError("--exec runs no shell, so it cannot chain or redirect. Use a script.")
-    if not shutil.which(words[0]):
+    if not (program := shutil.which(words[0])):
         name = brief(words[0].partition("=")[0], 80)
         raise InputError(
             f"--exec: {name!r} is not a program that can run. Check its path and mode."
         )
+    with suppress(OSError), Path(program).open("rb") as file:
+        if not (start := file.read(128)).startswith(b"#!") and b"\0" not in start:
+            raise InputError("--exec names a script that does not begin with `#!`. Add that line.")
+        if start.startswith(b"#!") and start.partition(b"\n")[0].endswith(b"\r"):
+            raise InputError("--exec names a script with Windows line endings. Run dos2unix on it.")
     return words
 
 

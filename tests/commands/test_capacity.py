@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.clock import SimulatedClock
+from adapters.cloud import Flavor
 from adapters.fake.cloud import FakeCloud
 from adapters.fake.sample import sample_cloud
 from moacs_operator.policy.capacity.fits import find_flavor
@@ -136,3 +137,41 @@ def test_make_room_shows_its_plan_does_it_and_books_it(serve, tmp_path):
     inline("make-room", "12x12288", *conf)
     assert fitting(fake, "12x12288") == 1
     assert inline_json("status", "--clear", booked["id"], *conf)["operations"] == []
+
+
+@pytest.mark.parametrize(
+    ("key", "survives"), [("rack", True), ("failure_domain", True), ("ssd", False)]
+)
+def test_lose_ignores_only_metadata_that_names_a_place(key, survives):
+    hosts = host("a", aggregates=("one",)), host("b", aggregates=("two",))
+    snapshot = cloud(
+        *hosts, server("x", "a"), aggregate_metadata={"one": {key: "1"}, "two": {key: "2"}}
+    )
+    assert if_lost(CloudView(snapshot, DEFAULTS), ("a",)).survives == survives
+
+
+def test_lose_warns_that_nova_does_not_evacuate_an_affinity_group():
+    view = CloudView(cloud(*spread(2, 0), group("affinity", "a1", "a2")), DEFAULTS)
+    assert "refuses to evacuate" in if_lost(view, ("a",)).notes[0]
+
+
+@pytest.mark.filterwarnings("ignore:'setParseAction' deprecated")
+@pytest.mark.parametrize(
+    ("spec", "fits"),
+    [("ssd", 1), ("s== ssd", 1), ("<or> ssd <or> hdd", 2), (">= 2", 0), ("s!= x", 2)],
+)
+def test_a_flavor_fits_only_in_the_aggregates_that_its_extra_specs_match(spec, fits):
+    hosts = (host(name, aggregates=(name,)) for name in ("ssd", "hdd"))
+    metadata = {name: {"disk": name} for name in ("ssd", "hdd")}
+    view = CloudView(cloud(*hosts, host("plain"), aggregate_metadata=metadata), DEFAULTS)
+    flavor = Flavor(server("new", "new", 16), {"disk": spec})
+    assert capacity_of(view, [flavor]).flavors[0].fits_now == fits
+
+
+@pytest.mark.parametrize(
+    ("text", "said"), [(b"echo\n", "#!"), (b"#!/bin/sh\r\necho\r\n", "Windows")]
+)
+def test_a_script_that_cannot_start_is_refused_before_any_host_is_drained(tmp_path, text, said):
+    (script := tmp_path / "patch").write_bytes(text)
+    script.chmod(0o755)
+    assert said in inline("roll", "a", "--exec", script, status=2).stderr

@@ -4,6 +4,7 @@ An evacuation is like a drain of a simpler cloud. Nova boots each server afresh,
 migration applies, and no setting of moacs does either.
 """
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection
 
@@ -27,6 +28,11 @@ from moacs_operator.policy.rules.state import CloudState
 _OF_PLACEMENT = (
     *("name", "zone", "vcpus", "memory_mb", "disk_gb", "resources", "reserved", "max_unit"),
     *("cpu_allocation_ratio", "ram_allocation_ratio", "disk_allocation_ratio", "leaked", "traits"),
+)
+# Metadata that only says where a host stands. Otherwise, no cloud could lose a labelled rack.
+_PLACE = re.compile(
+    r"(rack|row|room|hall|chassis|enclosure|pdu|location|(failure|fault).?domain)(.?(id|name))?",
+    re.IGNORECASE,
 )
 _OF_A_FLAVOR = (
     *("id", "name", "host", "vcpus", "memory_mb", "disk_gb", "resources"),
@@ -87,7 +93,9 @@ def _as_nova_sees_it(cloud: CloudView, lost: set[str], *, others_may_move: bool)
     state, metadata = CloudState(rules), {}
 
     def simple_host(host: Host) -> Host:
-        number = numbers.setdefault(cloud.neighborhoods.signature[host.name], len(numbers))
+        zone, pairs = cloud.neighborhoods.signature[host.name]
+        matter = frozenset(pair for pair in pairs if not _PLACE.fullmatch(pair[0]))
+        number = numbers.setdefault((zone, matter), len(numbers))
         name = f"alike {number}"
         metadata[name] = {"alike": name} | _caps(snapshot, host)
         is_ready = host.name in lost or takes_boots(rules, host)
@@ -173,6 +181,14 @@ def _notes(cloud: CloudView, servers: Collection[Server]) -> list[str]:
         notes.append(
             f"Placement does not show all that {count(special, 'server')} of these hosts would "
             "need, such as NUMA nodes or PCI devices. Nova may find no host for such a server."
+        )
+    ids, groups = {server.id for server in servers}, cloud.snapshot.server_groups
+    if bound := [
+        g.name for g in groups if g.policy == "affinity" and len(ids.intersection(g.members)) > 1
+    ]:
+        notes.append(
+            f"Nova's scheduler refuses to evacuate the members of an affinity group: "
+            f"{some(bound, 5)}. You would have to force their host, or create them again."
         )
     if local := sum(bool(cloud.disk_gb_to_copy(server, server.host)) for server in servers):
         notes.append(f"The disks of {count(local, 'server')} seem to be local, and would be lost.")
