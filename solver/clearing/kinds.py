@@ -46,6 +46,10 @@ class Kinds:
         if not self._is_small():
             self._shrink()
 
+    @property
+    def is_tiny(self) -> bool:
+        return self._pairs() <= _FEW_PAIRS
+
     def lean(self) -> "Kinds | None":
         """Without the members of groups that need not move, if other servers can do their part.
 
@@ -54,7 +58,7 @@ class Kinds:
         staying = [kind for kind in self.all if not kind.is_leaving]
         members = sum(len(kind.servers) for kind in staying if kind.groups)
         is_minority = 0 < 3 * members < sum(len(kind.servers) for kind in staying)
-        if not is_minority or self._pairs() <= _FEW_PAIRS:
+        if not is_minority or self.is_tiny:
             return None
         lean = copy.copy(self)
         lean.all, lean.is_whole = [k for k in self.all if k.is_leaving or not k.groups], False

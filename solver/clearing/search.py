@@ -11,6 +11,7 @@ from solver.clearing.task import Cleared, Task
 
 _SECONDS = 30  # for all attempts together
 _MOST_TURNS = 6
+_RANDOM_ORDERS = 30
 
 
 def clear(task: Task, stop: Callable[[], bool] = lambda: False) -> Cleared:
@@ -23,7 +24,7 @@ def clear(task: Task, stop: Callable[[], bool] = lambda: False) -> Cleared:
         if found is not None and (moves := _in_a_safe_order(kinds, found)) is not None:
             return Cleared(moves, is_complete=True)
         is_impossible = turns is None and program.is_infeasible
-        if is_impossible or stop():
+        if is_impossible or stop() or time.monotonic() > until:
             break
     moves = None
     if task.leaving.any() and not stop():
@@ -40,6 +41,10 @@ def _attempts(kinds: Kinds) -> Iterator[tuple[Kinds, list[int] | None]]:
     yield kinds, (turns := _by_size(kinds))
     yield kinds, None
     yield kinds, [turn if turn == _MOST_TURNS else _MOST_TURNS - 1 - turn for turn in turns]
+    rng = np.random.default_rng(0)
+    for _ in range(_RANDOM_ORDERS if kinds.is_tiny else 0):
+        ranks = zip(rng.permutation(len(turns)).tolist(), kinds.all, strict=True)
+        yield kinds, [len(turns) if kind.is_leaving else rank for rank, kind in ranks]
 
 
 def _by_size(kinds: Kinds) -> list[int]:
