@@ -32,7 +32,7 @@ def status(
     config = despite_mistakes(config_files)
     journal = journal_for(config, os_cloud, of_any_cloud="cloud" in clear)
     if clear:
-        log.info("Cleared", holds=len(control.clear(journal, clear, current_user())))
+        log.info("Cleared", names=clear, holds=len(control.clear(journal, clear, current_user())))
     state = read_status(journal)
     terminal.show(output, state, lambda: views.status(state, config))
     return state.healthy or bool(clear)

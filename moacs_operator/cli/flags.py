@@ -98,6 +98,11 @@ price_option = click.option(
     help="The price of one kWh. [default: [power] price_per_kwh]",
 )
 hosts_argument = click.argument("hosts", metavar="HOST...", nargs=-1, required=True)
+targets_option = click.option(
+    "--ignore-load-targets",
+    is_flag=True,
+    help="Fill hosts beyond the targets in [load], as far as Placement allows.",
+)
 moving_options = stack(
     click.option(
         "--also-move",
@@ -106,11 +111,7 @@ moving_options = stack(
         help="Also migrate these kinds of server: stopped, numa or locked. "
         "They are added to [scope] also_move.",
     ),
-    click.option(
-        "--ignore-load-targets",
-        is_flag=True,
-        help="Fill hosts beyond the targets in [load], as far as Placement allows.",
-    ),
+    targets_option,
 )
 period = stack(
     click.option(

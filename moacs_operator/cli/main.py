@@ -22,6 +22,7 @@ from moacs_operator.cli.flags import (
     snapshot_option,
     solver_options,
     stack,
+    targets_option,
 )
 
 _TRY = "Try moacs without a cloud"
@@ -470,7 +471,7 @@ def capacity(**flags: Any) -> None:
     "[default: 1h]",
 )
 @click.option("--dry-run", is_flag=True, help="Show the plan, and change nothing.")
-@common
+@stack(targets_option, common)
 def make_room(**flags: Any) -> bool:
     """Enable hosts and migrate servers, so that new servers fit.
 

@@ -11,7 +11,8 @@ from moacs_operator.cli.requests import Submitter
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.journal.requests import Request, Room
-from moacs_operator.operations.requests.make_room import KEPT_SECONDS, describe, preview_room, stand
+from moacs_operator.operations.requests.bookings import KEPT_SECONDS
+from moacs_operator.operations.requests.make_room import describe, preview_room, stand
 from moacs_operator.operations.requests.serving import Result
 from moacs_operator.policy.capacity.fits import find_flavor
 from moacs_operator.policy.cloud.admission import Wish
@@ -31,6 +32,7 @@ def make_room(
     at: str | None,
     duration: str | None,
     dry_run: bool,
+    ignore_load_targets: bool,
 ) -> bool:
     site = Site(settings(config_files), os_cloud, Control())
     context = site.context
@@ -46,7 +48,13 @@ def make_room(
             cure = did_you_mean(zone, zones, "`moacs capacity` lists the zones.")
             raise InputError(f"No zone is called {brief(zone, 80)!r}. {cure}")
         room = _storable(Room(wish=wish, count=servers, at=start, until=until))
-        request = Request(action="make-room", reason=describe(room), room=room, user=current_user())
+        request = Request(
+            action="make-room",
+            reason=describe(room),
+            room=room,
+            ignores_load_targets=ignore_load_targets,
+            user=current_user(),
+        )
         if dry_run or is_later:
             site.check_journal()
             preview = preview_room(context, snapshot, request)
@@ -69,7 +77,10 @@ def make_room(
                 say(f"The plan to make room for {describe(room)} has {moves}{when}.", "bold")
             if plan.wake:
                 say(f"Hosts to enable: {some(plan.wake, 8)}.")
-            views.moves(plan, every_move=True)
+            if is_later:
+                views.moves(plan, every_move=True)
+            else:
+                views.moves_of_request(plan, outcome)
             say()
         if dry_run:
             say("This was a dry run.")

@@ -144,7 +144,7 @@ def _show(output: str, request: Request, result: Result, *, dry_run: bool = Fals
             terminal.say(f"The plan to drain {names} has {moves}.", "bold")
             if plan.wake:
                 terminal.say(f"Hosts to enable: {some(plan.wake, 8)}.")
-            views.moves(plan, every_move=True)
+            views.moves_of_request(plan, outcome)
             terminal.say()
         if dry_run:
             terminal.say("This was a dry run.")

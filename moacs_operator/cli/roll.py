@@ -15,6 +15,7 @@ from moacs_operator.operations.requests import roll as rolling
 from moacs_operator.operations.requests.roll_preview import RollReport, preview_roll
 from moacs_operator.policy.cloud.names import named_hosts
 from moacs_operator.policy.maintenance.duration import SECONDS_EACH, SECONDS_PER_GIB
+from moacs_operator.policy.maintenance.waves import SKIP_BLOCKED
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.host_command import HostCommand, parse_command
 from moacs_operator.runtime.user import current_user
@@ -99,7 +100,7 @@ def _show_preview(report: RollReport) -> None:
         say("`-f json` lists every migration.")
     say()
     if report.blocked:
-        say(f"Blocked: {', '.join(report.blocked)}. {rolling.SKIP_BLOCKED}", "bold")
+        say(f"Blocked: {', '.join(report.blocked)}. {SKIP_BLOCKED}", "bold")
     say("This was a dry run.")
     views.notes(report.outcome.notes)
 

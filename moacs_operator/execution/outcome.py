@@ -46,6 +46,10 @@ class Outcome(Struct, kw_only=True):
         self.status = "stopped" if self.status == "done" else self.status
         self.notes.append(f"No further migration was started: {why}.")
 
+    def turn_errors_into_notes(self) -> None:
+        self.notes += self.errors
+        self.status, self.errors = "done", []
+
     def add(self, later: "Outcome") -> None:
         """Add the changes of a later step of the same request."""
         self.moved += later.moved

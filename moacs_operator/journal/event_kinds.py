@@ -46,6 +46,9 @@ class EventKind(StrEnum):
     CLEAR = "clear", Topic.COMMAND, "An operator ran `moacs status --clear` for {subject}"
     # `code` is the name of the command, and `subject` is its host, if it has one.
     COMMAND = "command", Topic.COMMAND, "An operator ran `moacs {code}`{for_subject}. {reason}"
+    HOST_ROLLED = "host rolled", Topic.COMMAND, "The roll has finished host {subject}"
+    # `code` is the status.
+    ROLL_ENDED = "roll ended", Topic.COMMAND, "Roll {subject} ended. {detail}"
 
     # `code` is the kind of the hold.
     ALARM_RAISED = "alarm raised", Topic.ATTENTION, "Alarm {code}{for_subject}: {detail}"
@@ -64,8 +67,6 @@ class EventKind(StrEnum):
     MIGRATION_CANCELLED = "migration cancelled", Topic.STATE, "Migration cancelled: {detail}"
     # `code` is the step, as docs/reference/events.md spells it.
     ROLL_STEP = "roll step", Topic.STATE, "The roll {detail} host {subject}"
-    # `code` is the status.
-    ROLL_ENDED = "roll ended", Topic.STATE, "The roll ended. {detail}"
     # `subject` is the mode of the cycle, and `code` is its status.
     CYCLE_ENDED = "cycle ended", Topic.STATE, "The cycle ended. {detail}"
 

@@ -40,9 +40,14 @@ class Step(StrEnum):
     DONE = "done"
 
 
+BEGUN_STEPS = (Step.EMPTYING, Step.RUNNING, Step.RETURNING)
+
+
 class Rolling(Struct, frozen=True, kw_only=True):
     steps: dict[str, Step]  # by host
     began: float
+    advanced: float  # when it began, or last finished a host
+    cause: str = ""  # for which it stopped
     process: str = ""  # that takes the steps; empty once it has stopped
     seen: float = 0  # when that process last stored a step
     commands: dict[str, str] = {}  # by host, the process of its command
@@ -101,8 +106,9 @@ class Requests:
 
     def add(self, request: Request, state: str = WAITING) -> None:
         now, body = self._clock.now(), msgspec.json.encode(request).decode()
-        is_over = requests.c.state.in_([WAITING, ENDED])
-        self._change(delete(requests).where(requests.c.made < now - _KEPT_SECONDS, is_over))
+        is_over = requests.c.state.in_([WAITING, ENDED]) & (requests.c.made < now - _KEPT_SECONDS)
+        standing = [each.id for each in self.all(WAITING) if each.due]
+        self._change(delete(requests).where(is_over, requests.c.id.not_in(standing)))
         with self._events.transaction() as (connection, happened):
             happened.extend(
                 Event(EventKind.COMMAND, host, request.reason, request.action, request.user)
@@ -121,14 +127,18 @@ class Requests:
         return msgspec.json.decode(body, type=Request) if body else None
 
     def all(self, *states: str) -> list[Request]:
-        """The oldest first."""
-        query = select(requests.c.body).where(requests.c.state.in_(states))
+        """The oldest first. Only a standing request waits for longer than an hour."""
+        oldest = self._clock.now() - LONGEST_WAIT_SECONDS
+        is_late = (requests.c.state == WAITING) & (requests.c.made <= oldest)
+        query = select(requests.c.body, is_late).where(requests.c.state.in_(states))
         with self._database.reading() as connection:
-            bodies = connection.execute(query.order_by(requests.c.made)).scalars().all()
-        return [msgspec.json.decode(body, type=Request) for body in bodies]
+            rows = connection.execute(query.order_by(requests.c.made)).all()
+        found = ((msgspec.json.decode(body, type=Request), late) for body, late in rows)
+        return [request for request, late in found if request.due or not late]
 
     def due(self) -> list[Request]:
-        return [request for request in self.all(PARKED) if request.due <= self._clock.now()]
+        summoned = [request for request in self.all(WAITING) if request.due]
+        return summoned + [each for each in self.all(PARKED) if each.due <= self._clock.now()]
 
     def urgent(self) -> Request | None:
         return (

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from adapters.errors import InputError, did_you_mean
 from adapters.text import storable
 from moacs_operator.journal.event_kinds import Event, EventKind
-from moacs_operator.journal.requests import BEGUN, OPEN, PARKED
+from moacs_operator.journal.requests import BEGUN, OPEN, PARKED, WAITING, Request
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.status import is_alive
 from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
@@ -35,8 +35,8 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
 
     It can also be the id of a request that has further steps. That request is cancelled.
     """
-    unfinished = journal.requests.all(BEGUN, PARKED, OPEN)
-    requests = {each.short_id: each.id for each in unfinished if each.rolling or each.due}
+    unfinished = journal.requests.all(WAITING, BEGUN, PARKED, OPEN)
+    requests = {each.short_id: each for each in unfinished if each.rolling or each.due}
     holds = [hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED]
     known = {*_WORDS, *requests, *(hold.subject or hold.kind.value for hold in holds)}
     for name in names:
@@ -50,11 +50,19 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
         journal.events.record(Event(EventKind.CLEAR, name, user=user))
     journal.release(chosen, user)
     for name in requests.keys() & names:
-        journal.requests.remove(requests[name])
-        journal.release_of_request(requests[name])
+        _cancel(journal, requests[name], unfinished)
     if "cloud" in names:
         journal.set_owner(None)
     if "all" in names or "daemon" in names:
         now = journal.clock.now()
         journal.forget_daemons(d.process for d in journal.daemons() if not is_alive(d, now))
     return chosen
+
+
+def _cancel(journal: Journal, request: Request, others: Collection[Request]) -> None:
+    """The drain of a roll ends with it."""
+    hosts = set(request.rolling.steps if request.rolling else ())
+    steps = (r for r in others if r.of_roll and r.action == "drain" and hosts.issuperset(r.hosts))
+    for each in (request, *steps):
+        journal.requests.remove(each.id)
+        journal.release_of_request(each.id)

@@ -3,7 +3,16 @@
 from msgspec import Struct
 
 from adapters.text import count, some, utc
-from moacs_operator.journal.requests import BEGUN, OPEN, PARKED, WAITING, Request, Rolling, Step
+from moacs_operator.journal.requests import (
+    BEGUN,
+    BEGUN_STEPS,
+    OPEN,
+    PARKED,
+    WAITING,
+    Request,
+    Rolling,
+    Step,
+)
 from moacs_operator.journal.store import Journal
 
 
@@ -31,11 +40,10 @@ def unfinished(journal: Journal) -> list[Unfinished]:
 
 
 def _row(request: Request, state: str, now: float) -> Unfinished:
-    text, rolling = (
-        f"{state.capitalize()}: {some(request.hosts, 5) or request.reason}.",
-        request.rolling,
-    )
-    if rolling:
+    # Its process may have been killed. A daemon then continues it.
+    word = "Begun" if state == "running" else state.capitalize()
+    text = f"{word}: {some(request.hosts, 5) or request.reason}."
+    if rolling := request.rolling:
         state = "running" if rolling.is_alive(now) else "stopped"
         text = _progress(rolling, state)
     elif (room := request.room) and request.due:
@@ -55,7 +63,8 @@ def _row(request: Request, state: str, now: float) -> Unfinished:
 def _progress(rolling: Rolling, state: str) -> str:
     steps = rolling.steps
     done = sum(step == Step.DONE for step in steps.values())
-    begun = [host for host, step in steps.items() if step not in (Step.PENDING, Step.DONE)]
+    begun = [host for host, step in steps.items() if step in BEGUN_STEPS]
     at = f" at {some(begun, 5)}" if begun else ""
-    cure = " Run the same command to continue." if state == "stopped" else ""
-    return f"{state.capitalize()}{at}, with {done} of {count(len(steps), 'host')} finished.{cure}"
+    cure = "Run the same command to continue." if state == "stopped" else ""
+    progress = f"{state.capitalize()}{at}, with {done} of {count(len(steps), 'host')} finished."
+    return " ".join(filter(None, (progress, rolling.cause, cure)))

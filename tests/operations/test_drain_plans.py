@@ -34,7 +34,7 @@ from tests.support.clouds import (
     server,
     spread,
 )
-from tests.support.operator_requests import result_of
+from tests.support.operator_requests import result_of, stop
 from tests.support.over_time import Daemon
 from tests.support.rig import Rig
 
@@ -293,3 +293,28 @@ def test_servers_that_move_aside_do_not_give_a_numa_server_less_than_its_margin(
     parts = host("a", numa_nodes=2, **NEWER), *hosts, *guests, host("d", 12, **NEWER)
     outcome = Rig(cloud(*parts), BARE).ask("drain", "a", also_move=("numa",))
     assert "a cannot be emptied: x has no valid destination" in outcome.errors[0]
+
+
+@pytest.mark.parametrize(
+    ("fields", "said"),
+    [({"up": False}, "cannot take servers"), ({"zone": "x"}, "another neighborhood")],
+)
+def test_it_says_what_is_wrong_with_a_named_destination(fields, said):
+    rig = Rig(cloud(*spread(1, 0), host("z", **fields)))
+    assert said in " ".join(rig.ask("drain", "a", to=("z",)).notes)
+
+
+def test_it_says_if_only_hosts_with_older_cpus_have_space():
+    hosts = host("a", **NEWER), host("b", **NEWER), host("c", **OLDER)
+    rig = Rig(cloud(*hosts, server("a1", "a", 8), server("b1", "b", 12)))
+    assert "uniform_cpu_model" in rig.ask("drain", "a").errors[0]
+
+
+def test_a_drain_that_a_reload_interrupts_counts_all_its_migrations():
+    rig = Rig(cloud(*spread(4, 0, 0)), run={"dry_run": False, "windows": ("Sun 03:00-03:01",)})
+    lodge(rig.context, request := Request(action="drain", hosts=("a",)))
+    rig.after("migrate", stop(rig), skip=1)
+    Daemon(rig).run(1)
+    rig.restart()
+    Daemon(rig).run(1)
+    assert len(result_of(rig, request)["moved"]) == 4

@@ -6,7 +6,7 @@ from moacs_operator.operations.control import clear, pause, resume
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import OURS, cloud, host, server, spread
-from tests.support.maintenance import book_room, boot, fitting, make_room
+from tests.support.maintenance import book_room, boot, fitting, make_room, preview
 from tests.support.over_time import Daemon, live
 from tests.support.rig import Rig
 
@@ -134,3 +134,78 @@ def test_a_booking_can_be_cancelled_and_repeating_it_replaces_it():
     assert (booking.state, "2 servers" in booking.text) == ("scheduled", True)
     clear(rig.journal, [booking.id], "ada")
     assert read_status(rig.journal).operations == []
+
+
+def test_if_only_a_load_target_is_in_the_way_it_names_the_flag_and_the_flag_works():
+    rig = Rig(cloud(*spread(4, 4)))
+    assert "add `--ignore-load-targets`" in make_room(rig, "16x16384").errors[0]
+    assert len(make_room(rig, "16x16384", ignores_load_targets=True).moved) == 4
+
+
+def test_it_enables_another_host_if_one_does_not_boot():
+    rig, _ = consolidated()
+    rig.cloud.never_boots = {min(rig.cloud.powered_off)}
+    outcome = make_room(rig, LARGE, wanted := fitting(rig.cloud, LARGE) + 3)
+    assert (outcome.errors, len(outcome.notes), fitting(rig.cloud, LARGE)) == ([], 1, wanted)
+
+
+def test_a_drain_takes_kept_room_last_and_says_so_and_a_wave_leaves_it():
+    rig = Rig(cloud(*idle(3, 3, 3, 0)))
+    make_room(rig, LARGE)
+    assert all(len(wave.hosts) == 1 for wave in preview(rig, "a", "d", at_once=2).waves)
+    assert (rig.ask("drain", "a").notes, fitting(rig.cloud, LARGE)) == ([], 1)
+    assert "takes room that `moacs make-room` keeps on d" in rig.ask("drain", "b").notes[0]
+
+
+def test_a_booking_that_no_longer_fits_gets_as_much_room_as_there_is_and_an_alarm():
+    rig, daemon = consolidated()
+    book_room(rig, SMALL, 70, in_hours=3, for_hours=1)
+    boot(rig.cloud, "1x1024", "other")
+    daemon.run(180)
+    assert (fitting(rig.cloud, SMALL), rig.held(Kind.MISSING_ROOM)) == (69, {SMALL})
+
+
+def test_servers_in_another_zone_are_not_the_expected_servers():
+    rig = Rig(cloud(host("a", zone="east"), host("b", zone="west")), **ACTING)
+    book_room(rig, LARGE, 1, in_hours=0.1, for_hours=3, zone="west")
+    (daemon := Daemon(rig)).run(15)
+    rig.cloud.add_server(server("other", "a", 12))
+    daemon.run(15)
+    assert rig.held(Kind.KEPT_ROOM) == {"b"}
+
+
+def test_each_new_server_counts_for_one_booking_only():
+    rig, daemon = consolidated()
+    book_room(rig, LARGE, 3, in_hours=1, for_hours=3)
+    book_room(rig, LARGE, 3, in_hours=1.1, for_hours=3)
+    daemon.run(70)
+    assert all(boot(rig.cloud, LARGE, f"first{n}") for n in range(3))
+    for _ in range(6):
+        daemon.run(5)
+        assert rig.held(Kind.MISSING_ROOM) == set()
+    assert (len(rig.held(Kind.KEPT_ROOM)), fitting(rig.cloud, LARGE) >= 3) == (3, True)
+
+
+def test_a_booking_is_refused_if_another_booking_needs_the_capacity_at_that_time():
+    rig = Rig(cloud(*idle(0, 0, 0)), **ACTING)
+    first = book_room(rig, LARGE, 2, in_hours=5, for_hours=2)
+    with pytest.raises(AssertionError, match=first.short_id):
+        book_room(rig, LARGE, 2, in_hours=6, for_hours=2)
+    book_room(rig, LARGE, 2, in_hours=8, for_hours=2)
+
+
+def test_a_booking_that_has_stopped_a_cycle_outlasts_a_daemon_that_is_down_for_a_day():
+    rig = Rig(cloud(*idle(4, 4, 4)), **ACTING)
+    rig.journal.requests.summon(book_room(rig, LARGE, 1, in_hours=1, for_hours=48).id)
+    rig.clock.sleep(30 * 3600)
+    rig.ask("wake", "a")
+    Daemon(rig).run(1)
+    assert (fitting(rig.cloud, LARGE), len(rig.held(Kind.KEPT_ROOM))) == (1, 1)
+
+
+def test_cancelling_a_booking_stops_its_migrations():
+    rig = Rig(cloud(*idle(4, 4, 4, 4)), **ACTING | {"budget": {"min_watts_per_migration": 9999}})
+    booking = book_room(rig, LARGE, 2, in_hours=0.1, for_hours=1)
+    rig.after("migrate", lambda: clear(rig.journal, [booking.short_id], "ada"))
+    Daemon(rig).run(15)
+    assert (len(rig.sent("migrate")), rig.held(Kind.UNDER_MAINTENANCE)) == (1, set())

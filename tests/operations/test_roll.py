@@ -12,6 +12,7 @@ from moacs_operator.journal.requests import Request, Step
 from moacs_operator.operations.control import clear, pause, resume
 from moacs_operator.operations.requests.roll_record import RollRecord
 from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import OURS, THEIRS, cloud, group, host, server, spread
 from tests.support.maintenance import Patching, ask, preview, roll
 from tests.support.over_time import Daemon, live
@@ -215,3 +216,80 @@ def test_a_host_whose_command_failed_stays_disabled_when_the_drain_of_its_next_w
     rig.cloud.faults["b1"] = Fault("precheck", times=99)
     (wave,) = roll(rig, command, "a", "b", at_once=2).waves
     assert (wave.hosts, rig.disabled) == (("a", "b"), {"a", "b"})
+
+
+@pytest.mark.parametrize("urgent", [False, True])
+@pytest.mark.parametrize("when", ["command", "just before its wake"])
+def test_a_host_that_an_operator_drains_during_its_turn_stays_disabled(urgent, when):
+    rig, command = rig_of(*spread(1, 2, 2))
+
+    def start(name):
+        if name == "a" and when == "command":
+            rig.ask("drain", "a", urgent=urgent)
+        return command(name)
+
+    def asking(request, _):
+        if (request.action, request.hosts, when) == ("wake", ("a",), "just before its wake"):
+            rig.ask("drain", "a", urgent=urgent)
+        return ask(rig, request)
+
+    outcome = roll(rig, start, asking=asking).outcome
+    assert (outcome.errors, rig.disabled, "a stays disabled" in outcome.notes[0]) == (
+        [],
+        {"a"},
+        True,
+    )
+
+
+def test_wake_refuses_a_host_whose_command_is_running_but_not_after_it():
+    rig, command = rig_of(*spread(1, 2))
+    command.failing, answers = {"a": 1}, []
+    roll(
+        rig,
+        lambda name: answers.append(rig.ask("wake", name)) or command(name),
+        process=this_process(),
+    )
+    assert ("is patching it" in answers[0].errors[0], command.harm) == (True, [])
+    assert "exited with status 1" in read_status(rig.journal).operations[0].text
+    assert rig.ask("wake", "a").woken == ["a"]
+
+
+def test_it_fails_if_someone_enables_the_host_while_the_command_runs():
+    rig, command = rig_of(*spread(1, 2))
+    errors = roll(rig, lambda name: (command(name), rig.cloud.enable(name))[0]).outcome.errors
+    assert ("Someone enabled a" in errors[0], command.started) == (True, ["a"])
+
+
+def test_the_roll_of_the_next_week_does_not_skip_the_hosts_of_an_unfinished_roll():
+    rig, command = rig_of(*spread(1, 1, 1), server("c9", "c", locked=True))
+    for _ in range(3):  # on days 0, 3 and 6
+        roll(rig, command, partial=True)
+        rig.clock.sleep(3 * 86_400)
+    assert Counter(command.patched) == {"a": 2, "b": 2}
+
+
+def test_a_second_roll_does_not_take_the_other_gateway():
+    gateways = (host(name, services=("OVN Controller Gateway agent",)) for name in "yz")
+    rig, command = rig_of(*spread(0), *gateways)
+    command.failing = {"y": 1}
+    roll(rig, command, "y")
+    assert "has not finished with y" in roll(rig, command, "z").outcome.errors[0]
+    assert rig.disabled == {"y"}
+
+
+def test_hosts_with_newer_cpus_go_first_so_that_other_servers_do_not_fill_them():
+    newer = (host(name, cpu_features=("avx2", "avx512f")) for name in "xy")
+    guests = server("a1", "a", 8), server("y1", "y", 4), server("y2", "y", 4)
+    rig, command = rig_of(host("a", cpu_features=("avx2",)), *newer, *guests)
+    assert (roll(rig, command).outcome.errors, command.patched) == ([], list("xya"))
+
+
+def test_cancelling_it_stops_its_drain():
+    rig, command = rig_of(*spread(5, 0, 0))
+
+    def cancel():
+        clear(rig.journal, [read_status(rig.journal).operations[0].id], "ada")
+
+    rig.after("migrate", cancel)
+    assert (roll(rig, command, "a").outcome.status, command.started) == ("failed", [])
+    assert (len(rig.sent("migrate")), rig.held(Kind.UNDER_MAINTENANCE)) == (1, set())

@@ -1,5 +1,7 @@
 """`moacs roll` and `moacs make-room` on a rig."""
 
+from msgspec.structs import replace
+
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Request, Room
 from moacs_operator.operations.requests import roll as rolling
@@ -69,10 +71,12 @@ def ask(rig, request):
     return Result(plan=cycle.plan, outcome=cycle.outcome)
 
 
-def roll(rig, command, *hosts, at_once=1, restart=False, asking=None, **fields):
+def roll(
+    rig, command, *hosts, at_once=1, restart=False, asking=None, process=ENDED_PROCESS, **fields
+):
     """With no hosts named, it takes all."""
     request = Request(action="roll", hosts=hosts or tuple(rig.cloud.hosts), **fields)
-    tools = rolling.Tools(command, asking or (lambda each, _: ask(rig, each)), ENDED_PROCESS)
+    tools = rolling.Tools(command, asking or (lambda each, _: ask(rig, each)), process)
     return rolling.roll(rig.context, request, tools, at_once=at_once, restart=restart)
 
 
@@ -86,14 +90,14 @@ def room_request(size, count=1, zone=None, **times):
     return Request(action="make-room", reason=describe(room), room=room)
 
 
-def make_room(rig, size, count=1, zone=None):
-    return ask(rig, room_request(size, count, zone)).outcome
+def make_room(rig, size, count=1, zone=None, **fields):
+    return ask(rig, replace(room_request(size, count, zone), **fields)).outcome
 
 
-def book_room(rig, size, count, in_hours, for_hours):
+def book_room(rig, size, count, in_hours, for_hours, zone=None):
     """As `moacs make-room --at --for` does."""
     at = rig.journal.clock.now() + in_hours * 3600
-    request = room_request(size, count, at=at, until=at + for_hours * 3600)
+    request = room_request(size, count, zone, at=at, until=at + for_hours * 3600)
     cycle = preview_room(rig.context, rig.context.read(), request)
     assert not cycle.outcome.errors, cycle.outcome.errors
     return stand(rig.context, request, cycle.plan, cycle.outcome)

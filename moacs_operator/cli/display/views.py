@@ -80,6 +80,24 @@ def moves(result: Plan, *, every_move: bool) -> None:
         say("`moacs plan --all`, `-f json` or `--report` lists every migration.")
 
 
+def moves_of_request(plan: Plan, outcome: Outcome) -> None:
+    """Those that were made, since a retry or a new plan can change the destinations."""
+    if outcome.status != "dry-run":
+        cold = {move.server for move in plan.migrations if move.kind == "cold"}
+        made = (
+            Move(
+                server=each.server,
+                name=each.name,
+                source=each.source,
+                destination=each.destination,
+                kind="cold" if each.server in cold else "live",
+            )
+            for each in outcome.moved
+        )
+        plan = Plan(migrations=tuple(made), released=())
+    moves(plan, every_move=True)
+
+
 def _destination(move: Move) -> str:
     text = f"{move.destination} *" if move.relief else move.destination
     return f"{text} (cold)" if move.kind == "cold" else text

@@ -21,6 +21,7 @@ from moacs_operator.operations.requests.drain_plan import DrainPlan, plan_drain,
 from moacs_operator.operations.requests.roll_drain import await_quiet, prepare_for_command
 from moacs_operator.policy.cloud.holds import Holds, Kind, why_held
 from moacs_operator.policy.cloud.host_servers import without_host_servers
+from moacs_operator.policy.maintenance.waves import SKIP_BLOCKED, is_rolling
 from moacs_operator.policy.rules.rulebook import Rules
 
 log = structlog.get_logger()
@@ -39,8 +40,7 @@ def drain(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> Non
     outcome = cycle.outcome
     actor.journal.describe_cycle(cycle.id, "Reading the cloud.")
     snapshot = recover_first(actor, cycle)
-    outcome.notes += outcome.errors  # these are about migrations of an earlier run
-    outcome.status, outcome.errors = "done", []
+    outcome.turn_errors_into_notes()  # these are about migrations of an earlier run
     if why := actor.writer.on_request(request.id).why_halt():
         effect = "The drain cannot continue" if request.closed else "Nothing was changed"
         raise MoacsError(f"{effect}: {why}.")
@@ -54,6 +54,8 @@ def drain(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> Non
             prepare_for_command(actor, left, outcome)
         elif outcome.status != "done" and cycle.plan:
             _list_remaining(actor, left, outcome)
+        if outcome.status == "stopped" and not (cycle.gave_way or request.of_roll):
+            outcome.notes.append("The drain has not finished. To finish it, run it again.")
     if taken:
         outcome.fail(_ENABLED.format(some(taken, 5)))
 
@@ -82,10 +84,7 @@ def drain_if_idle(actor: Actor, request: Request) -> Cycle | None:
         outcome = Outcome(status="failed", errors=errors, notes=planned.notes)
         return None if request.partial else Cycle(outcome=outcome)
     hosts = (host for host in snapshot.hosts if host.name in request.hosts)
-    is_drained = all(
-        host.is_drained and (not request.reason or host.disabled_reason == _drained_reason(request))
-        for host in hosts
-    )
+    is_drained = all(host.is_drained and not _needs_disabling(host, request) for host in hosts)
     if is_drained and not planned.plan.migrations:
         return Cycle(outcome=Outcome(notes=planned.notes), plan=planned.plan)
     return None
@@ -100,9 +99,18 @@ def disable_at_once(actor: Actor, request: Request, snapshot: Snapshot) -> None:
     with suppress(MoacsError):  # the drain meets the same error, and reports it
         require_drainable(Rules(cloud), request.hosts)
         for host in map(cloud.hosts.__getitem__, request.hosts):
-            if host.enabled or host.disabled_by_us:
+            if _needs_disabling(host, request):
                 actor.writer.on_request(request.id).disable(host.name, _drained_reason(request))
                 log.info(f"Disabled {host.name}.")
+
+
+def _needs_disabling(host: Host, request: Request) -> bool:
+    """An operator's drain replaces the reason of a roll, so that the roll leaves it disabled."""
+    if host.enabled or host.disabled_by_us:
+        return True
+    has_new_reason = bool(request.reason) or is_rolling(host.disabled_reason)
+    is_other = host.is_drained and host.disabled_reason != _drained_reason(request)
+    return is_other and has_new_reason and not request.of_roll
 
 
 def _drained_reason(request: Request) -> str:
@@ -138,7 +146,7 @@ def _empty(
     planned = plan(snapshot)
     goes_on = request.closed and not planned.drain.blocked
     if outcome.errors and not (request.partial or request.urgent or goes_on):
-        outcome.fail(_STUCK if request.closed else _REFUSED)
+        outcome.fail(_STUCK if request.closed else SKIP_BLOCKED if request.of_roll else _REFUSED)
         return
     cycle.plan = planned.plan
     text = f"Draining {some(hosts, 5)} with {count(len(cycle.plan.migrations), 'migration')}."
@@ -165,8 +173,7 @@ def _empty(
 def _disable(actor: Actor, request: Request, cycle: Cycle, hosts: list[Host]) -> None:
     writer, closed = actor.writer.on_request(request.id), request.closed or ()
     for host in hosts:
-        has_new_reason = host.is_drained and request.reason and not request.of_roll
-        if host.enabled or host.disabled_by_us or has_new_reason:
+        if _needs_disabling(host, request):
             writer.disable(host.name, _drained_reason(request))
             cycle.outcome.disabled.append(host.name)
         elif not host.is_drained:

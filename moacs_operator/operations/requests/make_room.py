@@ -5,12 +5,13 @@ boots have taken, until the new servers have booted or its time is over.
 """
 
 import dataclasses
+from collections.abc import Collection
 
 from msgspec.structs import replace
 
 from adapters.errors import MoacsError
 from adapters.snapshot import Snapshot
-from adapters.text import count, utc
+from adapters.text import count, some, utc
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.acting.recovery import recover_first
 from moacs_operator.execution.context import ReadContext
@@ -18,40 +19,44 @@ from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal import processes
-from moacs_operator.journal.requests import BEGUN, PARKED, WAITING, Request, Room
+from moacs_operator.journal.requests import PARKED, Request, Room
+from moacs_operator.operations.requests import bookings
+from moacs_operator.operations.requests.bookings import KEPT_SECONDS, room_of
 from moacs_operator.operations.requests.carrying_out import carry_out, rest_consolidation
 from moacs_operator.plan import Plan
-from moacs_operator.policy.capacity.make_room import RoomPlan, decide_room
+from moacs_operator.policy.capacity.make_room import RoomPlan, decide_most_room, decide_room
 from moacs_operator.policy.cloud.holds import Hold, Kind, why_held
 from moacs_operator.policy.maintenance.duration import migration_seconds
 from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.rulebook import Rules
 
-KEPT_SECONDS = 3600  # if the operator gives no time
 _ROUNDS = 3  # new servers may take some of the room meanwhile
 _LONGEST_STEP_SECONDS = 600
 _LAST_LOOK_SECONDS = 60  # before `at`; servers that boot after this look count as the new servers
 
 
 def make_room(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
-    room, outcome = _room_of(request), cycle.outcome
+    room, outcome = room_of(request), cycle.outcome
     if request.due and actor.clock.now() >= room.until:
         return
     actor.journal.describe_cycle(cycle.id, "Reading the cloud.")
     snapshot = recover_first(actor, cycle)
-    outcome.notes += outcome.errors  # these are about migrations of an earlier run
-    outcome.status, outcome.errors = "done", []
+    outcome.turn_errors_into_notes()  # these are about migrations of an earlier run
     if room.alike_before is None or actor.clock.now() < room.at:
-        request = replace(request, room=replace(room, alike_before=_alike(snapshot, room)))
+        before = bookings.alike_before(snapshot, request, bookings.rivals(actor, request))
+        request = replace(request, room=replace(room, alike_before=before))
     for turn in range(_ROUNDS + 1):
         planned = plan_room(actor, snapshot, request)
         cycle.measured_at, cycle.plan = actor.clock.monotonic(), cycle.plan or planned.plan
-        if planned.why_not or planned.plan.is_empty or turn == _ROUNDS:
+        if planned.plan.is_empty or turn == _ROUNDS:
             break
         halt = planned.plan.migrations and actor.writer.on_request().why_halt()
         if halt and not (request.due or turn):
             raise MoacsError(f"Nothing was changed: {halt}.")
         carry_out(actor, cycle, planned.plan, planned.after)
+        has_tried = planned.plan.migrations or actor.control.stop_reason
+        if outcome.status == "failed" and not has_tried:  # the next plan enables other hosts
+            outcome.turn_errors_into_notes()
         if outcome.status != "done":
             break
         snapshot = actor.read()
@@ -59,7 +64,13 @@ def make_room(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) ->
     if cycle.gave_way:
         rest_consolidation(actor, request, planned.kept)
     elif outcome.status == "done" and (planned.why_not or not planned.plan.is_empty):
-        outcome.fail(_no_room(room, planned.why_not or "new servers keep taking the capacity"))
+        outcome.fail(
+            _no_room(
+                room,
+                planned.why_not
+                or "hosts do not come back, or new servers keep taking the capacity",
+            )
+        )
     _keep(actor, request, planned, outcome)
 
 
@@ -68,7 +79,7 @@ def make_room_if_idle(actor: Actor, request: Request) -> Cycle | None:
     if request.due:
         return None
     why = plan_room(actor, as_planned(actor.read(), ()), request).why_not
-    errors = [_no_room(_room_of(request), why)] if why else []
+    errors = [_no_room(room_of(request), why)] if why else []
     return Cycle(outcome=Outcome(status="failed", errors=errors)) if errors else None
 
 
@@ -79,40 +90,46 @@ def preview_room(context: ReadContext, snapshot: Snapshot, request: Request) -> 
     if planned.plan.migrations and (why := why_held(context.journal.holds())):
         outcome.notes.append(f"No migration could start now: {why}.")
     if planned.why_not:
-        outcome.fail(_no_room(_room_of(request), planned.why_not))
+        outcome.fail(_no_room(room_of(request), planned.why_not))
     return Cycle(outcome=outcome, plan=planned.plan)
 
 
 def plan_room(context: ReadContext, snapshot: Snapshot, request: Request) -> RoomPlan:
     """A server that is not measured counts in full, so moacs measures only if that is too much."""
-    room = _room_of(request)
-    booted = (
-        max(0, _alike(snapshot, room) - room.alike_before) if room.alike_before is not None else 0
-    )
-    snapshot = _with_other_rooms(context, snapshot, request)
+    room, rivals = room_of(request), bookings.rivals(context, request)
+    wanted = bookings.still_expected(snapshot, room)
+    snapshot = bookings.with_rooms_taken(context, snapshot, rivals)
+    options = PlanOptions(makes_room=True, ignores_load_targets=request.ignores_load_targets)
 
     def stop() -> bool:
         return not context.control.keep_going()
 
-    def plan(observed: Snapshot, *, ignores_load_targets: bool = False) -> RoomPlan:
-        options = PlanOptions(makes_room=True, ignores_load_targets=ignores_load_targets)
-        rules = Rules(context.view_of(observed), options)
-        return decide_room(rules, room.wish, max(0, room.count - booted), stop)
+    def rules_with(measured: Collection[str]) -> Rules:
+        return Rules(context.view_of(context.observe(snapshot, only=measured)), options)
 
-    found = plan(observed := context.observe(snapshot, only=()))
-    if not found.why_not or plan(observed, ignores_load_targets=True).why_not:
+    found = decide_room(rules := rules_with(()), room.wish, wanted, stop)
+    if not (why := found.why_not):
         return found
-    if context.measures_slowly:
-        found = plan(context.observe(snapshot, only=[host.name for host in snapshot.hosts]))
-    why = "the migrations that would make the room exceed a target in [load]. Raise that target"
-    return dataclasses.replace(found, why_not=why) if found.why_not else found
+    lifted = rules.with_options(ignores_load_targets=True)
+    if not (options.ignores_load_targets or decide_room(lifted, room.wish, wanted, stop).why_not):
+        if context.measures_slowly:
+            rules = rules_with([host.name for host in snapshot.hosts])
+            if not (found := decide_room(rules, room.wish, wanted, stop)).why_not:
+                return found
+        why = "only a [load] target is in the way. To override it, add `--ignore-load-targets`"
+    if rivals:
+        ids = some([rival.short_id for rival in rivals], 3)
+        why += f". Other requests keep room at the same time ({ids}), as `moacs status` shows"
+    if request.due:  # it was accepted, so its servers will come
+        found = decide_most_room(rules, room.wish, wanted, stop)
+    return dataclasses.replace(found, why_not=why)
 
 
 def stand(context: ReadContext, request: Request, plan: Plan | None, outcome: Outcome) -> Request:
     """Store a standing request. The plan for the present cloud shows how early it must begin."""
-    room, config, now = _room_of(request), context.config, context.clock.now()
-    for old in _standing(context):
-        if _is_replaced_by(_room_of(old), room):
+    room, config, now = room_of(request), context.config, context.clock.now()
+    for old in bookings.standing(context):
+        if bookings.is_replaced_by(room_of(old), room):
             context.requests.remove(old.id)
             context.journal.release_of_request(old.id)
     # Twice the time that it seems to need, and the wait for a cycle's running migrations.
@@ -163,57 +180,12 @@ def describe(room: Room) -> str:
     return f"{count(room.count, 'server')} of flavor {room.wish.flavor.name}{zone}"
 
 
-def _room_of(request: Request) -> Room:
-    assert request.room
-    return request.room
-
-
 def _no_room(room: Room, why: str) -> str:
     return f"moacs cannot make room for {describe(room)}: {why}."
 
 
-def _alike(snapshot: Snapshot, room: Room) -> int:
-    new = room.wish.flavor.server
-    return sum(
-        server.flavor == new.flavor
-        or (server.vcpus, server.memory_mb) == (new.vcpus, new.memory_mb)
-        for server in snapshot.servers
-    )
-
-
-def _standing(context: ReadContext) -> list[Request]:
-    return [each for each in context.requests.all(PARKED, WAITING, BEGUN) if each.room and each.due]
-
-
-def _is_replaced_by(old: Room, new: Room) -> bool:
-    """The operator repeats the command, perhaps with another count or duration."""
-    return (old.wish.flavor.name, old.wish.zone, old.at) == (
-        new.wish.flavor.name,
-        new.wish.zone,
-        new.at,
-    )
-
-
-def _with_other_rooms(context: ReadContext, snapshot: Snapshot, request: Request) -> Snapshot:
-    """What other standing requests keep is not free, so it becomes an allocation."""
-    hosts, own = {host.name: host for host in snapshot.hosts}, _room_of(request)
-    for other in _standing(context):
-        room = _room_of(other)
-        if (
-            other.id == request.id
-            or (own.until and _is_replaced_by(room, own))
-            or room.until <= max(own.at, context.clock.now())
-        ):
-            continue
-        for name in room.kept.keys() & hosts.keys():
-            size = room.wish.flavor.server.allocation()
-            taken = {other.id: {r: n * room.kept[name] for r, n in size.items()}}
-            hosts[name] = replace(hosts[name], leaked=hosts[name].leaked | taken)
-    return replace(snapshot, hosts=tuple(hosts.values()))
-
-
 def _keep(actor: Actor, request: Request, planned: RoomPlan, outcome: Outcome) -> None:
-    room, journal, now = _room_of(request), actor.journal, actor.clock.now()
+    room, journal, now = room_of(request), actor.journal, actor.clock.now()
     # After a failure, a standing request keeps as much as it had.
     kept = planned.kept if outcome.status == "done" else room.kept | planned.kept
     if not actor.requests.begin(replace(request, room=replace(room, kept=kept))):

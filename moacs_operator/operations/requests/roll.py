@@ -11,28 +11,34 @@ from typing import Protocol
 import structlog
 from msgspec import Struct
 
-from adapters.errors import Interrupted, MoacsError
+from adapters.errors import Interrupted, MoacsError, brief
 from adapters.text import count, some
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal import processes
 from moacs_operator.journal.event_kinds import Event, EventKind
-from moacs_operator.journal.requests import Request, Step
+from moacs_operator.journal.requests import BEGUN_STEPS, Request, Step
 from moacs_operator.operations.requests.drain_plan import options_of, plan_drain
 from moacs_operator.operations.requests.roll_health import await_health
 from moacs_operator.operations.requests.roll_preview import RollReport, Wave, notes_on_start
 from moacs_operator.operations.requests.roll_record import RollRecord
 from moacs_operator.operations.requests.serving import Result
 from moacs_operator.policy.cloud.holds import Kind, why_held
-from moacs_operator.policy.maintenance.waves import ROLLING, grow, in_order, is_rolling, why_blocked
+from moacs_operator.policy.maintenance.waves import (
+    ROLLING,
+    SKIP_BLOCKED,
+    grow,
+    in_order,
+    is_rolling,
+    why_blocked,
+)
 from moacs_operator.policy.rules.rulebook import Rules
 
 log = structlog.get_logger()
 
 _LOOK_SECONDS, _LOOK_AT_COMMANDS_SECONDS = 2, 0.2
 _UNFINISHED = (Step.PENDING, Step.EMPTYING, Step.RUNNING)
-SKIP_BLOCKED = "To leave the blocked hosts out, add `--partial`."
 
 
 class Command(Protocol):
@@ -70,15 +76,19 @@ def roll(
         outcome.status, outcome.errors = "failed", [*outcome.errors, *lines]
     if report.blocked and not request.partial:
         outcome.fail(SKIP_BLOCKED)
-    if begun := record.hosts_at(Step.EMPTYING, Step.RUNNING, Step.RETURNING):
+    if begun := record.hosts_at(*BEGUN_STEPS):
         outcome.fail(
             f"The roll has not finished with {some(begun, 5)}. To continue, run "
             "the same command again."
         )
+    cause = brief(outcome.errors[0], 500) if outcome.errors else ""
     done = f"{len(record.hosts_at(Step.DONE))} of {count(len(request.hosts), 'host')} finished."
-    context.events.emit(Event(EventKind.ROLL_ENDED, request.id, done, outcome.status, request.user))
+    text = f"{done} {cause}".strip()
+    context.events.emit(
+        Event(EventKind.ROLL_ENDED, request.short_id, text, outcome.status, request.user)
+    )
     with suppress(MoacsError):
-        record.close()
+        record.close(cause)
     return report
 
 
@@ -195,6 +205,11 @@ class _Roll:
                     else f"exited with status {status}"
                 )
                 self._outcome.fail(f"The command for {host} {how}. The host stays disabled.")
+        for host in running:
+            if (service := self._context.reader.service(host)) and service.enabled:
+                self._outcome.fail(
+                    f"Someone enabled {host} while its command ran. Check the servers on it."
+                )
 
     def _bring_back(self, hosts: list[str]) -> None:
         faults = await_health(self._context, hosts, self._wait, is_after=True)

@@ -10,10 +10,12 @@ from moacs_operator.execution.outcome import Outcome
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.maintenance.drain import Drain
 from moacs_operator.policy.maintenance.waves import is_rolling
+from moacs_operator.policy.rules.rulebook import Rules
 
 
 def await_quiet(actor: Actor, hosts: Collection[str], drain: Drain, outcome: Outcome) -> None:
     """Before the hosts are disabled: the reserve gets its hosts, and each shutdown ends."""
+    _require_one_service_host(drain.after.rules, hosts)
     actor.tracker.learn(drain.after.cloud)
     wake_hosts(actor, drain.plan.needed_wakes, outcome, wait_for=drain.plan.wake)
     until = actor.clock.monotonic() + actor.config.power.timeout_minutes * 60
@@ -28,6 +30,18 @@ def await_quiet(actor: Actor, hosts: Collection[str], drain: Drain, outcome: Out
         raise MoacsError(f"{busy[0]} is still shutting down. Run the roll again later.")
     if outcome.errors:
         raise MoacsError("The hosts were not disabled, because the cloud would lack capacity.")
+
+
+def _require_one_service_host(rules: Rules, wave: Collection[str]) -> None:
+    """The planner of a wave knows only its own roll."""
+    needed = [host for host in rules.cloud.hosts.values() if rules.stays_on(host)]
+    out = [host.name for host in needed if is_rolling(host.disabled_reason)]
+    new = [host.name for host in needed if host.name in wave and host.name not in out]
+    if new and out:
+        raise MoacsError(
+            f"{new[0]} was not disabled, because a roll has not finished with {out[0]}, and both "
+            "hosts run other services. Finish that host first."
+        )
 
 
 def prepare_for_command(actor: Actor, hosts: Collection[str], outcome: Outcome) -> None:

@@ -12,12 +12,14 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal import processes
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind
-from moacs_operator.journal.requests import OPEN, Request, Rolling, Step
+from moacs_operator.journal.requests import BEGUN_STEPS, OPEN, Request, Rolling, Step
 from moacs_operator.operations.requests.carrying_out import rest_consolidation
 
 log = structlog.get_logger()
 
 _BETWEEN_SIGNS_SECONDS = 30
+# With no progress for this long, the finished hosts may lack newer patches. A weekend is shorter.
+_STALE_DAYS = 4
 _IN_WORDS = {
     Step.EMPTYING: "is emptying",
     Step.RUNNING: "is running its command for",
@@ -32,16 +34,29 @@ def earlier_rolls(context: ReadContext, hosts: Iterable[str]) -> list[tuple[Requ
     return [(r, r.rolling) for r in stored if r.rolling and named.intersection(r.rolling.steps)]
 
 
+def roll_at_work(context: ReadContext, host: str) -> Request | None:
+    """The roll that has begun this host, if the roll or its command still runs."""
+    for request, rolling in earlier_rolls(context, [host]):
+        command, is_begun = rolling.commands.get(host), rolling.steps[host] in BEGUN_STEPS
+        is_alive = rolling.is_alive(context.clock.now()) or (
+            command and processes.is_running(command)
+        )
+        if is_begun and is_alive:
+            return request
+    return None
+
+
 def continued(context: ReadContext, request: Request, *, restart: bool) -> Rolling:
     """The state in which a roll of these hosts would begin."""
-    steps, began = dict.fromkeys(request.hosts, Step.PENDING), context.clock.now()
+    steps, now = dict.fromkeys(request.hosts, Step.PENDING), context.clock.now()
+    began = advanced = now
     commands: dict[str, str] = {}
     for _, earlier in earlier_rolls(context, request.hosts):
         commands |= {host: process for host, process in earlier.commands.items() if host in steps}
-        if not restart:
+        if not restart and now < earlier.advanced + _STALE_DAYS * 86_400:
             steps |= {host: step for host, step in earlier.steps.items() if host in steps}
-            began = min(began, earlier.began)
-    return Rolling(steps=steps, began=began, commands=commands)
+            began, advanced = min(began, earlier.began), min(advanced, earlier.advanced)
+    return Rolling(steps=steps, began=began, advanced=advanced, commands=commands)
 
 
 class RollRecord:
@@ -72,9 +87,11 @@ class RollRecord:
 
     def set(self, hosts: Iterable[str], step: Step) -> None:
         changed = dict.fromkeys(hosts, step)
-        self._store(steps=self.rolling.steps | changed)
+        progress = {"advanced": self._context.clock.now()} if changed and step == Step.DONE else {}
+        self._store(steps=self.rolling.steps | changed, **progress)
         for host in changed if step in _IN_WORDS else ():
-            event = Event(EventKind.ROLL_STEP, host, _IN_WORDS[step], step, self._request.user)
+            kind = EventKind.HOST_ROLLED if step == Step.DONE else EventKind.ROLL_STEP
+            event = Event(kind, host, _IN_WORDS[step], step, self._request.user)
             log.info(self._context.events.emit(event).text)
 
     def note_command(self, host: str, process: str) -> None:
@@ -89,14 +106,15 @@ class RollRecord:
             with suppress(JournalError):  # the next step needs the journal, and reports it
                 self._store()
 
-    def close(self) -> None:
+    def close(self, cause: str) -> None:
         """A roll that is finished, or has done nothing, leaves no record."""
         request, steps = self._request, set(self.rolling.steps.values())
         self._context.journal.release_of_request(request.id)
         if steps in ({Step.DONE}, {Step.PENDING}):
             self._requests.remove(request.id)
         else:
-            self._requests.store(replace(request, rolling=replace(self.rolling, process="")), OPEN)
+            stopped = replace(self.rolling, process="", cause=cause)
+            self._requests.store(replace(request, rolling=stopped), OPEN)
 
     def _store(self, **changes: object) -> None:
         rolling = replace(self.rolling, seen=self._context.clock.now(), **changes)

@@ -4,6 +4,7 @@ To add one, write its module in this folder, and name it in `OPERATIONS`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import msgspec
@@ -16,6 +17,7 @@ from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle, recorded
 from moacs_operator.execution.outcome import Outcome
+from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.requests import BEGUN, PARKED, Request
 from moacs_operator.operations.requests.drain import drain, drain_if_idle
@@ -80,6 +82,8 @@ def serve(
     requests, operation = actor.requests, OPERATIONS[request.action]
 
     def ends_step(is_overloaded: bool) -> bool:
+        if not requests.stored(request.id):  # an operator has cancelled it
+            return True
         if request.urgent or not as_daemon:
             return False
         return (is_overloaded and is_cycle_due()) or bool(requests.urgent())
@@ -116,6 +120,10 @@ def serve(
     is_cut_short = actor.control.stop_reason or isinstance(cycle.error, LockError)
     if not (as_daemon and is_cut_short and cycle.outcome.status != "done"):
         answer(actor, request, cycle)
+    elif not isinstance(cycle.error, LockError):
+        with suppress(JournalError):  # only the count of the migrations depends on it
+            if stored := requests.begun(request.id):
+                requests.store(stored, BEGUN, _result_so_far(actor, request, cycle))
     return cycle
 
 
@@ -133,25 +141,32 @@ def next_request(context: ReadContext, *, with_parked: bool = True) -> Request |
 
 def answer(context: ReadContext, request: Request, cycle: Cycle) -> None:
     """End the request, or park it if it has another step."""
-    requests, result = context.requests, Result(plan=cycle.plan, outcome=cycle.outcome)
-    stored = requests.begun(request.id) or request
+    requests = context.requests
+    if not (stored := requests.stored(request.id)):
+        context.journal.release_of_request(request.id)
+        return
     if due := next_top_up(context, stored):
         requests.store(replace(stored, due=stored.due if cycle.gave_way else due), PARKED)
         if not cycle.gave_way:
             context.journal.release_of_request(request.id, Kind.UNDER_MAINTENANCE)
         return
-    if so_far := requests.result(request.id, so_far=True):
-        earlier = msgspec.json.decode(so_far, type=Result)
-        earlier.outcome.add(last := cycle.outcome)
-        whole = replace(earlier.outcome, status=last.status, errors=last.errors, notes=last.notes)
-        result = Result(plan=earlier.plan or cycle.plan, outcome=whole)
-    text = msgspec.json.encode(result).decode()
+    text = _result_so_far(context, request, cycle)
     if cycle.gave_way and (stored.partial or not cycle.outcome.errors):
         requests.store(stored, PARKED, text)
     else:
         kinds = (Kind.PAUSE_WAIVED, Kind.UNDER_MAINTENANCE)
         context.journal.release_of_request(request.id, *kinds)
         requests.end(request.id, text)
+
+
+def _result_so_far(context: ReadContext, request: Request, cycle: Cycle) -> str:
+    result = Result(plan=cycle.plan, outcome=cycle.outcome)
+    if so_far := context.requests.result(request.id, so_far=True):
+        earlier = msgspec.json.decode(so_far, type=Result)
+        earlier.outcome.add(last := cycle.outcome)
+        whole = replace(earlier.outcome, status=last.status, errors=last.errors, notes=last.notes)
+        result = Result(plan=earlier.plan or cycle.plan, outcome=whole)
+    return msgspec.json.encode(result).decode()
 
 
 def _give_up(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:

@@ -8,13 +8,18 @@ from moacs_operator.execution.acting.waking import wake_hosts
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.requests import Request
+from moacs_operator.operations.requests.roll_record import roll_at_work
 from moacs_operator.policy.cloud.holds import Hold, Kind
+from moacs_operator.policy.maintenance.waves import is_rolling
 
 IS_DOWN = "{} is enabled, but it is down. Check its power and its nova-compute."
 
 
 def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None:
     services = actor.follow_hosts()
+    hosts = [
+        name for name in hosts if _may_wake(actor, request, name, services.get(name), cycle.outcome)
+    ]
     unfinished = actor.records.names()  # an interrupted request may have enabled these hosts
     ours = [
         name
@@ -29,12 +34,13 @@ def wake(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) -> None
     actor.journal.release(reopened)
     for name in ours:
         actor.writer.hand_back(name)
-    wake_hosts(actor, dict.fromkeys(ours, "`moacs wake`"), cycle.outcome, wait_for=ours)
+    why = "`moacs roll`" if request.of_roll else "`moacs wake`"
+    wake_hosts(actor, dict.fromkeys(ours, why), cycle.outcome, wait_for=ours)
     services = actor.reader.services()
     for name in hosts:
         has_failed = name in ours and name not in cycle.outcome.woken  # already reported
-        if not has_failed and (why := _why_not_wake(name, services.get(name))):
-            cycle.outcome.fail(why)
+        if not has_failed and (fault := _why_not_wake(name, services.get(name))):
+            cycle.outcome.fail(fault)
     adopt_migrations(actor, cycle.id, cycle.outcome)  # of a drain that was killed
 
 
@@ -48,6 +54,24 @@ def wake_if_idle(actor: Actor, request: Request) -> Cycle | None:
         return None
     errors = [why for name, service in found if (why := _why_not_wake(name, service))]
     return Cycle(outcome=Outcome(status="failed" if errors else "done", errors=errors))
+
+
+def _may_wake(
+    actor: Actor, request: Request, name: str, service: Service | None, outcome: Outcome
+) -> bool:
+    """A roll and an operator do not undo each other's drains."""
+    if request.of_roll:
+        is_theirs = service and service.is_drained and not is_rolling(service.disabled_reason)
+        outcome.notes += [f"{name} stays disabled, because an operator has drained it."] * bool(
+            is_theirs
+        )
+        return not is_theirs
+    if busy := roll_at_work(actor, name):
+        outcome.fail(
+            f"{name} was not enabled, because roll {busy.short_id} is patching it. Wait for the "
+            "roll, or stop the roll and its command."
+        )
+    return not busy
 
 
 def _why_not_wake(name: str, service: Service | None) -> str | None:

@@ -17,6 +17,7 @@ from moacs_operator.policy.reserve.disabled import wakeable
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
+_MOST_TRIES = 3
 _WHY_WAKE = "`moacs make-room` needs it"
 
 
@@ -27,7 +28,7 @@ class RoomPlan:
     fits_now: int
     kept: dict[str, int]  # by host, the new servers that it will have the space for
     notes: list[str]
-    why_not: str | None = None  # if so, the plan does nothing
+    why_not: str | None = None  # the room is not complete
 
 
 def decide_room(
@@ -57,6 +58,22 @@ def decide_room(
             for resource, needed in fits.size.items():  # so that no migration is redirected there
                 after.free[name][resource] -= taken * needed
     return RoomPlan(plan, after, fits_now, kept, list(filter(None, [fits.caveat()])), why_not)
+
+
+def decide_most_room(rules: Rules, wish: Wish, wanted: int, stop: Callable[[], bool]) -> RoomPlan:
+    """For fewer servers than `wanted`, which do not fit. Each try can take half a minute."""
+    fits, state = Fits(rules, wish), CloudState(rules)
+    asleep = wakeable(rules, rules.cloud.snapshot.hosts)
+    low = sum(_fitting(state, fits).values()) + sum(fits.on(h, state.free[h.name]) for h in asleep)
+    best = decide_room(rules, wish, low, stop)
+    for _ in range(_MOST_TRIES):
+        if (middle := (low + wanted) // 2) <= low:
+            break
+        if (tried := decide_room(rules, wish, middle, stop)).why_not:
+            wanted = middle
+        else:
+            best, low = tried, middle
+    return best
 
 
 def _fitting(state: CloudState, fits: Fits) -> dict[str, int]:

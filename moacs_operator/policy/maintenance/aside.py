@@ -111,10 +111,11 @@ class Aside:
         """Less the most headroom that a server needs. A lifted load target adds capacity."""
         host, rules = self._cloud.hosts[name], self._rules
         capacity = rules.capacity(host)
-        servers = list(self._leaving.values()) if name in self._open else []
-        plain = [server for server in servers if not server.numa_nodes][:1]
-        numa = [s for s in servers if s.numa_nodes and self._has_numa_margin(s, name)]
-        margins = [rules.headroom(server, host) for server in plain + numa]
+        numa = [
+            s for s in self._leaving.values() if s.numa_nodes and self._has_numa_margin(s, name)
+        ]
+        servers = [Server(id="any", host=name, vcpus=0, memory_mb=0), *numa]
+        margins = [rules.headroom(server, host) for server in servers if name in self._open]
         for resource in capacity.keys() & set().union(*margins):
             capacity[resource] -= max(each.get(resource, 0) for each in margins)
         return capacity

@@ -17,6 +17,11 @@ _SHELVE = (
     f"shelve the server with `openstack server shelve --offload {SERVER}`, and unshelve it after "
     "the maintenance"
 )
+FOR_CPUS = (
+    "If servers see the same CPU model on all hosts, set [scope] uniform_cpu_model = true. "
+    f"Otherwise, {_STOP}"
+)
+_FOR_SPACE = f"If other hosts are drained too, finish with those first. Or add a host, or {_SHELVE}"
 _IN_A_DRAIN = {
     Code.BLAZAR: "Remove the host from Blazar with `openstack reservation host delete`",
     Code.BUSY_SERVER: f"Try again when `openstack server show {SERVER}` shows no task",
@@ -27,14 +32,11 @@ _IN_A_DRAIN = {
         f"server. Then run `openstack server resize confirm {SERVER}`"
     ),
     Code.AFFINITY: f"Nova migrates no member of such a group. For each member, {_SHELVE}",
-    Code.ANTI_AFFINITY: f"Drain fewer hosts at the same time, add a host, or {_SHELVE}",
-    Code.NO_CAPACITY: f"Drain fewer hosts at the same time, add a host, or {_SHELVE}",
+    Code.ANTI_AFFINITY: _FOR_SPACE,
+    Code.NO_CAPACITY: _FOR_SPACE,
     Code.STORAGE: f"{Code.STORAGE.remedy}. Add a host with the same storage, or {_SHELVE}",
     Code.HYPERVISOR: f"Upgrade the hypervisor of another host first, or {_STOP}",
-    Code.CPU_FEATURES: (
-        "If servers see the same CPU model on all hosts, set [scope] uniform_cpu_model = true. "
-        f"Otherwise, {_STOP}"
-    ),
+    Code.CPU_FEATURES: FOR_CPUS,
     Code.CPU_MODEL: f"Add a host with the same CPU, or {_STOP}",
     Code.TRAITS: (
         "If the traits of a host are wrong, correct them with "

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Sequence
 
 from adapters.snapshot import DRAINED_REASON, Host
+from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.maintenance.blockers import explain, why_cannot_leave
 from moacs_operator.policy.maintenance.drain import Drain, decide_drain
@@ -11,6 +12,7 @@ from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
 ROLLING = "`moacs roll` has not finished with this host"  # stored in Nova, so it must not change
+SKIP_BLOCKED = "To leave the blocked hosts out of the roll, add `--partial`."
 _MOST_REFUSED = 5  # hosts that may fail to join a wave, since each try costs a plan
 
 
@@ -19,12 +21,18 @@ def is_rolling(disabled_reason: str | None) -> bool:
 
 
 def in_order(cloud: CloudView, hosts: Iterable[str]) -> list[str]:
-    """Hosts that the roll has begun, then empty hosts, which give the others a place to go."""
+    """Hosts that the roll has begun, then empty hosts, which give the others a place to go.
+
+    Newer CPUs come next. Their servers can go nowhere else, and other servers would fill them.
+    """
+    platform = Rules(cloud).platform
 
     def order(name: str) -> tuple[object, ...]:
         host = cloud.hosts[name]
         is_begun = is_rolling(host.disabled_reason)
-        return not is_begun, len(cloud.residents[name]), host.enabled, -host.memory_mb
+        servers = len(cloud.residents[name])
+        features = len(platform.of_source(host).cpu_features)
+        return not is_begun, servers > 0, -features, servers, host.enabled, -host.memory_mb
 
     return sorted(hosts, key=order)
 
@@ -63,11 +71,12 @@ def _why_not_host(rules: Rules, host: Host) -> str | None:
 
 
 def grow(first: Drain, others: Sequence[str], at_once: int) -> Drain:
-    """Add hosts to a wave of one, if that breaks no reserve, and no server must migrate twice."""
+    """Add hosts to a wave of one, if the reserve and kept room stay, and no server moves twice."""
     wave, refused, rules = first, 0, first.after.rules
     if at_once == 1 or not others:
         return wave
     before = Candidates(rules.without_drain())
+    kept = {hold.subject for hold in rules.cloud.holds.of_kind(Kind.KEPT_ROOM)}
     for name in others:
         options = wave.after.rules.options
         if len(options.draining) == at_once or refused == _MOST_REFUSED:
@@ -83,8 +92,12 @@ def grow(first: Drain, others: Sequence[str], at_once: int) -> Drain:
         pool_of = rules.cloud.neighborhoods.pool_of
         busy = {pool_of[move.source] for move in wave.plan.migrations}
         # In each neighborhood, the servers of the first host may have nowhere else to go.
-        is_wasteful = pool_of[name] in busy and _moved_twice(larger) > _moved_twice(wave)
-        if larger.blocked or is_wasteful or not keeps_reserve(before, larger, [name]):
+        later = options.drained_later - {name}
+        is_wasteful = pool_of[name] in busy and _into(larger, later) > _into(
+            wave, options.drained_later
+        )
+        takes_room = name in kept or _into(larger, kept) > _into(wave, kept)
+        if larger.blocked or is_wasteful or takes_room or not keeps_reserve(before, larger, [name]):
             refused += 1
         else:
             wave = larger
@@ -95,9 +108,8 @@ def _serves_others(rules: Rules, hosts: Iterable[str]) -> bool:
     return any(rules.stays_on(rules.cloud.hosts[name]) for name in hosts)
 
 
-def _moved_twice(drain: Drain) -> int:
-    later = drain.after.rules.options.drained_later
-    return sum(move.destination in later for move in drain.plan.migrations)
+def _into(drain: Drain, hosts: Collection[str]) -> int:
+    return sum(move.destination in hosts for move in drain.plan.migrations)
 
 
 def keeps_reserve(before: Candidates, drain: Drain, hosts: Collection[str]) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from adapters.snapshot import MEMORY_MB, PCI_DEVICES, SRIOV_PORT, VCPU, Server
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
+from moacs_operator.policy.rules.requests_under_way import kept_room
 from moacs_operator.policy.rules.state import CloudState
 
 
@@ -34,6 +35,7 @@ class Destinations:
         may_lack = bool(devices) and not any(devices <= {*other.unmodelled} for other in others)
         return (
             may_lack,
+            bool(kept_room(state.cloud.holds, name)),
             state.broken_wishes(server, name),
             name in state.cloud.load.hot,
             *state.drawbacks(server, source, name),
