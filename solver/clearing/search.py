@@ -1,22 +1,51 @@
 """Try the quick programs first, and the slower ones only if those find nothing."""
 
+import copy
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from solver.clearing.kinds import Kinds
 from solver.clearing.program import Program
-from solver.clearing.task import Cleared, Task
+from solver.clearing.task import Cleared, Space, Task
 
 _SECONDS = 30  # for all attempts together
+_STEPS = 3
 _MOST_TURNS = 6
 _RANDOM_ORDERS = 30
 
 
 def clear(task: Task, stop: Callable[[], bool] = lambda: False) -> Cleared:
     """If the task cannot be completed, as many of the leaving servers as possible still move."""
-    kinds, until = Kinds(task), time.monotonic() + _SECONDS
+    result = _at_once(task, _SECONDS, stop)
+    if result.is_complete or result.is_impossible or not task.space or stop():
+        return result
+    return _in_steps(task, task.space, stop)
+
+
+def _in_steps(task: Task, space: Space, stop: Callable[[], bool]) -> Cleared:
+    """Space for a few more servers at a time is easier to find, but can cost more moves."""
+    problem, moves = task.problem, list[tuple[int, int]]()
+    fitting = int(Kinds(task).fitting.sum())
+    counts = np.unique(np.ceil(np.linspace(fitting, space.count, _STEPS + 1)[1:]))
+    if len(counts) == 1:
+        return Cleared((), is_complete=False)
+    for count in counts:
+        part = Task(problem, task.leaving, replace(space, count=int(count)))
+        if not (step := _at_once(part, _SECONDS / _STEPS, stop)).is_complete:
+            return Cleared((), is_complete=False)
+        moves += step.moves
+        problem = copy.copy(problem)
+        problem.home, problem.movable = problem.home.copy(), problem.movable.copy()
+        for server, host in step.moves:
+            problem.home[server], problem.movable[server] = host, False
+    return Cleared(tuple(moves), is_complete=True)
+
+
+def _at_once(task: Task, seconds: float, stop: Callable[[], bool]) -> Cleared:
+    kinds, until = Kinds(task), time.monotonic() + seconds
     is_impossible = False
     for each, turns in _attempts(kinds):
         program = Program(each, turns, is_partial=False)

@@ -89,7 +89,16 @@ def test_it_takes_no_more_hosts_at_once_than_the_reserve_allows(spare_hosts, mos
 def test_it_never_takes_two_gateways_at_once():
     gateways = (host(name, services=("OVN Controller Gateway agent",)) for name in "yz")
     rig, _ = rig_of(*spread(0, 0, 0, 0), *gateways)
-    assert not any({"y", "z"} <= set(wave.hosts) for wave in preview(rig, at_once=6).waves)
+    assert [wave.hosts for wave in preview(rig, "a", "y", "z", at_once=3).waves] == [
+        ("a", "y"),
+        ("z",),
+    ]
+
+
+def test_it_prefers_a_patched_host_to_an_emptier_one():
+    rig, command = rig_of(*spread(1, 1, 3))
+    roll(rig, command, "a", "b")
+    assert rig.sent("migrate") == [("a1", "c"), ("b1", "a")]
 
 
 @pytest.mark.parametrize("fault", ["command", "health", "migration"])

@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from solver import Group, Problem
+from solver.clearing import search
 from solver.clearing.search import clear
-from solver.clearing.task import Space, Task
+from solver.clearing.task import Cleared, Space, Task
 from tests.solver.problems import may_move
 
 
@@ -100,3 +101,19 @@ def test_members_of_groups_move_aside_if_no_other_server_can():
     problem = Problem([[31]] * hosts, sizes, home, accepts=np.arange(hosts) > 0, groups=groups)
     result = clear(Task(problem, problem.home == 0))
     assert (result.is_complete, len(result.moves)) == (True, 2)
+
+
+def test_space_that_is_not_found_at_once_in_time_is_made_in_steps(monkeypatch):
+    problem = Problem([[10]] * 6, [[4]] * 6, range(6))
+    task, at_once = (
+        Task(problem, np.zeros(6, bool), Space(np.array([9]), 3, np.ones(6, int))),
+        search._at_once,
+    )
+    monkeypatch.setattr(
+        search, "_at_once", lambda t, *rest: Cleared((), False) if t is task else at_once(t, *rest)
+    )
+    result, where = clear(task), problem.home.copy()
+    for server, host in result.moves:
+        assert may_move(problem, where, server, host)
+        where[server] = host
+    assert (result.is_complete, is_done(task, where), len(result.moves)) == (True, True, 3)
