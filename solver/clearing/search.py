@@ -12,6 +12,7 @@ from solver.clearing.program import Program
 from solver.clearing.task import Cleared, Space, Task
 
 _SECONDS = 30  # for all attempts together
+_QUICK_SECONDS = 2
 _STEPS = 3
 _MOST_TURNS = 6
 _RANDOM_ORDERS = 30
@@ -51,6 +52,12 @@ def _at_once(task: Task, seconds: float, stop: Callable[[], bool]) -> Cleared:
         program = Program(each, turns, is_partial=False)
         found = program.solve(max(until - time.monotonic(), 0), stop)
         if found is not None and (moves := _in_a_safe_order(kinds, found)) is not None:
+            if each is not kinds and time.monotonic() < until - seconds + _QUICK_SECONDS:
+                # The servers that were left out may save a few moves.
+                found = Program(kinds, _by_size(kinds), is_partial=False).solve(
+                    _QUICK_SECONDS, stop
+                )
+                moves = min(moves, _in_a_safe_order(kinds, found or []) or moves, key=len)
             return Cleared(moves, is_complete=True)
         is_impossible = turns is None and program.is_infeasible
         if is_impossible or stop() or time.monotonic() > until:
