@@ -12,6 +12,7 @@ from adapters.snapshot import PCI_DEVICES
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations.control import pause
 from moacs_operator.operations.requests.drain import preview_drain
+from moacs_operator.operations.requests.serving import resume
 from moacs_operator.operations.requests.submit import lodge
 from moacs_operator.policy.capacity.fits import find_flavor
 from moacs_operator.policy.capacity.make_room import decide_room
@@ -35,7 +36,7 @@ from tests.support.clouds import (
     spread,
 )
 from tests.support.operator_requests import result_of, stop
-from tests.support.over_time import Daemon
+from tests.support.over_time import Daemon, Meter
 from tests.support.rig import Rig
 
 OLDER, NEWER = {"cpu_features": ("avx2",)}, {"cpu_features": ("avx2", "avx512f")}
@@ -318,3 +319,19 @@ def test_a_drain_that_a_reload_interrupts_counts_all_its_migrations():
     rig.restart()
     Daemon(rig).run(1)
     assert len(result_of(rig, request)["moved"]) == 4
+
+
+@pytest.mark.parametrize(("seconds", "gives_way"), [(200, True), (600, False)])
+def test_a_drain_gives_way_to_an_overload_but_only_while_it_makes_progress(seconds, gives_way):
+    """With 600 s, each migration passes its deadline."""
+    guests = [server(f"a{n}", "a", 1, cpu_used=0.1) for n in range(12)]
+    guests += [server(f"b{n}", "b", 4, memory_mb=512, cpu_used=0.1) for n in range(4)]
+    rig = Rig(cloud(*map(host, "abcde"), *guests), migrate_seconds=seconds, run={"dry_run": False})
+    Meter(rig, hosts_too=True)
+    lodge(rig.context, request := Request(action="drain", hosts=("a",)))
+    rig.after("migrate", lambda: rig.cloud.cores_busy.update({f"b{n}": 4 for n in range(4)}))
+    assert resume(rig.actor, request, lambda: True).gave_way == gives_way
+    if gives_way:
+        assert {move.source for move in rig.run().moved} == {"b"}
+        resume(rig.actor, request)
+    assert len(result_of(rig, request)["moved"]) == 12 * gives_way

@@ -135,10 +135,14 @@ class Executor:
             self._halt("more urgent work comes first, and this request continues afterwards")
 
     def _is_step_over(self) -> bool:
-        """A step that has begun a migration has made progress, so the request will end."""
+        """An overload ends only a step that has made progress, so that the request will end.
+
+        Each step counts the attempts of a migration from zero.
+        """
         has_begun = bool(self._runner.ended or self._runner.attempts)
         has_more = any(move.state == MoveState.PENDING for move in self._loose)
-        return has_begun and has_more and self._cycle.ends_step(self._revalidation.sees_overload)
+        is_overloaded = self._revalidation.sees_overload and bool(self._outcome.moved)
+        return has_begun and has_more and self._cycle.ends_step(is_overloaded)
 
     def _give_way_to_requests(self) -> None:
         """Start nothing while a request waits. Decide on it when the running migrations end."""
