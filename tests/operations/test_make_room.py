@@ -3,10 +3,19 @@
 import pytest
 
 from moacs_operator.operations.control import clear, pause, resume
+from moacs_operator.operations.requests.make_room import stand
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import OURS, cloud, host, server, spread
-from tests.support.maintenance import book_room, boot, fitting, make_room, preview
+from tests.support.maintenance import (
+    ask,
+    book_room,
+    boot,
+    fitting,
+    make_room,
+    preview,
+    room_request,
+)
 from tests.support.over_time import Daemon, live
 from tests.support.rig import Rig
 
@@ -209,3 +218,33 @@ def test_cancelling_a_booking_stops_its_migrations():
     rig.after("migrate", lambda: clear(rig.journal, [booking.short_id], "ada"))
     Daemon(rig).run(15)
     assert (len(rig.sent("migrate")), rig.held(Kind.UNDER_MAINTENANCE)) == (1, set())
+
+
+def test_a_request_for_now_does_not_count_the_servers_of_a_booking_that_has_begun():
+    rig, daemon = consolidated()
+    book_room(rig, LARGE, 3, in_hours=0.5, for_hours=9)
+    daemon.run(35)
+    request = room_request(LARGE, 3, until=rig.clock.now() + 9 * 3600)
+    stand(rig.context, request, None, ask(rig, request).outcome)
+    assert all(boot(rig.cloud, LARGE, f"first{n}") for n in range(3))
+    daemon.run(25)
+    assert len(rig.held(Kind.KEPT_ROOM)) == 3
+
+
+@pytest.mark.parametrize("zoned_first", [False, True])
+def test_a_booking_for_any_zone_leaves_a_zone_to_the_booking_that_needs_it(zoned_first):
+    hosts = (host(f"{zone}{n}", zone=zone) for zone in ("east", "west") for n in range(2))
+    rig = Rig(cloud(*hosts), **ACTING)
+    book_room(rig, LARGE, 2, in_hours=0.5 if zoned_first else 2, for_hours=5, zone="east")
+    book_room(rig, LARGE, 2, in_hours=2 if zoned_first else 0.5, for_hours=5)
+    Daemon(rig).run(130)
+    assert (len(rig.held(Kind.KEPT_ROOM)), rig.held(Kind.MISSING_ROOM)) == (4, set())
+
+
+def test_rivals_that_do_not_overlap_each_other_are_not_added_up():
+    rig = Rig(cloud(*idle(0, 0, 0, 0)), **ACTING)
+    book_room(rig, LARGE, 2, in_hours=5, for_hours=1)
+    book_room(rig, LARGE, 2, in_hours=9, for_hours=1)
+    book_room(rig, LARGE, 2, in_hours=0.2, for_hours=12)
+    Daemon(rig).run(20)
+    assert (len(rig.held(Kind.KEPT_ROOM)), rig.held(Kind.MISSING_ROOM)) == (2, set())

@@ -48,41 +48,63 @@ def still_expected(snapshot: Snapshot, room: Room) -> int:
     return max(0, room.count - max(0, booted))
 
 
-def alike_before(snapshot: Snapshot, request: Request, others: Collection[Request]) -> int:
+def alike_before(context: ReadContext, snapshot: Snapshot, request: Request) -> int:
     """Including the servers of this size that earlier requests expect, for they come first."""
     own, found = room_of(request), _alike(snapshot, room_of(request))
-    for other in others:
+    for other in rivals(context, request):
         room = room_of(other)
+        is_counting = room.alike_before is not None and room.at <= context.clock.now()
+        is_earlier = is_counting or (room.at, other.id) < (own.at, request.id)
         zones = {room.wish.zone, own.wish.zone} - {None}
-        if (
-            _size(room) == _size(own)
-            and len(zones) < 2
-            and (room.at, other.id) < (own.at, request.id)
-        ):
+        if is_earlier and _size(room) == _size(own) and len(zones) < 2:
             found += still_expected(snapshot, room)
     return found
 
 
-def with_rooms_taken(
-    context: ReadContext, snapshot: Snapshot, others: Collection[Request]
-) -> Snapshot:
-    """The room of each other request becomes an allocation, first on the hosts that it keeps."""
-    for other in sorted(others, key=lambda other: not room_of(other).kept):
-        room, rules = room_of(other), Rules(context.view_of(snapshot))
-        left, fits = still_expected(snapshot, room), Fits(rules, room.wish)
-        hosts, visible = {host.name: host for host in snapshot.hosts}, rules.cloud.snapshot.hosts
-        usable = [
-            *(host for host in visible if takes_boots(rules, host)),
-            *wakeable(rules, visible),
-        ]
-        for host in sorted(usable, key=lambda host: host.name not in room.kept):
-            if servers := min(left, fits.on(host, rules.free_in_snapshot[host.name])):
-                size = room.wish.flavor.server.allocation()
-                taken = {other.id: {resource: n * servers for resource, n in size.items()}}
-                hosts[host.name] = replace(hosts[host.name], leaked=hosts[host.name].leaked | taken)
-                left -= servers
-        snapshot = replace(snapshot, hosts=tuple(hosts.values()))
+def without_rival_rooms(context: ReadContext, snapshot: Snapshot, request: Request) -> Snapshot:
+    """The room of each rival becomes an allocation.
+
+    A new request must fit beside all that its rivals will want. An accepted request leaves them
+    only what they keep now, and the zones that they need. Otherwise each would wait for the other.
+    """
+    own, others = room_of(request), rivals(context, request)
+    peak = _busiest(own, others)
+    for other in sorted(others, key=lambda other: not room_of(other).wish.zone):
+        room = room_of(other)
+        needs_its_zone = bool(room.wish.zone and not own.wish.zone)
+        is_whole = other in peak and (not request.due or needs_its_zone)
+        snapshot = _taken(Rules(context.view_of(snapshot)), snapshot, other, own, is_whole=is_whole)
     return snapshot
+
+
+def _busiest(own: Room, others: Collection[Request]) -> list[Request]:
+    """The rivals of the moment at which they want the most memory."""
+    moments = (max(room_of(other).at, own.at) for other in others)
+    together = ([o for o in others if room_of(o).at <= at < room_of(o).until] for at in moments)
+    return max(
+        together,
+        key=lambda each: sum(r.count * _size(r)[1] for r in map(room_of, each)),
+        default=[],
+    )
+
+
+def _taken(
+    rules: Rules, snapshot: Snapshot, other: Request, own: Room, *, is_whole: bool
+) -> Snapshot:
+    room, visible = room_of(other), rules.cloud.snapshot.hosts
+    left, fits = still_expected(snapshot, room), Fits(rules, room.wish)
+    hosts = {host.name: host for host in snapshot.hosts}
+    usable = [*(host for host in visible if takes_boots(rules, host)), *wakeable(rules, visible)]
+    for host in sorted(
+        usable, key=lambda h: (h.name not in room.kept, h.name in own.kept, h.zone == own.wish.zone)
+    ):
+        most = left if is_whole else min(left, room.kept.get(host.name, 0))
+        if servers := most and min(most, fits.on(host, rules.free_in_snapshot[host.name])):
+            size = room.wish.flavor.server.allocation()
+            taken = {other.id: {resource: n * servers for resource, n in size.items()}}
+            hosts[host.name] = replace(hosts[host.name], leaked=hosts[host.name].leaked | taken)
+            left -= servers
+    return replace(snapshot, hosts=tuple(hosts.values()))
 
 
 def _size(room: Room) -> tuple[int, int]:

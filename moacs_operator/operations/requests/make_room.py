@@ -43,7 +43,7 @@ def make_room(actor: Actor, request: Request, hosts: list[str], cycle: Cycle) ->
     snapshot = recover_first(actor, cycle)
     outcome.turn_errors_into_notes()  # these are about migrations of an earlier run
     if room.alike_before is None or actor.clock.now() < room.at:
-        before = bookings.alike_before(snapshot, request, bookings.rivals(actor, request))
+        before = bookings.alike_before(actor, snapshot, request)
         request = replace(request, room=replace(room, alike_before=before))
     for turn in range(_ROUNDS + 1):
         planned = plan_room(actor, snapshot, request)
@@ -98,7 +98,7 @@ def plan_room(context: ReadContext, snapshot: Snapshot, request: Request) -> Roo
     """A server that is not measured counts in full, so moacs measures only if that is too much."""
     room, rivals = room_of(request), bookings.rivals(context, request)
     wanted = bookings.still_expected(snapshot, room)
-    snapshot = bookings.with_rooms_taken(context, snapshot, rivals)
+    snapshot = bookings.without_rival_rooms(context, snapshot, request)
     options = PlanOptions(makes_room=True, ignores_load_targets=request.ignores_load_targets)
 
     def stop() -> bool:
