@@ -11,10 +11,12 @@ from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Request, Step
 from moacs_operator.operations.control import clear, pause, resume
 from moacs_operator.operations.requests.roll_record import RollRecord
+from moacs_operator.operations.requests.serving import Result, serve
+from moacs_operator.operations.requests.submit import lodge
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.cloud.holds import Kind
 from tests.support.clouds import OURS, THEIRS, cloud, group, host, server, spread
-from tests.support.maintenance import Patching, ask, preview, roll
+from tests.support.maintenance import ENDED_PROCESS, Patching, ask, preview, roll
 from tests.support.over_time import Daemon, live
 from tests.support.rig import Crash, Rig, fill
 
@@ -280,9 +282,11 @@ def test_the_roll_of_the_next_week_does_not_skip_the_hosts_of_an_unfinished_roll
 def test_a_second_roll_does_not_take_the_other_gateway():
     gateways = (host(name, services=("OVN Controller Gateway agent",)) for name in "yz")
     rig, command = rig_of(*spread(0), *gateways)
-    command.failing = {"y": 1}
+    command.failing, command.lost = {"y": 1}, {"y"}
     roll(rig, command, "y")
-    assert "has not finished with y" in roll(rig, command, "z").outcome.errors[0]
+    assert "y is down or is being patched" in roll(rig, command, "z").outcome.errors[0]
+    rig.ask("drain", "y")
+    assert "y is down or is being patched" in roll(rig, command, "z").outcome.errors[0]
     assert rig.disabled == {"y"}
 
 
@@ -302,3 +306,41 @@ def test_cancelling_it_stops_its_drain():
     rig.after("migrate", cancel)
     assert (roll(rig, command, "a").outcome.status, command.started) == ("failed", [])
     assert (len(rig.sent("migrate")), rig.held(Kind.UNDER_MAINTENANCE)) == (1, set())
+
+
+def test_wake_refuses_a_host_whose_command_has_outlived_its_roll_also_after_a_restart():
+    rig, _ = rig_of(*spread(0, 0))
+    request = Request(action="roll", hosts=("a",))
+    RollRecord(rig.context, request, ENDED_PROCESS, restart=False).note_command("a", this_process())
+    RollRecord(rig.context, Request(action="roll", hosts=("a",)), ENDED_PROCESS, restart=True)
+    assert "is patching it" in rig.ask("wake", "a").errors[0]
+
+
+def test_a_wake_that_is_refused_does_not_stop_it():
+    rig, command = rig_of(*spread(1, 1))
+
+    def asking(request, _):
+        lodge(rig.context, request)
+        assert rig.ask("wake", "a").status == "failed"
+        return Result(plan=None, outcome=serve(rig.actor, request).outcome)
+
+    assert roll(rig, command, "a", asking=asking, process=this_process()).outcome.errors == []
+
+
+def test_it_continues_with_a_host_that_was_powered_off_after_the_roll_was_killed():
+    rig, command = rig_of(*spread(0, 1, 1), power=POWER, scope={"keep_on": ("b", "c")})
+    rig.after("enable", Crash())
+    with pytest.raises(Crash):
+        roll(rig, command, "a")
+    rig.restart()
+    live(rig, hours=14, cycle_minutes=60)
+    assert "a" in rig.cloud.powered_off
+    assert (roll(rig, command, "a").outcome.errors, command.started) == ([], ["a"])
+
+
+def test_partial_leaves_out_a_host_with_an_orphaned_allocation():
+    rig, command = rig_of(*spread(0, 0, 0, 0))
+    rig.cloud.allocate("b", "gone", {"VCPU": 1})
+    assert list(preview(rig, at_once=2).blocked) == ["b"]
+    assert list(roll(rig, command, at_once=2, partial=True).blocked) == ["b"]
+    assert sorted(command.patched) == list("acd")

@@ -212,7 +212,12 @@ class _Roll:
                 )
 
     def _bring_back(self, hosts: list[str]) -> None:
-        faults = await_health(self._context, hosts, self._wait, is_after=True)
+        # After an interrupted wake, moacs may have powered such a host off again.
+        handed_back = {
+            h for h, each in self._context.reader.services().items() if each.disabled_by_us
+        }
+        awaited = [host for host in hosts if host not in handed_back]
+        faults = await_health(self._context, awaited, self._wait, is_after=True)
         for fault in faults.values():
             self._outcome.fail(f"{fault}. The host stays disabled.")
         services, ours = self._context.reader.services(), []

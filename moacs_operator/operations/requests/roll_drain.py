@@ -35,12 +35,12 @@ def await_quiet(actor: Actor, hosts: Collection[str], drain: Drain, outcome: Out
 def _require_one_service_host(rules: Rules, wave: Collection[str]) -> None:
     """The planner of a wave knows only its own roll."""
     needed = [host for host in rules.cloud.hosts.values() if rules.stays_on(host)]
-    out = [host.name for host in needed if is_rolling(host.disabled_reason)]
+    out = [host.name for host in needed if is_rolling(host.disabled_reason) or not host.up]
     new = [host.name for host in needed if host.name in wave and host.name not in out]
     if new and out:
         raise MoacsError(
-            f"{new[0]} was not disabled, because a roll has not finished with {out[0]}, and both "
-            "hosts run other services. Finish that host first."
+            f"{new[0]} was not disabled, because {out[0]} is down or is being patched, and both "
+            "hosts run other services. Bring that host back first."
         )
 
 

@@ -38,10 +38,9 @@ def roll_at_work(context: ReadContext, host: str) -> Request | None:
     """The roll that has begun this host, if the roll or its command still runs."""
     for request, rolling in earlier_rolls(context, [host]):
         command, is_begun = rolling.commands.get(host), rolling.steps[host] in BEGUN_STEPS
-        is_alive = rolling.is_alive(context.clock.now()) or (
+        if (is_begun and rolling.is_alive(context.clock.now())) or (
             command and processes.is_running(command)
-        )
-        if is_begun and is_alive:
+        ):
             return request
     return None
 

@@ -98,7 +98,8 @@ def serve(
     elif not requests.begin(request := replace(request, closed=())):
         return None
     overriding = [action for action, each in OPERATIONS.items() if each.overrides]
-    later = requests.named_later(request.id, overriding)
+    # `moacs wake` is refused for the hosts of a roll that is running.
+    later = requests.named_later(request.id, ["drain"] if request.of_roll else overriding)
     if request.hosts and later.issuperset(request.hosts):
         cycle.outcome.fail(_OVERTAKEN.format(some(request.hosts, 5)))
         answer(actor, request, cycle)

@@ -81,6 +81,8 @@ def grow(first: Drain, others: Sequence[str], at_once: int) -> Drain:
         options = wave.after.rules.options
         if len(options.draining) == at_once or refused == _MOST_REFUSED:
             break
+        if rules.cloud.hosts[name].leaked:  # its own turn reports that, if it lasts
+            continue
         # Such hosts may be all the gateways, or hold all copies of a disk.
         if _serves_others(rules, [name]) and _serves_others(rules, options.draining):
             continue
