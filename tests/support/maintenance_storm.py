@@ -58,8 +58,9 @@ class MaintenanceStorm(Storm):
         super().calm()
         report = self._roll(also_move=("stopped", "numa"))
         left = {name for name, step in report.hosts.items() if step != Step.DONE}
-        # Undeclared cells and an agent that is slow after a boot outlast the storm.
+        # These outlast the storm: undeclared cells, a slow agent, and a gateway that is still out.
         lasting = self.held(Kind.OTHER_CELL) | self.held(Kind.AGENT_DOWN)
+        lasting |= {name for name in report.blocked if self.cloud.hosts[name].services}
         is_explained = left <= report.blocked.keys() or lasting
         assert is_explained, f"the roll cannot continue: {report.outcome.errors}"
         self.require_sound()
