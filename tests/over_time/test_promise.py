@@ -3,7 +3,7 @@
 import os
 import random
 
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
@@ -81,6 +81,7 @@ def require_the_promise(fake):
 
 @settings(max_examples=int(os.environ.get("PROMISE_RUNS", "60")))
 @given(st.integers(0, 10**9))
+@example(11547469)  # it settles only in the fifth cycle
 def test_one_more_server_of_each_flavor_and_group_fits_if_it_would_with_all_hosts_awake(seed):
     rng = random.Random(seed)
     rig, flavors = mixed_cloud(rng)
@@ -88,7 +89,7 @@ def test_one_more_server_of_each_flavor_and_group_fits_if_it_would_with_all_host
         boot_some(rig.cloud, rng, flavors)
         live(rig, hours=0.3)
         require_the_promise(rig.cloud)
-        for _ in range(4):
+        for _ in range(6):  # a learned reserve expects the same boots again on the next day
             rig.clock.sleep(13 * HOUR)
             rig.cloud.writes.clear()
             assert rig.run().errors == []
