@@ -16,7 +16,8 @@ from solver.model.problem import Ints
 
 Terms = list[tuple[int, float]]  # (variable, factor)
 # With a solution in hand, the search for a better one ends at either limit. Most end much sooner.
-_NODES_TO_IMPROVE, _SECONDS_TO_IMPROVE = 200, 4
+_NODES_TO_IMPROVE, _SECONDS_TO_IMPROVE = 200, 5
+_CLOSE = 1.1  # times the bound. The limit on nodes is only for such a solution
 
 
 class Members(NamedTuple):
@@ -59,9 +60,9 @@ class Program:
 
         def interrupt(event: highspy.HighsCallbackEvent) -> None:
             search = event.data_out
-            is_long = (
-                search.mip_node_count > _NODES_TO_IMPROVE
-                or search.running_time > _SECONDS_TO_IMPROVE
+            is_close = search.mip_primal_bound <= _CLOSE * search.mip_dual_bound + 1
+            is_long = search.running_time > _SECONDS_TO_IMPROVE or (
+                is_close and search.mip_node_count > _NODES_TO_IMPROVE
             )
             event.interrupt(stop() or (is_long and search.mip_primal_bound < np.inf))
 
