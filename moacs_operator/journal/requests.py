@@ -41,6 +41,7 @@ class Step(StrEnum):
 
 
 BEGUN_STEPS = (Step.EMPTYING, Step.RUNNING, Step.RETURNING)
+UNPATCHED_STEPS = (Step.PENDING, Step.EMPTYING, Step.RUNNING)
 
 
 class Rolling(Struct, frozen=True, kw_only=True):

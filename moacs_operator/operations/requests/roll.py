@@ -18,7 +18,7 @@ from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal import processes
 from moacs_operator.journal.event_kinds import Event, EventKind
-from moacs_operator.journal.requests import BEGUN_STEPS, Request, Step
+from moacs_operator.journal.requests import BEGUN_STEPS, UNPATCHED_STEPS, Request, Step
 from moacs_operator.operations.requests.drain_plan import options_of, plan_drain
 from moacs_operator.operations.requests.roll_health import await_health
 from moacs_operator.operations.requests.roll_preview import RollReport, Wave, notes_on_start
@@ -38,7 +38,6 @@ from moacs_operator.policy.rules.rulebook import Rules
 log = structlog.get_logger()
 
 _LOOK_SECONDS, _LOOK_AT_COMMANDS_SECONDS = 2, 0.2
-_UNFINISHED = (Step.PENDING, Step.EMPTYING, Step.RUNNING)
 
 
 class Command(Protocol):
@@ -120,7 +119,7 @@ class _Roll:
                 self._bring_back(record.hosts_at(Step.RETURNING))
 
     def _left(self) -> list[str]:
-        return [h for h in self._record.hosts_at(*_UNFINISHED) if h not in self._report.blocked]
+        return [h for h in self._record.hosts_at(*UNPATCHED_STEPS) if h not in self._report.blocked]
 
     def _next_wave(self) -> list[str]:
         context, blocked = self._context, self._report.blocked
@@ -149,7 +148,7 @@ class _Roll:
             ignores_load_targets=request.ignores_load_targets,
             user=request.user,
             of_roll=True,
-            later=tuple(h for h in self._record.hosts_at(*_UNFINISHED) if h not in hosts),
+            later=tuple(h for h in self._record.hosts_at(*UNPATCHED_STEPS) if h not in hosts),
         )
 
     def _empty(self, wave: list[str]) -> bool:

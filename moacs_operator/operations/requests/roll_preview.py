@@ -8,7 +8,7 @@ from adapters.text import count, some, utc
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.migration.precheck import as_planned
 from moacs_operator.execution.outcome import Outcome
-from moacs_operator.journal.requests import Request, Rolling, Step
+from moacs_operator.journal.requests import UNPATCHED_STEPS, Request, Rolling, Step
 from moacs_operator.operations.requests.drain_plan import options_of
 from moacs_operator.operations.requests.roll_record import continued
 from moacs_operator.plan import Move
@@ -68,7 +68,7 @@ def preview_roll(
     if why := why_held(holds):
         outcome.notes.append(f"A real roll would be refused now: {why}.")
     snapshot, boots = context.observe(as_planned(snapshot, ())), context.demand.boot_seconds()
-    unfinished = [h for h, step in rolling.steps.items() if step not in (Step.RETURNING, Step.DONE)]
+    unfinished = [h for h, step in rolling.steps.items() if step in UNPATCHED_STEPS]
     snapshot = _back_in_service(
         snapshot, {h for h, s in rolling.steps.items() if s == Step.RETURNING}
     )

@@ -62,9 +62,8 @@ def _may_wake(
     """A roll and an operator do not undo each other's drains."""
     if request.of_roll:
         is_theirs = service and service.is_drained and not is_rolling(service.disabled_reason)
-        outcome.notes += [f"{name} stays disabled, because an operator has drained it."] * bool(
-            is_theirs
-        )
+        if is_theirs:
+            outcome.notes.append(f"{name} stays disabled, because an operator has drained it.")
         return not is_theirs
     if busy := roll_at_work(actor, name):
         outcome.fail(
