@@ -4,7 +4,7 @@ import msgspec
 
 from adapters.errors import InputError, brief, did_you_mean
 from adapters.text import count, some, utc
-from moacs_operator.cli import times
+from moacs_operator.operations import times
 from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.display.terminal import say
 from moacs_operator.cli.requests import Submitter

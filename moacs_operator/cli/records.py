@@ -9,7 +9,7 @@ import msgspec
 
 from adapters.errors import InputError, brief
 from adapters.text import printable
-from moacs_operator.cli import times
+from moacs_operator.operations import times
 from moacs_operator.cli.control import despite_mistakes, journal_for
 from moacs_operator.cli.display import terminal
 from moacs_operator.cli.display.terminal import require_page, say, table
