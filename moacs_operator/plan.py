@@ -9,6 +9,7 @@ from adapters.errors import brief
 from adapters.files import read_json
 from adapters.identity import CloudId
 from adapters.snapshot import MoveKind, Server
+from adapters.text import count
 
 VERSION = 1
 WITH_COLD_MOVES = 2  # a release that reads only version 1 would run cold migrations as live
@@ -120,6 +121,14 @@ class Plan(Struct, frozen=True, kw_only=True):
         """The hosts to enable even if the rest of the plan is not carried out, and why."""
         needed = (host for host in self.wake if host not in self.replacements)
         return {host: brief(self.wake_reasons.get(host, "")) or _NO_REASON for host in needed}
+
+    @property
+    def size(self) -> str:
+        return (
+            f"{count(len(self.migrations), 'migration')}, "
+            f"{count(len(self.to_disable), 'host')} to disable, "
+            f"{count(len(self.wake), 'host')} to enable"
+        )
 
     @property
     def is_empty(self) -> bool:

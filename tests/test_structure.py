@@ -13,7 +13,7 @@ SOURCES = [
 COLLABORATORS = {"actor", "context", "site", "journal", "database", "backlog", "events", "requests"}
 COLLABORATORS |= {"approvals", "energy", "writer", "reader", "tracker", "records", "reserve_check"}
 COLLABORATORS |= {"waiter", "clock", "control", "offs", "maintenance", "failures", "lock"}
-COLLABORATORS |= {"foresight"}
+COLLABORATORS |= {"foresight", "plans"}
 # These exist to hand out their parts. Every other collaborator keeps its parts to itself.
 HOLDERS = {"self", "actor", "context", "site", "journal", "jobs"}
 

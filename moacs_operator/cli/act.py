@@ -12,6 +12,7 @@ from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.config.options import Config
+from moacs_operator.daemon.notifier import Notifier
 from moacs_operator.daemon.service import Daemon
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.execution.cycle_record import Cycle
@@ -24,6 +25,8 @@ from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
 from moacs_operator.runtime.user import current_user
 from moacs_operator.wiring import Site
+
+_NOTIFICATION_SECONDS = 30
 
 
 def run(
@@ -45,8 +48,12 @@ def run(
         with _showing_progress(site):
             cycle = cycles.dry_run(site.context)
     else:
+        notifier = Notifier(site.journal, lambda: True)
+        notifier.prepare(config)()
         with _acting(site) as actor:
             cycle = run_once(actor)
+            notifier.send()  # with a timer, there is no daemon to do it
+            notifier.wait(_NOTIFICATION_SECONDS)
     return _show_cycle(output, cycle, config)
 
 

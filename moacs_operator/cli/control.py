@@ -1,4 +1,4 @@
-"""The commands that need no cloud: status, pause, resume and approve."""
+"""The commands that need no cloud: status, pause, resume, approve and reject."""
 
 import os
 from pathlib import Path
@@ -24,6 +24,7 @@ from moacs_operator.runtime.user import current_user
 log = structlog.get_logger()
 
 _SERVICE_STATE = Path("/var/lib/moacs")
+_NO_PLAN = "No plan is waiting for approval."
 
 
 def status(
@@ -33,7 +34,7 @@ def status(
     journal = journal_for(config, os_cloud, of_any_cloud="cloud" in clear)
     if clear:
         log.info("Cleared", names=clear, holds=len(control.clear(journal, clear, current_user())))
-    state = read_status(journal)
+    state = read_status(journal, config.run)
     terminal.show(output, state, lambda: views.status(state, config))
     return state.healthy or bool(clear)
 
@@ -45,10 +46,7 @@ def pause(*, os_cloud: str | None, config_files: Sources, output: str, reason: s
             "No cycle has run with this journal. Check that the daemon uses the same journal"
         )
     control.pause(journal, reason, current_user())
-    text = (
-        "Paused. Migrations in progress will finish, and moacs still enables hosts when they are "
-        f"needed. {_place(journal)}"
-    )
+    text = f"{control.PAUSED} {_place(journal)}"
     terminal.show(output, {"paused": True}, lambda: terminal.say(text))
 
 
@@ -66,21 +64,26 @@ def approve(
     journal = journal_for(config, os_cloud)
     waiting = approval.approve(journal, plan_id, current_user())
     if not waiting:
-        terminal.show(
-            output, {"approved": None}, lambda: terminal.say("No plan is waiting for approval.")
-        )
+        terminal.show(output, {"approved": None}, lambda: terminal.say(_NO_PLAN))
         return
 
     def view() -> None:
         views.plan(waiting.plan, config, every_move=True)
         terminal.say()
-        terminal.say(
-            f"Approved plan {waiting.id}. The next cycle carries it out, if it is still valid."
-        )
+        terminal.say(approval.APPROVED.format(waiting.id))
         if why := why_held(journal.holds()):
             terminal.say(f"The plan must wait: {why}.")
 
     terminal.show(output, {"approved": waiting.id, "plan": waiting.plan}, view)
+
+
+def reject(
+    *, plan_id: str | None, os_cloud: str | None, config_files: Sources, output: str
+) -> None:
+    journal = journal_for(despite_mistakes(config_files), os_cloud)
+    waiting = approval.reject(journal, plan_id, current_user())
+    text = approval.REJECTED.format(waiting.id) if waiting else _NO_PLAN
+    terminal.show(output, {"rejected": waiting and waiting.id}, lambda: terminal.say(text))
 
 
 def _place(journal: Journal) -> str:

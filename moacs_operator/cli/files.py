@@ -25,6 +25,10 @@ def check_config(*, config_files: Sources) -> None:
 
         bmcs = BmcFile(credential(config.power.bmc_file), config.power.driver)
         terminal.say(f"{bmcs.path} has {count(len(bmcs.of), 'host')}.")
+    if config.notify.webhook or config.notify.urls:
+        from adapters.notify import receivers
+
+        receivers(config.notify.webhook, config.notify.urls)
     for warning in checks.warnings(config):
         log.warning(warning)
     for path in files:

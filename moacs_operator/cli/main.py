@@ -322,6 +322,20 @@ def approve(**flags: Any) -> None:
     control.approve(**flags)
 
 
+@moacs.command(task=_SAVE, examples=["reject", "reject 3f9c01ab"])
+@click.argument("plan_id", metavar="[PLAN]", required=False)
+@common
+def reject(**flags: Any) -> None:
+    """Discard the plan that is waiting.
+
+    You can also reject a plan that is approved, until a cycle begins it. The next cycle makes a
+    new plan, which can have the same migrations.
+    """
+    from moacs_operator.cli import control
+
+    control.reject(**flags)
+
+
 @moacs.command(
     task=_MAINTAIN,
     examples=[

@@ -4,13 +4,13 @@ import msgspec
 
 from adapters.errors import InputError, brief, did_you_mean
 from adapters.text import count, some, utc
-from moacs_operator.operations import times
 from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.display.terminal import say
 from moacs_operator.cli.requests import Submitter
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.journal.requests import Request, Room
+from moacs_operator.operations import times
 from moacs_operator.operations.requests.bookings import KEPT_SECONDS
 from moacs_operator.operations.requests.make_room import describe, preview_room, stand
 from moacs_operator.operations.requests.serving import Result

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import msgspec
 
-from adapters.errors import InputError, brief
 from adapters.text import printable
-from moacs_operator.operations import times
 from moacs_operator.cli.control import despite_mistakes, journal_for
 from moacs_operator.cli.display import terminal
 from moacs_operator.cli.display.terminal import require_page, say, table
 from moacs_operator.config.layers import Sources
-from moacs_operator.journal.history import Filter, History, iso, read_history
+from moacs_operator.journal.history import Filter, History, read_history
 from moacs_operator.operations import savings as saved
+from moacs_operator.operations import times
 from moacs_operator.report.summary import sentences
 
 _COLUMNS = (
@@ -36,7 +35,7 @@ def history(
     **names: str | None,
 ) -> None:
     journal = journal_for(despite_mistakes(config_files), os_cloud)
-    start, end = _period(since, until, journal.clock.now())
+    start, end = times.period(since, until, journal.clock.now())
     found = read_history(
         journal,
         Filter(
@@ -67,37 +66,14 @@ def savings(
     require_page(report)
     config = despite_mistakes(config_files)
     journal = journal_for(config, os_cloud)
-    start, end = _period(since, until, journal.clock.now())
+    start, end = times.period(since, until, journal.clock.now())
     found = saved.savings(journal, config.power, start, end, price=price, carbon=carbon)
     if report:
         from moacs_operator.report.savings_page import render
 
         hours = journal.energy.hours(found.since, found.until)
         report.write_text(render(found, hours), encoding="utf-8")
-    document = msgspec.to_builtins(found) | {"since": iso(found.since), "until": iso(found.until)}
-    terminal.show(output, document, lambda: _show_savings(found))
-
-
-def _period(since: str | None, until: str | None, now: float) -> tuple[float, float]:
-    start, end = (
-        _time("--since", since, now) if since else 0,
-        _time("--until", until, now) if until else now + 1,
-    )
-    if start > end:
-        raise InputError("--since is later than --until, or is in the future. Check both flags.")
-    return start, end
-
-
-def _time(flag: str, text: str, now: float) -> float:
-    if (ago := times.seconds_in(text)) is not None:
-        return max(0, now - ago)
-    if (moment := times.moment_in(text)) is None:
-        raise InputError(
-            f"{flag}: {brief(text, 40)!r} is not a valid time. Use a form such as 2027-01-12, "
-            "2027-01-12T09:30 or 7d."
-        )
-    is_date = len(text.strip()) <= len("2027-01-12")
-    return max(0, moment + (times.DAY if flag == "--until" and is_date else 0))
+    terminal.show(output, found.document(), lambda: _show_savings(found))
 
 
 def _write_csv(found: History) -> None:

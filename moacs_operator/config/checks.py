@@ -49,4 +49,13 @@ def warnings(config: Config) -> list[str]:
         path = getattr(config.prometheus, option)
         if path.startswith("/") and not os.access(path, os.R_OK):
             found.append(f"[prometheus] {option} cannot be read on this machine.")
+    api, notify = config.api, config.notify
+    is_local = api.listen.startswith(("127.", "localhost:", "[::1]:"))
+    if api.listen and not (is_local or api.cert_file or api.url.startswith("https:")):
+        found.append(
+            "Passwords and tokens reach [api] listen without encryption. Set [api] cert_file, or "
+            "use a reverse proxy with TLS and set [api] url."
+        )
+    if notify.summary_time and not (notify.webhook or notify.urls):
+        found.append("[notify] summary_time has no effect without `webhook` or `urls`.")
     return found

@@ -45,6 +45,13 @@ def watts_entry(text: str) -> WattsEntry:
     return WattsEntry(found[1], float(found[2]), float(found[3]) if found[3] else None)
 
 
+def host_and_port(listen: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(.+):([0-9]{1,5})", listen)
+    if not (found and int(found[2]) < 2**16):
+        raise ValueError("`listen` must be an address and a port, such as 127.0.0.1:9183")
+    return found[1].strip("[]"), int(found[2])
+
+
 def about(text: str) -> Meta:
     return Meta(description=text)
 
@@ -124,9 +131,8 @@ class Run(Struct, frozen=True, kw_only=True):
         parse_windows(self.windows)
         if self.cron:
             cron_trigger(self.cron, self.time_zone)
-        port = re.fullmatch(r".+:([0-9]{1,5})", self.listen)
-        if self.listen and not (port and int(port[1]) < 2**16):
-            raise ValueError("`listen` must look like 127.0.0.1:9183")
+        if self.listen:
+            host_and_port(self.listen)
 
 
 class Cloud(Struct, frozen=True, kw_only=True):
@@ -1076,6 +1082,85 @@ class Power(Struct, frozen=True, kw_only=True):
             raise ValueError("`driver = command` needs `command`")
 
 
+class Api(Struct, frozen=True, kw_only=True):
+    """The HTTP API and the web page of the daemon. They need the extra `api`."""
+
+    listen: Annotated[
+        str,
+        about(
+            "The address and port of the API and the web page, such as `127.0.0.1:9184`. If it is "
+            "empty, the daemon does not serve them. Restart the daemon after you change this "
+            "option."
+        ),
+    ] = ""
+    cert_file: Annotated[
+        str,
+        about(
+            "A PEM file with the TLS certificate and its chain. If it is empty, the daemon serves "
+            "plain HTTP. A relative path names a systemd credential."
+        ),
+    ] = ""
+    key_file: Annotated[
+        str,
+        about(
+            "A PEM file with the private key of the certificate, without a passphrase. If it is "
+            "empty, the key must be in `cert_file`. A relative path names a systemd credential."
+        ),
+    ] = ""
+    url: Annotated[
+        str,
+        about(
+            "The address at which people open the web page, such as "
+            "`https://ops.example.com/moacs/`. Notifications link to it. Set it if you use a "
+            "reverse proxy."
+        ),
+    ] = ""
+    policy_file: Annotated[
+        str,
+        about(
+            "An oslo.policy file that says who may use the API and the web page. If it is empty, "
+            "each route needs the admin role."
+        ),
+    ] = ""
+
+    def __post_init__(self) -> None:
+        if self.listen:
+            host_and_port(self.listen)
+        if self.key_file and not self.cert_file:
+            raise ValueError("`key_file` needs `cert_file`")
+        if not re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w.~/-]*)?|", self.url, re.ASCII):
+            raise ValueError("`url` must look like https://ops.example.com/moacs/")
+
+
+class Notify(Struct, frozen=True, kw_only=True):
+    """Where moacs announces waiting plans, alarms, and the end of drains and rolls.
+
+    These URLs are secrets. moacs never shows them.
+    """
+
+    webhook: Annotated[str, about("moacs sends each event to this URL, as a POST with JSON.")] = ""
+    urls: Annotated[
+        str,
+        about(
+            "Apprise URLs for chat or e-mail, separated by spaces, such as "
+            "`mmosts://chat.example.com/TOKEN`. They need the extra `notify`."
+        ),
+    ] = ""
+    summary_time: Annotated[
+        str,
+        about(
+            "The time of a daily summary in `[run] time_zone`, such as `08:00`. If it is empty, "
+            "moacs sends no summary."
+        ),
+    ] = ""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"(?i)https?://[^\s/?#]\S*|", self.webhook):
+            raise ValueError("`webhook` must be one URL that begins with http:// or https://")
+        if not re.fullmatch(r"([01]?[0-9]|2[0-3]):[0-5][0-9]|", self.summary_time):
+            raise ValueError("`summary_time` must be a time of day, such as 08:00")
+
+
 class State(Struct, frozen=True, kw_only=True):
     """Where moacs keeps its journal and its lock.
 
@@ -1144,6 +1229,8 @@ class Config(Struct, frozen=True, kw_only=True):
     reserve: Reserve = Reserve()
     migration: Migration = Migration()
     power: Power = Power()
+    api: Api = Api()
+    notify: Notify = Notify()
     state: State = State()
     usage_options: dict[str, str] = {}  # free-form, for usage sources of other packages
     power_options: dict[str, str] = {}  # free-form, for power drivers of other packages

@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cache
+from itertools import takewhile
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 _MINUTE, _INSTANT = timedelta(minutes=1), timedelta(microseconds=1)
+_QUARTERS_TO_SEARCH = 15 * 24 * 4  # summer time can skip the only window of a week
 _DAY = "|".join(_DAYS)
 _TIME = r"([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)"
 _WINDOW = re.compile(rf"(?:({_DAY})[a-z]*(?:\s*-\s*({_DAY})[a-z]*)?\s+)?{_TIME}\s*-\s*{_TIME}")
@@ -48,6 +50,33 @@ def parse_windows(texts: Iterable[str]) -> list[Window]:
 def within(windows: Iterable[str], zone: str, now: float) -> bool:
     parsed, moment = parse_windows(windows), datetime.fromtimestamp(now, time_zone(zone))
     return not parsed or any(window.contains(moment) for window in parsed)
+
+
+def next_window(windows: Iterable[str], zone: str, now: float) -> tuple[float, float] | None:
+    """When the present or the next window opens and closes. None if moacs may always act.
+
+    Windows that touch count as one window.
+    """
+    parsed, local = parse_windows(windows), time_zone(zone)
+    # Each time at which a window opens or closes, or the clock changes, is among these.
+    minutes = {0, *(edge % 15 for window in parsed for edge in (window.opens, window.closes))}
+    quarters = range(
+        int(now // 900) - _QUARTERS_TO_SEARCH, int(now // 900) + 2 * _QUARTERS_TO_SEARCH
+    )
+    times = [900 * quarter + 60 * minute for quarter in quarters for minute in sorted(minutes)]
+
+    def is_open(time: float) -> bool:
+        moment = datetime.fromtimestamp(time, local)
+        return any(window.contains(moment) for window in parsed)
+
+    past, coming = [t for t in times if t <= now], [t for t in times if t > now]
+    opens: int | None
+    if is_open(now):
+        opens = min(takewhile(is_open, reversed(past)))
+    elif not parsed or not (opens := next(filter(is_open, coming), None)):
+        return None
+    closes = next((time for time in coming if time > opens and not is_open(time)), None)
+    return (opens, closes) if closes else None
 
 
 def time_zone(name: str) -> ZoneInfo:

@@ -48,6 +48,7 @@ class Jobs:
         self.health = Health(self.clock.monotonic, self.is_hung)
         self.next_cycle: Callable[[], float | None] = lambda: None
         self.cycle_soon: Callable[[], None] = lambda: None
+        self.other_warnings: Callable[[], list[str]] = list
         # The last cycle stopped for a request. With cron, the next cycle may be days away.
         self._cycle_is_owed = False
         self._cycle_is_due = False  # its timer has fired, and it waits for a request's step
@@ -56,6 +57,7 @@ class Jobs:
         self._returns_tried_at = self._unstall_tried_at = -float("inf")
         self._began = self.clock.now()
         self._active: bool | None = None
+        self._another_acts = True  # until the first report has looked
         self._recovery_due = False
         self._last: Cycle | None = None
         self._snapshot: Snapshot | None = None
@@ -71,6 +73,10 @@ class Jobs:
 
     def is_hung(self) -> bool:
         return self._control.silent_seconds() >= self.config.run.hung_seconds
+
+    def speaks_for_the_cloud(self) -> bool:
+        """True in the daemon that holds the lock, or else in a dry run."""
+        return bool(self._active) or (self.config.run.dry_run and not self._another_acts)
 
     def is_busy(self) -> bool:
         return self._control.is_watching()
@@ -208,7 +214,8 @@ class Jobs:
             now, self._reported = journal.clock.now(), self._standing()
             others = [daemon for daemon in journal.daemons() if daemon.process != me]
             alive = [daemon for daemon in others if is_alive(daemon, now)]
-            nobody = self._mode() == "standing by" and all(d.mode != "acting" for d in alive)
+            self._another_acts = any(daemon.mode == "acting" for daemon in alive)
+            nobody = self._mode() == "standing by" and not self._another_acts
             self.health.note("nobody acts", holds=nobody)
             problems = self.health.problems()
             journal.report(
@@ -218,7 +225,11 @@ class Jobs:
                     mode=self._mode(),
                     next_cycle=self.next_cycle(),
                     problems=tuple(problems.values()),
-                    warnings=(*filter(None, [self._refusal]), *checks.warnings(self.config)),
+                    warnings=(
+                        *filter(None, [self._refusal]),
+                        *checks.warnings(self.config),
+                        *self.other_warnings(),
+                    ),
                 )
             )
             journal.forget_daemons(daemon.process for daemon in others if daemon not in alive)

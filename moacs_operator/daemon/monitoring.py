@@ -11,6 +11,7 @@ import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from adapters.text import printable
+from moacs_operator.config.options import host_and_port
 from moacs_operator.daemon.health import Cause
 from moacs_operator.execution.cycle_record import DRY_RUN, RUN, Cycle
 from moacs_operator.execution.outcome import Status
@@ -166,7 +167,7 @@ def serve(
     listen: str, metrics: Metrics, problems: Callable[[], Mapping[Cause, str]]
 ) -> ThreadingHTTPServer:
     """Raises OSError if it cannot listen on the address."""
-    host, _, port = listen.rpartition(":")
+    host, port = host_and_port(listen)
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -194,6 +195,6 @@ def serve(
         def handle_error(self, *_: object) -> None:
             """A scraper that hangs up is not worth a traceback."""
 
-    server = Server((host.strip("[]"), int(port)), Handler)
+    server = Server((host, port), Handler)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     return server

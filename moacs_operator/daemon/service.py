@@ -14,9 +14,10 @@ from moacs_operator.config import checks
 from moacs_operator.config.options import Config
 from moacs_operator.daemon import monitoring, systemd
 from moacs_operator.daemon.jobs import Jobs
+from moacs_operator.daemon.notifier import Notifier
 from moacs_operator.daemon.timers import Cron, Period, Timer
 from moacs_operator.journal.database import JournalError
-from moacs_operator.journal.store import Journal
+from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.operations.status import REPORT_SECONDS
 from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
@@ -26,7 +27,8 @@ from moacs_operator.wiring import Site
 log = structlog.get_logger()
 
 _SAMPLE_SECONDS = 300
-_REQUEST_SECONDS = 2
+_REQUEST_SECONDS = _NOTIFY_SECONDS = 2
+_LAST_NOTIFICATION_SECONDS = 3
 
 
 class Daemon:
@@ -42,6 +44,10 @@ class Daemon:
         }
         jobs.next_cycle = self._timers[jobs.cycle].next_time
         jobs.cycle_soon = self._timers[jobs.cycle].run_soon
+        self._notifier = Notifier(open_journal(config, jobs.clock), jobs.speaks_for_the_cloud)
+        self._notifier.prepare(config)()
+        self._notifying = Timer(self._notifier.send, _NOTIFY_SECONDS, jobs.clock)
+        jobs.other_warnings = self._notifier.warnings
 
     def run(self) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in progress have ended."""
@@ -52,7 +58,7 @@ class Daemon:
         self._schedule(at_once=not jobs.config.run.cron)
         jobs.run(jobs.report)
         log.info("Started", dry_run=jobs.config.run.dry_run)
-        for timer in self._timers.values():
+        for timer in (*self._timers.values(), self._notifying):
             timer.start()
         systemd.notify("READY=1")
         self._supervise()
@@ -70,6 +76,8 @@ class Daemon:
                 reported = time.monotonic()
                 jobs.run(jobs.report)
             time.sleep(0.1)
+        self._notifying.stop()
+        self._notifier.wait(_LAST_NOTIFICATION_SECONDS)  # the next daemon would send it again
         with suppress(JournalError):
             jobs.sign_off()
         log.info("Stopped")
@@ -126,6 +134,7 @@ class Daemon:
             config = replace(
                 config, state=old.state, run=replace(config.run, listen=old.run.listen)
             )
+            switch_notifier = self._notifier.prepare(config)
             unfinished = jobs.switch(self._open_site(config, jobs.journal))
         except MoacsError as error:
             log.error(
@@ -133,6 +142,7 @@ class Daemon:
             )
             jobs.refuse_reload(error)
             return
+        switch_notifier()
         self._schedule(at_once=unfinished and not config.run.cron)
         log.info("Reloaded the configuration", dry_run=config.run.dry_run)
 

@@ -23,6 +23,7 @@ from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.demand import Demand
 from moacs_operator.journal.energy import Energy
 from moacs_operator.journal.events import Events
+from moacs_operator.journal.plans import Plans
 from moacs_operator.journal.requests import Requests
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.host_servers import without_host_servers
@@ -67,6 +68,10 @@ class ReadContext:
     @property
     def demand(self) -> Demand:
         return self.journal.demand
+
+    @property
+    def plans(self) -> Plans:
+        return self.journal.plans
 
     @property
     def backlog(self) -> Backlog:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import structlog
 
 from adapters.errors import Interrupted, MoacsError
-from adapters.text import count
 from moacs_operator.execution.outcome import Outcome
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import Journal
@@ -45,11 +44,7 @@ class Cycle:
         }
         kept = {blocker.rule: blocker.keeps for blocker in plan.blockers[:5]}
         log.info("Planned", **counts, bound=plan.released_bound, kept_by=kept, notes=plan.notes[:5])
-        text = (
-            f"Planned {count(counts['migrations'], 'migration')}, "
-            f"{count(counts['disable'], 'host')} to disable, "
-            f"{count(counts['wake'], 'host')} to enable."
-        )
+        text = f"Planned {plan.size}."
         journal.describe_cycle(self.id, text)
         if self.outcome.status == "dry-run":
             self.outcome.notes.append(text)

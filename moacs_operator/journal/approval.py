@@ -8,7 +8,7 @@ from sqlalchemy import delete, insert, select, update
 
 from adapters.clock import Clock
 from moacs_operator.journal.database import Database
-from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.event_kinds import RENEWED, Event, EventKind
 from moacs_operator.journal.events import Events
 from moacs_operator.journal.tables import approvals
 from moacs_operator.plan import Plan
@@ -36,11 +36,12 @@ class Approvals:
         plan = msgspec.json.decode(row.plan, type=Plan)
         return Waiting(row.id, row.made, row.is_approved, plan, row.approved)
 
-    def propose(self, plan: Plan, now: float) -> Waiting:
+    def propose(self, plan: Plan, now: float, *, is_renewed: bool = False) -> Waiting:
         waiting = Waiting(uuid.uuid4().hex[:8], now, False, plan)
+        code = RENEWED if is_renewed else ""
         row = {"id": waiting.id, "made": now, "is_approved": False}
         with self._events.transaction() as (connection, happened):
-            happened.append(Event(EventKind.PLAN_WAITING, waiting.id))
+            happened.append(Event(EventKind.PLAN_WAITING, waiting.id, f"It has {plan.size}", code))
             connection.execute(delete(approvals))
             connection.execute(
                 insert(approvals), row | {"plan": msgspec.json.encode(plan).decode()}
@@ -56,6 +57,14 @@ class Approvals:
                 happened.append(Event(EventKind.APPROVE, id_, user=user))
             return bool(happened)
 
-    def drop(self) -> None:
+    def reject(self, id_: str, user: str) -> bool:
+        """False if another plan has just taken its place, or a cycle has begun to carry it out."""
+        with self._events.transaction() as (connection, happened):
+            if connection.execute(delete(approvals).where(approvals.c.id == id_)).rowcount:
+                happened.append(Event(EventKind.REJECT, id_, user=user))
+            return bool(happened)
+
+    def drop(self) -> bool:
+        """False if no plan was waiting."""
         with self._database.transaction() as connection:
-            connection.execute(delete(approvals))
+            return bool(connection.execute(delete(approvals)).rowcount)

@@ -11,7 +11,6 @@ from sqlalchemy import (
     func,
     insert,
     null,
-    or_,
     select,
     union_all,
     update,
@@ -29,13 +28,19 @@ _IS_OPEN = periods.c.ended.is_(None)
 _PROVEN = func.coalesce(periods.c.proven, periods.c.seen)
 
 
-class Period(Struct, frozen=True):
+class OpenPeriod(Struct, frozen=True):
     host: str
     is_off: bool
     started: float
-    ended: float | None
-    seen: float  # these two matter only while it is open
+    seen: float
     proven: float
+
+
+class EndedPeriods(Struct, frozen=True):
+    host: str
+    started: float  # the first
+    seconds: int
+    seconds_off: int
 
 
 class Watts(Struct, frozen=True):
@@ -54,6 +59,8 @@ class Hour(Struct, frozen=True):
     hosts: int
     hosts_on: int
     demand: float  # what is allocated, in hosts
+    enabled: int | None = None  # these two were not recorded before revision 0009
+    reserve: float | None = None  # in hosts
 
 
 class Energy:
@@ -62,13 +69,24 @@ class Energy:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def periods(self, since: float, until: float) -> list[Period]:
+    def open_periods(self) -> list[OpenPeriod]:
         column = periods.c
-        overlaps = column.started < until, or_(column.ended.is_(None), column.ended > since)
-        fields = column.host, column.is_off, column.started, column.ended, column.seen, _PROVEN
-        query = select(*fields).where(*overlaps)
+        query = select(column.host, column.is_off, column.started, column.seen, _PROVEN)
         with self._database.reading() as connection:
-            return [Period(*row) for row in connection.execute(query)]
+            return [OpenPeriod(*row) for row in connection.execute(query.where(_IS_OPEN))]
+
+    def ended_periods(self, since: float, until: float) -> list[EndedPeriods]:
+        """The database adds them up, because a large cloud has a million periods a year."""
+        column = periods.c
+        start = case((column.started > since, column.started), else_=since)
+        end = case((column.ended < until, column.ended), else_=until)
+        seconds = case((end > start, func.round(end - start)), else_=0)
+        off = case((column.is_off, seconds), else_=0)
+        query = select(column.host, func.min(column.started), func.sum(seconds), func.sum(off))
+        query = query.where(column.started < until, column.ended > since).group_by(column.host)
+        with self._database.reading() as connection:
+            rows = connection.execute(query).all()
+        return [EndedPeriods(host, first, int(all_), int(off)) for host, first, all_, off in rows]
 
     def confirm(self, states: Mapping[str, str], at: float) -> None:
         """Extend the periods of these unchanged hosts. End all others at their last known time."""

@@ -5,6 +5,8 @@ from typing import Self
 
 from msgspec import Struct
 
+RENEWED = "renewed"
+
 
 class Topic(Enum):
     WRITE = auto()  # a call that changes the cloud; it is recorded before it is sent
@@ -15,7 +17,7 @@ class Topic(Enum):
 
 
 class EventKind(StrEnum):
-    """The values are stored in the journal, in at most 32 characters, and appear in JSON."""
+    """The values are stored in the journal, in at most 32 characters."""
 
     topic: Topic
     template: str
@@ -28,6 +30,11 @@ class EventKind(StrEnum):
         kind = str.__new__(cls, value)
         kind._value_, kind.topic, kind.template = value, topic, template
         return kind
+
+    @property
+    def dotted(self) -> str:
+        """The spelling in the history, the API and the webhook."""
+        return self.value.replace(" ", ".")
 
     DISABLE = "disable", Topic.WRITE, "Disabling host {subject}. {reason}"
     ENABLE = "enable", Topic.WRITE, "Enabling host {subject}. {reason}"
@@ -43,17 +50,24 @@ class EventKind(StrEnum):
     PAUSE = "pause", Topic.COMMAND, "An operator paused moacs. {reason}"
     RESUME = "resume", Topic.COMMAND, "An operator ended the pause"
     APPROVE = "approve", Topic.COMMAND, "An operator approved plan {subject}"
+    REJECT = "reject", Topic.COMMAND, "An operator rejected plan {subject}"
     CLEAR = "clear", Topic.COMMAND, "An operator ran `moacs status --clear` for {subject}"
     # `code` is the name of the command, and `subject` is its host, if it has one.
     COMMAND = "command", Topic.COMMAND, "An operator ran `moacs {code}`{for_subject}. {reason}"
     HOST_ROLLED = "host rolled", Topic.COMMAND, "The roll has finished host {subject}"
-    # `code` is the status.
+    # In the next two, `code` is the status.
+    DRAIN_ENDED = "drain ended", Topic.COMMAND, "The drain of {subject} ended ({code}). {detail}"
     ROLL_ENDED = "roll ended", Topic.COMMAND, "Roll {subject} ended. {detail}"
 
     # `code` is the kind of the hold.
     ALARM_RAISED = "alarm raised", Topic.ATTENTION, "Alarm {code}{for_subject}: {detail}"
     ALARM_ENDED = "alarm ended", Topic.ATTENTION, "Alarm {code} ended{for_subject}. {detail}"
-    PLAN_WAITING = "plan waiting", Topic.ATTENTION, "Plan {subject} waits for `moacs approve`"
+    # `code` is RENEWED if the plan only replaces an outdated plan that nobody had decided on.
+    PLAN_WAITING = (
+        "plan waiting",
+        Topic.ATTENTION,
+        "Plan {subject} waits for `moacs approve`. {detail}",
+    )
 
     # `code` is the state, as the metric moacs_host_state spells it.
     HOST_STATE = "host state", Topic.STATE, "Host {subject} is now {detail}"
@@ -67,6 +81,7 @@ class EventKind(StrEnum):
     MIGRATION_CANCELLED = "migration cancelled", Topic.STATE, "Migration cancelled: {detail}"
     # `code` is the step, as docs/reference/events.md spells it.
     ROLL_STEP = "roll step", Topic.STATE, "The roll {detail} host {subject}"
+    SUMMARY = "summary", Topic.STATE, "{detail}"
     # `subject` is the mode of the cycle, and `code` is its status.
     CYCLE_ENDED = "cycle ended", Topic.STATE, "The cycle ended. {detail}"
 

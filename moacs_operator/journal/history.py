@@ -1,7 +1,7 @@
 """What was done, when and why, as far back as `[state] retention_days`."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Row, RowMapping, String, cast, func, or_, 
 
 from adapters.files import UNDECODABLE
 from moacs_operator.journal import tables
-from moacs_operator.journal.event_kinds import Event, EventKind, Topic, kinds_of
+from moacs_operator.journal.event_kinds import EventKind, Topic, kinds_of
 from moacs_operator.journal.events import event_of
 from moacs_operator.journal.store import Journal
 
@@ -29,6 +29,7 @@ class Filter(Struct, frozen=True, kw_only=True):
     project: str | None = None
     since: float = 0
     until: float = math.inf
+    limit: int | None = None  # each list has only this many of its latest rows
 
 
 class Migration(Struct, frozen=True, kw_only=True):
@@ -58,14 +59,22 @@ class HostChange(Struct, frozen=True, kw_only=True):
 
 
 class Notice(Struct, frozen=True, kw_only=True):
-    """A command of an operator, an alarm, or a plan that waits."""
+    """An event, as the history, the API and the webhook give it."""
 
+    id: int
     time: str
-    kind: EventKind
+    kind: str
     subject: str
     code: str
     user: str
     text: str
+
+    @property
+    def at(self) -> float:
+        return datetime.fromisoformat(self.time).timestamp()
+
+    def is_a(self, kind: EventKind) -> bool:
+        return self.kind == kind.dotted
 
 
 class History(Struct, frozen=True):
@@ -94,21 +103,45 @@ def read_history(journal: Journal, wanted: Filter) -> History:
     if wanted.server is not None:
         ids = {wanted.server, *(migration.server for migration in migrations)}
         rows = [row for id_ in ids for row in _events(journal, wanted, id_, _NOTABLE)]
-        return History(
-            migrations, [], [_notice(event_of(r)) for r in sorted(rows, key=lambda row: row.id)]
-        )
+        return History(migrations, [], list(map(_notice, sorted(rows, key=lambda row: row.id))))
     changes = _events(journal, wanted, wanted.host, _OF_HOSTS)
     hosts = [_change(row._mapping) for row in changes]
-    notices = [_notice(event_of(row)) for row in _events(journal, wanted, wanted.host, _NOTABLE)]
+    notices = list(map(_notice, _events(journal, wanted, wanted.host, _NOTABLE)))
     return History(migrations, hosts, notices)
+
+
+def read_events(journal: Journal, kinds: Iterable[EventKind], wanted: Filter) -> list[Notice]:
+    """Oldest first. Only the period and the limit of the filter apply."""
+    return list(map(_notice, _events(journal, wanted, None, kinds)))
+
+
+def events_after(
+    journal: Journal, kinds: Iterable[EventKind], id_: int, limit: int
+) -> list[Notice]:
+    """The oldest events after this event, so that a client can follow the stream with no gap."""
+    column = tables.events.c
+    query = select(tables.events).where(column.id > id_, _is_one_of(kinds))
+    with journal.reading() as connection:
+        return list(map(_notice, connection.execute(query.order_by(column.id).limit(limit))))
+
+
+def migrated_servers_like(journal: Journal, part: str, limit: int) -> list[str]:
+    """The names that have this text, of servers that moacs has tried to migrate."""
+    name = tables.moves.c.name
+    query = select(name).where(cast(name, String).icontains(part, autoescape=True)).distinct()
+    with journal.reading() as connection:
+        return list(connection.scalars(query.order_by(name).limit(limit)))
+
+
+def _is_one_of(kinds: Iterable[EventKind]) -> ColumnElement[bool]:
+    return tables.events.c.action.in_([kind.value for kind in kinds])
 
 
 def _events(
     journal: Journal, wanted: Filter, subject: str | None, kinds: Iterable[EventKind]
-) -> Iterator[Row[Any]]:
+) -> list[Row[Any]]:
     column = tables.events.c
-    only = column.action.in_([kind.value for kind in kinds])
-    return _rows(journal, wanted, column.at, (subject, [column.subject]), only=only)
+    return _rows(journal, wanted, column.at, (subject, [column.subject]), only=_is_one_of(kinds))
 
 
 def _rows(
@@ -117,10 +150,10 @@ def _rows(
     time: ColumnElement[Any],
     *names: tuple[str | None, list[ColumnElement[Any]]],
     only: ColumnElement[bool] | None = None,
-) -> Iterator[Row[Any]]:
+) -> list[Row[Any]]:
     """The rows of the period that have each name in one of its columns."""
     given = [(name, columns) for name, columns in names if name is not None]
-    query = select(time.table).order_by(time.table.c.id)
+    query = select(time.table).order_by(time.table.c.id.desc()).limit(wanted.limit)
     if wanted.since:
         query = query.where(time >= wanted.since)
     if wanted.until < math.inf:
@@ -130,10 +163,13 @@ def _rows(
     for name, columns in given:
         query = query.where(or_(*(_equals(column, name) for column in columns)))
     with journal.reading() as connection:
-        for row in connection.execute(query):
-            # MariaDB also matches names that differ in case, accents or trailing spaces.
-            if all(name in [row._mapping[c] or "" for c in columns] for name, columns in given):
-                yield row
+        rows = connection.execute(query).all()
+    # MariaDB also matches names that differ in case, accents or trailing spaces.
+    return [
+        row
+        for row in reversed(rows)
+        if all(name in [row._mapping[c] or "" for c in columns] for name, columns in given)
+    ]
 
 
 def _equals(column: ColumnElement[Any], name: str) -> ColumnElement[bool]:
@@ -173,10 +209,12 @@ def _change(row: RowMapping) -> HostChange:
     )
 
 
-def _notice(event: Event) -> Notice:
+def _notice(row: Row[Any]) -> Notice:
+    event = event_of(row)
     return Notice(
+        id=row.id,
         time=iso(event.at),
-        kind=event.kind,
+        kind=event.kind.dotted,
         subject=event.subject,
         code=event.code,
         user=event.user,

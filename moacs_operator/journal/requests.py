@@ -198,10 +198,11 @@ class Requests:
             made = connection.execute(query).scalar()
         return bool(made and made < self._clock.now() - _KEPT_SECONDS)
 
-    def end(self, id_: str, result: str) -> None:
-        self._change(
-            update(requests).where(requests.c.id == id_).values(state=ENDED, result=result)
-        )
+    def end(self, id_: str, result: str, *events: Event) -> None:
+        change = update(requests).where(requests.c.id == id_)
+        with self._events.transaction() as (connection, happened):
+            connection.execute(change.values(state=ENDED, result=result))
+            happened.extend(events)
 
     def withdraw(self, id_: str) -> bool:
         """False if it has begun."""

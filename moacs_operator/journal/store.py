@@ -34,8 +34,10 @@ from moacs_operator.journal.energy import Energy, note_state
 from moacs_operator.journal.event_kinds import Event, EventKind, Topic, kinds_of
 from moacs_operator.journal.events import Events
 from moacs_operator.journal.holds import read_holds, remove_expired, remove_holds, set_holds
+from moacs_operator.journal.plans import Plans
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Requests
+from moacs_operator.journal.sent import Receipts
 from moacs_operator.policy.cloud.holds import OF_REQUESTS, Hold, Holds, Kind
 
 log = structlog.get_logger()
@@ -131,7 +133,8 @@ class Journal:
     def __init__(self, database: Database, clock: Clock) -> None:
         self.database, self.clock = database, clock
         self.backlog, self.energy = Backlog(clock), Energy(database)
-        self.demand = Demand(database)
+        self.demand, self.plans = Demand(database), Plans(database)
+        self.receipts = Receipts(database)
         self.events = Events(database, clock, self.backlog)
         self.requests = Requests(database, clock, self.events)
         self.approvals = Approvals(database, clock, self.events)
@@ -274,8 +277,18 @@ class Journal:
             happened.extend(set_holds(connection, holds, now))
 
     def open_moves(self) -> dict[int, Intent]:
-        rows = self._read(select(tables.moves).where(tables.moves.c.outcome == RUNNING))
-        return {row["id"]: _intent(row) for row in rows}
+        return {row["id"]: _intent(row) for row in self.running_moves()}
+
+    def count_completed(self, since: float, cycle: str | None = None) -> int:
+        """Migrations that went forward, and not those that undid another."""
+        query = select(func.count()).where(
+            _MOVE.started >= since, _MOVE.outcome == COMPLETED, _MOVE.purpose.not_in(UNDOING)
+        )
+        with self.database.reading() as connection:
+            return connection.scalar(query.where(_MOVE.cycle == cycle) if cycle else query) or 0
+
+    def running_moves(self) -> list[dict[str, Any]]:
+        return self._read(select(tables.moves).where(_MOVE.outcome == RUNNING).order_by(_MOVE.id))
 
     def last_move(self, server: str, outcome: str) -> Intent | None:
         column = tables.moves.c

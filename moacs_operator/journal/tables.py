@@ -3,7 +3,7 @@
 from sqlalchemy import Boolean, Column, Double, Integer, MetaData, String, Table, Text
 from sqlalchemy.dialects.mysql import LONGTEXT
 
-REVISION = "0008"
+REVISION = "0009"
 LONGEST_TEXT = 10_000  # characters, which a Text column of MariaDB can always hold
 
 metadata = MetaData()
@@ -49,7 +49,7 @@ events = Table(
     metadata,
     Column("id", Integer, primary_key=True),
     Column("at", Double, nullable=False, index=True),
-    Column("action", String(32), nullable=False),  # the kind of event
+    Column("action", String(32), nullable=False, index=True),  # the kind of event
     Column("subject", String(255), nullable=False, index=True),
     Column("detail", Text, nullable=False),
     Column("result", Text),  # of a call to the cloud; NULL if it is unknown
@@ -184,4 +184,6 @@ hours = Table(  # the last cycle of each hour
     Column("hosts", Integer, nullable=False),
     Column("hosts_on", Integer, nullable=False),
     Column("demand", Double, nullable=False),
+    Column("enabled", Integer),
+    Column("reserve", Double),
 )

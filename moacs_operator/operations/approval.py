@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from adapters.errors import MoacsError, brief
+from adapters.errors import Interrupted, MoacsError, brief
 from adapters.snapshot import Snapshot
 from moacs_operator.config.options import Run
 from moacs_operator.config.times import next_cycle, within
@@ -17,20 +17,37 @@ from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 from moacs_operator.policy.verify import replay
 
+APPROVED = "Approved plan {}. The next cycle carries it out, if it is still valid."
+REJECTED = "Rejected plan {}. The next cycle makes a new plan."
 _STALE_SECONDS = 86_400
 _MINUTES_A_WEEK = 7 * 24 * 60
 
 
 def approve(journal: Journal, plan_id: str | None, user: str) -> Waiting | None:
     """Approve the waiting plan and return it. If `plan_id` is given, it must match."""
+    waiting = named_plan(journal, plan_id)
+    if waiting and not (waiting.is_approved or journal.approvals.approve(waiting.id, user)):
+        raise MoacsError(
+            "A new plan has just replaced the plan that was waiting. See `moacs status`."
+        )
+    return waiting
+
+
+def reject(journal: Journal, plan_id: str | None, user: str) -> Waiting | None:
+    """Discard the waiting plan, even if it is approved already, and return it."""
+    waiting = named_plan(journal, plan_id)
+    if waiting and not journal.approvals.reject(waiting.id, user):
+        raise MoacsError(
+            f"A cycle has just replaced plan {waiting.id}, or begun it. See `moacs status`."
+        )
+    return waiting
+
+
+def named_plan(journal: Journal, plan_id: str | None) -> Waiting | None:
     waiting = journal.approvals.waiting()
     if plan_id and not (waiting and waiting.id == plan_id):
         raise MoacsError(
             f"Plan {brief(plan_id, 40)} is not waiting for approval. See `moacs status`."
-        )
-    if waiting and not (waiting.is_approved or journal.approvals.approve(waiting.id, user)):
-        raise MoacsError(
-            "A new plan has just replaced the plan that was waiting. See `moacs status`."
         )
     return waiting
 
@@ -45,6 +62,7 @@ def gate(
     cloud = rules.cloud
     approvals, now, notes = context.approvals, context.clock.now(), cycle.outcome.notes
     waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
+    is_renewed = False
     if waiting:
         again = replace(
             waiting.plan,
@@ -59,7 +77,8 @@ def gate(
         )
         faults += filter(None, [_why_stale(waiting, context.config.run, now)])
         if waiting.is_approved and not (faults or is_halted):
-            approvals.drop()
+            if not approvals.drop():
+                raise Interrupted(f"an operator has rejected plan {waiting.id}")
             cycle.is_approved = True
             notes.append(f"Plan {waiting.id} was approved.")
             return again, after
@@ -67,10 +86,10 @@ def gate(
             notes.append(f"Plan {waiting.id} was approved, but it is no longer valid: {faults[0]}.")
         relieves = _relieved(plan) - _relieved(waiting.plan)
         if faults or (not waiting.is_approved and (relieves or not needs_approval)):
-            approvals.drop()
+            is_renewed = approvals.drop() and not (waiting.is_approved or relieves)
             waiting = None
     if needs_approval and not waiting:
-        waiting = approvals.propose(plan, now)
+        waiting = approvals.propose(plan, now, is_renewed=is_renewed)
     if waiting and not waiting.is_approved:
         notes.append(f"Plan {waiting.id} waits for `moacs approve`. `moacs status` shows the plan.")
     needed = plan.needed_wakes

@@ -13,6 +13,10 @@ from moacs_operator.policy.cloud.holds import RECORDS, Hold, Kind
 # A REOPENED hold stores the disabled reason of a drained host.
 _NEVER_CLEARED = (Kind.PAUSED, Kind.REOPENED, *RECORDS)
 _WORDS = ("all", "breaker", "cloud", "daemon")
+PAUSED = (
+    "Paused. Migrations in progress will finish, and moacs still enables hosts when they are "
+    "needed."
+)
 
 
 def pause(journal: Journal, reason: str, user: str) -> None:
@@ -37,15 +41,14 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
     """
     unfinished = journal.requests.all(WAITING, BEGUN, PARKED, OPEN)
     requests = {each.short_id: each for each in unfinished if each.rolling or each.due}
-    holds = [hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED]
-    known = {*_WORDS, *requests, *(hold.subject or hold.kind.value for hold in holds)}
+    known = {*_WORDS, *requests, *map(name_to_clear, clearable(journal, ["all"]))}
     for name in names:
         if name not in known:
             remedy = did_you_mean(
                 name, known, "`moacs status` lists the holds. For a server, give its id."
             )
             raise InputError(f"There is no hold for {name!r}. {remedy}")
-    chosen = [hold for hold in holds if {"all", hold.subject or hold.kind.value} & set(names)]
+    chosen = clearable(journal, names)
     for name in names:
         journal.events.record(Event(EventKind.CLEAR, name, user=user))
     journal.release(chosen, user)
@@ -57,6 +60,16 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
         now = journal.clock.now()
         journal.forget_daemons(d.process for d in journal.daemons() if not is_alive(d, now))
     return chosen
+
+
+def clearable(journal: Journal, names: Collection[str]) -> list[Hold]:
+    """The holds that `clear` would remove."""
+    holds = (hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED)
+    return [hold for hold in holds if "all" in names or name_to_clear(hold) in names]
+
+
+def name_to_clear(hold: Hold) -> str:
+    return hold.subject or hold.kind.value
 
 
 def _cancel(journal: Journal, request: Request, others: Collection[Request]) -> None:

@@ -16,9 +16,10 @@ from moacs_operator.execution.reserve import learning
 from moacs_operator.journal.demand import Reserves
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.approval import gate
+from moacs_operator.operations.latest_plan import remember
 from moacs_operator.operations.requests.giving_way import IsWaiting, must_give_way
 from moacs_operator.operations.savings import end_what_is_over, note_hour
-from moacs_operator.operations.status import is_alive
+from moacs_operator.operations.status import acting_daemon
 from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import stranded_notes
@@ -56,12 +57,16 @@ def run_cycle(
                 cycle.announce(actor.journal, plan)
         elif actor.approvals.waiting():
             actor.approvals.drop()
+        if reports:
+            is_proposed = actor.config.run.approval and not cycle.is_approved
+            remember(actor, cycle.id, decision, cycle.plan, "proposed" if is_proposed else "begun")
         # Wait only for destinations. Later reserve checks enable the other hosts after they boot.
         needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
         actor.tracker.adopt(decision.candidates)
         _act(actor, cycle, plan, after, wait_for=needed)
         if reports:
-            note_hour(actor.journal, rules, actor.records.that_may_be_off())
+            off = actor.records.that_may_be_off()
+            note_hour(actor.journal, rules, off, decision.reserve_in_hosts())
             actor.energy.note_hardware(rules.cloud.snapshot.hosts)
             actor.journal.prune(actor.config.state.retention_days)
 
@@ -74,6 +79,10 @@ def dry_run(context: ReadContext) -> Cycle:
     def work(cycle: Cycle) -> None:
         decision = _decide(context, cycle, None, bool)
         _announce(context, cycle, decision)
+        if not acting_daemon(context.journal):
+            remember(context, cycle.id, decision, decision.plan, "dry-run")
+            off = {h.name for h in decision.cloud.snapshot.hosts if h.disabled_by_us and not h.up}
+            note_hour(context.journal, decision.rules, off, decision.reserve_in_hosts())
         end_what_is_over(context.journal, decision.cloud.full_snapshot)
         _forget_ended_drains(context, decision.cloud)
         context.journal.prune(context.config.state.retention_days)
@@ -131,12 +140,9 @@ def _announce(context: ReadContext, cycle: Cycle, decision: Explanation) -> None
     cycle.outcome.notes += stranded_notes(decision.rules) + behind_notes(decision.cloud)
     cycle.outcome.notes += decision.cloud.outlook.notes
     cycle.announce(context.journal, decision.plan)
-    now, daemons = context.clock.now(), context.journal.daemons()
     # A dry run may have other settings than the daemon, whose reserve `moacs status` must show.
-    if isinstance(context, Actor) or not any(
-        d.mode == "acting" and is_alive(d, now) for d in daemons
-    ):
-        context.demand.set_reserves(Reserves(now, decision.reserve_sizes()))
+    if isinstance(context, Actor) or not acting_daemon(context.journal):
+        context.demand.set_reserves(Reserves(context.clock.now(), decision.reserve_sizes()))
 
 
 def _observe(context: ReadContext, cycle: Cycle, snapshot: Snapshot | None) -> Snapshot:

@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Collection
+from typing import Any
 
+import msgspec
 from msgspec import Struct
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Snapshot
 from moacs_operator.config import options
 from moacs_operator.journal.energy import UNWATCHED_SECONDS, Hour
+from moacs_operator.journal.history import iso
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.energy import EnergyModel, HostEnergy, Source
 from moacs_operator.policy.rules.rulebook import Rules
@@ -36,6 +39,11 @@ class Savings(Struct, frozen=True, kw_only=True):
     co2_kg: float | None = None
     hosts: list[OfHost]
 
+    def document(self) -> dict[str, Any]:
+        """For JSON, which has the times as text."""
+        fields: dict[str, Any] = msgspec.to_builtins(self)
+        return fields | {"since": iso(self.since), "until": iso(self.until)}
+
 
 def savings(
     journal: Journal,
@@ -48,14 +56,17 @@ def savings(
 ) -> Savings:
     now = journal.clock.now()
     until = now if until is None else min(until, now)
-    periods = journal.energy.periods(since, until)
-    disabled, off, unconfirmed = Counter[str](), Counter[str](), 0.0
+    ended, periods = journal.energy.ended_periods(since, until), journal.energy.open_periods()
+    periods = [period for period in periods if period.started < until]
+    disabled = Counter({each.host: each.seconds for each in ended})
+    off, unconfirmed = Counter({each.host: each.seconds_off for each in ended}), 0.0
+    starts = [*(each.started for each in ended), *(period.started for period in periods)]
     for period in periods:
         # If moacs no longer runs, nothing says that its hosts are still as it left them.
         known = period.proven if period.is_off else period.seen
-        end = min(period.ended or known + UNWATCHED_SECONDS, until)
+        end = min(known + UNWATCHED_SECONDS, until)
         seconds = max(0, end - max(period.started, since))
-        if period.is_off and not period.ended:
+        if period.is_off:
             unconfirmed += max(0, end - max(period.proven, since))
         disabled[period.host] += round(seconds)
         off[period.host] += round(seconds) if period.is_off else 0
@@ -74,7 +85,7 @@ def savings(
     ]
     kwh = sum(host.kwh for host in hosts)
     return Savings(
-        since=since or min((period.started for period in periods), default=until),
+        since=since or min(starts, default=until),
         until=until,
         host_hours_disabled=disabled.total() / 3600,
         host_hours_off=off.total() / 3600,
@@ -103,20 +114,19 @@ def end_what_is_over(journal: Journal, snapshot: Snapshot) -> None:
         {host.name: host for host in snapshot.hosts if host.disabled_by_us},
         journal.clock.now(),
     )
-    for period in journal.energy.periods(now, now):
+    for period in journal.energy.open_periods():
         host, is_settled = ours.get(period.host), now > period.started + _TO_BE_CALLED_DOWN_SECONDS
-        if not period.ended and is_settled and (not host or (period.is_off and host.up)):
+        if is_settled and (not host or (period.is_off and host.up)):
             journal.energy.doubt(period.host)
 
 
-def note_hour(journal: Journal, rules: Rules, off: Collection[str]) -> None:
-    """Record data for the plot of powered-on hosts against demand."""
+def note_hour(journal: Journal, rules: Rules, off: Collection[str], reserve: float) -> None:
+    """Record data for the plots of hosts against demand. `reserve` is in hosts."""
     cloud = rules.cloud
     hosts = [host for host in cloud.snapshot.hosts if rules.in_scope(host)]
     servers = [server for host in hosts for server in cloud.residents[host.name]]
     held = {VCPU: sum(s.vcpus for s in servers), MEMORY_MB: sum(s.memory_mb for s in servers)}
     share = max(n / max(sum(h.capacity()[r] for h in hosts), 1) for r, n in held.items())
     on = sum(host.name not in off for host in hosts)
-    journal.energy.set_hour(
-        Hour(int(journal.clock.now() // 3600), len(hosts), on, share * len(hosts))
-    )
+    hour, enabled = int(journal.clock.now() // 3600), sum(host.enabled for host in hosts)
+    journal.energy.set_hour(Hour(hour, len(hosts), on, share * len(hosts), enabled, reserve))

@@ -6,11 +6,15 @@ from typing import Any
 from msgspec import Struct, structs
 
 from adapters.identity import CloudId
+from moacs_operator.config.options import Run
+from moacs_operator.config.times import next_window
 from moacs_operator.journal import processes
 from moacs_operator.journal.approval import Waiting
 from moacs_operator.journal.store import RUNNING, DaemonReport, Journal
+from moacs_operator.operations.progress import Progress, progress_of
 from moacs_operator.operations.unfinished import Unfinished, unfinished
-from moacs_operator.policy.cloud.holds import ALARMS, RECORDS, ROUTINE, Kind
+from moacs_operator.policy.advice.alarms import ADVICE
+from moacs_operator.policy.cloud.holds import ALARMS, RECORDS, ROUTINE, Hold, Kind
 from moacs_operator.policy.cloud.outlook import ReserveSize
 
 Row = dict[str, Any]
@@ -18,6 +22,18 @@ Row = dict[str, Any]
 REPORT_SECONDS = 15
 _ROWS = 10
 _TIMES = ("started", "ended", "deadline", "at", "until", "seen", "next_cycle")
+
+
+class Window(Struct, frozen=True):
+    opens: str
+    closes: str
+    is_open: bool
+
+    @property
+    def text(self) -> str:
+        if self.is_open:
+            return f"The window for migrations is open until {self.closes} UTC."
+        return f"The next window for migrations is from {self.opens} to {self.closes} UTC."
 
 
 class Status(Struct, frozen=True, kw_only=True):
@@ -29,6 +45,8 @@ class Status(Struct, frozen=True, kw_only=True):
     problems: list[str] = []
     warnings: list[str] = []
     paused: bool = False
+    progress: Progress | None = None  # of the cycle or the request that is running
+    next_window: Window | None = None  # None if [run] windows sets no limit
     waiting: Waiting | None = None  # for approval
     holds: list[Row] = []
     cooldowns: int = 0
@@ -48,7 +66,12 @@ def is_alive(daemon: DaemonReport, now: float) -> bool:
     return processes.is_alive(daemon.process, daemon.seen, now)
 
 
-def read_status(journal: Journal) -> Status:
+def acting_daemon(journal: Journal) -> DaemonReport | None:
+    now = journal.clock.now()
+    return next((d for d in journal.daemons() if d.mode == "acting" and is_alive(d, now)), None)
+
+
+def read_status(journal: Journal, run: Run | None = None) -> Status:
     name, now = journal.name, journal.clock.now()
     problems = [trouble] if (trouble := journal.trouble) else []
     holds, history, reports = journal.holds(), journal.history(_ROWS), journal.daemons()
@@ -64,9 +87,11 @@ def read_status(journal: Journal) -> Status:
     parts = [_about(daemons), *problems]
     if holds.get(Kind.PAUSED):
         parts.append("moacs is paused.")
-    if cycles and cycles[0]["outcome"] == RUNNING:
-        since = _time(cycles[0]["started"])
-        parts.append(f"Cycle {cycles[0]['id']} has been running since {since} UTC.")
+    # A dry run, or a request that changes nothing, can be newer than the cycle that acts.
+    acting = [_as_it_is(each, dead) for each in filter(None, [journal.running_cycle()])]
+    if running := next((c for c in (*acting, *cycles[:1]) if c["outcome"] == RUNNING), None):
+        since = _time(running["started"])
+        parts.append(f"Cycle {running['id']} has been running since {since} UTC.")
     if ended:
         parts.append(f"Last cycle: {ended['outcome']}.")
     else:
@@ -85,6 +110,8 @@ def read_status(journal: Journal) -> Status:
         reserves=reserves.sizes,
         reserves_at=_time(reserves.at) if reserves.at else None,
         waiting=waiting,
+        progress=progress_of(journal, running) if running else None,
+        next_window=_window(run, now) if run else None,
         headline=" ".join(parts),
         healthy=not (alarms or problems or (ended and ended["outcome"] == "failed")),
         journal=name,
@@ -96,7 +123,7 @@ def read_status(journal: Journal) -> Status:
         problems=problems,
         warnings=[warning for daemon in daemons for warning in daemon.warnings],
         paused=bool(holds.get(Kind.PAUSED)),
-        holds=[_dated(structs.asdict(hold)) for hold in holds.all if hold.kind not in ROUTINE],
+        holds=[_with_remedy(hold) for hold in holds.all if hold.kind not in ROUTINE],
         cooldowns=len(resting),
         resting=[_dated(structs.asdict(hold)) for hold in resting],
         operations=operations,
@@ -107,6 +134,17 @@ def read_status(journal: Journal) -> Status:
         moves=list(map(_dated, history["moves"])),
         actions=list(map(_dated, history["actions"])),
     )
+
+
+def _window(run: Run, now: float) -> Window | None:
+    if not (run.windows and (span := next_window(run.windows, run.time_zone, now))):
+        return None
+    return Window(_time(span[0]), _time(span[1]), is_open=span[0] <= now)
+
+
+def _with_remedy(hold: Hold) -> Row:
+    advice = ADVICE.get(hold.kind)
+    return _dated(structs.asdict(hold)) | {"remedy": advice and advice.remedy}
 
 
 def _about(daemons: list[DaemonReport]) -> str:

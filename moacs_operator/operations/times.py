@@ -1,4 +1,4 @@
-"""Times and durations in flags."""
+"""Times and durations in flags and in queries of the API."""
 
 import re
 from datetime import UTC, datetime
@@ -8,6 +8,7 @@ from adapters.errors import InputError, brief
 DAY = 86_400
 _UNITS = {"m": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
 _LONGEST_DAYS = 366
+_LAST_TIME = datetime(9999, 12, 31, tzinfo=UTC).timestamp()  # a later time cannot be printed
 
 
 def seconds_in(text: str) -> int | None:
@@ -22,6 +23,31 @@ def moment_in(text: str) -> float | None:
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     except (ValueError, OverflowError):
         return None
+
+
+def period(
+    since: str | None, until: str | None, now: float, prefix: str = "--"
+) -> tuple[float, float]:
+    """`prefix` stands before `since` and `until` in an error."""
+    start = _past_time(f"{prefix}since", since, now) if since else 0
+    end = _past_time(f"{prefix}until", until, now, whole_day=True) if until else now + 1
+    if start > end:
+        raise InputError(
+            f"{prefix}since is later than {prefix}until, or is in the future. Check both values."
+        )
+    return start, end
+
+
+def _past_time(flag: str, text: str, now: float, *, whole_day: bool = False) -> float:
+    if (ago := seconds_in(text)) is not None:
+        return max(0, now - ago)
+    if (moment := moment_in(text)) is None:
+        raise InputError(
+            f"{flag}: {brief(text, 40)!r} is not a valid time. Use a form such as 2027-01-12, "
+            "2027-01-12T09:30 or 7d."
+        )
+    is_date = len(text.strip()) <= len("2027-01-12")
+    return min(max(0, moment + (DAY if whole_day and is_date else 0)), _LAST_TIME)
 
 
 def duration(flag: str, text: str) -> int:

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -35,8 +36,22 @@ def if_rehearsing(config: Config) -> Config:
     if not is_rehearsal():
         return config
     clouds = os.environ["OS_CLIENT_CONFIG_FILE"]
-    # The real daemon needs its port, and monitoring would mistake these metrics for real ones.
     with suppress(InputError):
-        if layers.files_of(()) and config.run.listen == file.load_config().run.listen:
-            config = replace(config, run=replace(config.run, listen=""))
+        if layers.files_of(()):
+            config = _apart_from(config, file.load_config())
     return on_a_fake_cloud(config, os.environ.get("STATE_DIRECTORY") or str(Path(clouds).parent))
+
+
+def _apart_from(config: Config, installed: Config) -> Config:
+    """The real daemon needs its ports, and people would mistake these reports for real ones."""
+
+    def own(section: str, *names: str) -> Any:
+        ours, real = getattr(config, section), getattr(installed, section)
+        return replace(ours, **{n: "" for n in names if getattr(ours, n) == getattr(real, n)})
+
+    return replace(
+        config,
+        run=own("run", "listen"),
+        api=own("api", "listen"),
+        notify=own("notify", "webhook", "urls"),
+    )

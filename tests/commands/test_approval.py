@@ -3,8 +3,10 @@
 import pytest
 
 from adapters.fake.cloud import Fault
+from moacs_operator.operations import approval
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, host, server, spread
+from tests.support.inbox import webhook
 from tests.support.processes import inline, inline_json, quick_conf
 from tests.support.rig import Rig, fill
 
@@ -84,3 +86,37 @@ def test_waking_never_waits(job):
     fill(rig)
     rig.run() if job == "cycle" else rig.wait(1)
     assert rig.sent("enable") == [("z",)]
+
+
+def test_reject_discards_the_named_plan_and_the_history_says_who_did(serve, tmp_path, monkeypatch):
+    served = serve(cloud(*spread(1, 3)))
+    monkeypatch.setenv("SUDO_USER", "ada")
+    once = "run", "--once", "--no-dry-run", *quick_conf(tmp_path, "[run]\napproval = true")
+    assert inline_json("reject") == {"rejected": None}
+    inline(*once)
+    id_ = inline_json("approve")["approved"]
+    assert "is not waiting for approval" in inline("reject", "0" * 8, status=1).stderr
+    assert inline_json("reject", id_) == {"rejected": id_}
+    assert inline_json("status")["waiting"] is None
+    inline(*once)
+    assert served.cloud.writes == []
+    events = [(e["kind"], e["subject"] == id_, e["user"]) for e in inline_json("history")["events"]]
+    assert events[2:] == [("reject", True, "ada"), ("plan.waiting", False, "")]
+
+
+def test_a_plan_that_is_rejected_while_the_cycle_verifies_it_does_not_run(monkeypatch):
+    rig, plan = waiting(1, 3)
+    approval.approve(rig.journal, plan.id, "ada")
+    monkeypatch.setattr(
+        approval, "_why_stale", lambda *_: approval.reject(rig.journal, plan.id, "bob") and None
+    )
+    assert (rig.run().status, rig.cloud.writes) == ("stopped", [])
+
+
+def test_a_single_run_announces_its_plan_once(serve, tmp_path):
+    serve(cloud(*spread(1, 3)))
+    with webhook() as hook:
+        text = f"[run]\napproval = true\n[notify]\nwebhook = http://{hook.address}/"
+        for _ in range(2):
+            inline("run", "--once", "--no-dry-run", *quick_conf(tmp_path, text))
+    assert [(each["kind"], each["cloud"]) for each in hook.got] == [("plan.waiting", "fake")]

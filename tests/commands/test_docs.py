@@ -120,7 +120,7 @@ def test_the_list_of_events_has_every_kind():
     rows = re.findall(
         r"^\| (`.*?) \|", (DOCS / "reference" / "events.md").read_text(), re.MULTILINE
     )
-    assert set(EventKind) <= set(re.findall(r"`(.*?)`", " ".join(rows)))
+    assert {kind.dotted for kind in EventKind} <= set(re.findall(r"`(.*?)`", " ".join(rows)))
 
 
 def test_every_file_that_the_architecture_names_exists():

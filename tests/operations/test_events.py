@@ -28,7 +28,7 @@ def stored(rig, *topics):
 
 def notices(rig, **wanted):
     events = read_history(rig.journal, Filter(**wanted)).events
-    return [(event.kind, event.subject, event.user) for event in events]
+    return [(EventKind(e.kind.replace(".", " ")), e.subject, e.user) for e in events]
 
 
 @pytest.mark.parametrize("kind", EventKind)
@@ -123,6 +123,7 @@ def test_the_history_names_the_operator_behind_sudo(serve, tmp_path, monkeypatch
         "An operator paused moacs. Reason: upgrade.",
         "An operator ended the pause.",
         "An operator ran `moacs drain` for a.",
+        "The drain of a ended (done). 1 migration, 1 host disabled.",
         "An operator ran `moacs wake` for a.",
         "An operator ran `moacs restore`.",
     ]

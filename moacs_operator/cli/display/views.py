@@ -199,6 +199,10 @@ def findings(result: "Findings") -> None:
 
 def status(result: "Status", config: Config) -> None:
     say(result.headline, "bold")
+    if result.progress:
+        say(f"Progress: {result.progress.text}")
+    if result.next_window:
+        say(result.next_window.text)
     for warning in result.warnings:
         say(f"Warning: {warning}")
     if result.cloud:
@@ -215,6 +219,8 @@ def status(result: "Status", config: Config) -> None:
         ("Kind", "Subject", "Until", "Reason"),
         holds,
     )
+    remedies = {hold["kind"]: hold["remedy"] for hold in result.holds if hold["remedy"]}
+    table("What to do", ("Alarm", "Remedy"), remedies.items())
     resting = defaultdict(list)
     for hold in result.resting:
         resting[hold["kind"]].append(hold)

@@ -72,6 +72,10 @@ class Executor:
             raise
 
     def _run(self) -> None:
+        if self._moves:
+            self._context.plans.set_target(
+                self._cycle.id, len(self._outcome.moved) + len(self._moves)
+            )
         try:
             self._waiter.until(self._step)
             self._undo_failed_releases()

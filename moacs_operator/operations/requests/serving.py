@@ -157,7 +157,15 @@ def answer(context: ReadContext, request: Request, cycle: Cycle) -> None:
     else:
         kinds = (Kind.PAUSE_WAIVED, Kind.UNDER_MAINTENANCE)
         context.journal.release_of_request(request.id, *kinds)
-        requests.end(request.id, text)
+        requests.end(request.id, text, *_ending(request, text))
+
+
+def _ending(request: Request, result: str) -> list[Event]:
+    """A roll has one event of its own for all its drains."""
+    if request.action != "drain" or request.of_roll:
+        return []
+    hosts, outcome = some(request.hosts, 5), msgspec.json.decode(result, type=Result).outcome
+    return [Event(EventKind.DRAIN_ENDED, hosts, outcome.summary(), outcome.status, request.user)]
 
 
 def _result_so_far(context: ReadContext, request: Request, cycle: Cycle) -> str:

@@ -81,6 +81,11 @@ class Explanation:
         reserves = self.candidates.reserves.values()
         return tuple(size for each in reserves for size in sizes_of(each, self.cloud.config))
 
+    def reserve_in_hosts(self) -> float:
+        """The spares of traits and resource classes are part of the spare for all servers."""
+        reserves, config = self.candidates.reserves.values(), self.cloud.config
+        return sum(size.hosts for each in reserves for size in sizes_of(each, config)[:1])
+
     def find(self, name: str) -> Verdict:
         found = self.subject(name)
         if isinstance(found, Server):

@@ -1,0 +1,1 @@
+"""Telling people about the events that need their attention."""
