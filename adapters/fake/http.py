@@ -15,6 +15,7 @@ class Request:
     body: Any
     version: tuple[int, int]
     repeated: dict[str, list[str]] = field(default_factory=dict)  # each value of the query
+    subject_token: str = ""  # which Keystone is asked about
 
 
 class HttpError(Exception):

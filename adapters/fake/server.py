@@ -66,6 +66,7 @@ class FakeServer:
         self.calls: list[str] = []
         self.bytes_sent = 0
         self.tokens: dict[str, str] = {}  # clear it to make every token expire
+        self._about_token: dict[str, Json] = {}
         self.token_seconds, self.token_age = 3600, 0  # how old a new one says that it is
         self.lock = threading.Lock()
         self._password = secrets.token_hex(12)
@@ -131,6 +132,8 @@ class FakeServer:
                 return 200, document, {}
             if token not in self.tokens:
                 raise HttpError(401, "The request you have made requires authentication.")
+            if line.endswith(f" {_PATHS['identity']}/auth/tokens"):
+                return self._check_token(request.subject_token, token, line.startswith("DELETE"))
             if self.tokens[token] != "admin":
                 raise HttpError(403, "Policy doesn't allow this to be performed.")
             for pattern, handler in self._routes:
@@ -148,7 +151,11 @@ class FakeServer:
             return 400, {"badRequest": {"message": str(error)}}, {}
 
     def _log_in(self, request: Request) -> tuple[int, Json, dict[str, str]]:
-        user = request.body["auth"]["identity"]["password"]["user"]
+        identity = request.body["auth"]["identity"]
+        if application := identity.get("application_credential"):  # its id is its user's name
+            user = {"name": application["id"], "password": application["secret"]}
+        else:
+            user = identity["password"]["user"]
         if not secrets.compare_digest(user["password"].encode(), self._password.encode()):
             raise HttpError(401, "The request you have made requires authentication.")
         token, now = secrets.token_hex(16), datetime.now(UTC) - timedelta(seconds=self.token_age)
@@ -169,12 +176,25 @@ class FakeServer:
             "methods": ["password"],
             "issued_at": now.isoformat(),
             "expires_at": (now + timedelta(seconds=self.token_seconds)).isoformat(),
-            "user": named,
+            "user": named | {"id": user["name"], "name": user["name"]},
             "project": named,
             "roles": [{"id": "role", "name": user["name"]}],
             "catalog": catalog,
         }
+        self._about_token[token] = body
         return 201, {"token": body}, {"X-Subject-Token": token}
+
+    def _check_token(
+        self, subject: str, own: str, revokes: bool
+    ) -> tuple[int, Json | None, dict[str, str]]:
+        body = self._about_token[subject] if subject in self.tokens else None
+        if not body or datetime.fromisoformat(body["expires_at"]) < datetime.now(UTC):
+            raise HttpError(404, "Failed to validate token")
+        if self.tokens[own] not in ("admin", self.tokens[subject]):
+            raise HttpError(403, "You are not authorized to perform the requested action.")
+        if revokes:
+            del self.tokens[subject]
+        return (204, None, {}) if revokes else (200, {"token": body}, {})
 
     def _discovery(self, path: str) -> Json | None:
         nova, placement = (f"{a}.{b}" for a, b in (self.nova.newest, self.placement.newest))
@@ -214,7 +234,8 @@ class _Handler(BaseHTTPRequestHandler):
         asked = re.search(r"(\d+)\.(\d+)", self.headers.get("OpenStack-API-Version", ""))
         version = (int(asked[1]), int(asked[2])) if asked else (0, 0)
         query, body = dict(parse_qsl(url.query)), json.loads(raw or "null")
-        request = Request(query, body, version, parse_qs(url.query))
+        subject = self.headers.get("X-Subject-Token", "")
+        request = Request(query, body, version, parse_qs(url.query), subject)
         token = self.headers.get("X-Auth-Token", "")
         status, body, headers = self.server.fake.answer(
             f"{self.command} {url.path}", request, token

@@ -7,7 +7,7 @@ import msgspec
 
 from adapters.cloud import Flavor, flavors_in_use
 from adapters.errors import InputError
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, read_snapshot
+from adapters.snapshot import read_snapshot
 from adapters.text import count, some
 from moacs_operator.cli.display import terminal
 from moacs_operator.cli.display.terminal import say, table
@@ -19,12 +19,10 @@ from moacs_operator.operations.hosts import Hosts, list_hosts
 from moacs_operator.operations.planning import with_journal
 from moacs_operator.policy.capacity.fits import find_flavor
 from moacs_operator.policy.capacity.loss import Loss, if_lost
-from moacs_operator.policy.capacity.usage import Capacity, Zone, capacity_of
+from moacs_operator.policy.capacity.usage import UNITS, Capacity, Zone, capacity_of
 from moacs_operator.policy.cloud.names import named_hosts
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.runtime.control import Control
-
-_UNITS = {VCPU: ("vCPUs", 1), MEMORY_MB: ("Memory, GiB", 1024), DISK_GB: ("Disk, GB", 1)}
 
 
 class _Source:
@@ -156,7 +154,7 @@ def _show_capacity(result: Capacity) -> None:
 def _show_zone(zone: Zone) -> None:
     rows = []
     for resource, each in zone.resources.items():
-        label, unit = _UNITS.get(resource, (resource, 1))
+        label, unit = UNITS.get(resource, (resource, 1))
         amounts = (
             each.total,
             each.used,

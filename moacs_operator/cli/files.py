@@ -11,6 +11,7 @@ from moacs_operator.cli.display import terminal
 from moacs_operator.config import checks
 from moacs_operator.config.file import credential, load_config
 from moacs_operator.config.layers import DEFAULT_PATH, Sources, files_of
+from moacs_operator.daemon.web import check_web
 
 log = structlog.get_logger()
 
@@ -29,6 +30,7 @@ def check_config(*, config_files: Sources) -> None:
         from adapters.notify import receivers
 
         receivers(config.notify.webhook, config.notify.urls)
+    check_web(config)
     for warning in checks.warnings(config):
         log.warning(warning)
     for path in files:

@@ -97,6 +97,13 @@ price_option = click.option(
     metavar="X",
     help="The price of one kWh. [default: [power] price_per_kwh]",
 )
+port_option = click.option(
+    "--port",
+    type=click.IntRange(0, 65_535),
+    default=0,
+    metavar="N",
+    help="Listen on this port of 127.0.0.1. [default: any free port]",
+)
 hosts_argument = click.argument("hosts", metavar="HOST...", nargs=-1, required=True)
 targets_option = click.option(
     "--ignore-load-targets",

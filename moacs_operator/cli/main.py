@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from adapters.errors import InputError
 from moacs_operator.cli.command import Commands, examples_text
 from moacs_operator.cli.flags import (
     FILE,
@@ -18,6 +19,7 @@ from moacs_operator.cli.flags import (
     moving_options,
     output_option,
     period,
+    port_option,
     price_option,
     snapshot_option,
     solver_options,
@@ -54,10 +56,24 @@ def moacs() -> None:
     """
 
 
-@moacs.command(task=_TRY, examples=["demo", "demo --snapshot cloud.json"])
-@stack(snapshot_option, config_option, log_option, output_option())
-def demo(**flags: Any) -> bool:
+@moacs.command(task=_TRY, examples=["demo", "demo --web", "demo --snapshot cloud.json"])
+@click.option(
+    "--web",
+    is_flag=True,
+    help="Run the daemon and its web page on a fake cloud with busy tenants, until Ctrl-C.",
+)
+@stack(port_option, snapshot_option, config_option, log_option, output_option())
+def demo(*, web: bool, port: int, **flags: Any) -> bool:
     """Consolidate a fake cloud, and show before and after."""
+    if web and flags["config_files"]:
+        raise InputError("`moacs demo --web` has its own settings. Leave out the configuration.")
+    if port and not web:
+        raise InputError("--port is for the web page. Add --web.")
+    if web:
+        from moacs_operator.cli.demo_web import demo_web
+
+        demo_web(snapshot=flags["snapshot"], port=port, output=flags["output"])
+        return True
     from moacs_operator.cli import rehearse
 
     return rehearse.demo(**flags)
@@ -162,13 +178,7 @@ def simulate(**flags: Any) -> None:
 
 @moacs.command("fake-cloud", task=_TRY, examples=["fake-cloud --snapshot cloud.json"])
 @snapshot_option
-@click.option(
-    "--port",
-    type=click.IntRange(0, 65_535),
-    default=0,
-    metavar="N",
-    help="Listen on this port of 127.0.0.1. [default: any free port]",
-)
+@port_option
 def fake_cloud(**flags: Any) -> None:
     """Serve a fake cloud, to practice the other commands on."""
     from moacs_operator.cli import rehearse

@@ -1,20 +1,20 @@
 """The commands for named hosts: drain, wake and prove-power. A running daemon carries them out."""
 
 from collections.abc import Callable
+from typing import Any
 
 import msgspec
 
-from adapters.errors import InputError
 from adapters.snapshot import Snapshot
-from adapters.text import count, some, storable
+from adapters.text import count, some
 from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.display.progress import RequestProgress
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
-from moacs_operator.config.options import ALSO_MOVE
 from moacs_operator.execution.acting.actor import Actor
 from moacs_operator.journal.requests import Request
 from moacs_operator.operations.requests.drain import disable_at_once, preview_drain
+from moacs_operator.operations.requests.orders import drain_request, kinds_to_move
 from moacs_operator.operations.requests.serving import OPERATIONS, Result
 from moacs_operator.operations.requests.submit import submit
 from moacs_operator.policy.cloud.names import named_hosts
@@ -27,42 +27,25 @@ from moacs_operator.wiring import Site
 
 def drain(
     *,
-    hosts: tuple[str, ...],
     os_cloud: str | None,
     config_files: Sources,
     output: str,
-    reason: str,
     dry_run: bool,
-    partial: bool,
     also_move: tuple[str, ...],
-    urgent: bool,
-    to: tuple[str, ...],
-    ignore_load_targets: bool,
+    **flags: Any,
 ) -> bool:
     words = kinds_to_move(also_move)
     site = Site(settings(config_files), os_cloud, Control())
     context = site.context
     with terminal.progress("Draining") as context.control.display:
         snapshot = context.read()
-        request = Request(
-            action="drain",
-            hosts=named_hosts(snapshot, hosts),
-            reason=" ".join(storable(reason).split()),
-            partial=partial,
-            also_move=words,
-            urgent=urgent,
-            to=named_hosts(snapshot, to),
-            ignores_load_targets=ignore_load_targets,
-            user=current_user(),
-        )
-        if to and set(request.to) <= set(request.hosts):
-            raise InputError("--to names only hosts that are to be drained. Name another host.")
+        request = drain_request(snapshot, current_user(), also_move=words, **flags)
         if dry_run:
             site.check_journal()
             preview = preview_drain(context, snapshot, request)
             result = Result(plan=preview.plan, outcome=preview.outcome)
         else:
-            submitter = Submitter(site, needs_the_driver=not urgent)
+            submitter = Submitter(site, needs_the_driver=not request.urgent)
             result = submitter.submit(request, snapshot=snapshot)
     return _show(output, request, result, dry_run=dry_run)
 
@@ -84,13 +67,6 @@ def ask(
             request
         )
     return _show(output, request, result)
-
-
-def kinds_to_move(texts: tuple[str, ...]) -> tuple[str, ...]:
-    words = tuple(word for text in texts for word in text.lower().replace(",", " ").split())
-    if not set(words) <= set(ALSO_MOVE):
-        raise InputError(f"--also-move accepts only these values: {', '.join(ALSO_MOVE)}.")
-    return words
 
 
 class Submitter:

@@ -6,12 +6,13 @@ from adapters.errors import InputError
 from adapters.text import count, some
 from moacs_operator.cli.display import terminal, views
 from moacs_operator.cli.display.terminal import say, table
-from moacs_operator.cli.requests import Submitter, kinds_to_move
+from moacs_operator.cli.requests import Submitter
 from moacs_operator.cli.settings import settings
 from moacs_operator.config.layers import Sources
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.requests import Request, Step
 from moacs_operator.operations.requests import roll as rolling
+from moacs_operator.operations.requests.orders import kinds_to_move
 from moacs_operator.operations.requests.roll_preview import RollReport, preview_roll
 from moacs_operator.policy.cloud.names import named_hosts
 from moacs_operator.policy.maintenance.duration import SECONDS_EACH, SECONDS_PER_GIB

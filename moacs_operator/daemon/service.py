@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 import structlog
 from msgspec.structs import replace
@@ -16,6 +17,7 @@ from moacs_operator.daemon import monitoring, systemd
 from moacs_operator.daemon.jobs import Jobs
 from moacs_operator.daemon.notifier import Notifier
 from moacs_operator.daemon.timers import Cron, Period, Timer
+from moacs_operator.daemon.web import open_web
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal, open_journal
 from moacs_operator.operations.status import REPORT_SECONDS
@@ -23,6 +25,9 @@ from moacs_operator.runtime.control import Control
 from moacs_operator.runtime.lock import open_lock
 from moacs_operator.runtime.signals import stop_on_signals
 from moacs_operator.wiring import Site
+
+if TYPE_CHECKING:
+    from moacs_operator.web.service import WebService
 
 log = structlog.get_logger()
 
@@ -47,9 +52,14 @@ class Daemon:
         self._notifier = Notifier(open_journal(config, jobs.clock), jobs.speaks_for_the_cloud)
         self._notifier.prepare(config)()
         self._notifying = Timer(self._notifier.send, _NOTIFY_SECONDS, jobs.clock)
-        jobs.other_warnings = self._notifier.warnings
+        self._web = open_web(config, os_cloud)
+        self._extras: list[Notifier | WebService] = [
+            self._notifier,
+            *([self._web] if self._web else []),
+        ]
+        jobs.other_warnings = lambda: [text for each in self._extras for text in each.warnings()]
 
-    def run(self) -> None:
+    def run(self, when_ready: Callable[[], object] = bool) -> None:
         """Returns after SIGTERM or SIGINT, once the migrations in progress have ended."""
         jobs = self._jobs
         stop_on_signals(self._control)
@@ -60,7 +70,10 @@ class Daemon:
         log.info("Started", dry_run=jobs.config.run.dry_run)
         for timer in (*self._timers.values(), self._notifying):
             timer.start()
+        if self._web:
+            self._web.start()
         systemd.notify("READY=1")
+        when_ready()
         self._supervise()
         self._stop()
 
@@ -128,13 +141,16 @@ class Daemon:
         """The file and the credentials are read again, and apply at once."""
         jobs, old = self._jobs, self._jobs.config
         try:
-            config = self._read_config()
-            if (config.state, config.run.listen) != (old.state, old.run.listen):
-                log.warning("Changes to [state] and [run] listen need a restart")
+            asked = self._read_config()
             config = replace(
-                config, state=old.state, run=replace(config.run, listen=old.run.listen)
+                asked,
+                state=old.state,
+                run=replace(asked.run, listen=old.run.listen),
+                api=replace(asked.api, listen=old.api.listen),
             )
-            switch_notifier = self._notifier.prepare(config)
+            if config != asked:
+                log.warning("Changes to [state], [run] listen and [api] listen need a restart")
+            switches = [each.prepare(config) for each in self._extras]
             unfinished = jobs.switch(self._open_site(config, jobs.journal))
         except MoacsError as error:
             log.error(
@@ -142,7 +158,8 @@ class Daemon:
             )
             jobs.refuse_reload(error)
             return
-        switch_notifier()
+        for switch in switches:
+            switch()
         self._schedule(at_once=unfinished and not config.run.cron)
         log.info("Reloaded the configuration", dry_run=config.run.dry_run)
 

@@ -64,8 +64,12 @@ def clear(journal: Journal, names: Collection[str], user: str) -> list[Hold]:
 
 def clearable(journal: Journal, names: Collection[str]) -> list[Hold]:
     """The holds that `clear` would remove."""
-    holds = (hold for hold in journal.holds().all if hold.kind not in _NEVER_CLEARED)
+    holds = (hold for hold in journal.holds().all if may_clear(hold))
     return [hold for hold in holds if "all" in names or name_to_clear(hold) in names]
+
+
+def may_clear(hold: Hold) -> bool:
+    return hold.kind not in _NEVER_CLEARED
 
 
 def name_to_clear(hold: Hold) -> str:

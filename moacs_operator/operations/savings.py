@@ -128,5 +128,7 @@ def note_hour(journal: Journal, rules: Rules, off: Collection[str], reserve: flo
     held = {VCPU: sum(s.vcpus for s in servers), MEMORY_MB: sum(s.memory_mb for s in servers)}
     share = max(n / max(sum(h.capacity()[r] for h in hosts), 1) for r, n in held.items())
     on = sum(host.name not in off for host in hosts)
-    hour, enabled = int(journal.clock.now() // 3600), sum(host.enabled for host in hosts)
+    # The snapshot is from the start of the cycle, and `off` is from its end.
+    enabled = sum(host.enabled and host.name not in off for host in hosts)
+    hour = int(journal.clock.now() // 3600)
     journal.energy.set_hour(Hour(hour, len(hosts), on, share * len(hosts), enabled, reserve))

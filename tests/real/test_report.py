@@ -1,11 +1,7 @@
 """The report in headless Chromium."""
 
-import os
-import shutil
-
 import pytest
 from msgspec.structs import replace
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from adapters.fake.sample import sample_cloud
@@ -13,30 +9,17 @@ from moacs_operator.config.options import Power
 from moacs_operator.operations.savings import savings
 from moacs_operator.report import savings_page
 from moacs_operator.report.page import render
+from tests.support.browser import chromium
 from tests.support.clouds import cloud, decision, host, server, spread
 from tests.support.over_time import live
 from tests.support.rig import Rig
 
 pytestmark = pytest.mark.real
 
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --disable-dev-shm-usage"
-)
-
 
 @pytest.fixture
 def show(tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in (*FLAGS.split(), f"--user-data-dir={tmp_path / 'profile'}"):
-        options.add_argument(flag)
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(
-        options, webdriver.ChromeService(shutil.which("chromedriver"))
-    ) as browser:
+    with chromium(tmp_path) as browser:
 
         def load(page):
             (tmp_path / "plan.html").write_text(page, encoding="utf-8")

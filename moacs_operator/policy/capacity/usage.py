@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from adapters.cloud import Flavor
-from adapters.snapshot import DISK_GB, PCPU, Host
+from adapters.snapshot import DISK_GB, MEMORY_MB, PCPU, VCPU, Host
 from adapters.text import count
 from moacs_operator.policy.capacity.fits import Fits, takes_boots
 from moacs_operator.policy.cloud.admission import Wish
@@ -15,6 +15,9 @@ from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.reserve.size import sizes_of
 from moacs_operator.policy.rules.rulebook import Rules
+
+UNITS = {VCPU: ("vCPUs", 1), MEMORY_MB: ("Memory, GiB", 1024), DISK_GB: ("Disk, GB", 1)}
+"""For people: the label of a resource class, and the number by which to divide its amounts."""
 
 
 class Amounts(Struct, kw_only=True):

@@ -1,0 +1,1 @@
+"""The web page. It works without its script, which only keeps it up to date."""

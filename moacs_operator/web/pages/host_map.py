@@ -1,0 +1,69 @@
+"""How each host looks on the map. Each look has a sign too, so that colour is never needed."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from moacs_operator.execution.states import HostState
+from moacs_operator.operations.hosts import HostRow
+from moacs_operator.operations.lookout import Sight
+from moacs_operator.policy.cloud.holds import ALARMS
+
+LOOKS = {
+    "on": "enabled",
+    "changing": "changing its state",
+    "idle": "disabled",
+    "off": "powered off",
+    "held": "drained, or disabled by someone else",
+    "bad": "down, or has an alarm",
+}
+_OF_STATE = {
+    HostState.IN_USE: "on",
+    HostState.DISABLED: "idle",
+    HostState.OFF: "off",
+    HostState.DRAINED: "held",
+    HostState.DISABLED_BY_OTHERS: "held",
+    HostState.NOT_REPORTING: "bad",
+}
+
+
+@dataclass(frozen=True)
+class Tile:
+    host: HostRow
+    state: HostState
+    words: str
+    look: str
+    percent: int  # of the vCPUs or the memory, whichever is fuller
+    address: str
+
+
+def tiles_of(sight: Sight, hosts: Iterable[HostRow] | None = None) -> list[Tile]:
+    alarmed = {hold.subject for hold in sight.cloud.holds.all if hold.kind in ALARMS}
+
+    def tile(host: HostRow) -> Tile:
+        state = HostState[host.state.upper()]
+        is_down = state == HostState.IN_USE and not host.up
+        look = "bad" if is_down or host.name in alarmed else _OF_STATE.get(state, "changing")
+        share = max(
+            host.vcpus_used / max(host.vcpus, 1), host.memory_used_mb / max(host.memory_mb, 1)
+        )
+        words = "enabled, but down" if is_down else state.in_words
+        words += ", with an alarm" if host.name in alarmed else ""
+        address = f"host?name={quote(host.name, errors='replace')}"
+        return Tile(host, state, words, look, round(100 * share), address)
+
+    return list(map(tile, sight.hosts.values() if hosts is None else hosts))
+
+
+def by_zone(tiles: Iterable[Tile]) -> dict[str, dict[str, list[Tile]]]:
+    """And then by neighborhood."""
+    zones: dict[str, dict[str, list[Tile]]] = defaultdict(lambda: defaultdict(list))
+    for tile in sorted(tiles, key=lambda t: (t.host.zone or "", t.host.neighborhood)):
+        zones[tile.host.zone or ""][tile.host.neighborhood].append(tile)
+    return zones
+
+
+def legend(tiles: Iterable[Tile]) -> list[tuple[str, str, int]]:
+    counts = Counter(tile.look for tile in tiles)
+    return [(look, words, counts[look]) for look, words in LOOKS.items() if counts[look]]
