@@ -22,6 +22,7 @@ from moacs_operator.policy.capacity.loss import Loss, if_lost
 from moacs_operator.policy.capacity.usage import UNITS, Capacity, Zone, capacity_of
 from moacs_operator.policy.cloud.names import named_hosts
 from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.runtime.control import Control
 
 
@@ -74,9 +75,9 @@ def capacity(
     if lose:
         loss = if_lost(cloud, named_hosts(cloud.snapshot, (*lose, *more_hosts)))
     if flavor is not None:
-        usage = capacity_of(cloud, [find_flavor(flavor, source.flavors())])
+        usage = capacity_of(Rules(cloud), [find_flavor(flavor, source.flavors())])
     elif not lose:
-        usage = capacity_of(cloud, source.flavors())
+        usage = capacity_of(Rules(cloud), source.flavors())
     document: dict[str, object] = {}
     for part in (usage, usage.flavors[0] if usage and flavor else None, loss):
         document |= msgspec.to_builtins(part or {})

@@ -160,9 +160,10 @@ def _rows(
         query = query.where(time < wanted.until)
     if only is not None:
         query = query.where(only)
-    for name, columns in given:
-        query = query.where(or_(*(_equals(column, name) for column in columns)))
     with journal.reading() as connection:
+        for name, columns in given:
+            is_storable = name.isascii() or connection.dialect.name == "sqlite"
+            query = query.where(or_(*(_equals(column, name, is_storable) for column in columns)))
         rows = connection.execute(query).all()
     # MariaDB also matches names that differ in case, accents or trailing spaces.
     return [
@@ -172,8 +173,8 @@ def _rows(
     ]
 
 
-def _equals(column: ColumnElement[Any], name: str) -> ColumnElement[bool]:
-    if name and name.isascii():
+def _equals(column: ColumnElement[Any], name: str, is_storable: bool) -> ColumnElement[bool]:
+    if name and is_storable:
         return column == name  # only this form can use an index
     # Without the cast, MariaDB refuses a name that the table's character set cannot hold.
     return func.coalesce(cast(column, String), "") == name

@@ -33,7 +33,7 @@ class Sight:
     read_seconds: float  # that a full read of the cloud takes
 
     def capacity_for(self, flavor: str) -> Capacity:
-        return capacity_of(self.cloud, [find_flavor(flavor, self.flavors)])
+        return capacity_of(self.state.rules, [find_flavor(flavor, self.flavors)])
 
 
 class Lookout:
@@ -70,10 +70,9 @@ class Lookout:
         cloud = context.foresee(context.view_of(context.with_watts(self._snapshot)))
         recorded = {host: record.state for host, record in context.journal.hosts().items()}
         rows = {row.name: row for row in list_hosts(cloud, recorded).hosts}
-        capacity = capacity_of(cloud, self._flavors)
-        self.sight = Sight(
-            at, cloud, CloudState(Rules(cloud)), rows, self._flavors, capacity, self._read_seconds
-        )
+        state = CloudState(Rules(cloud))
+        capacity = capacity_of(state.rules, self._flavors)
+        self.sight = Sight(at, cloud, state, rows, self._flavors, capacity, self._read_seconds)
 
     def _has_news(self) -> bool:
         events, cursor = self._events.after(self._cursor)

@@ -13,6 +13,7 @@ from moacs_operator.policy.capacity.fits import find_flavor
 from moacs_operator.policy.capacity.loss import if_lost
 from moacs_operator.policy.capacity.usage import capacity_of
 from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.rulebook import Rules
 from tests.support.clouds import DEFAULTS, OURS, THEIRS, cloud, group, host, server, spread
 from tests.support.maintenance import boot, fitting
 from tests.support.processes import inline, inline_json, quick_conf
@@ -100,7 +101,7 @@ def test_bad_input_is_refused_with_its_remedy(serve, words, said):
 @given(st.integers(2, 9), st.integers(2, 24), st.integers(4, 96))
 def test_the_count_is_what_the_fake_cloud_boots(hosts, vcpus, gib):
     snapshot, size = sample_cloud(hosts, hosts * 3), f"{vcpus}x{gib * 1024}"
-    (said,) = capacity_of(CloudView(snapshot, DEFAULTS), [find_flavor(size, ())]).flavors
+    (said,) = capacity_of(Rules(CloudView(snapshot, DEFAULTS)), [find_flavor(size, ())]).flavors
     fake, booted = FakeCloud(snapshot, SimulatedClock()), 0
     while boot(fake, size, f"new{booted}"):
         booted += 1
@@ -165,7 +166,7 @@ def test_a_flavor_fits_only_in_the_aggregates_that_its_extra_specs_match(spec, f
     metadata = {name: {"disk": name} for name in ("ssd", "hdd")}
     view = CloudView(cloud(*hosts, host("plain"), aggregate_metadata=metadata), DEFAULTS)
     flavor = Flavor(server("new", "new", 16), {"disk": spec})
-    assert capacity_of(view, [flavor]).flavors[0].fits_now == fits
+    assert capacity_of(Rules(view), [flavor]).flavors[0].fits_now == fits
 
 
 @pytest.mark.parametrize(

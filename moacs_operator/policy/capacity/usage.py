@@ -67,8 +67,8 @@ def used_on(cloud: CloudView, host: Host) -> Counter[str]:
     return used
 
 
-def capacity_of(cloud: CloudView, flavors: Iterable[Flavor]) -> Capacity:
-    rules, by_zone = Rules(cloud), defaultdict[str | None, list[Host]](list)
+def capacity_of(rules: Rules, flavors: Iterable[Flavor]) -> Capacity:
+    cloud, by_zone = rules.cloud, defaultdict[str | None, list[Host]](list)
     for host in cloud.snapshot.hosts:
         by_zone[host.zone].append(host)
     flavors = sorted(flavors, key=lambda f: (f.server.memory_mb, f.server.vcpus, f.name))
