@@ -47,7 +47,8 @@ class Lookout:
         self._cursor = 0
         self._read_at = self._asked_at = self._due_at = -math.inf
         self._read_seconds = 0.0
-        self._stale: dict[str, None] = {}  # the hosts to read again, the most urgent first
+        self._stale: list[str] = []  # the hosts that are still to be read again
+        self._listed: set[str] = set()  # the compute services at the last look
 
     def look(self) -> None:
         """It asks the cloud once in `[reserve] check_seconds`, and after each event of moacs."""
@@ -65,7 +66,7 @@ class Lookout:
         else:
             self._snapshot, self._flavors = context.reader.snapshot(), context.reader.flavors()
             self._read_at, self._read_seconds = now, self._clock.monotonic() - now
-            self._stale = {}
+            self._stale, self._listed = [], {host.name for host in self._snapshot.hosts}
         self._asked_at = now
         cloud = context.foresee(context.view_of(context.with_watts(self._snapshot)))
         recorded = {host: record.state for host, record in context.journal.hosts().items()}
@@ -82,35 +83,39 @@ class Lookout:
         return False
 
     def _caught_up(self, old: Snapshot, *, is_thorough: bool) -> Snapshot:
-        """Read the services, and a few of the hosts whose servers have changed."""
-        reader, known = self._context.reader, {server.id: server for server in old.servers}
-        since = self._clock.now() - (self._clock.monotonic() - self._asked_at) - _OVERLAP_SECONDS
-        moved, touched = dict[str | None, None](), dict[str | None, None]()
-        for id_, host in reader.changes(since).hosts.items():
-            before = known[id_].host if id_ in known else None
-            if before != host or (id_ in known and known[id_].task):
-                moved |= {before: None, host: None}
-            elif is_thorough:  # it may have been stopped or locked
-                touched[host] = None
-        if is_thorough:  # Nova frees the source of a migration a little later
-            touched |= {h.name: None for h in old.hosts if h.leaked and (moved or touched)}
-        names = [name for name in moved | self._stale | touched if name]
-        asked = names[:_MOST_HOSTS_TO_ASK]
+        """Read the services, and a few of the hosts that are new or whose servers have changed."""
+        reader = self._context.reader
+        moved, touched = self._changed_hosts(old)
+        services = reader.services()
+        new, self._listed = sorted(services.keys() - self._listed), set(services)
+        names = list(dict.fromkeys([*moved, *self._stale, *new, *(touched if is_thorough else ())]))
+        self._stale, asked = names, names[:_MOST_HOSTS_TO_ASK]
         fresh = reader.snapshot(asked) if asked else Snapshot(hosts=(), servers=())
-        services, self._stale = reader.services(), dict.fromkeys(names[_MOST_HOSTS_TO_ASK:])
-        hosts = {host.name: host for host in (*old.hosts, *fresh.hosts)}
-        read = {host.name for host in fresh.hosts}
-        servers = {id_: server for id_, server in known.items() if server.host not in read}
+        self._stale, read = names[len(asked) :], {host.name: host for host in fresh.hosts}
+        kept = {h.name: _with_service(h, services[h.name]) for h in old.hosts if h.name in services}
+        servers = {s.id: s for s in old.servers if s.host in kept and s.host not in read}
         return replace(
             old,
-            hosts=tuple(_with_service(host, services.get(name)) for name, host in hosts.items()),
+            hosts=tuple((kept | read).values()),
             servers=tuple((servers | {server.id: server for server in fresh.servers}).values()),
         )
 
+    def _changed_hosts(self, old: Snapshot) -> tuple[list[str], list[str]]:
+        """The hosts that have surely changed, and those that may have."""
+        since = self._clock.now() - (self._clock.monotonic() - self._asked_at) - _OVERLAP_SECONDS
+        known, moved, touched = {server.id: server for server in old.servers}, [], []
+        for id_, host in self._context.reader.changes(since).hosts.items():
+            before = known.get(id_)
+            if (before and before.host) != host or (before and before.task):
+                moved += [name for name in (before.host if before else None, host) if name]
+            elif host:  # the server may have been stopped or locked
+                touched.append(host)
+        if moved or touched:  # Nova frees the source of a migration a little later
+            touched += [host.name for host in old.hosts if host.leaked]
+        return moved, touched
 
-def _with_service(host: Host, service: Service | None) -> Host:
-    if not service:
-        return replace(host, up=False)  # its cell does not answer, or it was removed
+
+def _with_service(host: Host, service: Service) -> Host:
     return replace(
         host,
         enabled=service.enabled,

@@ -5,6 +5,7 @@ import re
 import time
 
 import pytest
+import requests
 
 from adapters.clock import SystemClock
 from adapters.fake.cloud import FakeCloud
@@ -12,7 +13,9 @@ from adapters.fake.server import FakeServer, Outage
 from moacs_operator.policy.reserve.disabled import is_idle
 from tests.lab.common import eventually
 from tests.support.clouds import cloud, server, spread
+from tests.support.inbox import webhook
 from tests.support.machine import FIRST_RELEASE, MOACS, real_systemd
+from tests.support.web import token_of
 
 pytestmark = pytest.mark.systemd
 
@@ -187,3 +190,29 @@ def test_removal_gives_the_hosts_back_and_the_first_release_upgrades_whole(machi
     fill(prod)
     eventually(lambda: len(asleep(prod)) < 3)
     assert machine.health() == "ok\n200"
+
+
+def test_the_service_serves_the_page_with_a_key_from_a_credential_and_notifies(machine, prod):
+    machine.sh(
+        '/opt/moacs/bin/pip install -q "$(ls /mnt/HEAD/*.whl)[api,notify]"; cd /etc/moacs;'
+        "openssl req -x509 -newkey rsa:2048 -nodes -keyout api.key -out api.crt -subj /CN=a 2>&1"
+    )
+    machine.drop_in("moacs.service", "[Service]\nLoadCredential=api.key:/etc/moacs/api.key")
+    with machine.network(), webhook() as chat:
+        machine.configure(
+            run={"dry_run": False, "approval": True},
+            api={
+                "listen": "127.0.0.1:9184",
+                "cert_file": "/etc/moacs/api.crt",
+                "key_file": "api.key",
+            },
+            notify={"urls": f"json://{chat.address}/"},
+        )
+        machine.sh(f"systemctl start moacs; sudo -u moacs {MOACS} status")
+        assert "waits for" in eventually(lambda: chat.got)[0]["message"]
+        session = requests.Session()
+        session.trust_env, session.headers["X-Auth-Token"] = False, token_of(prod)
+        page = session.get("https://127.0.0.1:9184/plan", verify=False)
+        assert "It waits for your approval" in page.text
+    machine.sh("systemctl reload moacs; systemctl stop moacs")
+    assert (machine.show("Result"), machine.logged("-p0..3")) == ("success", "")

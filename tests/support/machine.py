@@ -110,7 +110,8 @@ def real_systemd(folder):
         subprocess.run([*pip, "wheel", "--no-deps", "-w", share / release, tree], check=True)
         shutil.copy(tree / "docs" / "install.md", share / release)
     only_wheels = ["--python-version", "3.11", "--only-binary", ":all:", "-d", share / "wheels"]
-    subprocess.run([*pip, "download", *only_wheels, *(share / "HEAD").glob("*.whl")], check=True)
+    (wheel,) = (share / "HEAD").glob("*.whl")
+    subprocess.run([*pip, "download", *only_wheels, f"{wheel}[api,notify]"], check=True)
     subprocess.run([_LAB, "up", folder, ROOT / ".lab" / "systemd"], check=True)
     try:
         yield Machine(folder)

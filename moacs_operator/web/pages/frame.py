@@ -91,8 +91,8 @@ def refusal(call: Call, status: int, message: str) -> Response:
     return page(call, "refusal", status, title=title, message=message, way_back=way_back)
 
 
-def sign_in_page(call: Call, status: int, message: str, back: str) -> Response:
-    kept = {key: request.form.get(key, "")[:255] for key in ("user", "project", "domain", "id")}
+def sign_in_page(call: Call, status: int, message: str, back: str, **kept: str) -> Response:
+    """`kept` has what the person typed, apart from secrets."""
     stranger = Call(call.backend, "", frozenset())
     return page(stranger, "sign_in", status, message=message, back=back, kept=kept)
 

@@ -39,6 +39,7 @@ class PlanView(Struct, frozen=True):
 class Search(Struct, frozen=True):
     q: Text = ""
     until: Annotated[int, Meta(ge=0, le=2**40)] = 0
+    skip: Annotated[int, Meta(ge=0, le=10_000)] = 0  # rows of the last second that were shown
 
 
 class SavingsView(Struct, frozen=True):
@@ -76,14 +77,14 @@ def plan(call: Call, wanted: PlanView) -> Response:
 
 def history(call: Call, wanted: Search) -> Response:
     backend, text = call.backend, wanted.q.strip()
-    found = search(backend.journal, text, wanted.until or math.inf, ROWS + 1)
+    found = search(backend.journal, text, wanted.until or math.inf, wanted.skip + ROWS + 1)
     entries, older = entries_of(found.history), None
-    if len(entries) > ROWS:
-        # The next page begins with a whole second, because times have no fractions here.
-        last = entries[ROWS].row.time
-        newer = [entry for entry in entries if entry.row.time > last]
-        older = int(datetime.fromisoformat(last).timestamp()) + bool(newer)
-        entries = newer or entries
+    if len(entries) > (end := wanted.skip + ROWS):
+        second = entries[end].row.time
+        older = {
+            "until": int(datetime.fromisoformat(second).timestamp()) + 1,
+            "skip": sum(entry.row.time == second for entry in entries[:end]),
+        }
     sight = backend.seen.sight
     present = sight.cloud.full_snapshot.servers if sight and text else ()
     done = (move for move in found.history.migrations if move.result == "completed")
@@ -94,7 +95,7 @@ def history(call: Call, wanted: Search) -> Response:
         "history",
         text=text,
         found=found,
-        entries=entries,
+        entries=entries[wanted.skip : end],
         older=older,
         is_older=bool(wanted.until),
         answers=list(latest.values())[-_MOST_SERVERS_NAMED:],

@@ -37,14 +37,17 @@ def form(call: Call, _: Nothing) -> Response:
 
 
 def sign_in(call: Call, given: SignIn) -> Response:
+    kept = {
+        key: getattr(given, key) for key in ("user", "project", "domain", "project_domain", "id")
+    }
     try:
         user = _user(call, given)
     except NotSignedIn as refusal:
         # Without the name, because people sometimes type their password there.
         log.warning("Keystone refused a sign-in", client=flask.request.remote_addr)
-        return sign_in_page(call, 401, str(refusal), here())
+        return sign_in_page(call, 401, str(refusal), here(), **kept)
     if Right.READ not in call.backend.policy.rights_of(user):
-        return sign_in_page(call, 403, _NOT_ALLOWED, here())
+        return sign_in_page(call, 403, _NOT_ALLOWED, here(), **kept)
     flask.g.sessions.begin(user.token)
     log.info("An operator signed in", user=user.name, client=flask.request.remote_addr)
     return go(here())
