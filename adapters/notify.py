@@ -1,5 +1,6 @@
 """Sending a notification. The URLs are secrets, so no error may quote a library's message."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -28,7 +29,8 @@ class Unwanted(NotDelivered):
 
 
 class Receiver(Protocol):
-    name: str  # for messages and for the journal; it has no part of the URL
+    name: str  # for people; it has no part of the URL
+    key: str  # for the journal; it stays the same when other URLs are added or removed
     at_once: int  # the most messages in one call of `send`
 
     def send(self, messages: Sequence[Message]) -> None:
@@ -36,7 +38,7 @@ class Receiver(Protocol):
 
 
 class Webhook:
-    name, at_once = "webhook", 1
+    name, at_once = "[notify] webhook", 1
 
     def __init__(self, url: str) -> None:
         try:
@@ -45,7 +47,7 @@ class Webhook:
             raise InputError(
                 "[notify] webhook is not a valid URL. Check its host and port."
             ) from None
-        self._url = url
+        self._url, self.key = url, _key_of(url)
 
     def send(self, messages: Sequence[Message]) -> None:
         (message,) = messages
@@ -78,13 +80,16 @@ class Chat:
             raise InputError(
                 "[notify] urls needs Apprise. Install moacs-operator[notify]."
             ) from None
-        self.name, self._plain_text = f"URL number {number}", apprise.NotifyFormat.TEXT
+        self.name, self._plain_text = f"entry {number} of [notify] urls", apprise.NotifyFormat.TEXT
         self._service = apprise.Apprise(asset=apprise.AppriseAsset(app_id="moacs"))
-        if not self._service.add(url):
+        if not self._service.add(url) or len(self._service) != 1:
             raise InputError(
-                f"Apprise does not accept entry {number} of [notify] urls. Try that URL with the "
+                f"Apprise does not accept {self.name}. Try that URL with the "
                 "command `apprise --dry-run -vv -b test URL`."
             )
+        self.key = _key_of(url)
+        for each in self._service:  # after a timeout, the message is sent a second time
+            each.socket_read_timeout = max(each.socket_read_timeout, _TIMEOUT_SECONDS)
 
     def send(self, messages: Sequence[Message]) -> None:
         lines = [
@@ -102,8 +107,14 @@ class Chat:
 
 def receivers(webhook: str, urls: str) -> list[Receiver]:
     """Sends nothing. Raises InputError. A URL may contain a comma, but no space."""
-    chats = [Chat(url, n) for n, url in enumerate(urls.replace(", ", " ").split(), 1)]
+    entries = re.sub(r",(?=\s|$|\w+://)", " ", urls).split()
+    chats = [Chat(url, number) for number, url in enumerate(entries, 1)]
     return [Webhook(webhook), *chats] if webhook else [*chats]
+
+
+def _key_of(url: str) -> str:
+    """A slow hash, because the URL may have a weak password."""
+    return hashlib.pbkdf2_hmac("sha256", url.encode(), b"moacs", 100_000, dklen=8).hex()
 
 
 def _defused(text: str) -> str:

@@ -15,6 +15,7 @@ from moacs_operator.config.options import Config
 from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.notifications.delivery import deliver
+from moacs_operator.operations.notifications.killed_rolls import note_killed_rolls
 from moacs_operator.operations.notifications.summary import summarize_if_due
 
 log = structlog.get_logger()
@@ -47,9 +48,7 @@ class Notifier:
         def switch() -> None:
             lines = {}
             for each in found:  # a delivery that is under way must not begin a second time
-                line = lines[each.name] = self._lines.get(each.name) or _Line(
-                    each, self._clock.now()
-                )
+                line = lines[each.key] = self._lines.get(each.key) or _Line(each, self._clock.now())
                 line.receiver, line.retry_at = each, 0
             self._config, self._lines = config, lines
 
@@ -60,6 +59,7 @@ class Notifier:
         with suppress(JournalError):  # the other jobs report it
             if not (self._lines and self._may_send()):
                 return
+            note_killed_rolls(self._journal)
             summarize_if_due(self._journal, self._config)
         for line in self._lines.values():
             if (not line.work or line.work.done()) and self._clock.monotonic() >= line.retry_at:
@@ -70,8 +70,8 @@ class Notifier:
 
     def warnings(self) -> list[str]:
         return [
-            f"Notifications do not reach the {name} of [notify]: {line.failure}."
-            for name, line in self._lines.items()
+            f"Notifications do not reach {line.receiver.name}: {line.failure}."
+            for line in self._lines.values()
             if line.failure
         ]
 

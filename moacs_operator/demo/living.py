@@ -23,7 +23,7 @@ from moacs_operator.wiring import usage_context
 _HOST_HOURS = 1800  # of the past, so that a large cloud does not take long to start
 _LONGEST_PAST_HOURS = 75
 _CYCLE_SECONDS, _CHECKS_PER_CYCLE = 3600, 4
-_BOOT_SECONDS, _MIGRATE_SECONDS, _TENANT_SECONDS = 15, 4, 20
+_BOOT_SECONDS, _MIGRATE_SECONDS = 15, 4
 
 
 class _Busy(UsageSource):
@@ -74,6 +74,5 @@ def cloud_with_a_past(
     journal.database.close()
     cloud.clock = SystemClock()
     cloud.advance()
-    tenants.leave(0.9)
-    tenants.step_seconds = _TENANT_SECONDS
+    tenants.hurry()
     return cloud

@@ -3,6 +3,7 @@
 import math
 import random
 import uuid
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -12,8 +13,8 @@ from adapters.snapshot import MEMORY_MB, Server, Snapshot
 
 _ZONES = "east", "west"
 _HOSTS, _STEADY_SERVERS = 24, 96
-_DAY = 86_400
-_VISITORS_PER_HOST = 6  # at the peak of the day
+_DAY, _QUICK_DAY = 86_400, 720
+_VISITORS_PER_HOST = 5  # at the peak of the day
 
 
 def demo_cloud() -> Snapshot:
@@ -32,25 +33,33 @@ class Tenants:
         self._cloud, self._peak, self._random = cloud, peak, random.Random("tenants")
         self._models = sample_cloud(1, 100).servers[4:]
         self._visitors: list[str] = []
-        self.step_seconds = 600.0
+        self._day, self._step_seconds = _DAY, 600
         self._step()
 
-    def leave(self, share: float) -> None:
+    def hurry(self) -> None:
+        """It is evening, and from now on a day takes minutes, so that a visitor sees one."""
+        self._day, self._step_seconds = _QUICK_DAY, 5
+        self._peak = self._cloud.now + 0.6 * _QUICK_DAY
+        self._step()
+
+    def _leave(self, share: float) -> None:
         idle = [id_ for id_ in self._visitors if not self._cloud.servers[id_].task]
         for id_ in self._random.sample(idle, math.ceil(share * len(idle))):
             self._visitors.remove(id_)
             self._cloud.delete_server(id_)
 
-    def _step(self) -> None:
+    def _step(self, day: int = 0) -> None:
+        if day not in (0, self._day):
+            return  # `hurry` has begun its own steps
         cloud = self._cloud
-        cloud.after(self.step_seconds, self._step)
-        wave = max(0.0, math.cos(2 * math.pi * (cloud.now - self._peak) / _DAY))
+        cloud.after(self._step_seconds, partial(self._step, self._day))
+        wave = max(0.0, math.cos(2 * math.pi * (cloud.now - self._peak) / self._day))
         wanted = round(
             len(cloud.hosts) * _VISITORS_PER_HOST * wave * self._random.uniform(0.9, 1.1)
         )
         if (missing := wanted - len(self._visitors)) < 0:
-            self.leave(-missing / len(self._visitors))
-        for _ in range(min(missing, max(1, round(len(cloud.hosts) * self.step_seconds / 1200)))):
+            self._leave(-missing / len(self._visitors))
+        for _ in range(min(missing, math.ceil(len(cloud.hosts) / 3))):
             self._boot(self._random.choice(self._models))
 
     def _boot(self, model: Server) -> None:

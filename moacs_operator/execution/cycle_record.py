@@ -29,6 +29,7 @@ class Cycle:
     measured_at: float = 0  # on the monotonic clock
     plan: Plan | None = None
     is_approved: bool = False  # if so, only the migrations in the plan are allowed
+    plan_id: str = ""  # under which its plan was approved
     gave_way: bool = False  # to an operator's request; or, if it is a request, to other work
     request: str = ""  # the id of the request that it carries out
     # For a request that can pause between two migrations. It is told if a host is overloaded.

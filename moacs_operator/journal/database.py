@@ -31,7 +31,8 @@ class JournalError(MoacsError):
 class Database:
     """Connects on first use, and again after a failure, so that an outage is never fatal."""
 
-    def __init__(self, url: str | Path) -> None:
+    def __init__(self, url: str | Path, silent_seconds: float | None = None) -> None:
+        self._silent_seconds = silent_seconds
         self._url = SecretUrl(IN_MEMORY if isinstance(url, Path) else url)
         self.name = str(url) if isinstance(url, Path) else self._url.name
         try:
@@ -113,7 +114,10 @@ class Database:
                     "database server. If the file is damaged, move it away."
                 )
                 if time.monotonic() > began + _SERVER_SECONDS / 2:
-                    self._silent = time.monotonic() + _SILENT_SECONDS, failure
+                    self._silent = (
+                        time.monotonic() + (self._silent_seconds or _SILENT_SECONDS),
+                        failure,
+                    )
                 raise failure from None
 
     def close(self) -> None:

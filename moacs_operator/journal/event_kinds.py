@@ -51,9 +51,13 @@ class EventKind(StrEnum):
     RESUME = "resume", Topic.COMMAND, "An operator ended the pause"
     APPROVE = "approve", Topic.COMMAND, "An operator approved plan {subject}"
     REJECT = "reject", Topic.COMMAND, "An operator rejected plan {subject}"
-    CLEAR = "clear", Topic.COMMAND, "An operator ran `moacs status --clear` for {subject}"
+    CLEAR = "clear", Topic.COMMAND, "An operator cleared {subject}"
     # `code` is the name of the command, and `subject` is its host, if it has one.
-    COMMAND = "command", Topic.COMMAND, "An operator ran `moacs {code}`{for_subject}. {reason}"
+    COMMAND = (
+        "command",
+        Topic.COMMAND,
+        "An operator asked for `moacs {code}`{for_subject}. {reason}",
+    )
     HOST_ROLLED = "host rolled", Topic.COMMAND, "The roll has finished host {subject}"
     # In the next two, `code` is the status.
     DRAIN_ENDED = "drain ended", Topic.COMMAND, "The drain of {subject} ended ({code}). {detail}"
@@ -62,6 +66,11 @@ class EventKind(StrEnum):
     # `code` is the kind of the hold.
     ALARM_RAISED = "alarm raised", Topic.ATTENTION, "Alarm {code}{for_subject}: {detail}"
     ALARM_ENDED = "alarm ended", Topic.ATTENTION, "Alarm {code} ended{for_subject}. {detail}"
+    PLAN_DROPPED = (
+        "plan dropped",
+        Topic.ATTENTION,
+        "The approved plan {subject} did not run: {detail}",
+    )
     # `code` is RENEWED if the plan only replaces an outdated plan that nobody had decided on.
     PLAN_WAITING = (
         "plan waiting",

@@ -21,12 +21,13 @@ class HostReasons(Struct, frozen=True, array_like=True):
 
 
 class LatestPlan(Struct, frozen=True, kw_only=True):
-    id: str = ""  # of its cycle
+    id: str = ""  # under which it waited for approval, or else that of its cycle
     made: float = 0
     use: Use = "dry-run"
     plan: Plan | None = None
     picture: Picture = {}
-    hosts: dict[str, HostReasons] = {}
+    hosts: dict[str, HostReasons] = {}  # from the latest cycle, even if an older plan waits
+    judged: float = 0  # the time of that cycle
 
 
 class _Target(Struct, frozen=True):

@@ -35,7 +35,7 @@ from moacs_operator.journal.event_kinds import Event, EventKind, Topic, kinds_of
 from moacs_operator.journal.events import Events
 from moacs_operator.journal.holds import read_holds, remove_expired, remove_holds, set_holds
 from moacs_operator.journal.plans import Plans
-from moacs_operator.journal.processes import this_process
+from moacs_operator.journal.processes import is_alive, this_process
 from moacs_operator.journal.requests import Requests
 from moacs_operator.journal.sent import Receipts
 from moacs_operator.policy.cloud.holds import OF_REQUESTS, Hold, Holds, Kind
@@ -207,6 +207,10 @@ class Journal:
         for row in rows:
             row.update({key: tuple(row[key].splitlines()) for key in _LINES})
         return [DaemonReport(**row) for row in rows]
+
+    def has_acting_daemon(self) -> bool:
+        acting, now = (d for d in self.daemons() if d.mode == "acting"), self.clock.now()
+        return any(is_alive(daemon.process, daemon.seen, now) for daemon in acting)
 
     def begin_cycle(self, cycle: str, mode: str) -> None:
         values = {"id": cycle, "mode": mode, "outcome": RUNNING, "summary": ""}
@@ -419,10 +423,10 @@ class Journal:
             return [dict(row) for row in connection.execute(query).mappings()]
 
 
-def open_journal(config: Config, clock: Clock) -> Journal:
-    """Touches nothing until it is first used."""
+def open_journal(config: Config, clock: Clock, silent_seconds: float | None = None) -> Journal:
+    """Touches nothing until it is first used. After a timeout, it fails for `silent_seconds`."""
     location = config.state.journal_url or state_directory(config) / JOURNAL_FILE
-    return Journal(Database(location), clock)
+    return Journal(Database(location, silent_seconds), clock)
 
 
 def _daemon_removal(process: str) -> Executable:

@@ -9,6 +9,7 @@ from moacs_operator.config.times import next_cycle, within
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.journal.approval import Waiting
+from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.view import CloudView
@@ -79,11 +80,14 @@ def gate(
         if waiting.is_approved and not (faults or is_halted):
             if not approvals.drop():
                 raise Interrupted(f"an operator has rejected plan {waiting.id}")
-            cycle.is_approved = True
+            cycle.is_approved, cycle.plan_id = True, waiting.id
             notes.append(f"Plan {waiting.id} was approved.")
             return again, after
         if waiting.is_approved and faults:
             notes.append(f"Plan {waiting.id} was approved, but it is no longer valid: {faults[0]}.")
+            context.events.emit(
+                Event(EventKind.PLAN_DROPPED, waiting.id, faults[0], cycle=cycle.id)
+            )
         relieves = _relieved(plan) - _relieved(waiting.plan)
         if faults or (not waiting.is_approved and (relieves or not needs_approval)):
             is_renewed = approvals.drop() and not (waiting.is_approved or relieves)

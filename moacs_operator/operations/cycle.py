@@ -19,7 +19,6 @@ from moacs_operator.operations.approval import gate
 from moacs_operator.operations.latest_plan import remember
 from moacs_operator.operations.requests.giving_way import IsWaiting, must_give_way
 from moacs_operator.operations.savings import end_what_is_over, note_hour
-from moacs_operator.operations.status import acting_daemon
 from moacs_operator.plan import Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import stranded_notes
@@ -58,8 +57,7 @@ def run_cycle(
         elif actor.approvals.waiting():
             actor.approvals.drop()
         if reports:
-            is_proposed = actor.config.run.approval and not cycle.is_approved
-            remember(actor, cycle.id, decision, cycle.plan, "proposed" if is_proposed else "begun")
+            remember(actor, cycle, decision)
         # Wait only for destinations. Later reserve checks enable the other hosts after they boot.
         needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
         actor.tracker.adopt(decision.candidates)
@@ -79,8 +77,8 @@ def dry_run(context: ReadContext) -> Cycle:
     def work(cycle: Cycle) -> None:
         decision = _decide(context, cycle, None, bool)
         _announce(context, cycle, decision)
-        if not acting_daemon(context.journal):
-            remember(context, cycle.id, decision, decision.plan, "dry-run")
+        if not context.journal.has_acting_daemon():
+            remember(context, cycle, decision)
             off = {h.name for h in decision.cloud.snapshot.hosts if h.disabled_by_us and not h.up}
             note_hour(context.journal, decision.rules, off, decision.reserve_in_hosts())
         end_what_is_over(context.journal, decision.cloud.full_snapshot)
@@ -141,7 +139,7 @@ def _announce(context: ReadContext, cycle: Cycle, decision: Explanation) -> None
     cycle.outcome.notes += decision.cloud.outlook.notes
     cycle.announce(context.journal, decision.plan)
     # A dry run may have other settings than the daemon, whose reserve `moacs status` must show.
-    if isinstance(context, Actor) or not acting_daemon(context.journal):
+    if isinstance(context, Actor) or not context.journal.has_acting_daemon():
         context.demand.set_reserves(Reserves(context.clock.now(), decision.reserve_sizes()))
 
 

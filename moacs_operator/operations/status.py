@@ -21,6 +21,7 @@ Row = dict[str, Any]
 
 REPORT_SECONDS = 15
 _ROWS = 10
+_RANKS = "acting", "stopping", "dry run", "standing by"  # the first daemon matters most
 _TIMES = ("started", "ended", "deadline", "at", "until", "seen", "next_cycle")
 
 
@@ -66,16 +67,12 @@ def is_alive(daemon: DaemonReport, now: float) -> bool:
     return processes.is_alive(daemon.process, daemon.seen, now)
 
 
-def acting_daemon(journal: Journal) -> DaemonReport | None:
-    now = journal.clock.now()
-    return next((d for d in journal.daemons() if d.mode == "acting" and is_alive(d, now)), None)
-
-
 def read_status(journal: Journal, run: Run | None = None) -> Status:
     name, now = journal.name, journal.clock.now()
     problems = [trouble] if (trouble := journal.trouble) else []
     holds, history, reports = journal.holds(), journal.history(_ROWS), journal.daemons()
     daemons = [daemon for daemon in reports if is_alive(daemon, now)]
+    daemons.sort(key=lambda daemon: _RANKS.index(daemon.mode))
     dead = [daemon for daemon in reports if daemon not in daemons]
     cycles = [_as_it_is(cycle, dead) for cycle in history["cycles"]]
     problems += _problems(daemons, dead, cycles, now)
@@ -150,7 +147,7 @@ def _with_remedy(hold: Hold) -> Row:
 def _about(daemons: list[DaemonReport]) -> str:
     if not daemons:
         return "No daemon is running."
-    main = min(daemons, key=lambda daemon: daemon.mode == "standing by")
+    main = daemons[0]
     text = f"The daemon is running ({main.mode}; {processes.describe(main.process)})"
     others = f" In total, {len(daemons)} daemons are running." if len(daemons) > 1 else ""
     coming = f" Next cycle: {_time(main.next_cycle)} UTC." if main.next_cycle else ""

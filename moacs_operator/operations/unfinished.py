@@ -45,7 +45,7 @@ def _row(request: Request, state: str, now: float) -> Unfinished:
     text = f"{word}: {some(request.hosts, 5) or request.reason}."
     if rolling := request.rolling:
         state = "running" if rolling.is_alive(now) else "stopped"
-        text = _progress(rolling, state)
+        text = roll_progress(rolling, state)
     elif (room := request.room) and request.due:
         state = "running" if room.alike_before is not None else "scheduled"
         start = f" from {utc(room.at)}" if room.at else ""
@@ -60,7 +60,7 @@ def _row(request: Request, state: str, now: float) -> Unfinished:
     )
 
 
-def _progress(rolling: Rolling, state: str) -> str:
+def roll_progress(rolling: Rolling, state: str) -> str:
     steps = rolling.steps
     done = sum(step == Step.DONE for step in steps.values())
     begun = [host for host, step in steps.items() if step in BEGUN_STEPS]

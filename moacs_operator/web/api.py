@@ -54,7 +54,7 @@ class Period(Nothing, frozen=True):
     until: Time | None = None
 
     def seconds(self, call: Call) -> tuple[float, float]:
-        return times.period(self.since, self.until, call.backend.context.clock.now(), prefix="")
+        return times.period(self.since, self.until, call.backend.now(), prefix="")
 
 
 class HistoryQuery(Period, frozen=True):
@@ -103,7 +103,8 @@ class Drain(Wake, frozen=True):
     ignore_load_targets: bool = False
 
     def request(self, call: Call) -> Request:
-        return orders.drain_request(call.backend.snapshot, call.user, **structs.asdict(self))
+        snapshot = call.backend.snapshot_with((*self.hosts, *self.to))
+        return orders.drain_request(snapshot, call.user, **structs.asdict(self))
 
 
 class Events(Struct):
@@ -132,7 +133,7 @@ def status(call: Call, _: Nothing) -> Status:
 
 def hosts(call: Call, _: Nothing) -> Hosts:
     """What `moacs hosts -f json` prints."""
-    return Hosts(list(call.backend.sight.hosts.values()))
+    return Hosts(list(call.backend.current_sight.hosts.values()))
 
 
 def history(call: Call, query: HistoryQuery) -> History | Json:
@@ -160,7 +161,7 @@ def saved(call: Call, query: SavingsQuery) -> Json:
 
 def capacity(call: Call, query: CapacityQuery) -> Capacity | Json:
     """What `moacs capacity -f json` prints."""
-    sight = call.backend.sight
+    sight = call.backend.current_sight
     if query.flavor is None:
         return sight.capacity
     found = sight.capacity_for(query.flavor)
@@ -228,7 +229,7 @@ def drain(call: Call, given: Drain) -> Receipt:
 
 def wake(call: Call, given: Wake) -> Receipt:
     """Ask the active daemon to power on and enable hosts that moacs disabled or drained."""
-    named = named_hosts(call.backend.snapshot, given.hosts)
+    named = named_hosts(call.backend.snapshot_with(given.hosts), given.hosts)
     return _hand_over(call, Request(action="wake", hosts=named, user=call.user))
 
 

@@ -3,6 +3,7 @@
 import secrets
 import threading
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from http import HTTPStatus
 from typing import Any
@@ -26,6 +27,7 @@ from moacs_operator.web.backend import Backend, Busy
 from moacs_operator.web.openapi import Failure, Problem
 from moacs_operator.web.pages import frame
 from moacs_operator.web.pages.routes import ROUTES as PAGES
+from moacs_operator.web.pages.sign_in import sign_out
 from moacs_operator.web.route import Call, Route
 from moacs_operator.web.sessions import Cookies, Sessions
 
@@ -63,7 +65,7 @@ class App:
         self.flask = app = flask.Flask(__name__, static_folder=None)
         app.secret_key, app.session_interface = secrets.token_bytes(32), Cookies()
         app.config.update(
-            MAX_CONTENT_LENGTH=LARGEST_BODY,
+            MAX_CONTENT_LENGTH=LARGEST_BODY + 1,  # a chunked body is cut off there
             PROVIDE_AUTOMATIC_OPTIONS=False,
             SESSION_COOKIE_NAME=cookie,
             SESSION_COOKIE_SAMESITE="Lax",  # so that the link in a notification works
@@ -89,10 +91,15 @@ class App:
         return self.flask(environ, start)
 
     def _answer(self, route: Route, **in_path: str) -> Response:
-        if (request.content_length or 0) > LARGEST_BODY:
+        if len(request.get_data()) > LARGEST_BODY:
             raise RequestEntityTooLarge
         flask.g.sessions = self._sessions
-        call = flask.g.call = self._admit(route)
+        try:
+            call = flask.g.call = self._admit(route)
+        except CloudError:  # a person must be able to leave a shared computer
+            if route.handle is not sign_out:
+                raise
+            call = self._admit(replace(route, right=None))
         arguments = _arguments(route, in_path)
         if route.method == "POST":  # such as a pause, which must not wait behind reads
             return _response(route, call, arguments)
@@ -143,7 +150,7 @@ class App:
 
 
 def _is_for_the_api() -> bool:
-    return request.path.startswith("/v1/")
+    return request.path.partition("/")[2].partition("/")[0] == "v1"
 
 
 def _arguments(route: Route, in_path: dict[str, str]) -> Any:

@@ -2,12 +2,14 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from adapters.errors import MoacsError, Unavailable
 from adapters.openstack.client.keystone import Keystone
 from adapters.snapshot import Snapshot
+from adapters.text import utc
 from moacs_operator.config.options import Config
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
@@ -46,7 +48,7 @@ class Backend:
     policy: Policy
     seen: Seen
     _made: float = field(default_factory=time.monotonic)
-    _previewing: threading.Lock = field(default_factory=threading.Lock)
+    _working: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def config(self) -> Config:
@@ -56,24 +58,48 @@ class Backend:
     def journal(self) -> Journal:
         return self.context.journal
 
+    def now(self) -> float:
+        return self.context.clock.now()
+
     @property
     def sight(self) -> Sight:
-        self.seen.has_looked.wait(max(0, self._made + _QUICK_READ_SECONDS - time.monotonic()))
+        if not self.seen.sight:  # a small cloud is read in moments
+            self.seen.has_looked.wait(max(0, self._made + _QUICK_READ_SECONDS - time.monotonic()))
         if not (sight := self.seen.sight):
             cause = self.seen.error or "Try again in a moment."
             raise Unavailable(f"moacs has not read the cloud yet. {cause}")
         return sight
 
     @property
-    def snapshot(self) -> Snapshot:
-        return self.sight.cloud.full_snapshot
+    def current_sight(self) -> Sight:
+        """For a program, which would not notice that the view is old."""
+        sight = self.sight
+        if error := self.seen.error:
+            raise Unavailable(f"moacs last read the cloud at {utc(sight.at)}. {error}")
+        return sight
+
+    def snapshot_with(self, names: Collection[str]) -> Snapshot:
+        """An aggregate or a pattern must mean the hosts that it has now."""
+        if (sight := self.seen.sight) and sight.hosts.keys() >= set(names):
+            return sight.cloud.full_snapshot
+        with self._alone():
+            return self.new_context().read()
 
     def preview(self, request: Request) -> Cycle:
-        """One at a time, because each takes a core. A large cloud is not read again."""
-        if not self._previewing.acquire(blocking=False):
-            raise Busy("moacs is making another preview. Try again in a moment.")
+        """A large cloud is not read again."""
+        with self._alone():
+            context, sight = self.new_context(), self.sight
+            is_known = sight.hosts.keys() >= {*request.hosts, *request.to}
+            is_reused = is_known and sight.read_seconds > _QUICK_READ_SECONDS
+            snapshot = sight.cloud.full_snapshot if is_reused else context.read()
+            return preview_drain(context, snapshot, request)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """For work that takes a core, or that makes many calls to the cloud."""
+        if not self._working.acquire(timeout=_QUICK_READ_SECONDS):
+            raise Busy("moacs is busy with a preview or another request. Try again in a moment.")
         try:
-            context, is_quick = self.new_context(), self.sight.read_seconds < _QUICK_READ_SECONDS
-            return preview_drain(context, context.read() if is_quick else self.snapshot, request)
+            yield
         finally:
-            self._previewing.release()
+            self._working.release()

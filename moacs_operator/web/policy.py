@@ -1,5 +1,6 @@
 """Who may do what, in the language of oslo.policy."""
 
+import re
 from enum import StrEnum
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from oslo_policy import policy
 from adapters.errors import InputError, brief, did_you_mean
 from adapters.files import MIB, read_text
 from adapters.openstack.client.keystone import User
+
+_BAD_PERCENT = re.compile(r"%(?!\([\w.:]+\)s)")  # oslo.policy would raise an error at each request
 
 
 class Right(StrEnum):
@@ -31,7 +34,11 @@ class Policy:
         rules = policy.Rules.from_dict(texts)
         self._enforcer = policy.Enforcer(cfg.ConfigOpts(), rules=rules, use_conf=False)
         # oslo.policy turns a rule that it cannot parse into one that refuses everyone.
-        broken = [name for name in texts if str(rules[name]).count("!") > texts[name].count("!")]
+        broken = [
+            name
+            for name, text in texts.items()
+            if str(rules[name]).count("!") > text.count("!") or _BAD_PERCENT.search(text)
+        ]
         if broken or not self._enforcer.check_rules():
             which = f"The rule {brief(broken[0], 60)}" if broken else "A rule"
             raise InputError(

@@ -25,6 +25,7 @@ _LOOK_SECONDS = 0.5
 _REST = 4  # times as long as the last look took, so that a large cloud leaves time for the rest
 _LONGEST_REST_SECONDS = 20
 _LISTEN_AGAIN_SECONDS = 5
+_SILENT_SECONDS = 1  # a pause must work as soon as the journal works again
 
 
 class WebService:
@@ -33,7 +34,7 @@ class WebService:
     def __init__(self, config: Config, os_cloud: str | None) -> None:
         """Raises InputError. It sends nothing, and does not listen yet."""
         self._os_cloud, self._listen = os_cloud, config.api.listen
-        self._journal, self._seen = open_journal(config, SystemClock()), Seen()
+        self._journal, self._seen = open_journal(config, SystemClock(), _SILENT_SECONDS), Seen()
         self._server: Server | None = None
         self._warning: str | None = None
         self.prepare(config)()

@@ -122,10 +122,10 @@ def test_the_history_names_the_operator_behind_sudo(serve, tmp_path, monkeypatch
     assert [event["text"] for event in events] == [
         "An operator paused moacs. Reason: upgrade.",
         "An operator ended the pause.",
-        "An operator ran `moacs drain` for a.",
+        "An operator asked for `moacs drain` for a.",
         "The drain of a ended (done). 1 migration, 1 host disabled.",
-        "An operator ran `moacs wake` for a.",
-        "An operator ran `moacs restore`.",
+        "An operator asked for `moacs wake` for a.",
+        "An operator asked for `moacs restore`.",
     ]
     assert "An operator ended the pause." in inline("history", *conf).stdout
 

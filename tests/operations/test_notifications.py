@@ -9,14 +9,16 @@ from hypothesis import strategies as st
 from adapters.errors import InputError
 from adapters.notify import NotDelivered, Unwanted, receivers
 from moacs_operator.daemon.notifier import Notifier
+from moacs_operator.journal.processes import this_process
 from moacs_operator.operations import approval, control
 from moacs_operator.operations.notifications.delivery import deliver
 from moacs_operator.operations.notifications.summary import summarize_if_due
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, cloud, configured, spread
 from tests.support.inbox import mailbox, webhook
+from tests.support.maintenance import Patching, roll
 from tests.support.over_time import HOUR, MINUTE
-from tests.support.rig import Rig
+from tests.support.rig import Crash, Rig
 
 FAULT = Hold(Kind.AGENT_DOWN, "a", "No answer")
 RAISED, ENDED = "alarm.raised", "alarm.ended"
@@ -24,7 +26,7 @@ HOSTILE = "<!channel> @all <b>x</b> [a](https://evil.example) \x1b[2J\r\nBcc: x@
 
 
 class Receiver:
-    name, at_once = "test", 1
+    name, key, at_once = "test", "test", 1
 
     def __init__(self, rig):
         self.rig, self.began, self.got, self.error = rig, rig.clock.now(), [], None
@@ -177,7 +179,7 @@ def send(notifier):
 def test_hostile_names_stay_text_in_json_chat_and_mail():
     rig = Rig(cloud())
     with webhook() as hook, webhook() as chat, mailbox() as mail:
-        urls = f"mmost://{chat.address}/token, mailto://{mail.address}?from=m@a.test&to=o@a.test"
+        urls = f"mmost://{chat.address}/token,mailto://{mail.address}?from=m@a.test&to=o@a.test"
         notifier = notifier_of(rig, webhook=f"http://{hook.address}/", urls=urls)
         rig.journal.hold(Hold(Kind.SERVER_QUARANTINE, "id", f"{HOSTILE} is in ERROR"), FAULT)
         send(notifier)
@@ -208,7 +210,7 @@ def test_a_receiver_that_hangs_or_fails_delays_no_other_and_its_url_stays_secret
         send(notifier)  # too early for another attempt
         assert (slow.tries, len(chat.got)) == (1, 1)
         assert notifier.warnings() == [
-            "Notifications do not reach the webhook of [notify]: the receiver answered 500."
+            "Notifications do not reach [notify] webhook: the receiver answered 500."
         ]
     rig.clock.sleep(MINUTE)
     send(notifier)
@@ -232,3 +234,48 @@ def test_a_bad_url_is_refused_and_not_quoted(urls):
     with pytest.raises(InputError, match=r"\[notify\]") as refusal:
         receivers(*urls)
     assert "sesame" not in str(refusal.value)
+
+
+def test_a_receiver_keeps_its_place_when_another_is_removed():
+    rig = Rig(cloud(*spread(1, 1)), BARE)
+    with webhook() as well, webhook() as down:
+        down.status, urls = 500, [f"json://{each.address}/" for each in (well, down)]
+        notifier = notifier_of(rig, urls=" ".join(urls))
+        rig.ask("drain", "a")
+        send(notifier)
+        down.status = 200
+        rig.clock.sleep(MINUTE)
+        send(notifier_of(rig, urls=" ".join(reversed(urls))))
+    assert (len(well.got), len(down.got)) == (1, 1)
+
+
+def test_a_receiver_that_was_down_is_not_called_to_a_plan_that_was_decided():
+    rig = Rig(cloud(*spread(2, 4)), BARE, run={"approval": True})
+    receiver = Receiver(rig)
+    rig.run()
+    approval.reject(rig.journal, None, "ada")
+    rig.run()
+    rig.clock.sleep(HOUR)
+    assert receiver.news() == ["plan.waiting"]
+    assert receiver.got[0]["subject"] == rig.journal.approvals.waiting().id
+
+
+def test_a_roll_is_announced_once_when_it_is_killed_and_when_it_ends(monkeypatch):
+    rig = Rig(cloud(*spread(1, 1, 1)), BARE)
+    with webhook() as hook:
+        notifier = notifier_of(rig, webhook=f"http://{hook.address}/")
+        rig.before("migrate", Crash())
+        with pytest.raises(Crash):
+            roll(rig, Patching(rig), "a", process=this_process())
+        send(notifier)
+        assert hook.got == []
+        monkeypatch.setattr("moacs_operator.journal.processes.is_running", lambda _: False)
+        for _ in range(2):
+            send(notifier)
+        rig.restart()
+        roll(rig, Patching(rig), "a", process=this_process())
+        send(notifier)
+    assert [(m["kind"], m["code"]) for m in hook.got] == [
+        ("roll.ended", "stopped"),
+        ("roll.ended", "done"),
+    ]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from moacs_operator.config.options import Run
 from moacs_operator.config.times import next_window, within
+from moacs_operator.journal.store import DaemonReport
 from moacs_operator.operations.cycle import dry_run
 from moacs_operator.operations.latest_plan import shown_plan
 from moacs_operator.operations.status import read_status
@@ -101,3 +102,11 @@ def test_each_alarm_has_a_remedy():
     rig.journal.hold(Hold(Kind.POWER_FAULT, "a"), Hold(Kind.FAILING_SERVER, "a1"))
     fault, other = read_status(rig.journal).holds
     assert ("its BMC" in fault["remedy"], other["remedy"]) == (True, None)
+
+
+def test_the_headline_names_the_daemon_that_acts():
+    rig = Rig(cloud())
+    for number, mode in enumerate(("acting", "dry run", "standing by")):
+        seen = rig.clock.now() + number
+        rig.journal.report(DaemonReport(process=f"other {number} - - -", seen=seen, mode=mode))
+    assert read_status(rig.journal).headline.startswith("The daemon is running (acting;")

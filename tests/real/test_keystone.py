@@ -66,7 +66,7 @@ def test_every_route_refuses_a_missing_expired_or_revoked_token_and_a_tenant(lab
         return daemon.session.request(method, daemon.url + path[1:], headers=headers).status_code
 
     soon = datetime.now(UTC) + timedelta(seconds=10)  # a token ends with its credential
-    expired = token_of(lab, **application(lab, expires_at=soon.isoformat()))
+    expired = token_of(lab, **application(lab, expires_at=f"{soon:%FT%T}"))
     revoked, tenant = token_of(lab), token_of(lab, "demo")
     assert [status("GET", "/v1/status", token) for token in (expired, revoked)] == [200, 200]
     Keystone(connection(lab)).revoke(revoked)

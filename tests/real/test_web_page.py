@@ -58,7 +58,8 @@ def test_an_operator_uses_every_page_and_action(visit, tmp_path):
     me.click("#approve")  # of the next plan, which appears by itself
     me.click("#confirm")
     me.sees("of 2 migrations", "#now")
-    me.sees("1 of 3", ".figures")
+    me.sees("7 servers", ".tiles")
+    me.sees("2 disabled", ".legend")
     me.click("nav [href=history]")
     me.fill(q="a1")
     me.click(".search button")
@@ -72,10 +73,12 @@ def test_an_operator_uses_every_page_and_action(visit, tmp_path):
     me.browser.find_element(By.TAG_NAME, "summary").click()
     me.browser.find_element(By.NAME, "locked").click()
     me.click("#preview")
-    me.sees("Drain b with 7 migrations?")
+    assert me.text("h1") == "Drain b with 7 migrations?", me.text()
     assert me.fake.cloud.hosts["b"].enabled
     me.fake.cloud.migrate_seconds = lambda _: 0.05
-    me.click("#confirm")
+    twice = "window.isOld = true; for (_ of '12') document.querySelector('#confirm').click()"
+    me.browser.execute_script(twice)
+    me.await_page()
     me.sees("Done: 7 migrations", "#outcome")
     me.click("h1 a")
     me.click("#wake")
@@ -93,7 +96,7 @@ def test_an_operator_uses_every_page_and_action(visit, tmp_path):
     me.click("#resume")
     me.sees("admin paused moacs")
     me.click("#confirm")
-    hold(tmp_path, Hold(Kind.POWER_FAULT, "c", "No answer"))
+    hold(tmp_path, Hold(Kind.COLD_FAULT, "", "It failed"))
     me.sees("1 alarm needs your attention")
     me.click(".alarm .button")
     me.click("#confirm")
@@ -101,7 +104,10 @@ def test_an_operator_uses_every_page_and_action(visit, tmp_path):
     actions = [
         e["code"] or e["kind"] for e in me.daemon.get("v1/events")["events"] if e["user"] == "admin"
     ]
-    assert " ".join(actions) == "reject approve drain done wake pause resume clear power-fault"
+    assert (
+        " ".join(actions)
+        == "reject approve drain done wake pause resume clear cold-migration-fault"
+    )
     me.click("#sign-out")
     me.open("hosts")
     assert (me.text("h1"), me.complaints()) == ("Sign in with Keystone", [])
@@ -169,7 +175,7 @@ def test_hostile_and_long_names_stay_text_and_fit_a_phone(visit, tmp_path):
     name = HOSTILE + "w" * 100
     hosts = [host(name + n, zone=name, aggregates=(name,)) for n in "ab"]
     me = visit(cloud(*hosts, *(server(n, name + n, name=name, flavor=name) for n in "ab")))
-    hold(tmp_path, Hold(Kind.POWER_FAULT, name + "a", name))
+    hold(tmp_path, Hold(Kind.SERVER_QUARANTINE, name, name))
     me.sign_in(me.password)
     me.look(360)
 
@@ -229,3 +235,16 @@ def test_nginx_serves_it_with_tls_under_a_sub_path(visit, tmp_path, slash):
         assert (me.browser.current_url, me.count("#resume")) == (f"{url}plan", 1)
         (cookie,) = me.browser.get_cookies()
         assert (cookie["path"], cookie["secure"], cookie["httpOnly"]) == ("/moacs", True, True)
+
+
+def test_a_selection_or_a_half_typed_search_does_not_keep_old_facts_on_the_page(visit, tmp_path):
+    me = visit(cloud(*spread(2, 4)))
+    me.sign_in(me.password)
+    ActionChains(me.browser).double_click(me.browser.find_element(By.TAG_NAME, "h1")).perform()
+    hold(tmp_path, Hold(Kind.COLD_FAULT, "", "It failed"))
+    me.sees("1 alarm needs your attention")
+    me.open("plan")
+    me.fill(q="a")
+    me.fake.cloud.delete_server("a1")
+    me.sees("with 1 migration")
+    assert (me.count("#moves tbody tr"), "1 alarm" in me.text("header")) == (1, True)

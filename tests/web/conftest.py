@@ -8,6 +8,7 @@ from tests.support.web import Web
 @pytest.fixture
 def web_of(serve):
     def make(*parts, policy="", **sections):
+        sections["run"] = {"dry_run": False} | sections.get("run", {})
         rig = Rig(cloud(*parts or spread(1, 3, 0)), BARE, **sections)
         return Web(rig, serve(cloud()), policy)
 

@@ -52,6 +52,7 @@ def test_a_policy_file_gives_a_role_only_the_named_rights(web_of, tmp_path):
         ('"moacs:read": "role:x or"', "moacs:read is not valid"),
         ('"moacs:read": "admin"', "moacs:read is not valid"),
         ('"moacs:read": "rule:missing"', "does not exist"),
+        ('"moacs:read": "project_id:100%"', "moacs:read is not valid"),
         ('"moacs:read":', "expected YAML"),
         ("- a list", "expected YAML"),
         ("{", "expected YAML"),
@@ -91,6 +92,7 @@ def test_a_form_needs_the_csrf_token_of_its_own_session_and_the_api_takes_no_coo
 
 
 def test_the_cookie_has_no_token_and_signing_out_ends_both(web):
+    web.get("/v1/status")  # so that the daemon has its own token
     cookie = web.sign_in().headers["Set-Cookie"]
     assert set(cookie.split("; ")[1:]) == {"HttpOnly", "SameSite=Lax"}
     *_, token = web.fake.tokens
@@ -145,4 +147,17 @@ def test_a_large_request_is_refused_before_keystone_is_asked(web):
     calls = len(web.fake.calls)
     for path in ("/v1/pause", "/sign-in"):
         assert "64 KiB" in web.ask("POST", path, 413, data=b" " * 70_000).text
+    chunked = {"wsgi.input_terminated": True, "HTTP_TRANSFER_ENCODING": "chunked"}
+    web.ask("POST", "/v1/pause", 413, data=b"{}" + b" " * 70_000, environ_overrides=chunked)
     assert len(web.fake.calls) == calls
+
+
+def test_signing_out_works_while_keystone_is_down(web):
+    web.sign_in()
+    form = {"csrf": web.csrf("/")}
+    web.fake.outages.append(Outage(".*/identity"))
+    assert "The action failed" in text_of(web.client.post("/pause", data=form))
+    assert web.client.post("/sign-out").status_code == 403
+    assert web.client.post("/sign-out", data=form).status_code == 303
+    web.fake.outages.clear()
+    assert web.client.get("/").status_code == 401

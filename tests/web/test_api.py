@@ -6,7 +6,7 @@ import pytest
 from moacs_operator.operations.requests.serving import next_request, resume
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.web import api
-from tests.support.clouds import spread
+from tests.support.clouds import host, spread
 from tests.support.over_time import HOUR
 
 
@@ -29,14 +29,15 @@ def test_the_plan_waits_is_approved_by_its_id_and_is_then_the_latest(web):
     assert web.get("/v1/plan")["state"] == "approved"
     web.rig.run()
     latest = web.get("/v1/plan")
-    assert (latest["state"], latest["migrations"]) == ("begun", plan["migrations"])
+    assert latest == plan | {"state": "begun", "made": latest["made"]}
     assert (web.rig.disabled, commands(web)) == ({"a", "c"}, [("approve", plan["id"])])
 
 
 def test_a_rejected_plan_does_not_run(web):
     id_ = web.get("/v1/plan")["id"]
     web.post("/v1/plan/reject", id=id_)
-    assert (web.get("/v1/plan")["state"], commands(web)) == ("proposed", [("reject", id_)])
+    latest = web.get("/v1/plan")
+    assert (latest["id"], latest["state"], commands(web)) == (id_, "rejected", [("reject", id_)])
     web.post("/v1/plan/approve", 409, id=id_)
     web.rig.run()
     assert web.rig.cloud.writes == []
@@ -129,3 +130,31 @@ def test_each_answer_fits_the_description(web):
         reply = web.ask(route.method, route.path.format(id=request), route.status, json=body)
         schema = operation["responses"][str(route.status)]["content"]["application/json"]["schema"]
         jsonschema_rs.validate(schema | {"components": description["components"]}, reply.json)
+
+
+def test_a_dry_run_hands_nothing_to_a_daemon_that_acts(web_of):
+    web = web_of(run={"dry_run": True})
+    assert "dry run" in web.post("/v1/wake", 409, hosts=["a"])["error"]["message"]
+
+
+def test_an_aggregate_means_the_hosts_that_it_has_now(web_of):
+    web = web_of(*(host(name, aggregates=("rack",)) for name in "ab"))
+    web.rig.cloud.change_host("a", aggregates=())
+    assert web.post("/v1/drain/preview", hosts=["rack"])["hosts_named"] == ["b"]
+    for path in ("/v1/drain", "/v1/wake"):
+        assert web.post(path, 202, hosts=["rack"])["hosts"] == ["b"]
+
+
+def test_a_program_gets_no_old_hosts_and_a_person_gets_them_with_a_warning(web):
+    web.seen.error = "Nova is down."
+    for path in ("/v1/hosts", "/v1/capacity"):
+        assert "Nova is down." in web.get(path, 503)["error"]["message"]
+    assert "moacs cannot read the cloud." in web.get("/hosts")
+
+
+def test_an_approved_plan_that_cannot_run_is_an_event(web):
+    web.post("/v1/plan/approve", id=(id_ := web.get("/v1/plan")["id"]))
+    web.rig.cloud.change_server("a1", locked=True)
+    web.rig.run()
+    (dropped,) = (e for e in web.get("/v1/history")["events"] if e["kind"] == "plan.dropped")
+    assert (dropped["subject"], "locked" in dropped["text"]) == (id_, True)

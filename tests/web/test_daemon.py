@@ -37,6 +37,7 @@ def test_a_standby_answers_as_the_commands_do_and_each_event_is_announced_once(s
         second.post("v1/plan/approve", id=plan["id"])
         eventually(lambda: second.get("v1/plan")["state"] != "approved" and fake.cloud.writes)
         eventually(lambda: not fake.cloud.hosts["c"].enabled and not fake.cloud.residents["a"])
+        assert second.carry_out("drain", "a")["status"] == "done"
         second.post("v1/pause")
         assert second.carry_out("wake", "c")["woken"] == ["c"]
         for name in ("hosts", "capacity", "history"):
@@ -47,9 +48,8 @@ def test_a_standby_answers_as_the_commands_do_and_each_event_is_announced_once(s
         first.process.wait()
         hook.status = 200
         eventually(lambda: second.logs("Holding the lock") and hook.got)
-        assert [(each["kind"], each["subject"]) for each in hook.got] == [
-            ("plan.waiting", plan["id"])
-        ]
+        eventually(lambda: "drain.ended" in (each["kind"] for each in hook.got))
+        assert len({each["id"] for each in hook.got}) == len(hook.got)
     stored = (tmp_path / "state" / "journal.sqlite").read_bytes().decode(errors="replace")
     for text in (stored, *((each.folder / "log").read_text() for each in (first, second))):
         assert "sesame" not in text and not any(token in text for token in fake.tokens)
@@ -118,7 +118,7 @@ def test_the_demo_has_a_past_and_a_plan_and_ignores_the_shells_cloud(tmp_path, m
         session.trust_env = False
         csrf = session.get(login["url"]).text.partition('name="csrf" value="')[2].partition('"')[0]
         session.post(login["url"] + "sign-in", login | {"csrf": csrf})
-        eventually(lambda: "waits for your approval" in session.get(login["url"]).text)
+        eventually(lambda: "waits for approval" in session.get(login["url"]).text)
         assert "Saved 0.0" not in (saved := session.get(login["url"] + "savings").text)
         assert "Saved " in saved
         process.send_signal(signal.SIGINT)

@@ -7,8 +7,11 @@ from urllib.parse import urlsplit
 import pytest
 
 from adapters.errors import Unavailable
+from adapters.fake.cloud import Fault
 from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.requests import Request
 from moacs_operator.operations import control
+from moacs_operator.operations.requests.submit import lodge
 from moacs_operator.policy.cloud.holds import ALARMS, Hold, Kind
 from moacs_operator.web.app import ROUTES
 from tests.support.clouds import host, server, spread
@@ -54,7 +57,7 @@ def headline(web, mode="acting"):
 
 
 def test_the_overview_begins_with_the_most_serious_fact(web):
-    assert headline(web) == "All is well, and a plan waits for your approval"
+    assert headline(web) == "All is well, and a plan waits for approval"
     web.rig.journal.approvals.drop()
     assert headline(web) == "All is well"
     web.post("/v1/pause")
@@ -94,8 +97,8 @@ def test_the_search_says_why_a_server_was_moved_or_that_it_was_not(web_of):
     for text in ("web-1", " id-1 "):
         said = web.get("/history", q=text)
         assert "moacs migrated web-1 from a to b" in said and "Reason: to empty a." in said
-    assert "has not migrated this server in the last 90 days" in web.get("/history", q="b1")
-    assert "similar names: web-1" in web.get("/history", q="WEB")
+    assert "has no migration of b1" in web.get("/history", q="b1")
+    assert "are similar: web-1" in web.get("/history", q="WEB")
     assert "similar" not in web.get("/history", q="%")
 
 
@@ -125,3 +128,52 @@ def test_before_the_first_cycle_and_the_first_look_each_page_says_so(web_of):
     assert "no matching records" in web.get("/history")
     assert "0.0 kWh" in web.get("/savings")
     web.get("/v1/plan", 404)
+
+
+def test_the_search_tells_of_a_migration_that_failed(web_of):
+    web = web_of(*spread(1, 3))
+    web.rig.cloud.faults["a1"] = Fault("error")
+    web.rig.run()
+    assert "moacs tried to migrate a1 from a to b" in web.get("/history", q="a1")
+
+
+def test_a_drained_host_that_still_has_servers_is_a_warning(web_of):
+    web = web_of(*spread(1, 1), server("vault", "a", locked=True))
+    web.rig.ask("drain", "a", partial=True)
+    web.rig.run()
+    assert headline(web) == "1 drained host still has servers"
+    for path in ("/", "/hosts", "/host?name=a"):
+        assert "drained, but still has 1 server" in text_of(web.ask("GET", path))
+
+
+def test_an_urgent_drain_can_be_paused_during_a_pause(web):
+    def has_the_button():
+        return 'id="pause"' in web.ask("GET", "/").text
+
+    web.post("/v1/pause")
+    assert not has_the_button()
+    assert 'id="confirm"' not in web.ask("POST", "/drain-preview?name=a").text
+    lodge(web.rig.context, Request(action="drain", hosts=("a",), urgent=True))
+    assert has_the_button()
+    web.ask("POST", "/pause", 303)
+    assert not has_the_button()
+
+
+@pytest.mark.parametrize("question", ["/resume", "/clear?name=a"])
+def test_a_yes_applies_only_to_what_the_question_showed(web, question):
+    def form():
+        found = re.search(r'action="([^"]*seen=[^"]*)"', web.ask("GET", question).text)
+        return "/" + html.unescape(found[1])
+
+    def change(kind):
+        control.pause(web.rig.journal, kind.value, "ada")
+        web.rig.journal.hold(Hold(kind, "a"))
+        return web.rig.journal.holds().all
+
+    change(Kind.POWER_FAULT)
+    old = form()
+    holds = change(Kind.HOST_QUARANTINE)
+    assert web.ask("POST", old, 303).headers["Location"] == f".{question}"
+    assert web.rig.journal.holds().all == holds
+    web.ask("POST", form(), 303)
+    assert len(web.rig.journal.holds().all) < len(holds)

@@ -12,7 +12,7 @@ from moacs_operator.journal.event_kinds import EventKind
 from moacs_operator.journal.history import Filter, Notice, read_events
 from moacs_operator.journal.sent import Sent
 from moacs_operator.journal.store import Journal
-from moacs_operator.operations.notifications.repeats import Cause, Verdict, judge
+from moacs_operator.operations.notifications.repeats import Cause, Verdict, decided_plans, judge
 from moacs_operator.policy.advice.alarms import ADVICE
 from moacs_operator.policy.cloud.holds import ALARMS, Kind
 
@@ -36,24 +36,28 @@ def deliver(
 
     `began` is when this process got the receiver. A new receiver is not sent the history.
     """
-    now, name = journal.clock.now(), receiver.name
+    now, key = journal.clock.now(), receiver.key
     events = read_events(journal, _KINDS, Filter(since=now - _OLDEST_SECONDS))
     alarms = {(hold.kind.value, hold.subject) for hold in journal.holds(*ALARMS).all}
-    stored = journal.receipts.of(name)
+    stored = journal.receipts.of(key)
     sent = stored if stored.has_begun else _at_first(journal, events, alarms, began)
+    waiting = journal.approvals.waiting()
     verdicts = judge(events, alarms, now) | dict.fromkeys(sent.owed, Verdict.SEND)
+    verdicts |= decided_plans(events, now, is_waiting=bool(waiting and not waiting.is_approved))
     settled = {e.id for e in events if e.id in sent.settled or verdicts[e.id] == Verdict.OMIT}
     if (sent := replace(sent, settled=frozenset(settled))) != stored:
-        journal.receipts.set(name, sent)
+        journal.receipts.set(key, sent)
     due = [e for e in events if e.id not in settled and verdicts[e.id] == Verdict.SEND]
     while due and may_send():
         batch, due = due[: receiver.at_once], due[receiver.at_once :]
         try:
             receiver.send(_messages(journal, config, batch))
         except Unwanted as error:
-            log.error("A notification was dropped", to=name, kind=batch[0].kind, error=str(error))
+            log.error(
+                "A notification was dropped", to=receiver.name, kind=batch[0].kind, error=str(error)
+            )
         sent = replace(sent, settled=sent.settled.union(event.id for event in batch))
-        journal.receipts.set(name, sent)
+        journal.receipts.set(key, sent)
 
 
 def _at_first(

@@ -9,6 +9,7 @@ from moacs_operator.journal.event_kinds import RENEWED, EventKind
 from moacs_operator.journal.history import Notice
 
 _QUIET_SECONDS = 3600  # an alarm that returns within this time has the same cause
+_LATE_SECONDS = 60
 
 Cause = tuple[str, str]  # the kind of an alarm, and its subject
 
@@ -32,6 +33,14 @@ def judge(events: Iterable[Notice], alarms: Collection[Cause], now: float) -> di
         verdicts |= dict.fromkeys((event.id for event in changes), Verdict.OMIT)
         verdicts |= _of_one_alarm(changes, now, is_lasting=cause in alarms)
     return verdicts
+
+
+def decided_plans(events: Iterable[Notice], now: float, *, is_waiting: bool) -> dict[int, Verdict]:
+    """A receiver that was down must not call a person to a plan that no longer waits."""
+    plans = [event for event in events if event.is_a(EventKind.PLAN_WAITING)]
+    firsts = [number for number, event in enumerate(plans) if event.code != RENEWED]
+    decided = plans[: max(firsts, default=0)] if is_waiting else plans
+    return {event.id: Verdict.OMIT for event in decided if now > event.at + _LATE_SECONDS}
 
 
 def _of_one_alarm(

@@ -15,7 +15,6 @@ from moacs_operator.journal.requests import WAITING, Request
 from moacs_operator.journal.store import Journal
 from moacs_operator.operations.requests.serving import Result
 from moacs_operator.operations.requests.submit import lodge
-from moacs_operator.operations.status import acting_daemon
 from moacs_operator.policy.cloud.names import named_hosts
 
 State = Literal["waiting", "running", "ended", "expired"]
@@ -67,8 +66,8 @@ def kinds_to_move(texts: tuple[str, ...]) -> tuple[str, ...]:
 
 def hand_to_daemon(context: ReadContext, request: Request) -> None:
     """For a caller that does not wait. With no daemon, the request would run at some later time."""
-    if not acting_daemon(context.journal):
-        why = "This daemon is in a dry run" if context.config.run.dry_run else "No daemon is active"
+    if (is_dry := context.config.run.dry_run) or not context.journal.has_acting_daemon():
+        why = "This daemon is in a dry run" if is_dry else "No daemon is active"
         raise MoacsError(
             f"{why}, so nothing was changed. Run `moacs {request.action}` on the controller."
         )

@@ -1,18 +1,27 @@
 """The buttons. A GET asks for confirmation, and the POST calls the same function as the API."""
 
+import hashlib
+
 from flask import Response
 from msgspec import Struct
 
-from adapters.errors import MoacsError
 from moacs_operator.journal.event_kinds import EventKind
-from moacs_operator.journal.history import Filter, read_events
+from moacs_operator.journal.history import Filter, Notice, read_events
 from moacs_operator.operations import approval, control
 from moacs_operator.operations.status import read_status
+from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.report.summary import headline
 from moacs_operator.web import api
 from moacs_operator.web.pages.frame import go, here, link, page
 from moacs_operator.web.pages.hosts import require_host
 from moacs_operator.web.route import Call, Name, Nothing, Text
+
+_CHANGED = "Nothing was changed, because the situation changed while you were reading."
+
+
+class Confirmed(Struct, frozen=True):
+    seen: Text  # the digest of what the question showed, since a yes applies only to that
+    name: Text = ""
 
 
 class Named(Struct, frozen=True):
@@ -44,13 +53,17 @@ def pause(call: Call, _: Nothing) -> Response:
 
 
 def ask_resume(call: Call, _: Nothing) -> Response:
-    pauses = read_events(call.backend.journal, [EventKind.PAUSE], Filter(limit=1))
-    return page(call, "ask_resume", pauser=pauses[0] if pauses else None)
+    if not call.backend.journal.holds(Kind.PAUSED).all:
+        return go("", "moacs is not paused.")
+    pause = _last_pause(call)
+    return page(call, "ask_resume", pauser=pause, seen=_digest(pause))
 
 
-def resume(call: Call, _: Nothing) -> Response:
+def resume(call: Call, given: Confirmed) -> Response:
+    if given.seen != _digest(_last_pause(call)):
+        return go("resume", _CHANGED)
     api.resume(call, Nothing())
-    return go("", "The pause has ended.")
+    return go("", "You ended the pause.")
 
 
 def ask_approve(call: Call, named: api.Id) -> Response:
@@ -73,13 +86,15 @@ def reject(call: Call, named: api.Id) -> Response:
 
 def ask_clear(call: Call, named: Named) -> Response:
     if not (holds := control.clearable(call.backend.journal, [named.name])):
-        raise MoacsError("This alarm has ended already.")
-    return page(call, "ask_clear", name=named.name, holds=holds)
+        return go("", "This alarm has ended already.")
+    return page(call, "ask_clear", name=named.name, holds=holds, seen=_digest_of_holds(holds))
 
 
-def clear(call: Call, named: Named) -> Response:
-    api.clear(call, api.Clear(named.name))
-    return go("", "The alarm is cleared.")
+def clear(call: Call, given: Confirmed) -> Response:
+    if given.seen != _digest_of_holds(control.clearable(call.backend.journal, [given.name])):
+        return go(link("clear", name=given.name), _CHANGED)
+    api.clear(call, api.Clear(given.name))
+    return go("", "You cleared the alarm.")
 
 
 def preview(call: Call, form: DrainForm) -> Response:
@@ -106,3 +121,16 @@ def request(call: Call, named: api.Id) -> Response:
     progress = read_status(call.backend.journal).progress
     is_own = receipt.state == "running" and progress and progress.mode == receipt.action
     return page(call, "request", receipt=receipt, progress=progress if is_own else None)
+
+
+def _last_pause(call: Call) -> Notice | None:
+    pauses = read_events(call.backend.journal, [EventKind.PAUSE], Filter(limit=1))
+    return pauses[0] if pauses else None
+
+
+def _digest_of_holds(holds: list[Hold]) -> str:
+    return _digest(sorted((hold.kind, hold.subject, hold.other) for hold in holds))
+
+
+def _digest(shown: object) -> str:
+    return hashlib.sha256(repr(shown).encode()).hexdigest()[:16]

@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from adapters.text import count
 from moacs_operator.journal.database import JournalError
-from moacs_operator.policy.cloud.holds import Kind
+from moacs_operator.policy.cloud.holds import ALARMS, Holds, Kind
 from moacs_operator.report.templates import allowed, environment, style, text_of
 from moacs_operator.web.policy import Right
 from moacs_operator.web.route import Call
@@ -36,13 +36,13 @@ _LOCAL = re.compile(r"[a-z-]*(\?[!-~]*)?")
 
 
 def page(call: Call, name: str, code: int = 200, /, **values: object) -> Response:
-    backend, paused, waiting = call.backend, None, None
+    backend, holds, waiting = call.backend, Holds(), None
     may_read, sight = Right.READ in call.rights, backend.seen.sight
     if may_read:
         with suppress(JournalError):  # the page itself says so
-            paused = backend.journal.holds(Kind.PAUSED).get(Kind.PAUSED)
+            holds = backend.journal.holds(Kind.PAUSED, Kind.PAUSE_WAIVED, *ALARMS)
             waiting = backend.journal.approvals.waiting()
-    now = backend.context.clock.now()
+    now = backend.now()
     html = (
         environment(_PACKAGE)
         .get_template(f"{name}.html")
@@ -52,7 +52,10 @@ def page(call: Call, name: str, code: int = 200, /, **values: object) -> Respons
             csrf=generate_csrf(),
             user=call.user if may_read else "",
             may={right.name.lower(): right in call.rights for right in Right},
-            paused=paused,
+            paused=holds.get(Kind.PAUSED),
+            is_pause_waived=bool(holds.of_kind(Kind.PAUSE_WAIVED)),
+            alarm_count=sum(hold.kind in ALARMS for hold in holds.all),
+            is_of_a_form=request.method == "POST",
             plan_waits=waiting and not waiting.is_approved,
             sight=sight if may_read else None,
             sight_error=backend.seen.error,
@@ -86,8 +89,9 @@ def refusal(call: Call, status: int, message: str) -> Response:
     if request.path == "/sign-in":
         return sign_in_page(call, status, message, request.args.get("back", ""))
     way_back = "../" * (request.path.count("/") - 1) or "./"
-    way_back += here() if request.method == "POST" and _LOCAL.fullmatch(here()) else ""
-    title = _TITLES.get(status, "moacs cannot answer now")
+    way_back += here() if request.method == "POST" else ""
+    other = "The action failed" if request.method == "POST" else "moacs cannot answer now"
+    title = _TITLES.get(status, other)
     return page(call, "refusal", status, title=title, message=message, way_back=way_back)
 
 
@@ -106,7 +110,7 @@ def link(path: str, /, **query: object) -> str:
 def here() -> str:
     """The page to come back to. The answer to a form cannot be loaded again."""
     if request.method == "POST":
-        return request.args.get("back", "")
+        return back if _LOCAL.fullmatch(back := request.args.get("back", "")) else ""
     return (
         link(request.path.removeprefix("/"), **request.args.to_dict()) if request.url_rule else ""
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from adapters.text import count
 from moacs_operator.execution.states import HostState
 from moacs_operator.operations.hosts import HostRow
 from moacs_operator.operations.lookout import Sight
@@ -12,11 +13,11 @@ from moacs_operator.policy.cloud.holds import ALARMS
 
 LOOKS = {
     "on": "enabled",
-    "changing": "changing its state",
+    "changing": "changing state",
     "idle": "disabled",
     "off": "powered off",
-    "held": "drained, or disabled by someone else",
-    "bad": "down, or has an alarm",
+    "held": "drained or disabled by hand",
+    "bad": "with a problem",
 }
 _OF_STATE = {
     HostState.IN_USE: "on",
@@ -36,6 +37,7 @@ class Tile:
     look: str
     percent: int  # of the vCPUs or the memory, whichever is fuller
     address: str
+    remaining: int  # the servers that a drain has not taken away
 
 
 def tiles_of(sight: Sight, hosts: Iterable[HostRow] | None = None) -> list[Tile]:
@@ -44,14 +46,21 @@ def tiles_of(sight: Sight, hosts: Iterable[HostRow] | None = None) -> list[Tile]
     def tile(host: HostRow) -> Tile:
         state = HostState[host.state.upper()]
         is_down = state == HostState.IN_USE and not host.up
-        look = "bad" if is_down or host.name in alarmed else _OF_STATE.get(state, "changing")
+        remaining = len(sight.cloud.residents[host.name]) if state == HostState.DRAINED else 0
+        look = (
+            "bad"
+            if is_down or remaining or host.name in alarmed
+            else _OF_STATE.get(state, "changing")
+        )
         share = max(
             host.vcpus_used / max(host.vcpus, 1), host.memory_used_mb / max(host.memory_mb, 1)
         )
         words = "enabled, but down" if is_down else state.in_words
+        if host.servers and state in (HostState.DRAINED, HostState.DISABLED_BY_OTHERS):
+            words += f", but still has {count(host.servers, 'server')}"
         words += ", with an alarm" if host.name in alarmed else ""
         address = f"host?name={quote(host.name, errors='replace')}"
-        return Tile(host, state, words, look, round(100 * share), address)
+        return Tile(host, state, words, look, round(100 * share), address, remaining)
 
     return list(map(tile, sight.hosts.values() if hosts is None else hosts))
 

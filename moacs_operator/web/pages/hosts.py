@@ -82,7 +82,7 @@ def host(call: Call, wanted: OneHost) -> Response:
         host=cloud.hosts[name],
         energy=cloud.energy.of[name],
         planned=planned if planned and planned.fate != "asleep" else None,
-        planned_at=latest.made,
+        planned_at=latest.judged,
         can_wake=cloud.hosts[name].disabled_by_us or cloud.hosts[name].is_drained,
         alarms=alarms_of(tuple(h for h in journal.holds(*ALARMS).all if h.subject == name)),
         listed=paged(listed, wanted.page),
@@ -92,7 +92,7 @@ def host(call: Call, wanted: OneHost) -> Response:
 
 def capacity(call: Call, wanted: CapacityView) -> Response:
     backend, fitting, mistake = call.backend, None, None
-    journal, now = backend.journal, backend.context.clock.now()
+    journal, now = backend.journal, backend.now()
     if wanted.flavor.strip():
         try:
             fitting = backend.sight.capacity_for(wanted.flavor)

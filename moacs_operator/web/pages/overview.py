@@ -33,19 +33,31 @@ class Alarm:
 
 def overview(call: Call, _: Nothing) -> Response:
     backend = call.backend
-    journal, sight, now = backend.journal, backend.seen.sight, backend.context.clock.now()
+    journal, sight, now = backend.journal, backend.seen.sight, backend.now()
     status, alarms = read_status(journal, backend.config.run), journal.holds(*ALARMS).all
     tiles = host_map.tiles_of(sight) if sight else []
     off = [tile.host.name for tile in tiles if tile.state == HostState.OFF]
     down = [t.host.name for t in tiles if t.state == HostState.IN_USE and not t.host.up]
-    # The daemon that acts, or else one that does not stand by.
-    order = "acting", "dry run", "stopping", "standing by"
-    daemon = min(status.daemons, key=lambda each: order.index(each["mode"]), default=None)
+    daemon = status.daemons[0] if status.daemons else None
+    # While a drain runs, its hosts are expected to have servers.
+    is_draining = any(each.state in ("waiting", "running") for each in status.operations)
+    not_empty = [] if is_draining else [tile for tile in tiles if tile.remaining]
+    concerns = [
+        f"{count(len(hosts), f'{state} host')} {verbs[len(hosts) > 1]}"
+        for hosts, state, verbs in (
+            (down, "enabled", ("is down", "are down")),
+            (not_empty, "drained", ("still has servers", "still have servers")),
+        )
+        if hosts
+    ]
+    if sight and not tiles:
+        concerns.append("moacs sees no compute host")
     return page(
         call,
         "overview",
         status=status,
-        verdict=_verdict(status, len(alarms), daemon["mode"] if daemon else None, down),
+        verdict=_verdict(status, len(alarms), daemon["mode"] if daemon else None, concerns),
+        not_empty=not_empty,
         down=down,
         changing=[tile for tile in tiles if tile.look == "changing"],
         is_cycle_ahead=daemon and (daemon["next_cycle"] or "") > iso(now).replace("T", " "),
@@ -77,7 +89,7 @@ def alarms_of(holds: tuple[Hold, ...]) -> list[Alarm]:
     ]
 
 
-def _verdict(status: Status, alarms: int, mode: str | None, down: list[str]) -> tuple[str, str]:
+def _verdict(status: Status, alarms: int, mode: str | None, concerns: list[str]) -> tuple[str, str]:
     """Its look and its sentence. The most serious fact comes first."""
     if status.problems:
         return "bad", "moacs cannot do all of its work"
@@ -85,11 +97,8 @@ def _verdict(status: Status, alarms: int, mode: str | None, down: list[str]) -> 
         return "bad", f"{count(alarms, 'alarm')} need{'s' if alarms == 1 else ''} your attention"
     if not status.healthy:
         return "bad", "The last cycle failed"
-    if down:
-        return (
-            "warn",
-            f"{count(len(down), 'enabled host')} {'is' if len(down) == 1 else 'are'} down",
-        )
+    if concerns:
+        return "warn", concerns[0]
     if mode == "stopping":
         return "warn", "The daemon is stopping"
     if mode not in ("acting", "dry run"):
@@ -97,5 +106,5 @@ def _verdict(status: Status, alarms: int, mode: str | None, down: list[str]) -> 
     if status.paused:
         return "warn", "moacs is paused"
     if status.waiting and not status.waiting.is_approved:
-        return "info", "All is well, and a plan waits for your approval"
+        return "info", "All is well, and a plan waits for approval"
     return "good", "All is well"

@@ -22,6 +22,7 @@ from moacs_operator.web.route import Call, Text
 
 _MOST_HOSTS_IN_A_PICTURE = 400
 _MOST_SERVERS_NAMED = 5
+_MOST_SUGGESTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class SavingsView(Struct, frozen=True):
 def plan(call: Call, wanted: PlanView) -> Response:
     backend = call.backend
     if not (shown := shown_plan(backend.journal)):
-        return page(call, "plan", shown=None)
+        return page(call, "plan", shown=None, wanted=wanted)
     planned, sight, words = shown.plan, backend.seen.sight, wanted.q.casefold().split()
     whole = shown.picture or (before_and_after(sight.cloud, planned) if sight else {})
     picture = whole if wanted.whole else _most_changed(whole)
@@ -87,26 +88,29 @@ def history(call: Call, wanted: Search) -> Response:
         }
     sight = backend.seen.sight
     present = sight.cloud.full_snapshot.servers if sight and text else ()
-    done = (move for move in found.history.migrations if move.result == "completed")
     is_about_servers = found.kind == "server" and not wanted.until
-    latest = {move.server: move for move in done} if is_about_servers else {}
+    latest = {move.server: move for move in found.history.migrations} if is_about_servers else {}
+    part, similar = text.casefold(), []
+    if text and not found.kind:
+        names = (*(sight.hosts if sight else ()), *(server.name for server in present))
+        alike = {name for name in names if part in name.casefold()}.union(found.similar)
+        similar = sorted(alike - {text})[:_MOST_SUGGESTIONS]
     return page(
         call,
         "history",
         text=text,
-        found=found,
+        similar=similar,
         entries=entries[wanted.skip : end],
         older=older,
         is_older=bool(wanted.until),
         answers=list(latest.values())[-_MOST_SERVERS_NAMED:],
         servers=[s for s in present if text in (s.id, s.name)][:_MOST_SERVERS_NAMED],
-        days=backend.config.state.retention_days,
     )
 
 
 def saved(call: Call, wanted: SavingsView) -> Response:
     backend = call.backend
-    journal, now = backend.journal, backend.context.clock.now()
+    journal, now = backend.journal, backend.now()
     found = savings(journal, backend.config.power, now - wanted.days * DAY if wanted.days else 0)
     return page(
         call,
