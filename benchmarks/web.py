@@ -30,7 +30,7 @@ from moacs_operator.journal.database import Database
 from moacs_operator.journal.store import Journal
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.reserve.disabled import IDLE
-from moacs_operator.web.app import ROUTES
+from moacs_operator.web.serving.app import ROUTES
 
 _DAY, _DAYS = 86_400, 90
 _SERVERS_PER_HOST, _RACK, _ZONES, _FLAVORS = 10, 40, 3, 20

@@ -27,7 +27,7 @@ from moacs_operator.runtime.signals import stop_on_signals
 from moacs_operator.wiring import Site
 
 if TYPE_CHECKING:
-    from moacs_operator.web.service import WebService
+    from moacs_operator.web.serving.service import WebService
 
 log = structlog.get_logger()
 

@@ -7,14 +7,14 @@ from adapters.errors import InputError
 from moacs_operator.config.options import Config
 
 if TYPE_CHECKING:
-    from moacs_operator.web.service import WebService
+    from moacs_operator.web.serving.service import WebService
 
 
 def open_web(config: Config, os_cloud: str | None) -> "WebService | None":
     if not config.api.listen:
         return None
     require_extra("[api] listen")
-    from moacs_operator.web.service import WebService
+    from moacs_operator.web.serving.service import WebService
 
     return WebService(config, os_cloud)
 
@@ -24,7 +24,7 @@ def check_web(config: Config) -> None:
     if config.api.listen:
         require_extra("[api] listen")
         from moacs_operator.web.policy import Policy
-        from moacs_operator.web.server import tls_of
+        from moacs_operator.web.serving.server import tls_of
 
         Policy(config.api.policy_file)
         tls_of(config.api)

@@ -10,9 +10,9 @@ from adapters.openstack.client.keystone import Keystone
 from moacs_operator.journal.processes import this_process
 from moacs_operator.journal.store import DaemonReport
 from moacs_operator.operations.lookout import Lookout
-from moacs_operator.web.app import ROUTES, App
 from moacs_operator.web.backend import Backend, Seen
 from moacs_operator.web.policy import Policy
+from moacs_operator.web.serving.app import ROUTES, App
 from tests.lab.common import eventually, free_port
 from tests.support.daemon_process import Daemon
 from tests.support.processes import quick_conf

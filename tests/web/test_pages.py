@@ -13,7 +13,7 @@ from moacs_operator.journal.requests import Request
 from moacs_operator.operations import control
 from moacs_operator.operations.requests.submit import lodge
 from moacs_operator.policy.cloud.holds import ALARMS, Hold, Kind
-from moacs_operator.web.app import ROUTES
+from moacs_operator.web.serving.app import ROUTES
 from tests.support.clouds import host, server, spread
 from tests.support.web import HOSTILE, text_of
 

@@ -13,10 +13,10 @@ from moacs_operator.config.options import Config, host_and_port
 from moacs_operator.journal.store import open_journal
 from moacs_operator.operations.lookout import Lookout
 from moacs_operator.runtime.control import Control
-from moacs_operator.web.app import App
 from moacs_operator.web.backend import Backend, Seen
 from moacs_operator.web.policy import Policy
-from moacs_operator.web.server import Server, Tls, tls_of
+from moacs_operator.web.serving.app import App
+from moacs_operator.web.serving.server import Server, Tls, tls_of
 from moacs_operator.wiring import Site
 
 log = structlog.get_logger()

@@ -13,7 +13,7 @@ from adapters.errors import InputError
 from adapters.threads import in_thread
 from moacs_operator.config.file import credential
 from moacs_operator.config.options import Api, host_and_port
-from moacs_operator.web.app import LARGEST_BODY, App
+from moacs_operator.web.serving.app import LARGEST_BODY, App
 
 log = structlog.get_logger()
 

@@ -29,7 +29,7 @@ from moacs_operator.web.pages import frame
 from moacs_operator.web.pages.routes import ROUTES as PAGES
 from moacs_operator.web.pages.sign_in import sign_out
 from moacs_operator.web.route import Call, Route
-from moacs_operator.web.sessions import Cookies, Sessions
+from moacs_operator.web.serving.sessions import Cookies, Sessions
 
 log = structlog.get_logger()
 
