@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import requests
@@ -193,7 +194,17 @@ def await_quiet(fake: FakeServer) -> None:
 
 
 def measure(client: Client, fake: FakeServer, cloud: Snapshot, daemon: int) -> bool:
-    wait_for(lambda: client.ask("/v1/plan").ok and client.ask("/v1/hosts").ok)
+    contested: list[float] = []
+
+    def has_begun() -> bool:
+        contested.append(client.seconds_for("/"))
+        return client.ask("/v1/plan").ok and client.ask("/v1/hosts").ok
+
+    wait_for(has_begun)
+    print(
+        f"The overview during the first cycle and the first look: {median(contested):.2f} s "
+        f"(median of {len(contested)}), and {max(contested):.2f} s at most"
+    )
     await_quiet(fake)
     idle = [host.name for host in fake.cloud.hosts.values() if not host.enabled]
     request, _ = wake(client, fake, idle.pop())

@@ -124,11 +124,11 @@ class Plan(Struct, frozen=True, kw_only=True):
 
     @property
     def size(self) -> str:
-        return (
-            f"{count(len(self.migrations), 'migration')}, "
-            f"{count(len(self.to_disable), 'host')} to disable, "
-            f"{count(len(self.wake), 'host')} to enable"
-        )
+        parts = [count(len(self.migrations), "migration")]
+        for hosts, verb in ((self.to_disable, "disable"), (self.wake, "enable")):
+            if hosts:
+                parts.append(f"{count(len(hosts), 'host')} to {verb}")
+        return ", ".join(parts)
 
     @property
     def is_empty(self) -> bool:

@@ -14,7 +14,7 @@ from moacs_operator.operations.latest_plan import shown_plan
 from moacs_operator.operations.status import read_status
 from moacs_operator.policy.advice.alarms import ADVICE
 from moacs_operator.policy.cloud.holds import ALARMS, Hold, Kind
-from tests.support.clouds import BARE, cloud, spread
+from tests.support.clouds import BARE, OURS, cloud, host, spread
 from tests.support.processes import inline, quick_conf
 from tests.support.rig import Rig
 
@@ -110,3 +110,10 @@ def test_the_headline_names_the_daemon_that_acts():
         seen = rig.clock.now() + number
         rig.journal.report(DaemonReport(process=f"other {number} - - -", seen=seen, mode=mode))
     assert read_status(rig.journal).headline.startswith("The daemon is running (acting;")
+
+
+def test_progress_does_not_say_that_a_drain_waits_once_its_host_is_enabled():
+    rig, seen = Rig(cloud(*spread(1), host("b", **OURS)), BARE), []
+    rig.after("migrate", lambda: seen.append(read_status(rig.journal).progress.text))
+    rig.ask("drain", "a")
+    assert seen[0].startswith("The wait for more hosts has ended.")

@@ -205,6 +205,7 @@ def test_a_thousand_hosts_fit_a_desktop_and_a_phone_in_light_and_dark(visit):
         colours.add(me.browser.execute_script("return getComputedStyle(document.body).color"))
     me.open("hosts")
     assert (me.count(".dots a"), me.count("#list tbody tr"), len(colours)) == (1000, 100, 2)
+    assert me.text("#map").split()[2:5] == ["rack-1", "rack-2", "rack-3"]
     me.click(".pager a")
     me.sees("101 to 200 of 1,000")
     me.click("#map h3 a")

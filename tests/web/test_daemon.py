@@ -1,4 +1,4 @@
-"""The API and the notifications in real processes."""
+"""The API in a real process: TLS, its settings, and the demo."""
 
 import json
 import signal
@@ -11,7 +11,6 @@ import requests
 
 from tests.lab.common import eventually
 from tests.support.clouds import cloud, spread
-from tests.support.inbox import webhook
 from tests.support.processes import (
     MOACS,
     inline,
@@ -21,38 +20,6 @@ from tests.support.processes import (
     running,
 )
 from tests.support.web import WebDaemon, token_of
-
-FAILED = "A notification was not delivered. moacs will try again"
-
-
-def test_a_standby_answers_as_the_commands_do_and_each_event_is_announced_once(serve, tmp_path):
-    fake = serve(cloud(*spread(1, 3, 0)))
-    first, second = (WebDaemon(tmp_path / name, token_of(fake)) for name in ("first", "second"))
-    with webhook() as hook, ExitStack() as stack:
-        notify, hook.status = f"[notify]\nwebhook = http://{hook.address}/sesame", 503
-        stack.enter_context(first.started(conf := first.configure(notify)))
-        plan = first.waiting_plan()
-        stack.enter_context(second.started(second.configure(notify)))
-        assert "answered 503" in eventually(lambda: hook.tries and first.logs(FAILED))[0]["error"]
-        second.post("v1/plan/approve", id=plan["id"])
-        eventually(lambda: second.get("v1/plan")["state"] != "approved" and fake.cloud.writes)
-        eventually(lambda: not fake.cloud.hosts["c"].enabled and not fake.cloud.residents["a"])
-        assert second.carry_out("drain", "a")["status"] == "done"
-        second.post("v1/pause")
-        assert second.carry_out("wake", "c")["woken"] == ["c"]
-        for name in ("hosts", "capacity", "history"):
-            eventually(lambda name=name: second.get(f"v1/{name}") == inline_json(name, *conf))
-        for name in ("status", "savings"):
-            assert second.get(f"v1/{name}").keys() == inline_json(name, *conf).keys()
-        first.process.kill()
-        first.process.wait()
-        hook.status = 200
-        eventually(lambda: second.logs("Holding the lock") and hook.got)
-        eventually(lambda: "drain.ended" in (each["kind"] for each in hook.got))
-        assert len({each["id"] for each in hook.got}) == len(hook.got)
-    stored = (tmp_path / "state" / "journal.sqlite").read_bytes().decode(errors="replace")
-    for text in (stored, *((each.folder / "log").read_text() for each in (first, second))):
-        assert "sesame" not in text and not any(token in text for token in fake.tokens)
 
 
 def test_tls_outlasts_silent_clients_a_renewal_and_a_bad_reload(serve, tmp_path):

@@ -35,6 +35,8 @@ def carry_out(actor: Actor, cycle: Cycle, plan: Plan, after: CloudState) -> None
         text = f"Waiting for {some(waiting, 5)} to be enabled, for more free capacity."
         actor.journal.describe_cycle(cycle.id, text)
     wake_hosts(actor, reasons, outcome, wait_for=waiting)
+    if waiting:
+        actor.journal.describe_cycle(cycle.id, "The wait for more hosts has ended.")
     _execute(actor, cycle, plan, after)
 
 

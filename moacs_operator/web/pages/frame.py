@@ -37,11 +37,11 @@ _LOCAL = re.compile(r"[a-z-]*(\?[!-~]*)?")
 
 def page(call: Call, name: str, code: int = 200, /, **values: object) -> Response:
     backend, holds, waiting = call.backend, Holds(), None
-    may_read, sight = Right.READ in call.rights, backend.seen.sight
+    may_read, sight, journal = Right.READ in call.rights, backend.seen.sight, backend.journal
     if may_read:
         with suppress(JournalError):  # the page itself says so
-            holds = backend.journal.holds(Kind.PAUSED, Kind.PAUSE_WAIVED, *ALARMS)
-            waiting = backend.journal.approvals.waiting()
+            holds = journal.holds(Kind.PAUSED, Kind.PAUSE_WAIVED, *ALARMS)
+            waiting = journal.approvals.waiting()
     now = backend.now()
     html = (
         environment(_PACKAGE)

@@ -1,5 +1,6 @@
 """How each host looks on the map. Each look has a sign too, so that colour is never needed."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ LOOKS = {
     "held": "drained or disabled by hand",
     "bad": "with a problem",
 }
+_NUMBER = re.compile(r"[0-9]+")
 _OF_STATE = {
     HostState.IN_USE: "on",
     HostState.DISABLED: "idle",
@@ -62,15 +64,23 @@ def tiles_of(sight: Sight, hosts: Iterable[HostRow] | None = None) -> list[Tile]
         address = f"host?name={quote(host.name, errors='replace')}"
         return Tile(host, state, words, look, round(100 * share), address, remaining)
 
-    return list(map(tile, sight.hosts.values() if hosts is None else hosts))
+    chosen = sight.hosts.values() if hosts is None else hosts
+    return [tile(host) for host in sorted(chosen, key=lambda host: natural(host.name))]
 
 
 def by_zone(tiles: Iterable[Tile]) -> dict[str, dict[str, list[Tile]]]:
     """And then by neighborhood."""
     zones: dict[str, dict[str, list[Tile]]] = defaultdict(lambda: defaultdict(list))
-    for tile in sorted(tiles, key=lambda t: (t.host.zone or "", t.host.neighborhood)):
+    for tile in sorted(
+        tiles, key=lambda t: (natural(t.host.zone or ""), natural(t.host.neighborhood))
+    ):
         zones[tile.host.zone or ""][tile.host.neighborhood].append(tile)
     return zones
+
+
+def natural(name: str) -> str:
+    """A key for sorting, so that rack-2 comes before rack-10."""
+    return _NUMBER.sub(lambda digits: digits[0].zfill(12), name)
 
 
 def legend(tiles: Iterable[Tile]) -> list[tuple[str, str, int]]:

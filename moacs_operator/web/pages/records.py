@@ -17,6 +17,7 @@ from moacs_operator.policy.advice.before_and_after import Picture, before_and_af
 from moacs_operator.report.chart import chart_of
 from moacs_operator.report.summary import headline, particulars, sentences
 from moacs_operator.web.pages.frame import page
+from moacs_operator.web.pages.host_map import natural
 from moacs_operator.web.pages.paging import ROWS, Number, paged
 from moacs_operator.web.route import Call, Text
 
@@ -136,10 +137,11 @@ def entries_of(found: History) -> list[Entry]:
 def _most_changed(picture: Picture) -> Picture:
     """A small cloud is shown whole."""
     changes = {name: sum(h.before != h.after for h in hosts) for name, hosts in picture.items()}
-    names, hosts = [], 0
+    is_large = sum(map(len, picture.values())) > _MOST_HOSTS_IN_A_PICTURE
+    names, hosts = list[str](), 0
     for name in sorted(picture, key=lambda name: -changes[name]):
-        if hosts >= _MOST_HOSTS_IN_A_PICTURE:
+        if is_large and (hosts >= _MOST_HOSTS_IN_A_PICTURE or (names and not changes[name])):
             break
         names.append(name)
         hosts += len(picture[name])
-    return {name: picture[name] for name in sorted(names)}
+    return {name: picture[name] for name in sorted(names, key=natural)}
