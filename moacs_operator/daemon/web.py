@@ -1,9 +1,11 @@
 """The API and the web page need the extra `api`, so only this file imports them, and late."""
 
+import os
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from adapters.errors import InputError
+from moacs_operator.config.file import credential
 from moacs_operator.config.options import Config
 
 if TYPE_CHECKING:
@@ -27,7 +29,10 @@ def check_web(config: Config) -> None:
         from moacs_operator.web.serving.server import tls_of
 
         Policy(config.api.policy_file)
-        tls_of(config.api)
+        # Only the service can read its systemd credentials, and not even its ExecReload command.
+        names = filter(None, (config.api.cert_file, config.api.key_file))
+        if all(name.startswith("/") or os.access(credential(name), os.R_OK) for name in names):
+            tls_of(config.api)
 
 
 def require_extra(user: str) -> None:
