@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -66,7 +67,8 @@ class Site:
             progress=control.reading,
         )
         journal = journal or open_journal(config, clock)
-        usage = usage_source(
+        self._new_usage = partial(
+            usage_source,
             config,
             usage_context(config, reader, clock, control.keep_going),
             self.api,
@@ -79,12 +81,21 @@ class Site:
         self.context = ReadContext(
             config,
             reader,
-            usage,
+            self._new_usage(),
             journal,
             control,
             daily_load=daily_load(config, state_directory(config)),
         )
         self._is_claimed = False
+
+    def context_with_latest_samples(self) -> ReadContext:
+        """Another part of the daemon stores the samples of load. This opens no connection."""
+        context = self.context
+        return replace(
+            context,
+            usage=self._new_usage() if context.measures_slowly else context.usage,
+            daily_load=daily_load(self.config, state_directory(self.config)),
+        )
 
     def check_journal(self) -> None:
         """Raise InputError if the journal belongs to another cloud. This makes no API call."""

@@ -1,5 +1,6 @@
 """The daemon: cycles on a schedule, light checks between them, and signals."""
 
+import gc
 import signal
 import time
 from collections.abc import Callable
@@ -160,6 +161,7 @@ class Daemon:
             return
         for switch in switches:
             switch()
+        gc.collect()  # it closes the connections of earlier configurations
         self._schedule(at_once=unfinished and not config.run.cron)
         log.info("Reloaded the configuration", dry_run=config.run.dry_run)
 

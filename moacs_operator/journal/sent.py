@@ -11,7 +11,8 @@ class Sent(Struct, frozen=True):
 
     has_begun: bool = False
     settled: frozenset[int] = frozenset()  # sent, or left out on purpose
-    owed: frozenset[int] = frozenset()  # their cause still lasted when the receiver was added
+    owed: frozenset[int] = frozenset()  # alarms that still lasted when the receiver was added
+    knows_of_a_plan: bool = False  # so a plan that only renews that plan is no news
 
 
 class Receipts:

@@ -10,6 +10,7 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import Cycle
 from moacs_operator.journal.approval import Waiting
 from moacs_operator.journal.event_kinds import Event, EventKind
+from moacs_operator.journal.history import Filter, read_events
 from moacs_operator.journal.store import Journal
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.view import CloudView
@@ -21,6 +22,7 @@ from moacs_operator.policy.verify import replay
 APPROVED = "Approved plan {}. The next cycle carries it out, if it is still valid."
 REJECTED = "Rejected plan {}. The next cycle makes a new plan."
 _STALE_SECONDS = 86_400
+_SAME_NEED_SECONDS = 3600
 _MINUTES_A_WEEK = 7 * 24 * 60
 
 
@@ -63,7 +65,7 @@ def gate(
     cloud = rules.cloud
     approvals, now, notes = context.approvals, context.clock.now(), cycle.outcome.notes
     waiting, needs_approval = approvals.waiting(), bool(plan.migrations or plan.to_disable)
-    is_renewed = False
+    is_renewed = not waiting and needs_approval and _was_just_proposed(context.journal)
     if waiting:
         again = replace(
             waiting.plan,
@@ -99,6 +101,13 @@ def gate(
     needed = plan.needed_wakes
     wakes = Plan(migrations=(), released=(), wake=tuple(needed), wake_reasons=needed)
     return wakes, replay(wakes, rules)[0]
+
+
+def _was_just_proposed(journal: Journal) -> bool:
+    """On a busy cloud, the need for a plan can come and go before anybody has decided."""
+    kinds = EventKind.PLAN_WAITING, EventKind.APPROVE, EventKind.REJECT
+    recent = Filter(since=journal.clock.now() - _SAME_NEED_SECONDS, limit=1)
+    return any(event.is_a(EventKind.PLAN_WAITING) for event in read_events(journal, kinds, recent))
 
 
 def _why_stale(waiting: Waiting, run: Run, now: float) -> str | None:

@@ -1,7 +1,7 @@
 """One cycle: observe, decide, act. Start reading here."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from adapters.errors import Interrupted, MoacsError
@@ -13,6 +13,7 @@ from moacs_operator.execution.context import ReadContext
 from moacs_operator.execution.cycle_record import COMES_FIRST, DRY_RUN, RUN, Cycle, recorded
 from moacs_operator.execution.plans.executor import Executor
 from moacs_operator.execution.reserve import learning
+from moacs_operator.journal.database import JournalError
 from moacs_operator.journal.demand import Reserves
 from moacs_operator.journal.event_kinds import Event, EventKind
 from moacs_operator.operations.approval import gate
@@ -57,7 +58,8 @@ def run_cycle(
         elif actor.approvals.waiting():
             actor.approvals.drop()
         if reports:
-            remember(actor, cycle, decision)
+            with suppress(JournalError):  # an approved plan must not be lost for its picture
+                remember(actor, cycle, decision)
         # Wait only for destinations. Later reserve checks enable the other hosts after they boot.
         needed = {move.destination for move in plan.migrations}.intersection(plan.wake)
         actor.tracker.adopt(decision.candidates)

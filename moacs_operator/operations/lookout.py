@@ -1,11 +1,14 @@
 """A recent view of the cloud, so that the API and the web page answer with no call to Nova."""
 
 import math
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
 from adapters.cloud import Flavor, Service
+from adapters.errors import CloudError
 from adapters.snapshot import Host, Snapshot
 from moacs_operator.execution.context import ReadContext
 from moacs_operator.journal.event_kinds import Topic
@@ -48,6 +51,7 @@ class Lookout:
         self._read_at = self._asked_at = self._due_at = -math.inf
         self._read_seconds = 0.0
         self._stale: list[str] = []  # the hosts that are still to be read again
+        self._changed: Mapping[str, str | None] = {}  # the servers that Nova last listed as changed
         self._listed: set[str] = set()  # the compute services at the last look
 
     def look(self) -> None:
@@ -64,9 +68,12 @@ class Lookout:
         if self._snapshot and now < self._read_at + between:
             self._snapshot = self._caught_up(self._snapshot, is_thorough=is_due)
         else:
-            self._snapshot, self._flavors = context.reader.snapshot(), context.reader.flavors()
-            self._read_at, self._read_seconds = now, self._clock.monotonic() - now
+            self._read_at = now  # after a failure, the next looks catch up with the old snapshot
+            self._snapshot = context.reader.snapshot()
+            self._read_seconds = self._clock.monotonic() - now
             self._stale, self._listed = [], {host.name for host in self._snapshot.hosts}
+            with suppress(CloudError):  # the earlier flavors will do
+                self._flavors = context.reader.flavors()
         self._asked_at = now
         cloud = context.foresee(context.view_of(context.with_watts(self._snapshot)))
         recorded = {host: record.state for host, record in context.journal.hosts().items()}
@@ -85,10 +92,11 @@ class Lookout:
     def _caught_up(self, old: Snapshot, *, is_thorough: bool) -> Snapshot:
         """Read the services, and a few of the hosts that are new or whose servers have changed."""
         reader = self._context.reader
-        moved, touched = self._changed_hosts(old)
-        services = reader.services()
+        services, changed = reader.services(), self._changed_hosts(old)
+        if is_thorough and self._changed:  # Nova frees the source of a migration a little later
+            changed += [host.name for host in old.hosts if host.leaked]
         new, self._listed = sorted(services.keys() - self._listed), set(services)
-        names = list(dict.fromkeys([*moved, *self._stale, *new, *(touched if is_thorough else ())]))
+        names = list(dict.fromkeys([*self._stale, *changed, *new]))
         self._stale, asked = names, names[:_MOST_HOSTS_TO_ASK]
         fresh = reader.snapshot(asked) if asked else Snapshot(hosts=(), servers=())
         self._stale, read = names[len(asked) :], {host.name: host for host in fresh.hosts}
@@ -100,19 +108,20 @@ class Lookout:
             servers=tuple((servers | {server.id: server for server in fresh.servers}).values()),
         )
 
-    def _changed_hosts(self, old: Snapshot) -> tuple[list[str], list[str]]:
-        """The hosts that have surely changed, and those that may have."""
+    def _changed_hosts(self, old: Snapshot) -> list[str]:
+        """Nova lists a server for two minutes after its change, such as a stop or a lock.
+
+        So its host is read when it joins the list and when it leaves, and not at each look between.
+        """
         since = self._clock.now() - (self._clock.monotonic() - self._asked_at) - _OVERLAP_SECONDS
-        known, moved, touched = {server.id: server for server in old.servers}, [], []
-        for id_, host in self._context.reader.changes(since).hosts.items():
+        earlier, self._changed = self._changed, self._context.reader.changes(since).hosts
+        known = {server.id: server for server in old.servers}
+        hosts = [host for id_, host in earlier.items() if id_ not in self._changed]
+        for id_, host in self._changed.items():
             before = known.get(id_)
-            if (before and before.host) != host or (before and before.task):
-                moved += [name for name in (before.host if before else None, host) if name]
-            elif host:  # the server may have been stopped or locked
-                touched.append(host)
-        if moved or touched:  # Nova frees the source of a migration a little later
-            touched += [host.name for host in old.hosts if host.leaked]
-        return moved, touched
+            if id_ not in earlier or (before and before.host) != host or (before and before.task):
+                hosts += [before.host if before else None, host]
+        return [host for host in hosts if host]
 
 
 def _with_service(host: Host, service: Service) -> Host:

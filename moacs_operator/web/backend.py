@@ -83,7 +83,7 @@ class Backend:
         if (sight := self.seen.sight) and sight.hosts.keys() >= set(names):
             return sight.cloud.full_snapshot
         with self._alone():
-            return self.new_context().read()
+            return self.context.read()
 
     def preview(self, request: Request) -> Cycle:
         """A large cloud is not read again."""

@@ -1,8 +1,11 @@
 """`[run] approval`: a plan waits, and only that plan runs."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from adapters.fake.cloud import Fault
+from moacs_operator.journal.database import JournalError
 from moacs_operator.operations import approval
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from tests.support.clouds import BARE, DEFAULTS, OURS, cloud, host, server, spread
@@ -120,3 +123,11 @@ def test_a_single_run_announces_its_plan_once(serve, tmp_path):
         for _ in range(2):
             inline("run", "--once", "--no-dry-run", *quick_conf(tmp_path, text))
     assert [(each["kind"], each["cloud"]) for each in hook.got] == [("plan.waiting", "fake")]
+
+
+@pytest.mark.parametrize("write", ["set_latest", "set_target"])
+def test_an_approved_plan_runs_even_if_it_cannot_be_stored_for_display(monkeypatch, write):
+    rig, plan = waiting(1, 3)
+    approval.approve(rig.journal, plan.id, "ada")
+    monkeypatch.setattr(rig.journal.plans, write, Mock(side_effect=JournalError()))
+    assert (rig.run().status, rig.disabled) == ("done", {"a"})

@@ -14,7 +14,7 @@ from moacs_operator.operations import approval, control
 from moacs_operator.operations.notifications.delivery import deliver
 from moacs_operator.operations.notifications.summary import summarize_if_due
 from moacs_operator.policy.cloud.holds import Hold, Kind
-from tests.support.clouds import BARE, cloud, configured, spread
+from tests.support.clouds import BARE, cloud, configured, server, spread
 from tests.support.inbox import mailbox, webhook
 from tests.support.maintenance import Patching, roll
 from tests.support.over_time import HOUR, MINUTE
@@ -279,3 +279,29 @@ def test_a_roll_is_announced_once_when_it_is_killed_and_when_it_ends(monkeypatch
         ("roll.ended", "stopped"),
         ("roll.ended", "done"),
     ]
+
+
+def test_a_plan_that_comes_and_goes_is_announced_once():
+    rig = Rig(cloud(*spread(1, 7)), BARE, run={"approval": True})
+    receiver = Receiver(rig)
+    for number in range(8):
+        rig.run()
+        assert bool(rig.journal.approvals.waiting()) == (number % 2 == 0)
+        receiver.news()
+        rig.cloud.delete_server("x") if number % 2 else rig.cloud.add_server(server("x", "b"))
+        rig.clock.sleep(10 * MINUTE)
+    assert len(receiver.got) == 1
+    rig.clock.sleep(2 * HOUR)
+    rig.run()
+    assert receiver.news() == ["plan.waiting"]
+
+
+def test_a_receiver_that_was_down_for_days_hears_of_the_plan_that_waits_now():
+    rig = Rig(cloud(*spread(2, 4)), BARE, run={"approval": True})
+    receiver = Receiver(rig)
+    receiver.news()
+    for _ in range(5):
+        rig.clock.sleep(25 * HOUR)
+        rig.run()
+    assert (receiver.news(), receiver.news()) == (["plan.waiting"], [])
+    assert receiver.got[0]["subject"] == rig.journal.approvals.waiting().id

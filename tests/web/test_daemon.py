@@ -5,6 +5,7 @@ import signal
 import socket
 import ssl
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 import requests
@@ -90,3 +91,17 @@ def test_the_demo_has_a_past_and_a_plan_and_ignores_the_shells_cloud(tmp_path, m
         assert "Saved " in saved
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 0
+
+
+def test_previews_leave_no_connections_open(serve, tmp_path):
+    fake = serve(cloud(*spread(*[1] * 10)))
+    daemon = WebDaemon(tmp_path, token_of(fake))
+    with daemon.started(daemon.configure()):
+
+        def files_after(previews):
+            for _ in range(previews):
+                daemon.post("v1/drain/preview", hosts=["a*"])
+            return len(list(Path(f"/proc/{daemon.process.pid}/fd").iterdir())), len(fake.tokens)
+
+        (files, logins), (later_files, later_logins) = files_after(2), files_after(8)
+    assert (later_files < files + 25, later_logins) == (True, logins)

@@ -71,7 +71,21 @@ def test_many_changed_hosts_are_read_over_several_looks():
         rig.cloud.add_server(server(name, name))
     known = []
     for _ in range(2):
-        rig.clock.sleep(30)
+        rig.clock.sleep(200)  # Nova lists each change only once
         lookout.look()
         known.append(len(lookout.sight.cloud.servers))
     assert known == [16, 26]
+
+
+def test_a_host_is_read_twice_for_changes_in_quick_succession_and_none_is_missed():
+    rig, reads = Rig(cloud(*spread(1, 1)), BARE), []
+    lookout = Lookout(rig.context)
+    lookout.look()
+    rig.before("snapshot", lambda: reads.append(1), times=10**6)
+    for fields in ({"status": "SHUTOFF"}, {"locked": True}, *[{}] * 10):
+        if fields:
+            rig.cloud.change_server("a1", **fields)
+        rig.clock.sleep(30)
+        lookout.look()
+    found = lookout.sight.cloud.servers["a1"]
+    assert (found.status, found.locked, len(reads)) == ("SHUTOFF", True, 2)

@@ -18,6 +18,7 @@ from moacs_operator.execution.plans.rollback import roll_back
 from moacs_operator.execution.plans.verdicts import Verdict, Verdicts, kept
 from moacs_operator.execution.states import MoveState, ReleaseState
 from moacs_operator.execution.writer import Halted, ServiceNotSet
+from moacs_operator.journal.database import JournalError
 from moacs_operator.plan import Plan
 from moacs_operator.policy.cloud.holds import Hold, Kind
 from moacs_operator.policy.rules.state import CloudState
@@ -73,9 +74,9 @@ class Executor:
 
     def _run(self) -> None:
         if self._moves:
-            self._context.plans.set_target(
-                self._cycle.id, len(self._outcome.moved) + len(self._moves)
-            )
+            target = len(self._outcome.moved) + len(self._moves)
+            with suppress(JournalError):  # only the display of progress depends on it
+                self._context.plans.set_target(self._cycle.id, target)
         try:
             self._waiter.until(self._step)
             self._undo_failed_releases()

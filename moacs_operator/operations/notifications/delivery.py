@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from adapters.notify import Message, Receiver, Unwanted
 from moacs_operator.config.options import Config
-from moacs_operator.journal.event_kinds import EventKind
+from moacs_operator.journal.event_kinds import RENEWED, EventKind
 from moacs_operator.journal.history import Filter, Notice, read_events
 from moacs_operator.journal.sent import Sent
 from moacs_operator.journal.store import Journal
-from moacs_operator.operations.notifications.repeats import Cause, Verdict, decided_plans, judge
+from moacs_operator.operations.notifications.repeats import Cause, Verdict, judge, judge_plans
 from moacs_operator.policy.advice.alarms import ADVICE
 from moacs_operator.policy.cloud.holds import ALARMS, Kind
 
@@ -39,13 +39,15 @@ def deliver(
     now, key = journal.clock.now(), receiver.key
     events = read_events(journal, _KINDS, Filter(since=now - _OLDEST_SECONDS))
     alarms = {(hold.kind.value, hold.subject) for hold in journal.holds(*ALARMS).all}
-    stored = journal.receipts.of(key)
-    sent = stored if stored.has_begun else _at_first(journal, events, alarms, began)
-    waiting = journal.approvals.waiting()
+    plan = journal.approvals.waiting()
+    waiting, stored = plan.id if plan and not plan.is_approved else None, journal.receipts.of(key)
+    sent = stored if stored.has_begun else _at_first(events, alarms, waiting, began)
+    plans = [e for e in events if e.is_a(EventKind.PLAN_WAITING) and e.id not in sent.settled]
+    is_known = sent.knows_of_a_plan and all(event.code == RENEWED for event in plans)
     verdicts = judge(events, alarms, now) | dict.fromkeys(sent.owed, Verdict.SEND)
-    verdicts |= decided_plans(events, now, is_waiting=bool(waiting and not waiting.is_approved))
+    verdicts |= judge_plans(plans, waiting, now, is_known=is_known)
     settled = {e.id for e in events if e.id in sent.settled or verdicts[e.id] == Verdict.OMIT}
-    if (sent := replace(sent, settled=frozenset(settled))) != stored:
+    if (sent := replace(sent, settled=frozenset(settled), knows_of_a_plan=is_known)) != stored:
         journal.receipts.set(key, sent)
     due = [e for e in events if e.id not in settled and verdicts[e.id] == Verdict.SEND]
     while due and may_send():
@@ -56,20 +58,19 @@ def deliver(
             log.error(
                 "A notification was dropped", to=receiver.name, kind=batch[0].kind, error=str(error)
             )
-        sent = replace(sent, settled=sent.settled.union(event.id for event in batch))
+        is_known |= any(event in plans for event in batch)
+        settled.update(event.id for event in batch)
+        sent = replace(sent, settled=frozenset(settled), knows_of_a_plan=is_known)
         journal.receipts.set(key, sent)
 
 
 def _at_first(
-    journal: Journal, events: list[Notice], alarms: Collection[Cause], began: float
+    events: list[Notice], alarms: Collection[Cause], waiting: str | None, began: float
 ) -> Sent:
     """Of the earlier events, the receiver gets only those that still need a person."""
-    earlier = [event for event in events if event.at < int(began)]
+    earlier = [event for event in events if event.at < int(began) and event.subject != waiting]
     raised = {(e.code, e.subject): e.id for e in earlier if e.is_a(EventKind.ALARM_RAISED)}
     owed = {id_ for cause, id_ in raised.items() if cause in alarms}
-    if (waiting := journal.approvals.waiting()) and not waiting.is_approved:
-        plans = (event for event in events if event.is_a(EventKind.PLAN_WAITING))
-        owed.update(event.id for event in plans if event.subject == waiting.id)
     return Sent(True, frozenset(event.id for event in earlier) - owed, frozenset(owed))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from enum import Enum, auto
 from itertools import groupby
 
-from moacs_operator.journal.event_kinds import RENEWED, EventKind
+from moacs_operator.journal.event_kinds import EventKind
 from moacs_operator.journal.history import Notice
 
 _QUIET_SECONDS = 3600  # an alarm that returns within this time has the same cause
@@ -27,20 +27,22 @@ def judge(events: Iterable[Notice], alarms: Collection[Cause], now: float) -> di
         if event.is_a(EventKind.ALARM_RAISED) or event.is_a(EventKind.ALARM_ENDED):
             by_cause[event.code, event.subject].append(event)
         else:
-            is_repeat = event.is_a(EventKind.PLAN_WAITING) and event.code == RENEWED
-            verdicts[event.id] = Verdict.OMIT if is_repeat else Verdict.SEND
+            verdicts[event.id] = Verdict.SEND
     for cause, changes in by_cause.items():
         verdicts |= dict.fromkeys((event.id for event in changes), Verdict.OMIT)
         verdicts |= _of_one_alarm(changes, now, is_lasting=cause in alarms)
     return verdicts
 
 
-def decided_plans(events: Iterable[Notice], now: float, *, is_waiting: bool) -> dict[int, Verdict]:
-    """A receiver that was down must not call a person to a plan that no longer waits."""
-    plans = [event for event in events if event.is_a(EventKind.PLAN_WAITING)]
-    firsts = [number for number, event in enumerate(plans) if event.code != RENEWED]
-    decided = plans[: max(firsts, default=0)] if is_waiting else plans
-    return {event.id: Verdict.OMIT for event in decided if now > event.at + _LATE_SECONDS}
+def judge_plans(
+    plans: list[Notice], waiting: str | None, now: float, *, is_known: bool
+) -> dict[int, Verdict]:
+    """Only the last can be news. A late message must not call a person to a plan that is gone."""
+    verdicts = dict.fromkeys((event.id for event in plans), Verdict.OMIT)
+    for last in plans[-1:]:
+        if not is_known and (last.subject == waiting or now < last.at + _LATE_SECONDS):
+            verdicts[last.id] = Verdict.SEND
+    return verdicts
 
 
 def _of_one_alarm(

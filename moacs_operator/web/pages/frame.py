@@ -77,8 +77,7 @@ def go(address: str, message: str = "") -> Response:
     """After an action, so that loading the page again does not repeat the action."""
     if message:
         flask.flash(message)
-    target = address if _LOCAL.fullmatch(address) else ""
-    return Response(status=HTTPStatus.SEE_OTHER, headers={"Location": f"./{target}"})
+    return Response(status=HTTPStatus.SEE_OTHER, headers={"Location": f"./{address}"})
 
 
 def refusal(call: Call, status: int, message: str) -> Response:

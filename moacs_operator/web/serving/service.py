@@ -41,16 +41,15 @@ class WebService:
 
     def prepare(self, config: Config) -> Callable[[], None]:
         """Raises InputError, or returns the function that switches to this configuration."""
-
-        def site() -> Site:
-            return Site(config, self._os_cloud, Control(), journal=self._journal)
-
-        own, tls = site(), tls_of(config.api)
-        keystone, policy = Keystone(own.api.connection), Policy(config.api.policy_file)
-        backend = Backend(own.context, lambda: site().context, keystone, policy, self._seen)
+        site = Site(config, self._os_cloud, Control(), journal=self._journal)
+        keystone, policy = Keystone(site.api.connection), Policy(config.api.policy_file)
+        backend = Backend(
+            site.context, site.context_with_latest_samples, keystone, policy, self._seen
+        )
+        tls = tls_of(config.api)
 
         def switch() -> None:
-            self._backend, self._lookout = backend, Lookout(own.context)
+            self._backend, self._lookout = backend, Lookout(site.context)
             self._tls: Tls | None = tls
             if self._server:
                 self._server.ssl_adapter = tls
