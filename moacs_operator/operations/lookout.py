@@ -36,7 +36,7 @@ class Sight:
     read_seconds: float  # that a full read of the cloud takes
 
     def capacity_for(self, flavor: str) -> Capacity:
-        return capacity_of(self.state.rules, [find_flavor(flavor, self.flavors)])
+        return capacity_of(self.state.rules, [find_flavor(flavor, self.flavors)], self.capacity)
 
 
 class Lookout:

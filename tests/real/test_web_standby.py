@@ -43,6 +43,8 @@ def test_a_standby_answers_as_the_commands_do_and_each_event_is_announced_once(
         assert second.carry_out("wake", "c")["woken"] == ["c"]
         for name in ("hosts", "capacity", "history"):
             eventually(lambda name=name: second.get(f"v1/{name}") == inline_json(name, *conf))
+        by_flavor = inline_json("capacity", "--flavor", "2x1024", *conf)
+        assert second.get("v1/capacity?flavor=2x1024") == by_flavor
         for name in ("status", "savings"):
             assert second.get(f"v1/{name}").keys() == inline_json(name, *conf).keys()
         for page in ("", "plan", "savings", "host?name=a", "history?q=A1", "history?q=%25网"):

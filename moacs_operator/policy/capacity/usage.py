@@ -67,18 +67,24 @@ def used_on(cloud: CloudView, host: Host) -> Counter[str]:
     return used
 
 
-def capacity_of(rules: Rules, flavors: Iterable[Flavor]) -> Capacity:
+def capacity_of(rules: Rules, flavors: Iterable[Flavor], known: Capacity | None = None) -> Capacity:
+    """`known` is an answer for other flavors in the same cloud. It saves most of the time."""
     cloud, by_zone = rules.cloud, defaultdict[str | None, list[Host]](list)
     for host in cloud.snapshot.hosts:
         by_zone[host.zone].append(host)
     flavors = sorted(flavors, key=lambda f: (f.server.memory_mb, f.server.vcpus, f.name))
-    all_fits, reserved = [Fits(rules, Wish(flavor)) for flavor in flavors], _reserved(rules)
+    all_fits = [Fits(rules, Wish(flavor)) for flavor in flavors]
+    if known:
+        resources = {zone.name: zone.resources for zone in known.zones}
+    else:
+        reserved = _reserved(rules)
+        resources = {z: _amounts(rules, hosts, reserved[z]) for z, hosts in by_zone.items()}
     zones = [
         Zone(
             name=zone,
             hosts=len(hosts),
             enabled_hosts=sum(takes_boots(rules, host) for host in hosts),
-            resources=_amounts(rules, hosts, reserved[zone]),
+            resources=resources[zone],
             flavors=_fitting(rules, hosts, flavors, all_fits),
         )
         for zone, hosts in sorted(by_zone.items(), key=lambda item: item[0] or "")

@@ -1,5 +1,6 @@
 """The API and the web page as a part of the daemon."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -25,6 +26,7 @@ _LOOK_SECONDS = 0.5
 _REST = 4  # times as long as the last look took, so that a large cloud leaves time for the rest
 _LONGEST_REST_SECONDS = 20
 _LISTEN_AGAIN_SECONDS = 5
+_SWITCH_SECONDS = 0.0001  # Python's default is 0.005
 _SILENT_SECONDS = 1  # a pause must work as soon as the journal works again
 
 
@@ -57,6 +59,8 @@ class WebService:
         return switch
 
     def start(self) -> None:
+        # After each row from the journal, a thread waits this long for a cycle that is computing.
+        sys.setswitchinterval(_SWITCH_SECONDS)
         threading.Thread(target=self._keep_looking, daemon=True).start()
         if not self._try_to_listen():
             threading.Thread(target=self._keep_trying, daemon=True).start()
