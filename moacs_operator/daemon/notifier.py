@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -56,11 +55,15 @@ class Notifier:
 
     def send(self) -> None:
         """Begin the deliveries that are due, and return at once."""
-        with suppress(JournalError):  # the other jobs report it
-            if not (self._lines and self._may_send()):
-                return
+        if not (self._lines and self._may_send()):
+            return
+        try:
             note_killed_rolls(self._journal)
             summarize_if_due(self._journal, self._config)
+        except JournalError:
+            pass  # the other jobs report it
+        except Exception:  # it would end the timer's thread, and so all notifications
+            log.exception("A bug in moacs. Please report it", job="notify")
         for line in self._lines.values():
             if (not line.work or line.work.done()) and self._clock.monotonic() >= line.retry_at:
                 line.work = in_thread(partial(self._deliver, line))

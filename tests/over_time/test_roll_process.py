@@ -2,8 +2,11 @@
 
 import pytest
 
+from adapters.clock import SystemClock
+from moacs_operator.journal.requests import OPEN
+from moacs_operator.journal.store import open_journal
 from tests.lab.common import eventually
-from tests.support.clouds import cloud, host, server, spread
+from tests.support.clouds import DEFAULTS, cloud, host, server, spread
 from tests.support.processes import MOACS, inline, inline_json, moacs_json, quick_conf, running
 
 SCRIPT = """#!/bin/sh
@@ -53,6 +56,9 @@ def test_with_a_daemon_it_continues_after_kill_9_and_waits_for_its_old_command(
         eventually(lambda: "Holding the lock" in daemon.read_text())
         with running(words, tmp_path / "first.log") as first:
             eventually(script.with_suffix(".log").exists)
+            # The command can write its log before the roll has stored the command's process.
+            requests = open_journal(DEFAULTS, SystemClock()).requests
+            eventually(lambda: requests.all(OPEN)[0].rolling.commands)
             first.kill()
             first.wait()
             (stopped,) = inline_json("status", *conf, status=0)["operations"]

@@ -17,7 +17,7 @@ class Operator:
     def _operator_events(self):
         self._asked, self._drained_at, self._wrong_answers = {}, [], []
         end = self.journal.requests.end
-        self.journal.requests.end = lambda *args: (self._check_answer(*args), end(*args))
+        self.journal.requests.end = lambda *args: (self._check_answer(*args[:2]), end(*args))
         events = [self._enable_by_hand, self._take_over, self._press_button, self._step_clock]
         return [*events, self.rng.choice([self._rename, self._delete]), *[self._drain] * 3]
 
