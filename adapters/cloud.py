@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from adapters.errors import CloudError
-from adapters.snapshot import Resources, Server, ServerGroup, Snapshot, is_drained, is_ours
+from adapters.snapshot import Host, Resources, Server, ServerGroup, Snapshot, is_drained, is_ours
 
 log = structlog.get_logger()
 
@@ -38,6 +38,19 @@ class Service(Struct, frozen=True):
     @property
     def is_drained(self) -> bool:
         return is_drained(self.enabled, self.disabled_reason)
+
+    def applied_to(self, host: Host) -> Host:
+        """The host with this state. If nothing differs, it is the same object."""
+        state = self.enabled, self.disabled_reason, self.up, self.forced_down
+        if state == (host.enabled, host.disabled_reason, host.up, host.forced_down):
+            return host
+        return replace(
+            host,
+            enabled=self.enabled,
+            disabled_reason=self.disabled_reason,
+            up=self.up,
+            forced_down=self.forced_down,
+        )
 
     def seconds_since(self, heartbeat: str | None) -> float:
         """The time from an earlier report to the latest. Infinite if either time is unknown."""

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from adapters.cloud import Flavor, Service
+from adapters.cloud import Flavor
 from adapters.errors import CloudError
-from adapters.snapshot import Host, Snapshot
+from adapters.snapshot import Snapshot
 from moacs_operator.execution.context import ReadContext
+from moacs_operator.execution.reserve.tracker import OVERLAP_SECONDS
 from moacs_operator.journal.event_kinds import Topic
 from moacs_operator.operations.hosts import HostRow, list_hosts
 from moacs_operator.policy.capacity.fits import find_flavor
@@ -19,7 +20,6 @@ from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
 
-_OVERLAP_SECONDS = 120  # Nova's clock may differ from the local clock
 _MOST_HOSTS_TO_ASK = 16  # at each look
 _FULL_READ_SECONDS = 600, 3600  # the least and the most time between two
 _FULL_READ_SHARE = 0.01  # of the time, within those limits
@@ -57,10 +57,9 @@ class Lookout:
     def look(self) -> None:
         """It asks the cloud once in `[reserve] check_seconds`, and after each event of moacs."""
         context, now = self._context, self._clock.monotonic()
-        cursor = self._events.cursor()
         if not (is_due := now >= self._due_at) and not self._has_news():
             return
-        self._cursor = cursor
+        self._cursor = self._events.cursor()
         if is_due:
             self._due_at = now + context.config.reserve.check_seconds
         at, shortest, longest = self._clock.now(), *_FULL_READ_SECONDS
@@ -100,7 +99,7 @@ class Lookout:
         self._stale, asked = names, names[:_MOST_HOSTS_TO_ASK]
         fresh = reader.snapshot(asked) if asked else Snapshot(hosts=(), servers=())
         self._stale, read = names[len(asked) :], {host.name: host for host in fresh.hosts}
-        kept = {h.name: _with_service(h, services[h.name]) for h in old.hosts if h.name in services}
+        kept = {h.name: services[h.name].applied_to(h) for h in old.hosts if h.name in services}
         servers = {s.id: s for s in old.servers if s.host in kept and s.host not in read}
         return replace(
             old,
@@ -113,7 +112,7 @@ class Lookout:
 
         So its host is read when it joins the list and when it leaves, and not at each look between.
         """
-        since = self._clock.now() - (self._clock.monotonic() - self._asked_at) - _OVERLAP_SECONDS
+        since = self._clock.now() - (self._clock.monotonic() - self._asked_at) - OVERLAP_SECONDS
         earlier, self._changed = self._changed, self._context.reader.changes(since).hosts
         known = {server.id: server for server in old.servers}
         hosts = [host for id_, host in earlier.items() if id_ not in self._changed]
@@ -122,13 +121,3 @@ class Lookout:
             if id_ not in earlier or (before and before.host) != host or (before and before.task):
                 hosts += [before.host if before else None, host]
         return [host for host in hosts if host]
-
-
-def _with_service(host: Host, service: Service) -> Host:
-    return replace(
-        host,
-        enabled=service.enabled,
-        disabled_reason=service.disabled_reason,
-        up=service.up,
-        forced_down=service.forced_down,
-    )

@@ -23,7 +23,7 @@ from moacs_operator.policy.rules.rulebook import Rules
 log = structlog.get_logger()
 
 _RELEARN_SECONDS = 3600
-_OVERLAP_SECONDS = 120  # Nova's clock may differ from the local clock
+OVERLAP_SECONDS = 120  # Nova's clock may differ from the local clock
 _QUIET_SECONDS = 110  # for which Placement is not asked again while no server changes
 _MOST_HOSTS_TO_ASK = 16  # one by one
 _CHECKS_BETWEEN_AGENT_LISTS = 4
@@ -141,24 +141,8 @@ class ReserveNow:
 
     def _as_now(self, host: Host) -> Host:
         """An unchanged host stays the same object, for which the rules have their answers."""
-        now, agent = self.services[host.name], self._dead_agents.get(host.name)
-        state = now.enabled, now.disabled_reason, now.up, now.forced_down, agent
-        if state == (
-            host.enabled,
-            host.disabled_reason,
-            host.up,
-            host.forced_down,
-            host.dead_agent,
-        ):
-            return host
-        return replace(
-            host,
-            enabled=now.enabled,
-            disabled_reason=now.disabled_reason,
-            up=now.up,
-            forced_down=now.forced_down,
-            dead_agent=agent,
-        )
+        now, agent = self.services[host.name].applied_to(host), self._dead_agents.get(host.name)
+        return now if now.dead_agent == agent else replace(now, dead_agent=agent)
 
 
 class ReserveTracker:
@@ -231,7 +215,7 @@ class ReserveTracker:
         context = self._context
         with self._lock:
             now, asked_at = context.clock.now(), context.clock.monotonic()
-            since = now - min(asked_at - self._asked_at, _RELEARN_SECONDS) - _OVERLAP_SECONDS
+            since = now - min(asked_at - self._asked_at, _RELEARN_SECONDS) - OVERLAP_SECONDS
             self._is_quiet = False
             try:
                 changes = context.reader.changes(since)
@@ -243,7 +227,7 @@ class ReserveTracker:
             for server, host in changes.hosts.items():
                 self.note_move(server, host)
             recent = {
-                id_: b for id_, b in self._refused.items() if b.at > now - _OVERLAP_SECONDS * 5
+                id_: b for id_, b in self._refused.items() if b.at > now - OVERLAP_SECONDS * 5
             }
             self._refused = recent | {boot.server.id: boot for boot in changes.refused}
             return True
