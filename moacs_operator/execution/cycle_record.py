@@ -28,13 +28,17 @@ class Cycle:
     rules: Rules | None = None  # with the snapshot that the plan was made from
     measured_at: float = 0  # on the monotonic clock
     plan: Plan | None = None
-    is_approved: bool = False  # if so, only the migrations in the plan are allowed
     plan_id: str = ""  # under which its plan was approved
     gave_way: bool = False  # to an operator's request; or, if it is a request, to other work
     request: str = ""  # the id of the request that it carries out
     # For a request that can pause between two migrations. It is told if a host is overloaded.
     ends_step: Callable[[bool], bool] = lambda _: False
     error: MoacsError | None = None  # what ended it early; a failed migration does not count
+
+    @property
+    def is_approved(self) -> bool:
+        """If so, only the migrations in the plan are allowed."""
+        return bool(self.plan_id)
 
     def announce(self, journal: Journal, plan: Plan) -> None:
         self.plan = plan

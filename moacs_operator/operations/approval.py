@@ -82,7 +82,7 @@ def gate(
         if waiting.is_approved and not (faults or is_halted):
             if not approvals.drop():
                 raise Interrupted(f"an operator has rejected plan {waiting.id}")
-            cycle.is_approved, cycle.plan_id = True, waiting.id
+            cycle.plan_id = waiting.id
             notes.append(f"Plan {waiting.id} was approved.")
             return again, after
         if waiting.is_approved and faults:
