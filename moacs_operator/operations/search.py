@@ -5,7 +5,7 @@ from msgspec import Struct
 from moacs_operator.journal.history import Filter, History, migrated_servers_like, read_history
 from moacs_operator.journal.store import Journal
 
-_MOST_SUGGESTIONS = 20
+MOST_SUGGESTIONS = 20
 
 
 class Found(Struct, frozen=True):
@@ -17,13 +17,14 @@ class Found(Struct, frozen=True):
 def search(journal: Journal, text: str, until: float, limit: int) -> Found:
     if not text:
         return Found("", read_history(journal, Filter(until=until, limit=limit)))
+    of_host = read_history(journal, Filter(host=text, until=until, limit=limit))
+    if of_host.migrations or of_host.hosts:
+        return Found("host", of_host)
     for kind, wanted in (
-        ("host", Filter(host=text, until=until, limit=limit)),
         ("server", Filter(server=text, until=until, limit=limit)),
         ("project", Filter(project=text, until=until, limit=limit)),
     ):
-        history = read_history(journal, wanted)
-        if history.migrations or history.hosts:
+        if (history := read_history(journal, wanted)).migrations:
             return Found(kind, history)
-    alarms = read_history(journal, Filter(host=text, until=until, limit=limit))
-    return Found("", alarms, migrated_servers_like(journal, text, _MOST_SUGGESTIONS))
+    # What is left are the alarms and the commands that name this text.
+    return Found("", of_host, migrated_servers_like(journal, text, MOST_SUGGESTIONS))

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 from moacs_operator.journal.history import History, HostChange, Migration, Notice
 from moacs_operator.operations.latest_plan import shown_plan
 from moacs_operator.operations.savings import savings
-from moacs_operator.operations.search import search
+from moacs_operator.operations.search import MOST_SUGGESTIONS, search
 from moacs_operator.operations.times import DAY
 from moacs_operator.policy.advice.before_and_after import Picture, before_and_after
 from moacs_operator.report.chart import chart_of
@@ -23,7 +23,6 @@ from moacs_operator.web.route import Call, Text
 
 _MOST_HOSTS_IN_A_PICTURE = 400
 _MOST_SERVERS_NAMED = 5
-_MOST_SUGGESTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ def history(call: Call, wanted: Search) -> Response:
     if text and not found.kind:
         names = (*(sight.hosts if sight else ()), *(server.name for server in present))
         alike = {name for name in names if part in name.casefold()}.union(found.similar)
-        similar = sorted(alike - {text})[:_MOST_SUGGESTIONS]
+        similar = sorted(alike - {text})[:MOST_SUGGESTIONS]
     return page(
         call,
         "history",
