@@ -3,8 +3,7 @@
 from solver.model.problem import Budget, Group, Params, Problem
 from solver.model.result import Move, Result
 from solver.model.watts import Watts
-from solver.solving import SOLVERS, solve
-from solver.warm_up import warm_up
+from solver.solving import SOLVERS, solve, warm_up
 
 __all__ = [
     "SOLVERS",

@@ -15,6 +15,7 @@ from solver.model.neighborhood import Neighborhood, split
 from solver.model.problem import Budget, Flags, Params, Problem
 from solver.model.result import Move, Result
 from solver.model.watts import Meter, Watts, meters
+from solver.native import library
 from solver.paper import Acs, FellerAco, MoacsPaper
 from solver.power import Target, search_for, share_of_effort, skipped_by, target_of
 from solver.stages import stages
@@ -48,8 +49,7 @@ def solve(
     ended by `time_limit` (seconds) or by `stop`, which is asked about 20 times a second.
     Then the best plan so far is returned.
     """
-    if solver not in _SOLVERS:
-        raise ValueError(f"unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
+    _require_known(solver)
     if seed < 0:
         raise ValueError("the seed cannot be negative")
     if watts and solver != "moacs":
@@ -65,6 +65,25 @@ def solve(
         kind = _SOLVERS[solver]
         frontiers = workers.map(lambda hood: kind(hood, *arguments(hood)), split(problem))
         return _for_hosts(frontiers, budget, workers)
+
+
+def warm_up(
+    solver: str = "moacs",
+    *,
+    announce: Callable[[], object] = lambda: None,
+    stop: Callable[[], bool] = lambda: False,
+) -> bool:
+    """Load the kernels ahead of a timed search. If they have to be compiled, call `announce` first.
+
+    Returns False, with the work unfinished, as soon as `stop` says so.
+    """
+    _require_known(solver)
+    return library.load(announce, stop)
+
+
+def _require_known(solver: str) -> None:
+    if solver not in _SOLVERS:
+        raise ValueError(f"unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
 
 
 def _for_hosts(frontiers: list[Frontier], budget: Budget, workers: Workers) -> Result:

@@ -24,7 +24,7 @@ def demo_web(*, snapshot: Path | None, port: int, output: str) -> None:
     logs.use_level("error")
     with tempfile.TemporaryDirectory() as state:
         config, what = living.settings(state, port), "Giving a fake cloud some history"
-        with terminal.progress(f"{what}. The first run compiles the solver") as show:
+        with terminal.progress(what) as show:
             cloud = living.cloud_with_a_past(start, config, lambda n, of: show(what, n, of))
         with FakeServer(cloud, says_fake=True) as server:
             _use_only(server, Path(state, "clouds.yaml"))

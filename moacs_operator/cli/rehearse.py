@@ -51,7 +51,7 @@ def demo(*, snapshot: Path | None, config_files: Sources, output: str) -> bool:
             migration=replace(config.migration, poll_seconds=0.1),
         )
         actor = Site(config, None, Control(), api=server.api()).actor(has_lock=lambda: True)
-        with terminal.progress("Consolidating a fake cloud. The first run compiles the solver"):
+        with terminal.progress("Consolidating a fake cloud"):
             cycle = run_cycle(actor)
         after = actor.reader.snapshot()
     document = msgspec.to_builtins(cycle.plan or {}) | {"outcome": cycle.outcome}

@@ -1,13 +1,17 @@
-"""How kernels are compiled and cached, and the random numbers that they draw."""
+"""Which functions are compiled, and the random numbers that they draw.
 
-import hashlib
+Kernels are written in the part of Python that numba compiles. They must not allocate or raise.
+"""
+
 from collections.abc import Callable
-from pathlib import Path
+from functools import wraps
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from solver.native import library
+from solver.native.frame import Frame
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Random = NDArray[np.uint64]
@@ -15,31 +19,26 @@ Random = NDArray[np.uint64]
 # numba compiles a helper again for each literal and each width of integer that it is given.
 plain: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
-# Kernels allocate nothing, so they can do without reference counts, which would
-# otherwise cost more than the search itself.
-_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-_HERE = Path(__file__).parent
-_SHARED = (*sorted(_HERE.glob("*.py")), _HERE.parent / "model" / "neighborhood.py")
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest()[:8]
-uncached: set[str] = set()
+KERNELS: list[Callable[..., Any]] = []
+HELPERS: list[Callable[..., Any]] = []
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep it on disk."""
-    # numba checks only the kernel's own file for changes, and names its cache after
-    # __qualname__. The digest makes it notice a change in a helper's file too.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere to write a cache
-        uncached.add(function.__name__)
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    """Python calls this function as machine code, and other threads run meanwhile."""
+    KERNELS.append(function)
+    frame = Frame(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return frame.call(library.function(frame.name), arguments)
+
+    return cast(Function, call)
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call, into each of them."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    """Kernels may call this function. It is compiled into each of them."""
+    HELPERS.append(function)
+    return function
 
 
 def random_state(rng: np.random.Generator) -> Random:

@@ -6,7 +6,7 @@ that ends away from home. Offers lie in flat float32 rows, so that the processor
 many at once; the loads themselves stay exact.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from solver.kernels.compiled import Random, below, helper, plain
 from solver.kernels.packing import Packing, lift, permitted, put
 from solver.model.neighborhood import MOST_KINDS, Layout
-from solver.model.problem import Floats, Ints
+from solver.model.problem import Floats, Ints, IntTable
 
 Singles = NDArray[np.float32]
+SingleTable = Annotated[Singles, 2]
 
 NONE = -1
 MOST_PARTNERS = 24
@@ -28,13 +29,13 @@ _FORBIDDEN = 1e30
 
 
 class Exchanges(NamedTuple):
-    subsets: Ints  # [offer, 2]: the host's own first, then its partners'
+    subsets: IntTable  # [offer, 2]: the host's own first, then its partners'
     partners: Ints
     starts: Ints  # where each partner's offers begin
     seen: Ints  # the last listing that met each kind; the final entry counts listings
-    size: Singles  # [dimension, offer]
-    excess: Singles  # the partner's, without the subset
-    weight: Singles
+    size: SingleTable  # [dimension, offer]
+    excess: SingleTable  # the partner's, without the subset
+    weight: SingleTable
     base: Singles
     score: Singles
     best: Singles

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from solver.kernels.compiled import helper, kernel, plain
-from solver.model.problem import Flags, Floats, Ints
+from solver.model.problem import Flags, Floats, FloatTable, Ints
 
 _PRICE_ROUNDS = 60
 
 
 class Knapsack(NamedTuple):
-    size: Floats  # [item, row]: whole numbers
+    size: FloatTable  # [item, row]: whole numbers
     scale: Floats  # 1 / a row's mean size
     shape: Ints  # items of equal size share a number
     chosen: Flags  # the answer
@@ -22,7 +22,7 @@ class Knapsack(NamedTuple):
     priced: Floats
     order: Ints
     prefix: Floats
-    least: Floats
+    least: FloatTable
     taken: Flags
     skipped: Ints
 

@@ -15,7 +15,7 @@ from solver.kernels.compiled import Random, below, helper, kernel, uniform
 from solver.kernels.exchange import MOST_PARTNERS, NONE, Exchanges, exchange
 from solver.kernels.packing import Packing, list_open
 from solver.model.neighborhood import Layout
-from solver.model.problem import Flags, Floats, Ints
+from solver.model.problem import Flags, Floats, FloatTable, Ints
 
 # Results change little when any one of these is halved or doubled.
 FIRST_PRICE = 0.3  # of a move, in hosts' worth of overload
@@ -29,7 +29,7 @@ _AMBITION = 0.02  # how far below the best plan to aim, as a share of its extra 
 
 
 class Search(NamedTuple):
-    weight: Floats
+    weight: FloatTable
     open_hosts: Ints
     overloaded: Ints
     place_of: Ints  # a host's place in `overloaded`, or NONE

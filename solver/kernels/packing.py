@@ -1,13 +1,13 @@
 """A placement under construction, and the small steps that every kernel takes on it."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from solver.kernels.compiled import helper
 from solver.model.neighborhood import MOST_KINDS, Layout
-from solver.model.problem import Flags, Ints
+from solver.model.problem import Flags, Ints, IntTable
 
 NOWHERE = -1
 _MOST_SLOTS = 30_000_000
@@ -15,11 +15,11 @@ _MOST_SLOTS = 30_000_000
 
 class Packing(NamedTuple):
     where: Ints
-    excess: Ints  # load - capacity: above zero is overload
+    excess: IntTable  # load - capacity: above zero is overload
     held: Ints  # movable servers on each host
-    slots: NDArray[np.int32]  # slots[host, :held[host]] are those servers
+    slots: Annotated[NDArray[np.int32], 2]  # slots[host, :held[host]] are those servers
     slot_of: Ints
-    surplus: NDArray[np.int32]  # [host, kind]: how many more than at the start
+    surplus: Annotated[NDArray[np.int32], 2]  # [host, kind]: how many more than at the start
 
 
 def new_packing(layout: Layout) -> Packing:

@@ -2,8 +2,6 @@
 
 from typing import TypeVar
 
-from numba.extending import register_jitable
-
 from solver.kernels.compiled import Random, helper, uniform
 from solver.model.problem import Floats
 
@@ -20,7 +18,7 @@ def global_update(tau: Level, alpha: float, deposit: Level) -> Level:
     return (1 - alpha) * tau + alpha * deposit
 
 
-@register_jitable  # type: ignore[untyped-decorator]
+@helper
 def local_update(tau: Level, rho: float, tau0: float) -> Level:
     """τ := (1 - ρ)·τ + ρ·τ0, equation 11, for what an ant has just used."""
     return (1 - rho) * tau + rho * tau0

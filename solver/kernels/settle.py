@@ -8,7 +8,7 @@ from typing import NamedTuple
 from solver.kernels.compiled import Random, below, helper, kernel
 from solver.kernels.packing import NOWHERE, Packing, lift, permitted, put, reset
 from solver.model.neighborhood import Layout
-from solver.model.problem import Floats, Ints
+from solver.model.problem import Floats, FloatTable, Ints
 
 _CANDIDATES = 64
 _PARTNERS = 48
@@ -17,7 +17,7 @@ _SLIGHT = 1e-6
 
 
 class Costs(NamedTuple):
-    of_host: Floats  # [sort, host]
+    of_host: FloatTable  # [sort, host]
     sort: Ints  # of each server
     per_core: Floats
     cores: Floats

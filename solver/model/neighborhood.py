@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solver.model.problem import Flags, Floats, Ints, Problem
+from solver.model.problem import Flags, FlagTable, Floats, Ints, IntTable, Problem
 
 MOST_KINDS = 96
 _RELUCTANCE = 0.005  # moves, at most, for all vacant hosts together
@@ -15,14 +15,14 @@ _ALIKE = 2  # hosts worth trying, since one may be the server's own
 
 
 class Layout(NamedTuple):
-    capacity: Ints  # never below the starting load
-    demand: Ints
+    capacity: IntTable  # never below the starting load
+    demand: IntTable
     unit: Floats  # 1 / mean capacity, which makes dimensions comparable
     home: Ints
     movable: Flags
     largest_first: Ints  # the movable servers
     move_cost: Floats  # 1 for a move, and a small part for the memory that it copies
-    mask: Flags  # mask[mask_of[server], host]: may the server move there?
+    mask: FlagTable  # mask[mask_of[server], host]: may the server move there?
     mask_of: Ints
     kind: Ints  # servers of one kind are interchangeable; -1 is one of a kind
     # Anti-affinity, as two ragged tables: a server's groups and a group's members.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Floats = NDArray[np.float64]
+# A kernel must know which of its arrays have two dimensions.
+IntTable = Annotated[Ints, 2]
+FlagTable = Annotated[Flags, 2]
+FloatTable = Annotated[Floats, 2]
 
 # Sums over a neighborhood must stay exact in a float64.
 LARGEST_SIZE = 2**40

@@ -18,6 +18,7 @@ from tests.support.processes import (
     inline,
     inline_json,
 )
+from tests.support.solver_copy import copy_of_solver
 
 
 @pytest.fixture
@@ -170,14 +171,15 @@ def test_a_reload_applies_during_a_migration_and_reads_the_credentials_again(
     )
 
 
-def test_a_stop_does_not_wait_for_the_first_compile(serve, daemon, tmp_path, monkeypatch):
+def test_a_stop_does_not_wait_for_the_compiler(serve, daemon, tmp_path, monkeypatch):
     serve(cloud(*spread(1, 2)))
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "numba"))
+    for name, value in copy_of_solver(tmp_path).items():
+        monkeypatch.setenv(name, value)
     with daemon.started(daemon.configure()):
         eventually(lambda: "Compiling" in (tmp_path / "log").read_text())
         daemon.process.terminate()
         assert daemon.process.wait(60) == 0
-    assert not list(cache.rglob("*improve*.nbc"))
+    assert not list(tmp_path.rglob("kernels-*"))
     assert inline_json("status")["headline"].startswith("No daemon is running. Last cycle")
 
 

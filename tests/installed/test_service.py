@@ -64,14 +64,21 @@ def fill(prod):
             prod.cloud.add_server(server(f"new-{name}", name, prod.cloud.free[name]["VCPU"]))
 
 
-def test_a_stop_during_the_first_compile_is_clean(machine, prod):
+def test_a_service_without_machine_code_compiles_once_and_a_stop_meanwhile_is_clean(machine, prod):
     with prod.lock:  # The solver is needed only if more hosts are in use than the reserve keeps.
         prod.cloud.add_server(server("c1", "c", 2))
-    machine.sh("rm -rf /var/cache/moacs; systemctl start moacs")
-    eventually(lambda: "Compiling" in machine.logged())
-    machine.sh("systemctl stop moacs")
-    assert (machine.show("Result"), "Planned" in machine.logged()) == ("success", False)
-    assert machine.status(0)["headline"].startswith("No daemon is running")
+    native = "/opt/moacs/lib/python3*/site-packages/solver/native"
+    machine.sh(f"mkdir /root/aside; mv {native}/kernels-* /root/aside; systemctl start moacs")
+    try:
+        eventually(lambda: "Compiling" in machine.logged())
+        machine.sh("systemctl stop moacs")
+        assert (machine.show("Result"), "Planned" in machine.logged()) == ("success", False)
+        assert machine.status(0)["headline"].startswith("No daemon is running")
+        machine.sh("systemctl start moacs")
+        eventually(lambda: "Planned" in machine.logged(), 120)
+        machine.sh("ls /var/cache/moacs/moacs/kernels-*.zip")
+    finally:
+        machine.sh(f"mv /root/aside/* {native}; rmdir /root/aside")
 
 
 def test_the_daemon_starts_dry_and_acts_after_a_reload_though_root_ran_commands(machine, prod):

@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 
 from solver import Problem
+from solver.compiler import inline_helpers
 from solver.kernels.packing import eta, new_packing, reset
 from solver.kernels.pheromone import appeal, global_update, initial_level, local_update, transition
 from solver.model.neighborhood import split
 from solver.paper import Tour, _global_best
+
+inline_helpers()
 
 
 @numba.njit
@@ -20,7 +23,6 @@ def _draw(tau, fill, beta, q0, draws):
     return counts / draws
 
 
-@numba.njit
 def _eta(layout, packing, server, host):
     reset(layout, packing)
     return eta(layout, packing, server, host)

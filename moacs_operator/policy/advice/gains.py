@@ -27,7 +27,7 @@ def gains(rules: Rules, stop: Callable[[], bool] = lambda: False) -> tuple[Gain,
     have = cloud.config.scope.also_move
     if not (lacking := lacking_words(cloud)):
         return ()
-    warm_up(cloud.config.solver.name, stop)
+    warm_up(stop)
     choices = dict.fromkeys([*((*have, word) for word in lacking), (*have, *lacking)])
     today = _reachable(rules, have)
     return tuple(

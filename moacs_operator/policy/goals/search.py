@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import structlog
 
 import solver
-from adapters.errors import Interrupted
+from adapters.errors import Interrupted, MoacsError
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.releases import Releases
@@ -17,13 +17,13 @@ from moacs_operator.policy.problem.watts import watts_to_plan_with
 from moacs_operator.policy.reserve.disabled import may_still_disable
 from moacs_operator.policy.reserve.preference import waste
 from moacs_operator.policy.rules.reason import Code, Reason
+from solver.native.build import CannotCompile
 
 log = structlog.get_logger()
 
 _MOST_SHARINGS = 5
 _MOST_TRIES = 4
 _BY_HAND = "Migrate the server by hand"
-_warm: set[str] = set()  # the solvers that are loaded
 
 
 def budget_of(draft: Draft, *, of_one_cycle: bool = True) -> solver.Budget:
@@ -104,7 +104,7 @@ def _solve(draft: Draft, built: Built, budget: solver.Budget, empty: Fillable) -
     settings = config.solver
     if config.saves_watts:
         watts = watts_to_plan_with(draft.candidates, built, empty)
-    warm_up(settings.name, draft.should_stop)
+    warm_up(draft.should_stop)
     if not draft.is_quiet:
         log.info(
             "Solving", solver=settings.name, neighborhoods=len(draft.cloud.neighborhoods.pools)
@@ -124,10 +124,17 @@ def _solve(draft: Draft, built: Built, budget: solver.Budget, empty: Fillable) -
     return result
 
 
-def warm_up(name: str, stop: Callable[[], bool]) -> None:
-    message = "Compiling the solver. This takes up to 30 s. Later runs use the cache"
-    if name not in _warm and not solver.warm_up(
-        name, announce=lambda: log.info(message), stop=stop
-    ):
+def warm_up(stop: Callable[[], bool]) -> None:
+    message = (
+        "Compiling the solver, because the installed package has no machine code for this "
+        "processor and this source. This takes up to 30 s"
+    )
+    try:
+        is_loaded = solver.warm_up(announce=lambda: log.info(message), stop=stop)
+    except CannotCompile as error:
+        raise MoacsError(
+            f"moacs cannot compile its solver: {error}. If moacs was upgraded, restart it. "
+            "Otherwise, install it again."
+        ) from None
+    if not is_loaded:
         raise Interrupted("moacs was stopped while it compiled the solver")
-    _warm.add(name)
