@@ -9,7 +9,8 @@ import sys
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, NoReturn, TypeVar, cast
 
@@ -25,6 +26,7 @@ DEEPEST_NESTING = 32
 MOST_VALUES = 10_000_000  # parsed, each takes up to 100 bytes, however few it has in the file
 UNDECODABLE = re.compile("[\udc80-\udcff]")
 
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -138,9 +140,7 @@ def _parse(
             f"{noun}."
         )
     try:
-        data = json.loads(text, object_pairs_hook=_unique, parse_constant=_not_a_number)
-        if re.search(r"\\u[dD][89a-fA-F]", text):
-            json.dumps(data, ensure_ascii=False).encode()
+        data = _decode(text)
         known = [spelling for n in range(1, version + 1) for spelling in (n, str(n))]
         if isinstance(data, dict) and data.get("version", version) not in known:
             raise InputError(
@@ -164,12 +164,29 @@ def _parse(
 
 
 def to_json(value: object) -> str:
-    # ASCII, so that no control character of a name reaches a terminal.
+    """ASCII, so that no control character reaches a terminal. Only the slow `json` escapes it."""
+    with suppress(UnicodeEncodeError):
+        if (encoded := msgspec.json.encode(value)).isascii() and b"\x7f" not in encoded:
+            return msgspec.json.format(encoded, indent=1).decode()
     return msgspec.json.format(json.dumps(msgspec.to_builtins(value)), indent=1)
 
 
+def _decode(text: str) -> Any:
+    """msgspec is much faster than `json`, but it names no line, and accepts a field twice."""
+    with suppress(msgspec.DecodeError):
+        data = msgspec.json.decode(text)
+        # Each field has a colon. So no field was dropped if no colon was, and none was escaped.
+        if "\\u003" not in text and msgspec.json.encode(data).count(b":") == text.count(":"):
+            return data
+    data = json.loads(text, object_pairs_hook=_unique, parse_constant=_not_a_number)
+    if re.search(r"\\u[dD][89a-fA-F]", text):
+        json.dumps(data, ensure_ascii=False).encode()
+    return data
+
+
 def _too_deep(text: str) -> bool:
-    brackets = re.sub(r'"(?:[^"\\]++|\\.)*+"?|[^\[\]{}"]+', "", text)
+    structure = re.sub(r"\\.", "", text).encode().translate(None, _NOT_STRUCTURE)
+    brackets = re.sub('"[^"]*"?', "", structure.replace(b'""', b"").decode())
     brackets = brackets.replace("{", "[").replace("}", "]")
     for _ in range(DEEPEST_NESTING):
         if "[" * (DEEPEST_NESTING + 1) in brackets:
@@ -193,7 +210,7 @@ def _not_a_number(word: str) -> NoReturn:
 def _unknown_fields(path: Path, data: object, info: msgspec.inspect.Type) -> Iterator[str]:
     """Other tools may add fields, but `moveable: false` must not be quietly ignored."""
     if isinstance(info, msgspec.inspect.VarTupleType) and isinstance(data, list):
-        merged = {name: None for item in data if isinstance(item, dict) for name in item}
+        merged = dict.fromkeys(chain.from_iterable(item for item in data if isinstance(item, dict)))
         yield from _unknown_fields(path, merged, info.item_type)
     elif isinstance(info, msgspec.inspect.StructType) and isinstance(data, dict):
         known = {field.name: field.type for field in info.fields}

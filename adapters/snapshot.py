@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -133,7 +133,8 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
         return replace(self, enabled=True, disabled_reason=None, up=True, dead_agent=dead_agent)
 
 
-class Server(Use, frozen=True, kw_only=True, omit_defaults=True):
+# A server is never part of a reference cycle, so the garbage collector need not visit it.
+class Server(Use, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     id: Name
     host: Name
     vcpus: Amount
@@ -255,19 +256,23 @@ def _spell_as_nova(data: Any) -> None:
             return list(map(upper, value))
         return value.upper() if isinstance(value, str) else value
 
+    def upper_in_each(value: Any) -> Any:
+        return {k: upper(held) for k, held in value.items()} if isinstance(value, dict) else value
+
+    spellings: dict[str, Callable[[Any], Any]] = {
+        **dict.fromkeys(_IN_CAPITALS, upper),
+        "leaked": upper_in_each,
+        "policy": lambda value: value.lower() if isinstance(value, str) else value,
+        # Many servers then share one string.
+        "host": lambda value: sys.intern(value) if isinstance(value, str) else value,
+    }
     for key in ("hosts", "servers", "server_groups") if isinstance(data, dict) else ():
-        items = data.get(key)
-        for item in items if isinstance(items, list) else ():
-            if not isinstance(item, dict):
-                continue
-            if isinstance(item.get("host"), str):
-                item["host"] = sys.intern(item["host"])  # which many servers share
-            for field in _IN_CAPITALS & item.keys():
-                item[field] = upper(item[field])
-            if isinstance(item.get("leaked"), dict):
-                item["leaked"] = {who: upper(held) for who, held in item["leaked"].items()}
-            if isinstance(item.get("policy"), str):
-                item["policy"] = item["policy"].lower()
+        listed = data.get(key)
+        items = [i for i in listed if isinstance(i, dict)] if isinstance(listed, list) else []
+        for field in spellings.keys() & set().union(*items):
+            for item in items:
+                if field in item:
+                    item[field] = spellings[field](item[field])
 
 
 def _require_unique(path: str | Path, what: str, names: Iterable[str]) -> None:
