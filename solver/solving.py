@@ -196,8 +196,8 @@ def _join(plans: Iterable[tuple[Neighborhood, list[Move]]]) -> list[Move]:
                 servers[move.server],
                 hosts[move.source],
                 hosts[move.destination],
-                tuple(offset + earlier for earlier in move.waits_for),
-                tuple(hosts[host] for host in move.serves),
+                move.waits_for and tuple([offset + earlier for earlier in move.waits_for]),
+                tuple(map(hosts.__getitem__, move.serves)),
             )
             for move in own
         ]

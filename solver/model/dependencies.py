@@ -1,6 +1,8 @@
 """Which moves wait for which, and which released hosts each move serves."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+
+import numpy as np
 
 from solver.model.neighborhood import Neighborhood
 from solver.model.ordering import Cloud, Step
@@ -13,8 +15,13 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
     Steps that no released host needs are dropped. Any order that respects `waits_for`
     is safe, and so is running unrelated moves at once.
     """
+    homes: list[int] = hood.layout.home[[server for server, _ in steps]].tolist()
+    if _only_empties_hosts(hood, steps, homes):  # the usual case, in which no step waits
+        size = Counter(homes)
+        in_order = sorted(zip(homes, steps, strict=True), key=lambda each: (size[each[0]], each[0]))
+        return [Move(server, home, host, (), (home,)) for home, (server, host) in in_order]
     sources, waits, end = _waits(hood, steps)
-    released = set(hood.layout.home[[server for server, _ in steps]].tolist()) - set(end)
+    released = set(homes) - set(end)
     onward = {
         earlier: i
         for i, (server, _) in enumerate(steps)
@@ -23,7 +30,7 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
     }
     leaving = defaultdict(list)
     for index, source in enumerate(sources):
-        if source in released and source == hood.layout.home[steps[index][0]]:
+        if source in released and source == homes[index]:
             leaving[source].append(index)
     needs = {host: _closure(first, waits, onward) for host, first in leaving.items()}
     serves = defaultdict(list)
@@ -44,6 +51,14 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
         )
         for index in place
     ]
+
+
+def _only_empties_hosts(hood: Neighborhood, steps: list[Step], homes: list[int]) -> bool:
+    """Whether each step takes another server from a host that ends empty to a host that stays."""
+    sources = set(homes)
+    held = np.bincount(hood.layout.home)[list(sources)].sum()
+    servers, destinations = {server for server, _ in steps}, {host for _, host in steps}
+    return bool(held == len(servers) == len(steps)) and sources.isdisjoint(destinations)
 
 
 def _closure(first: list[int], waits: list[set[int]], onward: dict[int, int]) -> set[int]:

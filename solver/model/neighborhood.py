@@ -74,13 +74,20 @@ def split(problem: Problem, fillable: Sequence[int] = ()) -> Iterator[Neighborho
         for label, part in inside.items():
             if len(part) > group.max_per_host:
                 apart[label].append((part, group.max_per_host))
-    server_labels = labels[problem.home]
-    for label in np.unique(server_labels).tolist():
-        hosts, servers = np.flatnonzero(labels == label), np.flatnonzero(server_labels == label)
+    hosts_of = _positions(labels)
+    for label, servers in _positions(labels[problem.home]).items():
+        hosts = hosts_of[label]
         spare = problem.spare.get(label, np.zeros(problem.capacity.shape[1], np.int64))
         yield _cut(
             problem, hosts, servers, movable[servers], apart[label], spare, reluctance[hosts]
         )
+
+
+def _positions(labels: Ints) -> dict[int, Ints]:
+    """Where each label is, in rising order."""
+    order = np.argsort(labels, kind="stable")
+    distinct, starts = np.unique(labels[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
 
 
 def totals(where: Ints, amounts: Ints, hosts: int) -> Ints:

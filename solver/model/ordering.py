@@ -72,9 +72,10 @@ def order(hood: Neighborhood, where: Ints) -> list[Step] | None:
 
     Moves between hosts that stay go first, while those hosts still have gaps.
     """
+    home, servers = hood.layout.home, hood.layout.largest_first
     goal: list[int] = where.tolist()
-    moved = [s for s in hood.layout.largest_first.tolist() if goal[s] != hood.layout.home[s]]
-    if np.isin(hood.layout.home[moved], where).any():
+    moved: list[int] = servers[(where != home)[servers]].tolist()
+    if np.bincount(where, minlength=len(hood.hosts))[home[moved]].any():
         return _Sequencer(hood, goal, _without_needless(hood, goal, moved)).run()
     return [(server, goal[server]) for server in moved]
 
