@@ -17,7 +17,7 @@ _NO_REASON = "the plan needs it"  # for a plan from an earlier release, or from 
 Position = Annotated[int, Meta(ge=0)]
 
 
-class Move(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Move(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     server: str
     source: str
     destination: str
@@ -30,8 +30,15 @@ class Move(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 def move_of(server: Server, source: str, destination: str, **fields: Any) -> Move:
-    about = {"kind": server.move_kind, "name": server.name, "memory_mb": server.memory_mb}
-    return Move(server=server.id, source=source, destination=destination, **{**about, **fields})
+    return Move(
+        server=server.id,
+        source=source,
+        destination=destination,
+        kind=server.move_kind,
+        name=server.name,
+        memory_mb=server.memory_mb,
+        **fields,
+    )
 
 
 class Gain(Struct, frozen=True, kw_only=True):

@@ -73,6 +73,7 @@ def _plan(draft: Draft) -> Plan:
         after = cloud.energy.total({h: (*then[h].values(), *own[h]) for h in sorted(on_after)})
     bound = draft.watts_bound
     is_least = draft.counts_hosts or (bound is not None and after < bound + 0.5)
+    moved = [cloud.servers[move.server] for move in draft.moves]
     idle_from, peak_from = cloud.energy.sources()
     return Plan(
         objective="power" if fills or config.saves_watts else "hosts",
@@ -86,7 +87,7 @@ def _plan(draft: Draft) -> Plan:
         optimal=is_least
         and len(draft.released) == draft.released_bound
         and sum(not move.relief for move in draft.moves) == fewest,
-        copied_gb=round(sum(mb_to_copy(cloud, m.server) for m in draft.moves) / 1024, 1),
+        copied_gb=round(int(mb_to_copy(cloud, moved).sum()) / 1024, 1),
         disable=tuple(draft.disable),
         stay_on=stay_on,
         wake=tuple(draft.wake),

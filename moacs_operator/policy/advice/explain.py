@@ -336,7 +336,9 @@ class Explanation:
 
     def _blockers(self) -> tuple[Blocker, ...]:
         kept: dict[Code, list[Host]] = defaultdict(list)
-        for name, verdict in self.hosts.items():
+        others = (host for host in self.cloud.snapshot.hosts if host.name not in self._released)
+        verdicts = {host.name: self._judge_host(host) for host in others}
+        for name, verdict in verdicts.items():
             if verdict.fate == "kept":
                 kept[verdict.rule].append(self.cloud.hosts[name])
         blockers = [
@@ -344,7 +346,7 @@ class Explanation:
                 rule=rule.value,
                 keeps=len(hosts),
                 costs=self._could_go(hosts, within_reserve=rule != Code.RESERVE),
-                example=f"{hosts[0].name}: {self.hosts[hosts[0].name].reasons[0]}",
+                example=f"{hosts[0].name}: {verdicts[hosts[0].name].reasons[0]}",
             )
             for rule, hosts in kept.items()
         ]

@@ -4,6 +4,9 @@ import copy
 from collections import defaultdict
 from functools import cache, cached_property, partial
 
+import numpy as np
+from numpy.typing import NDArray
+
 from adapters.snapshot import Server, Snapshot
 from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.cells import Cells
@@ -46,6 +49,17 @@ class CloudView:
         self.load = Load(self.hosts, self.servers, self.residents, self.holds, config)
         self.outlook = Outlook()
         self.sizes = cache(partial(_sizes, snapshot))  # copies of the view share this cache
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        """Of each host, in the snapshot."""
+        return {name: index for index, name in enumerate(self.hosts)}
+
+    @cached_property
+    def homes(self) -> NDArray[np.int64]:
+        """The position of each server's host."""
+        position = self.position
+        return np.array([position[server.host] for server in self.snapshot.servers], np.int64)
 
     @cached_property
     def reserves(self) -> SharedReserves:

@@ -94,7 +94,7 @@ class Releases:
         draft = self._draft
         place = {old: new for new, old in enumerate(self._moves, len(draft.moves))}
         draft.moves += [
-            replace(move, waits_for=tuple(place[earlier] for earlier in self._waits[position]))
+            replace(move, waits_for=tuple(map(place.__getitem__, self._waits[position])))
             for position, move in self._moves.items()
         ]
         draft.released, draft.unfinished = list(self._released), self._begun
@@ -130,4 +130,4 @@ class Releases:
 def _named(cloud: CloudView, move: solver.Move) -> Move:
     hosts, server = cloud.snapshot.hosts, cloud.snapshot.servers[move.server]
     source, destination = hosts[move.source].name, hosts[move.destination].name
-    return move_of(server, source, destination, serves=tuple(hosts[h].name for h in move.serves))
+    return move_of(server, source, destination, serves=tuple([hosts[h].name for h in move.serves]))

@@ -14,12 +14,11 @@ from moacs_operator.plan import Move, move_of
 from moacs_operator.policy.cloud.resources import NUMA_ROOM
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import (
-    allowed_hosts,
     as_arrays,
-    groups_of,
     is_redundant,
     mb_to_copy,
 )
+from moacs_operator.policy.problem.masks import allowed_hosts, groups_of
 from moacs_operator.policy.reserve.disabled import wakeable
 from moacs_operator.policy.rules.server_state import needs
 from solver import Group, Problem
@@ -47,7 +46,7 @@ class Aside:
         hosts = [host for pool in pools for host in cloud.neighborhoods.pools[pool]]
         self._asleep = {host.name for host in wakeable(rules, hosts)}
         self._open = {host.name for host in hosts if not rules.closed(host)} | self._asleep
-        self._place = {host.name: index for index, host in enumerate(cloud.snapshot.hosts)}
+        self._place = cloud.position
         self.is_impossible = False
 
     def add_to_draft(self, why_wake: str) -> bool:
@@ -81,7 +80,10 @@ class Aside:
         )
         size = np.array([wanted.size.get(r, 0) if wanted else 0 for r in names], np.int64)
         keep = [d for d in range(len(names)) if not is_redundant(names, d, demand, capacity)]
-        allowed, groups = allowed_hosts(self._rules, self._place, movable), groups_of(self._rules)
+        allowed, groups = (
+            allowed_hosts(self._rules, np.array(movable, bool)),
+            groups_of(self._rules),
+        )
         for index in (
             index for index in np.flatnonzero(leaving).tolist() if servers[index].numa_nodes
         ):
@@ -94,13 +96,13 @@ class Aside:
         problem = Problem(
             capacity[:, keep].clip(-LARGEST_SIZE, LARGEST_SIZE),
             demand[:, keep],
-            [self._place[server.host] for server in servers],
+            cloud.homes,
             neighborhood=[pools[cloud.neighborhoods.pool_of[host.name]] for host in hosts],
             movable=movable,
             accepts=[host.name in self._open for host in hosts],
             allowed=allowed,
             groups=groups,
-            memory=[mb_to_copy(cloud, server.id) for server in servers],
+            memory=mb_to_copy(cloud, servers),
         )
         if not wanted:
             return Task(problem, leaving)

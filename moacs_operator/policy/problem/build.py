@@ -1,27 +1,25 @@
 """Turn each rule into a capacity, a mask or a group. The solver never sees the reasons."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable
-from functools import cache
+from collections.abc import Collection, Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources, Server
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.fillable import NOTHING, Fillable
 from moacs_operator.policy.problem.keep_free import KeepFree
+from moacs_operator.policy.problem.masks import Allowed, allowed_hosts, groups_of, within_domains
 from moacs_operator.policy.problem.numa_margin import headroom
 from moacs_operator.policy.problem.set_aside import SetAside
-from moacs_operator.policy.problem.spread import confinements
 from moacs_operator.policy.reserve.preference import going_order
 from moacs_operator.policy.rules.rulebook import Rules, Sort
-from solver import Group, Problem
+from solver import Problem
 from solver.model.neighborhood import totals
-from solver.model.problem import Ints
+from solver.model.problem import Flags, Ints
 
 _LARGEST = 2**40
 
@@ -44,15 +42,14 @@ def build_problem(
     """Hosts and servers are in the snapshot's order. `KeepFree` explains the arguments."""
     rules, cloud = candidates.rules, candidates.cloud
     hosts, servers = cloud.snapshot.hosts, cloud.snapshot.servers
-    place = {host.name: index for index, host in enumerate(hosts)}
+    place, homes = cloud.position, cloud.homes
     pools = {pool: number for number, pool in enumerate(cloud.neighborhoods.pools)}
     usable = {host.name for host in hosts if not candidates.left_out(host)}.union(empty.hosts)
-    movable = [
-        server.host in usable and not candidates.why_not_movable(server) for server in servers
-    ]
+    accepts = np.array([host.name in usable for host in hosts], np.bool_)
+    movable = accepts[homes] & candidates.movable
     releasable = np.array([h.name in usable and not rules.must_stay(h) for h in hosts])
     releasable[[place[name] for name in empty.off]] = True  # which means that it stays off
-    staying = {s.host for s, may in zip(servers, movable, strict=True) if not may}
+    staying = {hosts[home].name for home in set(homes[~movable].tolist())}
     staying |= {host.name for host, may in zip(hosts, releasable, strict=True) if not may}
     staying |= candidates.kept.keys()
 
@@ -79,16 +76,12 @@ def build_problem(
     )
 
     neighborhood = np.array([pools[cloud.neighborhoods.pool_of[host.name]] for host in hosts])
-    allowed, groups, platforms = (
-        allowed_hosts(rules, place, movable),
-        groups_of(rules),
-        dict[Sort, int](),
-    )
+    allowed, groups, platforms = allowed_hosts(rules, movable), groups_of(rules), dict[Sort, int]()
     platform = [platforms.setdefault(rules.source_sort(host), len(platforms)) for host in hosts]
 
     to_copy = _tie_breakers(cloud)
     kept, too_large = headroom(
-        candidates.state, list(compress(servers, movable)), {*in_use, *empty.off}
+        candidates.state, list(compress(servers, movable.tolist())), {*in_use, *empty.off}
     )
     on_nodes = np.zeros_like(capacity)
     for name, amount in kept.items():
@@ -99,8 +92,8 @@ def build_problem(
         aside: np.ndarray,
         may_go: np.ndarray,
         room: np.ndarray,
-        may_move: list[bool],
-        allowed: dict[int, frozenset[int]],
+        may_move: Flags,
+        allowed: Allowed,
     ) -> Problem:
         keep = [d for d in range(len(names)) if not is_redundant(names, d, demand, room - aside)]
         left = spare.copy()
@@ -108,25 +101,25 @@ def build_problem(
         return Problem(
             (room - aside)[:, keep].clip(-_LARGEST, _LARGEST),
             np.pad(demand[:, keep], ((0, len(stand_ins)), (0, 0))),
-            [place[server.host] for server in servers] + stand_ins,
+            np.concatenate([homes, np.array(stand_ins, np.int64)]),
             neighborhood=neighborhood,
-            movable=may_move + [False] * len(stand_ins),
-            accepts=[host.name in usable for host in hosts],
+            movable=np.pad(may_move, (0, len(stand_ins))),
+            accepts=accepts,
             releasable=may_go,
             allowed=allowed,
             groups=groups,
             platform=platform,
-            memory=to_copy + [0] * len(stand_ins),
+            memory=np.pad(to_copy, (0, len(stand_ins))),
             spare=dict(enumerate(left[:, keep].clip(0).tolist())),
         )
 
-    confined = _confined(candidates, allowed, place, movable)
+    confined = within_domains(candidates, allowed, movable)
     is_exact = not (kept_free or too_large or on_nodes.any() or (spare != least_spare).any())
     is_exact &= not candidates.kept and confined == allowed
-    small = [may and s.id not in too_large for s, may in zip(servers, movable, strict=True)]
+    small = movable & np.array([server.id not in too_large for server in servers], np.bool_)
     chosen = problem(spare, unfilled, releasable & unchosen, capacity - on_nodes, small, confined)
     # The solver sees no free capacity on an overfull host, but what is set aside there is spare.
-    load = totals(np.array([place[s.host] for s in servers], np.int64), demand, len(hosts))
+    load = totals(homes, demand, len(hosts))
     np.subtract.at(
         least_spare, neighborhood, unfilled * np.any(load > capacity, axis=1, keepdims=True)
     )
@@ -142,29 +135,28 @@ def as_arrays(
     rules: Rules, room: Iterable[Resources], also: Iterable[str] = ()
 ) -> tuple[list[str], Ints, Ints]:
     """The resources in use, and a row of them for each server's demand and each host's `room`."""
-    demands = [rules.demand(server) for server in rules.cloud.snapshot.servers]
-    distinct = {id(each): each for each in demands}  # equal servers share one dictionary
-    row_of = {key: row for row, key in enumerate(distinct)}
-    other = sorted(set(also).union(*distinct.values()))
+    other = sorted({*also, *rules.demands.resources})
     names = list(dict.fromkeys([VCPU, MEMORY_MB, DISK_GB, CPU_LOAD, MEMORY_LOAD, *other]))
-    rows = np.array([[d.get(r, 0) for r in names] for d in distinct.values()], np.int64)
-    demand = rows.reshape(-1, len(names))[[row_of[id(each)] for each in demands]]
-    return names, demand, np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
+    capacity = np.array([[own.get(r, 0) for r in names] for own in room], np.int64)
+    return names, rules.demands.table(names), capacity
 
 
-def mb_to_copy(cloud: CloudView, id_: str) -> int:
-    """The server's memory unless it is stopped, plus its whole disk unless that is shared."""
-    server = cloud.servers[id_]
-    disk = cloud.disk_gb_to_copy(server, server.host) * 1024
-    return disk + (0 if server.move_kind == "cold" else server.memory_mb)
+def mb_to_copy(cloud: CloudView, servers: Sequence[Server]) -> Ints:
+    """Each server's memory unless it is stopped, plus its whole disk unless that is shared."""
+    disk = [s.disk_gb and cloud.disk_gb_to_copy(s, s.host) for s in servers]
+    memory = [0 if s.move_kind == "cold" else s.memory_mb for s in servers]
+    return np.array(disk, np.int64) * 1024 + np.array(memory, np.int64)
 
 
-def _tie_breakers(cloud: CloudView) -> list[int]:
+def _tie_breakers(cloud: CloudView) -> Ints:
     """The MiB to copy for each server, plus up to a quarter on a host that should stay enabled."""
-    order = going_order(cloud)
-    ranks = {key: rank for rank, key in enumerate(sorted(set(map(order, cloud.snapshot.hosts))))}
-    extra = {h.name: 1 + ranks[order(h)] / len(ranks) / 4 for h in cloud.snapshot.hosts}
-    return [round(mb_to_copy(cloud, s.id) * extra[s.host]) for s in cloud.snapshot.servers]
+    keys = list(map(going_order(cloud), cloud.snapshot.hosts))
+    ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
+    extra = np.array([1 + ranks[key] / len(ranks) / 4 for key in keys])
+    rounded: Ints = np.rint(mb_to_copy(cloud, cloud.snapshot.servers) * extra[cloud.homes]).astype(
+        int
+    )
+    return rounded
 
 
 def is_redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarray) -> bool:
@@ -175,69 +167,3 @@ def is_redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndar
     other = names.index(twin)
     same = (demand[:, d] == factor * demand[:, other]).all()
     return bool(same and (capacity[:, d] >= factor * capacity[:, other]).all())
-
-
-def allowed_hosts(
-    rules: Rules, place: dict[str, int], movable: list[bool]
-) -> dict[int, frozenset[int]]:
-    """Asks the rules once for each sort of server and sort of host, not for each pair."""
-    cloud = rules.cloud
-    pool_of = cloud.neighborhoods.pool_of
-    targets: dict[str, dict[Sort, list[int]]] = defaultdict(lambda: defaultdict(list))
-    numbers: dict[tuple[str, Sort], int] = {}
-    source_of = {}
-    for host in cloud.snapshot.hosts:
-        pool = pool_of[host.name]
-        targets[pool][rules.destination_sort(host)].append(place[host.name])
-        source_of[host.name] = numbers.setdefault((pool, rules.source_sort(host)), len(numbers))
-    sources = list(numbers)
-
-    @cache
-    def hosts_for(server: Sort, source: int) -> frozenset[int] | None:
-        pool, sort = sources[source]
-        good = [hosts for to, hosts in targets[pool].items() if not rules.refusal(server, sort, to)]
-        return None if len(good) == len(targets[pool]) else frozenset().union(*good)
-
-    allowed = {}
-    for index, server in enumerate(cloud.snapshot.servers):
-        if movable[index]:
-            hosts = hosts_for(rules.server_sort(server), source_of[server.host])
-            if hosts is not None:
-                allowed[index] = hosts
-    return allowed
-
-
-def _confined(
-    candidates: Candidates,
-    allowed: dict[int, frozenset[int]],
-    place: dict[str, int],
-    movable: list[bool],
-) -> dict[int, frozenset[int]]:
-    """`allowed`, with the masks that keep server groups in several failure domains."""
-    if not candidates.cloud.failure_domains:
-        return allowed
-    servers, confined = candidates.cloud.snapshot.servers, dict(allowed)
-    index_of = {server.id: index for index, server in enumerate(servers) if movable[index]}
-
-    @cache
-    def within(hosts: frozenset[str], earlier: frozenset[int] | None) -> frozenset[int]:
-        return frozenset(
-            i for i in map(place.__getitem__, hosts) if earlier is None or i in earlier
-        )
-
-    for server, hosts in confinements(candidates, index_of):
-        if (index := index_of.get(server.id)) is not None:
-            confined[index] = within(hosts, confined.get(index))
-    return confined
-
-
-def groups_of(rules: Rules) -> list[Group]:
-    cloud = rules.cloud
-    groups = rules.groups_apart(cloud.snapshot.server_groups)
-    place = {server.id: index for index, server in enumerate(cloud.snapshot.servers) if groups}
-    return [
-        Group(
-            [place[m] for m in group.members if m in place], max_per_host=group.max_server_per_host
-        )
-        for group in groups
-    ]

@@ -2,6 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Resources, Server
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD
@@ -17,7 +21,6 @@ class Candidates:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.cloud, self.state = rules, rules.cloud, CloudState(rules)
         self.reserves = reserves_of(self.state)
-        self._not_movable: dict[str, Reason | None] = {}
         self._not_long_free: dict[str, Resources] = {}
         self._resting: dict[str, Reason] = {}
         self.kept: dict[str, Reason] = {}  # hosts that the plan itself has chosen to keep enabled
@@ -67,8 +70,16 @@ class Candidates:
         return reason
 
     def why_not_movable(self, server: Server) -> Reason | None:
+        """For a server of the snapshot."""
         if server.id not in self._not_movable:
-            self._not_movable[server.id] = self.state.why_not_movable(server) or self.rules.rest(
-                server
-            )
-        return self._not_movable[server.id]
+            return None
+        return self.state.why_not_movable(server) or self.rules.rest(server)
+
+    @cached_property
+    def movable(self) -> NDArray[np.bool_]:
+        return np.array(self.rules.movable(self.state), np.bool_)
+
+    @cached_property
+    def _not_movable(self) -> set[str]:
+        servers = self.cloud.snapshot.servers
+        return {servers[index].id for index in np.flatnonzero(~self.movable).tolist()}

@@ -35,7 +35,8 @@ def fillable(
     on, off, preference = list[str](), list[str](), draw_and_cycles(cloud)
     may_wake = not any(map(cloud.holds.of_kind, _MIGRATIONS_FAIL))
     for pool in cloud.neighborhoods.pools.values():
-        if not (even_if_alike or _differ(candidates, pool)):
+        none_is_empty = all(cloud.residents[host.name] for host in pool)
+        if none_is_empty or not (even_if_alike or _differ(candidates, pool)):
             continue
         usable = [host for host in pool if not candidates.left_out(host)]
         if not any(cloud.residents[host.name] for host in usable):

@@ -80,8 +80,7 @@ def differ_in_watts(cloud: CloudView) -> set[str]:
 
 
 def positions(cloud: CloudView, names: Collection[str]) -> list[int]:
-    place = {name: index for index, name in enumerate(cloud.hosts)}
-    return [place[name] for name in names]
+    return [cloud.position[name] for name in names]
 
 
 def _kept_for_now(candidates: Candidates, built: Built, empty: Fillable) -> list[str]:

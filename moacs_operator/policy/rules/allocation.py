@@ -1,6 +1,7 @@
 """Placement's inventories and allocations."""
 
 from bisect import bisect
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -27,6 +28,9 @@ class Allocation(Rule):
             for resource, taken in held.items():
                 room[resource] = room.get(resource, 0) - taken
         return room
+
+    def singles_out(self) -> Iterable[str]:
+        return ()
 
     def demand(self, server: Server) -> dict[str, int]:
         return server.allocation()

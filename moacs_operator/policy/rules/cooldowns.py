@@ -1,5 +1,6 @@
 """Cooldowns, so that servers do not migrate back and forth and hosts do not flap."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
@@ -18,6 +19,9 @@ def recently_enabled(hold: Hold) -> Reason:
 class Cooldowns(Rule):
     def applies(self) -> bool:
         return bool(self.cloud.holds.all)
+
+    def singles_out(self) -> Iterable[str]:
+        return [hold.subject for hold in self.cloud.holds.of_kind(Kind.SERVER_COOLDOWN)]
 
     def rests(self, server: Server) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_COOLDOWN, server.id):

@@ -11,6 +11,9 @@ from moacs_operator.policy.rules.rule import Layout, Rule
 
 
 class Groups(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return [id_ for group in self.cloud.snapshot.server_groups for id_ in group.members]
+
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         """Nova cannot migrate the members of an affinity group, either separately or together."""
         for group in layout.groups.get(server.id, ()):

@@ -1,6 +1,7 @@
 """No API shows a host's huge pages. Infer them from servers, `[nova] huge_pages` and refusals."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 
 from adapters.snapshot import Host, Server, page_size_of
@@ -15,6 +16,9 @@ _NONE: Pages = frozenset(), frozenset()
 
 
 class HugePages(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return ()
+
     def of_server(self, server: Server) -> Wish | None:
         return _wish(server)
 

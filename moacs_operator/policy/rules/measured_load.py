@@ -1,8 +1,9 @@
 """Planned load must stay within the targets, as shares of physical cores and memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import repeat
+from operator import attrgetter
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host, Server
 from adapters.text import count
@@ -14,6 +15,7 @@ from moacs_operator.policy.cloud.resources import (
     UNLIMITED,
     measured_in,
 )
+from moacs_operator.policy.rules.classes import MEASURES
 from moacs_operator.policy.rules.rule import Rule
 
 
@@ -56,6 +58,11 @@ class MeasuredLoad(Rule):
         cores = int(host.vcpus * 10 * cpu_percent) - cpu
         now = {CPU_LOAD: cores, MEMORY_LOAD: int(host.memory_mb * memory_percent / 100) - memory}
         return now | dict.fromkeys(LATER_CPU_LOADS, cores) if load.is_by_time_of_day else now
+
+    def singles_out(self) -> Iterable[str]:
+        measures, unmeasured = attrgetter(*MEASURES), Server(id="", host="", vcpus=0, memory_mb=0)
+        nothing = measures(unmeasured)
+        return [server.id for server in self.cloud.snapshot.servers if measures(server) != nothing]
 
     def demand(self, server: Server) -> dict[str, int]:
         load = self.cloud.load

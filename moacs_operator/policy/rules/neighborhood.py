@@ -1,5 +1,7 @@
 """A server stays in its neighborhood and zone."""
 
+from collections.abc import Iterable
+
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.neighborhoods import Place
 from moacs_operator.policy.rules.reason import Code, Reason
@@ -7,6 +9,9 @@ from moacs_operator.policy.rules.rule import Rule
 
 
 class SameNeighborhood(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return self.servers_on(self.cloud.neighborhoods.lone)
+
     def of_server(self, server: Server) -> Place | None:
         """A host that is alone in its neighborhood takes only its own servers, in a rollback."""
         known = self.cloud.servers.get(server.id)

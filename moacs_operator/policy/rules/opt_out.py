@@ -1,5 +1,7 @@
 """Servers that their owner or the operator wants left in place."""
 
+from collections.abc import Iterable
+
 from adapters.snapshot import Server
 from moacs_operator.policy.rules.reason import SERVER, Code, Reason
 from moacs_operator.policy.rules.rule import Layout, Rule
@@ -8,6 +10,9 @@ _OR_URGENT = ". If the host is failing, drain it with `--urgent`"
 
 
 class OptOut(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return self.servers_on(self.options.draining)
+
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         scope, excluded = self.cloud.config.scope, self.cloud.exclusions.covers
         if self.options.is_urgent and server.host in self.options.draining:

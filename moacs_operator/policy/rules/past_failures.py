@@ -1,6 +1,7 @@
 """Avoid servers and hosts that failed recently. execution/migration/failures.py sets the holds."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 
 from adapters.snapshot import Host, Server
@@ -12,6 +13,11 @@ from moacs_operator.policy.rules.rule import Layout, Rule
 class PastFailures(Rule):
     def applies(self) -> bool:
         return bool(self.cloud.holds.all)
+
+    def singles_out(self) -> Iterable[str]:
+        sources, servers = map(self.cloud.holds.of_kind, (Kind.FAILING_SOURCE, Kind.FAILING_SERVER))
+        stuck = self.servers_on(hold.subject for hold in sources)
+        return [*stuck, *(hold.subject for hold in servers), *self._refused_by]
 
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         holds = self.cloud.holds

@@ -4,6 +4,7 @@ A stopped server boots afresh, so a drain may send it to an older host. Consolid
 because that would take CPU features from a tenant only to save power.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from adapters.snapshot import Host, Server
@@ -19,6 +20,9 @@ class _Platform(NamedTuple):
 
 
 class Platform(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return self.servers_on(self.options.draining)
+
     def of_server(self, server: Server) -> bool:
         """Whether it may boot afresh on another platform."""
         return server.host in self.options.draining and server.move_kind == "cold"

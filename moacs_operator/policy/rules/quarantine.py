@@ -1,5 +1,7 @@
 """After a migration that may have damaged a server, an operator must check it first."""
 
+from collections.abc import Iterable
+
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.cloud.holds import Kind
 from moacs_operator.policy.rules.reason import Code, Reason, clear_hold
@@ -18,6 +20,10 @@ class Quarantine(Rule):
                 clear_hold(host.name),
             )
         return None
+
+    def singles_out(self) -> Iterable[str]:
+        holds = map(self.cloud.holds.of_kind, (Kind.SERVER_QUARANTINE, Kind.STALLED))
+        return [hold.subject for of_kind in holds for hold in of_kind]
 
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if hold := self.cloud.holds.get(Kind.SERVER_QUARANTINE, server.id):

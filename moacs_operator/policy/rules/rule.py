@@ -59,6 +59,17 @@ class Rule:
 
     # Servers.
 
+    def singles_out(self) -> Iterable[str]:
+        """The ids of the servers whose id, name, host or measured use matters to this rule.
+
+        For the other servers of the snapshot, moacs asks once for each class (`classes.py`).
+        This only saves time. The default, every server, is always right.
+        """
+        return self.cloud.servers
+
+    def servers_on(self, hosts: Iterable[str]) -> list[str]:
+        return [server.id for host in hosts for server in self.cloud.residents.get(host, ())]
+
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         """Why the server is not movable. The text follows the server's name."""
         return None

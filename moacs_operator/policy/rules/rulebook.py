@@ -1,9 +1,11 @@
 """All the rules, and their joint answer to each question. `rule.py` says what a rule is."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
+from operator import call
 from typing import Any, TypeVar
 
 from adapters.snapshot import Host, Resources, Server, ServerGroup
@@ -11,7 +13,9 @@ from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.allocation import Allocation
+from moacs_operator.policy.rules.classes import ServerClasses
 from moacs_operator.policy.rules.cooldowns import Cooldowns
+from moacs_operator.policy.rules.demands import Demands
 from moacs_operator.policy.rules.groups import Groups
 from moacs_operator.policy.rules.host_faults import HostFaults
 from moacs_operator.policy.rules.huge_pages import HugePages
@@ -71,12 +75,24 @@ Answer = TypeVar("Answer")
 Sort = tuple[Hashable, ...]  # all facts about a server or a host that the rules use
 
 
+def _remembered(ask: Callable[["Rules", Host], Answer]) -> Callable[["Rules", Host], Answer]:
+    """Give the last answer for this host's name, if the host has not changed since."""
+
+    def remembering(rules: "Rules", host: Host) -> Answer:
+        answers: dict[str, tuple[Host, Answer]] = rules._answers[ask]
+        last = answers.get(host.name)
+        if not last or not (last[0] is host or last[0] == host):
+            last = answers[host.name] = host, ask(rules, host)
+        return last[1]
+
+    return remembering
+
+
 class Rules:
     """Answers questions about `cloud`. It caches the answers, because plans ask often."""
 
     def __init__(self, cloud: CloudView, options: PlanOptions = NO_OPTIONS) -> None:
-        self._demands: dict[str, dict[str, int]] = {}
-        self._alike: dict[Hashable, dict[str, int]] = {}
+        self._classes = ServerClasses(cloud.snapshot.servers)
         self._set_up(cloud, options)
 
     def with_holds(self, holds: Holds) -> "Rules":
@@ -99,6 +115,7 @@ class Rules:
 
     # Hosts.
 
+    @_remembered
     def in_scope(self, host: Host) -> bool:
         return not self._scope.excludes(host)
 
@@ -117,15 +134,19 @@ class Rules:
         """Why the host stays powered on in any case, so that more servers there cost no power."""
         return self._stays_on.keeps(host)
 
+    @_remembered
     def off_limits(self, host: Host) -> Reason | None:
-        return _remembered(self._exclusions, host, self._ask_excludes)
+        return _first(rule.excludes(host) for rule in self._excluding)
 
+    @_remembered
     def closed(self, host: Host) -> Reason | None:
         return self.off_limits(host) or _first(rule.closes(host) for rule in self._closing)
 
+    @_remembered
     def must_stay(self, host: Host) -> Reason | None:
         return _first(rule.keeps(host) for rule in self._keeping)
 
+    @_remembered
     def left_out(self, host: Host) -> Reason | None:
         return _first(rule.leaves_out(host) for rule in self._leaving_out)
 
@@ -143,6 +164,13 @@ class Rules:
                 return reason.about(server.label)
         return None
 
+    def movable(self, layout: Layout) -> list[bool]:
+        """For each server, whether it is movable and does not rest. No server has moved yet."""
+        return self._ask_each(
+            lambda server: not (self.why_not_movable(server, layout) or self.rest(server)),
+            [*self._blocking, *self._resting],
+        )
+
     # Migrations.
 
     def mismatch(self, server: Server, source: Host, target: Host) -> Reason | None:
@@ -154,23 +182,25 @@ class Rules:
     def server_sort(self, server: Server) -> Sort:
         return tuple([rule.of_server(server) for rule in self._refusing])
 
-    def source_sort(self, host: Host) -> Sort:
-        return _remembered(
-            self._source_sorts, host, lambda h: tuple([r.of_source(h) for r in self._refusing])
+    def server_sorts(self) -> tuple[list[Sort], list[int]]:
+        """The distinct sorts of the snapshot's servers, and which of them each server has."""
+        numbers: dict[Sort, int] = {}
+        each = self._ask_each(
+            lambda server: numbers.setdefault(self.server_sort(server), len(numbers)),
+            self._refusing,
         )
+        return list(numbers), each
 
+    @_remembered
+    def source_sort(self, host: Host) -> Sort:
+        return tuple([rule.of_source(host) for rule in self._refusing])
+
+    @_remembered
     def destination_sort(self, host: Host) -> Sort:
-        return _remembered(
-            self._destination_sorts,
-            host,
-            lambda h: tuple([r.of_destination(h) for r in self._refusing]),
-        )
+        return tuple([rule.of_destination(host) for rule in self._refusing])
 
     def refusal(self, server: Sort, source: Sort, destination: Sort) -> Reason | None:
-        for rule, *facts in zip(self._refusing, server, source, destination, strict=True):
-            if reason := rule.refuses(*facts):
-                return reason
-        return None
+        return _first(map(call, self._refusals, server, source, destination))
 
     def groups_apart(self, groups: Iterable[ServerGroup]) -> list[ServerGroup]:
         return [group for rule in self._parting for group in rule.groups_apart(groups)]
@@ -179,18 +209,15 @@ class Rules:
 
     def capacity(self, host: Host) -> dict[str, int]:
         """What the host has for its servers, apart from the servers that belong to it."""
-        capacity: dict[str, int] = {}
-        for rule in self._offering:
-            capacity.update(rule.capacity(host))
-        return self._less(capacity, self.cloud.host_servers.get(host.name, ()))
+        return dict(self._capacity(host))
 
     def free(self, host: Host, servers: Iterable[Server]) -> dict[str, int]:
-        return self._less(self.capacity(host), servers)
+        return _less(self.capacity(host), map(self.demand, servers))
 
     @cached_property
     def free_in_snapshot(self) -> dict[str, Resources]:
-        hosts, residents = self.cloud.hosts, self.cloud.residents
-        return {name: self.free(host, residents[name]) for name, host in hosts.items()}
+        hosts, used = self.cloud.hosts, self.demands.on_hosts()
+        return {name: _less(self.capacity(host), [used[name]]) for name, host in hosts.items()}
 
     def headroom(self, server: Server, host: Host) -> dict[str, int]:
         headroom: dict[str, int] = {}
@@ -200,13 +227,19 @@ class Rules:
 
     def demand(self, server: Server) -> dict[str, int]:
         """Equal servers share one dictionary, so do not change it."""
-        if self.cloud.servers.get(server.id) is not server:
-            return self._ask_demand(server)
-        if (demand := self._demands.get(server.id)) is None:
+        if self.cloud.servers.get(server.id) is server:
+            return self.demands.of[server.id]
+        return self._ask_demand(server)
+
+    @cached_property
+    def demands(self) -> Demands:
+        distinct: dict[Hashable, dict[str, int]] = {}
+
+        def shared(server: Server) -> dict[str, int]:
             demand = self._ask_demand(server)
-            demand = self._alike.setdefault(tuple(demand.items()), demand)
-            self._demands[server.id] = demand
-        return demand
+            return distinct.setdefault(tuple(demand.items()), demand)
+
+        return Demands(self.cloud, self._ask_each(shared, self._demanding))
 
     def notes(self, of: type[Rule] = Rule) -> list[str]:
         """What every rule, or one rule, says about the cloud as a whole."""
@@ -216,6 +249,7 @@ class Rules:
     def _with(self, cloud: CloudView, options: PlanOptions) -> "Rules":
         """Only for changes that leave every amount as it is."""
         rules = copy.copy(self)
+        rules.demands = self.demands
         rules._set_up(cloud, options)
         return rules
 
@@ -236,15 +270,18 @@ class Rules:
         self._offering = self._overriding(Rule.capacity)
         self._demanding = self._overriding(Rule.demand)
         self._reserving = self._overriding(Rule.headroom)
-        self._exclusions: dict[str, tuple[Host, Reason | None]] = {}
-        self._source_sorts: dict[str, tuple[Host, Sort]] = {}
-        self._destination_sorts: dict[str, tuple[Host, Sort]] = {}
+        self._refusals = [rule.refuses for rule in self._refusing]
+        self._answers: dict[object, dict[str, tuple[Host, Any]]] = defaultdict(dict)
 
     def _overriding(self, method: Callable[..., object]) -> list[Rule]:
         return [rule for rule in self._all if getattr(type(rule), method.__name__) is not method]
 
-    def _ask_excludes(self, host: Host) -> Reason | None:
-        return _first(rule.excludes(host) for rule in self._excluding)
+    @_remembered
+    def _capacity(self, host: Host) -> dict[str, int]:
+        capacity: dict[str, int] = {}
+        for rule in self._offering:
+            capacity.update(rule.capacity(host))
+        return _less(capacity, map(self.demand, self.cloud.host_servers.get(host.name, ())))
 
     def _ask_demand(self, server: Server) -> dict[str, int]:
         demand: dict[str, int] = {}
@@ -252,22 +289,16 @@ class Rules:
             demand.update(rule.demand(server))
         return demand
 
-    def _less(self, amounts: dict[str, int], servers: Iterable[Server]) -> dict[str, int]:
-        for demand in map(self.demand, servers):
-            for resource, needed in demand.items():
-                amounts[resource] = amounts.get(resource, 0) - needed
-        return amounts
+    def _ask_each(self, question: Callable[[Server], Answer], rules: list[Rule]) -> list[Answer]:
+        return self._classes.ask(question, set().union(*(rule.singles_out() for rule in rules)))
+
+
+def _less(amounts: dict[str, int], demands: Iterable[Resources]) -> dict[str, int]:
+    for demand in demands:
+        for resource, needed in demand.items():
+            amounts[resource] = amounts.get(resource, 0) - needed
+    return amounts
 
 
 def _first(answers: Iterable[Reason | None]) -> Reason | None:
     return next(filter(None, answers), None)
-
-
-def _remembered(
-    answers: dict[str, tuple[Host, Answer]], host: Host, ask: Callable[[Host], Answer]
-) -> Answer:
-    """The last answer for this name, if the host has not changed since."""
-    last = answers.get(host.name)
-    if not last or not (last[0] is host or last[0] == host):
-        last = answers[host.name] = host, ask(host)
-    return last[1]

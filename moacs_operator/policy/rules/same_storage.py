@@ -1,7 +1,7 @@
 """Nova allows a migration between a host with RBD and a host with local disks, and loses data."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from adapters.snapshot import Host, Server
 from adapters.text import some
@@ -16,6 +16,9 @@ HOW_TO_DECLARE = (
 
 
 class SameStorage(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return ()
+
     def of_server(self, server: Server) -> bool:
         return server.has_host_disks
 

@@ -1,5 +1,6 @@
 """The hosts that the operator lets moacs change, and that no other software has claimed."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 from adapters.snapshot import BLAZAR_KEY, RESERVED, Host, Server
@@ -37,6 +38,9 @@ class Scope(Rule):
     def keeps(self, host: Host) -> Reason | None:
         is_meant = host.name in self._guessed
         return Reason(Code.MISTYPED_EXCLUSION, f"{host.name} {_MISTYPED}") if is_meant else None
+
+    def singles_out(self) -> Iterable[str]:
+        return self.servers_on(self._guessed)
 
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if server.host not in self._guessed:

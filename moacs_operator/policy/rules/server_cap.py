@@ -1,5 +1,6 @@
 """The limit of servers per host, as in NumInstancesFilter and AggregateNumInstancesFilter."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 
@@ -18,6 +19,9 @@ class ServerCap(Rule):
         if not (caps and nova.aggregates_raise_cap):
             caps.append(nova.max_instances_per_host or UNLIMITED)
         return {SERVERS: min(caps) - len(host.leaked)}
+
+    def singles_out(self) -> Iterable[str]:
+        return ()
 
     def demand(self, server: Server) -> dict[str, int]:
         return {SERVERS: 1}

@@ -1,5 +1,7 @@
 """Servers that Nova cannot migrate, that moacs cannot plan for, or that need `also_move`."""
 
+from collections.abc import Iterable
+
 from adapters.snapshot import (
     ACCELERATORS,
     ENCRYPTED_VOLUME,
@@ -74,6 +76,9 @@ def _beyond_us(server: Server) -> list[str]:
 
 
 class ServerState(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return self.servers_on(self.options.draining)
+
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if server.task:
             return Reason(Code.BUSY_SERVER, f"is busy ({server.task})")

@@ -1,6 +1,6 @@
 """Services outside Nova that a migration or a boot needs: a network agent and cinder-volume."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from adapters.snapshot import Host, Server
 from adapters.text import count, some
@@ -18,6 +18,9 @@ class ServicePath(Rule):
             return None
         text = f"{agent_is_down(host.name, host.dead_agent)}, so that host cannot take servers"
         return Reason(Code.NETWORK_AGENT, text)
+
+    def singles_out(self) -> Iterable[str]:
+        return ()
 
     def blocks(self, server: Server, layout: Layout) -> Reason | None:
         if not server.volume_fault:

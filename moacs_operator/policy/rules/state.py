@@ -72,9 +72,13 @@ class CloudState:
             del self.residents[host][server.id]
 
     def move(self, server: str, destination: str) -> None:
-        self.charge(self.servers[server], self.where[server], -1)
-        self.charge(self.servers[server], destination)
-        self.where[server] = destination
+        moved, source = self.servers[server], self.where[server]
+        del self.residents[source][server]
+        self.residents[destination][server], self.where[server] = moved, destination
+        there, here = self.free[destination], self.free[source]
+        for resource, needed in self.rules.demand(moved).items():
+            here[resource] = here.get(resource, 0) + needed
+            there[resource] = there.get(resource, 0) - needed
 
     def why_not(self, server_id: str, destination: str) -> Reason | None:
         server, source = self.servers[server_id], self.hosts[self.where[server_id]]
@@ -94,7 +98,8 @@ class CloudState:
         )
         if reason:
             return reason
-        for group in self.rules.groups_apart(self.groups.get(server.id, ())):
+        groups = self.groups.get(server.id)
+        for group in self.rules.groups_apart(groups) if groups else ():
             if self.mates(group, server, destination) >= group.max_server_per_host:
                 text = (
                     f"{destination} already has the maximum number of members "

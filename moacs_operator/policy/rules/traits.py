@@ -1,5 +1,7 @@
 """The traits that a flavor or an image requires or forbids."""
 
+from collections.abc import Iterable
+
 from adapters.snapshot import Host, Server
 from moacs_operator.policy.rules.reason import Code, Reason
 from moacs_operator.policy.rules.rule import Rule
@@ -8,6 +10,9 @@ Names = tuple[str, ...]
 
 
 class Traits(Rule):
+    def singles_out(self) -> Iterable[str]:
+        return ()
+
     def of_server(self, server: Server) -> tuple[Names, Names]:
         return server.required_traits, server.forbidden_traits
 
