@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -223,16 +223,15 @@ def is_drained(enabled: bool, reason: str | None) -> bool:
 def read_snapshot(path: str | Path) -> Snapshot:
     """Read a snapshot file, plain or gzip. Raises InputError."""
     snapshot, ignored = read_json(Path(path), Snapshot, VERSION, _spell_as_nova)
-    hosts = {host.name for host in snapshot.hosts}
-    _require_unique(path, "host name", (host.name for host in snapshot.hosts))
-    _require_unique(path, "server id", (server.id for server in snapshot.servers))
+    hosts = _unique(path, "host name", [host.name for host in snapshot.hosts])
+    ids = _unique(path, "server id", [server.id for server in snapshot.servers])
     for index, server in enumerate(snapshot.servers):
         if server.host not in hosts:
             cure = did_you_mean(server.host, hosts, "Add that host, or remove the server.")
             raise InputError(
                 f"{path}: servers[{index}] is on {server.host!r}, which is not in hosts. {cure}"
             )
-    names = {server.name for server in snapshot.servers} - {s.id for s in snapshot.servers}
+    names = {server.name for server in snapshot.servers} - ids
     for group in snapshot.server_groups:
         if named := names.intersection(group.members):
             raise InputError(
@@ -275,7 +274,8 @@ def _spell_as_nova(data: Any) -> None:
                     item[field] = spellings[field](item[field])
 
 
-def _require_unique(path: str | Path, what: str, names: Iterable[str]) -> None:
-    for name, count in Counter(names).most_common(1):
-        if count > 1:
-            raise InputError(f"{path}: the {what} {name!r} appears {count} times. Keep only one.")
+def _unique(path: str | Path, what: str, names: list[str]) -> set[str]:
+    if len(distinct := set(names)) < len(names):
+        ((name, count),) = Counter(names).most_common(1)
+        raise InputError(f"{path}: the {what} {name!r} appears {count} times. Keep only one.")
+    return distinct

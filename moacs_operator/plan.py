@@ -1,7 +1,7 @@
 """A plan, as frozen values, and its file. docs/formats.md has the fields."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -29,7 +29,15 @@ class Move(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     relief: bool = False
 
 
-def move_of(server: Server, source: str, destination: str, **fields: Any) -> Move:
+def move_of(
+    server: Server,
+    source: str,
+    destination: str,
+    *,
+    waits_for: tuple[int, ...] | None = None,
+    serves: tuple[str, ...] = (),
+    relief: bool = False,
+) -> Move:
     return Move(
         server=server.id,
         source=source,
@@ -37,7 +45,9 @@ def move_of(server: Server, source: str, destination: str, **fields: Any) -> Mov
         kind=server.move_kind,
         name=server.name,
         memory_mb=server.memory_mb,
-        **fields,
+        waits_for=waits_for,
+        serves=serves,
+        relief=relief,
     )
 
 

@@ -56,7 +56,7 @@ def _fault(state: CloudState, step: int, move: Move) -> str | None:
         return f"{server.label} is on {state.where[server.id]}, not on {move.source}"
     if move.source == move.destination:
         return "the source and the destination are the same host"
-    if any(other >= step for other in move.waits_for or ()):
+    if move.waits_for and max(move.waits_for) >= step:
         return "it waits for itself or for a later migration"
     if server.status in ("ACTIVE", "PAUSED", "SHUTOFF") and move.kind != server.move_kind:
         return f"{server.label} is {server.status}, so it cannot have a {move.kind} migration"

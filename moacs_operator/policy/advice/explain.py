@@ -179,7 +179,7 @@ class Explanation:
         if reason := self.rules.closed(host):
             once_woken = self.rules.closed(host.woken()) if host.disabled_by_us else None
             return list(dict.fromkeys(filter(None, (reason, once_woken, needed))))
-        blocks = map(candidates.why_not_movable, self.cloud.residents[host.name])
+        blocks = candidates.pins(host.name)
         found = (needed, *blocks, candidates.must_stay(host), candidates.left_out(host))
         return list(dict.fromkeys(filter(None, found))) or [
             self._kept.get(host.name)

@@ -141,7 +141,11 @@ class Load:
         cpu, memory = (max(0, high[i] - here[i] - left[i], now[i] - here[i]) for i in (0, 1))
         return cpu, memory
 
-    def of_host(self, host: Host) -> Pair:
+    @cached_property
+    def _current(self) -> dict[str, Pair]:
+        return {name: self._of_host(host) for name, host in self._hosts.items()}
+
+    def _of_host(self, host: Host) -> Pair:
         """Current load: the host's own measurement or the sum of its servers, if that is larger."""
         own, here = current(host), self._residents[host.name]
         servers = _total(shared(s) for s in here if s.cpu_sustained or s.memory_sustained_mb)
@@ -150,7 +154,7 @@ class Load:
 
     def strain(self, host: Host) -> Strain:
         """The current load, or the expected load if that is further above its limit."""
-        now = Strain(self.of_host(host), self.limits, shared)
+        now = Strain(self._current[host.name], self.limits, shared)
         if not self.is_by_time_of_day:
             return now
         rise = sum(self._soon(s)[0] - shared(s)[0] for s in self._residents[host.name])
@@ -168,12 +172,16 @@ class Load:
     @cached_property
     def hot(self) -> set[str]:
         """The hosts above their target, which new servers should avoid."""
-        return {n for n, h in self._hosts.items() if excess(self.of_host(h), h, self.targets)}
+        busy = ((name, load) for name, load in self._current.items() if any(load))
+        return {name for name, load in busy if excess(load, self._hosts[name], self.targets)}
 
     @cached_property
     def overloaded(self) -> dict[str, float]:
         """The hosts above their limit, and by how much."""
-        found = {name: self.strain(host).excess(host) for name, host in self._hosts.items()}
+        hosts = (
+            h for n, h in self._hosts.items() if self.is_by_time_of_day or any(self._current[n])
+        )
+        found = {host.name: self.strain(host).excess(host) for host in hosts}
         return {name: by for name, by in found.items() if by}
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from adapters.snapshot import Server, Snapshot
 from moacs_operator.config.options import Config
 from moacs_operator.policy.cloud.cells import Cells
-from moacs_operator.policy.cloud.energy import EnergyModel
+from moacs_operator.policy.cloud.energy import EnergyModel, busy_cores
 from moacs_operator.policy.cloud.exclusions import Exclusions
 from moacs_operator.policy.cloud.failure_domains import Division, divisions_of
 from moacs_operator.policy.cloud.holds import Holds
@@ -60,6 +60,11 @@ class CloudView:
         """The position of each server's host."""
         position = self.position
         return np.array([position[server.host] for server in self.snapshot.servers], np.int64)
+
+    @cached_property
+    def busy_cores(self) -> NDArray[np.float64]:
+        """Of each server."""
+        return np.fromiter(map(busy_cores, self.snapshot.servers), np.float64)
 
     @cached_property
     def reserves(self) -> SharedReserves:

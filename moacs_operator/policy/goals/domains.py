@@ -34,7 +34,7 @@ def _keep(draft: Draft, division: Division, hosts: list[Host]) -> None:
 
     def order(host: Host) -> tuple[object, ...]:
         servers = cloud.residents[host.name]
-        stays = candidates.must_stay(host) or any(map(candidates.why_not_movable, servers))
+        stays = candidates.must_stay(host) or candidates.pins(host.name)
         return not stays, waste(cloud, host), -len(servers), host.name
 
     chosen: dict[str, Host] = {}

@@ -47,6 +47,6 @@ def _better_as_the_spare(draft: Draft, reserve: Reserve, idle: list[str]) -> str
         <= largest.memory_mb * min(draft.cloud.config.reserve.spare_hosts, 1)
         and draft.cloud.residents[name]
         and not (candidates.left_out(host) or candidates.must_stay(host))
-        and not any(map(candidates.why_not_movable, draft.cloud.residents[name]))
+        and not candidates.pins(name)
     )
     return largest.name if len(list(drainable)) > _MANY else None

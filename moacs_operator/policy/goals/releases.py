@@ -23,7 +23,6 @@ class Releases:
     def __init__(self, draft: Draft, result: solver.Result) -> None:
         self._draft, self._cloud = draft, draft.cloud
         self._moves = dict(enumerate(_named(self._cloud, move) for move in result.moves))
-        self._waits = [move.waits_for for move in result.moves]
         self._serving: dict[str, list[int]] = defaultdict(list)
         for position, move in self._moves.items():
             draft.state.move(move.server, move.destination)
@@ -94,8 +93,10 @@ class Releases:
         draft = self._draft
         place = {old: new for new, old in enumerate(self._moves, len(draft.moves))}
         draft.moves += [
-            replace(move, waits_for=tuple(map(place.__getitem__, self._waits[position])))
-            for position, move in self._moves.items()
+            replace(move, waits_for=tuple(place[earlier] for earlier in move.waits_for))
+            if move.waits_for
+            else move
+            for move in self._moves.values()
         ]
         draft.released, draft.unfinished = list(self._released), self._begun
         draft.wake, draft.replacements = [*draft.wake, *self.to_wake], self.to_wake
@@ -130,4 +131,5 @@ class Releases:
 def _named(cloud: CloudView, move: solver.Move) -> Move:
     hosts, server = cloud.snapshot.hosts, cloud.snapshot.servers[move.server]
     source, destination = hosts[move.source].name, hosts[move.destination].name
-    return move_of(server, source, destination, serves=tuple([hosts[h].name for h in move.serves]))
+    serves = tuple([hosts[host].name for host in move.serves])
+    return move_of(server, source, destination, waits_for=move.waits_for, serves=serves)

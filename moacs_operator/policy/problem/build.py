@@ -116,7 +116,7 @@ def build_problem(
     confined = within_domains(candidates, allowed, movable)
     is_exact = not (kept_free or too_large or on_nodes.any() or (spare != least_spare).any())
     is_exact &= not candidates.kept and confined == allowed
-    small = movable & np.array([server.id not in too_large for server in servers], np.bool_)
+    small = movable & [s.id not in too_large for s in servers] if too_large else movable
     chosen = problem(spare, unfilled, releasable & unchosen, capacity - on_nodes, small, confined)
     # The solver sees no free capacity on an overfull host, but what is set aside there is spare.
     load = totals(homes, demand, len(hosts))

@@ -1,8 +1,9 @@
 """Which hosts and servers consolidation may use. Overload rebalancing ignores these limits."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,16 +71,19 @@ class Candidates:
         return reason
 
     def why_not_movable(self, server: Server) -> Reason | None:
-        """For a server of the snapshot."""
-        if server.id not in self._not_movable:
-            return None
         return self.state.why_not_movable(server) or self.rules.rest(server)
+
+    def pins(self, host: str) -> list[Reason]:
+        """Why servers of this host are not movable."""
+        return list(filter(None, map(self.why_not_movable, self._pinned.get(host, ()))))
 
     @cached_property
     def movable(self) -> NDArray[np.bool_]:
-        return np.array(self.rules.movable(self.state), np.bool_)
+        return self.rules.movable(self.state)
 
     @cached_property
-    def _not_movable(self) -> set[str]:
-        servers = self.cloud.snapshot.servers
-        return {servers[index].id for index in np.flatnonzero(~self.movable).tolist()}
+    def _pinned(self) -> dict[str, list[Server]]:
+        pinned = defaultdict(list)
+        for server in compress(self.cloud.snapshot.servers, (~self.movable).tolist()):
+            pinned[server.host].append(server)
+        return pinned

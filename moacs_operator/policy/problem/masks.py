@@ -31,7 +31,7 @@ def allowed_hosts(rules: Rules, movable: Flags) -> Allowed:
         good = [h for to, h in targets[pool].items() if not rules.refusal(server, source, to)]
         return None if len(good) == len(targets[pool]) else frozenset().union(*good)
 
-    cases = np.array(sort_of, np.int64) * len(sources) + np.array(source_of, np.int64)[cloud.homes]
+    cases = sort_of * len(sources) + np.array(source_of, np.int64)[cloud.homes]
     answers = {case: hosts_for(case) for case in set(cases[movable].tolist())}
     limited = {case: hosts for case, hosts in answers.items() if hosts is not None}
     servers = np.flatnonzero(movable & np.isin(cases, list(limited)))

@@ -6,7 +6,6 @@ from collections.abc import Collection, Hashable
 import numpy as np
 
 from adapters.snapshot import MEMORY_MB, VCPU, Host
-from moacs_operator.policy.cloud.energy import busy_cores
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.build import Built
 from moacs_operator.policy.problem.candidates import Candidates
@@ -94,7 +93,7 @@ def _kept_for_now(candidates: Candidates, built: Built, empty: Fillable) -> list
         for name in (*built.set_aside, *candidates.kept)
         if waste(cloud, cloud.hosts[name]) > best.get(candidates.pool_of(name), math.inf)
         and not candidates.rules.must_stay(cloud.hosts[name])
-        and not any(map(candidates.why_not_movable, cloud.residents[name]))
+        and not candidates.pins(name)
     ]
 
 
@@ -114,7 +113,7 @@ def _ebbing(cloud: CloudView) -> dict[int, int]:
 def _cores(cloud: CloudView, problem: Problem) -> np.ndarray:
     """The servers of a host cannot keep more cores busy than it has. A stand-in uses none."""
     cores, hosts = np.zeros(len(problem.home)), cloud.snapshot.hosts
-    cores[: len(cloud.servers)] = list(map(busy_cores, cloud.snapshot.servers))
+    cores[: len(cloud.servers)] = cloud.busy_cores
     wanted = np.bincount(problem.home, cores, len(hosts))
     share = np.minimum(np.array([host.vcpus for host in hosts]) / np.maximum(wanted, 1e-9), 1)
     limited: np.ndarray = cores * share[problem.home]

@@ -56,9 +56,8 @@ class Allocation(Rule):
         return _Limits(limits, tuple((r, bisect(sizes.get(r, ()), most)) for r, most in limits))
 
     def refuses(self, server: Amounts, source: None, destination: _Limits) -> Reason | None:
-        size = dict(server)
         for resource, most in destination.max_unit:
-            if size.get(resource, 0) > most:
+            if dict(server).get(resource, 0) > most:
                 return Reason(Code.MAX_UNIT, f"allows at most {amount(resource, most)} per server")
         return None
 

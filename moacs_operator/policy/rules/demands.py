@@ -7,16 +7,14 @@ from numpy.typing import NDArray
 
 from adapters.snapshot import Resources
 from moacs_operator.policy.cloud.view import CloudView
+from moacs_operator.policy.rules.classes import Answers
 
 
 class Demands:
-    def __init__(self, cloud: CloudView, each: Sequence[dict[str, int]]) -> None:
-        """`each` is in the snapshot's order. Equal servers share one dictionary."""
+    def __init__(self, cloud: CloudView, answers: Answers[dict[str, int]]) -> None:
+        self._cloud, (self._distinct, self._rows) = cloud, answers
+        each = map(self._distinct.__getitem__, self._rows.tolist())
         self.of = dict(zip(cloud.servers, each, strict=True))
-        self._distinct = list({id(demand): demand for demand in each}.values())
-        row_of = {id(demand): row for row, demand in enumerate(self._distinct)}
-        self._rows = np.fromiter(map(row_of.__getitem__, map(id, each)), np.int64, len(each))
-        self._cloud = cloud
         self.resources = list(dict.fromkeys(r for demand in self._distinct for r in demand))
 
     def table(self, resources: Sequence[str]) -> NDArray[np.int64]:

@@ -8,12 +8,15 @@ from functools import cached_property
 from operator import call
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from adapters.snapshot import Host, Resources, Server, ServerGroup
 from moacs_operator.policy.cloud.holds import Holds
 from moacs_operator.policy.cloud.storage import Storage
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.allocation import Allocation
-from moacs_operator.policy.rules.classes import ServerClasses
+from moacs_operator.policy.rules.classes import Answers, ServerClasses
 from moacs_operator.policy.rules.cooldowns import Cooldowns
 from moacs_operator.policy.rules.demands import Demands
 from moacs_operator.policy.rules.groups import Groups
@@ -153,8 +156,8 @@ class Rules:
     # Servers.
 
     def why_not_movable(self, server: Server, layout: Layout) -> Reason | None:
-        for rule in self._blocking:
-            if reason := rule.blocks(server, layout):
+        for blocks in self._blocks:
+            if reason := blocks(server, layout):
                 return reason.about(server.label)
         return None
 
@@ -164,12 +167,13 @@ class Rules:
                 return reason.about(server.label)
         return None
 
-    def movable(self, layout: Layout) -> list[bool]:
+    def movable(self, layout: Layout) -> NDArray[np.bool_]:
         """For each server, whether it is movable and does not rest. No server has moved yet."""
-        return self._ask_each(
+        given, which = self._ask_each(
             lambda server: not (self.why_not_movable(server, layout) or self.rest(server)),
             [*self._blocking, *self._resting],
         )
+        return np.array(given, np.bool_)[which]
 
     # Migrations.
 
@@ -180,16 +184,14 @@ class Rules:
         return reason and reason.about(target.name)
 
     def server_sort(self, server: Server) -> Sort:
-        return tuple([rule.of_server(server) for rule in self._refusing])
+        return tuple([of_server(server) for of_server in self._of_server])
 
-    def server_sorts(self) -> tuple[list[Sort], list[int]]:
-        """The distinct sorts of the snapshot's servers, and which of them each server has."""
+    def server_sorts(self) -> Answers[Sort]:
+        """No sort is given twice."""
         numbers: dict[Sort, int] = {}
-        each = self._ask_each(
-            lambda server: numbers.setdefault(self.server_sort(server), len(numbers)),
-            self._refusing,
-        )
-        return list(numbers), each
+        given, which = self._ask_each(self.server_sort, self._refusing)
+        renumbered = np.array([numbers.setdefault(sort, len(numbers)) for sort in given], np.intp)
+        return Answers(list(numbers), renumbered[which])
 
     @_remembered
     def source_sort(self, host: Host) -> Sort:
@@ -226,20 +228,14 @@ class Rules:
         return headroom
 
     def demand(self, server: Server) -> dict[str, int]:
-        """Equal servers share one dictionary, so do not change it."""
+        """Servers of one class may share one dictionary, so do not change it."""
         if self.cloud.servers.get(server.id) is server:
             return self.demands.of[server.id]
         return self._ask_demand(server)
 
     @cached_property
     def demands(self) -> Demands:
-        distinct: dict[Hashable, dict[str, int]] = {}
-
-        def shared(server: Server) -> dict[str, int]:
-            demand = self._ask_demand(server)
-            return distinct.setdefault(tuple(demand.items()), demand)
-
-        return Demands(self.cloud, self._ask_each(shared, self._demanding))
+        return Demands(self.cloud, self._ask_each(self._ask_demand, self._demanding))
 
     def notes(self, of: type[Rule] = Rule) -> list[str]:
         """What every rule, or one rule, says about the cloud as a whole."""
@@ -270,6 +266,9 @@ class Rules:
         self._offering = self._overriding(Rule.capacity)
         self._demanding = self._overriding(Rule.demand)
         self._reserving = self._overriding(Rule.headroom)
+        # These are called for each migration, so their look-up is done only once.
+        self._blocks = [rule.blocks for rule in self._blocking]
+        self._of_server = [rule.of_server for rule in self._refusing]
         self._refusals = [rule.refuses for rule in self._refusing]
         self._answers: dict[object, dict[str, tuple[Host, Any]]] = defaultdict(dict)
 
@@ -289,7 +288,7 @@ class Rules:
             demand.update(rule.demand(server))
         return demand
 
-    def _ask_each(self, question: Callable[[Server], Answer], rules: list[Rule]) -> list[Answer]:
+    def _ask_each(self, question: Callable[[Server], Answer], rules: list[Rule]) -> Answers[Answer]:
         return self._classes.ask(question, set().union(*(rule.singles_out() for rule in rules)))
 
 
