@@ -1,9 +1,11 @@
 """A plan, as frozen values, and its file. docs/formats.md has the fields."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from adapters.errors import brief
 from adapters.files import read_json
@@ -49,6 +51,16 @@ def move_of(
         serves=serves,
         relief=relief,
     )
+
+
+def with_waits(moves: Iterable[Move]) -> list[Move]:
+    """A migration waits for the earlier migrations that leave its destination."""
+    from_host: dict[str, list[int]] = {}
+    waiting = []
+    for position, move in enumerate(moves):
+        waiting.append(replace(move, waits_for=tuple(from_host.get(move.destination, ()))))
+        from_host.setdefault(move.source, []).append(position)
+    return waiting
 
 
 class Gain(Struct, frozen=True, kw_only=True):

@@ -17,7 +17,6 @@ from moacs_operator.config.options import Config
 from moacs_operator.doctor.findings import Answer, Findings, Neighborhood
 from moacs_operator.doctor.power import PowerCheck
 from moacs_operator.policy.advice import storage_check
-from moacs_operator.policy.advice.gains import gains
 from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
 from moacs_operator.policy.cloud.holds import Kind
@@ -25,6 +24,7 @@ from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.rules.reason import Code
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.same_cell import SameCell
+from moacs_operator.policy.rules.server_state import lacking_words
 from moacs_operator.policy.rules.service_path import ServicePath
 from moacs_operator.policy.rules.stays_on import StaysOn
 from moacs_operator.report.summary import advice
@@ -116,7 +116,11 @@ class _Doctor:
     def also_move(self) -> Answer:
         """Doctor measures only a sample, so this check uses only allocations."""
         load = replace(self._config.load, cpu_target_percent=1000, cpu_limit_percent=0)
-        lines = advice(gains(Rules(CloudView(self.snapshot, replace(self._config, load=load)))))
+        cloud, lines = CloudView(self.snapshot, replace(self._config, load=load)), []
+        if lacking_words(cloud):
+            from moacs_operator.policy.advice.gains import gains  # it loads the solver
+
+            lines = advice(gains(Rules(cloud)))
         return "ok", " ".join(lines) or "No server is blocked by [scope] also_move."
 
     def upgrades(self) -> Answer:

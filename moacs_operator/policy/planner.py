@@ -9,9 +9,8 @@ from moacs_operator.plan import VERSION, WITH_COLD_MOVES, Plan
 from moacs_operator.policy.advice.explain import Explanation
 from moacs_operator.policy.advice.scope_warnings import scope_notes
 from moacs_operator.policy.advice.upgrades import behind_notes
-from moacs_operator.policy.goals import GOALS
+from moacs_operator.policy.goals import goals
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.problem.build import mb_to_copy
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.state import CloudState
@@ -23,7 +22,7 @@ def decide(
 ) -> Explanation:
     """A verified plan, with the means to explain it."""
     draft = Draft(Candidates(rules), CloudState(rules), stop, is_quiet)
-    for goal in GOALS:
+    for goal in goals():
         goal(draft)
     plan = _plan(draft)
     return Explanation(
@@ -87,7 +86,7 @@ def _plan(draft: Draft) -> Plan:
         optimal=is_least
         and len(draft.released) == draft.released_bound
         and sum(not move.relief for move in draft.moves) == fewest,
-        copied_gb=round(int(mb_to_copy(cloud, moved).sum()) / 1024, 1),
+        copied_gb=round(int(cloud.mb_to_copy(moved).sum()) / 1024, 1),
         disable=tuple(draft.disable),
         stay_on=stay_on,
         wake=tuple(draft.wake),

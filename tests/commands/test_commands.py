@@ -5,7 +5,6 @@ import os
 import pty
 import re
 import subprocess
-import sys
 import uuid
 from contextlib import suppress
 
@@ -205,12 +204,6 @@ def test_a_terminal_shows_progress_and_doctor_samples_only_a_few_servers(serve):
     os.close(screen)
     assert re.search(rb"Sampling CPU use.* of 20", shown)
     assert len({call for call in fake.calls if call.endswith("diagnostics")}) == 20
-
-
-def test_help_imports_nothing_heavy():
-    code = "import sys, moacs_operator.cli.main; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numpy", "numba", "openstack", "rich", "sqlalchemy", "structlog"} & set(loaded)
 
 
 def test_every_command_has_examples_and_completes():

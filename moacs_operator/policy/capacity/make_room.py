@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 from adapters.snapshot import MEMORY_MB, Host, Resources
 from adapters.text import count
-from moacs_operator.plan import Plan
+from moacs_operator.plan import Plan, with_waits
 from moacs_operator.policy.capacity.fits import Fits, takes_boots
 from moacs_operator.policy.cloud.admission import Wish
 from moacs_operator.policy.cloud.resources import amount
 from moacs_operator.policy.goals.draft import Draft
-from moacs_operator.policy.maintenance.aside import Aside, Wanted, with_waits
 from moacs_operator.policy.planner import conclude_request
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.reserve.disabled import wakeable
@@ -94,6 +93,8 @@ def _defragment(draft: Draft, fits: Fits, wanted: int, asleep: list[Host]) -> st
         )
     if why := _why_too_full(fits.size, wanted, [state.free[host.name] for host in hosts]):
         return why
+    from moacs_operator.policy.maintenance.aside import Aside, Wanted  # it loads the solver
+
     aside = Aside(draft, wanted=Wanted(fits.size, wanted, most))
     if aside.add_to_draft(_WHY_WAKE):
         return None

@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -109,6 +110,12 @@ class CloudView:
 
     def disk_gb_to_copy(self, server: Server, source: str) -> int:
         return 0 if self.storage.of(source).is_shared else server.disk_gb
+
+    def mb_to_copy(self, servers: Sequence[Server]) -> NDArray[np.int64]:
+        """Each server's memory unless it is stopped, plus its whole disk unless that is shared."""
+        disk = [s.disk_gb and self.disk_gb_to_copy(s, s.host) for s in servers]
+        memory = [0 if s.move_kind == "cold" else s.memory_mb for s in servers]
+        return np.array(disk, np.int64) * 1024 + np.array(memory, np.int64)
 
 
 def _sizes(snapshot: Snapshot) -> dict[str, list[int]]:

@@ -2,15 +2,11 @@
 
 from collections.abc import Callable
 
-from moacs_operator.policy.goals import consolidate, domains, idle, overload, wake
+from moacs_operator.policy.goals import domains, idle, overload, wake
 from moacs_operator.policy.goals.draft import Draft
 
-Goal = Callable[[Draft], None]
 
-GOALS: tuple[Goal, ...] = (
-    overload.relieve,
-    wake.wake,
-    domains.keep_several,
-    idle.disable,
-    consolidate.consolidate,
-)
+def goals() -> tuple[Callable[[Draft], None], ...]:
+    from moacs_operator.policy.goals import consolidate  # only a plan may load the solver
+
+    return overload.relieve, wake.wake, domains.keep_several, idle.disable, consolidate.consolidate

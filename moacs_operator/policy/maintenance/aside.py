@@ -1,22 +1,20 @@
 """Ask the solver which other servers must migrate aside, for a drain or for new servers."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
 
 from adapters.snapshot import Resources, Server
-from moacs_operator.plan import Move, move_of
+from moacs_operator.plan import move_of
 from moacs_operator.policy.cloud.resources import NUMA_ROOM
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.problem.build import (
     as_arrays,
     is_redundant,
-    mb_to_copy,
 )
 from moacs_operator.policy.problem.masks import allowed_hosts, groups_of
 from moacs_operator.policy.reserve.disabled import wakeable
@@ -102,7 +100,7 @@ class Aside:
             accepts=[host.name in self._open for host in hosts],
             allowed=allowed,
             groups=groups,
-            memory=mb_to_copy(cloud, servers),
+            memory=cloud.mb_to_copy(servers),
         )
         if not wanted:
             return Task(problem, leaving)
@@ -186,13 +184,3 @@ class Aside:
                 share = math.ceil(len(members) / max(len(self._open), 1))
                 groups.append(Group(members, max_per_host=share))
         return groups
-
-
-def with_waits(moves: Iterable[Move]) -> list[Move]:
-    """A migration waits for the earlier migrations that leave its destination."""
-    from_host: dict[str, list[int]] = {}
-    waiting = []
-    for position, move in enumerate(moves):
-        waiting.append(replace(move, waits_for=tuple(from_host.get(move.destination, ()))))
-        from_host.setdefault(move.source, []).append(position)
-    return waiting

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from adapters.snapshot import Host, Server
-from moacs_operator.plan import Plan, move_of
+from moacs_operator.plan import Plan, move_of, with_waits
 from moacs_operator.policy.goals.draft import Draft
 from moacs_operator.policy.goals.soft_groups import soft_groups_notes
 from moacs_operator.policy.goals.wake import wake, wake_if_better
-from moacs_operator.policy.maintenance.aside import Aside, with_waits
 from moacs_operator.policy.maintenance.blockers import Blocked, why_nowhere, why_stays
 from moacs_operator.policy.planner import conclude_request
 from moacs_operator.policy.problem.candidates import Candidates
@@ -82,6 +81,8 @@ def _pack(
     if not may_move_aside:
         return packed, False
     solved = _Placing(candidates, stop)
+    from moacs_operator.policy.maintenance.aside import Aside  # it loads the solver
+
     aside = Aside(solved.draft, servers)
     aside.add_to_draft(_WHY_WAKE)
     draining = candidates.rules.options.draining

@@ -1,12 +1,12 @@
 """Turn each rule into a capacity, a mask or a group. The solver never sees the reasons."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources, Server
+from adapters.snapshot import DISK_GB, MEMORY_MB, VCPU, Resources
 from moacs_operator.policy.cloud.resources import CPU_LOAD, MEMORY_LOAD, NUMA_ROOM, UNLIMITED
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.candidates import Candidates
@@ -141,22 +141,13 @@ def as_arrays(
     return names, rules.demands.table(names), capacity
 
 
-def mb_to_copy(cloud: CloudView, servers: Sequence[Server]) -> Ints:
-    """Each server's memory unless it is stopped, plus its whole disk unless that is shared."""
-    disk = [s.disk_gb and cloud.disk_gb_to_copy(s, s.host) for s in servers]
-    memory = [0 if s.move_kind == "cold" else s.memory_mb for s in servers]
-    return np.array(disk, np.int64) * 1024 + np.array(memory, np.int64)
-
-
 def _tie_breakers(cloud: CloudView) -> Ints:
     """The MiB to copy for each server, plus up to a quarter on a host that should stay enabled."""
     keys = list(map(going_order(cloud), cloud.snapshot.hosts))
     ranks = {key: rank for rank, key in enumerate(sorted(set(keys)))}
     extra = np.array([1 + ranks[key] / len(ranks) / 4 for key in keys])
-    rounded: Ints = np.rint(mb_to_copy(cloud, cloud.snapshot.servers) * extra[cloud.homes]).astype(
-        int
-    )
-    return rounded
+    to_copy: Ints = np.rint(cloud.mb_to_copy(cloud.snapshot.servers) * extra[cloud.homes])
+    return to_copy.astype(np.int64)
 
 
 def is_redundant(names: list[str], d: int, demand: np.ndarray, capacity: np.ndarray) -> bool:
