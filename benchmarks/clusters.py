@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -39,7 +38,6 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=3, help="seconds for each baseline")
     parser.add_argument("--judge", type=Path, help="a Python script, run as JUDGE SNAPSHOT -")
     args = parser.parse_args()
-    run([sys.executable, "-c", "import solver; solver.warm_up(); solver.warm_up('acs')"])
     headings = (
         "Cluster,Planner,Seed,Hosts,Bound,Moves,Fewest,GiB copied,Solver s,Process s,Peak MiB,Judge"
     )

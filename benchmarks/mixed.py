@@ -29,7 +29,6 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--judge", type=Path, help="a Python script, run as JUDGE SNAPSHOT -")
     args = parser.parse_args()
-    run([sys.executable, "-c", "import solver; solver.warm_up()"])
     found = snapshots(args.folder).items()
     table(
         HEADINGS.split(","),

@@ -92,7 +92,6 @@ def scaling(figure: SubFigure) -> Iterator[list[object]]:
 
 def main() -> None:
     warm_up()
-    warm_up("acs")
     figure = Figure((11, 7.5), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(5, 3)).flat
     table(["Scenario", "Median", *SOLVERS, "p, moacs-paper against each"], scenarios(top))

@@ -132,7 +132,7 @@ def _decide(
     if isinstance(context, Actor):
         snapshot = context.watts.measure(snapshot)
     cycle.rules = Rules(context.with_failures(learning.learn(context, context.view_of(snapshot))))
-    # The solver compiles in another thread, so the callback must check for requests itself.
+    # The solver works in other threads, so the callback must check for requests itself.
     return decide(cycle.rules, stop=lambda: not context.control.keep_going() or is_waiting())
 
 
