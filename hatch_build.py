@@ -1,5 +1,6 @@
 """Put the solver's machine code into the wheel. An editable install keeps it beside the source."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,9 @@ class CompileKernels(BuildHookInterface[Any]):
             self._compile()
         else:
             for earlier in Path(self.root, _NATIVE).glob("kernels-*"):
-                shutil.copy(earlier, self._folder.name)  # it is removed if it is out of date
+                shutil.copy(
+                    earlier, self._folder.name
+                )  # it is removed if it is out of date or damaged
             self._compile(self._folder.name)
             for file in Path(self._folder.name).iterdir():
                 build_data["force_include"][str(file)] = f"{_NATIVE}/{file.name}"
@@ -35,4 +38,5 @@ class CompileKernels(BuildHookInterface[Any]):
         self._folder.cleanup()
 
     def _compile(self, *folder: str) -> None:
-        subprocess.run([sys.executable, "-m", "solver.native", *folder], cwd=self.root, check=True)
+        command = [sys.executable, "-m", "solver.native", *folder]
+        subprocess.run(command, cwd=self.root, env=os.environ | {"PYTHONSAFEPATH": ""}, check=True)

@@ -165,7 +165,7 @@ def _parse(
 
 def to_json(value: object) -> str:
     """ASCII, so that no control character reaches a terminal. Only the slow `json` escapes it."""
-    with suppress(UnicodeEncodeError):
+    with suppress(TypeError, UnicodeEncodeError):
         if (encoded := msgspec.json.encode(value)).isascii() and b"\x7f" not in encoded:
             return msgspec.json.format(encoded, indent=1).decode()
     return msgspec.json.format(json.dumps(msgspec.to_builtins(value)), indent=1)

@@ -1,13 +1,13 @@
-"""Compile the kernels to object files. `native/build.py` runs this as a process.
+"""Compile kernels to object files. `native/build.py` runs this as a process.
 
+Each byte of its input is the number of a kernel. It prints each name, and the file as hex digits.
 This is the only module that imports numba. docs/architecture.md says why it is not `numba.pycc`.
 """
 
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -72,14 +72,13 @@ def _object_file(kernel: Callable[..., Any]) -> bytes:
     return bytes(machine.emit_object(module))
 
 
-def main(name: str, folder: str) -> None:
+def main(name: str) -> None:
     if name != NAME:
         sys.exit("the files of the solver have changed since this process started")
     inline_helpers()
-    for kernel in KERNELS:
-        # Several processes share the folder. The first one to create a file fills it.
-        with suppress(FileExistsError), Path(folder, f"{kernel.__name__}.o").open("xb") as file:
-            file.write(_object_file(kernel))
+    while (number := os.read(0, 1)[0]) < len(KERNELS):
+        kernel = KERNELS[number]
+        print(kernel.__name__, _object_file(kernel).hex(), flush=True)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def solve(
 
     The same seed gives the same plan on any number of threads, unless the search is
     ended by `time_limit` (seconds) or by `stop`, which is asked about 20 times a second.
-    Then the best plan so far is returned.
+    Then the best plan so far is returned. Neither ends a wait for the compiler; see `warm_up`.
     """
     _require_known(solver)
     if seed < 0:

@@ -8,13 +8,15 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
+
+from solver.native.checked import read_checked, write_checked
 
 _PACKAGE = Path(__file__).parents[1]
 _PROCESSES = 2
@@ -47,47 +49,46 @@ def compile_kernels(stop: Callable[[], bool] = lambda: False) -> bytes | None:
     """A zip archive of object files, or None as soon as `stop` says so.
 
     Processes do the work, because they can be ended at any moment, and they take numba's
-    memory with them.
+    memory with them. They use only pipes, so they leave nothing behind.
     """
-    env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    env |= {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": FEATURES}
     with ExitStack() as running:
-        folder = Path(running.enter_context(tempfile.TemporaryDirectory()))
-        log, processes = running.enter_context((folder / "log").open("a+")), []
-        for _ in range(_PROCESSES):
-            command = [sys.executable, "-m", "solver.compiler", NAME, str(folder)]
-            process = subprocess.Popen(
-                command, cwd=_PACKAGE.parent, env=env, stdout=log, stderr=log
-            )
-            processes.append(running.enter_context(process))
-            running.callback(process.kill)
-        while any(process.poll() is None for process in processes) and not stop():
-            time.sleep(0.05)
-        if stop():
-            return None
-        if status := next((process.returncode for process in processes if process.returncode), 0):
-            log.seek(0)
-            lines = log.read().strip().splitlines() or [f"its exit status was {status}"]
-            raise CannotCompile(lines[-1])
-        return _zipped(sorted(folder.glob("*.o")))
-
-
-def _zipped(files: list[Path]) -> bytes:
-    """Each file has a checksum there, so damaged code is never run."""
+        waiting, output = _start_compilers(running), b""
+        while waiting and not stop():
+            process = waiting.pop(0)
+            try:
+                lines, log = process.communicate(timeout=0.05)
+            except subprocess.TimeoutExpired:
+                waiting.append(process)
+                continue
+            if process.returncode and not stop():  # Ctrl-C reaches them too
+                said = log.decode(errors="replace").strip().rpartition("\n")[2].rstrip(".")
+                raise CannotCompile(said or f"the compiler's exit status was {process.returncode}")
+            output += lines
+    if stop():
+        return None
     with zipfile.ZipFile(archive := io.BytesIO(), "w") as packed:
-        for file in files:
-            packed.writestr(zipfile.ZipInfo(file.name), file.read_bytes())
+        for name, code in sorted(map(str.split, output.decode().splitlines())):
+            packed.writestr(zipfile.ZipInfo(f"{name}.o"), bytes.fromhex(code))
     return archive.getvalue()
 
 
-def store(content: bytes, path: Path) -> None:
-    """Another process sees the whole file or none."""
-    partial = path.with_name(f"{path.name}.{os.getpid()}")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _start_compilers(running: ExitStack) -> list[subprocess.Popen[bytes]]:
+    """They share a pipe with the numbers of the kernels, from which each takes its next one."""
+    ignored = ("NUMBA_", "PYTHONSAFEPATH")
+    env = {name: value for name, value in os.environ.items() if not name.startswith(ignored)}
+    env |= {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": FEATURES}
+    numbers, inlet = os.pipe()
+    running.callback(os.close, numbers)
+    os.write(inlet, bytes(range(256)))
+    os.close(inlet)
+    command, processes = [sys.executable, "-m", "solver.compiler", NAME], []
+    for _ in range(_PROCESSES):
+        process = subprocess.Popen(
+            command, cwd=_PACKAGE.parent, env=env, stdin=numbers, stdout=PIPE, stderr=PIPE
+        )
+        processes.append(running.enter_context(process))
+        running.callback(process.kill)
+    return processes
 
 
 def build(folder: Path) -> None:
@@ -97,13 +98,14 @@ def build(folder: Path) -> None:
     without LLVM.
     """
     archive, library = folder / f"{NAME}.zip", folder / f"{NAME}.so"
-    for old in set(folder.glob("kernels-*")) - {archive, library}:
-        old.unlink()
+    for file in folder.glob("kernels-*"):
+        if file not in (archive, library) or not read_checked(file):
+            file.unlink()
     if not archive.exists() and (content := compile_kernels()):
-        store(content, archive)
+        write_checked(archive, content)
     if not library.exists():
         with suppress(OSError, subprocess.CalledProcessError):
-            store(_linked(archive), library)
+            write_checked(library, _linked(archive))
 
 
 def _linked(archive: Path) -> bytes:

@@ -10,7 +10,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from solver.native.build import BASE_NAME, NAME, compile_kernels, store
+from solver.native.build import BASE_NAME, NAME, compile_kernels
+from solver.native.checked import read_checked, write_checked
 
 Addresses = Callable[[str], int]  # of each kernel, by its name
 
@@ -44,11 +45,12 @@ def load(
 
 def _stored() -> Addresses | None:
     for name in dict.fromkeys((NAME, BASE_NAME)):
-        with suppress(OSError):
-            return _from_library(_HERE / f"{name}.so")
+        if read_checked(library := _HERE / f"{name}.so"):
+            with suppress(OSError):  # such as from a machine with a newer C library
+                return _from_library(library)
         for folder in (_HERE, _cache_folder()):
-            with suppress(OSError, zipfile.BadZipFile):
-                return _from_archive((folder / f"{name}.zip").read_bytes())
+            if archive := read_checked(folder / f"{name}.zip"):
+                return _from_archive(archive)
     return None
 
 
@@ -58,7 +60,7 @@ def _compiled(announce: Callable[[], object], stop: Callable[[], bool]) -> Addre
         return None
     with suppress(OSError):  # the next process then compiles again
         _cache_folder().mkdir(0o700, parents=True, exist_ok=True)
-        store(archive, _cache_folder() / f"{NAME}.zip")
+        write_checked(_cache_folder() / f"{NAME}.zip", archive)
     return _from_archive(archive)
 
 

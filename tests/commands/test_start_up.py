@@ -10,6 +10,7 @@ from tests.support.clouds import OURS, ROOT, cloud, host, plan_of, spread
 from tests.support.processes import quick_conf
 
 # `fake-cloud` is the only other command that does not plan, and it does not end by itself.
+# `capacity --lose` can plan too, and so does `doctor` if `also_move` would free some servers.
 PLANNING = {"demo", "simulate", "plan", "explain", "run", "drain", "roll", "make-room"}
 OTHERS = [
     "samples samples",

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.real
 
 # As on a virtual machine with an old CPU model. numpy 2.4 changed the names.
 NO_AVX2 = {"NPY_DISABLE_CPU_FEATURES": "AVX2 X86_V3"}
+UNUSUAL = {"CC": "no-such-compiler", "PYTHONSAFEPATH": "1"}
 
 
 def test_each_way_to_install_runs_the_demo_writes_the_samples_and_makes_the_same_plans(tmp_path):
@@ -60,5 +61,5 @@ def test_each_way_to_install_runs_the_demo_writes_the_samples_and_makes_the_same
     cached.unlink()
 
     run("venv/bin/pip", "uninstall", "-qqy", "moacs-operator")
-    assert install(f"git+{ROOT.as_uri()}", "of-git", CC="no-such-compiler") == {".zip"}
+    assert install(f"git+{ROOT.as_uri()}", "of-git", **UNUSUAL) == {".zip"}
     assert plans() == (expected, [False] * 3)

@@ -15,6 +15,7 @@ from solver import Params, Watts, solve
 from solver.kernels.compiled import KERNELS
 from solver.kernels.knapsack import cheapest, new_knapsack
 from solver.native.build import NAME
+from solver.native.checked import write_checked
 from solver.native.frame import Frame
 from tests.solver.problems import problems
 from tests.support.clouds import ROOT
@@ -81,12 +82,25 @@ def test_the_cache_is_used_unless_it_is_damaged(tmp_path):
     cache.mkdir(parents=True)
     archive = cache / f"{NAME}.zip"
     shutil.copy(ROOT / "solver" / "native" / archive.name, archive)
-    (tmp_path / "solver" / "native" / f"{NAME}.so").write_text("for another C library")
+    write_checked(tmp_path / "solver" / "native" / f"{NAME}.so", b"for another C library")
     assert printed(MUST_COMPILE, tmp_path, env) == LOADS
     whole = archive.read_bytes()
-    for damaged in (b"", whole[:5000], whole[:5000] + b"x" * 8 + whole[5008:]):
+    entry = whole.rindex(b"PK\1\2", 0, whole.rindex(b"PK\1\2"))
+    hides_a_file = whole[: entry + 33] + b"\1" + whole[entry + 34 :]
+    for damaged in (b"", whole[:5000], whole[:5000] + b"x" * 8 + whole[5008:], hides_a_file):
         archive.write_bytes(damaged)
         assert printed(MUST_COMPILE, tmp_path, env) == COMPILES
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="without a C compiler there is no library")
+def test_a_damaged_library_is_not_loaded_and_a_build_replaces_it(tmp_path):
+    env = copy_of_solver(tmp_path, without="nothing")
+    library = tmp_path / "solver" / "native" / f"{NAME}.so"
+    whole = library.read_bytes()
+    library.write_bytes(whole[: len(whole) // 2])
+    assert printed(PLANS, tmp_path, env)[1:] == (False, True)
+    subprocess.run([sys.executable, "-m", "solver.native"], cwd=tmp_path, check=True)
+    assert len(library.read_bytes()) == len(whole)
 
 
 def test_a_process_that_outlived_an_upgrade_does_not_get_the_new_machine_code(tmp_path):

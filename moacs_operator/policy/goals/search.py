@@ -126,15 +126,15 @@ def _solve(draft: Draft, built: Built, budget: solver.Budget, empty: Fillable) -
 
 def warm_up(stop: Callable[[], bool]) -> None:
     message = (
-        "Compiling the solver, because the installed package has no machine code for this "
-        "processor and this source. This takes up to 30 s"
+        "Compiling the solver, because the installed package has no usable machine code. "
+        "This takes about half a minute"
     )
     try:
         is_loaded = solver.warm_up(announce=lambda: log.info(message), stop=stop)
     except CannotCompile as error:
         raise MoacsError(
-            f"moacs cannot compile its solver: {error}. If moacs was upgraded, restart it. "
-            "Otherwise, install it again."
+            f"moacs cannot compile its solver: {error}. After an upgrade, restart moacs. "
+            "Otherwise, install moacs again."
         ) from None
     if not is_loaded:
         raise Interrupted("moacs was stopped while it compiled the solver")
