@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import median
 
+from msgspec.structs import replace
+
 from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
 from benchmarks.measure import BENCHMARK_CONF, MOACS, ROOT, WATCHER, Run, run, snapshots
@@ -30,7 +32,7 @@ def beside_watcher(clusters: Path | None) -> Iterator[Sequence[object]]:
             if clusters:
                 path, label = snapshots(clusters)[name], f"`{name}`"
             else:
-                path.write_text(to_json(sample_cloud(*size, 50)))
+                _write_cloud(path, *size)
             watcher, ours = list[Run](), {objective: list[Run]() for objective in _OBJECTIVES}
             for _ in range(_ROUNDS):
                 watcher.append(_succeeded([*WATCHER, path]))
@@ -55,7 +57,7 @@ def after_an_install() -> Iterator[Sequence[object]]:
     ):
         with tempfile.TemporaryDirectory() as name:
             folder, env = Path(name), {"XDG_CACHE_HOME": name, **variables}
-            (cloud := folder / "cloud.json").write_text(to_json(sample_cloud(100, 1000)))
+            _write_cloud(cloud := folder / "cloud.json", 100, 1000)
             shutil.copytree(ROOT, folder / "source", ignore=_NOT_SOURCE)
             _succeeded([sys.executable, "-m", "venv", "venv"], folder)
             pip = _succeeded(["venv/bin/pip", "install", "./source"], folder, variables)
@@ -67,6 +69,13 @@ def after_an_install() -> Iterator[Sequence[object]]:
         target = "" if is_stripped else _judged("At most twice the second", is_met=is_met)
         seconds = f"{pip.seconds:.0f}", f"{first.seconds:.2f}", f"{second.seconds:.2f}"
         yield label, *seconds, second.peak_mib, target
+
+
+def _write_cloud(path: Path, hosts: int, servers: int) -> None:
+    """About half full. Unlike in the named clusters, each server has its own measured load."""
+    cloud = sample_cloud(hosts, servers, 50)
+    larger = (replace(host, vcpus=64, memory_mb=2 * host.memory_mb) for host in cloud.hosts)
+    path.write_text(to_json(replace(cloud, hosts=tuple(larger))))
 
 
 def _plan(snapshot: Path, objective: str) -> list[object]:

@@ -44,7 +44,7 @@ def test_each_way_to_install_runs_the_demo_writes_the_samples_and_makes_the_same
             assert (tmp_path / name / file).read_text() == (ROOT / file).read_text()
         return {file.suffix for file in tmp_path.glob("venv/lib/*/*/solver/native/kernels-*")}
 
-    (tmp_path / "cloud.json").write_text(to_json(sample_cloud(40, 500, 2)))
+    (tmp_path / "cloud.json").write_text(to_json(sample_cloud(40, 250, 20)))
     run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)  # the wheel, from the sdist
     run(sys.executable, "-m", "venv", "venv")
     (wheel,) = (tmp_path / "dist").glob("*.whl")
