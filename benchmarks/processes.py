@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from adapters.fake.sample import sample_cloud
 from adapters.files import to_json
-from benchmarks.measure import BENCHMARK_CONF, MOACS, ROOT, WATCHER, Run, run, snapshots
+from benchmarks.measure import BENCHMARK_CONF, MOACS, ROOT, WATCHER, Rows, Run, run, snapshots
 
 BESIDE_WATCHER = "Cloud", "Planner", "Seconds", "Peak MiB", "Times Watcher's speed", "Target"
 AFTER_AN_INSTALL = "Install", "pip s", "First plan s", "Second plan s", "Peak MiB", "Target"
@@ -44,7 +44,8 @@ def beside_watcher(clusters: Path | None) -> Iterator[Sequence[object]]:
                 seconds, mib = _cost(runs)
                 speed = its_seconds / seconds
                 target = f"{least_speed} times, and " * bool(least_speed) + f"under {most_mib} MiB"
-                target = _judged(target, is_met=speed >= least_speed and mib < most_mib)
+                is_met = speed >= least_speed and mib < most_mib
+                target = _judged(target, is_met=is_met) if clusters else ""
                 yield label, f"moacs, `{objective}`", f"{seconds:.2f}", mib, f"{speed:.1f}", target
 
 
@@ -71,8 +72,15 @@ def after_an_install() -> Iterator[Sequence[object]]:
         yield label, *seconds, second.peak_mib, target
 
 
+def with_measured_load() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        _write_cloud(cloud := Path(folder, "cloud.json"), 10_000, 127_357)
+        seconds, mib = _cost([_succeeded([*MOACS, *_plan(cloud, "power")]) for _ in range(3)])
+    yield "A plan for 10,000 generated hosts with measured load", f"{seconds:.1f} s and {mib} MiB"
+
+
 def _write_cloud(path: Path, hosts: int, servers: int) -> None:
-    """About half full. Unlike in the named clusters, each server has its own measured load."""
+    """About half full. Its servers have a measured load, and one is locked."""
     cloud = sample_cloud(hosts, servers, 50)
     larger = (replace(host, vcpus=64, memory_mb=2 * host.memory_mb) for host in cloud.hosts)
     path.write_text(to_json(replace(cloud, hosts=tuple(larger))))

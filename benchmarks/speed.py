@@ -63,6 +63,7 @@ def main() -> None:
     table(processes.BESIDE_WATCHER, processes.beside_watcher(args.clusters))
     table(processes.AFTER_AN_INSTALL, processes.after_an_install())
     parts = (
+        processes.with_measured_load(),
         scaling(),
         api_cost.api(),
         api_cost.first_plan(),

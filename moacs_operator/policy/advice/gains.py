@@ -14,7 +14,6 @@ from moacs_operator.policy.problem.build import build_problem
 from moacs_operator.policy.problem.candidates import Candidates
 from moacs_operator.policy.problem.fillable import fillable
 from moacs_operator.policy.problem.watts import positions
-from moacs_operator.policy.rules.plan_options import PlanOptions
 from moacs_operator.policy.rules.rulebook import Rules
 from moacs_operator.policy.rules.server_state import code_without, lacking_words
 from moacs_operator.policy.rules.state import CloudState
@@ -52,7 +51,7 @@ def with_gains(decision: Explanation) -> Plan:
 
 
 def _reachable(rules: Rules, words: tuple[str, ...]) -> int:
-    rules = Rules(rules.cloud, PlanOptions(also_move=words))
+    rules = rules.with_also_move(words)
     idle.disable(draft := Draft(Candidates(rules), CloudState(rules)))
     empty = fillable(draft.candidates, disabled := set(draft.disable))
     problem = build_problem(draft.candidates, disabled, empty=empty).problem

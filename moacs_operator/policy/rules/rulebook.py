@@ -113,6 +113,12 @@ class Rules:
         """Not for `also_move` and `has_leeway`, which change amounts."""
         return self._with(self.cloud, replace(self.options, **changes))
 
+    def with_also_move(self, words: tuple[str, ...]) -> "Rules":
+        """The amounts are computed again only if these words bring in a rule that has some."""
+        rules = self.with_options(also_move=words)
+        is_same = list(map(type, rules._demanding)) == list(map(type, self._demanding))
+        return rules if is_same else Rules(self.cloud, rules.options)
+
     def without_drain(self) -> "Rules":
         return self.with_options(draining=frozenset(), destinations=frozenset(), is_pressing=True)
 
@@ -228,14 +234,20 @@ class Rules:
         return headroom
 
     def demand(self, server: Server) -> dict[str, int]:
-        """Servers of one class may share one dictionary, so do not change it."""
+        """Equal servers share one dictionary, so do not change it."""
         if self.cloud.servers.get(server.id) is server:
             return self.demands.of[server.id]
         return self._ask_demand(server)
 
     @cached_property
     def demands(self) -> Demands:
-        return Demands(self.cloud, self._ask_each(self._ask_demand, self._demanding))
+        distinct: dict[Hashable, dict[str, int]] = {}
+
+        def shared(server: Server) -> dict[str, int]:
+            demand = self._ask_demand(server)
+            return distinct.setdefault(tuple(demand.items()), demand)
+
+        return Demands(self.cloud, self._ask_each(shared, self._demanding))
 
     def notes(self, of: type[Rule] = Rule) -> list[str]:
         """What every rule, or one rule, says about the cloud as a whole."""
