@@ -76,7 +76,7 @@ def _from_library(path: Path) -> Addresses:
 
 
 def _from_archive(archive: bytes) -> Addresses:
-    """LLVM links the object files in memory, which costs about 40 MiB."""
+    """LLVM links the object files in memory, which needs more memory than a shared library."""
     with zipfile.ZipFile(io.BytesIO(archive)) as packed:
         objects = [packed.read(name) for name in packed.namelist()]
     import llvmlite.binding as llvm
