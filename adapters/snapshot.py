@@ -103,16 +103,15 @@ class Host(Use, frozen=True, kw_only=True, omit_defaults=True):
 
     def capacity(self) -> dict[str, int]:
         """Placement's capacity, (total - reserved) * ratio. Unlimited disk is left out."""
-        stock = {
-            VCPU: (self.vcpus, self.cpu_allocation_ratio),
-            MEMORY_MB: (self.memory_mb, self.ram_allocation_ratio),
-            DISK_GB: (self.disk_gb, self.disk_allocation_ratio),
-        }
-        return self.resources | {
-            name: max(0, int((total - self.reserved.get(name, 0)) * ratio))
-            for name, (total, ratio) in stock.items()
-            if total is not None
-        }
+        capacity = dict(self.resources)
+        for name, total, ratio in (
+            (VCPU, self.vcpus, self.cpu_allocation_ratio),
+            (MEMORY_MB, self.memory_mb, self.ram_allocation_ratio),
+            (DISK_GB, self.disk_gb, self.disk_allocation_ratio),
+        ):
+            if total is not None:
+                capacity[name] = max(0, int((total - self.reserved.get(name, 0)) * ratio))
+        return capacity
 
     @property
     def names(self) -> tuple[str, ...]:

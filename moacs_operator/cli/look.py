@@ -1,6 +1,8 @@
 """The commands that only read: plan, explain, snapshot and doctor."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,17 @@ from moacs_operator.runtime.signals import stop_on_signals
 log = structlog.get_logger()
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A plan keeps nearly all that it allocates until it is printed, so a scan frees nothing."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
+@_without_garbage_collection()
 def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -> None:
     terminal.require_page(report)
     decision, stop = _decide(**flags)

@@ -21,7 +21,8 @@ def decide(
     rules: Rules, stop: Callable[[], bool] = lambda: False, *, is_quiet: bool = False
 ) -> Explanation:
     """A verified plan, with the means to explain it."""
-    draft = Draft(Candidates(rules), CloudState(rules), stop, is_quiet)
+    candidates = Candidates(rules)
+    draft = Draft(candidates, candidates.state.copy(), stop, is_quiet)
     for goal in goals():
         goal(draft)
     plan = _plan(draft)

@@ -44,7 +44,7 @@ class Watts:
     def arrays(self, problem: Problem) -> tuple[Floats, Floats, Floats]:
         """`idle`, `per_core` and `cores`. Raises ValueError if a field is not valid."""
         hosts = len(problem.capacity)
-        empty = set(range(hosts)) - set(problem.home.tolist())
+        empty = set(range(hosts)) - set(np.flatnonzero(np.bincount(problem.home)).tolist())
         if not empty >= set(self.fillable) >= set(self.already_on):
             raise ValueError("fillable must list empty hosts, and include already_on")
         if not 0 <= self.per_move < np.inf:

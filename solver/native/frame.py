@@ -25,6 +25,10 @@ class Record(NamedTuple):
 Form = Array | Record | type  # a type is int, bool or float
 
 
+# It raises TypeError unless the array is contiguous and writable. numpy's own `ctypes` is slower.
+_view = (ctypes.c_char * 0).from_buffer
+
+
 def form_of(annotation: Any) -> Form:
     if annotation in (int, bool, float):
         return annotation  # type: ignore[no-any-return]
@@ -66,10 +70,11 @@ class Frame:
         for form, value in zip(forms, values, strict=True):
             if isinstance(form, Array):
                 # Machine code cannot check this, and would read the wrong memory.
-                if (value.dtype, value.ndim) != form or not value.flags.c_contiguous:
-                    given = f"{value.dtype} with shape {value.shape} and strides {value.strides}"
-                    raise TypeError(f"{self.name} needs a contiguous {form}, but got {given}")
-                words += value.ctypes.data, *value.shape
+                if (value.dtype, value.ndim) != form:
+                    given = Array(value.dtype, value.ndim)
+                    raise TypeError(f"{self.name} needs an {form}, but got an {given}")
+                words.append(ctypes.addressof(_view(value)))
+                words += value.shape
             elif isinstance(form, Record):
                 self._flatten(form.fields, value, words)
             else:

@@ -117,5 +117,5 @@ except RuntimeError as error: print(repr(str(error)))
 def test_a_kernel_refuses_an_array_that_it_would_misread(cost):
     sack, room = new_knapsack(np.ones((2, 1))), np.ones(1)
     assert cheapest(sack, np.array([3.0, 2.0]), room, 1, 10) == (2, 2)
-    with pytest.raises(TypeError, match="cheapest needs a contiguous"):
+    with pytest.raises(TypeError, match=r"cheapest needs an Array|not C contiguous"):
         cheapest(sack, cost, room, 1, 10)

@@ -66,6 +66,7 @@ class Explanation:
         )
         self._free: dict[str, Counter[str]] = {}
         self._kept_twice: set[str] = set()  # by several rules, so removing one rule gains nothing
+        self._surplus: dict[Reserve, Counter[str]] = {}
         self._rooms: dict[Reserve, Room] = {}
         self._hosts_in_use: dict[str, set[str]] = {}
 
@@ -203,13 +204,16 @@ class Explanation:
         if pool not in self._free:
             free = self._free[pool] = Counter()
             for host in self._in_use(pool):
-                free.update({r: max(value, 0) for r, value in self.after.free[host].items()})
+                for resource, left in self.after.free[host].items():
+                    free[resource] += max(left, 0)
         return self._free[pool]
 
     def _beyond(self, reserve: Reserve) -> Counter[str]:
         """The free capacity that the reserve does not need."""
-        short = reserve.spare.shortfall(self._room(reserve), to_disable=True)
-        return Counter({r: -value for r, value in short.items()})
+        if reserve not in self._surplus:
+            short = reserve.spare.shortfall(self._room(reserve), to_disable=True)
+            self._surplus[reserve] = Counter({r: -value for r, value in short.items()})
+        return self._surplus[reserve]
 
     def _room(self, reserve: Reserve) -> Room:
         if reserve not in self._rooms:
@@ -276,7 +280,7 @@ class Explanation:
         ):
             return None
         size, in_use = self._size(host), self._free_in_use(pool)
-        beyond = self._beyond(reserve) if reserve.is_on else Counter()
+        beyond = self._beyond(reserve).copy() if reserve.is_on else Counter()
         beyond.update(reserve.spare.margin_in(self._room(reserve), recent))
         for r, given_up in recent.items():
             if given_up and size.get(r, 0) + given_up > min(in_use[r], beyond.get(r, in_use[r])):
@@ -368,7 +372,8 @@ class Explanation:
     def _could_go(self, hosts: list[Host], *, within_reserve: bool) -> int:
         """How many of these hosts could be emptied, if only capacity mattered."""
         # The loops below change these counters, so each call of this method has its own.
-        free, beyond = cache(lambda pool: self._free_in_use(pool).copy()), cache(self._beyond)
+        free = cache(lambda pool: self._free_in_use(pool).copy())
+        beyond = cache(lambda reserve: self._beyond(reserve).copy())
         for better in self._could_replace(hosts):
             pool, size = self.candidates.pool_of(better.name), self._size(better)
             free(pool).update(size)
@@ -391,5 +396,6 @@ class Explanation:
             ) and all(limits):
                 total += 1
                 for slack in limits:
-                    slack.subtract({r: size.get(r, 0) for r in slack})
+                    for r in slack:
+                        slack[r] -= size.get(r, 0)
         return total

@@ -49,7 +49,7 @@ _TO_FREE = {
 
 def lacking_words(cloud: CloudView) -> list[str]:
     """The values of `[scope] also_move` that some server needs, and that are not set."""
-    needed = {word for server in cloud.snapshot.servers for word in needs(server)}
+    needed = set[str]().union(*filter(None, map(needs, cloud.snapshot.servers)))
     return [word for word in ALSO_MOVE if word in needed - set(cloud.config.scope.also_move)]
 
 

@@ -45,6 +45,14 @@ class CloudState:
     def cloud(self) -> CloudView:
         return self.rules.cloud
 
+    def copy(self) -> "CloudState":
+        """A move changes only one of the two states."""
+        state = copy.copy(self)
+        state.hosts, state.where = dict(self.hosts), dict(self.where)
+        state.residents = {name: dict(servers) for name, servers in self.residents.items()}
+        state.free = {name: dict(left) for name, left in self.free.items()}
+        return state
+
     def pressed(self) -> "CloudState":
         """The same state, for a server that must leave its host. A move changes both states."""
         state = copy.copy(self)
