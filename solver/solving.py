@@ -10,7 +10,7 @@ from solver.bounds import Bounds
 from solver.budget import fewest_moves, reachable, spend, within_budget
 from solver.frontier import Frontier
 from solver.moacs import FULL_PATIENCE_UP_TO, Moacs, effort
-from solver.model.dependencies import link
+from solver.model.dependencies import Link, link
 from solver.model.neighborhood import Neighborhood, split
 from solver.model.problem import Budget, Flags, Params, Problem
 from solver.model.result import Move, Result
@@ -187,18 +187,18 @@ def _figures(bounds: list[Bounds], budget: Budget, hosts: int, moves: int) -> tu
     return bound, most, fewest_moves(bounds, hosts, moves) if hosts else 0
 
 
-def _join(plans: Iterable[tuple[Neighborhood, list[Move]]]) -> list[Move]:
+def _join(plans: Iterable[tuple[Neighborhood, list[Link]]]) -> list[Move]:
     moves: list[Move] = []
     for hood, own in plans:
         hosts, servers, offset = hood.hosts.tolist(), hood.servers.tolist(), len(moves)
         moves += [
             Move(
-                servers[move.server],
-                hosts[move.source],
-                hosts[move.destination],
-                move.waits_for and tuple([offset + earlier for earlier in move.waits_for]),
-                tuple(map(hosts.__getitem__, move.serves)),
+                servers[server],
+                hosts[source],
+                hosts[destination],
+                waits_for and tuple([offset + earlier for earlier in waits_for]),
+                tuple(map(hosts.__getitem__, serves)),
             )
-            for move in own
+            for server, source, destination, waits_for, serves in own
         ]
     return moves

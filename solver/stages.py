@@ -15,15 +15,14 @@ import numpy as np
 from solver.bounds import slack
 from solver.destinations import settled
 from solver.frontier import Draft
-from solver.model.dependencies import link
+from solver.model.dependencies import Link, link
 from solver.model.problem import Budget, Flags
-from solver.model.result import Move
 from solver.power import Target
 
 
 @dataclass(frozen=True)
 class Stage:
-    moves: list[Move]
+    moves: list[Link]
     off: Flags  # afterwards
 
 
@@ -32,7 +31,7 @@ class _Way:
     """The moves to one target, and the part of them that this stage has taken."""
 
     target: Target
-    moves: list[Move]
+    moves: list[Link]
     needs: dict[int, set[int]]  # by host to switch off
     taken: set[int] = field(default_factory=set)
     hosts: set[int] = field(default_factory=set)

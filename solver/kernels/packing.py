@@ -24,8 +24,8 @@ class Packing(NamedTuple):
 
 def new_packing(layout: Layout) -> Packing:
     hosts, servers = len(layout.capacity), len(layout.home)
-    smallest = np.sort(layout.demand, axis=0).cumsum(axis=0)
-    most_that_fit = int((smallest <= layout.capacity.max(axis=0)).all(axis=1).sum())
+    smallest = np.sort(layout.demand.T.copy()).cumsum(axis=1)  # a row is quicker than a column
+    most_that_fit = int((smallest <= layout.capacity.max(axis=0)[:, None]).sum(axis=1).min())
     most_now = int(np.bincount(layout.home).max())
     width = max(min(most_that_fit, _MOST_SLOTS // hosts), most_now) + 8
     return Packing(

@@ -1,15 +1,25 @@
 """Which moves wait for which, and which released hosts each move serves."""
 
 from collections import Counter, defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
 from solver.model.neighborhood import Neighborhood
 from solver.model.ordering import Cloud, Step
-from solver.model.result import Move
 
 
-def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
+class Link(NamedTuple):
+    """A `Move` in the numbering of its neighborhood."""
+
+    server: int
+    source: int
+    destination: int
+    waits_for: tuple[int, ...]
+    serves: tuple[int, ...]
+
+
+def link(hood: Neighborhood, steps: list[Step]) -> list[Link]:
     """Turn safe steps into moves that finish one host after another.
 
     Steps that no released host needs are dropped. Any order that respects `waits_for`
@@ -19,7 +29,7 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
     if _only_empties_hosts(hood, steps, homes):  # the usual case, in which no step waits
         size = Counter(homes)
         in_order = sorted(zip(homes, steps, strict=True), key=lambda each: (size[each[0]], each[0]))
-        return [Move(server, home, host, (), (home,)) for home, (server, host) in in_order]
+        return [Link(server, home, host, (), (home,)) for home, (server, host) in in_order]
     sources, waits, end = _waits(hood, steps)
     released = set(homes) - set(end)
     onward = {
@@ -42,7 +52,7 @@ def link(hood: Neighborhood, steps: list[Step]) -> list[Move]:
         for index in sorted(needs[host]):
             place.setdefault(index, len(place))
     return [
-        Move(
+        Link(
             server=steps[index][0],
             source=sources[index],
             destination=steps[index][1],

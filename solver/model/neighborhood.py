@@ -160,6 +160,8 @@ def _cut(
 
 
 def _masks(problem: Problem, hosts: Ints, servers: Ints) -> tuple[Flags, Ints]:
+    if not problem.allowed:
+        return np.ones((1, len(hosts)), np.bool_), np.zeros(len(servers), np.int64)
     row_of: dict[frozenset[int] | None, int] = {None: 0}
     mask_of = [row_of.setdefault(problem.allowed.get(s), len(row_of)) for s in servers.tolist()]
     names = hosts.tolist()
