@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +38,13 @@ def _without_garbage_collection() -> Iterator[None]:
         gc.enable()
 
 
-@_without_garbage_collection()
-def plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -> None:
+def plan(**flags: Any) -> None:
+    # Each call to a cloud leaves garbage, so this is only for a file.
+    with _without_garbage_collection() if flags["snapshot"] else nullcontext():
+        _plan(**flags)
+
+
+def _plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -> None:
     terminal.require_page(report)
     decision, stop = _decide(**flags)
     with terminal.progress("Trying other settings"):
