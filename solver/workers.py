@@ -18,7 +18,8 @@ class Workers:
     ) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self.halt = np.zeros(1, np.bool_)
-        self._pool = ThreadPoolExecutor(threads or cores, "solver")
+        # The extra thread uses a core while another thread waits for Python's global lock.
+        self._pool = ThreadPoolExecutor(threads or (cores or 1) + 1, "solver")
         self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
         self._stop = stop or (lambda: False)
 

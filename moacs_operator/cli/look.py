@@ -55,6 +55,7 @@ def _plan(*, output: str, report: Path | None, every_move: bool, **flags: Any) -
         report.write_text(render(decision), encoding="utf-8")
         log.info("Wrote the report", file=str(report))
     result, config = decision.plan, decision.cloud.config
+    del decision  # so that the text of a large plan reuses its memory
     terminal.show(output, result, lambda: views.plan(result, config, every_move=every_move))
 
 

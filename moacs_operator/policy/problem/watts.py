@@ -1,11 +1,11 @@
 """The model of power as the solver's input, and the proven bound on the cloud's watts."""
 
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 
 import numpy as np
 
-from adapters.snapshot import MEMORY_MB, VCPU, Host
+from adapters.snapshot import MEMORY_MB, VCPU
 from moacs_operator.policy.cloud.view import CloudView
 from moacs_operator.policy.problem.build import Built
 from moacs_operator.policy.problem.candidates import Candidates
@@ -27,7 +27,8 @@ def watts_to_plan_with(candidates: Candidates, built: Built, empty: Fillable) ->
         idle[name] = cloud.energy.to_start[name]
     for name in (name for name in empty.on if candidates.pool_of(name) in unequal):
         idle[name] = max(idle[name] - _MIGRATIONS_FOR_A_SWAP * price, 1)
-    examples: dict[Hashable, Host] = {platform.of_source(host): host for host in hosts}
+    sorts = list(map(platform.of_source, hosts))
+    examples = dict(zip(sorts, hosts, strict=True))
     number = {sort: n for n, sort in enumerate(examples)}
     return Watts(
         idle=list(idle.values()),
@@ -36,7 +37,7 @@ def watts_to_plan_with(candidates: Candidates, built: Built, empty: Fillable) ->
         fillable=positions(cloud, empty.hosts),
         already_on=positions(cloud, empty.on),
         per_move=price,
-        generation=[number[platform.of_source(host)] for host in hosts],
+        generation=[number[sort] for sort in sorts],
         # Packing by the time of day moves servers twice a day. An even load adds a fifth to that.
         evens_out=not cloud.load.is_by_time_of_day,
         leaving=positions(cloud, _kept_for_now(candidates, built, empty)),

@@ -21,6 +21,9 @@ class _Limits:
     sizes_admitted: Amounts
 
 
+_NO_LIMITS = _Limits((), ())
+
+
 class Allocation(Rule):
     def capacity(self, host: Host) -> dict[str, int]:
         room = {DISK_GB: UNLIMITED} | host.capacity()
@@ -49,10 +52,9 @@ class Allocation(Rule):
         return tuple(server.allocation().items()) if self._has_limits else ()
 
     def of_destination(self, host: Host) -> _Limits:
-        limits, sizes = (
-            tuple(sorted(host.max_unit.items())),
-            self.cloud.sizes() if host.max_unit else {},
-        )
+        if not host.max_unit:
+            return _NO_LIMITS
+        limits, sizes = tuple(sorted(host.max_unit.items())), self.cloud.sizes()
         return _Limits(limits, tuple((r, bisect(sizes.get(r, ()), most)) for r, most in limits))
 
     def refuses(self, server: Amounts, source: None, destination: _Limits) -> Reason | None:

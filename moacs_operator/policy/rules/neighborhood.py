@@ -25,6 +25,6 @@ class SameNeighborhood(Rule):
         return self.of_source(host)
 
     def refuses(self, server: Place | None, source: Place, destination: Place) -> Reason | None:
-        if destination == server or source.may_move_to(destination):
+        if source.may_move_to(destination) or destination == server:
             return None
         return Reason(Code.NEIGHBORHOOD, "is in another neighborhood or zone")
